@@ -1,0 +1,1 @@
+"""The `sooner` command. Each subcommand is a file of the same name."""

@@ -1,0 +1,27 @@
+"""One released resolution."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Reason = Literal["settled", "exact", "deadline", "max_resolution", "cancelled"]
+
+
+@dataclass(slots=True)
+class Event:
+    """Every row's best result so far. Exactly one event of a request is `final`, and only that one has a `reason`."""
+
+    id: str | int | None
+    model: str
+    resolution: int
+    resolutions: int
+    outputs: dict[str, NDArray[Any]]
+    decisions: NDArray[Any] | None
+    row_resolutions: NDArray[np.int64]
+    error_bar: float | None
+    exact: bool
+    final: bool
+    reason: Reason | None
+    elapsed_ms: float

@@ -1,0 +1,47 @@
+"""What a native chain is made of."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float32]
+Link = Literal["identity", "sigmoid", "softmax", "log_softmax"]
+Function = Literal[
+    "add", "multiply", "divide", "relu", "leaky_relu", "clip", "elu", "sigmoid", "tanh", "gelu", "gelu_tanh", "silu"
+]
+
+
+@dataclass(frozen=True)
+class Planes:
+    """The 4-bit planes of an (inputs, outputs) matrix; each holds what the earlier ones left over.
+
+    weights[i, j] ≈ input_scales[i] · Σ_p (digit[p, i, j] · steps[p, j] + offsets[p, j])
+    """
+
+    packed: NDArray[np.uint8]  # (planes, inputs, bytes per row)
+    steps: Floats  # (planes, outputs)
+    offsets: Floats  # (planes, outputs)
+    input_scales: Floats  # (inputs,)
+
+
+@dataclass(frozen=True)
+class Dense:
+    """x @ weights + bias. Without planes it runs in float32 at every resolution."""
+
+    weights: Floats  # (inputs, outputs), C order
+    bias: Floats  # (outputs,)
+    planes: Planes | None = None
+
+
+@dataclass(frozen=True)
+class Elementwise:
+    """`operand` is one number per column for add, multiply and divide; [alpha] for leaky_relu and elu;
+    [lowest, highest] for clip."""
+
+    function: Function
+    operand: Floats | None = None
+
+
+Layer = Dense | Elementwise

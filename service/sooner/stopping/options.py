@@ -1,0 +1,56 @@
+"""The stop options of a request, checked in one place for Python, the command line, HTTP and NAME.toml."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, Strict, ValidationError, field_validator
+
+from sooner.errors import SoonerError
+
+DEFAULT_RISK = 0.001
+
+_Number = Annotated[float, Strict()]
+_Schema = TypeVar("_Schema", bound=BaseModel)
+
+
+class StopOptions(BaseModel):
+    """With none given, a row stops when it is settled at the model's risk; without calibration it goes on to exact."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    early_stop: bool | None = Field(None, strict=True, description="false: every resolution, to exact.")
+    gray_zone: tuple[_Number, _Number] | None = Field(None, description="Go on while a score is inside [low, high].")
+    margin: _Number | None = Field(None, ge=0, description="Go on while the two highest outputs are closer than this.")
+    risk: _Number | None = Field(None, gt=0, lt=1, description="The share of rows that may differ from exact.")
+    tolerance: _Number | None = Field(None, ge=0, description="Go on until the error bar is this small.")
+    threshold: _Number | None = Field(None, description="Where a threshold model's decision turns; default 0.5.")
+    max_resolution: int | None = Field(None, ge=1, strict=True, description="Stop there at the latest.")
+    deadline_ms: _Number | None = Field(None, gt=0, description="From arrival; the best resolution so far answers.")
+
+    @field_validator("gray_zone")
+    @classmethod
+    def _must_rise(cls, zone: tuple[float, float] | None) -> tuple[float, float] | None:
+        if zone is not None and zone[0] > zone[1]:
+            raise ValueError(f"it is reversed; give [low, high], here [{zone[1]}, {zone[0]}]")
+        return zone
+
+
+NO_OPTIONS = StopOptions()
+
+
+def validated(schema: type[_Schema], values: Mapping[str, Any]) -> _Schema:
+    """`schema` filled from `values`, or a `bad_option` error that names the first fault."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        fault = error.errors(include_url=False)[0]
+    name = str(fault["loc"][0])[:80] if fault["loc"] else ""
+    if fault["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(name, schema.model_fields, n=1)
+        hint = f"did you mean {close[0]!r}? The" if close else "the"
+        raise SoonerError(f"unknown option {name!r}; {hint} options are {', '.join(schema.model_fields)}", "bad_option")
+    problem = fault["msg"].removeprefix("Value error, ")
+    if name == "gray_zone" and fault["type"] != "value_error":
+        problem = "give two numbers, as in [0.3, 0.6]"
+    raise SoonerError(f"{name}: {problem}" if name else problem, "bad_option")
