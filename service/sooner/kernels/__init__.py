@@ -1,1 +1,6 @@
-"""kernels"""
+"""The C kernels, each with a NumPy twin."""
+
+from sooner.kernels.chain import Chain, ChainResult
+from sooner.kernels.cpu import available_threads, kernel_name
+
+__all__ = ["Chain", "ChainResult", "available_threads", "kernel_name"]

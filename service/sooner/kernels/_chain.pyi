@@ -1,0 +1,18 @@
+from typing import Any
+
+from sooner.kernels.layers import Floats
+
+def path_names() -> tuple[str, ...]: ...
+def build(path: str, width: int, layers: list[tuple[Any, ...]], link: int, threads: int, /) -> tuple[object, int]: ...
+def run(
+    chain: object,
+    rows: int,
+    inputs: Floats,
+    planes_before: int,
+    planes: int,
+    carry: Floats | None,
+    scores: Floats,
+    outputs: Floats,
+    noise: Floats,
+    /,
+) -> None: ...

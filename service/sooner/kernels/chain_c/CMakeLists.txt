@@ -1,0 +1,26 @@
+set(sources module.c chain.c product.c pool.c paths/choice.c paths/portable.c)
+include(CheckCCompilerFlag)
+
+# A path is built where the compiler knows its instructions, and chosen at run time where the CPU has them.
+macro(add_path name)
+  string(TOUPPER HAVE_${name} built)
+  string(REPLACE ";" " " flags "${ARGN}")
+  check_c_compiler_flag("${flags}" ${built})
+  if(${built})
+    list(APPEND sources paths/${name}.c)
+    set_source_files_properties(paths/${name}.c PROPERTIES COMPILE_FLAGS "${flags}")
+    add_compile_definitions(${built})
+  endif()
+endmacro()
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_path(avx2 -mavx2 -mfma)
+  add_path(avx_vnni -mavx2 -mavxvnni)
+  add_path(avx512_vnni -mavx512f -mavx512bw -mavx512vnni)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  add_path(neon_dot -march=armv8.2-a+dotprod)
+endif()
+
+python_add_library(_chain MODULE USE_SABI 3.11 WITH_SOABI ${sources})
+target_link_libraries(_chain PRIVATE Threads::Threads m)
+install(TARGETS _chain DESTINATION sooner/kernels)

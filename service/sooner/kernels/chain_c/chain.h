@@ -1,0 +1,40 @@
+/* A whole resolution of a chain of layers, in one call.
+ *
+ * A layered product keeps its running totals, and for each plane the input that the plane has been multiplied with so
+ * far. A resolution multiplies every plane in use by what its input has gained, rounded to 8 bits. For earlier planes
+ * that is Algorithm 2's A·Δs; a new plane has seen nothing, so it gets ΔA·(s + Δs). No rounding is lost for good: what
+ * one resolution leaves over is part of the next one's change.
+ */
+#pragma once
+
+#include "paths/path.h"
+
+typedef struct {
+    size_t inputs, outputs;
+    const float *weights, *bias; /* no weights: an elementwise layer */
+    size_t planes;               /* none: float32 at every resolution */
+    const uint8_t *packed;
+    const float *steps, *offsets, *input_scales;
+    Function function;
+    const float *operand;
+} Layer;
+
+typedef struct {
+    const Path *path;
+    const Layer *layers;
+    size_t layer_count;
+    Function link;
+    size_t threads;
+} Chain;
+
+typedef struct {
+    size_t rows;
+    const float *inputs;
+    size_t planes_before, planes; /* no planes: exact */
+    float *carry;                 /* rows × carry_width; may be NULL if there are no planes before */
+    float *scores, *outputs, *noise;
+} Pass;
+
+size_t carry_width(const Chain *chain);
+/* False if memory ran out. */
+bool run_chain(const Chain *chain, const Pass *pass);

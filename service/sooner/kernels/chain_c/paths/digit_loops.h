@@ -1,0 +1,69 @@
+/* The integer loops of every path. The including file defines its instructions first:
+ *   Vector, LANES     a register, and how many 16-byte lanes it has
+ *   DEPTH, VECTORS    matrix rows that one multiplication takes, and registers that their digits unpack to
+ *   zero, unpack, broadcast, multiply_add
+ *   flush             adds VECTORS partial sums to 8 registers' worth of int32; register v, lane l holds the
+ *                     4 columns from 32 l + 4 v
+ */
+#include <string.h>
+
+#define STEPS (GROUP / DEPTH)
+#define CHUNK_BYTES (16 * LANES)
+#define UNROLLED _Pragma("GCC unroll 16")
+
+static void add_group_to_one(const Group *group) {
+    const size_t bytes = group->columns / 2;
+    const int8_t *factors = group->factors;
+    int32_t *sums = group->sums;
+    Vector spread[STEPS];
+    for (int step = 0; step < STEPS; step++) spread[step] = broadcast(factors + step * DEPTH);
+
+    for (size_t at = 0; at < bytes; at += CHUNK_BYTES) {
+        Vector partial[VECTORS], digits[VECTORS];
+        UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = zero();
+        _Pragma("GCC unroll 1") for (int step = 0; step < STEPS; step++) {
+            /* The hardware cannot guess which rows are live. Each chunk fetches its share of the next group's line. */
+            UNROLLED for (int row = 0; row < DEPTH * CHUNK_BYTES / LINE_BYTES; row++)
+                __builtin_prefetch(group->upcoming[step * DEPTH + at % LINE_BYTES * DEPTH / LINE_BYTES + row] + at, 0, 2);
+            unpack(group->rows + step * DEPTH, at, digits);
+            UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = multiply_add(partial[v], digits[v], spread[step]);
+        }
+        flush(sums + 2 * at, partial);
+    }
+}
+
+/* A tile: the digits are unpacked once, and serve the whole batch. */
+static void add_group_to_many(const Group *group) {
+    const size_t bytes = group->columns / 2;
+    for (size_t at = 0; at < bytes; at += CHUNK_BYTES) {
+        Vector digits[STEPS][VECTORS];
+        for (int row = 0; row < GROUP; row++) __builtin_prefetch(group->upcoming[row] + at, 0, 2);
+        for (int step = 0; step < STEPS; step++) unpack(group->rows + step * DEPTH, at, digits[step]);
+
+        const int8_t *factors = group->factors;
+        int32_t *sums = (int32_t *)group->sums + 2 * at;
+        for (size_t left = group->batch; left; left--, factors += GROUP, sums += group->sums_stride) {
+            Vector partial[VECTORS];
+            UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = zero();
+            UNROLLED for (int step = 0; step < STEPS; step++) {
+                const Vector spread = broadcast(factors + step * DEPTH);
+                UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = multiply_add(partial[v], digits[step][v], spread);
+            }
+            flush(sums, partial);
+        }
+    }
+}
+
+static void add_digit_group(const Group *group) {
+    if (group->batch == 1) add_group_to_one(group);
+    else add_group_to_many(group);
+}
+
+static void sort_sums(int32_t *sums, size_t columns) {
+    for (size_t at = 0; LANES > 1 && at < columns; at += 32 * LANES) {
+        int32_t registers[8][LANES][4];
+        memcpy(registers, sums + at, sizeof registers);
+        for (int v = 0; v < 8; v++)
+            for (int lane = 0; lane < LANES; lane++) memcpy(sums + at + 32 * lane + 4 * v, registers[v][lane], 16);
+    }
+}

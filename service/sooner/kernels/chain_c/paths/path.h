@@ -1,0 +1,58 @@
+/* What one instruction set must provide. A new CPU is a new file in this folder and a line in choice.c. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* Matrix rows multiplied at a time. 16 products of a digit (0..15) and an activation (±127) fit in 16 bits. */
+#define GROUP 16
+/* A plane's row is whole cache lines. In every 16 bytes, byte b holds column b in its low half and 16 + b in its high. */
+#define LINE_BYTES 64
+#define LINE_COLUMNS 128
+
+/* In the order of `Function` in layers.py, then the links. */
+typedef enum {
+    ADD, MULTIPLY, DIVIDE, RELU, LEAKY_RELU, CLIP, ELU, SIGMOID, TANH, GELU, GELU_TANH, SILU,
+    SOFTMAX, LOG_SOFTMAX, IDENTITY
+} Function;
+
+/* For each of `batch` rows: sums[0..columns) += the GROUP matrix rows, each times its factor. */
+typedef struct {
+    const uint8_t *rows[GROUP];
+    const uint8_t *upcoming[GROUP]; /* the next group's rows, to prefetch */
+    size_t columns;
+    size_t batch;
+    const void *factors; /* batch × GROUP */
+    void *sums;
+    size_t sums_stride;
+} Group;
+
+typedef struct {
+    float step;    /* what one unit of a digit is worth; NaN if the row is not finite */
+    int32_t total; /* of the digits */
+} Rounding;
+
+typedef struct {
+    void (*add_group)(const Group *group);
+    void (*apply)(Function function, const float *operand, float *values, size_t count);
+    Rounding (*round_change)(const float *values, float *used, int8_t *digits, size_t count);
+    float (*scale_and_measure)(const float *values, const float *scales, float *scaled, size_t count);
+    void (*add_sums)(const int32_t *sums, Rounding rounding, const float *steps, const float *offsets, float *totals,
+                     size_t count);
+} FloatOperations;
+
+typedef struct {
+    const char *name;
+    /* Adds int8 factors times packed digits to int32 sums, which stand in register order until `sort_sums`. */
+    void (*add_group)(const Group *group);
+    void (*sort_sums)(int32_t *sums, size_t columns);
+    const FloatOperations *floats;
+} Path;
+
+extern const FloatOperations avx2_floats;
+extern const Path portable_path, avx2_path, avx_vnni_path, avx512_vnni_path, neon_dot_path;
+
+#define MOST_PATHS 4
+/* Lists the paths that this CPU runs, fastest first, and returns their number. */
+size_t usable_paths(const Path *paths[MOST_PATHS]);

@@ -1,0 +1,135 @@
+#include "product.h"
+
+#include <string.h>
+
+#include "pool.h"
+
+/* A batch goes through this much of the matrix together, so that all rows but the first find it in the cache. */
+#define BLOCK_BYTES (1 << 20)
+/* A tile's sums must stay in the second-level cache. */
+#define TILE_SUMS 32768
+/* Below this many multiplications, handing work to another thread costs more than it saves. */
+#define WORTH_SHARING 500000
+
+typedef struct {
+    const Product *product;
+    size_t columns, row_bytes, strip;
+    bool tiled; /* one list of live inputs serves the whole batch */
+    size_t live_counts[MOST_BATCH];
+} Plan;
+
+static size_t lesser(size_t a, size_t b) { return a < b ? a : b; }
+static size_t bytes_of(const Product *product, size_t columns) { return product->packed ? columns / 2 : columns * 4; }
+
+/* Bit i says whether byte i of the eight is not zero. */
+static unsigned nonzero_bytes(uint64_t eight) {
+    const uint64_t low = 0x7f7f7f7f7f7f7f7f;
+    return (unsigned)((((((eight & low) + low) | eight) & ~low) >> 7) * 0x0102040810204080 >> 56);
+}
+
+/* Lists the inputs whose factor is not zero in at least one of `batch` rows from `first`. */
+static size_t list_live(const Product *product, size_t first, size_t batch, uint32_t *restrict live) {
+    size_t count = 0;
+    for (size_t start = 0; start < product->inputs; start += 64) {
+        const size_t length = lesser(64, product->inputs - start);
+        union { uint8_t bytes[64]; uint64_t words[8]; } marks = {{0}};
+        for (size_t row = first; row < first + batch; row++) {
+            const size_t at = row * product->stride + start;
+            if (product->packed)
+                for (size_t i = 0; i < length; i++) marks.bytes[i] |= ((const uint8_t *)product->factors)[at + i];
+            else
+                for (size_t i = 0; i < length; i++) marks.bytes[i] |= ((const float *)product->factors)[at + i] != 0;
+        }
+        uint64_t mask = 0;
+        for (int word = 0; word < 8; word++) mask |= (uint64_t)nonzero_bytes(marks.words[word]) << 8 * word;
+        for (; mask; mask &= mask - 1) live[count++] = (uint32_t)(start + (size_t)__builtin_ctzll(mask));
+    }
+    return count;
+}
+
+/* Adds the group of live inputs that starts at `at` to `batch` rows from `first`. */
+static void add_group(const Plan *plan, size_t first, size_t batch, size_t at, size_t column, size_t columns) {
+    const Product *product = plan->product;
+    const size_t stride = product->stride, count = plan->live_counts[first], size = lesser(GROUP, count - at);
+    const uint32_t *live = product->live + first * stride;
+    const uint8_t *matrix = product->matrix + bytes_of(product, column);
+    union { int8_t digits[MOST_BATCH][GROUP]; float values[MOST_BATCH][GROUP]; } factors;
+    Group group;
+    group.columns = columns, group.batch = batch, group.factors = &factors, group.sums_stride = stride;
+    group.sums = (int32_t *)product->sums + first * stride + column;
+
+    /* A short group is filled up with its last row, times zero. */
+    for (size_t i = 0; i < GROUP; i++) {
+        group.rows[i] = matrix + live[lesser(at + i, count - 1)] * plan->row_bytes;
+        group.upcoming[i] = matrix + live[lesser(at + GROUP + i, count - 1)] * plan->row_bytes;
+    }
+    for (size_t row = 0; row < batch; row++) {
+        const size_t start = (first + row) * stride;
+        if (product->packed)
+            for (size_t i = 0; i < GROUP; i++)
+                factors.digits[row][i] = i < size ? ((const int8_t *)product->factors)[start + live[at + i]] : 0;
+        else
+            for (size_t i = 0; i < GROUP; i++)
+                factors.values[row][i] = i < size ? ((const float *)product->factors)[start + live[at + i]] : 0;
+    }
+    (product->packed ? product->path->add_group : product->path->floats->add_group)(&group);
+}
+
+static void multiply_tiles(const Plan *plan, size_t column, size_t columns) {
+    const size_t batch = plan->product->batch, width = whole_lines(TILE_SUMS / batch);
+    for (size_t done = 0; done < columns; done += width)
+        for (size_t at = 0; at < plan->live_counts[0]; at += GROUP)
+            add_group(plan, 0, batch, at, column + done, lesser(width, columns - done));
+}
+
+static void multiply_rows(const Plan *plan, size_t column, size_t columns) {
+    const Product *product = plan->product;
+    const size_t block = BLOCK_BYTES / bytes_of(product, columns) + 1;
+    size_t next[MOST_BATCH] = {0};
+    for (size_t end = block; end < product->inputs + block; end += block)
+        for (size_t row = 0; row < product->batch; row++) {
+            const uint32_t *live = product->live + row * product->stride;
+            for (; next[row] < plan->live_counts[row] && live[next[row]] < end; next[row] += GROUP)
+                add_group(plan, row, 1, next[row], column, columns);
+        }
+}
+
+static void multiply_strip(void *context, size_t index) {
+    const Plan *plan = context;
+    const Product *product = plan->product;
+    const size_t column = index * plan->strip, columns = lesser(plan->strip, plan->columns - column);
+    int32_t *sums = (int32_t *)product->sums + column;
+    for (size_t row = 0; row < product->batch; row++) memset(sums + row * product->stride, 0, columns * sizeof *sums);
+    (plan->tiled ? multiply_tiles : multiply_rows)(plan, column, columns);
+    for (size_t row = 0; product->packed && row < product->batch; row++)
+        product->path->sort_sums(sums + row * product->stride, columns);
+}
+
+/* A tile multiplies zeros too, but reads and unpacks each matrix row once: it pays where rows share their live inputs. */
+static bool tile_pays(const Product *product, size_t live_total, size_t live_shared) {
+    if (product->packed) return live_shared * (product->batch + 2) * 6 < live_total * 10;
+    return live_shared * (product->batch + 4) < live_total * 4;
+}
+
+void multiply(const Product *product) {
+    Plan plan;
+    plan.product = product;
+    plan.columns = product->packed ? whole_lines(product->outputs) : product->outputs;
+    plan.row_bytes = bytes_of(product, plan.columns);
+    plan.tiled = false;
+
+    size_t live_total = 0;
+    for (size_t row = 0; row < product->batch; row++)
+        live_total += plan.live_counts[row] = list_live(product, row, 1, product->live + row * product->stride);
+    if (product->batch > 1) {
+        plan.live_counts[0] = list_live(product, 0, product->batch, product->live);
+        plan.tiled = tile_pays(product, live_total, plan.live_counts[0]);
+        if (!plan.tiled) plan.live_counts[0] = list_live(product, 0, 1, product->live);
+    }
+
+    const size_t threads = live_total * plan.columns < WORTH_SHARING ? 1 : product->threads;
+    plan.strip = whole_lines((plan.columns + threads - 1) / threads);
+    const size_t strips = (plan.columns + plan.strip - 1) / plan.strip;
+    if (strips > 1) pool_run(multiply_strip, &plan, strips);
+    else multiply_strip(&plan, 0);
+}

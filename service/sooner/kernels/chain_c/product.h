@@ -1,0 +1,26 @@
+/* A batch of rows times a plane or a float32 matrix. A matrix row is read only if some factor for it is not zero. */
+#pragma once
+
+#include "paths/path.h"
+
+#define MOST_BATCH 64
+
+typedef struct {
+    const Path *path;
+    bool packed; /* int8 factors times a plane into int32 sums; otherwise all is float32 */
+    const uint8_t *matrix;
+    size_t inputs, outputs;
+    size_t batch;
+    const void *factors; /* batch × stride */
+    void *sums;          /* batch × stride, aligned to a cache line */
+    uint32_t *live;      /* scratch: batch × stride */
+    size_t stride;
+    size_t threads; /* more than one only while the caller holds the pool */
+} Product;
+
+static inline size_t whole_lines(size_t columns) { return (columns + LINE_COLUMNS - 1) / LINE_COLUMNS * LINE_COLUMNS; }
+
+/* Room for any row of this width. The odd cache line keeps the rows of a batch out of each other's cache sets. */
+static inline size_t stride_for(size_t width) { return whole_lines(width) + 16; }
+
+void multiply(const Product *product);

@@ -1,0 +1,23 @@
+"""How 4-bit digits lie in a plane: rows of whole cache lines, two digits a byte."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_LINE_COLUMNS = 128
+
+
+def row_bytes(columns: int) -> int:
+    return -(-columns // _LINE_COLUMNS) * _LINE_COLUMNS // 2
+
+
+def pack(digits: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """In every 16 bytes, byte b holds column b in its low half and column 16 + b in its high half."""
+    rows, columns = digits.shape
+    halves = np.pad(digits, ((0, 0), (0, 2 * row_bytes(columns) - columns))).reshape(rows, -1, 2, 16)
+    packed: NDArray[np.uint8] = halves[:, :, 0] | halves[:, :, 1] << 4
+    return packed.reshape(rows, -1)
+
+
+def unpack(plane: NDArray[np.uint8], columns: int) -> NDArray[np.uint8]:
+    units = plane.reshape(len(plane), -1, 1, 16)
+    return np.concatenate([units & 15, units >> 4], axis=2).reshape(len(plane), -1)[:, :columns]
