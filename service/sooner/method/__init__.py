@@ -1,1 +1,5 @@
-"""The paper in plain NumPy."""
+"""The paper in plain NumPy, with no I/O: the readable statement of the method, and the oracle for the rest.
+
+Esfahanizadeh, Cohen, Shamai and Médard, "Successive Refinement in Large-Scale Computation: Advancing Model
+Inference Applications".
+"""
