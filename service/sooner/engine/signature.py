@@ -1,6 +1,8 @@
 """What a model takes and gives, as read from its graph."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 from numpy.typing import NDArray
@@ -15,6 +17,24 @@ class TensorSpec:
     name: str
     dtype: str  # a NumPy name; "object" holds strings
     shape: tuple[int | None, ...]  # None: any size
+    any_rank: bool = False  # the graph declares no shape, so `shape` says nothing
+    top_bit: int | None = None  # the paper's P_0: magnitudes must stay below 2 ** top_bit
+
+    @cached_property
+    def row_shape(self) -> tuple[int | None, ...]:
+        return self.shape[1:]
+
+    @cached_property
+    def plain_row_size(self) -> int:
+        """Values in a row, if this takes any number of float32 rows of one shape and any magnitude; otherwise 0."""
+        plain = self.dtype == "float32" and self.shape[:1] == (None,) and self.top_bit is None
+        return math.prod(size or 0 for size in self.row_shape) if plain else 0
+
+    @property
+    def shape_text(self) -> str:
+        if self.any_rank:
+            return "any shape"
+        return f"({', '.join('any' if size is None else str(size) for size in self.shape)})"
 
 
 @dataclass(frozen=True)
@@ -34,3 +54,4 @@ class Signature:
     head: Head
     # True when axis 0 of every input and output counts rows, and no row affects another.
     independent_rows: bool
+    free_size: int = 8  # a size that the model accepts for its free axes other than axis 0

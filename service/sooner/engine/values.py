@@ -1,0 +1,94 @@
+"""Checking an input's values against its type, so that nothing is silently rounded, wrapped or parsed."""
+
+import math
+import reprlib
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.engine.signature import TensorSpec
+from sooner.errors import SoonerError
+
+
+def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
+    """`given` as a C-order array of the input's type, in whatever shape it came."""
+    if spec.dtype == "object":
+        return _strings(spec, given)
+    array = _numbers(spec, given)
+    dtype = np.dtype(spec.dtype)
+    if array.dtype.kind == "f":
+        _require(spec, array, np.isfinite(array), "expected a finite number")
+    if dtype.kind == "f":
+        if array.dtype != dtype:
+            with np.errstate(over="ignore"):
+                converted = array.astype(dtype, order="C")
+            _require(spec, array, np.isfinite(converted), f"that is beyond {dtype}, up to ±{np.finfo(dtype).max:.4g}")
+            array = converted
+    elif array.dtype != dtype:
+        if array.dtype.kind == "f":
+            array = array.astype(np.float64)
+            _require(spec, array, array == np.floor(array), f"expected a whole number ({dtype})")
+        lowest, highest = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        if array.dtype.kind != "b":
+            _require(spec, array, (array >= lowest) & (array < highest + 1), f"{dtype} holds {lowest} to {highest}")
+    array = np.asarray(array, dtype, order="C")
+    if spec.top_bit is not None and array.size and (largest := float(np.abs(array).max())) >= 2.0**spec.top_bit:
+        remedy = f"scale the input, or start input_partition at P_0 = {math.frexp(largest)[1]}"
+        reason = f"P_0 = {spec.top_bit} holds only magnitudes below {2.0**spec.top_bit:g}; {remedy}"
+        _require(spec, array, np.abs(array) < largest, reason)
+    return array
+
+
+def _numbers(spec: TensorSpec, given: Any) -> NDArray[Any]:
+    try:
+        # Left to itself, NumPy would give every cell the room of the longest string among them.
+        array = np.asarray(given, object if isinstance(given, list | tuple) else None)
+    except (ValueError, TypeError, RuntimeError):
+        raise _ragged(spec) from None
+    if array.dtype.kind in "fiub":
+        return array
+    if array.dtype.kind != "O":
+        _require(spec, array, np.zeros(array.shape, bool), "expected a number")
+        return np.empty(array.shape)
+    cells = array.ravel().tolist()
+    kinds = set(map(type, cells))
+    if any(issubclass(kind, list | tuple | np.ndarray) for kind in kinds):
+        raise _ragged(spec)
+    if strange := {kind for kind in kinds if not issubclass(kind, Real | Decimal | np.bool_)}:
+        _require(spec, array, np.array([type(cell) not in strange for cell in cells]), "expected a number")
+    if np.dtype(spec.dtype).kind != "f" and (whole := np.array(cells)).dtype.kind in "iub":
+        return whole.reshape(array.shape)
+    try:
+        return array.astype(np.float64)
+    except OverflowError:
+        raise SoonerError(f"input {spec.name!r} holds a number beyond {spec.dtype}", "bad_value") from None
+
+
+def _strings(spec: TensorSpec, given: Any) -> NDArray[Any]:
+    try:
+        array = np.asarray(given, object, order="C")
+    except (ValueError, TypeError, RuntimeError):
+        raise _ragged(spec) from None
+    cells = array.ravel().tolist()
+    if any(isinstance(cell, list | tuple | np.ndarray) for cell in cells):
+        raise _ragged(spec)
+    _require(spec, array, np.array([isinstance(cell, str) for cell in cells]), "expected a string")
+    return array
+
+
+def _ragged(spec: TensorSpec) -> SoonerError:
+    fault = f"input {spec.name!r} is ragged: its rows differ in length or depth"
+    return SoonerError(f"{fault}; expected shape {spec.shape_text}", "bad_shape")
+
+
+def _require(spec: TensorSpec, array: NDArray[Any], good: NDArray[np.bool_], reason: str) -> None:
+    if good.all():
+        return
+    first = int(np.argmin(good))
+    value = array.item(first)
+    shown = "null" if value is None else "NaN" if isinstance(value, float) and value != value else reprlib.repr(value)
+    place = f" at {[int(index) for index in np.unravel_index(first, array.shape)]}" if array.ndim else ""
+    raise SoonerError(f"input {spec.name!r} holds {shown}{place}; {reason}", "bad_value")
