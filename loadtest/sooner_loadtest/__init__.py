@@ -1,0 +1,1 @@
+"""The load generator, the peer servers and the benchmarks of Sooner."""

@@ -1,0 +1,1 @@
+"""Measurements of Sooner beside its peers. `sooner-benchmark` runs the main ones."""
