@@ -1,1 +1,6 @@
-"""formats"""
+"""Arrays in and out of files and request bodies, as people save them."""
+
+from sooner.formats.json_text import dump_json, parse_json
+from sooner.formats.reading import read_array, read_batches
+
+__all__ = ["dump_json", "parse_json", "read_array", "read_batches"]

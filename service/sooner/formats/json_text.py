@@ -1,0 +1,85 @@
+"""JSON to Python values and back, quickly and with errors that a user can act on."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+import orjson
+
+from sooner.errors import SoonerError
+from sooner.formats.text import decode
+
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+_NOT_FINITE = re.compile(r"-?(NaN|Infinity|nan|inf)")
+
+
+def parse_json(body: bytes, *, max_depth: int = 32) -> Any:
+    """The value of a JSON text in UTF-8 or UTF-16, or a `bad_json` error."""
+    try:
+        value = orjson.loads(body)
+    except orjson.JSONDecodeError:
+        body = decode(bytes(body)).encode()
+        try:
+            value = orjson.loads(body)
+        except orjson.JSONDecodeError as error:
+            _check_depth(body, max_depth)
+            raise SoonerError(_explain(error), "bad_json") from None
+    _check_depth(body, max_depth)
+    return value
+
+
+def dump_json(value: Any) -> bytes:
+    """Always valid JSON: NumPy values become lists and numbers, and a number that is not finite becomes null."""
+    try:
+        return orjson.dumps(value, _from_numpy, orjson.OPT_SERIALIZE_NUMPY)
+    except orjson.JSONEncodeError:
+        return orjson.dumps(_plain(value))
+
+
+def _check_depth(body: bytes, max_depth: int) -> None:
+    marks = bytes(body)
+    if b"\\" in marks:
+        marks = marks.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = marks.translate(None, _NOT_STRUCTURE)
+    if len(marks) <= max_depth:
+        return
+    brackets = b"".join(marks.split(b'"')[::2])
+    depths = np.frombuffer(brackets.translate(_DEPTH_CHANGES), np.int8).cumsum(dtype=np.int32)
+    if depths.max(initial=0) > max_depth:
+        raise SoonerError(f"the JSON is nested more than {max_depth} levels deep; give rows of numbers", "bad_json")
+
+
+def _explain(error: orjson.JSONDecodeError) -> str:
+    if not error.doc.strip():
+        return "expected JSON, but there is nothing to read"
+    place = f"at line {error.lineno}, column {error.colno}"
+    if word := _NOT_FINITE.search(error.doc, max(error.pos - 1, 0), error.pos + len("-Infinity")):
+        return f"the JSON has {word[0]} {place}; every number must be finite"
+    return f"the JSON is broken {place}: {error.msg}"
+
+
+def _from_numpy(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
+        return np.ascontiguousarray(value)
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    raise TypeError(f"{type(value).__name__} has no form in JSON")
+
+
+def _plain(value: Any) -> Any:
+    """Without what orjson refuses: foreign byte order, keys that are not text, half of a surrogate pair."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {_plain(str(key)): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode()
+    if isinstance(value, np.ndarray | np.generic | bytes):
+        return _plain(_from_numpy(value))
+    return value

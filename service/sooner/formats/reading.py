@@ -1,0 +1,146 @@
+"""The one reader. A file's content decides its format; its name or media type only settles what the content cannot."""
+
+import io
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from sooner.errors import SoonerError
+from sooner.formats.json_rows import json_batches
+from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC, mapped, npy_batches, npz_batches, read_npy
+from sooner.formats.selection import Rows, Selection
+from sooner.formats.tables import table_batches
+from sooner.formats.text import decode, open_text
+
+_BODY_UNPACKED_LIMIT = 256 << 20
+_ROWS_AT_A_TIME = 1 << 16
+_JSON_START = re.compile(r'\s*(\[\s*([-\d\[\]{"]|true|false|null|NaN|$)|\{\s*["}])')
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_OTHER_FORMATS = {
+    b"\x1f\x8b": "a gzip file; unpack it first",
+    b"PAR1": "a Parquet file; save the rows as CSV or .npy",
+    b"\x89HDF": "an HDF5 file; save the rows as .npy",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x89PNG": "an image; save its pixels as .npy",
+    b"\xff\xd8\xff": "an image; save its pixels as .npy",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
+    **{bytes([0x80, protocol]): "a pickle, which is never loaded; use numpy.save" for protocol in range(2, 6)},
+}
+
+
+def read_array(
+    source: Path | bytes,
+    *,
+    media_type: str | None = None,
+    drop: Sequence[str] = (),
+    names: Sequence[str] = (),
+    width: int | None = None,
+    unpacked_limit: int | None = None,
+) -> Rows:
+    """All of a .npy, .npz, JSON, JSON Lines, CSV or TSV file or body: an array, or several by name.
+
+    `drop` lists columns to leave out, by name or by number from 1. Where the file has all of `names`, a model's
+    inputs, just those come back. `width`, the numbers in one of the model's rows, lets a column too many be named.
+    An .npz may unpack to `unpacked_limit` bytes: by default any size from a file, and 256 MiB from a body.
+    The result may be a read-only view of the body or of the file.
+    """
+    selection = Selection(drop, names, width)
+    if not isinstance(source, Path):
+        if source[:6] == NPY_MAGIC:
+            return read_npy(source, selection)
+        limit = _BODY_UNPACKED_LIMIT if unpacked_limit is None else unpacked_limit
+        return _joined([rows for rows, _ in _batches(io.BytesIO(source), media_type or "", None, selection, limit)])
+    with _opened(source) as file:
+        if _start(file).startswith(NPY_MAGIC):
+            return read_npy(mapped(file), selection)
+        label = media_type or source.suffix
+        return _joined([rows for rows, _ in _batches(file, label, None, selection, unpacked_limit)])
+
+
+def read_batches(
+    path: Path,
+    *,
+    rows: int,
+    drop: Sequence[str] = (),
+    names: Sequence[str] = (),
+    width: int | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Iterator[Rows]:
+    """As `read_array`, at most `rows` at a time. `progress` hears what share of the file has been used."""
+    selection = Selection(drop, names, width)
+    with _opened(path) as file:
+        npy = _start(file).startswith(NPY_MAGIC)
+        batches = npy_batches(file, rows, selection) if npy else _batches(file, path.suffix, rows, selection, None)
+        for batch, done in batches:
+            yield from _split(batch, rows, width)
+            if progress:
+                progress(done)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    """A file that can be read twice, even if `path` is a pipe."""
+    with path.open("rb") as file:
+        if file.seekable():
+            yield file
+            return
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(file, copy)
+            yield copy
+
+
+def _start(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    start = file.read(1024)
+    file.seek(0)
+    return start
+
+
+def _batches(
+    file: IO[bytes], label: str, rows: int | None, selection: Selection, unpacked_limit: int | None
+) -> Iterator[tuple[Rows, float]]:
+    size, start, label = file.seek(0, io.SEEK_END), _start(file), label.lower()
+    if start.startswith(ZIP_MAGIC):
+        yield from npz_batches(file, rows, selection, unpacked_limit)
+        return
+    for magic, what in _OTHER_FORMATS.items():
+        if start.startswith(magic):
+            raise SoonerError(f"this is {what}", "bad_file")
+    if "npy" in label or "npz" in label:
+        raise SoonerError("this is not a .npy or .npz file; write it with numpy.save", "bad_file")
+    if _BINARY.search(opening := decode(start)):
+        raise SoonerError("this is binary data of an unknown kind; give .npy, .npz, JSON, CSV or TSV", "bad_file")
+    with open_text(file, start) as text:
+        lines = "jsonl" in label or "ndjson" in label
+        if _JSON_START.match(opening) or "json" in label:
+            batches = json_batches(text, rows or _ROWS_AT_A_TIME, selection, lines=lines)
+        else:
+            batches = table_batches(text, rows or _ROWS_AT_A_TIME, selection)
+        for batch in batches:
+            yield batch, file.tell() / size
+
+
+def _joined(batches: list[Any]) -> Rows:
+    first: Rows = batches[0]
+    if len(batches) == 1:
+        return first
+    if isinstance(first, dict):
+        return {name: np.concatenate([batch[name] for batch in batches]) for name in first}
+    return np.concatenate(batches)
+
+
+def _split(batch: Rows, rows: int, width: int | None) -> Iterator[Rows]:
+    """Cut up what had to be read whole, if it is plainly a list of rows."""
+    arrays = list(batch.values()) if isinstance(batch, dict) else [batch]
+    if any(array.ndim < 2 or array.size in (0, width) or len(array) != len(arrays[0]) for array in arrays):
+        yield batch
+        return
+    for start in range(0, len(arrays[0]), rows):
+        part = slice(start, start + rows)
+        yield {name: array[part] for name, array in batch.items()} if isinstance(batch, dict) else batch[part]
