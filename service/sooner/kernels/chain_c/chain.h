@@ -1,7 +1,7 @@
 /* A whole resolution of a chain of layers, in one call.
  *
  * A layered product keeps its running totals, and for each plane the input that the plane has been multiplied with so
- * far. A resolution multiplies every plane in use by what its input has gained, rounded to 8 bits. For earlier planes
+ * far. A resolution multiplies every plane in use by what its input has gained, rounded to a byte. For earlier planes
  * that is Algorithm 2's A·Δs; a new plane has seen nothing, so it gets ΔA·(s + Δs). No rounding is lost for good: what
  * one resolution leaves over is part of the next one's change.
  */

@@ -107,7 +107,7 @@ static void multiply_strip(void *context, size_t index) {
 
 /* A tile multiplies zeros too, but reads and unpacks each matrix row once: it pays where rows share their live inputs. */
 static bool tile_pays(const Product *product, size_t live_total, size_t live_shared) {
-    if (product->packed) return live_shared * (product->batch + 2) * 6 < live_total * 10;
+    if (product->packed) return live_shared * (product->batch + 3) * 9 < live_total * 20;
     return live_shared * (product->batch + 4) < live_total * 4;
 }
 

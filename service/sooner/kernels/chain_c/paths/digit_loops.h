@@ -1,14 +1,14 @@
 /* The integer loops of every path. The including file defines its instructions first:
  *   Vector, LANES     a register, and how many 16-byte lanes it has
- *   DEPTH, VECTORS    matrix rows that one multiplication takes, and registers that their digits unpack to
+ *   DEPTH             matrix rows that one multiplication takes
+ *   CHUNK_BYTES       how much of each is unpacked at a time, into VECTORS registers
  *   zero, unpack, broadcast, multiply_add
- *   flush             adds VECTORS partial sums to 8 registers' worth of int32; register v, lane l holds the
- *                     4 columns from 32 l + 4 v
+ *   flush             adds the partial sums to int32 sums; of every 8 registers there, lane l of register v
+ *                     holds the 4 columns from 32 l + 4 v
  */
 #include <string.h>
 
 #define STEPS (GROUP / DEPTH)
-#define CHUNK_BYTES (16 * LANES)
 #define UNROLLED _Pragma("GCC unroll 16")
 
 static void add_group_to_one(const Group *group) {
@@ -21,7 +21,7 @@ static void add_group_to_one(const Group *group) {
     for (size_t at = 0; at < bytes; at += CHUNK_BYTES) {
         Vector partial[VECTORS], digits[VECTORS];
         UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = zero();
-        _Pragma("GCC unroll 1") for (int step = 0; step < STEPS; step++) {
+        UNROLLED for (int step = 0; step < STEPS; step++) {
             /* The hardware cannot guess which rows are live. Each chunk fetches its share of the next group's line. */
             UNROLLED for (int row = 0; row < DEPTH * CHUNK_BYTES / LINE_BYTES; row++)
                 __builtin_prefetch(group->upcoming[step * DEPTH + at % LINE_BYTES * DEPTH / LINE_BYTES + row] + at, 0, 2);

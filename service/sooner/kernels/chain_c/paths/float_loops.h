@@ -7,6 +7,8 @@
 
 #include "functions.h"
 
+#define STREAMS 8
+#define FEW_ROWS 20
 #define TILE_ROWS 4
 #define TILE_VECTORS 2
 #define TILE_COLUMNS (TILE_VECTORS * FLOATS)
@@ -19,13 +21,13 @@ static inline Floats load_floats(const float *from) {
 
 static inline void store_floats(float *to, Floats values) { memcpy(to, &values, sizeof values); }
 
-static inline __attribute__((always_inline)) void add_float_tile(const float *const rows[GROUP], size_t at,
-                                                                 const float *factors, float *sums, size_t stride,
-                                                                 const int batch) {
+static inline __attribute__((always_inline)) void add_float_tile(const float *const *rows, const int depth, size_t at,
+                                                                 const float *factors, const int batch, float *sums,
+                                                                 size_t stride) {
     Floats partial[TILE_ROWS][TILE_VECTORS];
     for (int b = 0; b < batch; b++)
         for (int v = 0; v < TILE_VECTORS; v++) partial[b][v] = load_floats(sums + b * stride + v * FLOATS);
-    _Pragma("GCC unroll 4") for (int row = 0; row < GROUP; row++)
+    _Pragma("GCC unroll 8") for (int row = 0; row < depth; row++)
         for (int b = 0; b < batch; b++)
             for (int v = 0; v < TILE_VECTORS; v++)
                 partial[b][v] = fused(load_floats(rows[row] + at + v * FLOATS), factors[b * GROUP + row], partial[b][v]);
@@ -33,29 +35,43 @@ static inline __attribute__((always_inline)) void add_float_tile(const float *co
         for (int v = 0; v < TILE_VECTORS; v++) store_floats(sums + b * stride + v * FLOATS, partial[b][v]);
 }
 
-static void add_float_group(const Group *group) {
-    const size_t batch = group->batch, stride = group->sums_stride, columns = group->columns;
-    const float *factors = group->factors, *rows[GROUP], *copied[GROUP];
-    float *sums = group->sums;
+/* A few rows wait for memory, not for arithmetic, and memory is fastest with few streams. */
+static void stream_floats(const Group *group, size_t columns) {
+    for (int first = 0; first < GROUP; first += STREAMS) {
+        const float *rows[STREAMS], *factors = (const float *)group->factors + first;
+        for (int row = 0; row < STREAMS; row++) rows[row] = (const float *)group->rows[first + row];
+        for (size_t at = 0; at < columns; at += TILE_COLUMNS)
+            for (size_t b = 0; b < group->batch; b++)
+                add_float_tile(rows, STREAMS, at, factors + b * GROUP, 1, (float *)group->sums + b * group->sums_stride + at, 0);
+    }
+}
+
+static void tile_floats(const Group *group, size_t columns) {
+    const size_t batch = group->batch, stride = group->sums_stride;
+    const float *factors = group->factors, *copied[GROUP];
     /* Rows that lie a power of two apart evict each other from the first cache, so a tile reads a copy. */
     _Alignas(LINE_BYTES) float copy[GROUP][TILE_COLUMNS];
-    for (int row = 0; row < GROUP; row++) rows[row] = (const float *)group->rows[row], copied[row] = copy[row];
-
-    size_t at = 0;
-    for (; at + TILE_COLUMNS <= columns; at += TILE_COLUMNS) {
-        for (int row = 0; row < GROUP; row++) __builtin_prefetch(group->upcoming[row] + at * sizeof(float), 0, 2);
-        if (batch == 1) {
-            add_float_tile(rows, at, factors, sums + at, stride, 1);
-            continue;
-        }
-        for (int row = 0; row < GROUP; row++)
+    for (int row = 0; row < GROUP; row++) copied[row] = copy[row];
+    for (size_t at = 0; at < columns; at += TILE_COLUMNS) {
+        for (int row = 0; row < GROUP; row++) {
+            __builtin_prefetch(group->upcoming[row] + at * sizeof(float), 0, 2);
             for (int v = 0; v < TILE_VECTORS; v++)
-                store_floats(copy[row] + v * FLOATS, load_floats(rows[row] + at + v * FLOATS));
+                store_floats(copy[row] + v * FLOATS, load_floats((const float *)group->rows[row] + at + v * FLOATS));
+        }
+        float *sums = (float *)group->sums + at;
         size_t b = 0;
         for (; b + TILE_ROWS <= batch; b += TILE_ROWS)
-            add_float_tile(copied, 0, factors + b * GROUP, sums + b * stride + at, stride, TILE_ROWS);
-        for (; b < batch; b++) add_float_tile(copied, 0, factors + b * GROUP, sums + b * stride + at, stride, 1);
+            add_float_tile(copied, GROUP, 0, factors + b * GROUP, TILE_ROWS, sums + b * stride, stride);
+        for (; b < batch; b++) add_float_tile(copied, GROUP, 0, factors + b * GROUP, 1, sums + b * stride, stride);
     }
+}
+
+static void add_float_group(const Group *group) {
+    const size_t batch = group->batch, stride = group->sums_stride, columns = group->columns;
+    const size_t at = columns / TILE_COLUMNS * TILE_COLUMNS;
+    const float *factors = group->factors, *const *rows = (const float *const *)group->rows;
+    float *sums = group->sums;
+    (batch < FEW_ROWS ? stream_floats : tile_floats)(group, at);
     for (size_t b = 0; b < batch; b++)
         for (size_t column = at; column < columns; column++) {
             float sum = sums[b * stride + column];
@@ -64,7 +80,7 @@ static void add_float_group(const Group *group) {
         }
 }
 
-/* Rounds to 8 bits what `values` has gained since `used`, and moves `used` on by what the digits are worth. */
+/* Rounds to one byte what `values` has gained since `used`, and moves `used` on by what the digits are worth. */
 static Rounding round_change(const float *restrict values, float *restrict used, int8_t *restrict digits, size_t count) {
     /* Magnitudes compare as integers, which vectorizes and puts NaN on top. */
     int32_t largest_bits = 0;
@@ -79,7 +95,7 @@ static Rounding round_change(const float *restrict values, float *restrict used,
     }
     /* Beyond a million inputs, full digits could overflow a 32-bit sum. */
     const size_t room = INT32_MAX / 15 / count;
-    const float levels = room < 127 ? (float)room : 127, step = largest / levels, inverse = levels / largest;
+    const float levels = room < TOP_FACTOR ? (float)room : TOP_FACTOR, step = largest / levels, inverse = levels / largest;
     int32_t total = 0;
     for (size_t i = 0; i < count; i++) {
         const float digit = nearest((values[i] - used[i]) * inverse);

@@ -8,6 +8,7 @@ typedef int32x4_t Vector;
 #define LANES 1
 #define DEPTH 4
 #define VECTORS 8
+#define CHUNK_BYTES 16
 
 static inline Vector zero(void) { return vdupq_n_s32(0); }
 

@@ -5,8 +5,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* Matrix rows multiplied at a time. 16 products of a digit (0..15) and an activation (±127) fit in 16 bits. */
-#define GROUP 16
+/* Activations are rounded to ±63, so that a pair of them times whole bytes of a plane fits in 16 bits. */
+#define TOP_FACTOR 63
+/* Matrix rows multiplied at a time: this many products of a digit (0..15) and a factor fit in 16 bits too. */
+#define GROUP 32
 /* A plane's row is whole cache lines. In every 16 bytes, byte b holds column b in its low half and 16 + b in its high. */
 #define LINE_BYTES 64
 #define LINE_COLUMNS 128

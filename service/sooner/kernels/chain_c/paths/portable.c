@@ -8,6 +8,7 @@ typedef uint8_t EightBytes __attribute__((vector_size(8)));
 #define LANES 1
 #define DEPTH 1
 #define VECTORS 4
+#define CHUNK_BYTES 16
 
 static inline Vector zero(void) { return (Vector){0}; }
 static inline Vector broadcast(const int8_t *factors) { return zero() + (int16_t)factors[0]; }

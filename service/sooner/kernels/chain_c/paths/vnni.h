@@ -4,6 +4,7 @@
 
 #define DEPTH 4
 #define VECTORS 8
+#define CHUNK_BYTES (16 * LANES)
 
 static inline Vector zero(void) { return WHOLE(setzero)(); }
 
