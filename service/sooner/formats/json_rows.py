@@ -23,6 +23,8 @@ def json_batches(text: IO[str], rows: int, selection: Selection, *, lines: bool)
     """`lines` says that even a single line is a row, not the whole array."""
     start = text.read(_PIECE)
     whole = len(start) < _PIECE
+    if not whole and not _LIST_OF_ROWS.match(start):
+        start += text.readline() + text.read(_PIECE)  # the first row may be longer than a piece
     first, _, rest = start.lstrip().partition("\n")
     if ((lines and not _LIST_OF_ROWS.match(first)) or rest.strip()) and _is_json(first):
         source = itertools.chain((start + text.readline()).split("\n"), text)

@@ -104,7 +104,7 @@ def _slices(
         return header.view(data, 0)
 
     lengths = {header.shape[:1] for header in headers.values()}
-    if rows is None or len(lengths) > 1 or not all(header.splits(selection) for header in headers.values()):
+    if rows is None or len(lengths) > 1 or not any(header.splits(selection) for header in headers.values()):
         yield {name: read(name, header.shape) for name, header in headers.items()}, 1.0
         return
     (total,) = lengths.pop()

@@ -72,15 +72,23 @@ def read_batches(
     width: int | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Iterator[Rows]:
-    """As `read_array`, at most `rows` at a time. `progress` hears what share of the file has been used."""
+    """As `read_array`, `rows` at a time. `progress` hears what share of the file has been used."""
     selection = Selection(drop, names, width)
     with _opened(path) as file:
         npy = _start(file).startswith(NPY_MAGIC)
         batches = npy_batches(file, rows, selection) if npy else _batches(file, path.suffix, rows, selection, None)
+        waiting: list[Rows] = []
         for batch, done in batches:
-            yield from _split(batch, rows, width)
+            waiting.append(batch)
+            if sum(_count(part, width) for part in waiting) >= rows:
+                joined = _joined(waiting)
+                waiting = [_part(joined, at, at + rows) for at in range(0, _count(joined, width), rows)]
+                while waiting and _count(waiting[0], width) == rows:
+                    yield waiting.pop(0)
             if progress:
                 progress(done)
+        if waiting:
+            yield _joined(waiting)
 
 
 @contextmanager
@@ -135,12 +143,14 @@ def _joined(batches: list[Any]) -> Rows:
     return np.concatenate(batches)
 
 
-def _split(batch: Rows, rows: int, width: int | None) -> Iterator[Rows]:
-    """Cut up what had to be read whole, if it is plainly a list of rows."""
+def _count(batch: Rows, width: int | None) -> int:
+    """How many rows there are; 0 for what is not plainly a list of rows, and so must not be cut up."""
     arrays = list(batch.values()) if isinstance(batch, dict) else [batch]
-    if any(array.ndim < 2 or array.size in (0, width) or len(array) != len(arrays[0]) for array in arrays):
-        yield batch
-        return
-    for start in range(0, len(arrays[0]), rows):
-        part = slice(start, start + rows)
-        yield {name: array[part] for name, array in batch.items()} if isinstance(batch, dict) else batch[part]
+    lengths = {array.shape[:1] for array in arrays}
+    if len(lengths) > 1 or all(array.ndim < 2 or array.size == 0 for array in arrays):
+        return 0
+    return 0 if len(arrays[0]) > 1 and arrays[0].size == width else len(arrays[0])
+
+
+def _part(batch: Rows, start: int, end: int) -> Rows:
+    return {name: array[start:end] for name, array in batch.items()} if isinstance(batch, dict) else batch[start:end]

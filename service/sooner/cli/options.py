@@ -1,0 +1,58 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+_STOPPING = "When to stop"
+
+ModelPath = Annotated[Path, Argument(metavar="MODEL", help="An ONNX file.", show_default=False)]
+RowsPath = Annotated[
+    Path, Argument(metavar="FILE", help=".npy, .npz, JSON, JSON Lines, CSV or TSV; - is stdin.", show_default=False)
+]
+Drop = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN", help="A column to leave out, by name or by number from 1. May be repeated."),
+]
+Threads = Annotated[
+    int | None, Option(min=1, envvar="SOONER_THREADS", help="Threads to compute with.", show_default="the CPU quota")
+]
+Decision = Annotated[
+    str | None,
+    Option(metavar="argmax|threshold|value", help="What the output is used for.", show_default="read from the graph"),
+]
+DataDir = Annotated[
+    Path | None, Option(envvar="SOONER_DATA_DIR", help="A server's data folder, to use the calibration it has learnt.")
+]
+
+EarlyStop = Annotated[
+    bool | None,
+    Option(
+        "--early-stop/--no-early-stop",
+        help="--no-early-stop computes every resolution, to exact.",
+        show_default=False,
+        rich_help_panel=_STOPPING,
+    ),
+]
+GrayZone = Annotated[
+    tuple[float, float] | None,
+    Option(metavar="LOW HIGH", help="Go on while a score is inside.", rich_help_panel=_STOPPING),
+]
+Margin = Annotated[
+    float | None, Option(help="Go on while the two highest outputs are closer than this.", rich_help_panel=_STOPPING)
+]
+Risk = Annotated[
+    float | None, Option(help="The share of rows whose decision may differ from exact.", rich_help_panel=_STOPPING)
+]
+Tolerance = Annotated[float | None, Option(help="Go on until the error bar is this small.", rich_help_panel=_STOPPING)]
+Threshold = Annotated[float | None, Option(help="Where a threshold model's decision turns.", rich_help_panel=_STOPPING)]
+MaxResolution = Annotated[int | None, Option(help="Stop there at the latest.", rich_help_panel=_STOPPING)]
+DeadlineMs = Annotated[
+    float | None, Option(help="For each batch; the best resolution so far is the answer.", rich_help_panel=_STOPPING)
+]
+
+
+def given(**values: object) -> dict[str, Any]:
+    """The options that the user set, so that the others keep the values in NAME.toml."""
+    return {name: value for name, value in values.items() if value is not None}
