@@ -3,15 +3,18 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats, Planes
 from sooner.kernels.packing import pack, row_bytes
 
 # Raise this when planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
-VERSION = 1
+VERSION = 2
 
 _CHUNK_WEIGHTS = 1 << 20
-_TOP_DIGIT = 15
+_LEVELS = 16
+_USUAL_SPREAD = 4
+_SMALLEST_SCALE = 2.0**-40
 
 
 def split_into_planes(weights: Floats, count: int, progress: Callable[[int], None] | None = None) -> Planes:
@@ -28,18 +31,31 @@ def split_into_planes(weights: Floats, count: int, progress: Callable[[int], Non
         columns = slice(start, start + width)
         left_over = weights[:, columns] / planes.input_scales[:, None].astype(np.float64)
         for plane in range(count):
-            lowest = left_over.min(axis=0).astype(np.float32)
-            step = ((left_over.max(axis=0) - lowest) / _TOP_DIGIT).astype(np.float32)
-            left_over -= lowest
-            digits = np.rint(left_over / np.where(step > 0, step, 1)).clip(0, _TOP_DIGIT)
-            left_over -= digits * step
+            digits, step, offset = _round(left_over)
+            left_over -= digits * step + offset
             packed = pack(digits.astype(np.uint8))
             planes.packed[plane, :, start // 2 : start // 2 + packed.shape[1]] = packed
-            planes.steps[plane, columns], planes.offsets[plane, columns] = step, lowest
+            planes.steps[plane, columns], planes.offsets[plane, columns] = step, offset
         if progress:
             progress(left_over.size)
     return planes
 
 
+def _round(columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], Floats, Floats]:
+    """Digits, and the step and offset of each column: its range in 16 equal bins, so no weight is cut off."""
+    lowest = columns.min(axis=0)
+    step = ((columns.max(axis=0) - lowest) / _LEVELS).astype(np.float32)
+    digits = np.floor((columns - lowest) / np.where(step > 0, step, 1)).clip(0, _LEVELS - 1)
+    # Errors that sum to zero cancel against whatever the activations have in common.
+    offset = columns.mean(axis=0) - digits.mean(axis=0) * step
+    return digits, step, offset.astype(np.float32)
+
+
 def _input_scales(weights: Floats) -> Floats:
-    return np.ones(len(weights), np.float32)
+    """Pull in the inputs whose weights are far larger or smaller than usual, as those of unscaled features are."""
+    sizes = np.maximum(weights.max(axis=1), -weights.min(axis=1)).astype(np.float64)
+    if not sizes.any():
+        return np.ones(len(weights), np.float32)
+    usual = np.median(sizes[sizes > 0])
+    scales: NDArray[np.float64] = sizes / sizes.clip(usual / _USUAL_SPREAD, usual * _USUAL_SPREAD)
+    return scales.clip(_SMALLEST_SCALE, 1 / _SMALLEST_SCALE).astype(np.float32)

@@ -28,7 +28,7 @@ class Chain:
         self.inputs: int = products[0].weights.shape[0]
         self.outputs: int = products[-1].weights.shape[1]
         self._planes = max(len(product.planes.packed) if product.planes else 0 for product in products)
-        fields = [_fields(layer) for layer in layers]
+        fields = [_fields(layer, products) for layer in layers]
         self._native, self._carry_width = _chain.build(kernel_name(), self.inputs, fields, _CODES[link], threads)
 
     def run(self, x: Floats, planes: int, carry: Floats | None = None) -> ChainResult:
@@ -51,14 +51,14 @@ class Chain:
         return ChainResult(outputs, scores, noise, carry if planes < self._planes else None)
 
 
-def _fields(layer: Layer) -> tuple[Any, ...]:
+def _fields(layer: Layer, products: Sequence[Dense]) -> tuple[Any, ...]:
     if not isinstance(layer, Dense):
         return _CODES[layer.function], None if layer.operand is None else _floats(layer.operand)
     fields = (layer.weights.shape[1], _floats(layer.weights), _floats(layer.bias))
     if (planes := layer.planes) is None:
         return fields
     arrays = (planes.packed, _floats(planes.steps), _floats(planes.offsets), _floats(planes.input_scales))
-    return (*fields, len(planes.packed), arrays)
+    return (*fields, len(planes.packed), layer.lead(products), arrays)
 
 
 def _floats(array: Floats) -> Floats:

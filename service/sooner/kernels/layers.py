@@ -1,5 +1,6 @@
 """What a native chain is made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -33,6 +34,10 @@ class Dense:
     weights: Floats  # (inputs, outputs), C order
     bias: Floats  # (outputs,)
     planes: Planes | None = None
+
+    def lead(self, chain: Sequence["Dense"]) -> int:
+        """A small layer adds as much error as a large one but costs little, so it runs one plane ahead."""
+        return int(4 * self.weights.size < max(layer.weights.size for layer in chain))
 
 
 @dataclass(frozen=True)

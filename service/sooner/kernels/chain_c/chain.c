@@ -30,12 +30,20 @@ typedef struct {
     uint32_t *live;
     int8_t *digits;
     float *carry; /* the next layer's part, in the first row */
-    float *noise;
+    float *noise; /* the length of the first layered product's input */
+    bool measured;
 } Batch;
 
-/* The last plane is never updated, so its input is not kept. */
+static size_t planes_in_use(const Layer *layer, size_t planes) {
+    if (!planes) return 0;
+    return planes + layer->lead < layer->planes ? planes + layer->lead : layer->planes;
+}
+
+/* A plane that joins at the last resolution is never updated, so its input is not kept. */
+static size_t planes_kept(const Layer *layer) { return planes_in_use(layer, layer->planes - 1); }
+
 static size_t layer_carry_width(const Layer *layer) {
-    return layer->planes ? layer->outputs + (layer->planes - 1) * layer->inputs : 0;
+    return layer->planes ? layer->outputs + planes_kept(layer) * layer->inputs : 0;
 }
 
 size_t carry_width(const Chain *chain) {
@@ -76,9 +84,9 @@ static void add_plane(const Batch *batch, const Layer *layer, size_t plane) {
     const size_t inputs = layer->inputs, outputs = layer->outputs, stride = run->stride;
     Rounding roundings[MOST_BATCH];
     for (size_t row = 0; row < batch->rows; row++) {
-        const bool kept = batch->carry && plane + 1 < layer->planes;
+        const bool kept = batch->carry && plane < planes_kept(layer);
         float *used = kept ? batch->carry + row * run->carry_width + outputs + plane * inputs : batch->unkept;
-        if (!kept || plane >= run->pass->planes_before) memset(used, 0, inputs * sizeof *used);
+        if (!kept || plane >= planes_in_use(layer, run->pass->planes_before)) memset(used, 0, inputs * sizeof *used);
         roundings[row] = floats->round_change(batch->scaled + row * stride, used, batch->digits + row * stride, inputs);
     }
     multiply_batch(batch, layer, layer->packed + plane * inputs * (whole_lines(outputs) / 2));
@@ -92,11 +100,13 @@ static void run_layered(Batch *batch, const Layer *layer) {
     const size_t total_bytes = layer->outputs * sizeof(float);
     for (size_t row = 0; row < batch->rows; row++) {
         float *values = batch->values + row * run->stride;
-        batch->noise[row] = run->chain->path->floats->scale_and_measure(values, layer->input_scales,
-                                                                       batch->scaled + row * run->stride, layer->inputs);
+        const float length = run->chain->path->floats->scale_and_measure(values, layer->input_scales,
+                                                                        batch->scaled + row * run->stride, layer->inputs);
+        if (!batch->measured) batch->noise[row] = length;
         memcpy(values, run->pass->planes_before ? batch->carry + row * run->carry_width : layer->bias, total_bytes);
     }
-    for (size_t plane = 0; plane < run->pass->planes; plane++) add_plane(batch, layer, plane);
+    batch->measured = true;
+    for (size_t plane = 0; plane < planes_in_use(layer, run->pass->planes); plane++) add_plane(batch, layer, plane);
     if (!batch->carry) return;
     for (size_t row = 0; row < batch->rows; row++)
         memcpy(batch->carry + row * run->carry_width, batch->values + row * run->stride, total_bytes);

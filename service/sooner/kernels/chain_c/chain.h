@@ -13,6 +13,7 @@ typedef struct {
     size_t inputs, outputs;
     const float *weights, *bias; /* no weights: an elementwise layer */
     size_t planes;               /* none: float32 at every resolution */
+    size_t lead;                 /* planes that it is ahead of the chain by */
     const uint8_t *packed;
     const float *steps, *offsets, *input_scales;
     Function function;

@@ -70,12 +70,14 @@ static bool read_elementwise(PyObject *fields, Layer *layer, Loans *loans) {
 }
 
 static bool read_dense(PyObject *fields, Layer *layer, Loans *loans) {
-    Py_ssize_t outputs, planes = 0;
+    Py_ssize_t outputs, planes = 0, lead = 0;
     PyObject *weights, *bias, *packed, *steps, *offsets, *input_scales;
-    if (!PyArg_ParseTuple(fields, "nOO|n(OOOO)", &outputs, &weights, &bias, &planes, &packed, &steps, &offsets, &input_scales))
+    if (!PyArg_ParseTuple(fields, "nOO|nn(OOOO)", &outputs, &weights, &bias, &planes, &lead, &packed, &steps, &offsets,
+                          &input_scales))
         return false;
     layer->outputs = (size_t)outputs;
     layer->planes = (size_t)planes;
+    layer->lead = (size_t)lead;
     layer->weights = read_floats(loans, weights, layer->inputs * layer->outputs);
     layer->bias = read_floats(loans, bias, layer->outputs);
     if (planes) {
@@ -132,9 +134,6 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (!owned) return NULL;
     const Chain *chain = &owned->chain;
     const size_t output_count = (size_t)rows * chain->layers[chain->layer_count - 1].outputs;
-    for (size_t i = 0; i < chain->layer_count; i++)
-        if (chain->layers[i].planes && (size_t)planes > chain->layers[i].planes)
-            return PyErr_Format(PyExc_ValueError, "a layer has fewer than %zd planes", planes);
 
     Py_buffer views[5];
     Loans loans = {views, 0, false};
