@@ -1,0 +1,110 @@
+"""One file of aligned arrays, followed by a description and a checksum. It is read by mapping it."""
+
+import contextlib
+import math
+import mmap
+import os
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+_MAGIC = b"SOONER01"
+_TRAILER = struct.Struct("<Q16s8s")  # the description's length, the checksum of all before the trailer, the magic
+_ALIGNMENT = 64
+_BLOCK = 2 << 20  # whole aligned writes of this size let Linux keep and map the file in huge pages
+
+
+class DamagedArchiveError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Stored:
+    offset: int
+    dtype: str
+    shape: tuple[int, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+
+class Archive:
+    """Its arrays are read-only, and keep the mapping alive."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._map = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
+        with contextlib.suppress(AttributeError, OSError):
+            self._map.madvise(mmap.MADV_HUGEPAGE)
+
+    def array(self, stored: Stored) -> NDArray[Any]:
+        return np.frombuffer(self._map, stored.dtype, math.prod(stored.shape), stored.offset).reshape(stored.shape)
+
+    def release(self, stored: Stored) -> None:
+        """Stop counting an array as resident, once it has been copied. It stays readable."""
+        start = stored.offset - stored.offset % mmap.PAGESIZE
+        self._map.madvise(mmap.MADV_DONTNEED, start, stored.offset + stored.nbytes - start)
+
+    def description(self) -> bytes:
+        """Checks the whole file, which also spares the first requests their page faults."""
+        end = len(self._map) - _TRAILER.size
+        if end < 0:
+            raise DamagedArchiveError
+        length, checksum, magic = _TRAILER.unpack_from(self._map, end)
+        if magic != _MAGIC or length > end:
+            raise DamagedArchiveError
+        digest, content = xxhash.xxh3_128(), memoryview(self._map)[:end]
+        for start in range(0, end, _BLOCK):
+            digest.update(content[start : start + _BLOCK])
+        if digest.digest() != checksum:
+            raise DamagedArchiveError
+        return self._map[end - length : end]
+
+
+class ArchiveWriter:
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        self.clear()
+
+    def clear(self) -> None:
+        os.ftruncate(self._descriptor, 0)
+        self._digest = xxhash.xxh3_128()
+        self._written = 0
+        self._pending = bytearray()
+
+    def add(self, array: NDArray[Any]) -> Stored:
+        self._append(bytes(-len(self._pending) % _ALIGNMENT))
+        stored = Stored(self._written + len(self._pending), array.dtype.name, array.shape)
+        self._append(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        return stored
+
+    def preview(self) -> Archive:
+        """The arrays added so far."""
+        self._write(self._pending + b"\0")  # an empty file cannot be mapped
+        return Archive(self._descriptor)
+
+    def finish(self, description: bytes) -> Archive:
+        self._append(description)
+        self._write(self._pending + _TRAILER.pack(len(description), self._digest.digest(), _MAGIC))
+        return Archive(self._descriptor)
+
+    def _append(self, content: bytes | memoryview) -> None:
+        self._digest.update(content)
+        rest = memoryview(content)
+        while rest:
+            room = _BLOCK - len(self._pending)
+            self._pending += rest[:room]
+            rest = rest[room:]
+            if len(self._pending) == _BLOCK:
+                self._write(self._pending)
+                self._written += _BLOCK
+                self._pending = bytearray()
+
+    def _write(self, content: bytearray) -> None:
+        done = 0
+        while done < len(content):
+            done += os.pwrite(self._descriptor, memoryview(content)[done:], self._written + done)
