@@ -1,0 +1,100 @@
+"""The jobs' folder: its lock, its SQLite file, and how much room is left in it."""
+
+import fcntl
+import shutil
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from sooner.errors import SoonerError
+
+FORMAT_VERSION = 1
+_SPARE_BYTES = 32 << 20  # of the disk, left free so that accepted jobs can end and old ones can be deleted
+_DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
+
+
+def disk_full(cause: object) -> SoonerError:
+    return SoonerError(
+        f"the data folder cannot be written to ({cause}); free some space on its disk, or delete matrices",
+        "storage_full",
+    )
+
+
+class Database:
+    """Safe to use from several threads. A read never waits for a write."""
+
+    def __init__(self, folder: Path, max_bytes: int) -> None:
+        self.folder = folder
+        self._max_bytes = max_bytes
+        self._write_lock, self._read_lock = threading.Lock(), threading.Lock()
+        with ExitStack() as stack:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                # The kernel lets go of this lock when the process ends, however it ends.
+                fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._writer = stack.enter_context(closing(self._connect()))
+                self._set_up()
+                self._reader = stack.enter_context(closing(self._connect()))
+            except BlockingIOError:
+                problem = f"another server is using {folder.parent}; stop it, or give this one another --data-dir"
+                raise SoonerError(problem, "data_dir_in_use") from None
+            except (OSError, sqlite3.Error) as error:
+                problem = f"cannot keep jobs in {folder} ({error}); mend that, or give another --data-dir"
+                raise SoonerError(problem, "bad_data_dir") from None
+            self._resources = stack.pop_all()
+
+    @property
+    def stored_bytes(self) -> int:
+        return int(self.read("SELECT bytes FROM usage")[0][0])
+
+    def check_room(self, size: int, *, written: bool = False) -> None:
+        if (stored := self.stored_bytes) + size > self._max_bytes:
+            raise SoonerError(
+                f"{size:,} more bytes beside the {stored:,} stored would pass the limit of {self._max_bytes:,} "
+                "(--max-stored-bytes); delete matrices, or wait for finished jobs to expire",
+                "storage_full",
+            )
+        if (free := shutil.disk_usage(self.folder).free) < (0 if written else size) + _SPARE_BYTES:
+            raise disk_full(f"only {free:,} bytes are free")
+
+    def read(self, query: str, *values: Any) -> list[Any]:
+        with self._read_lock:
+            return self._reader.execute(query, values).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """When the block has ended, its changes are on the disk; if it raises, there are none."""
+        try:
+            with self._write_lock, self._writer:
+                yield self._writer
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF in _DISK_FAULTS:
+                raise disk_full(error) from None
+            raise
+
+    def close(self) -> None:
+        with self._write_lock, self._read_lock:
+            self._resources.close()
+
+    def _connect(self) -> sqlite3.Connection:
+        return sqlite3.connect(self.folder / "journal.sqlite", check_same_thread=False)
+
+    def _set_up(self) -> None:
+        (version,) = self._writer.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise SoonerError(
+                f"{self.folder} was written by a later Sooner (format {version}; this one reads {FORMAT_VERSION}); "
+                "upgrade, or give another --data-dir",
+                "bad_data_dir",
+            )
+        if not version:
+            self._writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        for pragma in "journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "journal_size_limit = 16777216":
+            self._writer.execute(f"PRAGMA {pragma}")
+        if not version:
+            tables = (resources.files("sooner.jobs") / "journal.sql").read_text()
+            self._writer.executescript(f"BEGIN; {tables} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")

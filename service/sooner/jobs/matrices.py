@@ -1,0 +1,154 @@
+"""Stored matrices: a .npy file each, named at random and never changed, with a row in the journal."""
+
+import os
+import secrets
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.formats import read_array
+from sooner.formats.numpy_files import NPY_MAGIC
+from sooner.jobs.coding import Code
+from sooner.jobs.database import Database, disk_full
+from sooner.jobs.parts import CHOSEN_FOR_MATRIX
+from sooner.jobs.planes import USUAL_PLANES, CodedMatrix, Plane
+from sooner.jobs.request import checked_numbers, scheme_for
+from sooner.jobs.settings import JobSettings
+from sooner.method.digits import Partition
+from sooner.storage import sync_folder
+
+_BYTES_PER_DIGIT = 2  # of a plane in memory, roughly, with its redundant blocks
+
+
+@dataclass(eq=False)
+class StoredMatrix:
+    file: str
+    name: str | None
+    rows: int
+    columns: int
+    dtype: str
+    partition: Partition | None
+    bytes: int
+    coded: dict[Partition | None, CodedMatrix] = field(default_factory=dict)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+class MatrixStore:
+    """The caller sees to it that `put`, `delete` and the acceptance of a job do not overlap."""
+
+    def __init__(self, database: Database, settings: JobSettings, code_for: Callable[[tuple[int, int]], Code]) -> None:
+        self._database = database
+        self._settings = settings
+        self._code_for = code_for
+        self._planes: weakref.WeakSet[Plane] = weakref.WeakSet()
+        self._planes_lock = threading.Lock()
+        self._folder = database.folder / "matrices"
+        self._folder.mkdir(exist_ok=True)
+        self.by_file: dict[str, StoredMatrix] = {}
+        for file, name, rows, columns, dtype, positions, size in database.read("SELECT * FROM matrices"):
+            partition = tuple(orjson.loads(positions) or ()) or None
+            self.by_file[file] = StoredMatrix(file, name, rows, columns, dtype, partition, size)
+        self.by_name = {matrix.name: matrix for matrix in self.by_file.values() if matrix.name}
+        for path in self._folder.glob("*.npy"):
+            if path.name not in self.by_file:  # an upload that a crash cut off
+                path.unlink()
+
+    def get(self, name: str) -> StoredMatrix:
+        if not (matrix := self.by_name.get(name)):
+            raise SoonerError(f"there is no matrix {name[:140]!r}; PUT it at /v1/matrices/NAME", "matrix_not_found")
+        return matrix
+
+    @contextmanager
+    def upload(self) -> Iterator[Path]:
+        """A new file's path. The file is removed again unless the block has `put` it."""
+        path = self._folder / f"{secrets.token_hex(12)}.npy"
+        try:
+            yield path
+        except OSError as error:
+            raise disk_full(error.strerror) from None
+        finally:
+            if path.name not in self.by_file:
+                path.unlink(missing_ok=True)
+
+    def prepare(self, path: Path, name: str, media_type: str | None, partition: Partition | None) -> StoredMatrix:
+        """Check an upload, make it a .npy file that will survive a power cut, and cut its planes."""
+        with path.open("rb") as file:
+            is_npy = file.read(len(NPY_MAGIC)) == NPY_MAGIC
+        found = read_array(path, media_type=media_type or "any", unpacked_limit=self._settings.max_matrix_bytes)
+        if isinstance(found, dict):
+            raise SoonerError(f"the upload holds {len(found)} arrays; give one matrix", "bad_shape")
+        values = checked_numbers(found, "the matrix", 2)
+        if not is_npy or np.load(path, mmap_mode="r").shape != values.shape:
+            self._database.check_room(values.nbytes)
+            path.unlink()  # rather than overwrite what `values` may map
+            np.save(path, values, allow_pickle=False)
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+        sync_folder(self._folder)
+        rows, columns = values.shape
+        matrix = StoredMatrix(path.name, name, rows, columns, values.dtype.name, partition, path.stat().st_size)
+        self.coded(matrix, partition)
+        return matrix
+
+    def put(self, matrix: StoredMatrix) -> None:
+        assert matrix.name
+        self._database.check_room(matrix.bytes, written=True)
+        partition = orjson.dumps(matrix.partition).decode()
+        row = matrix.file, matrix.name, matrix.rows, matrix.columns, matrix.dtype, partition, matrix.bytes
+        with self._database.transaction() as sql:
+            sql.execute("UPDATE matrices SET name = NULL WHERE name = ?", (matrix.name,))
+            sql.execute("INSERT INTO matrices VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+        self.by_file[matrix.file] = self.by_name[matrix.name] = matrix
+
+    def delete(self, name: str) -> None:
+        self.get(name)
+        with self._database.transaction() as sql:
+            sql.execute("UPDATE matrices SET name = NULL WHERE name = ?", (name,))
+        del self.by_name[name]
+
+    def remove_unused(self) -> None:
+        unused = "name IS NULL AND NOT EXISTS (SELECT 1 FROM requests WHERE matrix_file = file)"
+        for (file,) in self._database.read(f"SELECT file FROM matrices WHERE {unused}"):
+            (self._folder / file).unlink(missing_ok=True)  # first, as a full disk may need the room to go on
+            with self._database.transaction() as sql:
+                sql.execute("DELETE FROM matrices WHERE file = ?", (file,))
+            self.by_file.pop(file, None)
+
+    def coded(self, matrix: StoredMatrix, partition: Partition | None) -> CodedMatrix:
+        """Planes are kept for the matrix's own partition, and for the last other one that a job asked for."""
+        code = self._code_for((matrix.rows, matrix.columns))
+        if (coded := matrix.coded.get(partition)) and coded.code == code:
+            return coded
+        path = self._folder / matrix.file
+
+        def read() -> NDArray[Any]:
+            return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+
+        with matrix.lock:
+            if not (coded := matrix.coded.get(partition)) or coded.code != code:
+                scheme = scheme_for(read(), partition, CHOSEN_FOR_MATRIX, "the matrix")
+                kept = matrix.coded = {p: c for p, c in matrix.coded.items() if p == matrix.partition != partition}
+                self._check_memory(matrix.rows * matrix.columns * (len(scheme.widths) if partition else USUAL_PLANES))
+                coded = kept[partition] = CodedMatrix(read, scheme, code)
+                with self._planes_lock:
+                    self._planes.update(coded.planes)
+        return coded
+
+    def _check_memory(self, digits: int) -> None:
+        with self._planes_lock:
+            held = sum(block.nbytes for plane in self._planes for block in plane.blocks)
+        if held + digits * _BYTES_PER_DIGIT > self._settings.max_stored_bytes:
+            raise SoonerError(
+                f"this matrix's planes beside the {held:,} bytes of others would pass the limit of "
+                f"{self._settings.max_stored_bytes:,} (--max-stored-bytes); use fewer digits, or delete matrices",
+                "storage_full",
+            )

@@ -1,0 +1,92 @@
+"""Joining a Ray cluster, with token authentication on, and keeping a worker on each of its CPUs."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+from sooner.errors import SoonerError
+from sooner.jobs.ray_workers import RayWorker
+from sooner.jobs.settings import MOST_WORKERS
+from sooner.jobs.workers import Worker
+
+_CONNECT_SECONDS = 60
+_LOOK_SECONDS = 2
+# A set number of workers must fit any cluster, even one that has lost nodes, yet keep off nodes without CPUs.
+_SLIVER_OF_A_CPU = 0.01
+
+logger = logging.getLogger(__name__)
+
+
+class RayCluster:
+    """`add` gets `count` workers; without a count, one for each CPU, and more as nodes join."""
+
+    def __init__(self, address: str, count: int | None, add: Callable[[Worker], None]) -> None:
+        self._ray = _connect(address)
+        self._count, self._add = count, add
+        self._hired = 0
+        self._closed = threading.Event()
+        self._hire()
+        if count is None:
+            threading.Thread(target=self._watch, name="sooner-ray-watch", daemon=True).start()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._ray.shutdown()
+
+    def _hire(self) -> None:
+        wanted = self._count or min(int(self._ray.cluster_resources().get("CPU", 0)), MOST_WORKERS)
+        while self._hired < wanted:
+            self._hired += 1
+            self._add(RayWorker(f"ray-{self._hired}", self._ray, _SLIVER_OF_A_CPU if self._count else 1))
+
+    def _watch(self) -> None:
+        while not self._closed.wait(_LOOK_SECONDS):
+            try:
+                self._hire()
+            except Exception as error:
+                logger.warning("cannot count the Ray cluster's CPUs: %s", error)
+
+
+def _connect(address: str) -> Any:
+    if address == "local":
+        raise SoonerError("--ray takes a running cluster's address; on one machine, leave it out", "bad_setting")
+    token_file = Path(os.environ.get("RAY_AUTH_TOKEN_PATH") or Path.home() / ".ray/auth_token")
+    if not os.environ.get("RAY_AUTH_TOKEN") and not token_file.is_file():
+        raise SoonerError(
+            "--ray needs the cluster's token in RAY_AUTH_TOKEN, or in the file that RAY_AUTH_TOKEN_PATH names; "
+            "start the cluster with RAY_AUTH_MODE=token and the same token",
+            "bad_setting",
+        )
+    # Ray reads these as it is imported. A worker must never start a cluster of its own by touching Ray after shutdown.
+    os.environ.update(RAY_AUTH_MODE="token", RAY_ENABLE_AUTO_CONNECT="0")
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    try:
+        import ray
+    except ImportError:
+        raise SoonerError("--ray needs Ray; install it with: pip install 'sooner[ray]'", "bad_setting") from None
+
+    # Off the main thread Ray leaves the server's signal handlers alone, and its retries can be given up on.
+    connected: Future[None] = Future()
+
+    def join() -> None:
+        try:
+            ray.init(address, log_to_driver=False, configure_logging=False)
+            connected.set_result(None)
+        except Exception as error:
+            connected.set_exception(error)
+
+    threading.Thread(target=join, name="sooner-ray-join", daemon=True).start()
+    try:
+        connected.result(_CONNECT_SECONDS)
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0] or f"no answer in {_CONNECT_SECONDS} s"
+        raise SoonerError(
+            f"cannot join the Ray cluster at {address} ({cause}); check the address and the token, and that this "
+            "machine is one of its nodes",
+            "bad_setting",
+        ) from None
+    return ray

@@ -1,0 +1,112 @@
+"""A worker that is a Ray actor: `Shelf` runs on a node, and `RayWorker` stands for it in the server."""
+
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from sooner.jobs.planes import Plane
+from sooner.jobs.workers import Assignment, WorkerLost
+from sooner.kernels.cpu import kernel_name
+from sooner.kernels.digits import Packed, multiply
+from sooner.method.digits import Integers
+
+
+class Shelf:
+    """Holds blocks and multiplies them. `ray.cancel` does not interrupt an actor's running call, so `purge` is a call
+    of its own, on a second thread, which sets the flag that the kernel watches."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[str, dict[int, Packed]] = {}
+        self._simd = kernel_name() != "portable"
+        self._purged_up_to = 0
+        self._running = 0, bytearray(1)
+
+    def host(self) -> str:
+        import ray
+
+        return f"{ray.util.get_node_ip_address()}/{ray.get_runtime_context().get_node_id()[:8]}"
+
+    def hold(self, plane: str, task: int, block: Packed) -> None:
+        self._blocks.setdefault(plane, {})[task] = block.copy()  # or it would pin Ray's small object store
+
+    def forget(self, planes: list[str]) -> None:
+        for plane in planes:
+            self._blocks.pop(plane, None)
+
+    def run(self, round_number: int, plane: str, tasks: list[int], vector: Packed) -> dict[int, Integers | None]:
+        purged = bytearray(1)
+        self._running = round_number, purged
+        if round_number <= self._purged_up_to:  # the purge overtook this call
+            purged[0] = 1
+        vector = vector.copy()  # Ray promises no alignment
+        return {task: multiply(self._blocks[plane][task], vector, purged, simd=self._simd) for task in tasks}
+
+    def purge(self, round_number: int) -> None:
+        self._purged_up_to = max(self._purged_up_to, round_number)
+        running, purged = self._running
+        if running <= round_number:
+            purged[0] = 1
+
+
+class RayWorker:
+    def __init__(self, name: str, ray: Any, cpus: float) -> None:
+        self.name = name
+        self.host: str | None = None
+        self._ray = ray
+        self._shelves = ray.remote(num_cpus=cpus, max_concurrency=2, scheduling_strategy="SPREAD")(Shelf)
+        self._shelf: Any = None
+        self._held: dict[str, tuple[weakref.ref[Plane], set[int]]] = {}
+
+    def connect(self) -> None:
+        self.close()
+        self._held = {}
+        with self._calling():
+            self._shelf = self._shelves.remote()
+            self.host = self._ray.get(self._shelf.host.remote())
+
+    def check(self) -> None:
+        gone = [key for key, (plane, _) in self._held.items() if plane() is None]
+        for key in gone:
+            del self._held[key]
+        with self._calling():
+            self._ray.get(self._shelf.forget.remote(gone))
+
+    def hold(self, plane: Plane, tasks: Sequence[int]) -> None:
+        if plane.key not in self._held:
+            if any(earlier() is None for earlier, _ in self._held.values()):
+                self.check()  # a worker that is never idle must forget too
+            self._held[plane.key] = weakref.ref(plane), set()
+        held = self._held[plane.key][1]
+        for task in set(tasks) - held:
+            with self._calling():
+                self._ray.get(self._shelf.hold.remote(plane.key, task, plane.blocks[task]))
+            held.add(task)
+
+    def run(self, assignment: Assignment) -> Iterator[dict[int, Integers | None]]:
+        # A call costs a millisecond or more, so there are two: the redundant tasks must not hold up the others.
+        needed = assignment.plane.code.needed
+        for tasks in [t for t in assignment.tasks if t < needed], [t for t in assignment.tasks if t >= needed]:
+            if tasks and not assignment.purged[0]:
+                with self._calling():
+                    call = self._shelf.run.remote(assignment.round, assignment.plane.key, tasks, assignment.vector)
+                    outcomes = self._ray.get(call)
+                yield outcomes
+
+    def purge(self, round_number: int) -> None:
+        with suppress(Exception):  # `run` meets the same fault, and reports it
+            self._shelf.purge.remote(round_number)
+
+    def close(self) -> None:
+        if self._shelf is not None:
+            with suppress(Exception):
+                self._ray.kill(self._shelf)
+
+    @contextmanager
+    def _calling(self) -> Iterator[None]:
+        try:
+            yield
+        except self._ray.exceptions.RayTaskError:
+            raise
+        except self._ray.exceptions.RayError as error:
+            raise WorkerLost(" ".join(str(error).split())[:300]) from None

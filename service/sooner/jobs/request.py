@@ -1,0 +1,111 @@
+"""What a job asks for, and the checks that it passes before anything is stored."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, Strict
+
+from sooner.errors import SoonerError
+from sooner.jobs.parts import Scheme
+from sooner.method.digits import Partition, Reals, check_fits, checked_partition
+
+NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
+MOST_DIGITS = 64
+_LARGEST_EXPONENT = 1000  # leaves float64 room for rounding up, and for norms
+
+_Number = Annotated[float, Strict()]
+_Positions = list[Annotated[int, Strict()]]
+
+
+class JobOptions(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    matrix_partition: _Positions | None = Field(None, description="Falling bit positions, as in [8, 4, 0].")
+    vector_partition: _Positions | None = Field(None, description="The same for the vector.")
+    tolerance: _Number | None = Field(None, ge=0, description="Stop once the bound is this small.")
+    deadline_ms: _Number | None = Field(None, gt=0, description="From arrival; the last resolution stands.")
+    busy_deadline_ms: _Number | None = Field(None, gt=0, description="Of computing time, only while another job waits.")
+
+
+@dataclass(frozen=True)
+class JobRequest:
+    matrix: str | NDArray[Any]  # a stored one's name, or the matrix itself
+    vector: Reals
+    bias: Reals | None
+    options: JobOptions
+
+    @staticmethod
+    def of(matrix: Any, vector: Any, bias: Any = None, options: JobOptions | None = None) -> "JobRequest":
+        return JobRequest(
+            checked_name(matrix) if isinstance(matrix, str) else checked_numbers(matrix, "matrix", 2),
+            checked_numbers(vector, "vector", 1).astype(np.float64),
+            None if bias is None else checked_numbers(bias, "bias", 1).astype(np.float64),
+            options or JobOptions(),
+        )
+
+    def check_sizes(self, rows: int, columns: int) -> None:
+        for name, values, size in ("vector", self.vector, columns), ("bias", self.bias, rows):
+            if values is not None and len(values) != size:
+                problem = f"{name} has {len(values)} entries, but the matrix is {rows} × {columns}; give {size}"
+                raise SoonerError(problem, "bad_shape")
+
+    def fingerprint(self) -> str:
+        digest = xxhash.xxh3_128(self.options.model_dump_json(exclude_none=True).encode())
+        for part in self.matrix, self.vector, self.bias:
+            if isinstance(part, np.ndarray):
+                digest.update(str(part.shape).encode() + part.astype(np.float64).tobytes())
+            else:
+                digest.update(repr(part).encode())
+        return digest.hexdigest()
+
+
+def checked_name(name: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise SoonerError(
+            f"{name[:140]!r} cannot name a matrix; use up to 128 letters, digits, '_', '.' and '-', not a path, "
+            "and begin with neither '.' nor '-'",
+            "bad_name",
+        )
+    return name
+
+
+def checked_numbers(value: Any, name: str, axes: int) -> NDArray[Any]:
+    """`value` as an array, not copied, of finite numbers that float64 holds exactly."""
+    form = "a list of numbers" if axes == 1 else "a list of rows of numbers, all of one length"
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise SoonerError(f"{name} is ragged; give {form}", "bad_shape") from None
+    if array.ndim != axes or not array.size:
+        raise SoonerError(f"{name} has shape {array.shape}; give {form}, not empty", "bad_shape")
+    if array.dtype.kind not in "biuf" or array.itemsize > 8:
+        raise SoonerError(f"{name} must hold only numbers, float64 at the widest, and no null or text", "bad_value")
+    low, high = array.min().item(), array.max().item()
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise SoonerError(f"{name} holds NaN or infinity; every value must be finite", "not_finite")
+    largest = max(-low, high)
+    if array.dtype.kind in "iu" and largest > 2**53:
+        problem = f"{name} holds an integer beyond 2^53, which float64 would round; give it as a float"
+        raise SoonerError(problem, "value_too_large")
+    if largest >= 2.0**_LARGEST_EXPONENT:
+        raise SoonerError(f"{name} holds {largest:g}; scale it below 2^{_LARGEST_EXPONENT}", "value_too_large")
+    return array
+
+
+def given_partition(positions: Sequence[int] | None, name: str) -> Partition | None:
+    if positions is not None and len(positions) > MOST_DIGITS + 1:
+        raise SoonerError(f"{name} has {len(positions) - 1} digits; the most is {MOST_DIGITS}", "bad_partition")
+    return None if positions is None else checked_partition(positions, name)
+
+
+def scheme_for(values: NDArray[Any], partition: Partition | None, chosen: Scheme, name: str) -> Scheme:
+    if partition is None:
+        return chosen
+    check_fits(np.array([values.min(), values.max()], dtype=np.float64), partition, name)
+    return Scheme(partition)

@@ -1,0 +1,231 @@
+"""The job stream's front door. Its calls block and may be made from any thread; `follow` is for an event loop."""
+
+import asyncio
+import logging
+import secrets
+import threading
+import time
+from collections import Counter
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+
+from sooner.errors import SoonerError
+from sooner.jobs.coding import Code
+from sooner.jobs.database import Database
+from sooner.jobs.dispatcher import Dispatcher, WorkerStatus
+from sooner.jobs.events import JobEvent, JobStatus
+from sooner.jobs.journal import ROW_BYTES, Journal
+from sooner.jobs.live import LiveJob, numbers_after
+from sooner.jobs.matrices import MatrixStore, StoredMatrix
+from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR
+from sooner.jobs.plan import Plan, make_plan
+from sooner.jobs.planes import CodedMatrix, choose_code
+from sooner.jobs.request import JobRequest, given_partition, scheme_for
+from sooner.jobs.scribe import Scribe
+from sooner.jobs.settings import MOST_WORKERS, JobSettings
+from sooner.jobs.workers import ThreadWorker, Worker
+from sooner.kernels.cpu import available_threads
+from sooner.method.digits import Partition
+
+_WORKER_START_SECONDS = 30
+
+logger = logging.getLogger(__name__)
+
+
+class JobService:
+    """Takes over the jobs in `data_dir`, and resumes those that have not ended. `workers` overrides the settings."""
+
+    def __init__(self, data_dir: Path, settings: JobSettings, workers: Sequence[Worker] = ()) -> None:
+        self.settings = settings
+        self.endings: Counter[str] = Counter()
+        self._live: dict[str, LiveJob] = {}
+        self._intake = threading.Lock()  # the journal's order is the queue's, and a job's matrix cannot vanish under it
+        with ExitStack() as stack:
+            self._database = Database(data_dir / "jobs", settings.max_stored_bytes)
+            stack.callback(self._database.close)
+            self._journal = Journal(self._database)
+            self.matrices = MatrixStore(self._database, settings, self._code_for)
+            self._scribe = Scribe(self._journal, self._retire, self._tidy)
+            stack.callback(self._scribe.close)
+            self._dispatcher = Dispatcher(settings.stall_ms / 1000)
+            self._hire(workers, stack)
+            for job, file in self._journal.unfinished():
+                self._resume(job, file)
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        self._resources.close()
+
+    @property
+    def queue_depth(self) -> int:
+        return self._dispatcher.waiting
+
+    @property
+    def stored_bytes(self) -> int:
+        return self._database.stored_bytes
+
+    def workers(self) -> list[WorkerStatus]:
+        return self._dispatcher.workers()
+
+    def check_room(self, size: int, *, written: bool = False) -> None:
+        if self._scribe.fault:
+            raise SoonerError(self._scribe.fault, "storage_full")
+        self._database.check_room(size, written=written)
+
+    def put_matrix(self, name: str, upload: Path, media_type: str | None, partition: Partition | None) -> StoredMatrix:
+        """`upload` comes from `matrices.upload()`."""
+        matrix = self.matrices.prepare(upload, name, media_type, partition)
+        with self._intake:
+            self.matrices.put(matrix)
+        self._dispatcher.share(self.matrices.coded(matrix, partition).planes)
+        self._remove_unused_matrices()
+        return matrix
+
+    def delete_matrix(self, name: str) -> None:
+        with self._intake:
+            self.matrices.delete(name)
+        self._remove_unused_matrices()
+
+    def submit(self, request: JobRequest, key: str | None = None, created: float | None = None) -> JobStatus:
+        """When this returns, the job is on the disk. A key that is known gives the job that it was first used for."""
+        name = request.matrix if isinstance(request.matrix, str) else None
+        job = JobStatus(secrets.token_hex(12), "queued", name, created or time.time(), None)
+        while True:
+            if earlier := self._admit(request, key):
+                return earlier
+            stored = self.matrices.get(name) if name else None
+            try:
+                plan = self._plan(request, stored)
+            except FileNotFoundError:
+                if name is None or self.matrices.get(name) is stored:
+                    raise
+                continue
+            with self._intake:
+                if name and self.matrices.get(name) is not stored:
+                    continue  # replaced in the meantime
+                if earlier := self._admit(request, key):
+                    return earlier
+                size = _stored_size(request, plan)
+                self.check_room(size)
+                self._journal.accept(job, request, stored.file if stored else None, size, key)
+                self._enqueue(job, request, plan, [])
+                return job
+
+    def status(self, id: str) -> JobStatus:
+        job = self._live.get(id)
+        if status := job.status() if job else self._journal.finished(id):
+            return status
+        retention = self.settings.job_retention_seconds
+        raise SoonerError(f"there is no job {id[:80]!r}; a finished one is kept for {retention:g} s", "job_not_found")
+
+    def jobs(self, count: int) -> list[JobStatus]:
+        """The running job, then the queue in order, then the latest that have ended."""
+        live = [job.status() for job in list(self._live.values())[:count]]
+        known = {job.id for job in live}
+        return live + [job for job in self._journal.latest_finished(count - len(live)) if job.id not in known]
+
+    def cancel(self, id: str) -> JobStatus:
+        """A job that has ended stays as it is."""
+        with self._intake:
+            job = self._live.get(id)
+        if job:
+            self._dispatcher.cancel(id)
+        return self.wait(id, 30)
+
+    def wait(self, id: str, seconds: float | None = None) -> JobStatus:
+        if job := self._live.get(id):
+            job.ended.wait(seconds)
+            return job.status()
+        return self.status(id)
+
+    async def follow(self, id: str, after: int = 0) -> AsyncGenerator[tuple[int, JobEvent], None]:
+        """All events past the first `after`, with their numbers, to the final one."""
+        if job := self._live.get(id):
+            return job.follow(after)
+        if not (count := await asyncio.to_thread(self._journal.event_count, id)):
+            self.status(id)
+        return self._replay(id, numbers_after(after, count, over=True))
+
+    async def _replay(self, id: str, numbers: range) -> AsyncGenerator[tuple[int, JobEvent], None]:
+        for start in range(0, len(numbers), 8):
+            page = numbers[start : start + 8]
+            if not (events := await asyncio.to_thread(self._journal.events, id, page)):
+                self.status(id)  # it has expired
+            for numbered in zip(page, events, strict=True):
+                yield numbered
+
+    def _hire(self, workers: Sequence[Worker], stack: ExitStack) -> None:
+        try:
+            if self.settings.ray and not workers:
+                from sooner.jobs.ray_cluster import RayCluster
+
+                stack.callback(RayCluster(self.settings.ray, self.settings.workers, self._dispatcher.add).close)
+            else:
+                count = self.settings.workers or min(available_threads(), MOST_WORKERS)
+                for worker in workers or [ThreadWorker(f"thread-{number + 1}") for number in range(count)]:
+                    self._dispatcher.add(worker)
+        finally:
+            stack.callback(self._dispatcher.close)
+        self._dispatcher.wait_for_workers(_WORKER_START_SECONDS)
+
+    def _code_for(self, shape: tuple[int, ...]) -> Code:
+        return choose_code(shape, self._dispatcher.worker_count, self.settings.redundancy)
+
+    def _admit(self, request: JobRequest, key: str | None) -> JobStatus | None:
+        if key is not None and (id := self._journal.job_with_key(key, request)):
+            return self.status(id)
+        if self.queue_depth >= (limit := self.settings.job_queue_limit):
+            raise SoonerError(f"{limit} jobs are waiting already (--job-queue-limit); try again shortly", "queue_full")
+        return None
+
+    def _plan(self, request: JobRequest, stored: StoredMatrix | None) -> Plan:
+        options = request.options
+        partition = given_partition(options.matrix_partition, "matrix_partition")
+        of_vector = given_partition(options.vector_partition, "vector_partition")
+        scheme = scheme_for(request.vector, of_vector, CHOSEN_FOR_VECTOR, "the vector")
+        if stored:
+            request.check_sizes(stored.rows, stored.columns)
+            matrix = self.matrices.coded(stored, partition or stored.partition)
+            self._dispatcher.share(matrix.planes)
+        else:
+            values = np.asarray(request.matrix)
+            request.check_sizes(*values.shape)
+            of_matrix = scheme_for(values, partition, CHOSEN_FOR_MATRIX, "the matrix")
+            matrix = CodedMatrix(lambda: values, of_matrix, self._code_for(values.shape))
+        return make_plan(matrix, request.vector, scheme, request.bias, options.tolerance)
+
+    def _enqueue(self, job: JobStatus, request: JobRequest, plan: Plan, events: list[JobEvent]) -> None:
+        live = self._live[job.id] = LiveJob(job, plan.resolutions, events, self._scribe.record)
+        self._dispatcher.submit(live, plan, request.options.deadline_ms, request.options.busy_deadline_ms)
+
+    def _resume(self, job: JobStatus, file: str | None) -> None:
+        events = self._journal.events(job.id, range(1, 2**31))
+        try:
+            request = self._journal.request(job)
+            self._enqueue(job, request, self._plan(request, self.matrices.by_file[file] if file else None), events)
+        except Exception as error:
+            logger.error("job %s cannot be resumed: %s", job.id, error)
+            resolutions = events[-1].resolutions if events else 0
+            live = self._live[job.id] = LiveJob(job, resolutions, events, self._scribe.record)
+            live.end("failed")
+
+    def _retire(self, final: JobEvent) -> None:
+        self.endings[str(final.reason)] += 1
+        del self._live[final.id]
+
+    def _tidy(self) -> None:
+        self._remove_unused_matrices()
+        self._journal.expire(time.time() - self.settings.job_retention_seconds)
+
+    def _remove_unused_matrices(self) -> None:
+        with suppress(SoonerError):  # a full disk: the next tidying tries again
+            self.matrices.remove_unused()
+
+
+def _stored_size(request: JobRequest, plan: Plan) -> int:
+    arrays = [array for array in (request.matrix, request.vector, request.bias) if isinstance(array, np.ndarray)]
+    event_bytes = ROW_BYTES + plan.mini_jobs[0].plane.norms.nbytes
+    return ROW_BYTES + sum(array.nbytes for array in arrays) + (len(plan.mini_jobs) + 1) * event_bytes
