@@ -1,1 +1,1 @@
-"""api"""
+"""The HTTP and WebSocket server: thin views of the runner's event streams."""

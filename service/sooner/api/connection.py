@@ -1,0 +1,102 @@
+"""What uvicorn's HTTP protocol lacks: limits on headers, connections and idle time, and word of a client leaving."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+
+from sooner.api.errors import error_reply
+from sooner.api.settings import Settings
+from sooner.errors import SoonerError
+
+CONNECTION = "sooner.connection"
+MAX_HEAD_BYTES = 1 << 16
+
+_CHECKS_PER_IDLE_TIME = 4
+
+
+class Connection(HttpToolsProtocol):
+    """ASGI reports a disconnect only to a task that waits for it; `on_lost` saves each request that task."""
+
+    def __init__(self, settings: Settings, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self.settings = settings
+        self.lost = False
+        self.on_lost: Callable[[], object] | None = None
+        self._received = 0
+        self._received_outside_body = 0
+        self._progress = (0, 0)
+        self._idle_checks = 0
+        self._timer: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._is_one_too_many = len(self.connections) > self.settings.max_connections
+        self._check_later()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self.lost = True
+        if self._timer is not None:
+            self._timer.cancel()
+        if self.on_lost is not None:
+            self.on_lost()
+
+    def data_received(self, data: bytes) -> None:
+        if self._is_one_too_many:
+            limit = self.settings.max_connections
+            self._refuse(SoonerError(f"{limit} connections are open already (--max-connections)", "queue_full"))
+            return
+        self._received += len(data)
+        self._received_outside_body += len(data)
+        super().data_received(data)
+        if self._received_outside_body > MAX_HEAD_BYTES:
+            self._refuse(SoonerError(f"the URL and headers are longer than {MAX_HEAD_BYTES} bytes", "too_large"))
+
+    def on_headers_complete(self) -> None:
+        self._received_outside_body = 0
+        self.scope[CONNECTION] = self  # type: ignore[literal-required]
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._received_outside_body = 0
+        super().on_body(body)
+
+    def _check_later(self) -> None:
+        self._timer = self.loop.call_later(self.settings.idle_seconds / _CHECKS_PER_IDLE_TIME, self._check_idle)
+
+    def _check_idle(self) -> None:
+        """Drop a client that we wait for in vain. This outlives an upgrade to WebSocket, to catch its stalled reader."""
+        unsent = self.transport.get_write_buffer_size()
+        if self.transport.is_closing() and not unsent:
+            return
+        progress = (self._received, unsent)
+        waiting = unsent > 0 or self._awaits_request()
+        self._idle_checks = self._idle_checks + 1 if waiting and progress == self._progress else 0
+        self._progress = progress
+        if self._idle_checks < _CHECKS_PER_IDLE_TIME:
+            self._check_later()
+        elif unsent:
+            self.transport.abort()
+        elif self.cycle is None or self.cycle.response_started:
+            self.transport.close()
+        else:
+            seconds = self.settings.idle_seconds
+            self._refuse(SoonerError(f"the body stopped arriving for {seconds:g} s (--idle-seconds)", "idle"))
+
+    def _awaits_request(self) -> bool:
+        if self.transport.get_protocol() is not self:
+            return False
+        return (
+            self.cycle is None or self.cycle.response_complete or (self.cycle.more_body and not self.flow.read_paused)
+        )
+
+    def _refuse(self, error: SoonerError) -> None:
+        if self.transport.is_closing():
+            return
+        if self.cycle is None or self.cycle.response_complete or not self.cycle.response_started:
+            reply = error_reply(error)
+            headers = [b"%s: %s\r\n" % header for header in [*reply.raw_headers, (b"connection", b"close")]]
+            self.transport.write(b"".join([STATUS_LINE[reply.status_code], *headers, b"\r\n", reply.body]))
+        self.transport.close()

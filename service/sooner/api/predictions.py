@@ -1,0 +1,93 @@
+"""The /v1 routes for models."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Any
+
+from fastapi import APIRouter, Request, Response, WebSocket
+
+from sooner.api import schemas
+from sooner.api.answers import every_event, last_event, submit
+from sooner.api.bodies import off_loop_if_large, read_body
+from sooner.api.decoding import Prediction, decode_body
+from sooner.api.encoding import encode_event
+from sooner.api.replies import JSON, MSGPACK, Reply
+from sooner.api.service import Call, call_of
+from sooner.api.sockets import PredictionSocket
+from sooner.api.streams import EventStream, Message
+from sooner.engine.model import Model
+from sooner.formats import dump_json
+
+router = APIRouter(prefix="/v1/models", tags=["predictions"])
+
+
+def _request_document() -> dict[str, Any]:
+    files = ("application/msgpack", "application/x-npy", "application/x-npz", "text/csv")
+    options = schemas.PredictionRequest.model_json_schema()["properties"]
+    in_query = {name: schema["anyOf"][0] for name, schema in options.items() if name != "inputs"}
+    in_query["drop"] = {"type": "string", "description": "Columns of a file to leave out, with commas between them."}
+    parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in in_query.items()]
+    return {**schemas.json_body(schemas.PredictionRequest, *files), "parameters": parameters}
+
+
+@router.get("", response_model=schemas.ModelList)
+async def list_models(request: Request) -> Response:
+    return Reply(dump_json({"models": [model.describe() for model in call_of(request).service.registry.models]}))
+
+
+@router.get("/{name}", response_model=schemas.ModelDescription)
+async def describe_model(request: Request, name: str) -> Response:
+    return Reply(dump_json(call_of(request).service.registry.get(name).describe()))
+
+
+@router.post(
+    "/{name}/predict",
+    response_model=schemas.Event,
+    responses={200: {"content": {"application/msgpack": schemas.BINARY}}},
+    openapi_extra=_request_document(),
+)
+async def predict(request: Request, name: str) -> Response:
+    """The last event. Options may stand in the query string, as they must for a file."""
+    call = call_of(request)
+    model, asked = await _read_prediction(call, request, name)
+    event = await last_event(call, model, asked)
+    binary = b"msgpack" in call.headers.get(b"accept", b"")
+    return Reply(await encode_event(event, binary=binary), MSGPACK if binary else JSON)
+
+
+@router.post(
+    "/{name}/stream", response_class=Response, responses=schemas.EVENT_STREAM, openapi_extra=_request_document()
+)
+async def stream(request: Request, name: str) -> Response:
+    """Every event, as soon as it exists. `/v1/models/{name}/ws` does the same for many requests on one WebSocket."""
+    call = call_of(request)
+    model, asked = await _read_prediction(call, request, name)
+
+    async def messages() -> AsyncGenerator[Message, None]:
+        source = submit(call.service, model, asked, call.arrived, last_only=False)
+        async with aclosing(every_event(call.service, source)) as events:
+            async for event in events:
+                yield Message(await encode_event(event, binary=False))
+
+    response = EventStream(messages(), id=asked.id, late_start=True)
+    dtypes = ",".join([spec.dtype for spec in model.signature.outputs])
+    response.raw_headers.append((b"x-output-dtypes", dtypes.encode()))
+    return response
+
+
+@router.websocket("/{name}/ws")
+async def socket(websocket: WebSocket, name: str) -> None:
+    await PredictionSocket(websocket, name).serve()
+
+
+async def _read_prediction(call: Call, request: Request, name: str) -> tuple[Model, Prediction]:
+    service = call.service
+    model = service.registry.get(name)
+    service.check_intake()
+    body = await read_body(request)
+    content_type, query = call.headers.get(b"content-type", b""), request.scope["query_string"]
+    # A small .npz may unpack to a large array.
+    size = service.settings.max_body_bytes if body.startswith(b"PK") else len(body)
+    asked = await off_loop_if_large(size, decode_body, model, service.settings, body, content_type, query)
+    call.hold_at_least(asked.size)
+    return model, asked

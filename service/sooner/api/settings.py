@@ -1,0 +1,68 @@
+"""Every setting of the server. Each field is a flag of `sooner serve` and a SOONER_* variable."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from pydantic import Field, SecretStr, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from sooner.jobs.settings import JobSettings
+
+_MIB = 1 << 20
+
+
+def _default_data_dir() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "sooner"
+
+
+class Settings(JobSettings, BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="SOONER_", env_ignore_empty=True, allow_inf_nan=False, extra="forbid")
+
+    host: str = Field("127.0.0.1", description="The address to listen on.")
+    port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 picks a free one.")
+    data_dir: Path = Field(
+        default_factory=_default_data_dir,
+        description="Where jobs, matrices and what was learnt are kept; by default ~/.local/share/sooner.",
+    )
+    threads: int | None = Field(None, ge=1, description="Threads for a model; by default the CPUs on offer.")
+    decision: Literal["argmax", "threshold", "value"] | None = Field(
+        None, description="What every model's output is used for; by default read from its graph or NAME.toml."
+    )
+    learn: bool = Field(True, description="Learn error bars from the rows served, and audit them.")
+    reload_seconds: float = Field(1, ge=0, description="How often to look for new and replaced models; 0: never.")
+
+    api_key: SecretStr | None = None
+    allow_origins: Annotated[tuple[str, ...], NoDecode] = Field(
+        (), description="Other sites whose pages may call the server, with commas between them; * for any."
+    )
+
+    max_body_bytes: int = Field(32 * _MIB, ge=1, description="The largest request body, once unpacked.")
+    max_message_bytes: int = Field(16 * _MIB, ge=1, description="The largest WebSocket message.")
+    max_buffered_bytes: int = Field(256 * _MIB, ge=1, description="The most that large requests may hold together.")
+    max_rows: int = Field(65_536, ge=1, description="The most rows in a request.")
+    max_depth: int = Field(32, ge=2, description="The deepest nesting of JSON.")
+    max_in_flight: int = Field(256, ge=1, description="The most requests in flight on one WebSocket.")
+    max_connections: int = Field(4096, ge=1, description="The most open connections.")
+    queue_limit: int = Field(1024, ge=1, description="The most predictions that may wait.")
+    idle_seconds: float = Field(75, gt=0, description="How long a client may neither send nor read.")
+    keep_alive_seconds: float = Field(15, gt=0, description="The time between pings on a quiet stream.")
+    shutdown_seconds: float = Field(8, ge=1, description="The longest time from SIGTERM to exit.")
+
+    metrics: bool = Field(True, description="Serve Prometheus metrics at /metrics.")
+    access_log: bool = Field(True, description="Log a line for each request.")
+    log_format: Literal["text", "json"] = Field("text", description="Logs for people or for programs.")
+    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="The least that is logged.")
+
+    @field_validator("allow_origins", mode="before")
+    @classmethod
+    def _split_origins(cls, value: object) -> object:
+        if not isinstance(value, str):
+            return value
+        origins = [origin.strip().rstrip("/").lower() for origin in value.split(",") if origin.strip()]
+        for origin in origins:
+            parts = urlsplit(origin)
+            if origin != "*" and (not parts.scheme or not parts.netloc or parts.path):
+                raise ValueError(f"{origin!r} is not an origin; give scheme and host, as in https://app.example.com")
+        return origins

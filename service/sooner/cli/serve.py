@@ -1,0 +1,27 @@
+"""`sooner serve`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sooner.cli.server_flags import settings_from, with_server_flags
+
+_PATHS = typer.Argument(
+    metavar="[PATH]...",
+    envvar="SOONER_MODELS",
+    help="ONNX files, or folders of them; Triton's NAME/1/model.onnx too. With none, only jobs are served.",
+)
+
+
+@with_server_flags
+def serve(paths: Annotated[list[Path] | None, _PATHS] = None, **flags: Any) -> None:
+    """Serve ONNX models and jobs over HTTP, SSE and WebSocket.
+
+    Each option is also a variable: --data-dir is SOONER_DATA_DIR. Set SOONER_API_KEY to require a key.
+    """
+    settings = settings_from(flags)
+
+    from sooner.api.server import run_server
+
+    run_server(settings, paths or [])

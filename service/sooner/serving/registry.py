@@ -1,0 +1,134 @@
+"""The models that are served, by name, kept in step with their files."""
+
+import difflib
+import logging
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sooner.engine.model import Model, companion_files, load
+from sooner.errors import SoonerError
+from sooner.serving.discovery import ModelFile, find_models
+
+logger = logging.getLogger(__name__)
+
+_Fingerprint = tuple[object, ...]
+
+
+class _Served(NamedTuple):
+    model: Model
+    version: str
+
+
+class Registry:
+    """One thread loads and watches; any thread may look models up. A request keeps the model that it began with."""
+
+    def __init__(self, paths: Sequence[Path], **load_settings: Any) -> None:
+        for path in paths:
+            if not path.exists():
+                raise SoonerError(f"{path}: no such file or folder; give an ONNX file or a folder of them", "bad_model")
+        self.loaded = False
+        self._paths = paths
+        self._load_settings = load_settings
+        self._served: dict[str, _Served] = {}
+        self._faults: dict[str, str] = {}
+        self._tried: dict[str, _Fingerprint] = {}
+        self._closed = threading.Event()
+
+    @property
+    def models(self) -> list[Model]:
+        return [served.model for _, served in sorted(self._served.copy().items())]
+
+    def get(self, name: str) -> Model:
+        return self._find(name).model
+
+    def version(self, name: str) -> str:
+        return self._find(name).version
+
+    def load(self) -> None:
+        """A broken model in a folder is logged and left out. One that was named, or the only one, is an error."""
+        files = self._files(refuse_twins=True)
+        for file in files.values():
+            self._load(file, required=file.path in self._paths or len(files) == 1)
+        if files and not self._served:
+            raise SoonerError(f"none of the {len(files)} models could be loaded", "bad_model")
+        if not files:
+            where = f"there is no ONNX file in {', '.join(map(str, self._paths))}" if self._paths else "no PATH given"
+            logger.warning("%s, so only jobs are served", where)
+        self.loaded = True
+
+    def watch(self, seconds: float) -> None:
+        """Until `close`, load each file that is new or changed, once it has stayed the same for `seconds`."""
+        before: dict[str, _Fingerprint] = {}
+        while not self._closed.wait(seconds):
+            files = self._files(refuse_twins=False)
+            now = {name: _fingerprint(file.path) for name, file in files.items()}
+            for name, file in files.items():
+                if now[name] == before.get(name) != self._tried.get(name):
+                    self._load(file, required=False)
+            before = now
+
+    def close(self) -> None:
+        self._closed.set()
+        for model in self.models:
+            model.close()
+
+    def _find(self, name: str) -> _Served:
+        if served := self._served.get(name):
+            return served
+        if not self.loaded:
+            raise SoonerError("the models are still loading; wait for /v2/health/ready", "not_ready")
+        if name in self._faults:
+            raise SoonerError(f"model {name!r} could not be loaded: {self._faults[name]}", "unknown_model")
+        names = sorted(self._served.copy())
+        close = difflib.get_close_matches(name[:200], names, n=1)
+        hint = f"did you mean {close[0]!r}? The" if close else "the"
+        raise SoonerError(
+            f"unknown model {name[:80]!r}; {hint} models are: {', '.join(names[:50]) or 'none'}", "unknown_model"
+        )
+
+    def _files(self, *, refuse_twins: bool) -> dict[str, ModelFile]:
+        files: dict[str, ModelFile] = {}
+        for path in self._paths:
+            for file in find_models(path):
+                first = files.setdefault(file.name, file)
+                if refuse_twins and first.path.resolve() != file.path.resolve():
+                    raise SoonerError(
+                        f"{first.path} and {file.path} would both be called {file.name!r}; rename one", "bad_model"
+                    )
+        return files
+
+    def _load(self, file: ModelFile, *, required: bool) -> None:
+        self._tried[file.name] = _fingerprint(file.path)
+        old = self._served.get(file.name)
+        try:
+            model = load(file.path, name=file.name, progress=not self.loaded, **self._load_settings)
+        except Exception as error:
+            if required:
+                raise
+            self._faults[file.name] = str(error)
+            outcome = "the old one goes on serving" if old else "it is left out"
+            expected = isinstance(error, SoonerError | OSError)
+            logger.error("model %s could not be loaded, so %s: %s", file.name, outcome, error, exc_info=not expected)
+            return
+        self._served[file.name] = _Served(model, file.version)
+        self._faults.pop(file.name, None)
+        logger.info("%s %s from %s", "reloaded" if old else "loaded", file.name, file.path)
+        if hint := model.describe().get("hint"):
+            logger.info("%s: %s", file.name, hint)
+        if old:
+            old.model.close()
+
+
+def _fingerprint(path: Path) -> _Fingerprint:
+    external_data = [path.with_name(path.name + ending) for ending in (".data", "_data")]
+    return (path, *map(_stamp, [path, *external_data, *companion_files(path)]))
+
+
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

@@ -1,0 +1,89 @@
+"""Start a real `sooner serve` on a free loopback port, and stop it again."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+from prometheus_client.parser import text_string_to_metric_families
+
+SOONER = [sys.executable, "-m", "sooner.cli"]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=60, what="the condition"):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s in vain for {what}"
+        time.sleep(0.02)
+    return result
+
+
+class Server:
+    def __init__(self, process, port, log_path, api_key):
+        self.process = process
+        self.port = port
+        self.url = f"http://127.0.0.1:{port}"
+        self.ws_url = f"ws://127.0.0.1:{port}"
+        headers = {"authorization": f"Bearer {api_key}"} if api_key else {}
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=60, trust_env=False)
+        self._log_path = log_path
+
+    def log(self):
+        """Standard output and error so far."""
+        return self._log_path.read_text()
+
+    def answers(self, probe="ready"):
+        assert self.process.poll() is None, f"the server has exited:\n{self.log()}"
+        try:
+            return self.http.get(f"/v2/health/{probe}").status_code == 200
+        except httpx.TransportError:
+            return False
+
+    def metric(self, name, **labels):
+        """The sum of the samples of that name which have these labels."""
+        families = text_string_to_metric_families(self.http.get("/metrics").text)
+        samples = [sample for family in families for sample in family.samples if sample.name == name]
+        return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        """SIGTERM; returns the exit code."""
+        self.process.terminate()
+        try:
+            return self.process.wait(30)
+        finally:
+            self.kill()
+
+
+@contextmanager
+def serve(*arguments, env=None, command="serve", program=SOONER, probe="ready", port=None):
+    """Yield a Server once its `probe` answers. It has a data folder of its own unless --data-dir is given."""
+    port = port or free_port()
+    with tempfile.TemporaryDirectory(prefix="sooner-test-") as folder:
+        log_path = Path(folder, "log")
+        environment = {**os.environ, "SOONER_DATA_DIR": f"{folder}/data"}
+        environment.update({name: str(value) for name, value in (env or {}).items()})
+        with log_path.open("wb") as log:
+            line = [*program, command, "--port", str(port), *map(str, arguments)]
+            process = subprocess.Popen(line, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
+        server = Server(process, port, log_path, environment.get("SOONER_API_KEY"))
+        try:
+            wait_until(lambda: server.answers(probe), 120, "the server to start")
+            yield server
+        finally:
+            server.http.close()
+            server.stop()
