@@ -49,9 +49,9 @@ def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size:
         declared = (None, None) if spec.any_rank else spec.shape
         shape = [size if size is not None else free_size if axis else rows for axis, size in enumerate(declared)]
         values = np.asarray(generator.random(shape, np.float32))
-        if np.dtype(spec.dtype).kind == "f":
-            values *= 2.0 ** min(spec.top_bit or 0, 0)
-        else:
+        if (digits := spec.digit_range) and np.abs(digits.scaled(values)).max() >= 2.0**digits.top_bit:
+            values = (values * 2.0 ** (digits.top_bit - 1) - digits.offset) / digits.scale
+        if np.dtype(spec.dtype).kind != "f":
             values = np.asarray(values.round(), np.int8)
         tensors[spec.name] = (values.astype(str) if spec.dtype == "object" else values).astype(spec.dtype)
     return tensors

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Link
@@ -13,12 +14,25 @@ Tensors = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
+class DigitRange:
+    """What the paper's input partition can hold: magnitudes below 2 ** top_bit, after the model's own scaling."""
+
+    top_bit: int
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def scaled(self, values: NDArray[Any]) -> NDArray[Any]:
+        with np.errstate(over="ignore"):
+            return (values.astype(np.float64) * self.scale + self.offset).astype(np.float32)
+
+
+@dataclass(frozen=True)
 class TensorSpec:
     name: str
     dtype: str  # a NumPy name; "object" holds strings
     shape: tuple[int | None, ...]  # None: any size
     any_rank: bool = False  # the graph declares no shape, so `shape` says nothing
-    top_bit: int | None = None  # the paper's P_0: magnitudes must stay below 2 ** top_bit
+    digit_range: DigitRange | None = None
 
     @cached_property
     def row_shape(self) -> tuple[int | None, ...]:
@@ -27,7 +41,7 @@ class TensorSpec:
     @cached_property
     def plain_row_size(self) -> int:
         """Values in a row, if this takes any number of float32 rows of one shape and any magnitude; otherwise 0."""
-        plain = self.dtype == "float32" and self.shape[:1] == (None,) and self.top_bit is None
+        plain = self.dtype == "float32" and self.shape[:1] == (None,) and self.digit_range is None
         return math.prod(size or 0 for size in self.row_shape) if plain else 0
 
     @property

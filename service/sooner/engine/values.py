@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.engine.signature import TensorSpec
+from sooner.engine.signature import DigitRange, TensorSpec
 from sooner.errors import SoonerError
 
 
@@ -35,11 +35,20 @@ def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
         if array.dtype.kind != "b":
             _require(spec, array, (array >= lowest) & (array < highest + 1), f"{dtype} holds {lowest} to {highest}")
     array = np.asarray(array, dtype, order="C")
-    if spec.top_bit is not None and array.size and (largest := float(np.abs(array).max())) >= 2.0**spec.top_bit:
-        remedy = f"scale the input, or start input_partition at P_0 = {math.frexp(largest)[1]}"
-        reason = f"P_0 = {spec.top_bit} holds only magnitudes below {2.0**spec.top_bit:g}; {remedy}"
-        _require(spec, array, np.abs(array) < largest, reason)
+    if spec.digit_range and array.size:
+        _check_digit_range(spec, spec.digit_range, array)
     return array
+
+
+def _check_digit_range(spec: TensorSpec, digits: DigitRange, array: NDArray[Any]) -> None:
+    magnitudes = np.abs(digits.scaled(array))
+    if (largest := float(magnitudes.max())) >= 2.0**digits.top_bit:
+        scaled = "" if digits == DigitRange(digits.top_bit) else f"the model scales it to {largest:g}, and "
+        fault = f"{scaled}P_0 = {digits.top_bit} holds only magnitudes below {2.0**digits.top_bit:g}"
+        fitting = math.frexp(min(largest, float(np.finfo(np.float32).max)))[1]
+        _require(
+            spec, array, magnitudes < largest, f"{fault}; scale the input, or give input_partition P_0 = {fitting}"
+        )
 
 
 def _numbers(spec: TensorSpec, given: Any) -> NDArray[Any]:

@@ -18,14 +18,15 @@ from sooner.engine.graph.products import Product, find_products
 from sooner.engine.graph.reading import ModelFile
 from sooner.engine.graph.reference import Reference, agree
 from sooner.engine.graph.rewriting import tidied, with_constant_reshapes
-from sooner.engine.graph.rows import study_rows
+from sooner.engine.graph.rows import Rows, study_rows
 from sooner.engine.graph.source import Source, open_source
 from sooner.engine.graph.specs import UnservableError, declared_outputs, output_specs, with_rows
 from sooner.engine.graph.staging import StageWriter
 from sooner.engine.plan import Plan, SubgraphPlan
+from sooner.engine.program import Program
 from sooner.engine.programs import build_program
 from sooner.engine.sessions import cause_of
-from sooner.engine.signature import Head, Signature
+from sooner.engine.signature import Head, Signature, Tensors
 from sooner.errors import SoonerError
 
 Progress = Callable[[float], None]  # takes the share of the weights that have just been converted
@@ -45,8 +46,9 @@ def convert(
     if source.reference is None:
         return _unconverted(source, archive, output, "it ran none of the probe inputs, so no conversion can be checked")
     try:
-        plan = _staged(source, source.reference, archive, bits, output, progress)
-        _check(plan, archive, file, bits, source.reference)
+        rows = study_rows(tidied(source.graph), source.reference)
+        plan = _staged(source, source.reference, rows, archive, bits, output, progress)
+        _check(build_program(plan, archive.preview(), file.path, bits, "", 1), plan, source.reference, rows.sample)
     except (OSError, MemoryError):
         raise
     except Exception as fault:
@@ -58,12 +60,12 @@ def convert(
 def _staged(
     source: Source,
     reference: Reference,
+    rows: Rows,
     archive: ArchiveWriter,
     bits: Sequence[int],
     output: str | None,
     progress: Progress,
 ) -> Plan:
-    rows = study_rows(tidied(source.graph), reference)
     trace, graph = rows.trace, with_constant_reshapes(rows.graph, rows.trace)
     answers = [outputs for _, outputs in reference.cases]
     reading = read_head(graph, trace.shapes, (reference.rows or reference.cases[0])[1], output)
@@ -81,7 +83,7 @@ def _staged(
         exact = writer.subgraph(results, graph.inputs)
         notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
 
-    inputs, outputs = source.inputs, output_specs(graph, answers, rigid=trace.rigid >= graph.outputs.keys())
+    inputs, outputs = source.inputs, output_specs(graph, answers, trace.rigid)
     if rows.independent:
         inputs, outputs = with_rows(inputs, None), with_rows(outputs, None)
     else:
@@ -100,8 +102,7 @@ def _staged(
     )
 
 
-def _check(plan: Plan, archive: ArchiveWriter, file: ModelFile, bits: Sequence[int], reference: Reference) -> None:
-    program = build_program(plan, archive.preview(), file.path, bits, "", 1)
+def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) -> None:
     cases = list(reference.cases)
     if plan.signature.independent_rows and reference.rows:
         # As one batch, so that a row whose output is near zero is judged on the scale of the others.
@@ -112,7 +113,12 @@ def _check(plan: Plan, archive: ArchiveWriter, file: ModelFile, bits: Sequence[i
         for name, value in expected.items():
             if not agree(outputs[name], value):
                 raise _MismatchError(f"its converted form differs from onnxruntime in output {name!r}")
-    program.run(cases[0][0], max(program.resolutions - 1, 1), None)
+    inputs = {spec.name: sample[spec.name] for spec in plan.signature.inputs}
+    if plan.signature.head.link != "identity":  # a saturated link would hide a fault before it
+        scores, logits = program.run(inputs, program.resolutions, None).scores, sample[plan.scores[0]]
+        if plan.exact is None and not agree(scores.ravel(), logits.astype(scores.dtype).ravel()):
+            raise _MismatchError(f"its converted form differs from onnxruntime in tensor {plan.scores[0]!r}")
+    program.run(inputs, max(program.resolutions - 1, 1), None)
 
 
 def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cause: str) -> Plan:
@@ -123,7 +129,7 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
         reading = Reading(Head(floats, "value"), floats)
     else:
         answers = [answer for _, answer in reference.cases]
-        outputs = output_specs(graph, answers, rigid=False)
+        outputs = output_specs(graph, answers, rigid=())
         shapes = {spec.name: spec.shape for spec in outputs}
         reading = read_head(graph, shapes, answers[0], output).from_outputs(answers[0])
     if source.is_the_file:

@@ -49,7 +49,9 @@ def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chose
     for name, choice in choices.items():
         source = _origin(graph, choice.scores[0], _COPIES)
         twin = next((other for other in floats if _origin(graph, other, _COPIES) == source), None)
-        if twin is not None:
+        if twin is None and (base := _linked(graph, shapes, source)) and base.head.link != "sigmoid":
+            choice = Reading(replace(choice.head, link=base.head.link), base.scores)
+        elif twin is not None:
             base = linked.get(twin) or Reading(Head((twin,), "argmax"), (twin,))
             if base.head.decision == "threshold" and base.head.labels is None:  # the highest of several sigmoids
                 base = replace(base, head=replace(base.head, decision="argmax"))
@@ -60,8 +62,10 @@ def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chose
     if chosen is not None:
         numeric = outputs[chosen].dtype.kind != "O"
         return readings.get(chosen) or Reading(Head((chosen,), "value"), (chosen,) if numeric else ())
-    if len(set(readings.values())) == 1:
-        return next(iter(readings.values()))
+    if len({reading.scores for reading in readings.values()}) == 1:
+        return max(
+            readings.values(), key=lambda reading: (bool(reading.head.labels), reading.head.outputs[0] in floats)
+        )
     bare = tuple(floats or (name for name, value in outputs.items() if value.dtype.kind != "O"))
     note = f'several outputs hold a decision ({", ".join(readings)}); pick one with output = "NAME"'
     return Reading(Head(bare, "value"), bare, note=note if readings else None)
@@ -121,7 +125,4 @@ def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tenso
         return None
     if attributes(node).get("axis", 0) % len(shape) != len(shape) - 1 or (labels and len(labels) != shape[-1]):
         return None
-    base = _linked(graph, shapes, node.input[0])
-    if base and base.head.link != "sigmoid":
-        return Reading(Head((name,), "argmax", base.head.link, labels), base.scores)
     return Reading(Head((name,), "argmax", labels=labels), (node.input[0],))

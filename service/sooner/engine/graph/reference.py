@@ -16,6 +16,7 @@ Run = Callable[[Tensors], dict[str, Any]]
 TOLERANCE = 1e-4  # of a tensor's largest magnitude
 # Unlike rows show what couples them, such as a scale or a mean over the batch; the positive ones suit a logarithm.
 _ROW_RANGES = np.array([(0, 1), (-1, 1), (0, 0.1), (-3, 3), (0, 2)])
+_SPARSE_ROW = 4
 ROWS = len(_ROW_RANGES)
 _FREE_SIZES = (8, 32, 64, 224, 3, 1)
 
@@ -57,6 +58,9 @@ def probes(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) ->
         if tensor.dtype.kind == "f" and tensor.ndim:
             low, high = _ROW_RANGES[(np.arange(len(tensor)) + seed) % ROWS].T
             np.add(tensor.T * (high - low), low, out=tensor.T)
+            # Dense noise can switch off a whole layer of a network that was trained on sparse rows.
+            sparse = tensor[(_SPARSE_ROW - seed) % ROWS :: ROWS]
+            sparse *= np.random.default_rng(seed).random(sparse.shape) < 0.2 + 2 / max(tensor[0].size, 1)
     return tensors
 
 

@@ -66,6 +66,8 @@ def with_free_rows(graph: Graph, fixed: int) -> Graph:
             target = graph.constant(node.input[1]).tolist()
             if target and target[0] > 0 and target[0] % fixed == 0 and (-1 not in target or target[0] == fixed):
                 node = _reshape(node, [0 if -1 in target else -1, *target[1:]], constants)
+        elif operator(node) == "Flatten" and fixed == 1 and attributes(node).get("axis") == 0:
+            node = helper.make_node("Flatten", node.input, node.output) if node.input[0] in graph.valued else node
         nodes.append(node)
     return with_free_inputs(_rebuilt(graph, nodes, constants))
 

@@ -23,6 +23,7 @@ _NO_END = 2**31 - 1
 class Rows:
     graph: Graph
     trace: Trace
+    sample: Tensors  # every tensor of one run
     independent: bool
     block: int | None = None
     row_major: frozenset[str] = frozenset()
@@ -40,9 +41,9 @@ def study_rows(graph: Graph, reference: Reference) -> Rows:
             first, other, both = (take(reference.rows[0], rows) for rows in _changes(fixed))
             runs = run_all(graph, [both] if fixed == 1 else [both, first, other])
             if fixed == 1 or all(_changes_are_apart(*(run[name] for run in runs)) for name in graph.valued):
-                return Rows(graph, trace_of(graph, runs, rows_vary=False), independent=True, block=fixed)
+                return Rows(graph, trace_of(graph, runs, rows_vary=False), runs[0], independent=True, block=fixed)
     runs = run_all(graph, [inputs for inputs, _ in (reference.cases[0], reference.cases[-1])])
-    return Rows(graph, trace_of(graph, runs, rows_vary=False), independent=False)
+    return Rows(graph, trace_of(graph, runs, rows_vary=False), runs[0], independent=False)
 
 
 def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows | None:
@@ -62,7 +63,7 @@ def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows | None:
     trace = trace_of(graph, [batch, *singles], rows_vary=True)
     if _slices_rows(graph, trace) or not (_is_quantized(graph) or all_agree(batch, take(outputs, _BATCH))):
         return None
-    return Rows(graph, trace, independent=True, row_major=frozenset(row_major))
+    return Rows(graph, trace, batch, independent=True, row_major=frozenset(row_major))
 
 
 def _is_quantized(graph: Graph) -> bool:

@@ -1,6 +1,6 @@
 """The names, types and shapes of a model's inputs and outputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -39,15 +39,17 @@ def servable_outputs(graph: Graph) -> list[str]:
     return names
 
 
-def output_specs(graph: Graph, seen: Sequence[Mapping[str, Any]], rigid: bool) -> tuple[TensorSpec, ...]:
-    """From what the model gave, as exporters often declare no shape or a wrong one. Unless shapes are `rigid`,
+def output_specs(graph: Graph, seen: Sequence[Mapping[str, Any]], rigid: Collection[str]) -> tuple[TensorSpec, ...]:
+    """From what the model gave, as exporters often declare no shape or a wrong one. Unless an output is `rigid`,
     only the sizes that are also declared are taken to be fixed."""
     specs = []
     for name, first in seen[0].items():
         declared = _declared(graph.outputs[name])
         said = declared.shape if declared and len(declared.shape) == first.ndim else (None,) * first.ndim
         shape = tuple(
-            size if all(each[name].shape[axis:][:1] == (size,) for each in seen) and (rigid or said[axis]) else None
+            size
+            if all(each[name].shape[axis:][:1] == (size,) for each in seen) and (name in rigid or said[axis])
+            else None
             for axis, size in enumerate(first.shape)
         )
         specs.append(TensorSpec(name, first.dtype.name, shape))

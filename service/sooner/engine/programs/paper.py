@@ -12,7 +12,7 @@ from sooner.engine.plan import Plan
 from sooner.engine.program import Program, Step
 from sooner.engine.programs import only_chain
 from sooner.engine.programs.stages import mapped_layers
-from sooner.engine.signature import Tensors
+from sooner.engine.signature import DigitRange, Tensors
 from sooner.errors import SoonerError
 from sooner.kernels import layers as native
 from sooner.method import activations
@@ -32,13 +32,15 @@ class PaperProgram:
     def __init__(self, plan: Plan, archive: Archive, exact: Program, partitions: PaperPartitions) -> None:
         if (chain := only_chain(plan)) is None:
             raise SoonerError(f"{_SUITS}; remove them to serve this model on planes", "bad_partition")
-        layers = _paper_layers(mapped_layers(chain, archive))
+        scale, offset, rest = _leading_scaling(mapped_layers(chain, archive))
+        layers = _paper_layers(rest)
         self._network = LayeredNetwork(
             layers, partitions.input_partition, partitions.weight_partitions, partitions.h_min
         )
         self._exact, self._chain = exact, chain
         self._partitions = partitions
-        spec = replace(plan.signature.inputs[0], top_bit=self._network.input_partition[0])
+        self._range = DigitRange(self._network.input_partition[0], scale, offset)
+        spec = replace(plan.signature.inputs[0], digit_range=self._range)
         self.signature = replace(plan.signature, inputs=(spec,))
         self.identity = exact.identity
         self.resolutions = self._network.resolutions + 1
@@ -50,7 +52,7 @@ class PaperProgram:
             step = self._exact.run(inputs, self._exact.resolutions, None)
             return step._replace(noise=np.ones_like(step.noise))
         ends = self._chain.ends
-        x = inputs[ends.input].reshape(len(inputs[ends.input]), -1)
+        x = self._range.scaled(inputs[ends.input]).reshape(len(inputs[ends.input]), -1)
         while carry is None or carry.resolution < resolution:
             carry = self._network.step(x, carry)
         scores = self._network.outputs(carry)
@@ -73,6 +75,19 @@ class PaperProgram:
             f"weight_partitions {[list(each) for each in partitions.weight_partitions]} and h_min {partitions.h_min}"
         )
         return {"stages": [stage | {"kind": "paper", "operators": operators}], "notes": [note]}
+
+
+def _leading_scaling(layers: Sequence[native.Layer]) -> tuple[float, float, Sequence[native.Layer]]:
+    """The scale and offset that the model gives all its inputs, and the layers after that."""
+    scale, offset = 1.0, 0.0
+    while isinstance(layer := layers[0], native.Elementwise) and layer.operand is not None:
+        number = float(layer.operand[0])
+        if layer.function not in ("add", "multiply", "divide") or np.any(layer.operand != number) or not number:
+            break
+        factor = {"multiply": number, "divide": 1 / number}.get(layer.function)
+        scale, offset = (scale, offset + number) if factor is None else (scale * factor, offset * factor)
+        layers = layers[1:]
+    return scale, offset, layers
 
 
 def _paper_layers(layers: Sequence[native.Layer]) -> list[Layer]:
