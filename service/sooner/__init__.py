@@ -1,5 +1,21 @@
 """Sooner answers in steps. The names exported here are the whole public Python interface."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from sooner.errors import SoonerError
 
-__all__ = ["SoonerError"]
+if TYPE_CHECKING:
+    from sooner.engine.calibrating import CalibrationReport
+    from sooner.engine.events import Event
+    from sooner.engine.model import Model, load
+
+__all__ = ["CalibrationReport", "Event", "Model", "SoonerError", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use: `sooner --help` and the job workers do without onnxruntime.
+    if name not in __all__:
+        raise AttributeError(f"module 'sooner' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module("sooner.engine.model"), name)
+    return value

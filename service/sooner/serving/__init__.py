@@ -1,1 +1,1 @@
-"""serving"""
+"""Loaded models, and the scheduler that batches and orders their resolutions."""

@@ -1,0 +1,20 @@
+"""A progress bar on stderr."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def progress_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
+    """Yield a function that moves the bar on by a share of the whole."""
+    if not shown:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(escape(title), total=1)
+        yield lambda share: bar.advance(task, share)
+        bar.update(task, completed=1)

@@ -1,0 +1,91 @@
+"""Error bars from a sample of rows. docs/stopping.md states the guarantee."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.stopping.decisions import Decision
+from sooner.stopping.samples import Samples
+from sooner.stopping.statistics import samples_for, shared_ranks
+
+# These first rows fix what an input of usual size is. They stay out of the ranks, which keeps the guarantee exact.
+YARDSTICK_ROWS = 100
+# A row this many times the usual size has its error scaled down before ranking: one outlier must not set every bar.
+_OUTSIZED = 4
+
+
+class Bar(NamedTuple):
+    """One resolution's bounds for a row of usual size or less. They grow in proportion for a larger one."""
+
+    distance: float
+    spread: float
+    usual_noise: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    samples: Samples  # oldest first
+    widening: tuple[float, ...]  # for each resolution, what the audit has multiplied its bars by
+    threshold: float | None  # where the samples' `threshold_gap` was measured from
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_cached_bars", lru_cache(maxsize=16)(self._bars))
+
+    def bars(self, risk: float) -> tuple[Bar, ...] | None:
+        """None if the samples are too few for this risk."""
+        return self._cached_bars(risk)  # type: ignore[attr-defined, no-any-return]
+
+    def samples_needed(self, risk: float) -> int:
+        return YARDSTICK_ROWS + samples_for(risk, len(self.widening))
+
+    def settled_shares(self, decision: Decision, risk: float) -> list[float] | None:
+        """The share of the samples that stop at each resolution before exact; None where that is not known."""
+        bars = self.bars(risk)
+        if bars is None or (decision.kind == "threshold" and decision.threshold != self.threshold):
+            return None
+        stops = first_settled(self.samples, bars, decision)
+        return [float(np.mean(stops == index)) for index in range(len(bars))]
+
+    def _bars(self, risk: float) -> tuple[Bar, ...] | None:
+        ranks = shared_ranks(len(self.samples) - YARDSTICK_ROWS, risk, len(self.widening))
+        if ranks is None:
+            return None
+        distances, spreads = self._ranked
+        return tuple(
+            Bar(float(distances[-rank, at]) * wider, float(spreads[-rank, at]) * wider, self._usual_noise[at])
+            for at, (rank, wider) in enumerate(zip(ranks, self.widening, strict=True))
+        )
+
+    @cached_property
+    def _usual_noise(self) -> list[float]:
+        usable = [noise[(noise > 0) & np.isfinite(noise)] for noise in self.samples["noise"][:YARDSTICK_ROWS].T]
+        return [float(np.median(noise)) if noise.size else 1.0 for noise in usable]
+
+    @cached_property
+    def _ranked(self) -> list[NDArray[np.float64]]:
+        samples = self.samples[YARDSTICK_ROWS:]
+        excess = np.maximum(1, samples["noise"] / np.array(self._usual_noise) / _OUTSIZED)
+        return [np.sort(samples[name] / excess, axis=0) for name in ("distance", "spread")]
+
+
+def deciding_error(decision: Decision) -> str:
+    """Which of a sample's errors, and of a bar's bounds, can change the decision."""
+    return "spread" if decision.kind == "argmax" or decision.ignores_shifts else "distance"
+
+
+def bounds_for(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> NDArray[np.float64]:
+    """(rows, resolutions): the bound on each sample's deciding error."""
+    growth = np.maximum(1, samples["noise"] / np.array([bar.usual_noise for bar in bars]))
+    with np.errstate(invalid="ignore"):
+        return np.asarray(growth * [getattr(bar, deciding_error(decision)) for bar in bars])
+
+
+def first_settled(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> NDArray[Any]:
+    """The index of the resolution at which each sample stops by default; len(bars) is exact."""
+    if decision.kind == "value":
+        return np.full(len(samples), len(bars))
+    settled = samples["margin" if decision.kind == "argmax" else "threshold_gap"] > bounds_for(samples, bars, decision)
+    return np.where(settled.any(axis=1), settled.argmax(axis=1), len(bars))

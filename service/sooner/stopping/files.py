@@ -1,0 +1,84 @@
+"""The calibration file: an .npz of the samples and a JSON header. docs/stopping.md describes it."""
+
+import io
+import json
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+from pydantic import BaseModel, ConfigDict, Field
+
+from sooner.stopping.audit import Audit
+from sooner.stopping.calibration import Calibration
+from sooner.stopping.samples import sample_type
+from sooner.storage import replacing
+
+VERSION = 1
+
+_log = logging.getLogger(__name__)
+
+
+class Stored(NamedTuple):
+    calibration: Calibration
+    audit: Audit
+    seen: int
+    origin: str | None  # the digest of the model's own calibration file when this one was learnt
+
+
+class _Header(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    widening: tuple[float, ...]
+    threshold: float | None
+    audit: Audit
+    seen: int = Field(ge=0)
+    origin: str | None
+
+
+def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> None:
+    calibration = stored.calibration
+    header = {
+        "version": VERSION,
+        "model": identity,
+        "widening": calibration.widening,
+        "threshold": calibration.threshold,
+        "audit": asdict(stored.audit),
+        "seen": stored.seen,
+        "origin": stored.origin,
+    }
+    with replacing(path) as file:
+        save = np.savez_compressed if compressed else np.savez
+        save(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), samples=calibration.samples)
+
+
+def read(path: Path, identity: str, resolutions: int) -> Stored | None:
+    """None if there is no such file, or, with a warning, if it cannot be trusted."""
+    try:
+        with np.load(io.BytesIO(path.read_bytes())) as arrays:
+            fields = json.loads(arrays["header"].tobytes())
+            if fields["version"] != VERSION:
+                return _ignored(path, f"has format version {fields['version']}, and this release reads {VERSION}")
+            if fields["model"] != identity:
+                return _ignored(path, "was made for other weights or other plane settings")
+            header, samples = _Header.model_validate(fields), arrays["samples"]
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        return _ignored(path, f"cannot be read ({error.strerror or error})")
+    except Exception:  # a damaged archive fails in many ways; its checksums see to it that it does fail
+        return _ignored(path, "is damaged")
+    if samples.dtype != sample_type(resolutions) or samples.ndim != 1 or len(header.widening) != resolutions:
+        return _ignored(path, "is damaged")
+    return Stored(Calibration(samples, header.widening, header.threshold), header.audit, header.seen, header.origin)
+
+
+def digest(calibration: Calibration) -> str:
+    return xxhash.xxh3_64_hexdigest(calibration.samples.tobytes())
+
+
+def _ignored(path: Path, fault: str) -> Stored | None:
+    _log.warning("ignoring the calibration %s, which %s; `sooner calibrate` makes a new one", path, fault)
+    return None

@@ -1,0 +1,213 @@
+"""One model's calibration as it changes: read from its files, fed with served rows, audited, and saved."""
+
+import copy
+import logging
+import threading
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.stopping import files
+from sooner.stopping.audit import Audit
+from sooner.stopping.calibration import Bar, Calibration, bounds_for, deciding_error, first_settled
+from sooner.stopping.decisions import Decision
+from sooner.stopping.samples import Samples, sample_type
+
+MOST_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
+
+_FOLD_EVERY = 64
+_SAVE_AFTER_SECONDS = 5
+_WIDEN_BEYOND = 1.5  # the worst of a few misses is not yet the worst that will come
+_MOST_WIDENING = 1e30
+
+_log = logging.getLogger(__name__)
+
+
+class Learner:
+    """Any thread may call. `calibration` is replaced whole, so a request can keep the one that it began with."""
+
+    def __init__(
+        self, name: str, identity: str, resolutions: int, decision: Decision, risk: float, audit_share: float | None
+    ) -> None:
+        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt."""
+        self._name, self._identity, self._decision, self.risk = name, identity, decision, risk
+        self._audit_share = audit_share
+        self.learns = audit_share is not None and resolutions > 0
+        self._threshold = decision.threshold if decision.kind == "threshold" else None
+        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self._timer: threading.Timer | None = None
+        self._own_path: Path | None = None
+        self._learnt_path: Path | None = None
+        self._random = np.random.default_rng()
+        self._rows_to_next_audit = self._gap()
+        self._resolutions = resolutions
+        self._adopt(self._fresh(np.zeros(0, sample_type(resolutions))))
+
+    def open(self, own_path: Path, learnt_path: Path | None) -> None:
+        """What a server has learnt counts, unless the model's own file has been made anew since."""
+        self._own_path, self._learnt_path = own_path, learnt_path
+        own = files.read(own_path, self._identity, self._resolutions)
+        origin = own and files.digest(own.calibration)
+        learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
+        if learnt and (own is None or learnt.origin == origin):
+            self._adopt(learnt)
+        elif own:
+            self._adopt(own._replace(origin=origin))
+
+    def start_over(self, samples: Samples) -> Path | None:
+        """Calibrate on these samples alone, and return where they are stored: beside the model if it can be."""
+        stored = self._fresh(samples)
+        try:
+            assert self._own_path is not None
+            files.write(self._own_path, self._identity, stored, compressed=True)
+        except OSError as error:
+            with self._lock:
+                self._adopt(stored._replace(origin=self._origin))
+            kept = self._learnt_path if self._save() else None
+            outcome = f"it is in {kept} instead" if kept else "it is not stored; make the folder writable"
+            _log.warning("cannot write the calibration %s (%s), so %s", self._own_path, error.strerror, outcome)
+            return kept
+        with self._lock:
+            self._adopt(stored._replace(origin=files.digest(stored.calibration)))
+        if self._learnt_path and self._learnt_path.exists():
+            self._save()
+        return self._own_path
+
+    def wants_every_row(self, risk: float) -> bool:
+        calibration = self.calibration
+        return self.learns and calibration.bars(risk) is None and calibration.samples_needed(risk) <= MOST_SAMPLES
+
+    def choose_for_audit(self, rows: int) -> list[int]:
+        """Each row has the same chance, whatever its scores."""
+        chosen = []
+        while self._rows_to_next_audit < rows:
+            chosen.append(self._rows_to_next_audit)
+            self._rows_to_next_audit += 1 + self._gap()
+        self._rows_to_next_audit -= rows
+        return chosen
+
+    def observe(self, samples: Samples, changed: NDArray[np.bool_]) -> None:
+        """Take in rows that were computed at every resolution. `changed` is (rows, resolutions): decided otherwise."""
+        with self._lock:
+            fresh = [row for row, key in enumerate(samples["fingerprint"].tolist()) if self._is_new(key)]
+            if not fresh:
+                return
+            samples = samples[fresh]
+            self._seen += len(samples)
+            self._pending.append(samples)
+            if bars := self.calibration.bars(self.risk):
+                self._check(samples, changed[fresh], bars)
+            if sum(map(len, self._pending)) >= _FOLD_EVERY:
+                self._fold()
+            if self._timer is None and self._learnt_path:
+                self._timer = threading.Timer(_SAVE_AFTER_SECONDS, self._save)
+                self._timer.daemon = True
+                self._timer.start()
+
+    def describe(self) -> dict[str, Any]:
+        with self._lock:
+            calibration, audit, seen = self.calibration, copy.copy(self._audit), self._seen
+            samples = len(calibration.samples) + sum(map(len, self._pending))
+        shares = calibration.settled_shares(self._decision, self.risk) if self._resolutions else []
+        calibrated = bool(self._resolutions and calibration.bars(self.risk))
+        return {
+            "state": "calibrated" if calibrated else "learning" if self.learns else "uncalibrated",
+            "learning": self.learns,
+            "risk": self.risk,
+            "samples_seen": seen,
+            "samples": samples,
+            "samples_needed": calibration.samples_needed(self.risk) if self._resolutions else 0,
+            "settled": None if shares is None else [*shares, max(0.0, 1 - sum(shares))],
+            "audit": {
+                "share": self._audit_share or 0.0,
+                "rows": audit.rows,
+                "changed": audit.changed,
+                "disagreement": audit.changed / audit.rows if audit.rows else None,
+                "beyond_error_bar": audit.missed,
+                "widenings": audit.alarms,
+            },
+        }
+
+    def close(self) -> None:
+        """Save what is unsaved, and write no more: a reloaded model has taken the file over."""
+        if timer := self._timer:
+            timer.cancel()
+            self._save()
+        with self._saving:
+            self._learnt_path = None
+
+    def _fresh(self, samples: Samples) -> files.Stored:
+        calibration = Calibration(samples, (1.0,) * self._resolutions, self._threshold)
+        return files.Stored(calibration, Audit(), len(samples), None)
+
+    def _adopt(self, stored: files.Stored) -> None:
+        self.calibration, self._audit, self._seen, self._origin = stored
+        self._pending: list[Samples] = []
+        self._known = set(self.calibration.samples["fingerprint"].tolist())
+
+    def _gap(self) -> int:
+        return int(self._random.geometric(self._audit_share)) - 1 if self.learns and self._audit_share else 1 << 62
+
+    def _is_new(self, fingerprint: int) -> bool:
+        new = fingerprint not in self._known
+        self._known.add(fingerprint)
+        return new
+
+    def _check(self, samples: Samples, changed: NDArray[np.bool_], bars: tuple[Bar, ...]) -> None:
+        errors, bounds = samples[deciding_error(self._decision)], bounds_for(samples, bars, self._decision)
+        stops = first_settled(samples, bars, self._decision).tolist()
+        worst = np.zeros(len(bars))
+        for row, missed in enumerate((errors > bounds).any(axis=1).tolist()):
+            overshoot = None
+            if missed:
+                with np.errstate(all="ignore"):
+                    overshoot = np.nan_to_num(errors[row] / bounds[row]).clip(0, _MOST_WIDENING).tolist()
+            wrong = stops[row] < len(bars) and bool(changed[row, stops[row]])
+            worst = np.maximum(worst, self._audit.record(overshoot, wrong, self.risk) or 0)
+        if worst.any():
+            self._widen(np.maximum(1, worst * _WIDEN_BEYOND))
+
+    def _widen(self, factors: NDArray[np.float64]) -> None:
+        widening = np.minimum(factors * self.calibration.widening, _MOST_WIDENING)
+        self.calibration = replace(self.calibration, widening=tuple(widening.tolist()))
+        _log.warning(
+            "%s: the audit found errors beyond their bars more often than the risk %g allows, so the gray zone widens %s",
+            self._name,
+            self.risk,
+            " and ".join(f"{factor:.3g}× at resolution {at}" for at, factor in enumerate(factors, 1) if factor > 1),
+        )
+
+    def _fold(self) -> None:
+        old, widening = self.calibration, self.calibration.widening
+        keep = max(MOST_SAMPLES, len(old.samples))
+        since_alarm = self._audit.rows - self._audit.rows_at_alarm
+        if max(widening) > 1 and since_alarm >= old.samples_needed(self.risk):
+            # The traffic since the alarm now supports the risk by itself.
+            keep, widening = min(keep, since_alarm), (1.0,) * self._resolutions
+        samples = np.concatenate([old.samples, *self._pending])
+        self._known.difference_update(samples["fingerprint"][:-keep].tolist())
+        self._pending = []
+        threshold = old.threshold if old.threshold == self._threshold else None
+        self.calibration = Calibration(samples[-keep:], widening, threshold)
+        if old.bars(self.risk) is None and self.calibration.bars(self.risk):
+            _log.info("%s is calibrated at risk %g, from %d rows that it served", self._name, self.risk, len(samples))
+
+    def _save(self) -> bool:
+        with self._saving:
+            with self._lock:
+                self._timer = None
+                if self._pending:
+                    self._fold()
+                stored = files.Stored(self.calibration, copy.copy(self._audit), self._seen, self._origin)
+            if self._learnt_path is None:
+                return False
+            try:
+                self._learnt_path.parent.mkdir(parents=True, exist_ok=True)
+                files.write(self._learnt_path, self._identity, stored, compressed=False)
+            except OSError as error:
+                _log.warning("cannot save %s (%s); it is lost at a restart", self._learnt_path, error.strerror)
+                return False
+        return True
