@@ -2,8 +2,8 @@
 
 Its rules:
 1. Jobs run one at a time, first in, first out, and a job's mini-jobs run in order. One mini-job's turn is a *round*.
-2. A round's tasks go to the healthy workers in proportion to their speed. As soon as enough results are in, the other
-   tasks are purged and the mini-job is fused.
+2. A round's tasks go to the healthy workers in proportion to their speed. As soon as enough results are in, the
+   mini-job is fused and its other tasks are purged.
 3. If the results in hand and the tasks of healthy workers no longer suffice, the shortfall goes to healthy workers.
 4. A job ends at its deadline, running or not. It ends once its computing time has passed its busy deadline and another
    job waits, whichever of the two comes last. Either way its round is purged at once.
@@ -115,7 +115,7 @@ class Master:
         return [Purge(current.number), End(current.job.id, ending)]
 
     def _fuse(self, current: _Round, now: float) -> list[Action]:
-        actions: list[Action] = [Purge(current.number), Fuse(current.job.id, current.mini_job)]
+        actions: list[Action] = [Fuse(current.job.id, current.mini_job), Purge(current.number)]
         if current.mini_job + 1 < current.job.mini_jobs:
             return actions + self._open_round(current.job, current.job_started, current.mini_job + 1, now)
         self._round = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.jobs.parts import Part, Positions, Scheme
-from sooner.jobs.planes import CodedMatrix, Plane
+from sooner.jobs.planes import MODERATE_POSITION, CodedMatrix, Plane
 from sooner.kernels.digits import Packed, pack_vector
 from sooner.method import bounds
 from sooner.method.digits import SUM_BITS, Integers, Pair, Reals, gamma, split, weighted
@@ -28,9 +28,15 @@ class MiniJob(NamedTuple):
     bound: float
 
     def added_to(self, total: Reals | float, sums: Integers) -> Reals:
-        positions = self.plane.positions
-        term = np.ldexp(sums[: len(positions)].astype(np.float64), positions + np.int32(self.vector_position))
-        result: Reals = total + (term if self.bias is None else term + self.bias * self.one)
+        positions, worths = self.plane.positions, self.plane.worths
+        result = sums[: len(positions)].astype(np.float64)
+        if worths is not None and abs(self.vector_position) < MODERATE_POSITION:
+            result *= worths * 2.0**self.vector_position  # the same bits as ldexp, in a tenth of the time
+        else:
+            result = np.ldexp(result, positions + np.int32(self.vector_position))
+        if self.bias is not None:
+            result += self.bias * self.one
+        result += total
         return result
 
 

@@ -16,6 +16,7 @@ from sooner.kernels.digits import Packed, pack_block
 from sooner.method.digits import SUM_BITS, Reals
 
 USUAL_PLANES = 3  # of a chosen partition: enough for a dense matrix of like values
+MODERATE_POSITION = 500  # two such powers of two multiply within float64
 _TASKS_PER_WORKER = 4
 _FEWEST_TASK_ENTRIES = 2**16
 _CHUNK_ENTRIES = 2**15  # the temporaries of a chunk stay in the cache
@@ -29,6 +30,7 @@ class Plane:
     positions: Positions
     norms: Reals
     rest_norms: Reals
+    worths: Reals | None = None  # 2^positions, if those are moderate
     key: str = field(default_factory=lambda: secrets.token_hex(8))
 
 
@@ -85,6 +87,8 @@ class CodedMatrix:
             for plane, whole, part in zip(planes, digits, self.scheme.cut(chunk, first, count), strict=True):
                 whole[rows], plane.positions[rows], plane.norms[rows], plane.rest_norms[rows] = part
         for plane, width in zip(planes, widths, strict=True):
+            if np.abs(plane.positions).max() < MODERATE_POSITION:
+                plane.worths = np.ldexp(1.0, plane.positions)
             blocks = digits.pop(0).reshape(self.code.needed, -1, self.columns)
             plane.blocks = [pack_block(block) for block in blocks]
             if self.code.redundant and width + self.code.extra_bits <= SUM_BITS:

@@ -26,7 +26,7 @@ from sooner.jobs.planes import CodedMatrix, choose_code
 from sooner.jobs.request import JobRequest, given_partition, scheme_for
 from sooner.jobs.scribe import Scribe
 from sooner.jobs.settings import MOST_WORKERS, JobSettings
-from sooner.jobs.workers import ThreadWorker, Worker
+from sooner.jobs.workers import Worker, thread_workers
 from sooner.kernels.cpu import available_threads
 from sooner.method.digits import Partition
 
@@ -165,7 +165,7 @@ class JobService:
                 stack.callback(RayCluster(self.settings.ray, self.settings.workers, self._dispatcher.add).close)
             else:
                 count = self.settings.workers or min(available_threads(), MOST_WORKERS)
-                for worker in workers or [ThreadWorker(f"thread-{number + 1}") for number in range(count)]:
+                for worker in workers or thread_workers(count):
                     self._dispatcher.add(worker)
         finally:
             stack.callback(self._dispatcher.close)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 Placement = Mapping[str, tuple[int, ...]]  # each worker's tasks, the redundant ones last
 
@@ -38,22 +39,24 @@ def apportion(total: int, weights: Sequence[float]) -> list[int]:
 
 def place(needed: int, tasks: int, speeds: Mapping[str, float]) -> Placement:
     """Runs of consecutive tasks, so that a small change of speed moves few blocks between workers."""
-    loads = apportion(tasks, list(speeds.values()))
-    while 0 in loads and tasks >= 2 * len(loads):  # a worker without tasks would never be measured again
-        loads[loads.index(max(loads))] -= 1
-        loads[loads.index(0)] += 1
-    placement, own, redundant = {}, 0, needed
-    for worker, load, own_load in zip(speeds, loads, apportion(needed, loads), strict=True):
-        if load:
-            placement[worker] = (*range(own, own + own_load), *range(redundant, redundant + load - own_load))
-        own, redundant = own + own_load, redundant + load - own_load
-    return placement
+    weights, whole = list(speeds.values()), sum(speeds.values())
+    own = apportion(needed, weights)
+    room = [max(tasks * weight / whole - load, 0.0) for weight, load in zip(weights, own, strict=True)]
+    spare = apportion(tasks - needed, room if tasks > needed else weights)
+    for worker in range(len(weights) if tasks >= 2 * len(weights) else 0):
+        if not own[worker] + spare[worker]:  # it would never be measured again
+            source = spare if max(spare) > 1 else own
+            source[source.index(max(source))] -= 1
+            source[worker] += 1
+    own_runs, spare_runs = pairwise(accumulate(own, initial=0)), pairwise(accumulate(spare, initial=needed))
+    runs = ((*range(*first), *range(*second)) for first, second in zip(own_runs, spare_runs, strict=True))
+    return {worker: run for worker, run in zip(speeds, runs, strict=True) if run}
 
 
 class LoadSplit:
     """Keeps a placement until some worker's share of the speed has drifted, because a new one moves blocks."""
 
-    def __init__(self, drift: float = 0.15) -> None:
+    def __init__(self, drift: float = 0.05) -> None:
         self._drift = drift
         self._shares: dict[str, float] = {}
         self._placements: dict[tuple[int, int], Placement] = {}

@@ -1,7 +1,9 @@
 """The one interface that thread workers and Ray workers share, and the thread worker."""
 
+import os
 import socket
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from sooner.jobs.planes import Plane
@@ -51,13 +53,16 @@ class Worker(Protocol):
 class ThreadWorker:
     """Computes on the calling thread, without the GIL, from the server's own copy of the blocks."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, core: int | None = None) -> None:
+        self._core = core
         self.name = name
         self.host: str | None = socket.gethostname()
         self._simd = kernel_name() != "portable"
 
     def connect(self) -> None:
-        pass
+        if self._core is not None:
+            with suppress(OSError):
+                os.sched_setaffinity(0, {self._core})
 
     def check(self) -> None:
         pass
@@ -76,3 +81,9 @@ class ThreadWorker:
 
     def close(self) -> None:
         pass
+
+
+def thread_workers(count: int) -> list[ThreadWorker]:
+    """With one for each core, each keeps to its own: Linux often wakes two onto one core, for longer than a round."""
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    return [ThreadWorker(f"thread-{k + 1}", cores[k] if len(cores) == count else None) for k in range(count)]

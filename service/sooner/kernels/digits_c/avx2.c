@@ -9,8 +9,14 @@
 
 /* Sums stay in 32-bit lanes for this many columns: 128 additions of at most 2 · 128 · 32767. */
 enum { STRETCH = 2048 };
+enum { AHEAD = 512 }; /* bytes */
 
 AVX2 static inline __m256i load(const void *address) { return _mm256_loadu_si256(address); }
+
+/* The CPU's own prefetcher stops at each page. A prefetch never faults, so it may reach past the block. */
+static inline void fetch_ahead(const void *row, size_t offset) {
+    __builtin_prefetch((const void *)((uintptr_t)row + offset + AHEAD));
+}
 
 AVX2 static inline uint64_t total64(__m256i lanes) {
     __m128i half = _mm_add_epi64(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256(lanes, 1));
@@ -29,6 +35,7 @@ AVX2 static void nibbles(const band *band, size_t first, size_t end, uint64_t su
     for (size_t c = first; c < end; c += GROUP) {
         __m256i x0 = load(x + c), x1 = load(x + c + 16), x2 = load(x + c + 32), x3 = load(x + c + 48);
         EACH_ROW {
+            fetch_ahead(band->rows[r], c / 2);
             __m256i words = load((const uint16_t *)band->rows[r] + c / 4);
             __m256i p0 = _mm256_madd_epi16(_mm256_and_si256(words, mask), x0);
             __m256i p1 = _mm256_madd_epi16(_mm256_and_si256(_mm256_srli_epi16(words, 4), mask), x1);
@@ -45,6 +52,7 @@ AVX2 static void bytes(const band *band, size_t first, size_t end, uint64_t sums
     for (size_t c = first; c < end; c += 16) {
         __m256i x = load((const int16_t *)band->vector + c);
         EACH_ROW {
+            if (c % 64 == 0) fetch_ahead(band->rows[r], c);
             __m256i digits = _mm256_cvtepi8_epi16(_mm_loadu_si128((const void *)((const int8_t *)band->rows[r] + c)));
             lanes[r] = _mm256_add_epi32(lanes[r], _mm256_madd_epi16(digits, x));
         }
@@ -58,6 +66,7 @@ AVX2 static void shorts(const band *band, size_t first, size_t end, uint64_t sum
     for (size_t c = first; c < end; c += 16) {
         __m256i x = load((const int16_t *)band->vector + c);
         EACH_ROW {
+            fetch_ahead(band->rows[r], c * 2);
             __m256i products = _mm256_madd_epi16(load((const int16_t *)band->rows[r] + c), x);
             wrapped[r] = _mm256_add_epi32(wrapped[r], products);
             upper[r] = _mm256_add_epi32(upper[r], _mm256_srai_epi32(products, 16));
@@ -72,6 +81,7 @@ AVX2 static void words(const band *band, size_t first, size_t end, uint64_t sums
         __m256i even = _mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)((const int16_t *)band->vector + c)));
         __m256i odd = _mm256_srli_epi64(even, 32);
         EACH_ROW {
+            fetch_ahead(band->rows[r], c * 4);
             __m256i digits = load((const int32_t *)band->rows[r] + c);
             __m256i products = _mm256_add_epi64(_mm256_mul_epi32(digits, even),
                                                 _mm256_mul_epi32(_mm256_srli_epi64(digits, 32), odd));
