@@ -132,7 +132,7 @@ class Master:
         healthy = self.crew.healthy()
         expected = current.done.union(*(tasks for worker, tasks in current.assigned.items() if worker in healthy))
         shortfall = current.job.needed - len(expected)
-        if shortfall <= 0:
+        if shortfall <= 0 or not healthy:
             return []
         absent = [task for task in range(current.job.tasks) if task not in expected]
         shares = self.crew.placement(shortfall, shortfall)

@@ -23,7 +23,8 @@ from sooner.jobs.parts import CHOSEN_FOR_MATRIX
 from sooner.jobs.planes import USUAL_PLANES, CodedMatrix, Plane
 from sooner.jobs.request import checked_numbers, scheme_for
 from sooner.jobs.settings import JobSettings
-from sooner.method.digits import Partition
+from sooner.method.digits import Partition, widths
+from sooner.method.product import sum_bits
 from sooner.storage import sync_folder
 
 _BYTES_PER_DIGIT = 2  # of a plane in memory, roughly, with its redundant blocks
@@ -95,6 +96,8 @@ class MatrixStore:
             os.fsync(file.fileno())
         sync_folder(self._folder)
         rows, columns = values.shape
+        if partition:
+            sum_bits(max(widths(partition)), 1, columns)  # or no job could ever use it
         matrix = StoredMatrix(path.name, name, rows, columns, values.dtype.name, partition, path.stat().st_size)
         self.coded(matrix, partition)
         return matrix

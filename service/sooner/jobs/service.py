@@ -100,9 +100,9 @@ class JobService:
             try:
                 plan = self._plan(request, stored)
             except FileNotFoundError:
-                if name is None or self.matrices.get(name) is stored:
-                    raise
-                continue
+                if name and self.matrices.get(name) is not stored:
+                    continue
+                raise SoonerError(f"the file of matrix {name!r} is gone; PUT it again", "matrix_not_found") from None
             with self._intake:
                 if name and self.matrices.get(name) is not stored:
                     continue  # replaced in the meantime
