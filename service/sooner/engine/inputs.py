@@ -42,7 +42,7 @@ def probe_inputs(signature: Signature, rows: int, seed: int) -> Tensors:
 
 
 def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) -> Tensors:
-    """Floats in [0, 1); other types take 0 and 1, which suit indices and masks alike."""
+    """Floats in [0, 1); other types take 0 and 1, which suit indices and masks alike; or known categories."""
     generator = np.random.default_rng(seed)
     tensors: Tensors = {}
     for spec in specs:
@@ -51,7 +51,9 @@ def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size:
         values = np.asarray(generator.random(shape, np.float32))
         if (digits := spec.digit_range) and np.abs(digits.scaled(values)).max() >= 2.0**digits.top_bit:
             values = (values * 2.0 ** (digits.top_bit - 1) - digits.offset) / digits.scale
-        if np.dtype(spec.dtype).kind != "f":
+        if spec.categories:
+            values = generator.choice(np.array(spec.categories), shape)
+        elif np.dtype(spec.dtype).kind != "f":
             values = np.asarray(values.round(), np.int8)
         tensors[spec.name] = (values.astype(str) if spec.dtype == "object" else values).astype(spec.dtype)
     return tensors
@@ -87,7 +89,7 @@ def _shaped(spec: TensorSpec, array: NDArray[Any]) -> NDArray[Any]:
         flat_rows = array.ndim <= 2 and (array.shape[-1:] == (width,) or (width == 1 and array.ndim < 2))
         if flat_rows and rows in (None, array.size // width):
             return array.reshape(-1, *row)
-        if rows is not None and array.shape == (rows * width,):
+        if rows is not None and _without_ones(array.shape) in ([rows * width], _without_ones([rows, *row])):
             return array.reshape(rows, *row)
         # Axes of size 1 leave no doubt about the order: (28, 28) images suit (any, 1, 28, 28).
         core, expected = _without_ones(array.shape), _without_ones(row)

@@ -24,7 +24,7 @@ __all__ = ["PaperPartitions", "load_program"]
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 # Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
-_CACHE_VERSION = 1
+_CACHE_VERSION = 2
 _MOST_BITS = 16
 
 _log = logging.getLogger("sooner")
@@ -42,19 +42,17 @@ def load_program(
     path, bits = Path(path), _checked_bits(bits)
     try:
         content, (plan, archive) = _entry(path, bits, output, progress)
-    except OSError as error:
-        raise _unreadable(path, error) from None
-    if plan.warning:
-        _log.warning("%s is %s", path, plan.warning)
-
-    partitions = paper and [list(paper.input_partition), list(map(list, paper.weight_partitions)), paper.h_min]
-    identity = _hash(content, partitions or bits, plan.scores, planes.VERSION, _STAGING_VERSION)
-    try:
+        settings = bits if paper is None else (paper.input_partition, paper.weight_partitions, paper.h_min)
+        identity = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
         program = build_program(plan, archive, path, bits, identity, threads)
     except SoonerError:
         raise
-    except Exception as error:
+    except OSError as error:
+        raise _unreadable(path, error) from None
+    except Exception as error:  # a damaged graph can trip any step
         raise SoonerError(f"cannot serve {path}: {cause_of(error)}", "bad_model") from error
+    if plan.warning:
+        _log.warning("%s is %s", path, plan.warning)
     return program if paper is None else PaperProgram(plan, archive, program, paper)
 
 

@@ -1,10 +1,10 @@
 """A converted model, as the cache keeps it: all that is needed to serve without reading ONNX again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from sooner.engine.archive import Stored
-from sooner.engine.signature import Signature
+from sooner.engine.signature import Labels, Signature
 from sooner.kernels.layers import Function, Link
 
 
@@ -54,6 +54,7 @@ class SubgraphPlan:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     operators: dict[str, int]
+    columns: dict[str, Labels] = field(default_factory=dict)  # of the outputs that are still ZipMap's
     kind: Literal["onnxruntime"] = "onnxruntime"
 
 

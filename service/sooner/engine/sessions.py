@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sooner.engine.signature import Tensors
+from sooner.engine.signature import Labels, Tensors
 
 # Recent builds of onnxruntime report usage to their maker unless told otherwise.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -22,7 +22,8 @@ _FATAL_ONLY = 4  # errors are raised as well, and reported by whoever catches th
 
 
 class Session:
-    """`weights` are the values of the initializers that `model` marks as external.
+    """`weights` are the values of the initializers that `model` marks as external. The outputs in `columns` are
+    lists of maps, and come back as matrices with the columns in that order.
 
     A `brief` session is run a few times and dropped, so it spends no memory on being fast.
     """
@@ -33,6 +34,7 @@ class Session:
         threads: int = 1,
         *,
         weights: Tensors | None = None,
+        columns: Mapping[str, Labels] | None = None,
         brief: bool = False,
         optimise: bool = True,
     ) -> None:
@@ -47,6 +49,7 @@ class Session:
             options.add_session_config_entry("session.disable_prepacking", "1")
         if not optimise:
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        self._columns = columns or {}
         self._weights = [onnxruntime.OrtValue.ortvalue_from_numpy(array) for array in (weights or {}).values()]
         if weights:
             options.add_external_initializers(list(weights), self._weights)
@@ -59,9 +62,9 @@ class Session:
 
     def run(self, outputs: Sequence[str], inputs: Mapping[str, Any]) -> dict[str, Any]:
         values = dict(zip(outputs, self._session.run(outputs, inputs), strict=True))
-        for name, value in values.items():
-            if type(value) is list and value and type(value[0]) is dict:
-                values[name] = np.array([list(row.values()) for row in value], np.float32)
+        for name, labels in self._columns.items():
+            if name in values:
+                values[name] = np.array([[row[label] for label in labels] for row in values[name]], np.float32)
         return values
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sooner.kernels.layers import Link
 
 Tensors = dict[str, NDArray[Any]]
+Labels = tuple[int | str, ...]
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class TensorSpec:
     shape: tuple[int | None, ...]  # None: any size
     any_rank: bool = False  # the graph declares no shape, so `shape` says nothing
     digit_range: DigitRange | None = None
+    categories: Labels = ()  # a few of the values that an encoder in the graph knows, for probes
 
     @cached_property
     def row_shape(self) -> tuple[int | None, ...]:
@@ -58,7 +60,7 @@ class Head:
     outputs: tuple[str, ...]  # one for a classifier; every float output for a model with bare outputs
     decision: Literal["argmax", "threshold", "value"]
     link: Link = "identity"
-    labels: tuple[int | str, ...] | None = None  # by class index
+    labels: Labels | None = None  # by class index
 
 
 @dataclass(frozen=True)

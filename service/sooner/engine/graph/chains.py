@@ -49,7 +49,10 @@ class _Growth:
             node, shape = graph.consumers[scores][0], trace.shapes.get(scores)
             if (link := link_of(graph, node, shape)) == "sigmoid" or (link and shape and shape[-1] == last.shape[1]):
                 output = node.output[0]
-                while (hop := self._hop(output, last.shape[1])) and not hop.layers and trace.shapes[hop.end] == shape:
+                any_shape = link == "sigmoid" and scores not in graph.outputs  # the scores take the output's shape
+                while (hop := self._hop(output, last.shape[1])) and not hop.layers:
+                    if not any_shape and trace.shapes[hop.end] != shape:
+                        break
                     self._made.add(output)
                     output = hop.end
             else:

@@ -48,7 +48,9 @@ def convert(
     try:
         rows = study_rows(tidied(source.graph), source.reference)
         plan = _staged(source, source.reference, rows, archive, bits, output, progress)
-        _check(build_program(plan, archive.preview(), file.path, bits, "", 1), plan, source.reference, rows.sample)
+        _check(
+            build_program(plan, archive.preview(), file.path, bits, "", 1), plan, source.reference, rows.trace.sample
+        )
     except (OSError, MemoryError):
         raise
     except Exception as fault:
@@ -69,6 +71,7 @@ def _staged(
     trace, graph = rows.trace, with_constant_reshapes(rows.graph, rows.trace)
     answers = [outputs for _, outputs in reference.cases]
     reading = read_head(graph, trace.shapes, (reference.rows or reference.cases[0])[1], output)
+    reading = reading.with_labels(source.graph.columns)
     products, notes = find_products(graph, trace)
     chains = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
     if not chains:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
@@ -114,7 +117,8 @@ def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) 
             if not agree(outputs[name], value):
                 raise _MismatchError(f"its converted form differs from onnxruntime in output {name!r}")
     inputs = {spec.name: sample[spec.name] for spec in plan.signature.inputs}
-    if plan.signature.head.link != "identity":  # a saturated link would hide a fault before it
+    if plan.signature.head.link != "identity" and plan.scores[0] in sample:
+        # A saturated link would hide a fault before it.
         scores, logits = program.run(inputs, program.resolutions, None).scores, sample[plan.scores[0]]
         if plan.exact is None and not agree(scores.ravel(), logits.astype(scores.dtype).ravel()):
             raise _MismatchError(f"its converted form differs from onnxruntime in tensor {plan.scores[0]!r}")
@@ -131,10 +135,12 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
         answers = [answer for _, answer in reference.cases]
         outputs = output_specs(graph, answers, rigid=())
         shapes = {spec.name: spec.shape for spec in outputs}
-        reading = read_head(graph, shapes, answers[0], output).from_outputs(answers[0])
+        reading = (
+            read_head(graph, shapes, answers[0], output).from_outputs(answers[0]).with_labels(source.graph.columns)
+        )
     if source.is_the_file:
         operators = dict(Counter(node.op_type for node in graph.nodes))
-        stage = SubgraphPlan(None, {}, tuple(graph.inputs), tuple(graph.outputs), operators)
+        stage = SubgraphPlan(None, {}, tuple(graph.inputs), tuple(graph.outputs), operators, source.graph.columns)
     else:
         stage = StageWriter(graph, archive, 0, lambda _: None).subgraph(list(graph.outputs), graph.inputs)
     plan = Plan(

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from onnx import NodeProto
 
-from sooner.engine.graph.graph import RESHAPES, Evaluator, Graph, attributes, operator
-from sooner.engine.graph.trace import Trace, shapeless
+from sooner.engine.graph.graph import LINKS, RESHAPES, Evaluator, Graph, attributes, operator
+from sooner.engine.graph.trace import Trace, type_of
 from sooner.kernels.layers import Elementwise, Floats, Function, Link
 
 _PLAIN: dict[str, Function] = {"Relu": "relu", "Sigmoid": "sigmoid", "Tanh": "tanh"}
-_LINKS: dict[str, Link] = {"Softmax": "softmax", "LogSoftmax": "log_softmax", "Sigmoid": "sigmoid"}
 _SMOOTH = {"Add", "Sub", "Mul", "Div", "Pow", "Neg", "Exp", "Erf", "Tanh", "Sigmoid", "Reciprocal", "Identity", "Sum"}
 _MOST_NODES_IN_A_FUNCTION = 12
 _GRID = np.concatenate([np.linspace(-12, 12, 481), [-80, -30, 30, 80, 1e3, 1e6]])
@@ -40,7 +39,7 @@ class Hop:
 
 def link_of(graph: Graph, node: NodeProto | None, shape: tuple[int | None, ...] | None) -> Link | None:
     """The link that a node applies along the last axis of a tensor of this shape."""
-    link = _LINKS.get(operator(node))
+    link = LINKS.get(operator(node))
     if node is None or link is None or link == "sigmoid":
         return link
     if not shape:
@@ -185,7 +184,7 @@ def _spelt_out_function(graph: Graph, trace: Trace, start: str) -> Hop | None:
 def _curve(graph: Graph, trace: Trace, start: str, end: str) -> Function | None:
     grid = _GRID[np.abs(_GRID) < 40] if trace.dtypes[start] == np.float16 else _GRID
     x = grid.astype(trace.dtypes[start])
-    seen = Evaluator(graph, [end], {start: shapeless(start, x.dtype)}).run({start: x})[end].ravel()
+    seen = Evaluator(graph, [end], {start: type_of(start, x)}).run({start: x})[end].ravel()
     tolerance = max(2e-6, 2 * float(np.finfo(x.dtype).eps))
     matches = (name for name, curve in _CURVES.items() if np.allclose(seen, curve(grid), tolerance, tolerance))
     return next(matches, None)

@@ -13,7 +13,10 @@ from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, num
 from sooner.engine.graph.reading import TensorOnDisk, subgraphs
 from sooner.engine.graph.wire import LARGE_BYTES
 from sooner.engine.sessions import Session
+from sooner.engine.signature import Labels
+from sooner.kernels.layers import Link
 
+LINKS: dict[str, Link] = {"Softmax": "softmax", "LogSoftmax": "log_softmax", "Sigmoid": "sigmoid"}
 SHAPE_READERS = {"Shape", "Size"}
 RESHAPES = {"Reshape", "Flatten", "Squeeze", "Unsqueeze"}
 _RANDOM = {"RandomNormal", "RandomUniform", "RandomNormalLike", "RandomUniformLike", "Bernoulli", "Multinomial"}
@@ -29,6 +32,12 @@ def operator(node: NodeProto | None) -> str:
 
 def attributes(node: NodeProto) -> dict[str, Any]:
     return {field.name: helper.get_attribute_value(field) for field in node.attribute}
+
+
+def listed(node: NodeProto, *prefixes: str) -> Labels:
+    """The integers or strings of the node's attribute whose name starts like this."""
+    found = next((value for key, value in attributes(node).items() if key.startswith(prefixes) and value), ())
+    return tuple(each.decode() if isinstance(each, bytes) else each for each in found)
 
 
 def reads(node: NodeProto) -> list[str]:
@@ -93,6 +102,18 @@ class Graph:
         """The tensors that depend on the inputs' values, and not only on their shapes."""
         return self.downstream(self.inputs, stop_at=SHAPE_READERS)
 
+    @cached_property
+    def columns(self) -> dict[str, Labels]:
+        """The class labels of each output that a ZipMap has made."""
+        columns = {}
+        for name in self.outputs:
+            node = self.producers.get(name)
+            while node and operator(node) == "Identity":
+                node = self.producers.get(node.input[0])
+            if node and operator(node) == "ZipMap":
+                columns[name] = listed(node, "classlabels_")
+        return columns
+
     def downstream(self, names: Iterable[str], stop_at: Collection[str] = ()) -> set[str]:
         reached = set(names)
         for node in self.nodes:
@@ -154,7 +175,7 @@ class Evaluator:
         self._outputs = list(outputs)
         self._inputs = [value.name for value in model.graph.input if value.name in given]
         self._weights = {value.name: graph.constant(value.name) for value in model.graph.input[len(self._inputs) :]}
-        self._session = Session(model.SerializeToString(), brief=True, optimise=False)
+        self._session = Session(model.SerializeToString(), columns=graph.columns, brief=True, optimise=False)
 
     def run(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         return self._session.run(self._outputs, self._weights | {name: inputs[name] for name in self._inputs})

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from sooner.engine.graph.elementwise import link_of
-from sooner.engine.graph.graph import RESHAPES, Graph, attributes, operator
+from sooner.engine.graph.graph import RESHAPES, Graph, attributes, listed, operator
 from sooner.engine.graph.trace import Shape
-from sooner.engine.signature import Head, Tensors
+from sooner.engine.signature import Head, Labels, Tensors
 from sooner.errors import SoonerError
-
-Labels = tuple[int | str, ...]
 
 _COPIES = {"Identity", "Cast", "ZipMap"}
 _CLASSIFIERS = {"LinearClassifier", "TreeEnsembleClassifier", "SVMClassifier"}
@@ -24,6 +22,11 @@ class Reading:
     scores: tuple[str, ...]
     scores_are_labels: bool = False
     note: str | None = None
+
+    def with_labels(self, columns: Mapping[str, Labels]) -> "Reading":
+        """ZipMap names the classes even where no output is a label."""
+        labels = columns.get(self.head.outputs[0]) if self.head.decision != "value" else None
+        return replace(self, head=replace(self.head, labels=labels)) if labels else self
 
     def from_outputs(self, outputs: Tensors) -> "Reading":
         """The same decision, for a graph whose inner tensors are out of reach."""
@@ -105,8 +108,7 @@ def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tenso
     origin = _origin(graph, name, _COPIES | RESHAPES)
     node = graph.producers.get(origin)
     if node and operator(node) in _CLASSIFIERS and origin == node.output[0]:
-        listed = next(value for key, value in attributes(node).items() if key.startswith("classlabels_") and value)
-        labels = tuple(label.decode() if isinstance(label, bytes) else label for label in listed)
+        labels = listed(node, "classlabels_")
         for other, scores in outputs.items():
             # An SVM votes, so its label need not be the class with the highest score.
             fits = operator(node) != "SVMClassifier" and scores.dtype.kind == "f" and scores.shape[1:] == (len(labels),)

@@ -1,7 +1,7 @@
 """onnxruntime's answers to probe inputs, taken from the model as it came. Every conversion is held to them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ TOLERANCE = 1e-4  # of a tensor's largest magnitude
 # Unlike rows show what couples them, such as a scale or a mean over the batch; the positive ones suit a logarithm.
 _ROW_RANGES = np.array([(0, 1), (-1, 1), (0, 0.1), (-3, 3), (0, 2)])
 _SPARSE_ROW = 4
+_UNLIKE_ROWS = (0, 1, 1, 0, 1)  # for integers, where chance could make all rows equal
 ROWS = len(_ROW_RANGES)
-_FREE_SIZES = (8, 32, 64, 224, 3, 1)
+_FREE_SIZES = (8, 32, 28, 64, 128, 224, 3, 1)
+_MOST_FREE_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,12 @@ class Reference:
     rows: tuple[Tensors, dict[str, Any]] | None = None
 
 
-def consult(run: Run, specs: Sequence[TensorSpec]) -> Reference:
+def consult(run: Run, specs: Sequence[TensorSpec], likely_sizes: Sequence[int] = ()) -> Reference:
     """Raises onnxruntime's error if it runs none of the probes."""
-    free = any(spec.any_rank or None in spec.shape[1:] for spec in specs)
+    free = max(spec.shape[1:].count(None) + spec.any_rank for spec in specs)
+    sizes = [size for size in (*_FREE_SIZES, *likely_sizes) if size**free <= _MOST_FREE_VALUES] if free else []
     errors: list[Exception] = []
-    for free_size in _FREE_SIZES if free else _FREE_SIZES[:1]:
+    for free_size in dict.fromkeys(sizes or _FREE_SIZES[:1]):
         try:
             reference = _consult(run, specs, free_size)
         except Exception as error:
@@ -54,13 +57,15 @@ def fixed_rows(specs: Sequence[TensorSpec]) -> int | None:
 
 def probes(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) -> Tensors:
     tensors = random_tensors(specs, rows, seed, free_size)
-    for tensor in tensors.values():
-        if tensor.dtype.kind == "f" and tensor.ndim:
+    for spec, tensor in zip(specs, tensors.values(), strict=True):
+        if tensor.dtype.kind == "f" and tensor.ndim and not spec.categories:
             low, high = _ROW_RANGES[(np.arange(len(tensor)) + seed) % ROWS].T
             np.add(tensor.T * (high - low), low, out=tensor.T)
             # Dense noise can switch off a whole layer of a network that was trained on sparse rows.
             sparse = tensor[(_SPARSE_ROW - seed) % ROWS :: ROWS]
             sparse *= np.random.default_rng(seed).random(sparse.shape) < 0.2 + 2 / max(tensor[0].size, 1)
+        elif tensor.ndim and tensor.size and not spec.categories and tensor.dtype.kind != "O":
+            tensor.reshape(len(tensor), -1)[:, 0] = np.resize(_UNLIKE_ROWS, len(tensor))
     return tensors
 
 
@@ -89,7 +94,7 @@ def _consult(run: Run, specs: Sequence[TensorSpec], free_size: int) -> Reference
     if fixed == 0:
         return Reference([_case(run, probes(specs, 1, seed, free_size)) for seed in range(ROWS)], free_size)
 
-    free_specs = [TensorSpec(spec.name, spec.dtype, (None, *spec.shape[1:])) for spec in specs]
+    free_specs = [replace(spec, shape=(None, *spec.shape[1:])) for spec in specs]
     rows = probes(free_specs, ROWS, 0, free_size)
     whole = None if fixed else _attempt(run, rows)
     if whole:

@@ -4,26 +4,30 @@ Equal outputs are not enough, since a saturated output can hide what couples row
 is held to the same test: a batch must give just the values that its rows give alone.
 """
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sooner.engine.graph.graph import Graph, attributes, operator
-from sooner.engine.graph.reference import ROWS, Reference, agree, all_agree, take
+from sooner.engine.graph.reference import ROWS, Reference, agree, take
 from sooner.engine.graph.rewriting import with_free_rows
-from sooner.engine.graph.trace import Trace, run_all, trace_of
+from sooner.engine.graph.trace import Trace, trace_of
 from sooner.engine.signature import Tensors
 
 _BATCH = [1, 2, 3]  # of the reference's rows
 _NO_END = 2**31 - 1
 
 
+class _CoupledError(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Rows:
     graph: Graph
     trace: Trace
-    sample: Tensors  # every tensor of one run
     independent: bool
     block: int | None = None
     row_major: frozenset[str] = frozenset()
@@ -32,38 +36,54 @@ class Rows:
 def study_rows(graph: Graph, reference: Reference) -> Rows:
     fixed = reference.fixed_rows
     if reference.rows is not None:
-        try:
-            if rows := _any_number(with_free_rows(graph, fixed) if fixed else graph, *reference.rows):
-                return rows
-        except Exception:  # the graph does not run with another number of rows
-            pass
-        if fixed:
-            first, other, both = (take(reference.rows[0], rows) for rows in _changes(fixed))
-            runs = run_all(graph, [both] if fixed == 1 else [both, first, other])
-            if fixed == 1 or all(_changes_are_apart(*(run[name] for run in runs)) for name in graph.valued):
-                return Rows(graph, trace_of(graph, runs, rows_vary=False), runs[0], independent=True, block=fixed)
-    runs = run_all(graph, [inputs for inputs, _ in (reference.cases[0], reference.cases[-1])])
-    return Rows(graph, trace_of(graph, runs, rows_vary=False), runs[0], independent=False)
+        with contextlib.suppress(Exception):  # besides coupling rows, it may not run with another number of them
+            return _any_number(with_free_rows(graph, fixed) if fixed else graph, *reference.rows)
+        with contextlib.suppress(_CoupledError):
+            if fixed:
+                return _in_blocks(graph, reference.rows[0], fixed)
+    runs = [inputs for inputs, _ in (reference.cases[0], reference.cases[-1])]
+    return Rows(graph, trace_of(graph, runs, rows_vary=False), independent=False)
 
 
-def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows | None:
-    batch, *singles = run_all(graph, [take(inputs, _BATCH), *(take(inputs, [row]) for row in _BATCH)])
+def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows:
     row_major = set()
-    for name in graph.valued:
-        whole, parts = batch[name], [single[name] for single in singles]
+    # Node by node, a quantized graph gives other values than when onnxruntime fuses it.
+    expected = {} if _is_quantized(graph) else take(outputs, _BATCH)
+
+    def compare(name: str, values: list[Any]) -> None:
+        whole, *parts = values
+        if name in expected and not agree(whole, expected[name]):
+            raise _CoupledError
+        if name not in graph.valued:
+            return
         together, apart = _flat(whole), np.concatenate([_flat(part) for part in parts])
         if agree(together, apart):
             if all(isinstance(part, np.ndarray) and _is_share(part.shape, whole.shape) for part in parts):
                 row_major.add(name)
         elif not agree(np.sort(together), np.sort(apart)):  # rows may lie along any axis
-            return None
-    # Only the layout is at stake here: quantized graphs give other values when onnxruntime does not fuse them.
-    if any(name not in row_major or singles[0][name].shape != output[:1].shape for name, output in outputs.items()):
-        return None
-    trace = trace_of(graph, [batch, *singles], rows_vary=True)
-    if _slices_rows(graph, trace) or not (_is_quantized(graph) or all_agree(batch, take(outputs, _BATCH))):
-        return None
-    return Rows(graph, trace, batch, independent=True, row_major=frozenset(row_major))
+            raise _CoupledError
+
+    runs = [take(inputs, _BATCH), *(take(inputs, [row]) for row in _BATCH)]
+    trace = trace_of(graph, runs, rows_vary=True, watch=compare)
+    if not row_major >= outputs.keys() or _slices_rows(graph, trace):
+        raise _CoupledError
+    return Rows(graph, trace, independent=True, row_major=frozenset(row_major))
+
+
+def _in_blocks(graph: Graph, inputs: Tensors, size: int) -> Rows:
+    """The graph as it is. No value in it may change both with a block's first row and with its other rows."""
+
+    def compare(name: str, values: list[Any]) -> None:
+        before, first, others = map(_flat, values)
+        if not before.shape == first.shape == others.shape:
+            raise _CoupledError
+        if np.any((before != first) & (before != others) & (before == before)):
+            raise _CoupledError
+
+    rest = [1 + row % (ROWS - 2) for row in range(size - 1)]
+    runs = [take(inputs, rows) for rows in ([0, *rest], [3, *rest], [0, *(row + 1 for row in rest)])]
+    trace = trace_of(graph, runs, rows_vary=False, watch=compare if size > 1 else None)
+    return Rows(graph, trace, independent=True, block=size)
 
 
 def _is_quantized(graph: Graph) -> bool:
@@ -93,16 +113,3 @@ def _slices_rows(graph: Graph, trace: Trace) -> bool:
                 if shape[axis] is None and (-_NO_END < start < 0 or 0 < end < _NO_END):
                     return True
     return False
-
-
-def _changes(size: int) -> tuple[list[int], list[int], list[int]]:
-    """A block with its first row changed, with all its other rows changed, and as it is."""
-    rest = [1 + row % (ROWS - 2) for row in range(size - 1)]
-    return [3, *rest], [0, *(row + 1 for row in rest)], [0, *rest]
-
-
-def _changes_are_apart(before: Any, first: Any, others: Any) -> bool:
-    before, first, others = _flat(before), _flat(first), _flat(others)
-    if not before.shape == first.shape == others.shape:
-        return False
-    return not np.any((before != first) & (before != others) & (before == before))

@@ -28,17 +28,16 @@ class Source:
 
 def open_source(file: ModelFile) -> Source:
     try:
-        session, model, notes = Session(file.path, brief=True), file.model, []
+        graph, notes = Graph.of(inlined(file.model), file.large), []
+        session = Session(file.path, columns=graph.columns, brief=True)
     except Exception as refusal:
         try:
-            session, model = None, upgraded(file.model)
-            graph = Graph.of(model, file.large)
+            session, graph = None, Graph.of(inlined(upgraded(file.model)), file.large)
             Evaluator(graph, list(graph.outputs), graph.inputs)
         except Exception:
             raise UnservableError(f"onnxruntime cannot load it: {cause_of(refusal)}") from None
         notes = ["onnxruntime does not take this file's ONNX version, so it was converted to one that it does"]
 
-    graph = Graph.of(inlined(model), file.large)
     inputs, outputs = input_specs(graph), servable_outputs(graph)
     notes += [f"output {name!r} is left out: it is not a tensor" for name in graph.outputs if name not in outputs]
     graph = replace(graph, outputs={name: graph.outputs[name] for name in outputs})
@@ -47,7 +46,7 @@ def open_source(file: ModelFile) -> Source:
 
     run: Run = partial(session.run, outputs) if session else Evaluator(graph, outputs, graph.inputs).run
     try:
-        reference = consult(run, inputs)
+        reference = consult(run, inputs, _likely_sizes(graph))
     except Exception as failure:
         # With free sizes or with indices, the fault may lie in the probes.
         if all(spec.dtype.startswith("float") and spec.shape and None not in spec.shape for spec in inputs):
@@ -55,6 +54,12 @@ def open_source(file: ModelFile) -> Source:
         notes.append(f"onnxruntime failed on the probe inputs: {cause_of(failure)}")
         reference = None
     return Source(graph, inputs, reference, session is not None, tuple(notes))
+
+
+def _likely_sizes(graph: Graph) -> list[int]:
+    """An axis may be declared free and still have to fit the weights."""
+    matrices = (graph.initializers.get(name) for node in graph.nodes for name in node.input)
+    return [size for tensor in matrices if tensor and len(tensor.dims) == 2 for size in tensor.dims][:4]
 
 
 def _freed_if_huge(

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 from onnx import ValueInfoProto, helper
 
-from sooner.engine.graph.graph import Graph, operator
-from sooner.engine.signature import TensorSpec
+from sooner.engine.graph.graph import RESHAPES, Graph, listed, operator
+from sooner.engine.signature import Labels, TensorSpec
+
+_PASSING_ON = RESHAPES | {"Identity", "Cast", "Gather", "ArrayFeatureExtractor", "Concat"}
+_CATEGORY_LISTS = ("cats_strings", "cats_int64s", "keys_strings", "keys_int64s")
+_MOST_CATEGORIES = 16
 
 
 class UnservableError(Exception):
@@ -22,18 +26,13 @@ def input_specs(graph: Graph) -> tuple[TensorSpec, ...]:
             raise UnservableError(f"its input {name!r} is not a tensor of a type that NumPy has; export it with one")
     if not specs:
         raise UnservableError("it has no inputs")
-    return tuple(spec for spec in specs if spec)
+    return tuple(replace(spec, categories=_categories(graph, spec.name)) for spec in specs if spec)
 
 
 def servable_outputs(graph: Graph) -> list[str]:
     """Tensors, and ZipMap's list of maps, which is served as the matrix that it was made from."""
-    names = []
-    for name, value in graph.outputs.items():
-        node = graph.producers.get(name)
-        while operator(node) == "Identity" and node:
-            node = graph.producers.get(node.input[0])
-        if value.type.WhichOneof("value") in (None, "tensor_type") or operator(node) == "ZipMap":
-            names.append(name)
+    kinds = {name: value.type.WhichOneof("value") for name, value in graph.outputs.items()}
+    names = [name for name, kind in kinds.items() if kind in (None, "tensor_type") or name in graph.columns]
     if not names:
         raise UnservableError("none of its outputs is a tensor; export it without sequences or maps")
     return names
@@ -45,11 +44,10 @@ def output_specs(graph: Graph, seen: Sequence[Mapping[str, Any]], rigid: Collect
     specs = []
     for name, first in seen[0].items():
         declared = _declared(graph.outputs[name])
+        trusted = name in rigid or graph.outputs[name].type.HasField("sequence_type")  # ZipMap has its classes
         said = declared.shape if declared and len(declared.shape) == first.ndim else (None,) * first.ndim
         shape = tuple(
-            size
-            if all(each[name].shape[axis:][:1] == (size,) for each in seen) and (name in rigid or said[axis])
-            else None
+            size if all(each[name].shape[axis:][:1] == (size,) for each in seen) and (trusted or said[axis]) else None
             for axis, size in enumerate(first.shape)
         )
         specs.append(TensorSpec(name, first.dtype.name, shape))
@@ -62,6 +60,19 @@ def declared_outputs(graph: Graph) -> tuple[TensorSpec, ...]:
 
 def with_rows(specs: Sequence[TensorSpec], rows: int | None) -> tuple[TensorSpec, ...]:
     return tuple(replace(spec, shape=(rows, *spec.shape[1:])) for spec in specs)
+
+
+def _categories(graph: Graph, name: str) -> Labels:
+    """Those of the first encoder that the input's values reach unchanged. A strict encoder fails on any other."""
+    reached = {name}
+    for node in graph.nodes:
+        if reached.isdisjoint(node.input):
+            continue
+        if operator(node) in _PASSING_ON:
+            reached.update(node.output)
+        elif known := listed(node, *_CATEGORY_LISTS):
+            return known[:_MOST_CATEGORIES]
+    return ()
 
 
 def _declared(value: ValueInfoProto) -> TensorSpec | None:

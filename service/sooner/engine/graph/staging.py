@@ -62,6 +62,7 @@ class StageWriter:
             tuple(value.name for value in model.graph.input),
             tuple(outputs),
             dict(Counter(node.op_type for node in model.graph.node)),
+            self._graph.columns,
         )
 
     def _chain(self, chain: FoundChain) -> ChainPlan:

@@ -23,7 +23,7 @@ class SingleChainProgram:
         self.signature = plan.signature
         self.identity = identity
         self.resolutions = len(bits) + 1
-        self.bytes_read = bytes_read(plan, bits)
+        self.bytes_read = bytes_read(plan, archive, bits)
         self._plan = plan
         self._run = Chain(mapped_layers(chain, archive), chain.link, threads).run
         self._planes = (*(count // 4 for count in bits), 0)

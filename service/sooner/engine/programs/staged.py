@@ -49,7 +49,7 @@ class StagedProgram:
         self.signature = plan.signature
         self.identity = identity
         self.resolutions = len(self._planes)
-        self.bytes_read = bytes_read(plan, bits)
+        self.bytes_read = bytes_read(plan, archive, bits)
 
     def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
         planes = self._planes[resolution - 1]

@@ -61,7 +61,7 @@ class SubgraphStage:
         self.inputs, self.outputs = plan.inputs, plan.outputs
         model = path if plan.model is None else archive.array(plan.model).tobytes()
         weights = {name: archive.array(stored) for name, stored in plan.weights.items()}
-        self._session = Session(model, threads, weights=weights)
+        self._session = Session(model, threads, weights=weights, columns=plan.columns)
         for stored in plan.weights.values():
             archive.release(stored)
 

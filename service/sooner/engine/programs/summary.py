@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+from sooner.engine.archive import Archive
 from sooner.engine.plan import ChainPlan, DensePlan, Plan, SubgraphPlan
+from sooner.engine.programs.stages import mapped_layers
+from sooner.kernels.layers import Dense
 
 
 def describe_plan(plan: Plan) -> dict[str, Any]:
@@ -12,7 +15,7 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
     return {"stages": [_describe_stage(stage) for stage in plan.stages], "notes": notes}
 
 
-def bytes_read(plan: Plan, bits: Sequence[int]) -> tuple[int, ...]:
+def bytes_read(plan: Plan, archive: Archive, bits: Sequence[int]) -> tuple[int, ...]:
     """Of the dense layers. From the second resolution on, the update reads the earlier planes again, but for the
     first layer of a chain whose input has not changed."""
     chains = [stage for stage in plan.stages if isinstance(stage, ChainPlan)]
@@ -22,22 +25,22 @@ def bytes_read(plan: Plan, bits: Sequence[int]) -> tuple[int, ...]:
     if isinstance(plan.stages[0], SubgraphPlan):
         steady.update(plan.stages[0].outputs)
     counts = []
+    mapped = [[layer for layer in mapped_layers(chain, archive) if isinstance(layer, Dense)] for chain in chains]
     for before, now in pairwise([0, *bits]):
         total = 0
-        for chain in chains:
-            for index, layer in enumerate(chain.dense):
-                new_only = index == 0 and chain.ends.input in steady
-                total += _dense_bytes(layer, (now - before if new_only else now) // 4)
+        for chain, layers in zip(chains, mapped, strict=True):
+            for index, layer in enumerate(layers):
+                new_only = index == 0 and before and layer.planes and chain.ends.input in steady
+                total += _dense_bytes(layer, layers, now) - (_dense_bytes(layer, layers, before) if new_only else 0)
         counts.append(total)
-    exact = sum(layer.weights.nbytes for chain in chains for layer in chain.dense)
+    exact = sum(layer.weights.nbytes for layers in mapped for layer in layers)
     return (*counts, _subgraph_bytes(plan.exact) if plan.exact else exact)
 
 
-def _dense_bytes(layer: DensePlan, planes: int) -> int:
+def _dense_bytes(layer: Dense, chain: Sequence[Dense], bits: int) -> int:
     if layer.planes is None:
         return layer.weights.nbytes
-    packed = layer.planes["packed"]
-    return packed.nbytes // packed.shape[0] * planes
+    return layer.planes.packed[: bits // 4 + layer.lead(chain)].nbytes
 
 
 def _subgraph_bytes(stage: SubgraphPlan) -> int:
