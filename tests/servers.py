@@ -1,5 +1,7 @@
 """Start a real `sooner serve` on a free loopback port, and stop it again."""
 
+import http.client
+import json
 import os
 import socket
 import subprocess
@@ -10,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
+from httpx_sse import EventSource
 from prometheus_client.parser import text_string_to_metric_families
 
 SOONER = [sys.executable, "-m", "sooner.cli"]
@@ -42,6 +45,10 @@ class Server:
     def log(self):
         """Standard output and error so far."""
         return self._log_path.read_text()
+
+    def assert_no_traceback(self):
+        _, found, rest = self.log().partition("Traceback")
+        assert not found, rest[:8000]
 
     def answers(self, probe="ready"):
         assert self.process.poll() is None, f"the server has exited:\n{self.log()}"
@@ -87,3 +94,25 @@ def serve(*arguments, env=None, command="serve", program=SOONER, probe="ready", 
         finally:
             server.http.close()
             server.stop()
+
+
+def sse_events(response):
+    """The JSON of each event in a response, read by a library that we did not write."""
+    return (event.json() for event in EventSource(response).iter_sse() if event.data)
+
+
+@contextmanager
+def raw_request(server, method, path, body=b"", **headers):
+    """A socket on which the request has been sent and nothing read. Give content_length to send less than that."""
+    headers = {"host": "127.0.0.1", "content_length": len(body), **headers}
+    lines = [f"{name.replace('_', '-')}: {value}\r\n" for name, value in headers.items() if value is not None]
+    with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+        connection.sendall(f"{method} {path} HTTP/1.1\r\n{''.join(lines)}\r\n".encode() + body)
+        yield connection
+
+
+def raw_response(connection):
+    """Status and JSON."""
+    with http.client.HTTPResponse(connection) as response:
+        response.begin()
+        return response.status, json.loads(response.read())

@@ -8,11 +8,11 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
-from starlette.requests import HTTPConnection
+from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.types import ASGIApp
 
 from sooner.api import gauges, jobs, page, predictions
-from sooner.api.errors import error_reply, internal_error
+from sooner.api.errors import CLIENT_LEFT, error_reply, internal_error
 from sooner.api.gate import Gate
 from sooner.api.schemas import ERRORS
 from sooner.api.service import Service, call_of
@@ -53,6 +53,7 @@ def create_app(service: Service) -> FastAPI:
             HTTPException: _refuse,
             RequestValidationError: _refuse,
             Exception: _refuse,
+            ClientDisconnect: _note_leaving,
         },
     )
     app.state.service = service
@@ -97,3 +98,7 @@ async def _refuse(request: HTTPConnection, error: Exception) -> Response:
     reply = error_reply(refusal)
     reply.headers.update(headers)
     return reply
+
+
+async def _note_leaving(request: HTTPConnection, error: Exception) -> Response:
+    return Response(status_code=CLIENT_LEFT)

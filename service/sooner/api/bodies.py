@@ -23,10 +23,27 @@ _codec_thread = ThreadPoolExecutor(1, thread_name_prefix="sooner-codec")
 async def off_loop_if_large(size: int, work: Callable[[*_Arguments], _Result], *arguments: *_Arguments) -> _Result:
     if size <= SMALL_BYTES:
         return work(*arguments)
-    return await asyncio.get_running_loop().run_in_executor(_codec_thread, work, *arguments)
+    outcome = await asyncio.get_running_loop().run_in_executor(_codec_thread, _outcome, work, arguments)
+    if isinstance(outcome, SoonerError):
+        try:
+            raise outcome
+        finally:
+            del outcome  # or the error, its traceback and this frame would hold the body until the next collection
+    return outcome
 
 
-def too_large(what: str, limit: int) -> SoonerError:
+def _outcome(work: Callable[[*_Arguments], _Result], arguments: tuple[*_Arguments]) -> _Result | SoonerError:
+    try:
+        return work(*arguments)
+    except SoonerError as error:
+        # Its frames hold all that was parsed, and would keep it while the next body is parsed.
+        error.__context__ = error.__cause__ = None
+        return error.with_traceback(None)
+    except MemoryError:
+        return SoonerError("the server has too little memory for this request; send fewer rows at a time", "too_large")
+
+
+def _too_large(what: str, limit: int) -> SoonerError:
     return SoonerError(
         f"{what} is larger than {limit:,} bytes (--max-body-bytes); send fewer rows at a time", "too_large"
     )
@@ -37,7 +54,7 @@ async def read_body(request: Request) -> bytes:
     call = call_of(request)
     limit = call.service.settings.max_body_bytes
     if int(call.headers.get(b"content-length", 0)) > limit:
-        raise too_large("the body", limit)
+        raise _too_large("the body", limit)
     body = bytearray()
     while True:
         message = await request.receive()
@@ -54,7 +71,7 @@ async def read_body(request: Request) -> bytes:
 def _append(call: Call, body: bytearray, chunk: bytes, what: str) -> None:
     size = len(body) + len(chunk)
     if size > call.service.settings.max_body_bytes:
-        raise too_large(what, call.service.settings.max_body_bytes)
+        raise _too_large(what, call.service.settings.max_body_bytes)
     call.hold_at_least(size)
     body += chunk
 

@@ -67,7 +67,7 @@ class Connection(HttpToolsProtocol):
         self._timer = self.loop.call_later(self.settings.idle_seconds / _CHECKS_PER_IDLE_TIME, self._check_idle)
 
     def _check_idle(self) -> None:
-        """Drop a client that we wait for in vain. This outlives an upgrade to WebSocket, to catch its stalled reader."""
+        """Drop a client that we wait for in vain. This outlives an upgrade, to catch a stalled WebSocket too."""
         unsent = self.transport.get_write_buffer_size()
         if self.transport.is_closing() and not unsent:
             return

@@ -7,6 +7,8 @@ from sooner.errors import SoonerError
 
 RequestId = str | int | None
 
+CLIENT_LEFT = 499  # never sent; as nginx logs it
+
 _STATUSES = {
     "unauthorized": 401,
     "forbidden_origin": 403,

@@ -9,13 +9,11 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
 from sooner.api.access import Access, is_public
-from sooner.api.errors import error_reply, internal_error, shutting_down
+from sooner.api.errors import CLIENT_LEFT, error_reply, internal_error, shutting_down
 from sooner.api.service import Call, Service
 from sooner.errors import SoonerError
 
 Handler = Callable[[Request, str], Awaitable[Response]]
-
-_CLIENT_LEFT = 499  # as nginx logs it
 
 logger = logging.getLogger(__name__)
 
@@ -57,8 +55,8 @@ class Gate:
         finally:
             call.when_client_leaves(None)
             service.release(call.held)
-            route = route or getattr(scope.get("route"), "path", "other")
-            service.recorder.request(scope, route, call.id, call.status or _CLIENT_LEFT, call.code, call.arrived)
+            status = call.status or CLIENT_LEFT
+            service.recorder.request(scope, route or _route_of(scope), call.id, status, call.code, call.arrived)
 
     async def _refuse(self, call: Call, scope: Scope, receive: Receive, error: SoonerError) -> None:
         if call.client_left:
@@ -72,3 +70,9 @@ class Gate:
             challenge = b'Basic realm="Sooner"' if scope["path"] == "/docs" else b"Bearer"
             reply.raw_headers.append((b"www-authenticate", challenge))
         await reply(scope, receive, call.send)
+
+
+def _route_of(scope: Scope) -> str:
+    """Where routers are nested, only FastAPI's context has the path with all its prefixes."""
+    matched = scope.get("fastapi", {}).get("effective_route_context")
+    return getattr(matched, "path", None) or getattr(scope.get("route"), "path", "other")

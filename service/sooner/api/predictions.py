@@ -31,12 +31,12 @@ def _request_document() -> dict[str, Any]:
 
 
 @router.get("", response_model=schemas.ModelList)
-async def list_models(request: Request) -> Response:
+def list_models(request: Request) -> Response:
     return Reply(dump_json({"models": [model.describe() for model in call_of(request).service.registry.models]}))
 
 
 @router.get("/{name}", response_model=schemas.ModelDescription)
-async def describe_model(request: Request, name: str) -> Response:
+def describe_model(request: Request, name: str) -> Response:
     return Reply(dump_json(call_of(request).service.registry.get(name).describe()))
 
 

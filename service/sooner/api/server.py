@@ -39,8 +39,16 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     """Serve until SIGTERM or SIGINT. `when_ready` gets the server's URL, on a thread of its own."""
     configure_logs(settings)
     _allow_open_files(settings.max_connections)
-    overrides = {"decision": settings.decision} if settings.decision else {}
-    registry = Registry(paths, threads=settings.threads, data_dir=settings.data_dir, learn=settings.learn, **overrides)
+    overrides: dict[str, Any] = {"decision": settings.decision} if settings.decision else {}
+    progress = settings.log_format == "text"
+    registry = Registry(
+        paths,
+        progress=progress,
+        threads=settings.threads,
+        data_dir=settings.data_dir,
+        learn=settings.learn,
+        **overrides,
+    )
     try:
         with _listen(settings.host, settings.port) as listener:
             uvloop.run(_serve(settings, registry, listener, when_ready))

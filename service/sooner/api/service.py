@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from starlette.requests import HTTPConnection
 from starlette.types import Message, Scope, Send
+from starlette.websockets import WebSocketDisconnect
 
 from sooner.api.connection import CONNECTION, Connection
 from sooner.api.errors import shutting_down
@@ -119,7 +120,10 @@ class Call:
         if not self.status and message["type"] != "websocket.close":
             self.status = message.get("status", 101)
             message["headers"] = [*message.get("headers", ()), (b"x-request-id", self.id.encode())]
-        await self._send(message)
+        try:
+            await self._send(message)
+        except OSError:  # how ASGI tells of a client that has left
+            raise WebSocketDisconnect from None
 
     def hold_at_least(self, size: int) -> None:
         if size > SMALL_BYTES and size > self.held:

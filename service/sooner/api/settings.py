@@ -28,7 +28,7 @@ class Settings(JobSettings, BaseSettings):
     )
     threads: int | None = Field(None, ge=1, description="Threads for a model; by default the CPUs on offer.")
     decision: Literal["argmax", "threshold", "value"] | None = Field(
-        None, description="What every model's output is used for; by default read from its graph or NAME.toml."
+        None, description="argmax, threshold or value, for every model; by default from its graph or NAME.toml."
     )
     learn: bool = Field(True, description="Learn error bars from the rows served, and audit them.")
     reload_seconds: float = Field(1, ge=0, description="How often to look for new and replaced models; 0: never.")
@@ -52,8 +52,10 @@ class Settings(JobSettings, BaseSettings):
 
     metrics: bool = Field(True, description="Serve Prometheus metrics at /metrics.")
     access_log: bool = Field(True, description="Log a line for each request.")
-    log_format: Literal["text", "json"] = Field("text", description="Logs for people or for programs.")
-    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="The least that is logged.")
+    log_format: Literal["text", "json"] = Field("text", description="text or json.")
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        "info", description="debug, info, warning or error."
+    )
 
     @field_validator("allow_origins", mode="before")
     @classmethod

@@ -8,7 +8,7 @@ import typer
 from sooner.cli.server_flags import settings_from, with_server_flags
 
 _PATHS = typer.Argument(
-    metavar="[PATH]...",
+    metavar="PATH",
     envvar="SOONER_MODELS",
     help="ONNX files, or folders of them; Triton's NAME/1/model.onnx too. With none, only jobs are served.",
 )

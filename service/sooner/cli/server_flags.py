@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
@@ -32,13 +31,12 @@ def with_server_flags(command: _Command) -> _Command:
 def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     """Values stay text and default to None: the settings check them, and fall back on the SOONER_* variable."""
     is_switch = field.annotation is bool
-    has_default = field.default_factory is None and field.default not in (None, ())
+    default = {True: "on", False: "off"}[field.default] if is_switch else field.default
+    shown = f" Default: {default}." if isinstance(default, str | int | float) else ""
     option = typer.Option(
-        help=field.description,
-        metavar=None if is_switch else {Path: "PATH", int: "N", float: "X"}.get(field.annotation, "VALUE"),  # type: ignore[arg-type]
-        show_default=(("on" if field.default else "off") if is_switch else str(field.default))
-        if has_default
-        else False,
+        help=f"{field.description}{shown}",
+        metavar=" " if is_switch else name.rpartition("_")[2].upper(),
+        show_default=False,
         rich_help_panel=None if name in _MAIN else "Limits and operation",
     )
     kind = bool | None if is_switch else str | None

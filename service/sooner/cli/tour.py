@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import httpx
@@ -43,12 +44,11 @@ def show_tour(url: str, api_key: str | None) -> None:
 def _show_digits(console: Console, http: httpx.Client, socket: ClientConnection) -> None:
     pixels, labels = sample_digits()
     response = http.post(f"{_MODEL}/predict", content=dump_json({"inputs": pixels[:_SURVEYED]}))
-    reached = _event(response.text)["row_resolutions"]
+    reached: list[int] = _event(response.text)["row_resolutions"]
     by_difficulty = np.argsort(reached, kind="stable")
     console.print("Each digit gets a 4-bit answer first, and sharper ones only while they could change the decision.")
-    for turn, (title, refine) in enumerate(
-        [("SSE", lambda row: _over_sse(http, row)), ("WebSocket", lambda row: _over_socket(socket, row))]
-    ):
+    streams = {"SSE": partial(_over_sse, http), "WebSocket": partial(_over_socket, socket)}
+    for turn, (title, refine) in enumerate(streams.items()):
         console.print(f"\n[bold]Over {title}[/]")
         for row in (by_difficulty[turn], by_difficulty[-1 - turn]):
             console.print(_card(pixels[row], labels[row], refine(pixels[row])))

@@ -24,12 +24,13 @@ class _Served(NamedTuple):
 class Registry:
     """One thread loads and watches; any thread may look models up. A request keeps the model that it began with."""
 
-    def __init__(self, paths: Sequence[Path], **load_settings: Any) -> None:
+    def __init__(self, paths: Sequence[Path], *, progress: bool = False, **load_settings: Any) -> None:
         for path in paths:
             if not path.exists():
                 raise SoonerError(f"{path}: no such file or folder; give an ONNX file or a folder of them", "bad_model")
         self.loaded = False
         self._paths = paths
+        self._progress = progress
         self._load_settings = load_settings
         self._served: dict[str, _Served] = {}
         self._faults: dict[str, str] = {}
@@ -103,7 +104,7 @@ class Registry:
         self._tried[file.name] = _fingerprint(file.path)
         old = self._served.get(file.name)
         try:
-            model = load(file.path, name=file.name, progress=not self.loaded, **self._load_settings)
+            model = load(file.path, name=file.name, progress=self._progress and not self.loaded, **self._load_settings)
         except Exception as error:
             if required:
                 raise

@@ -29,16 +29,17 @@ class Inference(NamedTuple):
 
 
 def decode_inference(model: Model, settings: Settings, body: bytes, header_length: bytes | None) -> Inference:
-    split = len(body)
-    if header_length is not None:
-        if not (header_length.isdigit() and len(header_length) < 20 and 0 < (split := int(header_length)) <= len(body)):
-            raise SoonerError(
-                f"Inference-Header-Content-Length must be the length of the JSON, from 1 to {len(body)}", "bad_request"
-            )
+    split = len(body) if header_length is None else _json_length(header_length, len(body))
     request = _validated(parse_rows_json(model, settings, body[:split]))
     parameters = request.parameters or {}
     inputs = prepared(model, settings, _inputs(request.inputs, body, split))
     return Inference(Prediction(request.id, inputs, _options(model, parameters)), _outputs(model, request))
+
+
+def _json_length(header: bytes, most: int) -> int:
+    if header.isdigit() and len(header) < 20 and 0 < int(header) <= most:
+        return int(header)
+    raise SoonerError(f"Inference-Header-Content-Length must be the JSON's length, from 1 to {most}", "bad_request")
 
 
 def _validated(document: Any) -> InferenceRequest:

@@ -1,0 +1,49 @@
+"""What metrics and logs cost: servers with and without them take short turns under full load."""
+
+import statistics
+from contextlib import ExitStack
+
+from sooner_loadtest.benchmarks.results import Claim, Result
+from sooner_loadtest.benchmarks.servers import sooner_server
+from sooner_loadtest.benchmarks.setup import Setup
+from sooner_loadtest.load.generator import Plan
+
+# The small model is the hard case: the cheaper a request, the larger the share of anything added to it.
+_MODEL = "small"
+_WITHOUT = "neither"
+_FLAGS = {
+    _WITHOUT: ["--no-metrics", "--no-access-log"],
+    "metrics and text logs": [],
+    "metrics and JSON logs": ["--log-format", "json"],
+}
+_LAPS = 30
+_TURN_SECONDS = 0.4
+_CLIENTS = 32
+
+
+def prepare(setup: Setup) -> None:
+    setup.calibrated(_MODEL)
+    setup.exact_decisions(_MODEL)
+
+
+def overhead(setup: Setup, threads: int) -> Result:
+    names = list(_FLAGS)
+    rates: dict[str, list[float]] = {name: [] for name in names}
+    with ExitStack() as stack:
+        servers = {
+            name: stack.enter_context(sooner_server(setup, threads, *flags, model=_MODEL))
+            for name, flags in _FLAGS.items()
+        }
+        for lap in range(max(round(_LAPS * setup.effort), 1)):
+            first = lap % len(names)
+            for name in names[first:] + names[:first]:
+                run = servers[name].load(Plan(_TURN_SECONDS, clients=_CLIENTS, seed=lap))
+                rates[name].append(max(run.answered, 1) / run.seconds)
+    # Turns of one lap are compared, so that a slow spell of the machine falls on both sides.
+    costs = {
+        name: 100 * (1 - statistics.median(on / off for on, off in zip(rates[name], rates[_WITHOUT], strict=True)))
+        for name in names
+    }
+    claims = [Claim(f"throughput lost to {name}", costs[name], "%", 5, at_most=True) for name in names[1:]]
+    figures = {name: {"requests/s": statistics.median(rates[name]), "lost %": costs[name]} for name in names}
+    return Result(claims, figures)

@@ -1,0 +1,67 @@
+"""The real server, except that a test can hold up its loading and its computing for as long as it likes.
+
+Run as `python held_server.py FOLDER serve ...`. While FOLDER holds a file named `load`, `1`, `2` or `3`, loading or
+that resolution waits. Each resolution that begins adds a line to FOLDER/runs.
+"""
+
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from sooner import cli
+from sooner.engine import model
+
+
+class Brake:
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        self.program = [sys.executable, __file__, str(folder)]
+
+    @contextmanager
+    def holding(self, step):
+        (self.folder / "runs").write_text("")
+        (self.folder / str(step)).touch()
+        try:
+            yield
+        finally:
+            (self.folder / str(step)).unlink()
+
+    def runs(self):
+        """The resolutions begun since the last `holding`."""
+        return [int(line) for line in (self.folder / "runs").read_text().split()]
+
+    def pass_(self, step):
+        if step != "load":
+            with (self.folder / "runs").open("a") as runs:
+                print(step, file=runs)
+        while (self.folder / str(step)).exists():
+            time.sleep(0.005)
+
+
+class HeldProgram:
+    def __init__(self, program, brake):
+        self._program = program
+        self._brake = brake
+
+    def __getattr__(self, name):
+        return getattr(self._program, name)
+
+    def run(self, inputs, resolution, carry):
+        self._brake.pass_(resolution)
+        return self._program.run(inputs, resolution, carry)
+
+
+def main():
+    brake, load_program = Brake(sys.argv.pop(1)), model.load_program
+
+    def load_held(*arguments, **settings):
+        brake.pass_("load")
+        return HeldProgram(load_program(*arguments, **settings), brake)
+
+    model.load_program = load_held
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()
