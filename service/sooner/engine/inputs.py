@@ -30,7 +30,7 @@ def prepare_inputs(signature: Signature, x: Any) -> Tensors:
 
     given = _by_name(specs, x)
     tensors = {spec.name: _shaped(spec, checked_values(spec, given[spec.name])) for spec in specs}
-    if signature.independent_rows and len({len(tensor) for tensor in tensors.values()}) > 1:
+    if signature.independent_rows and len({tensor.shape[:1] for tensor in tensors.values()}) > 1:
         counts = ", ".join(f"{name!r} has {len(tensor)}" for name, tensor in tensors.items())
         raise SoonerError(f"every input needs the same number of rows, but {counts}", "bad_shape")
     return tensors

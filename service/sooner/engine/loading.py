@@ -4,7 +4,7 @@ import contextlib
 import json
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from sooner.engine.plan import Plan
 from sooner.engine.program import Program
 from sooner.engine.programs import build_program
 from sooner.engine.programs.paper import PaperPartitions, PaperProgram
+from sooner.engine.progress import progress_bar
 from sooner.engine.sessions import RUNTIME_VERSION, cause_of
 from sooner.errors import SoonerError
 
@@ -82,7 +83,7 @@ def _entry(path: Path, bits: tuple[int, ...], output: str | None, progress: bool
         cache.remember_data_files(model_hash, file.data_files)
 
     def converted(archive: ArchiveWriter) -> Plan:
-        with _progress_bar(path, progress) as advance:
+        with progress_bar(f"Converting {path.name} to planes", progress) as advance:
             plan = convert(file, archive, bits, output, advance)
         if any(not each.exists() or _stamp(each) != before for each, before in stamps.items()):
             raise SoonerError(f"{path} changed while it was being read; load it again", "bad_model")
@@ -112,18 +113,3 @@ def _stamp(path: Path) -> tuple[int, ...]:
 
 def _hash(*parts: Any) -> str:
     return xxhash.xxh3_128_hexdigest(json.dumps(parts, default=int).encode())
-
-
-@contextlib.contextmanager
-def _progress_bar(path: Path, shown: bool) -> Iterator[Callable[[float], None]]:
-    if not shown:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task(f"Converting {escape(path.name)} to planes", total=1)
-        yield lambda share: bar.advance(task, share)
-        bar.update(task, completed=1)

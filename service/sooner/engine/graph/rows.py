@@ -71,11 +71,12 @@ def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows:
 
 
 def _in_blocks(graph: Graph, inputs: Tensors, size: int) -> Rows:
-    """The graph as it is. No value in it may change both with a block's first row and with its other rows."""
+    """The graph as it is. Each tensor must have room for every row's own values, and no value may change both with
+    a block's first row and with its other rows."""
 
     def compare(name: str, values: list[Any]) -> None:
         before, first, others = map(_flat, values)
-        if not before.shape == first.shape == others.shape:
+        if not before.shape == first.shape == others.shape or (name in graph.valued and before.size % size):
             raise _CoupledError
         if np.any((before != first) & (before != others) & (before == before)):
             raise _CoupledError
