@@ -1,0 +1,67 @@
+"""The parts of the benchmark, and running them."""
+
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from rich.console import Console
+
+from sooner_loadtest.benchmarks import in_process, over_http, overhead, results, scaling
+from sooner_loadtest.benchmarks.machine import describe_machine
+from sooner_loadtest.benchmarks.setup import Setup
+from sooner_loadtest.peers.runtimes import is_installed
+
+
+class Section(NamedTuple):
+    title: str
+    measure: Callable[[Setup, int], results.Result]
+    prepare: Callable[[Setup], object]
+    once: bool = False  # at the most threads only
+
+
+SECTIONS = {
+    "single": Section("wide, batch 1", in_process.single, in_process.prepare_wide),
+    "agreement": Section("wide, against float32", in_process.agreement, in_process.prepare_wide, once=True),
+    "batch": Section("wide, batch 64", in_process.batch, in_process.prepare_wide),
+    "gelu": Section("wide with GELU, batch 1", in_process.gelu, lambda setup: setup.copy_of("gelu")),
+    "small": Section("a small model, batch 1", in_process.small, lambda setup: setup.calibrated("small")),
+    "latency": Section("HTTP, wide, one client", over_http.latency, over_http.prepare),
+    "throughput": Section("HTTP, wide, 20 ms deadline", over_http.throughput, over_http.prepare),
+    "overload": Section("every resolution asked, 50 ms deadline", over_http.overload, over_http.prepare),
+    "flood": Section("default stop, 50 ms deadline", over_http.flood, over_http.prepare),
+    "overhead": Section("metrics and logs, on and off", overhead.overhead, overhead.prepare, once=True),
+    "scaling": Section("ten times the weights", scaling.scaling, scaling.prepare),
+    "soak": Section("memory under load", over_http.soak, over_http.prepare, once=True),
+}
+
+
+def run_sections(names: Sequence[str], setup: Setup, thread_counts: Sequence[int], folder: Path) -> None:
+    console = Console(markup=False, highlight=False)
+    results.stored(folder)  # a file that cannot be added to is refused before the measuring
+    machine = describe_machine()
+    console.print(f"{machine['cpu']}, {machine['cores']} cores, kernel {machine['kernel']}")
+    if missing := [peer for peer in ("openvino", "litserve") if not is_installed(peer)]:
+        console.print(f"Left out, since not installed: {', '.join(missing)}. The extra `peers` has them.")
+    for name in names:
+        section = SECTIONS[name]
+        for threads in [max(thread_counts)] if section.once else thread_counts:
+            result = section.measure(setup, threads)
+            title = f"{section.title}, {results.threads_text(threads)}"
+            console.print("", results.figures_table(title, result), *result.notes, sep="\n")
+            context = {
+                "measured": datetime.now(UTC).isoformat(timespec="seconds"),
+                "machine": machine,
+                "digits": setup.source_of_digits,
+                "effort": setup.effort,
+                "allowance_ms": setup.allowance_ms,
+            }
+            results.store(folder, name, threads, result, context)
+            results.plot(title, result, folder / f"{name}-{threads}.png")
+
+
+def show_claims(names: Sequence[str], folder: Path) -> None:
+    entries = [entry for name in names for entry in results.stored(folder) if entry["section"] == name]
+    Console(markup=False, highlight=False).print(
+        "", results.claims_table(entries), f"JSON and plots: {folder}", sep="\n"
+    )

@@ -1,0 +1,170 @@
+"""Making a workload for a running server: choosing the inputs, and asking it for their exact answers."""
+
+import io
+import itertools
+import logging
+import math
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from importlib.resources import files
+from json import JSONDecodeError
+from pathlib import Path
+from typing import Any, Literal
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+
+from sooner.errors import SoonerError
+from sooner.formats import read_array, read_batches
+from sooner_client.wire import MSGPACK, encode_request, refusal
+from sooner_loadtest.load.address import Address
+from sooner_loadtest.load.workloads import JSON, Jobs, Predictions
+
+_MOST_SAMPLES = 1024
+_MOST_NUMBERS = 1 << 23
+_VECTORS = 32
+_FREE_SIZE = 16
+_PREPARE_SECONDS = 300
+
+
+def shipped(name: str) -> Path:
+    return Path(str(files("sooner") / "shipped" / name))
+
+
+class _Server:
+    def __init__(self, address: Address) -> None:
+        self._address = address
+        self._http = httpx.Client(timeout=_PREPARE_SECONDS, trust_env=False)
+
+    def ask(self, method: str, path: str, body: bytes | None = None, media_type: str = JSON) -> Any:
+        url = self._address.url
+        headers = {**self._address.headers, "content-type": media_type, "accept": JSON}
+        try:
+            response = self._http.request(method, url + path, content=body, headers=headers)
+            if response.is_error:
+                refused = refusal(response.status_code, response.content, None)
+                raise SoonerError(f"the server refused {method} {path}: {refused}", refused.code)
+            return response.json() if response.content else None
+        except httpx.HTTPError as error:
+            problem = f"cannot reach {url} ({error}); start `sooner serve`, or give its --url"
+            raise SoonerError(problem, "connection_failed") from None
+        except (UnicodeDecodeError, JSONDecodeError):
+            raise SoonerError(f"{url} does not answer as Sooner does; check --url", "bad_response") from None
+
+    def close(self) -> None:
+        self._http.close()
+
+
+def predictions(
+    address: Address,
+    model: str | None,
+    *,
+    via: Literal["http", "sse", "ws"],
+    binary: bool,
+    options: Mapping[str, Any],
+    file: Path | None,
+    drop: Sequence[str],
+    rows: int,
+    seed: int,
+) -> Predictions:
+    with closing(_Server(address)) as server:
+        model = model or _default_model(server)
+        specs = server.ask("GET", f"/v2/models/{quote(model, safe='')}")["inputs"]
+        inputs = _from_file(file, specs, drop, rows) if file else _made_up(specs, rows, seed)
+        workload = Predictions(address, model, inputs, via=via, binary=binary, options=options)
+        path = f"/v1/models/{quote(model, safe='')}/predict"
+        server.ask("POST", path, encode_request(inputs[0], options), MSGPACK)  # bad options end here, not in the table
+        to_exact = {"early_stop": False, **{name: options[name] for name in ["threshold"] if name in options}}
+        exact = (server.ask("POST", path, encode_request(x, to_exact), MSGPACK)["decisions"] for x in inputs)
+        if (first := next(exact)) is not None:
+            workload.exact = [first, *exact]
+        return workload
+
+
+@contextmanager
+def jobs(
+    address: Address, matrix: str, *, options: Mapping[str, Any], file: Path | None, drop: Sequence[str], seed: int
+) -> Iterator[Jobs]:
+    """`matrix` is a file or ROWSxCOLUMNS. It is stored on the server for the length of the block."""
+    random = np.random.default_rng(seed)
+    sizes = matrix.lower().split("x")
+    if len(sizes) == 2 and all(size.isdecimal() and int(size) for size in sizes):
+        values: Any = random.standard_normal([int(size) for size in sizes], np.float32)
+    else:
+        values = read_array(Path(matrix))
+    if isinstance(values, dict) or values.ndim != 2 or values.dtype.kind not in "biuf":
+        raise SoonerError(f"{matrix} must hold one table of numbers", "bad_shape")
+    width = values.shape[1]
+    vectors: Any = random.standard_normal((_VECTORS, width))
+    if file:
+        vectors = next(read_batches(file, rows=_VECTORS, drop=drop, width=width))
+    if isinstance(vectors, dict) or vectors.shape[-1:] != (width,) or vectors.dtype.kind not in "biuf":
+        raise SoonerError(f"{file} must hold rows of {width} numbers, one for each column of the matrix", "bad_shape")
+    vectors = vectors.reshape(-1, width).astype(np.float64)
+    exact = np.hstack([vectors @ values[at : at + 1024].T for at in range(0, len(values), 1024)])
+    workload = Jobs(address, f"sooner-load-{secrets.token_hex(4)}", vectors, exact, options)
+    np.save(upload := io.BytesIO(), values)
+    with closing(_Server(address)) as server:
+        server.ask("PUT", f"/v1/matrices/{workload.matrix}", upload.getvalue(), "application/x-npy")
+        try:
+            trial = server.ask("POST", "/v1/jobs", workload.body(vectors[0], {}))
+            with suppress(SoonerError):  # it may be over already
+                server.ask("DELETE", f"/v1/jobs/{trial['id']}")
+            yield workload
+        finally:
+            try:
+                server.ask("DELETE", f"/v1/matrices/{workload.matrix}")
+            except SoonerError as error:
+                logging.getLogger(__name__).warning("the test's matrix is still on the server: %s", error)
+
+
+def _default_model(server: _Server) -> str:
+    listing = server.ask("GET", "/v1/models")
+    names: list[str] = [model["name"] for model in (listing["models"] if isinstance(listing, dict) else listing)]
+    if len(names) != 1 and "digits" not in names:
+        raise SoonerError(f"name the model to load; the server has {', '.join(names) or 'none'}", "bad_option")
+    return names[0] if len(names) == 1 else "digits"
+
+
+def _row_shape(spec: Mapping[str, Any]) -> list[int]:
+    return [size if size >= 0 else _FREE_SIZE for size in spec["shape"][1:]]
+
+
+def _count(specs: Sequence[Mapping[str, Any]], rows: int) -> int:
+    numbers = rows * sum(math.prod(_row_shape(spec)) for spec in specs)
+    return max(2, min(_MOST_SAMPLES, _MOST_NUMBERS // numbers))
+
+
+def _from_file(file: Path, specs: Sequence[Mapping[str, Any]], drop: Sequence[str], rows: int) -> list[Any]:
+    width = math.prod(_row_shape(specs[0])) if len(specs) == 1 and -1 not in specs[0]["shape"][1:] else None
+    batches = read_batches(file, rows=rows, drop=drop, names=[spec["name"] for spec in specs], width=width)
+    single = all(spec["datatype"] != "FP64" and spec["datatype"].startswith("FP") for spec in specs)
+
+    def narrowed(array: Any) -> Any:
+        return array.astype(np.float32) if single and array.dtype == np.float64 else array
+
+    return [
+        {name: narrowed(array) for name, array in batch.items()} if isinstance(batch, dict) else narrowed(batch)
+        for batch in itertools.islice(batches, _count(specs, rows))
+    ]
+
+
+def _made_up(specs: Sequence[Mapping[str, Any]], rows: int, seed: int) -> list[Any]:
+    """The shipped digits where they fit; else floats in [0, 1), and 0 or 1 for other types."""
+    if len(specs) == 1 and math.prod(_row_shape(specs[0])) == 28 * 28:
+        digits: Any = read_array(shipped("samples.npz"))
+        return [digits.take(range(at * rows, (at + 1) * rows), 0, mode="wrap") for at in range(_count(specs, rows))]
+    logging.getLogger(__name__).warning("the inputs are random; real ones (--inputs) may stop at other resolutions")
+    random = np.random.default_rng(seed)
+
+    def tensor(spec: Mapping[str, Any]) -> Any:
+        batch = [size if size >= 0 else rows for size in spec["shape"][:1]]
+        values = np.asarray(random.random(batch + _row_shape(spec), np.float32))
+        whole = values.round().astype(np.int64)
+        return (
+            values if spec["datatype"].startswith("FP") else whole.astype(str) if spec["datatype"] == "BYTES" else whole
+        )
+
+    return [{spec["name"]: tensor(spec) for spec in specs} for _ in range(_count(specs, rows))]

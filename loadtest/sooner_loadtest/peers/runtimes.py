@@ -1,0 +1,47 @@
+"""onnxruntime and OpenVINO as plain functions of a batch."""
+
+import importlib.util
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import onnxruntime
+from numpy.typing import NDArray
+
+Run = Callable[[NDArray[Any]], NDArray[Any]]
+
+
+def is_installed(peer: str) -> bool:
+    return importlib.util.find_spec(peer) is not None
+
+
+def on_onnxruntime(path: Path, threads: int) -> Run:
+    """With its defaults, which are made for speed: every optimisation, packed weights, and threads that spin."""
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    options.log_severity_level = 3
+    session = onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+    name, outputs = session.get_inputs()[0].name, [session.get_outputs()[0].name]
+    return lambda x: session.run(outputs, {name: x})[0]
+
+
+def on_openvino(path: Path, threads: int, rows: int) -> Run:
+    """Compiled for exactly `rows` rows, with the latency hint."""
+    # The runtime alone: importing its converter would start OpenVINO's telemetry.
+    for module in ["openvino.tools.ovc", "openvino_telemetry"]:
+        sys.modules[module] = None  # type: ignore[assignment]
+    import openvino
+
+    core = openvino.Core()
+    model = core.read_model(str(path))
+    model.reshape([rows, *(size.get_length() for size in list(model.input().partial_shape)[1:])])
+    settings = {
+        "PERFORMANCE_HINT": "LATENCY",
+        "INFERENCE_NUM_THREADS": threads,
+        "INFERENCE_PRECISION_HINT": "f32",  # where it can, it would quietly use bfloat16
+        "ENABLE_HYPER_THREADING": True,  # or two threads on one core's siblings would become one
+        "ENABLE_CPU_PINNING": False,  # it would pin the calling thread, which the others use too
+    }
+    request = core.compile_model(model, "CPU", settings).create_infer_request()
+    return lambda x: request.infer([x], share_inputs=True, share_outputs=True)[0]
