@@ -67,13 +67,13 @@ class Policy:
         last = min(exact, options.max_resolution or exact)
 
         may_skip = last_only and options.deadline_ms is None and last == exact
-        would_use_bars = not may_skip or rule.by_risk or rule.tolerance is not None
+        would_use_bars = not may_skip or rule.needs_bars
         traced = last == exact and would_use_bars and not rule.can_stop and self._learner.wants_every_row(risk)
         early = last - 1
         if may_skip and not traced:
             if not rule.can_stop:
                 early = 0
-            elif (rule.tolerance, rule.gray_zone, rule.margin) == (None, None, None):
+            elif rule.by_risk_alone:
                 early = self._early_that_pay(calibration.settled_shares(decision, risk))
         return Course(rule, (*range(1, early + 1), last), options.deadline_ms, traced)
 

@@ -63,6 +63,10 @@ class Refinement:
         """Compute the next event on this thread."""
         deadline = self.deadline
         while deadline is None or time.monotonic() < deadline:
+            if self.rows_left == self.rows <= _ROWS_AT_A_TIME and len(self._waiting) == 1:  # the usual case, in short
+                piece = self._waiting.pop()
+                step = self.program.run(piece.inputs, self.resolution, piece.carry)
+                return self.absorb(piece, step)  # type: ignore[return-value]
             pieces = self.take(_ROWS_AT_A_TIME)
             for piece, step in zip(pieces, run_together(self.program, pieces, self.resolution), strict=True):
                 if event := self.absorb(piece, step):
@@ -92,8 +96,8 @@ class Refinement:
             if self.course.traced:
                 self._observer(piece.inputs, [*piece.trace, step])
         else:
-            settled, error_bars = rule.judge(step.scores, step.noise, resolution)
-            if (stopping := np.count_nonzero(settled)) < piece.count:
+            settled, error_bars, stopping = rule.judge(step.scores, step.noise, resolution)
+            if stopping < piece.count:
                 self._send_on(piece, step, np.flatnonzero(~settled) if stopping else None, carry_room)
 
         row_count = piece.count if self.divisible else len(np.atleast_1d(next(iter(self.inputs.values()))))

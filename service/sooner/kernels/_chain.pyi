@@ -1,5 +1,8 @@
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sooner.kernels.layers import Floats
 
 def path_names() -> tuple[str, ...]: ...
@@ -16,3 +19,14 @@ def run(
     noise: Floats,
     /,
 ) -> None: ...
+def judge(
+    criteria: tuple[int, int, float, float, float, float, float],
+    rows: int,
+    width: int,
+    classes: int,
+    scores: Floats,
+    noise: Floats,
+    settled: NDArray[np.bool_],
+    error_bars: Floats,
+    /,
+) -> int: ...

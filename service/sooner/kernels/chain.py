@@ -1,15 +1,14 @@
 """Dense layers and activations that run as one native call, without the GIL. chain_c/chain.h explains the update."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sooner.kernels import _chain
 from sooner.kernels.cpu import kernel_name
-from sooner.kernels.layers import Dense, Floats, Function, Layer, Link
+from sooner.kernels.layers import CODES, Dense, Floats, Layer, Link
 
-_CODES = {name: code for code, name in enumerate((*get_args(Function), "softmax", "log_softmax", "identity"))}
 _FLOAT32 = np.dtype(np.float32)
 
 
@@ -29,7 +28,7 @@ class Chain:
         self.outputs: int = products[-1].weights.shape[1]
         self._planes = max(len(product.planes.packed) if product.planes else 0 for product in products)
         fields = [_fields(layer, products) for layer in layers]
-        self._native, self._carry_width = _chain.build(kernel_name(), self.inputs, fields, _CODES[link], threads)
+        self._native, self._carry_width = _chain.build(kernel_name(), self.inputs, fields, CODES[link], threads)
 
     def run(self, x: Floats, planes: int, carry: Floats | None = None) -> ChainResult:
         """The chain's result for the rows of `x` from its first `planes` planes, or from the float weights for 0.
@@ -53,7 +52,7 @@ class Chain:
 
 def _fields(layer: Layer, products: Sequence[Dense]) -> tuple[Any, ...]:
     if not isinstance(layer, Dense):
-        return _CODES[layer.function], None if layer.operand is None else _floats(layer.operand)
+        return CODES[layer.function], None if layer.operand is None else _floats(layer.operand)
     fields = (layer.weights.shape[1], _floats(layer.weights), _floats(layer.bias))
     if (planes := layer.planes) is None:
         return fields

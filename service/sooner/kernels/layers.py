@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ Link = Literal["identity", "sigmoid", "softmax", "log_softmax"]
 Function = Literal[
     "add", "multiply", "divide", "relu", "leaky_relu", "clip", "elu", "sigmoid", "tanh", "gelu", "gelu_tanh", "silu"
 ]
+# As `Function` in chain_c/paths/path.h numbers them.
+CODES = {name: code for code, name in enumerate((*get_args(Function), "softmax", "log_softmax", "identity"))}
 
 
 @dataclass(frozen=True)

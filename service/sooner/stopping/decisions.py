@@ -46,7 +46,7 @@ class Decision:
     def choose(self, scores: Floats) -> NDArray[np.int64]:
         """The highest class, or 1 for each score above the threshold."""
         if self.kind != "threshold":
-            return np.asarray(scores.argmax(-1))
+            return scores.argmax(-1)  # type: ignore[no-any-return]
         above = (self._beyond_threshold(scores) > 0).astype(np.int64)
         return above[..., 0] if above.shape[-1] == 1 else above
 
@@ -82,7 +82,7 @@ class Decision:
         return np.array(self.labels, object if isinstance(self.labels[0], str) else np.int64)
 
     def _beyond_threshold(self, scores: Floats) -> Floats:
-        return (_log_odds(scores) if self.ignores_shifts else scores) - np.float32(self.boundary)
+        return (log_odds(scores) if self.ignores_shifts else scores) - np.float32(self.boundary)
 
 
 def margins(scores: Floats) -> Floats:
@@ -101,7 +101,8 @@ def per_row(reduction: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(reduction.reduce(values.reshape(len(values), -1), axis=1))
 
 
-def _log_odds(scores: Floats) -> Floats:
+@np.errstate(all="ignore")
+def log_odds(scores: Floats) -> Floats:
     """Each class against all others together."""
     nothing = np.full_like(scores[..., :1], -np.inf)
     before = np.logaddexp.accumulate(np.concatenate([nothing, scores[..., :-1]], -1), -1)

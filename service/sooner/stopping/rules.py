@@ -1,61 +1,70 @@
 """A request's options, turned into a test of which rows may stop."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.kernels.layers import Floats
+from sooner.kernels.layers import CODES, Floats
+from sooner.kernels.verdict import Clearance, Criteria, judge
 from sooner.stopping.calibration import Bar, deciding_error
-from sooner.stopping.decisions import Decision, margins, per_row
+from sooner.stopping.decisions import Decision, log_odds, margins, per_row
 from sooner.stopping.options import StopOptions
 
-# Two float32 probabilities can differ by this much when their scores do not differ at all.
-_PROBABILITY_ROUNDING = 3e-7
 
-
-class Verdict(NamedTuple):
-    settled: NDArray[np.bool_]
-    error_bars: Floats | None  # in the output's units
-
-
-@dataclass(frozen=True, slots=True)
 class Rule:
     """A row stops when it passes every test that is set; with none set, it goes on."""
 
-    decision: Decision
-    bars: tuple[Bar, ...] | None
-    by_risk: bool = False
-    tolerance: float | None = None
-    gray_zone: tuple[float, float] | None = None
-    margin: float | None = None
+    def __init__(
+        self,
+        decision: Decision,
+        bars: tuple[Bar, ...] | None,
+        by_risk: bool = False,
+        tolerance: float | None = None,
+        gray_zone: tuple[float, float] | None = None,
+        margin: float | None = None,
+    ) -> None:
+        self.decision, self.bars, self._gray_zone, self._margin = decision, bars, gray_zone, margin
+        self.needs_bars = by_risk or tolerance is not None
+        self._reads_outputs = gray_zone is not None or margin is not None
+        self.by_risk_alone = by_risk and tolerance is None and not self._reads_outputs
+        self.can_stop = bars is not None if self.needs_bars else self._reads_outputs
+        # Under a softmax, a threshold is met by one class's odds against the rest, as under a sigmoid.
+        self._by_odds = decision.kind == "threshold" and decision.ignores_shifts
+        link = "sigmoid" if self._by_odds and decision.link == "softmax" else decision.link
+        clearance = Clearance.MARGIN if decision.kind == "argmax" else Clearance.THRESHOLD
+        self._criteria = [
+            Criteria(
+                link=CODES[link],
+                clearance=clearance if by_risk else Clearance.NOTHING,
+                boundary=decision.boundary,
+                deciding_bound=getattr(bar, deciding_error(decision)),
+                output_bound=bar.spread if decision.ignores_shifts else bar.distance,
+                usual_noise=bar.usual_noise,
+                tolerance=-1 if not self.can_stop else math.inf if tolerance is None else tolerance,
+            )
+            for bar in bars or ()
+        ]
 
-    @property
-    def can_stop(self) -> bool:
-        if self.by_risk or self.tolerance is not None:
-            return self.bars is not None
-        return self.gray_zone is not None or self.margin is not None
-
-    def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
+    def judge(self, scores: Floats, noise: Floats, resolution: int) -> tuple[NDArray[np.bool_], Floats | None, int]:
+        """For each row, whether it stops and its error bar; and how many stop."""
+        if self.bars is not None:
+            verdict = judge(self._criteria[resolution - 1], log_odds(scores) if self._by_odds else scores, noise)
+            if not self._reads_outputs:
+                return verdict
+            settled, error_bars = verdict[:2]
+        elif self.can_stop:
+            settled, error_bars = per_row(np.minimum, np.isfinite(scores)), None
+        else:
+            return np.zeros(len(scores), bool), None, 0
         with np.errstate(all="ignore"):
-            settled = per_row(np.minimum, np.isfinite(scores)) & self.can_stop
-            error_bars = None
-            if self.bars is not None:
-                bar = self.bars[resolution - 1]
-                growth = np.maximum(noise / np.float32(bar.usual_noise), 1)
-                error_bars = _error_bars(self.decision, scores, bar, growth)
-                if self.by_risk:
-                    settled &= self.decision.clearance(scores) > growth * getattr(bar, deciding_error(self.decision))
-                if self.tolerance is not None:
-                    settled &= error_bars <= self.tolerance
-            if self.gray_zone is not None:
+            if self._gray_zone is not None:
                 chances = _chances(self.decision, scores)
-                settled &= per_row(np.minimum, (chances < self.gray_zone[0]) | (chances > self.gray_zone[1]))
-            if self.margin is not None:
-                settled &= _output_margins(self.decision, scores) >= self.margin
-        return Verdict(settled, error_bars)
+                settled &= per_row(np.minimum, (chances < self._gray_zone[0]) | (chances > self._gray_zone[1]))
+            if self._margin is not None:
+                settled &= _output_margins(self.decision, scores) >= self._margin
+        return settled, error_bars, int(np.count_nonzero(settled))
 
 
 def rule_for(options: StopOptions, decision: Decision, bars: tuple[Bar, ...] | None, classes: int | None) -> Rule:
@@ -69,23 +78,6 @@ def rule_for(options: StopOptions, decision: Decision, bars: tuple[Bar, ...] | N
     own_tests = (options.tolerance, options.gray_zone, options.margin)
     by_risk = decision.kind != "value" and (options.risk is not None or own_tests == (None, None, None))
     return Rule(decision, bars, by_risk, *own_tests)
-
-
-def _error_bars(decision: Decision, scores: Floats, bar: Bar, growth: Floats) -> Floats:
-    """The furthest that an output can move while the scores stay within their bound."""
-    bound: Floats = growth * (bar.spread if decision.ignores_shifts else bar.distance)
-    if decision.link in ("identity", "log_softmax"):
-        return bound
-    # A probability's log odds move by the bound at most. Up to a peak, that is worth more the further it is from 0 and 1.
-    outputs = decision.outputs(scores).astype(np.float64)
-    doubt = per_row(np.maximum, np.minimum(outputs, 1 - outputs))
-    if decision.link == "sigmoid":
-        log_odds = -per_row(np.minimum, np.abs(scores))
-    else:
-        log_odds = np.log(doubt) - np.log1p(-doubt)
-    log_odds = np.minimum(log_odds, -bound / 2)
-    moved = 1 / (1 + np.exp(-log_odds - bound)) - 1 / (1 + np.exp(-log_odds))
-    return np.asarray(np.fmin(moved + _PROBABILITY_ROUNDING, 1), np.float32)
 
 
 def _chances(decision: Decision, scores: Floats) -> Floats:

@@ -6,8 +6,10 @@
 
 #include "chain.h"
 #include "product.h"
+#include "verdict.h"
 
-#define BUFFERS_PER_LAYER 7
+#define BUFFERS_PER_LAYER 6
+#define WORTH_RELEASING_GIL 50000 /* scores */
 
 /* Buffers that stay valid until they are released together. After a failure, `borrow` does nothing. */
 typedef struct {
@@ -155,10 +157,40 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return done ? Py_NewRef(Py_None) : NULL;
 }
 
+static PyObject *judge(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Criteria criteria;
+    int link, clearance;
+    Py_ssize_t rows, width, classes, count = 0;
+    PyObject *arrays[4];
+    if (!PyArg_ParseTuple(arguments, "(iifffff)nnnOOOO", &link, &clearance, &criteria.boundary, &criteria.deciding_bound,
+                          &criteria.output_bound, &criteria.usual_noise, &criteria.tolerance, &rows, &width, &classes,
+                          &arrays[0], &arrays[1], &arrays[2], &arrays[3]))
+        return NULL;
+    criteria.link = (Function)link, criteria.clearance = (Clearance)clearance;
+
+    Py_buffer views[4];
+    Loans loans = {views, 0, false};
+    const float *scores = read_floats(&loans, arrays[0], (size_t)(rows * width));
+    const float *noise = read_floats(&loans, arrays[1], (size_t)rows);
+    bool *settled = borrow(&loans, arrays[2], (size_t)rows, PyBUF_WRITABLE);
+    float *error_bars = write_floats(&loans, arrays[3], (size_t)rows);
+    PyThreadState *thread = rows * width > WORTH_RELEASING_GIL ? PyEval_SaveThread() : NULL;
+    for (Py_ssize_t row = 0; !loans.failed && row < rows; row++) {
+        const size_t groups = classes > 0 ? (size_t)(width / classes) : 0;
+        const Verdict verdict = judge_row(&criteria, scores + row * width, groups, (size_t)classes, noise[row]);
+        count += settled[row] = verdict.settled;
+        error_bars[row] = verdict.error_bar;
+    }
+    if (thread) PyEval_RestoreThread(thread);
+    give_back(&loans);
+    return loans.failed ? NULL : PyLong_FromSsize_t(count);
+}
+
 static PyMethodDef methods[] = {
     {"path_names", path_names, METH_NOARGS, NULL},
     {"build", build, METH_VARARGS, NULL},
     {"run", run, METH_VARARGS, NULL},
+    {"judge", judge, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

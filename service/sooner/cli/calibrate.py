@@ -1,0 +1,92 @@
+"""`sooner calibrate`"""
+
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from sooner.cli import options
+from sooner.errors import SoonerError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from sooner import CalibrationReport
+
+
+def calibrate(
+    model_path: options.ModelPath,
+    file: options.RowsPath,
+    risk: Annotated[
+        float | None, Option(help="The risk to report on, and to require enough samples for.", show_default="0.001")
+    ] = None,
+    plot: Annotated[Path | None, Option(help="Also draw the table, as .png, .svg or .pdf.")] = None,
+    drop: options.Drop = None,
+    decision: options.Decision = None,
+    threads: options.Threads = None,
+    data_dir: Annotated[
+        Path | None, Option(envvar="SOONER_DATA_DIR", help="A server's data folder, for when the model's is read-only.")
+    ] = None,
+) -> None:
+    """Measure error bars on sample inputs, and store them beside the model. No labels are needed."""
+    import sooner
+    from sooner.cli.plots import figure
+    from sooner.cli.rows import read_rows
+
+    settings = options.given(decision=decision)
+    with ExitStack() as stack:
+        drawing = plot and stack.enter_context(figure(plot, (11, 3.4)))
+        model = sooner.load(model_path, threads=threads, data_dir=data_dir, progress=True, **settings)
+        stack.enter_context(closing(model))
+        report = model.calibrate(read_rows(model, file, drop), risk=risk, progress=True)
+        _show(report)
+        if drawing:
+            _draw(report, drawing)
+    if hint := model.describe()["hint"]:
+        print(f"{model.name}: {hint}.")
+    if risk is not None and risk != model.describe()["calibration"]["risk"]:
+        print(f"To stop at this risk by default, put risk = {risk:g} in {model_path.with_suffix('.toml').name}.")
+    if report.path is None:
+        raise SoonerError(
+            "the calibration is not stored; make the model's folder writable, or give --data-dir", "not_stored"
+        )
+
+
+def _show(report: "CalibrationReport") -> None:
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(title=f"{report.samples:,} samples, risk {report.risk:g}", box=None, title_justify="left")
+    for heading in ("resolution", "settled", "decisions changed", "if all stopped", "error bar", "ms", "time saved"):
+        table.add_column(heading, justify="right")
+    for name, each in zip(_names(report), report.resolutions, strict=True):
+        table.add_row(
+            name,
+            f"{each.settled:.2%}",
+            f"{each.changed:,}",
+            f"{each.changed_if_forced:,}",
+            f"{each.error_bar:.3g}",
+            f"{each.milliseconds:.3g}",
+            f"{each.time_saved:.0%}",
+        )
+    Console().print(table)
+    print(f"Time saved is for one row, against Sooner's exact resolution alone: {report.time_saved:.0%} on average.")
+    if report.path:
+        print(f"Stored in {report.path}.")
+
+
+def _draw(report: "CalibrationReport", drawing: "Figure") -> None:
+    columns = {
+        "rows settled, %": [100 * each.settled for each in report.resolutions],
+        "decisions changed if all stopped": [each.changed_if_forced for each in report.resolutions],
+        "ms for one row to get there": [each.milliseconds for each in report.resolutions],
+    }
+    for axes, (title, values) in zip(drawing.subplots(1, len(columns)), columns.items(), strict=True):
+        axes.bar_label(axes.bar(_names(report), values), fmt="%.3g")
+        axes.set(title=title, xlabel="resolution")
+        axes.margins(y=0.12)
+
+
+def _names(report: "CalibrationReport") -> list[str]:
+    return [*(str(each.resolution) for each in report.resolutions[:-1]), "exact"]

@@ -1,0 +1,41 @@
+"""A layered product in NumPy, step for step as the C kernel does it. Every path must give these very bits."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.kernels.layers import Floats, Planes
+from sooner.kernels.packing import unpack
+
+TOP_FACTOR = 63
+
+
+def digit_sums(factors: NDArray[np.int8], plane: NDArray[np.uint8], outputs: int) -> NDArray[np.int64]:
+    return factors.astype(np.int64) @ unpack(plane, outputs).astype(np.int64)
+
+
+def round_change(change: Floats) -> tuple[NDArray[np.int8], Floats]:
+    """Each row as whole multiples of a step of its own."""
+    levels = np.float32(min(TOP_FACTOR, np.iinfo(np.int32).max // 15 // change.shape[1]))
+    largest = np.abs(change).max(axis=1, keepdims=True)
+    live = largest >= np.float32(1e-30)
+    factors = np.rint(change * (levels / np.where(live, largest, np.inf).astype(np.float32)))
+    return factors.astype(np.int8), np.where(live, largest / levels, np.float32(0))
+
+
+class LayeredProduct:
+    """Keeps the running totals, and what each plane has been multiplied with so far."""
+
+    def __init__(self, planes: Planes, bias: Floats, rows: int) -> None:
+        self._planes = planes
+        self._totals = np.tile(bias, (rows, 1))
+        self._used = np.zeros((len(planes.packed), rows, len(planes.input_scales)), np.float32)
+
+    def update(self, x: Floats, planes_in_use: int) -> Floats:
+        planes = self._planes
+        for index in range(planes_in_use):
+            factors, step = round_change(x * planes.input_scales - self._used[index])
+            self._used[index] += factors * step
+            sums = digit_sums(factors, planes.packed[index], self._totals.shape[1]).astype(np.float32)
+            factor_totals = factors.sum(axis=1, keepdims=True).astype(np.float32)
+            self._totals = self._totals + step * (sums * planes.steps[index] + factor_totals * planes.offsets[index])
+        return self._totals

@@ -1,0 +1,36 @@
+"""The test of settled rows, as one native call. chain_c/verdict.h says what the criteria mean."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.kernels import _chain
+from sooner.kernels.layers import Floats
+
+_BOOL, _FLOAT32 = np.dtype(bool), np.dtype(np.float32)
+
+
+class Clearance(IntEnum):
+    NOTHING = 0
+    MARGIN = 1
+    THRESHOLD = 2
+
+
+class Criteria(NamedTuple):
+    link: int  # from layers.CODES
+    clearance: Clearance
+    boundary: float
+    deciding_bound: float
+    output_bound: float
+    usual_noise: float
+    tolerance: float
+
+
+def judge(criteria: Criteria, scores: Floats, noise: Floats) -> tuple[NDArray[np.bool_], Floats, int]:
+    """For each row, whether it is settled and its error bar; and how many are settled."""
+    rows = len(noise)
+    settled, error_bars = np.empty(rows, _BOOL), np.empty(rows, _FLOAT32)
+    count = _chain.judge(criteria, rows, scores.size // rows, scores.shape[-1], scores, noise, settled, error_bars)
+    return settled, error_bars, count

@@ -1,0 +1,47 @@
+/* Runs the path named by -DPATH without Python: cases in on stdin, results out on stdout. See test_paths.py. */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "chain.h"
+#include "product.h"
+
+static void *read_bytes(size_t count) {
+    void *bytes = malloc(count);
+    if (fread(bytes, 1, count, stdin) != count) exit(1);
+    return bytes;
+}
+
+static void write_sums(const Layer *layer, size_t rows) {
+    const size_t stride = stride_for(layer->inputs + layer->outputs);
+    int8_t *factors = malloc(rows * stride);
+    int32_t *sums = aligned_alloc(LINE_BYTES, rows * stride * sizeof *sums);
+    for (size_t row = 0; row < rows; row++) memcpy(factors + row * stride, read_bytes(layer->inputs), layer->inputs);
+    multiply(&(Product){&PATH, true, layer->packed, layer->inputs, layer->outputs, rows, factors, sums,
+                        malloc(rows * stride * sizeof(uint32_t)), stride, 1});
+    for (size_t row = 0; row < rows; row++) fwrite(sums + row * stride, sizeof *sums, layer->outputs, stdout);
+}
+
+int main(void) {
+    for (uint32_t sizes[3]; fread(sizes, sizeof sizes, 1, stdin);) {
+        const size_t rows = sizes[0], inputs = sizes[1], outputs = sizes[2], result_bytes = 4 * rows * outputs;
+        Layer layer = {.inputs = inputs, .outputs = outputs, .planes = 2};
+        layer.weights = read_bytes(4 * inputs * outputs);
+        layer.bias = read_bytes(4 * outputs);
+        layer.packed = read_bytes(inputs * whole_lines(outputs));
+        layer.steps = read_bytes(8 * outputs);
+        layer.offsets = read_bytes(8 * outputs);
+        layer.input_scales = read_bytes(4 * inputs);
+        write_sums(&layer, rows);
+
+        const Chain chain = {&PATH, &layer, 1, SOFTMAX, 1};
+        Pass pass = {rows, read_bytes(4 * rows * inputs), 0, 0, malloc(4 * rows * carry_width(&chain)),
+                     malloc(result_bytes), malloc(result_bytes), malloc(4 * rows)};
+        for (size_t planes = 1; planes <= 3; pass.planes_before = planes++) {
+            pass.planes = planes % 3;
+            run_chain(&chain, &pass);
+            fwrite(pass.scores, 1, result_bytes, stdout);
+        }
+        fwrite(pass.outputs, 1, result_bytes, stdout);
+    }
+}

@@ -1,0 +1,207 @@
+import math
+import os
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from sooner import SoonerError
+from sooner.engine.planes import split_into_planes
+from sooner.kernels import Chain, available_threads, kernel_name, twin
+from sooner.kernels._chain import path_names
+from sooner.kernels.layers import Dense, Elementwise
+from sooner.kernels.packing import pack, unpack
+
+seeds = st.integers(0, 2**32)
+one_path_for_all_examples = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+@pytest.fixture(params=path_names())
+def path(request, monkeypatch):
+    monkeypatch.setenv("SOONER_KERNEL", request.param)
+    assert kernel_name() == request.param
+
+
+def dense(random, inputs, outputs, planes=2):
+    weights = (random.normal(size=(inputs, outputs)) / math.sqrt(inputs)).astype(np.float32)
+    return Dense(weights, random.normal(size=outputs).astype(np.float32) / 10, split_into_planes(weights, planes))
+
+
+def network(random, *widths, planes=2):
+    layers = [dense(random, inputs, outputs, planes) for inputs, outputs in zip(widths, widths[1:], strict=False)]
+    return [each for layer in layers for each in (layer, Elementwise("relu"))][:-1]
+
+
+def resolutions(chain, x, planes=(1, 2, 0)):
+    carry, scores = None, []
+    for count in planes:
+        result = chain.run(x, count, carry)
+        carry = result.carry
+        scores.append(result.scores)
+    return np.array(scores)
+
+
+@given(st.integers(1, 5), st.integers(1, 300), seeds)
+def test_packing_loses_nothing(rows, columns, seed):
+    digits = np.random.default_rng(seed).integers(0, 16, (rows, columns), np.uint8)
+    np.testing.assert_array_equal(unpack(pack(digits), columns), digits)
+
+
+@one_path_for_all_examples
+@given(st.integers(1, 70), st.integers(1, 300), st.integers(1, 300), st.floats(0, 1), seeds)
+def test_a_layer_of_any_size_equals_the_twin_while_its_input_changes(path, rows, inputs, outputs, density, seed):
+    random = np.random.default_rng(seed)
+    layer = dense(random, inputs, outputs, planes=3)
+    chain, product, carry = Chain([layer]), twin.LayeredProduct(layer.planes, layer.bias, rows), None
+    x = np.zeros((rows, inputs), np.float32)
+    for planes in (1, 2, 3):
+        x = x + (random.normal(size=x.shape) * (random.random(x.shape) < density) / 10**planes).astype(np.float32)
+        _, scores, _, carry = chain.run(x, planes, carry)
+        np.testing.assert_array_equal(scores, product.update(x, planes))
+    np.testing.assert_allclose(chain.run(x, 0).scores, x @ layer.weights + layer.bias, atol=1e-5)
+
+
+def test_each_plane_is_about_sixteen_times_sharper(path):
+    random = np.random.default_rng(1)
+    chain = Chain(network(random, 40, 300, 300, 200, planes=3))
+    *early, exact = resolutions(chain, random.random((50, 40), np.float32), (1, 2, 3, 0))
+    errors = [np.std(scores - exact) / np.std(exact) for scores in early]
+    assert errors[0] < 0.2
+    assert errors[1] < errors[0] / 12
+    assert errors[2] < errors[1] / 8
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_a_row_has_the_same_bits_in_any_batch_and_on_any_threads(path, threads):
+    random = np.random.default_rng(2)
+    layers = network(random, 200, 2100, 2000, 10)
+    x = (random.random((70, 200)) * (random.random((70, 200)) < 0.3)).astype(np.float32)
+    alone = np.concatenate([resolutions(Chain(layers), row[None]) for row in x], axis=1)
+    for rows in (1, 3, 21, 70):
+        np.testing.assert_array_equal(resolutions(Chain(layers, threads=threads), x[:rows]), alone[:, :rows])
+
+
+def test_calls_from_several_threads_and_from_a_forked_child_share_the_pool():
+    random = np.random.default_rng(3)
+    chain, x = Chain(network(random, 100, 2100, 2100), threads=2), random.random((2, 100), np.float32)
+    expected, results = chain.run(x, 1).scores, []
+    callers = [
+        threading.Thread(target=lambda: results.extend(chain.run(x, 1).scores for _ in range(30))) for _ in "abc"
+    ]
+    for caller in callers:
+        caller.start()
+    for caller in callers:
+        caller.join()
+    np.testing.assert_array_equal(results, [expected] * 90)
+    if not (child := os.fork()):
+        os._exit(not np.array_equal(chain.run(x, 1).scores, expected))
+    assert os.waitpid(child, 0)[1] == 0
+
+
+def test_rows_with_a_zero_activation_are_never_read(path):
+    """They are NaN here, which any product would show."""
+    weights = np.full((100, 50), np.nan, np.float32)
+    weights[::7] = 2
+    x = np.zeros((30, 100), np.float32)
+    x[:, ::7] = 1
+    for rows in (1, 3, 30):
+        assert (Chain([Dense(weights, np.zeros(50, np.float32))]).run(x[:rows], 0).scores == 30).all()
+
+
+def test_sums_do_not_overflow_in_a_layer_of_millions_of_inputs(path):
+    weights = np.ones((2_400_000, 1), np.float32)
+    weights[0] = 0.5
+    chain = Chain([Dense(weights, np.zeros(1, np.float32), split_into_planes(weights, 1))])
+    assert chain.run(np.ones((1, len(weights)), np.float32), 1).scores[0, 0] == pytest.approx(len(weights), rel=1e-4)
+
+
+def test_odd_values_give_right_answers_and_leave_other_rows_alone(path):
+    random = np.random.default_rng(4)
+    layer = dense(random, 60, 40)
+    x = random.random((5, 60), np.float32)
+    x[0], x[1, 3], x[2, 5], x[3] = 0, 1e30, np.inf, 1e-40
+    scores = resolutions(Chain([layer]), x)
+    np.testing.assert_array_equal(scores[:, [0, 3]], np.broadcast_to(layer.bias, (3, 2, 40)))
+    np.testing.assert_allclose(scores[2, 1], 1e30 * layer.weights[3], rtol=1e-5)
+    assert not np.isfinite(scores[:, 2]).any()
+    np.testing.assert_array_equal(scores[:, 4:], resolutions(Chain([layer]), x[4:]))
+
+
+@pytest.mark.parametrize("scale", [0, 1e-30, 1, 1e30])
+def test_planes_hold_weights_of_any_scale_with_an_outlier(scale):
+    random = np.random.default_rng(5)
+    weights = (random.normal(size=(80, 40)) * scale).astype(np.float32)
+    weights[7, 9] *= 1e6
+    x = random.random((4, 80), np.float32)
+    x[:, 7] = 0
+    _, second, exact = resolutions(Chain([Dense(weights, np.zeros(40, np.float32), split_into_planes(weights, 2))]), x)
+    np.testing.assert_allclose(second, exact, atol=0.5 * scale)
+
+
+def sigmoid(x):
+    return np.exp(-np.logaddexp(0, -x))
+
+
+@pytest.mark.parametrize(
+    ("function", "operand", "reference"),
+    [
+        ("relu", None, lambda x: np.maximum(x, 0)),
+        ("leaky_relu", [0.25], lambda x: np.where(x < 0, x / 4, x)),
+        ("clip", [-1, 6], lambda x: x.clip(-1, 6)),
+        ("elu", [2], lambda x: np.where(x < 0, 2 * np.expm1(np.minimum(x, 0)), x)),
+        ("sigmoid", None, sigmoid),
+        ("tanh", None, np.tanh),
+        ("silu", None, lambda x: x * sigmoid(x)),
+        ("gelu", None, lambda x: x * np.vectorize(math.erfc)(-x / math.sqrt(2)) / 2),
+        ("gelu_tanh", None, lambda x: x * (1 + np.tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3))) / 2),
+    ],
+)
+def test_activations_are_good_to_float32_rounding(path, function, operand, reference):
+    sizes = np.geomspace(1e-12, 1e30, 3000)
+    x = np.concatenate([sizes, -sizes, np.linspace(-100, 100, 3001)]).astype(np.float32)
+    layers = [Dense(x[None], np.zeros_like(x)), Elementwise(function, operand and np.array(operand, np.float32))]
+    result = Chain(layers).run(np.ones((1, 1), np.float32), 0).outputs[0]
+    np.testing.assert_allclose(
+        result, reference(x.astype(float)), rtol=2e-6, atol=5e-7 if "gelu" in function else 1e-35
+    )
+
+
+def test_arrays_of_the_wrong_size_are_refused_before_they_are_read():
+    layer = dense(np.random.default_rng(6), 20, 30)
+    with pytest.raises(ValueError, match="bytes"):
+        Chain([replace(layer, bias=layer.bias[1:])])
+    with pytest.raises(ValueError, match="bytes"):
+        Chain([layer, layer])
+    with pytest.raises(ValueError, match="bytes"):
+        Chain([layer]).run(np.ones((2, 19), np.float32), 1)
+    with pytest.raises(ValueError, match="bytes"):
+        Chain([layer]).run(np.ones((2, 20), np.float32), 2, np.ones((2, 5), np.float32))
+
+
+def test_an_unknown_path_is_refused_with_those_that_run(monkeypatch):
+    monkeypatch.setenv("SOONER_KERNEL", "mmx")
+    with pytest.raises(SoonerError, match="portable"):
+        kernel_name()
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({}, 8),
+        ({"cpu.max": "max 100000\n"}, 8),
+        ({"cpu.max": "250000 100000\n"}, 2),
+        ({"cpu.max": "50000 100000\n"}, 1),
+        ({"cpu.max": "9900000 100000\n"}, 8),
+        ({"cpu/cpu.cfs_quota_us": "300000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 8),
+    ],
+)
+def test_threads_follow_the_cpu_quota(files, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert available_threads(tmp_path) == expected
