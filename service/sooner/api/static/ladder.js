@@ -1,0 +1,117 @@
+// One row's way through the resolutions, and the verdict on it.
+
+import { gauge, scoreBars } from "./charts.js";
+import { $, counted, duration, element, short, showVerdict, span } from "./dom.js";
+import { decisionOf, givesChances, outputName, rowCount, scoresOf, shownScores, standing } from "./scores.js";
+
+const HEADLINES = {
+  settled: "Settled at resolution",
+  exact: "Exact, at resolution",
+  deadline: "The deadline came at resolution",
+  max_resolution: "Capped at resolution",
+  cancelled: "Cancelled at resolution",
+};
+const ENDINGS = {
+  settled: "Settled: stops here",
+  exact: "Exact",
+  deadline: "Out of time: stops here",
+  max_resolution: "Capped: stops here",
+  cancelled: "Cancelled",
+};
+
+/** `events` are those that have come so far. With `arriving`, the last of them is animated. */
+export function showLadder(model, rule, events, row, arriving = false) {
+  const latest = events.at(-1);
+  const reached = latest?.row_resolutions[row] ?? 0;
+  const reason = latest && reasonFor(latest, reached);
+  const steps = Array.from({ length: model.resolutions }, (_, index) => {
+    const event = events.find(({ resolution }) => resolution === index + 1 && resolution <= reached);
+    return { resolution: index + 1, event, line: event && standing(model, event, row, rule) };
+  });
+  const reach = steps[0].line && reachOf(model, steps[0].line);
+
+  const rungs = steps.map(({ resolution, event, line }) => {
+    if (!event) return emptyRung(model, resolution, reason);
+    const ending = resolution === reached && reason;
+    const rung = element("li", { "data-state": ending || "going" }, title(model, resolution, event));
+    rung.append(element("div.standing", {}, headOf(model, event, row, line, ending), line && gauge(line, reach)));
+    rung.append(scoreBars(shownScores(model, scoresOf(model, event, row)), event.error_bar, givesChances(model)));
+    rung.classList.toggle("arriving", arriving && event === latest);
+    return rung;
+  });
+  $("#ladder").replaceChildren(...rungs);
+  showOutcome(model, steps, latest, row, reason);
+}
+
+/** One scale for all resolutions, so that the zone is seen to narrow. Log odds have one that no slider moves. */
+function reachOf(model, { at, zone }) {
+  const usual = givesChances(model) ? [3, model.calibration.gray_zones?.[0] ?? 0] : [1e-9, ...(zone ?? [])];
+  return 1.25 * Math.max(...[at, ...usual].map(Math.abs));
+}
+
+/** A row that has stopped while others went on has settled, whatever ends the request. */
+function reasonFor(latest, reached) {
+  return reached < latest.resolution ? "settled" : latest.reason;
+}
+
+function title(model, resolution, event) {
+  const bits = model.bits?.[resolution - 1];
+  const name = resolution === model.resolutions ? "Exact" : bits ? `${bits} bits` : `Step ${resolution}`;
+  return element("div.title", {}, element("strong", {}, name), event && span("note", duration(event.elapsed_ms)));
+}
+
+function emptyRung(model, resolution, reason) {
+  const text = !reason ? "" : reason === "settled" ? "Not needed, so not computed" : "Not reached";
+  return element("li", { "data-state": "empty" }, title(model, resolution), span("note", text));
+}
+
+function headOf(model, event, row, line, ending) {
+  const scores = scoresOf(model, event, row);
+  const decision = decisionOf(model, event, row);
+  const score = decision === null ? scores[0] : scores.reduce((a, b) => Math.max(a, b));
+  const shown = (value) => (givesChances(model) ? value?.toFixed(3) : short(value));
+  const bar = event.error_bar !== null && !event.exact && span("note", ` ± ${shown(event.error_bar)}`);
+  const subject = model.decision === "argmax" ? [element("b", {}, decision), " at "] : `${outputName(model)}: `;
+  const reading = span("reading", subject, shown(score), decision === null && scores.length > 1 && ", …", bar);
+  return element("div.head", {}, reading, span("status", ending ? ENDINGS[ending] : whyItGoesOn(line)));
+}
+
+function whyItGoesOn(line) {
+  return line?.zone && line.zone[0] <= line.at && line.at <= line.zone[1] ? "In the gray zone: goes on" : "Goes on";
+}
+
+function showOutcome(model, steps, latest, row, reason) {
+  const verdict = $("#verdict");
+  verdict.dataset.reason = reason ?? "";
+  verdict.setAttribute("aria-busy", Boolean(latest && !latest.final));
+  if (!latest)
+    return showVerdict(
+      verdict,
+      "?",
+      "Waiting for a row",
+      `${counted(model.resolutions, "resolution")}, on the ${model.kernel} kernel.`,
+    );
+  const done = steps.filter(({ event }) => event);
+  const { event } = done.at(-1);
+  const decision = decisionOf(model, event, row);
+  const headline = `${reason ? HEADLINES[reason] : "Refining, at resolution"} ${event.resolution} of ${model.resolutions}`;
+  const read = done.reduce((sum, { resolution }) => sum + model.bytes_per_resolution[resolution - 1], 0);
+  const exact = model.bytes_per_resolution.at(-1);
+  const sentences = [
+    model.decision === "threshold" && `Decides whether “${outputName(model)}” is above ${short(model.threshold)}.`,
+    `${duration((latest.resolution === event.resolution ? latest : event).elapsed_ms)} on the server.`,
+    read < exact / 2 && `The planes used are ${Math.round((100 * read) / exact)}% the size of the exact weights.`,
+    decision !== decisionOf(model, done[0].event, row) && "More precision changed the decision.",
+    rowCount(model, latest) > 1 && tally(latest),
+  ];
+  showVerdict(verdict, decision ?? (reason === "exact" ? "=" : "≈"), headline, sentences.filter(Boolean).join(" "));
+}
+
+function tally({ row_resolutions, resolutions }) {
+  const counts = new Array(resolutions).fill(0);
+  for (const resolution of row_resolutions) counts[resolution - 1]++;
+  const parts = counts.flatMap((count, index) =>
+    count ? `${count.toLocaleString("en")} at resolution ${index + 1}` : [],
+  );
+  return `Rows: ${parts.join(", ")}. The error bar is the largest of theirs.`;
+}

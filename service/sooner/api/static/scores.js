@@ -1,0 +1,76 @@
+// Reading one row out of an event: its scores, its decision, and where it stands against the gray zone.
+
+import { short } from "./dom.js";
+
+const MOST_SCORES = 10;
+const SURE = 1e-7; // float32 tells no probability from 1 more finely
+
+const logOdds = (chance) => Math.log(Math.max(chance, SURE) / Math.max(1 - chance, SURE));
+
+function flatten(value) {
+  return value !== null && typeof value === "object" ? Object.values(value).flatMap(flatten) : [value];
+}
+
+export const givesChances = ({ link }) => link === "softmax" || link === "sigmoid";
+
+export const outputName = (model) => model.decision_outputs[0] ?? model.outputs[0].name;
+
+/** A model whose rows affect each other answers a request as a whole, which is then shown as one row. */
+export const rowCount = (model, event) => (model.independent_rows ? event.row_resolutions.length : 1);
+
+const rowOf = (model, values, row) => flatten(model.independent_rows ? (values?.[row] ?? []) : values);
+
+export const scoresOf = (model, event, row) => rowOf(model, event.outputs[outputName(model)], row);
+
+export function decisionOf(model, event, row) {
+  if (event.decisions === null) return null;
+  const decisions = rowOf(model, event.decisions, row);
+  if (decisions.length > 1) return decisions.slice(0, 4).join(" ") + (decisions.length > 4 ? " …" : "");
+  return String(model.decision === "threshold" && !model.labels ? ["no", "yes"][decisions[0]] : decisions[0]);
+}
+
+const ranked = (scores) => [...scores.keys()].sort((a, b) => scores[b] - scores[a]);
+
+/** The scores to show: the highest of a classifier's, in their own order, or the first of any other model's. */
+export function shownScores(model, scores) {
+  const chosen = (model.decision === "value" ? [...scores.keys()] : ranked(scores)).slice(0, MOST_SCORES);
+  const label = (at) => (scores.length === 1 ? outputName(model) : String(model.labels?.[at] ?? at));
+  return chosen.sort((a, b) => a - b).map((at) => ({ label: label(at), value: scores[at] }));
+}
+
+/**
+ * The row on a line between the two likeliest decisions, with the tie at 0. The line is in scores before the link, as
+ * the calibrated zone is. Null where the row holds no single decision.
+ */
+export function standing(model, event, row, rule) {
+  const scores = scoresOf(model, event, row);
+  if (event.decisions === null || rowOf(model, event.decisions, row).length !== 1) return null;
+  if (scores.some((score) => typeof score !== "number")) return null;
+  const line = scores.length === 1 ? againstThreshold(model, scores[0], rule) : betweenClasses(model, scores, rule);
+  const width = model.calibration.gray_zones?.[event.resolution - 1];
+  if (rule.calibrated && width !== undefined) line.zone = [-width, width];
+  return event.resolution === event.resolutions ? { ...line, zone: null } : line;
+}
+
+function againstThreshold(model, score, rule) {
+  const unlink = model.link === "sigmoid" ? logOdds : (value) => value;
+  const place = (value) => unlink(value) - unlink(model.threshold);
+  const zone = rule.gray_zone ?? ("margin" in rule ? [0.5 - rule.margin / 2, 0.5 + rule.margin / 2] : null);
+  const sides = model.labels?.map(String) ?? ["no", "yes"];
+  return { sides, tie: short(model.threshold), at: place(score), zone: zone?.map(place) };
+}
+
+function betweenClasses(model, scores, rule) {
+  const pair = ranked(scores)
+    .slice(0, 2)
+    .sort((a, b) => a - b);
+  const line = { sides: pair.map((at) => String(model.labels?.[at] ?? at)), tie: "tie" };
+  const [left, right] = pair.map((at) => scores[at]);
+  if (model.link === "identity" || model.link === "log_softmax") {
+    return { ...line, at: right - left, zone: "margin" in rule ? [-rule.margin, rule.margin] : null };
+  }
+  const unlink = model.link === "sigmoid" ? logOdds : (chance) => Math.log(Math.max(chance, SURE ** 2));
+  const place = (gap) => unlink((left + right + gap) / 2) - unlink((left + right - gap) / 2);
+  const zone = "margin" in rule ? [place(-rule.margin), place(rule.margin)] : rule.gray_zone?.map(logOdds);
+  return { ...line, at: unlink(right) - unlink(left), zone };
+}
