@@ -1,6 +1,6 @@
 """Error and time per resolution of a transformer, beside onnxruntime: `python -m sooner_loadtest.benchmarks.minilm`.
 
-It downloads Xenova/all-MiniLM-L6-v2 (90 MB, Apache-2.0), and needs `pip install huggingface_hub tokenizers`.
+It downloads Xenova/all-MiniLM-L6-v2 (90 MB, Apache-2.0), and needs `pip install huggingface_hub 'tokenizers>=1'`.
 """
 
 import importlib
@@ -42,6 +42,7 @@ _SENTENCES = (
     "The tenant must give two months' notice.",
 )
 _LONG_TOKENS = 128
+_PADDING = 0
 
 app = new_app()
 
@@ -90,15 +91,13 @@ def _download() -> tuple[Path, Any]:
     try:
         hub, tokenizers = (importlib.import_module(name) for name in ("huggingface_hub", "tokenizers"))
     except ImportError:
-        raise SoonerError("this needs `pip install huggingface_hub tokenizers`", "missing_package") from None
+        raise SoonerError("this needs `pip install huggingface_hub 'tokenizers>=1'`", "missing_package") from None
     tokenizer = tokenizers.Tokenizer.from_file(hub.hf_hub_download(_REPOSITORY, "tokenizer.json"))
-    tokenizer.no_padding()
-    tokenizer.enable_truncation(_LONG_TOKENS)
-    return Path(hub.hf_hub_download(_REPOSITORY, "onnx/model.onnx")), tokenizer
+    return Path(hub.hf_hub_download(_REPOSITORY, "onnx/model.onnx")), tokenizer.compile()
 
 
 def _encoded(tokenizer: Any, text: str) -> Tensors:
-    ids = np.array([tokenizer.encode(text).ids], np.int64)
+    ids = np.array([[token for token in tokenizer.encode(text).ids[:_LONG_TOKENS] if token != _PADDING]], np.int64)
     return {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
 
 

@@ -12,21 +12,20 @@ from sooner.engine.values import checked_values
 from sooner.errors import SoonerError
 
 _FLOAT32 = np.dtype(np.float32)
-_QUICK_SIZE = 8192  # beyond this, the full check costs little beside the model
+_sum_of_products = np.vdot  # unlike np.dot, it does not warn of an overflow
 
 
 def prepare_inputs(signature: Signature, x: Any) -> Tensors:
     """Check an array, a nested list or a dict of them, and give C-order arrays of the model's types and shapes."""
     specs = signature.inputs
-    if type(x) is np.ndarray and x.dtype is _FLOAT32 and len(specs) == 1:
+    if len(specs) == 1:
         spec = specs[0]
-        # A sum of squares is the cheapest way to see NaN and infinity; should it overflow, the full check decides.
-        if spec.plain_row_size and 0 < x.size <= _QUICK_SIZE and x.flags.c_contiguous and np.vdot(x, x) < math.inf:
-            shape = x.shape
-            if shape[1:] == spec.row_shape and shape:
-                return {spec.name: x}
-            if shape[-1:] == (spec.plain_row_size,) and len(shape) <= 2:
-                return {spec.name: x.reshape(-1, *spec.shape[1:])}  # type: ignore[arg-type]
+        array = x.get(spec.name) if type(x) is dict and len(x) == 1 else x
+        if type(array) is np.ndarray and array.dtype is _FLOAT32 and array.flags.c_contiguous:
+            shape = spec.usual_shapes.get(array.shape)
+            # A sum of squares is the cheapest way to see NaN and infinity; should it overflow, the full check decides.
+            if shape and math.isfinite(_sum_of_products(array, array)):
+                return {spec.name: array.reshape(shape)}
 
     given = _by_name(specs, x)
     tensors = {spec.name: _shaped(spec, checked_values(spec, given[spec.name])) for spec in specs}

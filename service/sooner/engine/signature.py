@@ -37,14 +37,18 @@ class TensorSpec:
     categories: Labels = ()  # a few of the values that an encoder in the graph knows, for probes
 
     @cached_property
-    def row_shape(self) -> tuple[int | None, ...]:
-        return self.shape[1:]
-
-    @cached_property
     def plain_row_size(self) -> int:
         """Values in a row, if this takes any number of float32 rows of one shape and any magnitude; otherwise 0."""
         plain = self.dtype == "float32" and self.shape[:1] == (None,) and self.digit_range is None
-        return math.prod(size or 0 for size in self.row_shape) if plain else 0
+        return math.prod(size or 0 for size in self.shape[1:]) if plain else 0
+
+    @cached_property
+    def usual_shapes(self) -> dict[tuple[int, ...], tuple[int, ...]]:
+        """The shapes in which a few plain rows come, each with the shape that the model takes."""
+        size, row = self.plain_row_size, tuple(size or 0 for size in self.shape[1:])
+        shapes = {(size,): (1, *row), row: (1, *row)}
+        shapes |= {(rows, *each): (rows, *row) for rows in range(1, 17) for each in ((size,), row)}
+        return shapes if size else {}
 
     @property
     def shape_text(self) -> str:

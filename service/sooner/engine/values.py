@@ -1,8 +1,10 @@
 """Checking an input's values against its type, so that nothing is silently rounded, wrapped or parsed."""
 
+import array as arrays
 import math
 import reprlib
 from decimal import Decimal
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -11,6 +13,8 @@ from numpy.typing import NDArray
 
 from sooner.engine.signature import DigitRange, TensorSpec
 from sooner.errors import SoonerError
+
+_MOST_AXES = 32
 
 
 def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
@@ -51,7 +55,28 @@ def _check_digit_range(spec: TensorSpec, digits: DigitRange, array: NDArray[Any]
         )
 
 
+def _floats_of_plain_lists(given: list[Any]) -> NDArray[Any] | None:
+    """The quick way for well-formed JSON: unlike NumPy, `array` takes neither strings nor None for numbers."""
+    shape: list[int] = []
+    rows = [given]
+    while len(shape) < _MOST_AXES and set(map(type, rows)) == {list} and len(set(map(len, rows))) == 1 and rows[0]:
+        shape.append(len(rows[0]))
+        if type(rows[0][0]) is list:
+            rows = list(chain.from_iterable(rows))
+            continue
+        numbers = arrays.array("d")
+        try:
+            for row in rows:
+                numbers.fromlist(row)
+        except (TypeError, OverflowError):
+            break
+        return np.frombuffer(numbers).reshape(shape)
+    return None
+
+
 def _numbers(spec: TensorSpec, given: Any) -> NDArray[Any]:
+    if type(given) is list and spec.dtype.startswith("float") and (quick := _floats_of_plain_lists(given)) is not None:
+        return quick
     try:
         # Left to itself, NumPy would give every cell the room of the longest string among them.
         array = np.asarray(given, object if isinstance(given, list | tuple) else None)
