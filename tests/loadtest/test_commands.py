@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 
 from servers import serve
 from sooner.errors import SoonerError
+from sooner_loadtest.benchmarks.results import Claim, Result, plot
 from sooner_loadtest.load import preparation
 from sooner_loadtest.load.command import app
 
@@ -82,3 +83,10 @@ def test_the_benchmark_runs_its_peers_and_keeps_what_it_found(models, tmp_path):
     ms = {name: figures["mean ms"] for name, figures in batch["figures"].items()}
     assert batch["claims"][0]["value"] == pytest.approx(ms["onnxruntime float32"] / ms["Sooner, settled"])
     assert (tmp_path / "batch-1.png").exists()
+
+
+def test_curves_are_plotted_and_targets_judged(tmp_path):
+    claims = [Claim("speed", value, "×", 2, 4) for value in (1.9, 2, 4)] + [Claim("load", 3, " s", 2, at_most=True)]
+    assert [claim.verdict() for claim in claims] == ["MISSED", "met", "goal", "MISSED"]
+    plot("title", Result(claims, curves={"Sooner": [(1, 2), (2, 3)], "peer": [(1, 1)]}), tmp_path / "plot.png")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -118,7 +118,7 @@ def plot(title: str, result: Result, path: Path) -> None:
         axes.bar_label(bars, [_number(values[name]) for name in names], padding=3)
         axes.set_xlabel(f"{result.bars} (lower is better)")
     else:
-        axes.set_prop_cycle(color=["C0", "C2", "C4", "C7"])
+        axes.set_prop_cycle(color=["tab:blue", "tab:green", "tab:purple", "tab:gray"])
         for name, points in result.curves.items():
             axes.plot(*zip(*sorted(points), strict=True), "o-", markersize=3, color=color(name), label=name)
         axes.set(xlabel=result.axes[0], ylabel=result.axes[1])

@@ -17,6 +17,7 @@ from sooner_client.wire import MSGPACK, pack, unpack
 from sooner_loadtest.peers.runtimes import Run, on_onnxruntime
 
 _LARGEST_BATCH = 64
+_RESERVE_SECONDS = 0.002  # of a deadline, for the way there and back
 _MEASURED_BATCHES = [1, 2, 4, 8, 16, 32, 64]
 
 
@@ -85,7 +86,7 @@ def make_app(run: Run, *, batched: bool) -> FastAPI:
         arrived = monotonic()
         fields = unpack(await request.body())
         x = np.frombuffer(fields["inputs"]["data"], np.float32).reshape(fields["inputs"]["shape"])
-        deadline = arrived + fields.get("deadline_ms", math.inf) / 1000
+        deadline = arrived + fields.get("deadline_ms", math.inf) / 1000 - _RESERVE_SECONDS
         # The plain server computes on the event loop: for one client nothing is faster.
         output = await batcher.answer(x, deadline) if batcher else run(x)
         if output is None:
