@@ -1,7 +1,10 @@
+import ctypes
 import math
+import mmap
 import os
 import threading
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -31,7 +34,7 @@ def dense(random, inputs, outputs, planes=2):
 
 
 def network(random, *widths, planes=2):
-    layers = [dense(random, inputs, outputs, planes) for inputs, outputs in zip(widths, widths[1:], strict=False)]
+    layers = [dense(random, inputs, outputs, planes) for inputs, outputs in pairwise(widths)]
     return [each for layer in layers for each in (layer, Elementwise("relu"))][:-1]
 
 
@@ -102,13 +105,24 @@ def test_calls_from_several_threads_and_from_a_forked_child_share_the_pool():
 
 
 def test_rows_with_a_zero_activation_are_never_read(path):
-    """They are NaN here, which any product would show."""
-    weights = np.full((100, 50), np.nan, np.float32)
-    weights[::7] = 2
+    """Their pages are made unreadable, so one read would end the process."""
+    layer = dense(np.random.default_rng(7), 100, 2 * mmap.PAGESIZE, planes=1)
     x = np.zeros((30, 100), np.float32)
     x[:, ::7] = 1
+
+    def guarded(matrix):
+        copy = np.frombuffer(mmap.mmap(-1, matrix.nbytes), matrix.dtype).reshape(matrix.shape)
+        copy[:] = matrix
+        for row in np.flatnonzero(x[0] == 0):
+            assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(copy[row].ctypes.data), copy[row].nbytes, 0) == 0
+        return copy
+
+    planes = replace(layer.planes, packed=guarded(layer.planes.packed[0])[None])
+    chain = Chain([Dense(guarded(layer.weights), layer.bias, planes)])
     for rows in (1, 3, 30):
-        assert (Chain([Dense(weights, np.zeros(50, np.float32))]).run(x[:rows], 0).scores == 30).all()
+        np.testing.assert_array_equal(
+            resolutions(chain, x[:rows], (1, 0)), resolutions(Chain([layer]), x[:rows], (1, 0))
+        )
 
 
 def test_sums_do_not_overflow_in_a_layer_of_millions_of_inputs(path):

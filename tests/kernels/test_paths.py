@@ -47,7 +47,7 @@ def toolchain(path):
         native = {"avx_vnni": ["-mavxvnni"], "avx512_vnni": ["-mavx512bw", "-mavx512vnni"]}
         return compiler + native.get(path, []), files, []
     need(Path("/usr/include/simde").is_dir(), "libsimde-dev")
-    return [*compiler, "-w", f"-I{HERE / 'simde'}"], files, []
+    return [*compiler, "-w", "-Wno-psabi", f"-I{HERE / 'simde'}"], files, []
 
 
 def cases():
@@ -71,7 +71,7 @@ def test_path_equals_the_twin(path, tmp_path):
     compiler, files, emulator = toolchain(path)
     sources = [HERE / "path_driver.c", *(SOURCE / name for name in ("chain.c", "product.c", "pool.c"))]
     sources += [SOURCE / "paths" / name for name in files]
-    flags = ["-O2", "-ffp-contract=off", f"-DPATH={path}_path", f"-I{SOURCE}", "-pthread"]
+    flags = ["-O1", "-ffp-contract=off", f"-DPATH={path}_path", f"-I{SOURCE}", "-pthread"]
     subprocess.run([*compiler, *flags, *sources, "-lm", "-o", tmp_path / "driver"], check=True)
 
     request, asked = io.BytesIO(), []

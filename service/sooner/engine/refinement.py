@@ -116,7 +116,7 @@ class Refinement:
         if reason == "cancelled":
             raise SoonerError("the request was cancelled before its first resolution", "cancelled")
         raise SoonerError(
-            f"no resolution could be computed within {self.course.deadline_ms:g} ms; allow more time, or send fewer rows",
+            f"no resolution can be ready within {self.course.deadline_ms:g} ms; allow more time, or send fewer rows",
             "deadline_exceeded",
         )
 

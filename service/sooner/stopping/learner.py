@@ -174,7 +174,7 @@ class Learner:
         widening = np.minimum(factors * self.calibration.widening, _MOST_WIDENING)
         self.calibration = replace(self.calibration, widening=tuple(widening.tolist()))
         _log.warning(
-            "%s: the audit found errors beyond their bars more often than the risk %g allows, so the gray zone widens %s",
+            "%s: the audit found more errors beyond their bars than the risk %g allows, so the gray zone widens %s",
             self._name,
             self.risk,
             " and ".join(f"{factor:.3g}× at resolution {at}" for at, factor in enumerate(factors, 1) if factor > 1),

@@ -1,0 +1,41 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+
+from small_models import rows, saved
+
+
+def run(*arguments):
+    return subprocess.run([sys.executable, "-m", "sooner.cli", *map(str, arguments)], capture_output=True, text=True)
+
+
+def test_calibrate_prints_its_table_draws_it_and_is_used_by_bench(tmp_path):
+    path, samples = saved(tmp_path), tmp_path / "rows.csv"
+    np.savetxt(samples, rows(600), delimiter=",")
+    refused = run("calibrate", path, samples)
+    assert (refused.returncode, "Traceback" in refused.stderr) == (1, False)
+    assert "needs 4,842 different samples" in refused.stderr
+
+    done = run("calibrate", path, samples, "--risk", 0.02, "--plot", tmp_path / "plot.png")
+    assert done.returncode == 0, done.stderr
+    assert all(
+        words in done.stdout for words in ("600 samples", "settled", "time saved", "put risk = 0.02 in model.toml")
+    )
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+    path.with_suffix(".toml").write_text("risk = 0.02")
+    lines = {
+        line["name"]: line
+        for line in json.loads(run("bench", path, samples, "--seconds", 0.01, "--json").stdout)["lines"]
+    }
+    assert list(lines) == ["onnxruntime", "resolution 1", "resolution 2", "every resolution", "exact alone", "settled"]
+    assert lines["resolution 1"]["largest_error"] > lines["resolution 2"]["largest_error"] > 0
+    assert lines["settled"]["same_decision"] > lines["resolution 1"]["same_decision"]
+
+
+def test_bench_finds_rows_for_a_model_of_digits(models):
+    done = run("bench", models / "digits.onnx", "--seconds", 0.01)
+    assert "sample MNIST digits" in done.stdout
+    assert "resolution 1" in done.stdout

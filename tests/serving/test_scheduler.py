@@ -1,0 +1,149 @@
+"""The scheduler in virtual time, on a real model."""
+
+import numpy as np
+import pytest
+
+import sooner
+from small_models import rows, saved
+from sooner.engine.pieces import run_together
+from sooner.serving.scheduler import PATIENCE_SECONDS, Request, Scheduler
+from sooner.stopping.options import StopOptions
+
+SECONDS_PER_ROW = {1: 0.0005, 2: 0.001, 3: 0.004}
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return sooner.load(saved(tmp_path_factory.mktemp("model")), threads=1)
+
+
+class Server:
+    def __init__(self, model, queue_limit=1000):
+        self.model, self.scheduler, self.now = model, Scheduler(queue_limit), 0.0
+        self.passes, self.ended = [], {}
+        self.add("warm-up")
+        self.drain()
+        self.passes, self.ended = [], {}
+
+    def add(self, name, count=1, is_audit=False, **options):
+        options = StopOptions(early_stop=False, **options)
+        request = Request(self.model._begin({"x": rows(count)}, options, name, self.now, False), is_audit=is_audit)
+        self.scheduler.add(request, self.now)
+        return request
+
+    def turn(self):
+        batch, hopeless = self.scheduler.schedule(self.now)
+        self.ended |= dict.fromkeys(hopeless, self.now)
+        if batch is None:
+            return False
+        seconds = SECONDS_PER_ROW[batch.resolution] * sum(piece.count for piece in batch.pieces)
+        self.now += seconds
+        steps = run_together(self.model._program, batch.pieces, batch.resolution)
+        for request, piece, step in zip(batch.requests, batch.pieces, steps, strict=True):
+            if (event := request.refinement.absorb(piece, step)) and event.final:
+                self.ended[request] = self.now
+                self.scheduler.remove(request)
+        self.scheduler.finish(batch, seconds, self.now)
+        self.passes.append((batch.resolution, [request.refinement._id for request in batch.requests]))
+        return True
+
+    def drain(self):
+        while self.turn():
+            pass
+
+    def offer(self, rate, seconds, **options):
+        accepted, refused = [], 0
+        for arrival in self.now + np.cumsum(np.random.default_rng(0).exponential(1 / rate, int(rate * seconds))):
+            while self.now < arrival and self.turn():
+                pass
+            busy_until, self.now = max(self.now, arrival), arrival
+            try:
+                accepted.append(self.add("load", **options))
+            except sooner.SoonerError:
+                refused += 1
+            self.now = busy_until
+        return accepted, refused
+
+    def in_time(self, requests):
+        return [each for each in requests if each.refinement.last and self.ended[each] <= each.deadline]
+
+
+@pytest.fixture
+def server(model):
+    return Server(model)
+
+
+def test_a_lone_request_starts_at_once_and_waiting_ones_share_each_pass(server):
+    server.add("a")
+    server.turn()
+    server.add("b")
+    server.add("c")
+    server.drain()
+    assert server.passes == [(1, ["a"]), (1, ["b", "c"]), (2, ["a", "b", "c"]), (3, ["a", "b", "c"])]
+
+
+def test_earlier_deadlines_go_first(server):
+    for name, options in {"none": {}, "late": {"deadline_ms": 900}, "soon": {"deadline_ms": 500}}.items():
+        server.add(name, **options)
+    server.turn()
+    assert server.passes == [(1, ["soon", "late", "none"])]
+
+
+def test_a_large_request_is_cut_so_that_a_newcomer_with_a_deadline_gets_in(server):
+    large = server.add("large", 2000)
+    server.turn()
+    small = server.add("small", deadline_ms=20)
+    server.drain()
+    assert server.in_time([small])
+    assert large.refinement.last.exact
+
+
+def test_work_that_cannot_end_in_time_is_not_started(server):
+    too_large, too_fine = server.add("large", 100, deadline_ms=10), server.add("fine", deadline_ms=4)
+    server.drain()
+    assert server.passes == [(1, ["fine"]), (2, ["fine"])]
+    assert (too_large.refinement.last, too_fine.refinement.last.resolution) == (None, 2)
+
+
+def test_one_slow_pass_does_not_make_a_resolution_impossible_for_good(model, monkeypatch):
+    monkeypatch.setitem(SECONDS_PER_ROW, 1, 0.5)
+    server = Server(model)
+    monkeypatch.undo()
+    accepted, _ = server.offer(20, 2, deadline_ms=20)
+    server.drain()
+    assert server.in_time(accepted)[-10:] == accepted[-10:]
+
+
+def test_the_queue_is_bounded(model):
+    server = Server(model, queue_limit=2)
+    first, _ = server.add("a"), server.add("b")
+    with pytest.raises(sooner.SoonerError) as raised:
+        server.add("c")
+    assert raised.value.code == "queue_full"
+    server.scheduler.remove(first)
+    server.add("c")
+    assert len(server.scheduler) == 2
+
+
+def test_audits_wait_for_all_else(server):
+    server.add("audit", is_audit=True)
+    server.add("a")
+    server.drain()
+    assert [names for _, names in server.passes] == [["a"]] * 3 + [["audit"]] * 3
+
+
+def test_twice_the_exact_rate_loses_precision_and_no_request(server):
+    accepted, refused = server.offer(2 / SECONDS_PER_ROW[3], 2, deadline_ms=50)
+    server.drain()
+    assert (refused, len(server.in_time(accepted))) == (0, len(accepted))
+    assert {request.refinement.last.resolution for request in accepted} >= {2, 3}
+
+
+def test_three_times_the_capacity_keeps_the_answers_coming_and_starves_nobody(server):
+    patient, audit, capacity = server.add("patient"), server.add("audit", is_audit=True), 1 / SECONDS_PER_ROW[1]
+    start = server.now
+    accepted, _ = server.offer(3 * capacity, 1.2, deadline_ms=20)
+    assert server.ended[patient] - start < 4 * PATIENCE_SECONDS
+    assert audit.refinement.last is not None
+    server.drain()
+    assert len(server.in_time(accepted)) > 0.95 * capacity * 1.2
