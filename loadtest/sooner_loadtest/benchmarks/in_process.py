@@ -10,8 +10,8 @@ import onnx
 from onnx import numpy_helper
 
 import sooner
+from sooner.engine.timing import race
 from sooner_loadtest.benchmarks.machine import read_bandwidth
-from sooner_loadtest.benchmarks.race import race
 from sooner_loadtest.benchmarks.results import Claim, Result
 from sooner_loadtest.benchmarks.setup import Floats, Setup
 from sooner_loadtest.peers.quantized import FORMS, quantized
