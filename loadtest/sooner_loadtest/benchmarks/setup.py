@@ -39,12 +39,7 @@ class Setup:
             # They are too few for the default risk, so each also counts moved by a pixel in each direction.
             moved = [np.roll(samples[:-_SAMPLES_FOR_TESTING], step, axis=1) for step in (0, 1, -1, 28, -28)]
             return np.concatenate(moved), samples[-_SAMPLES_FOR_TESTING:]
-        arrays = read_array(self.mnist)
-        for names in [("train_images", "test_images"), ("x_train", "x_test")]:
-            if isinstance(arrays, dict) and set(names) <= arrays.keys():
-                training, test = (arrays[name].reshape(-1, 784) for name in names)
-                return training[-_CALIBRATION_ROWS:].astype(np.float32) / 255, test.astype(np.float32) / 255
-        raise SoonerError(f"{self.mnist} must hold train_images and test_images, from 0 to 255", "bad_file")
+        return mnist_digits(self.mnist)
 
     @property
     def test(self) -> Floats:
@@ -92,6 +87,16 @@ class Setup:
             np.save(kept, np.concatenate([run(batch).argmax(axis=1) for batch in batches]))
         decisions: NDArray[np.int64] = np.load(kept)
         return decisions
+
+
+def mnist_digits(path: Path) -> tuple[Floats, Floats]:
+    """The digits to calibrate on, and those to test on."""
+    arrays = read_array(path)
+    for names in [("train_images", "test_images"), ("x_train", "x_test")]:
+        if isinstance(arrays, dict) and set(names) <= arrays.keys():
+            training, test = (arrays[name].reshape(-1, 784) for name in names)
+            return training[-_CALIBRATION_ROWS:].astype(np.float32) / 255, test.astype(np.float32) / 255
+    raise SoonerError(f"{path} must hold train_images and test_images, from 0 to 255", "bad_file")
 
 
 def _stamp(path: Path) -> tuple[int, int]:
