@@ -12,7 +12,7 @@ from sooner.engine.events import Event
 from sooner.engine.inputs import probe_inputs
 from sooner.engine.model import Model
 from sooner.engine.progress import progress_bar
-from sooner.engine.sessions import cause_of, onnxruntime
+from sooner.engine.sessions import cause_of
 from sooner.engine.signature import Tensors
 from sooner.engine.timing import race
 from sooner.errors import SoonerError
@@ -78,6 +78,8 @@ def _lots(model: Model, inputs: Tensors, size: int) -> list[Tensors]:
 
 def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], object]:
     """onnxruntime with its own defaults, which are its fastest."""
+    import onnxruntime  # only now: sooner.engine.sessions has turned its telemetry off
+
     settings = onnxruntime.SessionOptions()
     settings.intra_op_num_threads, settings.log_severity_level = threads, 4
     try:

@@ -14,10 +14,9 @@ def pack(digits: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """In every 16 bytes, byte b holds column b in its low half and column 16 + b in its high half."""
     rows, columns = digits.shape
     halves = np.pad(digits, ((0, 0), (0, 2 * row_bytes(columns) - columns))).reshape(rows, -1, 2, 16)
-    packed: NDArray[np.uint8] = halves[:, :, 0] | halves[:, :, 1] << 4
-    return packed.reshape(rows, -1)
+    return np.asarray(halves[:, :, 0] | halves[:, :, 1] << 4, np.uint8).reshape(rows, -1)
 
 
 def unpack(plane: NDArray[np.uint8], columns: int) -> NDArray[np.uint8]:
     units = plane.reshape(len(plane), -1, 1, 16)
-    return np.concatenate([units & 15, units >> 4], axis=2).reshape(len(plane), -1)[:, :columns]
+    return np.concatenate([units & 15, units >> 4], axis=2, dtype=np.uint8).reshape(len(plane), -1)[:, :columns]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sooner.stopping import files
 from sooner.stopping.audit import Audit
 from sooner.stopping.calibration import Bar, Calibration, bounds_for, deciding_error, first_settled
-from sooner.stopping.decisions import Decision
+from sooner.stopping.decisions import Decision, per_row
 from sooner.stopping.samples import Samples, sample_type
 
 MOST_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
@@ -112,15 +112,17 @@ class Learner:
             calibration, audit, seen = self.calibration, copy.copy(self._audit), self._seen
             samples = len(calibration.samples) + sum(map(len, self._pending))
         shares = calibration.settled_shares(self._decision, self.risk) if self._resolutions else []
-        calibrated = bool(self._resolutions and calibration.bars(self.risk))
+        bars = calibration.bars(self.risk) if self._resolutions else None
+        zones = bars and [getattr(bar, deciding_error(self._decision)) for bar in bars]
         return {
-            "state": "calibrated" if calibrated else "learning" if self.learns else "uncalibrated",
+            "state": "calibrated" if bars else "learning" if self.learns else "uncalibrated",
             "learning": self.learns,
             "risk": self.risk,
             "samples_seen": seen,
             "samples": samples,
             "samples_needed": calibration.samples_needed(self.risk) if self._resolutions else 0,
             "settled": None if shares is None else [*shares, max(0.0, 1 - sum(shares))],
+            "gray_zones": None if self._decision.kind == "value" else zones,
             "audit": {
                 "share": self._audit_share or 0.0,
                 "rows": audit.rows,
@@ -160,7 +162,7 @@ class Learner:
         errors, bounds = samples[deciding_error(self._decision)], bounds_for(samples, bars, self._decision)
         stops = first_settled(samples, bars, self._decision).tolist()
         worst = np.zeros(len(bars))
-        for row, missed in enumerate((errors > bounds).any(axis=1).tolist()):
+        for row, missed in enumerate(per_row(np.maximum, errors > bounds).tolist()):
             overshoot = None
             if missed:
                 with np.errstate(all="ignore"):
