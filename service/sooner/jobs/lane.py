@@ -14,6 +14,7 @@ from sooner.jobs.workers import Assignment, Worker, WorkerLost
 from sooner.method.digits import Integers
 
 _CHECK_SECONDS = 1.0
+_TINY_BLOCK_BYTES = 2**16
 
 logger = logging.getLogger(__name__)
 
@@ -83,6 +84,9 @@ class Lane:
             return
         if assignment is not None:
             self._do(assignment)
+            if assignment.plane.blocks[0].nbytes < _TINY_BLOCK_BYTES:
+                # The kernel gave up the GIL too briefly for anyone to take it, and a run of that stalls the server.
+                time.sleep(1e-5)
 
     def _do(self, assignment: Assignment) -> None:
         name, unanswered = self.worker.name, len(assignment.tasks)

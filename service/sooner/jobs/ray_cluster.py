@@ -22,12 +22,12 @@ logger = logging.getLogger(__name__)
 
 
 class RayCluster:
-    """`add` gets `count` workers; without a count, one for each CPU, and more as nodes join."""
+    """`add` gets `count` workers; without a count, one for each free CPU, and more as nodes join."""
 
     def __init__(self, address: str, count: int | None, add: Callable[[Worker], None]) -> None:
         self._ray = _connect(address)
         self._count, self._add = count, add
-        self._hired = 0
+        self._workers: list[RayWorker] = []
         self._closed = threading.Event()
         self._hire()
         if count is None:
@@ -38,10 +38,16 @@ class RayCluster:
         self._ray.shutdown()
 
     def _hire(self) -> None:
-        wanted = self._count or min(int(self._ray.cluster_resources().get("CPU", 0)), MOST_WORKERS)
-        while self._hired < wanted:
-            self._hired += 1
-            self._add(RayWorker(f"ray-{self._hired}", self._ray, _SLIVER_OF_A_CPU if self._count else 1))
+        for number in range(len(self._workers), self._count or self._room()):
+            self._workers.append(RayWorker(f"ray-{number + 1}", self._ray, _SLIVER_OF_A_CPU if self._count else 1))
+            self._add(self._workers[-1])
+
+    def _room(self) -> int:
+        """A dead node's CPUs are counted for a while yet, and a worker that is down has first claim on a free one."""
+        if not all(worker.host for worker in self._workers):
+            return 0
+        total, free = self._ray.cluster_resources().get("CPU", 0), self._ray.available_resources().get("CPU", 0)
+        return int(min(total, len(self._workers) + free, MOST_WORKERS))
 
     def _watch(self) -> None:
         while not self._closed.wait(_LOOK_SECONDS):

@@ -60,7 +60,7 @@ class RayWorker:
 
     def connect(self) -> None:
         self.close()
-        self._held = {}
+        self.host, self._held = None, {}
         with self._calling():
             self._shelf = self._shelves.remote()
             self.host = self._ray.get(self._shelf.host.remote())

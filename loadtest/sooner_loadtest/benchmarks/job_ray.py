@@ -1,0 +1,52 @@
+"""Ray beside threads and NumPy, by matrix size. The job benchmark runs this in a network of its own."""
+
+import sys
+
+import numpy as np
+from rich.console import Console
+
+from sooner.jobs.workers import ThreadWorker
+from sooner_loadtest.benchmarks.job_bench import gaussian, job_service, race, store
+from sooner_loadtest.benchmarks.local_ray import local_cluster
+from sooner_loadtest.benchmarks.results import Result, figures_table
+
+_NODES = 2
+
+
+def main(largest: int) -> None:
+    figures, entries, on_ray, on_one_thread = {}, [], [], []
+    with (
+        local_cluster(_NODES) as cluster,
+        job_service(ray=cluster.address) as ray,
+        job_service() as threads,
+        job_service([ThreadWorker("one")]) as one_thread,
+    ):
+        for size in largest // 8, largest // 4, largest // 2, largest:
+            matrix, vector = gaussian(size)
+            for service in ray, threads, one_thread:
+                store(service, matrix)
+            numpy_ms, (remote, local, single) = race([ray, threads, one_thread], matrix, vector, laps=3)
+            figures[f"{size} × {size}"] = {
+                "Ray Ω1": remote[0],
+                "Ray last": remote[1],
+                "threads last": local[1],
+                "1 thread last": single[1],
+                "NumPy": numpy_ms,
+            }
+            entries.append(size * size)
+            on_ray.append(remote[1])
+            on_one_thread.append(single[1])
+    console = Console(markup=False, highlight=False, width=100)
+    console.print(figures_table(f"{_NODES} nodes of 1 CPU; median ms", Result([], figures)))
+    # Ray's time is its calls plus a share of the work; one node alone has all of the work and no calls.
+    (ray_slope, calls), (alone_slope, fixed) = (np.polyfit(entries, times, 1) for times in (on_ray, on_one_thread))
+    console.print(f"Ray's calls cost {calls - fixed:.1f} ms a job.")
+    if ray_slope < alone_slope:
+        even = (max(calls - fixed, 0) / (alone_slope - ray_slope)) ** 0.5
+        console.print(f"By straight lines through these times, two nodes beat one from {even:,.0f} × {even:,.0f}.")
+    else:
+        console.print("On this machine two nodes do not gain on one at any size.")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))

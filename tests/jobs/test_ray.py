@@ -1,0 +1,47 @@
+import os
+import subprocess
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from servers import SOONER
+from sooner.errors import SoonerError
+from sooner.jobs.ray_workers import Shelf
+from sooner.kernels.digits import pack_block, pack_vector
+from sooner_loadtest.benchmarks.local_ray import local_cluster, run_isolated, unshare_command
+
+
+@pytest.mark.timeout(400)
+def test_on_a_real_cluster():
+    if not find_spec("ray"):
+        pytest.skip("needs the `ray` extra")
+    if not unshare_command():
+        pytest.skip("Ray cannot be kept to loopback here: no network namespace can be made")
+    scenarios = Path(__file__).with_name("on_ray_cluster.py")
+    run = run_isolated(["-m", "pytest", "-q", "-x", "--timeout=300", "-p", "no:cacheprovider", str(scenarios)], 360)
+    assert run.returncode == 0, run.stdout
+
+
+def test_a_cluster_does_not_start_outside_its_namespace():
+    with pytest.raises(SoonerError, match="only under"), local_cluster(1):
+        pass
+
+
+def test_the_server_does_not_join_a_cluster_without_a_token(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
+    environment["RAY_AUTH_TOKEN_PATH"] = str(tmp_path / "none")
+    command = [*SOONER, "serve", "--port", "0", "--data-dir", tmp_path, "--ray", "127.0.0.1:0"]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60)
+    assert run.returncode == 1
+    assert "RAY_AUTH_TOKEN" in run.stderr
+    assert "Traceback" not in run.stderr
+
+
+def test_an_actor_drops_a_round_whose_purge_came_first_and_does_the_next():
+    shelf, vector = Shelf(), pack_vector(np.array([3, 4]))
+    shelf.hold("plane", 0, pack_block(np.array([[1, 2]])))
+    shelf.purge(7)
+    assert shelf.run(7, "plane", [0], vector) == {0: None}
+    assert shelf.run(8, "plane", [0], vector)[0].tolist() == [11]
