@@ -184,6 +184,7 @@ BAD_UPLOADS = [
     ("kept", npy(np.array([["a"]])), "only numbers"),
     ("kept", b"", "nothing to read"),
     ("kept", b"1,2\n3\n", "row 2"),
+    ("kept", b"0,0\n" * (LIMIT // 16), "send it as .npy"),
     ("kept", bytes(LIMIT + 1), "--max-matrix-bytes"),
     ("kept", (bytes(100_000) for _ in range(60)), "--max-matrix-bytes"),
     ("kept?partition=4,0", npy(np.array([[16]])), "P_0 = 5"),
@@ -203,8 +204,8 @@ def test_bad_and_broken_uploads_leave_the_old_matrix_whole(server, client, folde
         assert response.status_code in (400, 413), cause
         assert cause in response.json()["error"]
     with socket.create_connection(("127.0.0.1", server.port)) as connection:
-        head = b"PUT /v1/matrices/kept HTTP/1.1\r\nhost: localhost\r\nauthorization: Bearer k\r\ncontent-length: 99\r\n\r\n"
-        connection.sendall(head + b"1,2\n3,4\n")
+        head = b"PUT /v1/matrices/kept HTTP/1.1\r\nhost: localhost\r\nauthorization: Bearer k\r\n"
+        connection.sendall(head + b"content-length: 99\r\n\r\n1,2\n3,4\n")
         wait_until(lambda: len(list((folder / "jobs/matrices").iterdir())) > len(before[1]["matrices"]))
     assert stored(server, folder) == before
     assert np.array_equal(client.wait_for_job(client.submit_job("kept", X)).result, W @ X)

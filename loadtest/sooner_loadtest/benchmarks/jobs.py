@@ -26,6 +26,7 @@ from sooner_loadtest.commands import new_app
 
 Outcomes = Iterator[dict[int, Integers | None]]
 
+_LAPS = 10
 _TABLE_ONE = np.array([11.33, 18.12, 24.92, 31.71, 32.43])
 _TABLE_ONE_BOUND = np.array([10.42, 16.67, 22.92, 29.17, 29.17])
 
@@ -55,7 +56,7 @@ def speed(size: int) -> Result:
         start = time.perf_counter()
         store(service, matrix)
         storing = time.perf_counter() - start
-        numpy_ms, [(first, last, from_arrival)] = race([service], matrix, vector, laps=10)
+        numpy_ms, [(first, last, from_arrival)] = race([service], matrix, vector, laps=_LAPS)
         [events] = run_jobs(service, vector, 1)
     truth = np.einsum("ij,j->i", matrix, vector, dtype=np.float64)
     errors = [float(np.abs(event.result - truth).max()) for event in events]
@@ -96,7 +97,7 @@ def stragglers(size: int) -> Result:
     with job_service(five(), redundancy=0) as plain, job_service(five(), redundancy=0.25) as coded:
         for service in plain, coded:
             store(service, matrix)
-        for _ in range(10):
+        for _ in range(_LAPS):
             for service, own in zip((plain, coded), times.values(), strict=True):
                 for events in run_jobs(service, vector, 60):
                     own.append(events[-1].computing_ms)

@@ -49,12 +49,12 @@ def run_isolated(arguments: Sequence[str], seconds: float) -> subprocess.Complet
         }
         command = [*unshare, sys.executable, *arguments]
         with subprocess.Popen(command, env=environment, stdout=output, stderr=output, start_new_session=True) as child:
-            with suppress(subprocess.TimeoutExpired):
-                try:
+            try:
+                with suppress(subprocess.TimeoutExpired):
                     child.wait(seconds)
-                finally:
-                    with suppress(ProcessLookupError):
-                        os.killpg(child.pid, signal.SIGKILL)
+            finally:
+                with suppress(ProcessLookupError):
+                    os.killpg(child.pid, signal.SIGKILL)
         output.seek(0)
         return subprocess.CompletedProcess(command, child.returncode, output.read())
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Option
 
+from sooner.cli.plots import check_plot, figure
 from sooner.errors import SoonerError
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def simulate(
     if load is not None or arrival_rate is not None:
         scenario = replace(scenario, arrival_rate=load * sum(speeds) / work if load else arrival_rate or 0)
     if plot:
-        _check_plot(plot)
+        check_plot(plot)
     delays = with_one_shot(scenario)
     _report(scenario, delays, json)
     if plot:
@@ -123,24 +124,10 @@ def _report(scenario: Scenario, delays: Reals, as_json: bool) -> None:
         print("At a load of 1 or more the queue grows without end; add workers, or set --deadline.")
 
 
-def _check_plot(path: Path) -> None:
-    try:
-        from sooner.jobs.figures import FORMATS
-    except ImportError:
-        raise SoonerError(
-            "--plot needs matplotlib; install it with: pip install 'sooner[plot]'", "bad_option"
-        ) from None
-    if path.suffix[1:].lower() not in FORMATS or not path.parent.is_dir():
-        raise SoonerError(f"cannot write {path}; give a .png, .svg or .pdf file in a folder that exists", "bad_option")
-
-
 def _draw(scenario: Scenario, delays: Reals, path: Path) -> None:
-    from rich.console import Console
-    from rich.progress import Progress
+    from sooner.engine.progress import progress_bar
+    from sooner.jobs.figures import draw
 
-    from sooner.jobs.figures import RUNS, draw
-
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
-        sweeps = progress.add_task("Sweeping redundancy and deadline", total=RUNS)
-        draw(scenario, delays, path, lambda: progress.advance(sweeps))
+    with figure(path, (15, 4.5)) as drawing, progress_bar("Sweeping", sys.stderr.isatty()) as advance:
+        draw(scenario, delays, drawing, advance)
     print(f"Drew {path}", file=sys.stderr)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,21 +10,18 @@ from matplotlib.figure import Figure
 from sooner.jobs.simulator import Scenario, mean_delays, success_rates, with_one_shot
 from sooner.method.digits import Reals
 
-FORMATS = ("png", "svg", "pdf")
 _POINTS = 8  # of each sweep
-RUNS = 2 * _POINTS
 _MOST_SWEEP_JOBS = 1000
 _MOST_LABELS = 8
 
 
-def draw(scenario: Scenario, delays: Reals, path: Path, on_run: Callable[[], object]) -> None:
+def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[float], None]) -> None:
     """`delays` are the scenario's own, with the one-shot delay as the last column."""
 
     def run(**changes: float | None) -> Reals:
-        on_run()
+        advance(1 / (2 * _POINTS))
         return with_one_shot(replace(scenario, jobs=min(scenario.jobs, _MOST_SWEEP_JOBS), **changes))  # type: ignore[arg-type]
 
-    figure = Figure(figsize=(15, 4.5), layout="constrained")
     spread, by_redundancy, by_deadline = figure.subplots(1, 3)
     _draw_spread(spread, delays)
 
@@ -47,7 +43,6 @@ def draw(scenario: Scenario, delays: Reals, path: Path, on_run: Callable[[], obj
         title="Success rate against deadline", xlabel="busy deadline", ylabel="share of jobs", ylim=(0, 1.03)
     )
     by_deadline.legend()
-    figure.savefig(path)
 
 
 def _label(column: int, columns: int) -> dict[str, str]:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array
-from sooner.formats.numpy_files import NPY_MAGIC
+from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 from sooner.jobs.coding import Code
 from sooner.jobs.database import Database, disk_full
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX
@@ -83,7 +83,11 @@ class MatrixStore:
     def prepare(self, path: Path, name: str, media_type: str | None, partition: Partition | None) -> StoredMatrix:
         """Check an upload, make it a .npy file that will survive a power cut, and cut its planes."""
         with path.open("rb") as file:
-            is_npy = file.read(len(NPY_MAGIC)) == NPY_MAGIC
+            start = file.read(len(NPY_MAGIC))
+        is_npy = start == NPY_MAGIC
+        # Text is read into memory, where each two bytes of it can become a float64, twice over.
+        if not start.startswith((NPY_MAGIC, *ZIP_MAGIC)) and path.stat().st_size > self._settings.max_matrix_bytes / 8:
+            raise SoonerError("a matrix as text may take an eighth of --max-matrix-bytes; send it as .npy", "too_large")
         found = read_array(path, media_type=media_type or "any", unpacked_limit=self._settings.max_matrix_bytes)
         if isinstance(found, dict):
             raise SoonerError(f"the upload holds {len(found)} arrays; give one matrix", "bad_shape")
@@ -104,7 +108,7 @@ class MatrixStore:
 
     def put(self, matrix: StoredMatrix) -> None:
         assert matrix.name
-        self._database.check_room(matrix.bytes, written=True)
+        self._database.check_room((self._folder / matrix.file).stat().st_size, written=True)
         partition = orjson.dumps(matrix.partition).decode()
         row = matrix.file, matrix.name, matrix.rows, matrix.columns, matrix.dtype, partition, matrix.bytes
         with self._database.transaction() as sql:
@@ -141,7 +145,10 @@ class MatrixStore:
                 scheme = scheme_for(read(), partition, CHOSEN_FOR_MATRIX, "the matrix")
                 kept = matrix.coded = {p: c for p, c in matrix.coded.items() if p == matrix.partition != partition}
                 self._check_memory(matrix.rows * matrix.columns * (len(scheme.widths) if partition else USUAL_PLANES))
-                coded = kept[partition] = CodedMatrix(read, scheme, code)
+                try:
+                    coded = kept[partition] = CodedMatrix(read, scheme, code)
+                except MemoryError:
+                    raise SoonerError("no memory is left for planes; delete matrices", "too_large") from None
                 with self._planes_lock:
                     self._planes.update(coded.planes)
         return coded

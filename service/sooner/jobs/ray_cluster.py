@@ -73,7 +73,7 @@ def _connect(address: str) -> Any:
     try:
         import ray
     except ImportError:
-        raise SoonerError("--ray needs Ray; install it with: pip install 'sooner[ray]'", "bad_setting") from None
+        raise SoonerError("--ray needs Ray; install it with: pip install ray", "bad_setting") from None
 
     # Off the main thread Ray leaves the server's signal handlers alone, and its retries can be given up on.
     connected: Future[None] = Future()

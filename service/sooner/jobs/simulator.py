@@ -17,7 +17,7 @@ _MEMORY_JOBS = 1000  # the rates are known and never change, so the master measu
 
 @dataclass(frozen=True)
 class Scenario:
-    """A task of complexity c takes a worker of rate μ an exponential time of mean c / μ. The defaults are the paper's."""
+    """A task of complexity c takes a worker of rate μ an exponential time of mean c / μ. Defaults: the paper's."""
 
     rates: tuple[float, ...] = PAPER_RATES
     arrival_rate: float = 0.01

@@ -78,7 +78,7 @@ class WorkerList(_Closed):
 
 class Matrix(_Closed):
     name: str
-    shape: tuple[int, int]
+    shape: list[int] = Field(min_length=2, max_length=2)
     dtype: str
     partition: list[int] | None = Field(description="null: chosen by the server, row by row.")
     bytes: int
