@@ -1,0 +1,44 @@
+# Two images: `server`, the default, and `full`, which adds Ray and the load test. See docs/deployment.md.
+
+# The larger base has a C compiler. Both bases keep Python in the same place, so the environment can be copied over.
+FROM python:3.11-bookworm AS build
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/src/constraints.txt
+WORKDIR /src
+COPY . .
+RUN python -m venv /opt/sooner \
+ && /opt/sooner/bin/pip install . \
+ && mkdir /empty
+
+FROM build AS build-full
+# Without that file in its home folder, a Ray head asks cloud metadata addresses where it runs, even with reports off.
+RUN /opt/sooner/bin/pip install ".[ray]" ./client ./loadtest \
+ && mkdir -p /home/sooner \
+ && echo '{}' > /home/sooner/ray_bootstrap_config.yaml
+
+FROM python:3.11-slim-bookworm AS runtime
+ENV PATH=/opt/sooner/bin:$PATH \
+    HOME=/home/sooner \
+    USER=sooner \
+    SOONER_HOST=0.0.0.0 \
+    SOONER_PORT=8000 \
+    SOONER_MODELS=/models \
+    SOONER_DATA_DIR=/data \
+    SOONER_CACHE_DIR=/data/cache
+COPY --from=build --chown=10001:10001 /empty /data
+COPY --from=build /opt/sooner/lib/python3.11/site-packages/sooner/shipped /models
+VOLUME ["/models", "/data"]
+WORKDIR /data
+USER 10001:10001
+EXPOSE 8000
+HEALTHCHECK --interval=10s --timeout=5s --start-period=120s CMD ["python", "-c", "import http.client, os; \
+probe = http.client.HTTPConnection('127.0.0.1', int(os.environ['SOONER_PORT'])); \
+probe.request('GET', '/v2/health/ready'); raise SystemExit(probe.getresponse().status != 200)"]
+CMD ["sooner", "serve"]
+
+FROM runtime AS full
+ENV RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 MPLCONFIGDIR=/tmp/matplotlib
+COPY --from=build-full /home/sooner /home/sooner
+COPY --from=build-full /opt/sooner /opt/sooner
+
+FROM runtime AS server
+COPY --from=build /opt/sooner /opt/sooner
