@@ -5,8 +5,9 @@ FROM python:3.11-bookworm AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/src/constraints.txt
 WORKDIR /src
 COPY . .
-RUN python -m venv /opt/sooner \
+RUN python3 -m venv /opt/sooner \
  && /opt/sooner/bin/pip install . \
+ && cp -r /opt/sooner/lib/python3*/site-packages/sooner/shipped /models \
  && mkdir /empty
 
 FROM build AS build-full
@@ -25,7 +26,7 @@ ENV PATH=/opt/sooner/bin:$PATH \
     SOONER_DATA_DIR=/data \
     SOONER_CACHE_DIR=/data/cache
 COPY --from=build --chown=10001:10001 /empty /data
-COPY --from=build /opt/sooner/lib/python3.11/site-packages/sooner/shipped /models
+COPY --from=build /models /models
 VOLUME ["/models", "/data"]
 WORKDIR /data
 USER 10001:10001

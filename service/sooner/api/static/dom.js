@@ -30,7 +30,7 @@ export function short(value) {
   return size >= 100 ? value.toFixed(0) : String(Number(value.toPrecision(3)));
 }
 
-export const duration = (ms) => (ms >= 1000 ? `${(ms / 1000).toFixed(1)} s` : `${ms.toFixed(ms < 10 ? 2 : 0)} ms`);
+export const duration = (ms) => `${ms.toFixed(ms < 10 ? 2 : 0)} ms`;
 
 export function bytes(count) {
   const power = Math.min(3, Math.floor(Math.log10(Math.max(count, 1)) / 3));

@@ -28,7 +28,7 @@ export function showLadder(model, rule, events, row, arriving = false) {
     const event = events.find(({ resolution }) => resolution === index + 1 && resolution <= reached);
     return { resolution: index + 1, event, line: event && standing(model, event, row, rule) };
   });
-  const reach = steps[0].line && reachOf(model, steps[0].line);
+  const reach = steps[0].line && reachOf(model, rule, steps[0].line);
 
   const rungs = steps.map(({ resolution, event, line }) => {
     if (!event) return emptyRung(model, resolution, reason);
@@ -44,8 +44,8 @@ export function showLadder(model, rule, events, row, arriving = false) {
 }
 
 /** One scale for all resolutions, so that the zone is seen to narrow. Log odds have one that no slider moves. */
-function reachOf(model, { at, zone }) {
-  const usual = givesChances(model) ? [3, model.calibration.gray_zones?.[0] ?? 0] : [1e-9, ...(zone ?? [])];
+function reachOf(model, rule, { at, zone }) {
+  const usual = givesChances(model) ? [3, ...((rule.calibrated && zone) || [])] : [1e-9, ...(zone ?? [])];
   return 1.25 * Math.max(...[at, ...usual].map(Math.abs));
 }
 
@@ -56,7 +56,8 @@ function reasonFor(latest, reached) {
 
 function title(model, resolution, event) {
   const bits = model.bits?.[resolution - 1];
-  const name = resolution === model.resolutions ? "Exact" : bits ? `${bits} bits` : `Step ${resolution}`;
+  const name =
+    resolution === model.resolutions ? "Exact" : bits ? `${bits} bits` : `${resolution} of ${model.resolutions}`;
   return element("div.title", {}, element("strong", {}, name), event && span("note", duration(event.elapsed_ms)));
 }
 
@@ -77,7 +78,10 @@ function headOf(model, event, row, line, ending) {
 }
 
 function whyItGoesOn(line) {
-  return line?.zone && line.zone[0] <= line.at && line.at <= line.zone[1] ? "In the gray zone: goes on" : "Goes on";
+  if (!line?.zone) return "Goes on";
+  if (line.zone[0] <= line.at && line.at <= line.zone[1]) return "In the gray zone: goes on";
+  // The zone that is drawn is that of a row of usual size.
+  return line.isUsualZone ? "Larger input, wider zone: goes on" : "Goes on";
 }
 
 function showOutcome(model, steps, latest, row, reason) {
@@ -98,9 +102,9 @@ function showOutcome(model, steps, latest, row, reason) {
   const read = done.reduce((sum, { resolution }) => sum + model.bytes_per_resolution[resolution - 1], 0);
   const exact = model.bytes_per_resolution.at(-1);
   const sentences = [
-    model.decision === "threshold" && `Decides whether “${outputName(model)}” is above ${short(model.threshold)}.`,
     `${duration((latest.resolution === event.resolution ? latest : event).elapsed_ms)} on the server.`,
     read < exact / 2 && `The planes used are ${Math.round((100 * read) / exact)}% the size of the exact weights.`,
+    model.decision === "threshold" && `Decides whether “${outputName(model)}” is above ${short(model.threshold)}.`,
     decision !== decisionOf(model, done[0].event, row) && "More precision changed the decision.",
     rowCount(model, latest) > 1 && tally(latest),
   ];

@@ -50,7 +50,7 @@ async function survey(model, signal) {
   const unsorted = samples.labels.map(() => model.resolutions);
   if (model.calibration.state !== "calibrated" || model.decision === "value") return unsorted;
   // With a deadline, even one that is far off, the server skips no resolution.
-  const request = { ...post({ inputs: samples.pixels, deadline_ms: 2000 }), signal };
+  const request = { ...post({ inputs: samples.pixels, deadline_ms: 20_000 }), signal };
   return call(`${modelPath(model.name)}/predict`, request).then(
     (event) => event.row_resolutions,
     () => unsorted,

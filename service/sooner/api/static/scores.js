@@ -48,7 +48,7 @@ export function standing(model, event, row, rule) {
   if (scores.some((score) => typeof score !== "number")) return null;
   const line = scores.length === 1 ? againstThreshold(model, scores[0], rule) : betweenClasses(model, scores, rule);
   const width = model.calibration.gray_zones?.[event.resolution - 1];
-  if (rule.calibrated && width !== undefined) line.zone = [-width, width];
+  if (rule.calibrated && width !== undefined) Object.assign(line, { zone: [-width, width], isUsualZone: true });
   return event.resolution === event.resolutions ? { ...line, zone: null } : line;
 }
 
