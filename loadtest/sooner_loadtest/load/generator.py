@@ -40,7 +40,7 @@ class Plan:
 
 
 def generate(workload: Workload, plan: Plan, watch: Callable[[Summary], None] | None = None) -> Summary:
-    """Takes no longer than the plan's seconds and its timeout. `watch` sees the figures so far every second."""
+    """Once connected, takes no longer than the plan's seconds and timeout. `watch` is called every second."""
     _allow_open_files(plan.connections + 64)
     with _without_collection():
         return uvloop.run(_run(workload, plan, watch))
@@ -50,8 +50,10 @@ async def _run(workload: Workload, plan: Plan, watch: Callable[[Summary], None] 
     tally = Tally(plan.deadline_ms, workload.judge)
     deadline = {} if plan.deadline_ms is None else {"deadline_ms": plan.deadline_ms - plan.allowance_ms}
     with closing(workload.sender(deadline, tally, plan.connections)) as sender:
+        # As many as can be waiting within the deadline, so that the run does not measure their opening.
+        expected = max(_FIRST_CONNECTIONS, round((plan.rate or 0) * min(plan.deadline_ms or 0, 100) / 1000))
         try:
-            await asyncio.wait_for(sender.open(plan.clients or _FIRST_CONNECTIONS), _CONNECT_SECONDS)
+            await asyncio.wait_for(sender.open(plan.clients or expected), _CONNECT_SECONDS)
         except OSError as error:
             cause = error.strerror or "it does not answer"
             raise SoonerError(f"cannot connect to {workload.address.url}: {cause}", "connection_failed") from None
@@ -103,6 +105,7 @@ def _open_loop(plan: Plan, sender: Sender, tally: Tally, samples: Iterator[int],
     with closing(Alarm(send_what_is_due)) as alarm:
         alarm.set(due)
         yield
+        send_what_is_due()  # what a stall at the very end held back
 
 
 @contextmanager
