@@ -1,7 +1,7 @@
 """The real server, except that a test can hold up its loading and its computing for as long as it likes.
 
-Run as `python held_server.py FOLDER serve ...`. While FOLDER holds a file named `load`, `1`, `2` or `3`, loading or
-that resolution waits. Each resolution that begins adds a line to FOLDER/runs.
+Run as `python held_server.py FOLDER serve ...`. While FOLDER holds a file named `load`, `job`, `1`, `2` or `3`,
+loading, the job workers or that resolution wait. Each resolution that begins adds a line to FOLDER/runs.
 """
 
 import sys
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from sooner import cli
 from sooner.engine import model
+from sooner.jobs.workers import ThreadWorker
 
 
 class Brake:
@@ -31,10 +32,7 @@ class Brake:
         """The resolutions begun since the last `holding`."""
         return [int(line) for line in (self.folder / "runs").read_text().split()]
 
-    def pass_(self, step):
-        if step != "load":
-            with (self.folder / "runs").open("a") as runs:
-                print(step, file=runs)
+    def wait(self, step):
         while (self.folder / str(step)).exists():
             time.sleep(0.005)
 
@@ -48,7 +46,9 @@ class HeldProgram:
         return getattr(self._program, name)
 
     def run(self, inputs, resolution, carry):
-        self._brake.pass_(resolution)
+        with (self._brake.folder / "runs").open("a") as runs:
+            print(resolution, file=runs)
+        self._brake.wait(resolution)
         return self._program.run(inputs, resolution, carry)
 
 
@@ -56,10 +56,14 @@ def main():
     brake, load_program = Brake(sys.argv.pop(1)), model.load_program
 
     def load_held(*arguments, **settings):
-        brake.pass_("load")
+        brake.wait("load")
         return HeldProgram(load_program(*arguments, **settings), brake)
 
-    model.load_program = load_held
+    def run_held(worker, assignment, run=ThreadWorker.run):
+        brake.wait("job")
+        return run(worker, assignment)
+
+    model.load_program, ThreadWorker.run = load_held, run_held
     cli.main()
 
 

@@ -6,6 +6,7 @@ import tritonclient.http as triton
 from tritonclient.utils import InferenceServerException, np_to_triton_dtype
 
 from api_models import reference, rows
+from servers import serve
 
 X = rows(5)
 INFER = "/v2/models/small/infer"
@@ -155,3 +156,16 @@ def test_a_packed_body_is_limited_by_its_unpacked_size(server):
         INFER, content=zlib.compress(b" " * (33 << 20)), headers={"content-encoding": "deflate"}
     )
     assert (response.status_code, response.json()["code"]) == (413, "too_large")
+
+
+def test_models_from_scikit_learn_give_their_labels(shared):
+    path = shared / "zoo/sklearn_wine_string_labels.onnx"
+    x = np.load(path.with_suffix(".inputs.npy"))[:20]
+    with serve(path) as server, triton.InferenceServerClient(f"127.0.0.1:{server.port}") as client:
+        (given,) = client.get_model_metadata(path.stem)["inputs"]
+        label, labels = next(iter(reference(path, **{given["name"]: x}).items()))
+        result = client.infer(path.stem, tensors(**{given["name"]: x}))
+        assert [item.decode() for item in result.as_numpy(label)] == labels.tolist()
+        assert (
+            server.http.post(f"/v1/models/{path.stem}/predict", json=x.tolist()).json()["decisions"] == labels.tolist()
+        )

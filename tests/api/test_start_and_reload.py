@@ -8,6 +8,7 @@ import pytest
 
 from api_models import classifier, reference, rows
 from servers import SOONER, serve, wait_until
+from sooner.api.settings import Settings
 from sooner.serving.discovery import find_models
 
 X = rows(1)
@@ -126,3 +127,18 @@ def test_the_demo_shows_digits_over_both_streams_and_keeps_serving():
             assert "settled" in shown
             assert "goes on" in shown
         assert server.http.get("/v2/models/parity-paper/ready").status_code == 200
+
+
+def test_settings_as_containers_give_them(monkeypatch):
+    for name, value in {"PORT": "tcp://10.0.0.1:80", "API_KEY": "from a file\n", "THREADS": "", "LEARN": "0"}.items():
+        monkeypatch.setenv(f"SOONER_{name}", value)
+    settings = Settings()
+    assert (settings.port, settings.threads, settings.learn) == (8000, None, False)
+    assert settings.api_key.get_secret_value() == "from a file"
+
+
+def test_the_manual_names_every_setting(models):
+    manual = "".join((models.parent / "docs" / page).read_text() for page in ("operation.md", "jobs.md"))
+    for name, field in Settings.model_fields.items():
+        flag = f"--{'no-' * (field.default is True)}{name.replace('_', '-')}"
+        assert flag in manual or f"SOONER_{name.upper()}" in manual

@@ -19,6 +19,7 @@ from servers import raw_request, raw_response, serve, sse_events, wait_until
 MODEL = "/v1/models/small"
 REQUEST = {"inputs": [1, 2, 3, 4], "early_stop": False}
 BODY = json.dumps(REQUEST).encode()
+JOB = {"matrix": rows(100).tolist(), "vector": [1, 2, 3, 4]}
 PRESENT_STATE = ["in_flight", "queue_depth", "open_streams", "buffered_bytes"]
 
 
@@ -138,9 +139,8 @@ def drop_streams(server, job, count, generator):
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
-def test_a_thousand_dropped_streams_leave_nothing_behind(held):
+def test_a_thousand_dropped_streams_leave_nothing_behind(held, brake):
     generator, process = random.Random(0), psutil.Process(held.process.pid)
-    job = held.http.post("/v1/jobs", json={"matrix": rows(100).tolist(), "vector": [1, 2, 3, 4]}).json()["id"]
     tasks = min(held.metric("sooner_loop_tasks") for _ in range(10))
 
     def after_dropping(rounds):
@@ -150,8 +150,10 @@ def test_a_thousand_dropped_streams_leave_nothing_behind(held):
         wait_until(lambda: sum(each.status == "CLOSE_WAIT" for each in process.net_connections()) == 0)
         return process.memory_info().rss
 
-    before = after_dropping(3)
-    assert after_dropping(10) - before < 16 << 20  # the requests held 50 MB
+    with brake.holding("job"):  # so that only the drop can end its streams
+        job = held.http.post("/v1/jobs", json=JOB).json()["id"]
+        before = after_dropping(3)
+        assert after_dropping(10) - before < 8 << 20  # the requests were over 25 MB
 
 
 def test_from_loading_to_sigterm(zoo, tmp_path):
@@ -164,15 +166,19 @@ def test_from_loading_to_sigterm(zoo, tmp_path):
         wait_until(server.answers)
 
         websocket = stack.enter_context(connect(f"{server.ws_url}{MODEL}/ws"))
-        with brake.holding(2):
+        with brake.holding(2), brake.holding("job"):
+            job = f"/v1/jobs/{server.http.post('/v1/jobs', json=JOB).json()['id']}"
+            job_events = sse_events(stack.enter_context(server.http.stream("GET", f"{job}/events")))
+            job_socket = stack.enter_context(connect(f"{server.ws_url}{job}/ws"))
             events = sse_events(stack.enter_context(server.http.stream("POST", f"{MODEL}/stream", json=REQUEST)))
             assert summary(next(events)) == (1, None)
             websocket.send(json.dumps(REQUEST | {"id": "late"}))
             wait_until(lambda: server.metric("sooner_in_flight") == 2)
             server.process.terminate()
             wait_until(lambda: not server.answers())
-            assert server.http.post("/v1/jobs", json={"matrix": [[1]], "vector": [1]}).status_code == 503
+            assert server.http.post("/v1/jobs", json=JOB).status_code == 503
             assert [summary(event) for event in events] == [(1, "cancelled")]
+            assert list(job_events)[-1]["code"] == json.loads(job_socket.recv())["code"] == "shutting_down"
         messages = []
         with pytest.raises(ConnectionClosed) as closing:
             messages.extend(json.loads(message) for message in websocket)

@@ -16,8 +16,8 @@ _FLAGS = {
     "metrics and text logs": [],
     "metrics and JSON logs": ["--log-format", "json"],
 }
-_LAPS = 30
-_TURN_SECONDS = 0.4
+_LAPS = 120
+_TURN_SECONDS = 0.15
 _CLIENTS = 32
 
 
@@ -34,16 +34,18 @@ def overhead(setup: Setup, threads: int) -> Result:
             name: stack.enter_context(sooner_server(setup, threads, *flags, model=_MODEL))
             for name, flags in _FLAGS.items()
         }
-        for lap in range(max(round(_LAPS * setup.effort), 1)):
+        for lap in range(max(round(_LAPS * setup.effort), 2)):
             first = lap % len(names)
             for name in names[first:] + names[:first]:
                 run = servers[name].load(Plan(_TURN_SECONDS, clients=_CLIENTS, seed=lap))
                 rates[name].append(max(run.answered, 1) / run.seconds)
     # Turns of one lap are compared, so that a slow spell of the machine falls on both sides.
-    costs = {
-        name: 100 * (1 - statistics.median(on / off for on, off in zip(rates[name], rates[_WITHOUT], strict=True)))
-        for name in names
-    }
-    claims = [Claim(f"throughput lost to {name}", costs[name], "%", 5, at_most=True) for name in names[1:]]
-    figures = {name: {"requests/s": statistics.median(rates[name]), "lost %": costs[name]} for name in names}
+    figures = {name: {"requests/s": statistics.median(rates[name])} for name in names}
+    claims = []
+    for name in names[1:]:
+        losses = [100 * (1 - on / off) for on, off in zip(rates[name], rates[_WITHOUT], strict=True)]
+        low, median, high = statistics.quantiles(losses)
+        # The notch of a box plot: about a 95% interval for the median.
+        figures[name] |= {"lost %": median, "give or take": 1.57 * (high - low) / len(losses) ** 0.5}
+        claims.append(Claim(f"throughput lost to {name}", median, "%", 5, at_most=True))
     return Result(claims, figures)

@@ -31,7 +31,7 @@ def is_loopback(host: str) -> bool:
 
 class Access:
     def __init__(self, settings: Settings) -> None:
-        key = settings.api_key.get_secret_value().strip() if settings.api_key else ""
+        key = settings.api_key.get_secret_value() if settings.api_key else ""
         # Digests have one length, so that comparing them does not give away even the key's length.
         self._key_digest = hashlib.sha256(key.encode()).digest() if key else None
         self._allowed_origins = frozenset(settings.allow_origins)

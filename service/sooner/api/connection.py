@@ -14,6 +14,32 @@ CONNECTION = "sooner.connection"
 MAX_HEAD_BYTES = 1 << 16
 
 _CHECKS_PER_IDLE_TIME = 4
+_MOST_JOINED_BYTES = 1 << 16
+
+
+class _HeadWithBody:
+    """One response's transport. Sending the head with the start of the body saves a packet and a wake-up."""
+
+    __slots__ = ("_head", "_transport")
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head: bytes | None = None
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            head, self._head = self._head, b""
+            if len(data) <= _MOST_JOINED_BYTES:
+                data = head + data
+            else:
+                self._transport.write(head)
+        elif self._head is None and data.startswith(b"HTTP/1.1 200") and data.endswith(b"\r\n\r\n"):
+            self._head = data
+            return
+        self._transport.write(data)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
 
 
 class Connection(HttpToolsProtocol):
@@ -58,6 +84,8 @@ class Connection(HttpToolsProtocol):
         self._received_outside_body = 0
         self.scope[CONNECTION] = self  # type: ignore[literal-required]
         super().on_headers_complete()
+        if self.cycle is not None and self.cycle.scope is self.scope:
+            self.cycle.transport = _HeadWithBody(self.transport)  # type: ignore[assignment]
 
     def on_body(self, body: bytes) -> None:
         self._received_outside_body = 0

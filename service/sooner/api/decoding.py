@@ -4,11 +4,13 @@ import itertools
 import math
 import operator
 import re
+import struct
 from functools import lru_cache
 from typing import Any, NamedTuple
 from urllib.parse import parse_qs
 
 import msgspec
+import numpy as np
 import orjson
 
 from sooner.api.binary import unpack_inputs, unpack_request
@@ -82,11 +84,23 @@ def parse_rows_json(model: Model, settings: Settings, body: bytes) -> Any:
 
 
 def prepared(model: Model, settings: Settings, x: Any) -> Tensors:
-    inputs = model.prepare(x)
+    specs = model.signature.inputs
+    inputs = model.prepare(_as_float32(x) if type(x) is list and specs[0].plain_row_size else x)
     for tensor in inputs.values():
         if tensor.ndim and len(tensor) > settings.max_rows:
             raise _too_many_rows(f"the request has {len(tensor):,} rows", settings)
     return inputs
+
+
+def _as_float32(x: list[Any]) -> Any:
+    """Rows of plain numbers, without a look at each from Python. Anything else is left to the model's own check."""
+    try:
+        rows = x if type(x[0]) is list else [x]
+        pack = struct.Struct(f"<{len(rows[0])}f").pack
+        flat = np.frombuffer(b"".join([pack(*row) for row in rows]), np.float32)
+    except (IndexError, TypeError, OverflowError, struct.error):
+        return x
+    return flat.reshape(len(x), len(rows[0])) if rows is x else flat
 
 
 def _too_many_rows(finding: str, settings: Settings) -> SoonerError:

@@ -72,7 +72,6 @@ async def _serve(
             failures.append(error)
             server.should_exit = True
             return
-        gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
         _announce(settings, url)
         if when_ready:
             threading.Thread(target=when_ready, args=[url], daemon=True).start()
@@ -81,6 +80,7 @@ async def _serve(
 
     # Entered here and not by uvicorn, which would turn a data folder in use into a traceback.
     async with lifespan(app):
+        gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
         threading.Thread(target=load_and_watch, name="sooner-models", daemon=True).start()
         await server.serve([listener])
     if failures:

@@ -39,7 +39,7 @@ class Service:
         self.stopping = False
         self.buffered_bytes = 0
         self.open_predictions = 0
-        self._stream_enders: set[Callable[[], object]] = set()
+        self._streams: dict[Callable[[], object], bool] = {}
 
     @property
     def ready(self) -> bool:
@@ -47,7 +47,7 @@ class Service:
 
     @property
     def open_streams(self) -> int:
-        return len(self._stream_enders)
+        return len(self._streams)
 
     def check_intake(self) -> None:
         """Refuse a prediction before any work is spent on it."""
@@ -72,23 +72,23 @@ class Service:
         self.buffered_bytes -= size
 
     @contextmanager
-    def stream(self, end: Callable[[], object]) -> Iterator[None]:
-        """While a stream is open, shutdown calls `end`."""
-        self._stream_enders.add(end)
+    def stream(self, end: Callable[[], object], *, ends_by_itself: bool) -> Iterator[None]:
+        """While a stream is open, shutdown calls `end`, after a time of grace if it may yet end by itself."""
+        self._streams[end] = ends_by_itself
         try:
             yield
         finally:
-            self._stream_enders.discard(end)
+            del self._streams[end]
 
     async def drain(self, seconds: float) -> None:
         """Stop intake and give every request its last word, within `seconds`."""
         self.stopping = True
-        await _wait_until(lambda: not self.open_predictions, seconds / 2)
+        await _wait_until(lambda: not self.open_predictions and not any(self._streams.values()), seconds / 2)
         self.runner.cancel_all()
         await _wait_until(lambda: not self.open_predictions, seconds / 4)
-        for end in list(self._stream_enders):
+        for end in list(self._streams):
             end()
-        await _wait_until(lambda: not self._stream_enders, seconds / 4)
+        await _wait_until(lambda: not self._streams, seconds / 4)
 
 
 async def _wait_until(condition: Callable[[], bool], seconds: float) -> None:

@@ -57,6 +57,18 @@ class Settings(JobSettings, BaseSettings):
         "info", description="debug, info, warning or error."
     )
 
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_service_link(cls, value: object) -> object:
+        """Kubernetes sets SOONER_PORT=tcp://… in every pod beside a service named sooner."""
+        return cls.model_fields["port"].default if str(value).startswith("tcp://") else value
+
+    @field_validator("api_key", mode="before")
+    @classmethod
+    def _trim_key(cls, value: object) -> object:
+        """A key read from a file often ends in a line break, which no header can carry."""
+        return (value.strip() or None) if isinstance(value, str) else value
+
     @field_validator("allow_origins", mode="before")
     @classmethod
     def _split_origins(cls, value: object) -> object:

@@ -44,7 +44,7 @@ class PredictionSocket:
         await accept(self._websocket)
         try:
             with suppress(SoonerError):  # shutdown, which the closing code tells of
-                async with until_interrupted(self._call):
+                async with until_interrupted(self._call, ends_by_itself=False):
                     while (message := await self._websocket.receive())["type"] == "websocket.receive":
                         text = message.get("text")
                         await self._take(message["bytes"] if text is None else text)

@@ -26,7 +26,7 @@ class Message(NamedTuple):
 
 
 @asynccontextmanager
-async def until_interrupted(call: Call) -> AsyncIterator[Callable[[], None]]:
+async def until_interrupted(call: Call, *, ends_by_itself: bool = True) -> AsyncIterator[Callable[[], None]]:
     """Cut the block short when the client leaves or the yielded function is called, and raise if by shutdown."""
     timeout = asyncio.timeout(None)
 
@@ -36,7 +36,7 @@ async def until_interrupted(call: Call) -> AsyncIterator[Callable[[], None]]:
 
     try:
         async with timeout:
-            with call.service.stream(interrupt):
+            with call.service.stream(interrupt, ends_by_itself=ends_by_itself):
                 call.when_client_leaves(interrupt)
                 try:
                     yield interrupt

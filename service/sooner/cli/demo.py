@@ -20,5 +20,5 @@ def demo(**flags: Any) -> None:
     from sooner.api.server import run_server
     from sooner.cli.tour import show_tour
 
-    key = settings.api_key.get_secret_value().strip() if settings.api_key else None
+    key = settings.api_key.get_secret_value() if settings.api_key else None
     run_server(settings, [SHIPPED], partial(show_tour, api_key=key))

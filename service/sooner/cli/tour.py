@@ -44,16 +44,18 @@ def show_tour(url: str, api_key: str | None) -> None:
 def _show_digits(console: Console, http: httpx.Client, socket: ClientConnection) -> None:
     pixels, labels = sample_digits()
     response = http.post(f"{_MODEL}/predict", content=dump_json({"inputs": pixels[:_SURVEYED]}))
-    reached: list[int] = _event(response.text)["row_resolutions"]
-    by_difficulty = np.argsort(reached, kind="stable")
-    console.print("Each digit gets a 4-bit answer first, and sharper ones only while they could change the decision.")
+    survey = _event(response.text)
+    reached: list[int] = survey["row_resolutions"]
+    legible = [row for row, decision in enumerate(survey["decisions"]) if decision == labels[row]]
+    by_difficulty = sorted(legible, key=reached.__getitem__)
+    console.print("A 4-bit answer comes first; sharper ones only if they could change the decision.")
     streams = {"SSE": partial(_over_sse, http), "WebSocket": partial(_over_socket, socket)}
     for turn, (title, refine) in enumerate(streams.items()):
         console.print(f"\n[bold]Over {title}[/]")
         for row in (by_difficulty[turn], by_difficulty[-1 - turn]):
             console.print(_card(pixels[row], labels[row], refine(pixels[row])))
-    shares = ", ".join(f"{rows / len(reached):.1%} at resolution {at}" for at, rows in sorted(Counter(reached).items()))
-    console.print(f"\nOf {len(reached):,} MNIST digits, these stopped: {shares}.")
+    shares = ", ".join(f"{rows / len(reached):.1%} at {at}" for at, rows in sorted(Counter(reached).items()))
+    console.print(f"\nResolutions at which {len(reached):,} MNIST digits stop: {shares}.")
 
 
 def _over_sse(http: httpx.Client, row: NDArray[np.float32]) -> Iterator[_Event]:

@@ -19,7 +19,7 @@ def find_models(path: Path) -> Iterator[ModelFile]:
         in_version_folder = path.name == _TRITON_FILE and _is_version(path.absolute().parent.name)
         folder = path.absolute().parent
         yield ModelFile(folder.parent.name, path, folder.name) if in_version_folder else ModelFile(path.stem, path)
-    elif newest := _newest_version(path, path.resolve().name):
+    elif (newest := _newest_version(path, path.resolve().name)) and not any(path.glob("*.onnx")):
         yield newest
     else:
         for entry in _visible(path):
