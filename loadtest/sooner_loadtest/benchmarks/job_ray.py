@@ -2,7 +2,6 @@
 
 import sys
 
-import numpy as np
 from rich.console import Console
 
 from sooner.jobs.workers import ThreadWorker
@@ -38,14 +37,12 @@ def main(largest: int) -> None:
             on_one_thread.append(single[1])
     console = Console(markup=False, highlight=False, width=100)
     console.print(figures_table(f"{_NODES} nodes of 1 CPU; median ms", Result([], figures)))
-    # Ray's time is its calls plus a share of the work; one node alone has all of the work and no calls.
-    (ray_slope, calls), (alone_slope, fixed) = (np.polyfit(entries, times, 1) for times in (on_ray, on_one_thread))
-    console.print(f"Ray's calls cost {calls - fixed:.1f} ms a job.")
-    if ray_slope < alone_slope:
-        even = (max(calls - fixed, 0) / (alone_slope - ray_slope)) ** 0.5
-        console.print(f"By straight lines through these times, two nodes beat one from {even:,.0f} × {even:,.0f}.")
-    else:
-        console.print("On this machine two nodes do not gain on one at any size.")
+    # These nodes share their cores with the head and the server, so what nodes of their own would gain is an estimate:
+    # the calls cost what they do on the smallest matrix, and the work on the largest divides by the nodes.
+    calls, per_entry = on_ray[0] - on_one_thread[0], on_one_thread[-1] / entries[-1]
+    even = (max(calls, 0) / (per_entry * (1 - 1 / _NODES))) ** 0.5
+    console.print(f"Ray's calls cost {calls:.0f} ms a job.")
+    console.print(f"Estimated: two separate nodes beat one from {even:,.0f} × {even:,.0f}.")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The job stream's benchmark: `python -m sooner_loadtest.benchmarks.jobs [SECTION...]`."""
 
-import random
 import threading
 import time
 import tracemalloc
@@ -20,13 +19,13 @@ from sooner.jobs.workers import Assignment, ThreadWorker
 from sooner.kernels.cpu import available_threads
 from sooner.method.digits import Integers
 from sooner_loadtest.benchmarks.job_bench import gaussian, job_service, race, run_jobs, store
+from sooner_loadtest.benchmarks.job_stragglers import paced, stragglers
 from sooner_loadtest.benchmarks.local_ray import run_isolated
 from sooner_loadtest.benchmarks.results import Claim, Result, claims_table, figures_table
 from sooner_loadtest.commands import new_app
 
 Outcomes = Iterator[dict[int, Integers | None]]
 
-_LAPS = 10
 _TABLE_ONE = np.array([11.33, 18.12, 24.92, 31.71, 32.43])
 _TABLE_ONE_BOUND = np.array([10.42, 16.67, 22.92, 29.17, 29.17])
 
@@ -56,7 +55,7 @@ def speed(size: int) -> Result:
         start = time.perf_counter()
         store(service, matrix)
         storing = time.perf_counter() - start
-        numpy_ms, [(first, last, from_arrival)] = race([service], matrix, vector, laps=_LAPS)
+        numpy_ms, [(first, last, from_arrival)] = race([service], matrix, vector, laps=10)
         [events] = run_jobs(service, vector, 1)
     truth = np.einsum("ij,j->i", matrix, vector, dtype=np.float64)
     errors = [float(np.abs(event.result - truth).max()) for event in events]
@@ -70,45 +69,6 @@ def speed(size: int) -> Result:
         *(f"Ω{e.resolution}: error {error:.2g}, bound {e.bound:.2g}" for e, error in zip(events, errors, strict=True)),
     ]
     return Result(claims, {name: {"median ms": ms} for name, ms in times.items()}, notes=notes)
-
-
-class _Straggler(ThreadWorker):
-    """In a tenth of all 100 ms periods, chosen at random, each of its tasks takes ten times as long."""
-
-    def run(self, assignment: Assignment) -> Outcomes:
-        started = time.perf_counter()
-        for outcomes in super().run(assignment):
-            until = started + 10 * (time.perf_counter() - started)
-            if random.Random(int(started * 10)).random() < 0.1:
-                while not assignment.purged[0] and (left := until - time.perf_counter()) > 0:
-                    time.sleep(min(left, 0.001))
-            yield outcomes if time.perf_counter() >= until or not assignment.purged[0] else dict.fromkeys(outcomes)
-            started = time.perf_counter()
-
-
-def stragglers(size: int) -> Result:
-    matrix, vector = gaussian(size)
-
-    def five() -> list[ThreadWorker]:
-        return [_Straggler("straggler"), *(ThreadWorker(str(number)) for number in range(4))]
-
-    times: dict[str, list[float]] = {"no redundancy": [], "25% redundant": []}
-    results = set()
-    with job_service(five(), redundancy=0) as plain, job_service(five(), redundancy=0.25) as coded:
-        for service in plain, coded:
-            store(service, matrix)
-        for _ in range(_LAPS):
-            for service, own in zip((plain, coded), times.values(), strict=True):
-                for events in run_jobs(service, vector, 60):
-                    own.append(events[-1].computing_ms)
-                    results.add(np.array([event.result for event in events]).tobytes())
-    figures = {name: {f"p{p} ms": float(np.percentile(own, p)) for p in (50, 99)} for name, own in times.items()}
-    gain = figures["no redundancy"]["p99 ms"] / figures["25% redundant"]["p99 ms"]
-    claims = [
-        Claim("p99 gain from redundancy", gain, "×", 2),
-        Claim("distinct results", len(results), "", 1, at_most=True),
-    ]
-    return Result(claims, figures)
 
 
 class _Gated(ThreadWorker):
@@ -180,7 +140,9 @@ def ray(size: int) -> Result:
     return Result([], notes=[run.stdout if run.returncode == 0 else f"The Ray section failed:\n{run.stdout}"])
 
 
-_SECTIONS: dict[str, Callable[[int], Result]] = {f.__name__: f for f in (simulator, speed, stragglers, scaling, ray)}
+_SECTIONS: dict[str, Callable[[int], Result]] = {
+    f.__name__: f for f in (simulator, speed, stragglers, paced, scaling, ray)
+}
 
 
 @app.command()

@@ -17,7 +17,8 @@ from sooner.method.digits import SUM_BITS, Reals
 
 USUAL_PLANES = 3  # of a chosen partition: enough for a dense matrix of like values
 MODERATE_POSITION = 500  # two such powers of two multiply within float64
-_TASKS_PER_WORKER = 4
+# More tasks would follow the workers' speeds more closely, but a larger code has wider, slower redundant digits.
+_TASKS_PER_WORKER, _FEWEST_TASKS = 2, 8
 _FEWEST_TASK_ENTRIES = 2**16
 _CHUNK_ENTRIES = 2**15  # the temporaries of a chunk stay in the cache
 _QUANTILES = np.array([0, 1 / 64, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 15 / 16])
@@ -36,7 +37,7 @@ class Plane:
 
 def choose_code(shape: tuple[int, ...], workers: int, redundancy: float) -> Code:
     rows, columns = shape
-    wanted = min(_TASKS_PER_WORKER * workers, MOST_NEEDED, rows * columns // _FEWEST_TASK_ENTRIES)
+    wanted = min(max(_TASKS_PER_WORKER * workers, _FEWEST_TASKS), MOST_NEEDED, rows * columns // _FEWEST_TASK_ENTRIES)
     needed = math.ceil(rows / math.ceil(rows / max(wanted, 1)))
     return Code(needed, math.ceil(round(needed * redundancy, 6)) if workers > 1 else 0)
 

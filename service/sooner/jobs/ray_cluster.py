@@ -76,6 +76,7 @@ def _connect(address: str) -> Any:
         raise SoonerError("--ray needs Ray; install it with: pip install ray", "bad_setting") from None
 
     # Off the main thread Ray leaves the server's signal handlers alone, and its retries can be given up on.
+    logging.getLogger("ray._private.worker").setLevel(logging.ERROR)  # or it warns of just that
     connected: Future[None] = Future()
 
     def join() -> None:
