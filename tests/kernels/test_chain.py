@@ -67,6 +67,16 @@ def test_a_layer_of_any_size_equals_the_twin_while_its_input_changes(path, rows,
     np.testing.assert_allclose(chain.run(x, 0).scores, x @ layer.weights + layer.bias, atol=1e-5)
 
 
+def test_the_activations_that_a_large_layer_leaves_out_are_made_up_for_by_the_next_resolution(path):
+    random = np.random.default_rng(8)
+    layer, x = dense(random, 1024, 1024), np.abs(random.normal(size=(3, 1024))).astype(np.float32)
+    factors, _ = twin.round_change(x)
+    assert 0.08 < 1 - np.count_nonzero(twin.without_small(factors)) / np.count_nonzero(factors) < 0.2
+    first, second, exact = resolutions(Chain([layer]), x)
+    np.testing.assert_array_equal(first, twin.LayeredProduct(layer.planes, layer.bias, 3).update(x, 1))
+    assert np.std(second - exact) < np.std(first - exact) / 14
+
+
 def test_each_plane_is_about_sixteen_times_sharper(path):
     random = np.random.default_rng(1)
     chain = Chain(network(random, 40, 300, 300, 200, planes=3))

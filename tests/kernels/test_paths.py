@@ -16,7 +16,16 @@ from sooner.kernels._chain import path_names
 
 HERE = Path(__file__).parent
 SOURCE = HERE.parent.parent / "service/sooner/kernels/chain_c"
-SHAPES = [(1, 1, 1), (1, 31, 127), (1, 300, 260), (2, 33, 129), (5, 64, 17), (23, 130, 300), (64, 97, 640)]
+SHAPES = [
+    (1, 1, 1),
+    (1, 31, 127),
+    (1, 300, 260),
+    (2, 33, 129),
+    (5, 64, 17),
+    (23, 130, 300),
+    (64, 97, 640),
+    (2, 1030, 1030),
+]
 
 
 def need(present, what):
@@ -105,7 +114,7 @@ def test_path_equals_the_twin(path, tmp_path):
         product = twin.LayeredProduct(planes, bias, len(x))
         np.testing.assert_array_equal(first, product.update(x, 1))
         np.testing.assert_array_equal(second, product.update(x, 2))
-        np.testing.assert_allclose(exact, x.astype(float) @ weights + bias, atol=1e-4)
+        np.testing.assert_allclose(exact, x.astype(float) @ weights + bias, atol=3e-4)
         np.testing.assert_allclose(
             chances, np.exp(exact - np.logaddexp.reduce(exact, 1, float, keepdims=True)), atol=1e-6
         )

@@ -9,7 +9,7 @@ from sooner.kernels.layers import Floats, Planes
 from sooner.kernels.packing import pack, row_bytes
 
 # Raise this when planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
-VERSION = 2
+VERSION = 3
 
 _CHUNK_WEIGHTS = 1 << 20
 _LEVELS = 16

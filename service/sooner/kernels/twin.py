@@ -7,6 +7,7 @@ from sooner.kernels.layers import Floats, Planes
 from sooner.kernels.packing import unpack
 
 TOP_FACTOR = 63
+WORTH_SPARING = 1 << 20
 
 
 def digit_sums(factors: NDArray[np.int8], plane: NDArray[np.uint8], outputs: int) -> NDArray[np.int64]:
@@ -22,6 +23,13 @@ def round_change(change: Floats) -> tuple[NDArray[np.int8], Floats]:
     return factors.astype(np.int8), np.where(live, largest / levels, np.float32(0))
 
 
+def without_small(factors: NDArray[np.int8]) -> NDArray[np.int8]:
+    """Drops each factor that, with half a step added, is within 1 / √28 of the root mean square of those not zero."""
+    sizes = np.abs(factors.astype(np.int64))
+    squares, live = (sizes**2).sum(axis=1, keepdims=True), np.count_nonzero(sizes, axis=1, keepdims=True)
+    return np.where(7 * (2 * sizes + 1) ** 2 * live <= squares, np.int8(0), factors)
+
+
 class LayeredProduct:
     """Keeps the running totals, and what each plane has been multiplied with so far."""
 
@@ -34,6 +42,8 @@ class LayeredProduct:
         planes = self._planes
         for index in range(planes_in_use):
             factors, step = round_change(x * planes.input_scales - self._used[index])
+            if planes_in_use == 1 and x.shape[1] * self._totals.shape[1] >= WORTH_SPARING:
+                factors = without_small(factors)
             self._used[index] += factors * step
             sums = digit_sums(factors, planes.packed[index], self._totals.shape[1]).astype(np.float32)
             factor_totals = factors.sum(axis=1, keepdims=True).astype(np.float32)

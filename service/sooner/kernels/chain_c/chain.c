@@ -12,6 +12,8 @@
 #define WORTH_WAKING 4000000
 /* From this many rows each, threads take rows of their own instead of meeting at every layer. */
 #define ROWS_PER_THREAD 16
+/* From this many weights, a layer's first plane leaves its smallest activations to the next resolution. */
+#define WORTH_SPARING (1 << 20)
 #define SCRATCH_BYTES (32 << 20)
 
 typedef struct {
@@ -82,12 +84,14 @@ static void add_plane(const Batch *batch, const Layer *layer, size_t plane) {
     const Run *run = batch->run;
     const FloatOperations *floats = run->chain->path->floats;
     const size_t inputs = layer->inputs, outputs = layer->outputs, stride = run->stride;
+    const bool sparing = planes_in_use(layer, run->pass->planes) == 1 && inputs * outputs >= WORTH_SPARING;
     Rounding roundings[MOST_BATCH];
     for (size_t row = 0; row < batch->rows; row++) {
         const bool kept = batch->carry && plane < planes_kept(layer);
         float *used = kept ? batch->carry + row * run->carry_width + outputs + plane * inputs : batch->unkept;
         if (!kept || plane >= planes_in_use(layer, run->pass->planes_before)) memset(used, 0, inputs * sizeof *used);
-        roundings[row] = floats->round_change(batch->scaled + row * stride, used, batch->digits + row * stride, inputs);
+        roundings[row] =
+            floats->round_change(batch->scaled + row * stride, used, batch->digits + row * stride, inputs, sparing);
     }
     multiply_batch(batch, layer, layer->packed + plane * inputs * (whole_lines(outputs) / 2));
     for (size_t row = 0; row < batch->rows; row++)

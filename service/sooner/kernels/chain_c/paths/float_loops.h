@@ -80,8 +80,24 @@ static void add_float_group(const Group *group) {
         }
 }
 
+/* A factor under about a sixth of the usual size costs a whole matrix row, and adds less than a plane's own error. */
+static void drop_small_factors(int8_t *factors, size_t count) {
+    int64_t squares = 0, live = 0;
+    for (size_t start = 0; start < count; start += 65536) { /* 32-bit sums vectorize better */
+        int32_t some_squares = 0, some_live = 0;
+        const size_t end = count - start < 65536 ? count : start + 65536;
+        for (size_t i = start; i < end; i++)
+            some_squares += factors[i] * factors[i], some_live += factors[i] != 0;
+        squares += some_squares, live += some_live;
+    }
+    int8_t least = 1;
+    while (live && 7 * (2 * least + 1) * (2 * least + 1) * live <= squares) least++;
+    for (size_t i = 0; i < count; i++) factors[i] = factors[i] < least && factors[i] > -least ? 0 : factors[i];
+}
+
 /* Rounds to one byte what `values` has gained since `used`, and moves `used` on by what the digits are worth. */
-static Rounding round_change(const float *restrict values, float *restrict used, int8_t *restrict digits, size_t count) {
+static Rounding round_change(const float *restrict values, float *restrict used, int8_t *restrict digits, size_t count,
+                             bool sparing) {
     /* Magnitudes compare as integers, which vectorizes and puts NaN on top. */
     int32_t largest_bits = 0;
     for (size_t i = 0; i < count; i++) {
@@ -96,13 +112,10 @@ static Rounding round_change(const float *restrict values, float *restrict used,
     /* Beyond a million inputs, full digits could overflow a 32-bit sum. */
     const size_t room = INT32_MAX / 15 / count;
     const float levels = room < TOP_FACTOR ? (float)room : TOP_FACTOR, step = largest / levels, inverse = levels / largest;
+    for (size_t i = 0; i < count; i++) digits[i] = (int8_t)(int32_t)nearest((values[i] - used[i]) * inverse);
+    if (sparing) drop_small_factors(digits, count);
     int32_t total = 0;
-    for (size_t i = 0; i < count; i++) {
-        const float digit = nearest((values[i] - used[i]) * inverse);
-        digits[i] = (int8_t)(int32_t)digit;
-        total += (int32_t)digit;
-        used[i] += digit * step;
-    }
+    for (size_t i = 0; i < count; i++) total += digits[i], used[i] += (float)digits[i] * step;
     return (Rounding){step, total};
 }
 

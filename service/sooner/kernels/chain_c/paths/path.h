@@ -38,7 +38,7 @@ typedef struct {
 typedef struct {
     void (*add_group)(const Group *group);
     void (*apply)(Function function, const float *operand, float *values, size_t count);
-    Rounding (*round_change)(const float *values, float *used, int8_t *digits, size_t count);
+    Rounding (*round_change)(const float *values, float *used, int8_t *digits, size_t count, bool sparing);
     float (*scale_and_measure)(const float *values, const float *scales, float *scaled, size_t count);
     void (*add_sums)(const int32_t *sums, Rounding rounding, const float *steps, const float *offsets, float *totals,
                      size_t count);
