@@ -20,7 +20,8 @@ def benchmark(
     sections: Annotated[
         list[str] | None,
         Argument(
-            help="single, agreement, batch, gelu, small, latency, throughput, overload, flood, overhead, scaling, soak.",
+            help="single, agreement, batch, gelu, small, latency, "
+            "throughput, overload, flood, overhead, scaling, soak.",
             show_default="all",
         ),
     ] = None,

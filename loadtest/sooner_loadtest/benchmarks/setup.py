@@ -95,7 +95,9 @@ def mnist_digits(path: Path) -> tuple[Floats, Floats]:
     for names in [("train_images", "test_images"), ("x_train", "x_test")]:
         if isinstance(arrays, dict) and set(names) <= arrays.keys():
             training, test = (arrays[name].reshape(-1, 784) for name in names)
-            return training[-_CALIBRATION_ROWS:].astype(np.float32) / 255, test.astype(np.float32) / 255
+            return np.divide(training[-_CALIBRATION_ROWS:], 255, dtype=np.float32), np.divide(
+                test, 255, dtype=np.float32
+            )
     raise SoonerError(f"{path} must hold train_images and test_images, from 0 to 255", "bad_file")
 
 
