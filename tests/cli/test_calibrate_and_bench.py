@@ -20,12 +20,9 @@ def test_calibrate_prints_its_table_draws_it_and_is_used_by_bench(tmp_path):
 
     done = run("calibrate", path, samples, "--risk", 0.02, "--plot", tmp_path / "plot.png")
     assert done.returncode == 0, done.stderr
-    assert all(
-        words in done.stdout for words in ("600 samples", "settled", "time saved", "put risk = 0.02 in model.toml")
-    )
+    assert all(words in done.stdout for words in ("600 samples", "settled", "time saved"))
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
-    path.with_suffix(".toml").write_text("risk = 0.02")
     lines = {
         line["name"]: line
         for line in json.loads(run("bench", path, samples, "--seconds", 0.01, "--json").stdout)["lines"]

@@ -153,3 +153,20 @@ def test_bad_settings_are_refused_at_load(tmp_path, text, message):
     path.with_suffix(".toml").write_text(text)
     with pytest.raises(sooner.SoonerError, match=message):
         sooner.load(path)
+
+
+def test_the_risk_that_was_calibrated_for_is_the_default_unless_the_settings_have_one(tmp_path):
+    def risk_of(**settings):
+        return sooner.load(path, data_dir=tmp_path, **settings).describe()["calibration"]["risk"]
+
+    path = saved(tmp_path)
+    model = sooner.load(path, learn=True, data_dir=tmp_path, audit_share=1)
+    model.calibrate(rows(600), risk=0.02)
+    assert model.predict(rows(50, 1)).row_resolutions.min() == 1
+    model.close()
+    assert (risk_of(), risk_of(risk=0.05)) == (0.02, 0.05)
+
+    sooner.load(path).calibrate(rows(600), risk=0.01)
+    assert risk_of() == 0.01
+    with pytest.raises(sooner.SoonerError, match=r"risk 0\.001 needs"):
+        sooner.load(path).calibrate(rows(600))

@@ -19,7 +19,7 @@ def calibrate(
     model_path: options.ModelPath,
     file: options.RowsPath,
     risk: Annotated[
-        float | None, Option(help="The risk to report on, and to require enough samples for.", show_default="0.001")
+        float | None, Option(help="The share of rows that may differ from exact, from now on.", show_default="0.001")
     ] = None,
     plot: Annotated[Path | None, Option(help="Also draw the table, as .png, .svg or .pdf.")] = None,
     drop: options.Drop = None,
@@ -33,6 +33,7 @@ def calibrate(
     import sooner
     from sooner.cli.plots import figure
     from sooner.cli.rows import read_rows
+    from sooner.engine.settings import settings_path
 
     settings = options.given(decision=decision)
     with ExitStack() as stack:
@@ -46,7 +47,7 @@ def calibrate(
     if hint := model.describe()["hint"]:
         print(f"{model.name}: {hint}.")
     if risk is not None and risk != model.describe()["calibration"]["risk"]:
-        print(f"To stop at this risk by default, put risk = {risk:g} in {model_path.with_suffix('.toml').name}.")
+        print(f"{settings_path(model_path).name} sets another risk, which holds until you take it out.")
     if report.path is None:
         raise SoonerError(
             "the calibration is not stored; make the model's folder writable, or give --data-dir", "not_stored"

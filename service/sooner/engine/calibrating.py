@@ -59,10 +59,17 @@ def observed(
 
 
 def calibrate(
-    name: str, program: Program, course: Course, learner: Learner, requests: list[Tensors], risk: float, progress: bool
+    name: str,
+    program: Program,
+    course: Course,
+    learner: Learner,
+    requests: list[Tensors],
+    asked_risk: float | None,
+    progress: bool,
 ) -> CalibrationReport:
     if program.resolutions == 1:
         raise SoonerError(f"{name} has no layered stage, so it is always exact and needs no calibration", "bad_model")
+    risk = learner.risk_to_calibrate_for(asked_risk)
     lots, count = _distinct(requests, program.signature.independent_rows)
     if count < (needed := learner.calibration.samples_needed(risk)):
         fault = f"risk {risk:g} needs {needed:,} different samples, and there are {count:,}"
@@ -84,7 +91,7 @@ def calibrate(
                 pass
             advance(1 / len(lots))
     samples, changed = (np.concatenate(column) for column in zip(*results, strict=True))
-    path = learner.start_over(samples)
+    path = learner.start_over(samples, asked_risk)
     return _report(learner.calibration, changed, decision, risk, _seconds_each(program, lots), path)
 
 

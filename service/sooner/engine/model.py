@@ -21,7 +21,7 @@ from sooner.errors import SoonerError
 from sooner.kernels import available_threads, kernel_name
 from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
 from sooner.stopping.learner import Learner
-from sooner.stopping.options import DEFAULT_RISK, NO_OPTIONS, StopOptions, validated
+from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 
 
 class Model:
@@ -45,7 +45,7 @@ class Model:
         threshold = usual if settings.threshold is None else settings.threshold
         self._decision = Decision(self.decision, head.link, threshold, head.labels)
 
-        risk, audit_share = defaults.pop("risk", DEFAULT_RISK), settings.audit_share if learn else None
+        risk, audit_share = defaults.pop("risk", None), settings.audit_share if learn else None
         self._learner = Learner(name, program.identity, self.resolutions - 1, self._decision, risk, audit_share)
         learnt = data_dir and data_dir / "calibrations" / f"{name}-{program.identity[:16]}.calibration"
         self._learner.open(calibration_path(path), learnt)
@@ -66,9 +66,10 @@ class Model:
     def calibrate(self, samples: Any, *, risk: float | None = None, progress: bool = False) -> CalibrationReport:
         """Measure error bars on rows like those that the model will see, and store them beside it. No labels needed.
 
+        `risk` becomes that of requests that give none, unless the model's settings have one.
         If the model's rows affect each other, each request is one sample: give a list of them.
         """
-        risk = validated(StopOptions, {"risk": risk}).risk or self._learner.risk
+        risk = validated(StopOptions, {"risk": risk}).risk
         several = not self.signature.independent_rows and isinstance(samples, list | tuple)
         requests = [self.prepare(each) for each in (samples if several else [samples])]
         course = self._policy.full_course()

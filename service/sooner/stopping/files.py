@@ -26,6 +26,7 @@ class Stored(NamedTuple):
     audit: Audit
     seen: int
     origin: str | None  # the digest of the model's own calibration file when this one was learnt
+    risk: float | None = None  # the one that `calibrate` was asked for
 
 
 class _Header(BaseModel):
@@ -36,6 +37,7 @@ class _Header(BaseModel):
     audit: Audit
     seen: int = Field(ge=0)
     origin: str | None
+    risk: float | None = Field(None, gt=0, lt=1)
 
 
 def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> None:
@@ -48,6 +50,7 @@ def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> Non
         "audit": asdict(stored.audit),
         "seen": stored.seen,
         "origin": stored.origin,
+        "risk": stored.risk,
     }
     with replacing(path) as file:
         save = np.savez_compressed if compressed else np.savez
@@ -72,11 +75,12 @@ def read(path: Path, identity: str, resolutions: int) -> Stored | None:
         return _ignored(path, "is damaged")
     if samples.dtype != sample_type(resolutions) or samples.ndim != 1 or len(header.widening) != resolutions:
         return _ignored(path, "is damaged")
-    return Stored(Calibration(samples, header.widening, header.threshold), header.audit, header.seen, header.origin)
+    calibration = Calibration(samples, header.widening, header.threshold)
+    return Stored(calibration, header.audit, header.seen, header.origin, header.risk)
 
 
-def digest(calibration: Calibration) -> str:
-    return xxhash.xxh3_64_hexdigest(calibration.samples.tobytes())
+def digest(stored: Stored) -> str:
+    return xxhash.xxh3_64_hexdigest(stored.calibration.samples.tobytes() + repr(stored.risk).encode())
 
 
 def _ignored(path: Path, fault: str) -> Stored | None:

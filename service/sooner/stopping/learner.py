@@ -14,6 +14,7 @@ from sooner.stopping import files
 from sooner.stopping.audit import Audit
 from sooner.stopping.calibration import Bar, Calibration, bounds_for, deciding_error, first_settled
 from sooner.stopping.decisions import Decision, per_row
+from sooner.stopping.options import DEFAULT_RISK
 from sooner.stopping.samples import Samples, sample_type
 
 MOST_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
@@ -30,10 +31,19 @@ class Learner:
     """Any thread may call. `calibration` is replaced whole, so a request can keep the one that it began with."""
 
     def __init__(
-        self, name: str, identity: str, resolutions: int, decision: Decision, risk: float, audit_share: float | None
+        self,
+        name: str,
+        identity: str,
+        resolutions: int,
+        decision: Decision,
+        risk: float | None,
+        audit_share: float | None,
     ) -> None:
-        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt."""
-        self._name, self._identity, self._decision, self.risk = name, identity, decision, risk
+        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt.
+
+        With no `risk`, the one that the model was calibrated for holds.
+        """
+        self._name, self._identity, self._decision, self._set_risk = name, identity, decision, risk
         self._audit_share = audit_share
         self.learns = audit_share is not None and resolutions > 0
         self._threshold = decision.threshold if decision.kind == "threshold" else None
@@ -50,16 +60,16 @@ class Learner:
         """What a server has learnt counts, unless the model's own file has been made anew since."""
         self._own_path, self._learnt_path = own_path, learnt_path
         own = files.read(own_path, self._identity, self._resolutions)
-        origin = own and files.digest(own.calibration)
+        origin = own and files.digest(own)
         learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
         if learnt and (own is None or learnt.origin == origin):
             self._adopt(learnt)
         elif own:
             self._adopt(own._replace(origin=origin))
 
-    def start_over(self, samples: Samples) -> Path | None:
+    def start_over(self, samples: Samples, risk: float | None) -> Path | None:
         """Calibrate on these samples alone, and return where they are stored: beside the model if it can be."""
-        stored = self._fresh(samples)
+        stored = self._fresh(samples)._replace(risk=risk)
         try:
             assert self._own_path is not None
             files.write(self._own_path, self._identity, stored, compressed=True)
@@ -71,10 +81,13 @@ class Learner:
             _log.warning("cannot write the calibration %s (%s), so %s", self._own_path, error.strerror, outcome)
             return kept
         with self._lock:
-            self._adopt(stored._replace(origin=files.digest(stored.calibration)))
+            self._adopt(stored._replace(origin=files.digest(stored)))
         if self._learnt_path and self._learnt_path.exists():
             self._save()
         return self._own_path
+
+    def risk_to_calibrate_for(self, asked: float | None) -> float:
+        return asked or self._set_risk or DEFAULT_RISK
 
     def wants_every_row(self, risk: float) -> bool:
         calibration = self.calibration
@@ -146,7 +159,8 @@ class Learner:
         return files.Stored(calibration, Audit(), len(samples), None)
 
     def _adopt(self, stored: files.Stored) -> None:
-        self.calibration, self._audit, self._seen, self._origin = stored
+        self.risk = self._set_risk or stored.risk or DEFAULT_RISK
+        self.calibration, self._audit, self._seen, self._origin, self._asked_risk = stored
         self._pending: list[Samples] = []
         self._known = set(self.calibration.samples["fingerprint"].tolist())
 
@@ -203,7 +217,9 @@ class Learner:
                 self._timer = None
                 if self._pending:
                     self._fold()
-                stored = files.Stored(self.calibration, copy.copy(self._audit), self._seen, self._origin)
+                stored = files.Stored(
+                    self.calibration, copy.copy(self._audit), self._seen, self._origin, self._asked_risk
+                )
             if self._learnt_path is None:
                 return False
             try:
