@@ -170,3 +170,10 @@ def test_the_risk_that_was_calibrated_for_is_the_default_unless_the_settings_hav
     assert risk_of() == 0.01
     with pytest.raises(sooner.SoonerError, match=r"risk 0\.001 needs"):
         sooner.load(path).calibrate(rows(600))
+
+
+def test_a_risk_in_the_settings_holds_beside_their_margin(model):
+    x, both = rows(200), {"risk": 0.02, "margin": 0}
+    reached = sooner.load(model.path, **both).predict(x).row_resolutions
+    np.testing.assert_array_equal(reached, model.predict(x, **both).row_resolutions)
+    assert reached.max() > 1

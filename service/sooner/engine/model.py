@@ -45,7 +45,7 @@ class Model:
         threshold = usual if settings.threshold is None else settings.threshold
         self._decision = Decision(self.decision, head.link, threshold, head.labels)
 
-        risk, audit_share = defaults.pop("risk", None), settings.audit_share if learn else None
+        risk, audit_share = settings.risk, settings.audit_share if learn else None
         self._learner = Learner(name, program.identity, self.resolutions - 1, self._decision, risk, audit_share)
         learnt = data_dir and data_dir / "calibrations" / f"{name}-{program.identity[:16]}.calibration"
         self._learner.open(calibration_path(path), learnt)
