@@ -80,6 +80,12 @@ def test_gray_zone_and_margin_read_the_outputs():
     ]
 
 
+@pytest.mark.parametrize("link", ["identity", "sigmoid", "softmax", "log_softmax"])
+def test_the_gray_zone_of_two_classes_holds_the_close_calls_whatever_the_link(link):
+    scores = [[5, 5.1], [-4, -4.1], [-9, 0.4], [9, 0.4]]
+    assert judged(Decision("argmax", link), scores, gray_zone=(0.3, 0.6))[0] == [False, False, True, True]
+
+
 def test_without_bars_a_risk_or_a_tolerance_goes_on_to_exact():
     for options in ({}, {"risk": 0.1}, {"tolerance": 1e9}, {"risk": 0.1, "margin": 0}):
         assert judged(Decision("argmax"), [[99, 0]], **options) == ([False], None)

@@ -82,8 +82,10 @@ def rule_for(options: StopOptions, decision: Decision, bars: tuple[Bar, ...] | N
 
 def _chances(decision: Decision, scores: Floats) -> Floats:
     _check_gray_zone(decision, scores.shape[-1])
-    outputs = decision.outputs(scores)
-    return outputs[..., 1:] if decision.kind == "argmax" else outputs
+    if decision.kind != "argmax":
+        return decision.outputs(scores)
+    # The second class's chance against the first: its logit, or its logarithm, alone says nothing of the decision.
+    return Decision("argmax", "softmax").outputs(scores)[..., 1:]
 
 
 def _output_margins(decision: Decision, scores: Floats) -> Floats:
