@@ -177,3 +177,14 @@ def test_a_risk_in_the_settings_holds_beside_their_margin(model):
     reached = sooner.load(model.path, **both).predict(x).row_resolutions
     np.testing.assert_array_equal(reached, model.predict(x, **both).row_resolutions)
     assert reached.max() > 1
+
+
+def test_numpy_scalars_serve_as_options(model):
+    alone = sooner.load(model.path, threads=np.int64(1))
+    event = alone.predict(rows(1), early_stop=np.False_, max_resolution=np.int64(2))
+    assert (event.resolution, event.reason) == (2, "max_resolution")
+
+
+def test_a_model_in_memory_is_refused_with_the_remedy(model):
+    with pytest.raises(sooner.SoonerError, match="not bytes; save the model"):
+        sooner.load(model.path.read_bytes())

@@ -168,8 +168,12 @@ def load(
 
     With `learn`, the model calibrates and audits itself on the rows that it answers, and keeps that in `data_dir`.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise SoonerError(
+            f"expected the path of an ONNX file, not {type(path).__name__}; save the model first", "bad_model"
+        )
     path = Path(path)
-    if threads is not None and (not isinstance(threads, int) or not 1 <= threads <= 1024):
+    if threads is not None and (not isinstance(threads, int | np.integer) or not 1 <= threads <= 1024):
         raise SoonerError(f"threads: {threads!r} will not do; give a whole number from 1 to 1024", "bad_option")
     checked = read_settings(path, settings)
     program = load_program(
@@ -177,7 +181,7 @@ def load(
         bits=checked.bits,
         paper=checked.paper,
         output=checked.output,
-        threads=threads or available_threads(),
+        threads=int(threads or available_threads()),
         progress=progress,
     )
     return Model(name or path.stem, path, program, checked, None if data_dir is None else Path(data_dir), learn)

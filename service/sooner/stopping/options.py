@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, Strict, ValidationError, field_validator
 
 from sooner.errors import SoonerError
@@ -42,7 +43,7 @@ NO_OPTIONS = StopOptions()
 def validated(schema: type[_Schema], values: Mapping[str, Any]) -> _Schema:
     """`schema` filled from `values`, or a `bad_option` error that names the first fault."""
     try:
-        return schema.model_validate(values)
+        return schema.model_validate({name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()})
     except ValidationError as error:
         fault = error.errors(include_url=False)[0]
     name = str(fault["loc"][0])[:80] if fault["loc"] else ""
