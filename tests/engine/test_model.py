@@ -188,3 +188,9 @@ def test_numpy_scalars_serve_as_options(model):
 def test_a_model_in_memory_is_refused_with_the_remedy(model):
     with pytest.raises(sooner.SoonerError, match="not bytes; save the model"):
         sooner.load(model.path.read_bytes())
+
+
+def test_the_hint_for_one_bare_output_can_be_followed(tmp_path):
+    path = saved(tmp_path, "Identity", outputs=1)
+    assert 'put decision = "threshold" in' in sooner.load(path).describe()["hint"]
+    assert sooner.load(path, decision="threshold").predict(rows(3)).decisions.shape == (3,)

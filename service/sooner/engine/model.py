@@ -90,7 +90,8 @@ class Model:
             for specs in (self.signature.inputs, self.signature.outputs)
         )
         bare = self._settings.decision is None and self.decision == "value" and self.resolutions > 1
-        how = f'put decision = "argmax" (or "threshold") in {settings_path(self.path).name}, or pass --decision'
+        kinds = '"threshold"' if self._policy.classes == 1 else '"argmax" (or "threshold")'
+        how = f"put decision = {kinds} in {settings_path(self.path).name}, or pass --decision"
         return {
             "name": self.name,
             "inputs": inputs,

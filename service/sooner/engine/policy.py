@@ -27,10 +27,10 @@ class Course(NamedTuple):
 class Policy:
     def __init__(self, program: Program, decision: Decision, learner: Learner, defaults: dict[str, Any]) -> None:
         self._program, self._decision, self._learner, self._defaults = program, decision, learner, defaults
-        self._classes = _classes(program)
+        self.classes = _classes(program)
         self._known: dict[tuple[StopOptions, bool] | bool, Course] = {}
         self._known_for = learner.calibration
-        if decision.kind == "argmax" and self._classes == 1:
+        if decision.kind == "argmax" and self.classes == 1:
             raise SoonerError(
                 'decision: argmax needs several outputs, and this model has one; use "threshold"', "bad_option"
             )
@@ -63,7 +63,7 @@ class Policy:
                 fault = f"threshold suits a threshold model, and this one's decision is {decision.kind}"
                 raise SoonerError(f'{fault}; declare decision = "threshold" in its NAME.toml', "bad_option")
             decision = replace(decision, threshold=options.threshold)
-        rule = rule_for(options, decision, calibration.bars(risk) if exact > 1 else None, self._classes)
+        rule = rule_for(options, decision, calibration.bars(risk) if exact > 1 else None, self.classes)
         last = min(exact, options.max_resolution or exact)
 
         may_skip = last_only and options.deadline_ms is None and last == exact
