@@ -75,6 +75,16 @@ def test_a_websocket_outlives_every_bad_message(server):
         assert json.loads(socket.recv())["final"]
 
 
+@pytest.mark.parametrize("id", [7, 'a "quoted" é'])
+def test_a_request_with_a_nan_gets_its_error_under_its_id(server, id):
+    inputs = [float("nan"), 2, 3, 4]
+    with connect(f"{server.ws_url}/v1/models/small/ws") as socket:
+        for request in ({"id": id, "inputs": inputs}, {"inputs": {"id": inputs}, "id": id}):
+            socket.send(json.dumps(request))
+            error = json.loads(socket.recv())
+            assert (error["id"], error["code"]) == (id, "bad_json")
+
+
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [

@@ -26,6 +26,7 @@ from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 
 _MSGPACK_TYPES = (b"application/msgpack", b"application/x-msgpack", b"application/vnd.msgpack")
 _JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
+_ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s*+[,}]')
 _FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson")
 
 
@@ -108,8 +109,20 @@ def _too_many_rows(finding: str, settings: Settings) -> SoonerError:
 
 
 def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any]:
-    value = parse_rows_json(model, settings, body)
+    try:
+        value = parse_rows_json(model, settings, body)
+    except SoonerError as error:
+        raise RequestError(error, _id_in_text(body)) from None
     return value if isinstance(value, dict) else {"inputs": value}
+
+
+def _id_in_text(body: bytes) -> RequestId:
+    """The id of JSON that was refused, as for a NaN: on a WebSocket, its sender would otherwise wait for ever."""
+    found = _ID_FIELD.search(body)
+    try:
+        return _checked_id(orjson.loads(found[1])) if found else None
+    except ValueError:
+        return None
 
 
 def _prediction(model: Model, settings: Settings, fields: dict[str, Any]) -> Prediction:
