@@ -201,3 +201,13 @@ def test_real_digits_keep_their_decisions_on_a_public_model(shared, tmp_path):
     assert np.mean(model.predict(digits).row_resolutions == 1) >= 0.9
     for x in (digits, (digits + digits[::-1]) / 2):
         assert np.mean(model.predict(x).decisions != model.predict(x, early_stop=False).decisions) <= 0.001
+
+
+def test_a_reloaded_model_keeps_what_the_old_one_had_not_saved_yet(tmp_path):
+    path = saved(tmp_path)
+    old = sooner.load(path, learn=True, data_dir=tmp_path, risk=0.02)
+    old.predict(rows(500))
+    new = sooner.load(path, learn=True, data_dir=tmp_path, risk=0.02)
+    old.close()
+    state = new.describe()["calibration"]
+    assert (state["state"], state["samples"]) == ("calibrated", 500)

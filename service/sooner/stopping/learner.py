@@ -6,6 +6,7 @@ import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,8 @@ _WIDEN_BEYOND = 1.5  # the worst of a few misses is not yet the worst that will 
 _MOST_WIDENING = 1e30
 
 _log = logging.getLogger(__name__)
+# A reloaded model opens the file while the old one, with its latest samples unsaved, still serves.
+_writers: "WeakValueDictionary[Path, Learner]" = WeakValueDictionary()
 
 
 class Learner:
@@ -59,6 +62,10 @@ class Learner:
     def open(self, own_path: Path, learnt_path: Path | None) -> None:
         """What a server has learnt counts, unless the model's own file has been made anew since."""
         self._own_path, self._learnt_path = own_path, learnt_path
+        if learnt_path and self.learns:
+            if earlier := _writers.get(learnt_path):
+                earlier._save_now()
+            _writers[learnt_path] = self
         own = files.read(own_path, self._identity, self._resolutions)
         origin = own and files.digest(own)
         learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
@@ -148,9 +155,7 @@ class Learner:
 
     def close(self) -> None:
         """Save what is unsaved, and write no more: a reloaded model has taken the file over."""
-        if timer := self._timer:
-            timer.cancel()
-            self._save()
+        self._save_now()
         with self._saving:
             self._learnt_path = None
 
@@ -210,6 +215,11 @@ class Learner:
         self.calibration = Calibration(samples[-keep:], widening, threshold)
         if old.bars(self.risk) is None and self.calibration.bars(self.risk):
             _log.info("%s is calibrated at risk %g, from %d rows that it served", self._name, self.risk, len(samples))
+
+    def _save_now(self) -> None:
+        if timer := self._timer:
+            timer.cancel()
+            self._save()
 
     def _save(self) -> bool:
         with self._saving:
