@@ -136,3 +136,10 @@ def test_a_million_rows_take_bounded_memory_and_show_progress(tmp_path):
     assert b"100%" in shown
     found = np.load(tmp_path / "out.npy", mmap_mode="r")
     assert (found.shape, found[-1].tolist()) == ((1_000_000, 24), [1] * 23 + [0])
+
+
+@pytest.mark.parametrize("zone", [["--gray-zone", "0,1"], ["--gray-zone=[0,1]"]])
+def test_a_gray_zone_may_have_a_comma(models, rows, zone):
+    command = [*SOONER, "predict", *zone, models / "parity.onnx", rows, "--json"]
+    lines = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
+    assert json.loads(lines[-1])["reason"] == "exact"

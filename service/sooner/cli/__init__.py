@@ -1,10 +1,12 @@
 """The `sooner` command. Each subcommand is a file of the same name, and imports what is heavy only when it runs."""
 
+import sys
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
+from sooner.cli.options import with_gray_zone_apart
 from sooner.cli.running import run
 
 # NAME is the function NAME in sooner/cli/NAME.py. This is the order of --help.
@@ -39,4 +41,4 @@ def _before_any_command(
 
 
 def main() -> None:
-    run(app)
+    run(lambda: app(with_gray_zone_apart(sys.argv[1:])))

@@ -53,6 +53,17 @@ DeadlineMs = Annotated[
 ]
 
 
+def with_gray_zone_apart(arguments: list[str]) -> list[str]:
+    """`--gray-zone 0.3,0.6`, as a query string has it, becomes the two words that the option takes."""
+    words: list[str] = []
+    for word in arguments:
+        if word.startswith("--gray-zone="):
+            words.append("--gray-zone")
+            word = word.partition("=")[2]
+        words += word.strip("[]").split(",") if words[-1:] == ["--gray-zone"] and "," in word else [word]
+    return words
+
+
 def given(**values: object) -> dict[str, Any]:
     """The options that the user set, so that the others keep the values in NAME.toml."""
     return {name: value for name, value in values.items() if value is not None}
