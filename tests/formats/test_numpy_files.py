@@ -27,7 +27,7 @@ def test_any_byte_order_and_layout(tmp_path, save, dtype, order):
     done = []
     batches = list(read_batches(path, rows=3, progress=done.append))
     assert [len(batch) for batch in batches] == [3, 3, 1]
-    assert done[-1] == 1
+    assert sum(done) == pytest.approx(1)
     for found in [read_array(path), read_array(path.read_bytes()), np.concatenate(batches)]:
         assert found.tolist() == TABLE.tolist()
         assert found.dtype == np.dtype(dtype).newbyteorder("=")

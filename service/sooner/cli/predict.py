@@ -37,8 +37,9 @@ def predict(
     deadline_ms: options.DeadlineMs = None,
 ) -> None:
     """Refine the rows of a file, without a server."""
-    from sooner.cli.predictions import Tally, event_line, progress_bar, results_of
+    from sooner.cli.predictions import Tally, event_line, results_of
     from sooner.cli.rows import open_model, stream_rows
+    from sooner.engine.progress import progress_bar
     from sooner.formats import result_writer
 
     stop = options.given(
@@ -63,7 +64,8 @@ def predict(
         model = open_model(model_path, threads=threads, data_dir=data_dir, decision=decision)
         stack.enter_context(closing(model))
         tally = Tally(model)
-        progress = stack.enter_context(progress_bar(file.name, prints_too=as_json or to_stdout))
+        shown = sys.stderr.isatty() and not ((as_json or to_stdout) and sys.stdout.isatty())
+        progress = stack.enter_context(progress_bar(file.name, shown, transient=True))
         for inputs in stream_rows(model, file, drop, rows=batch_rows, progress=progress):
             # Where nobody sees the steps, the model is free to skip those that save no time.
             for event in [model.predict(inputs, **stop)] if write and not as_json else model.refine(inputs, **stop):

@@ -1,16 +1,11 @@
 """How `sooner predict` shows events: as lines of JSON, as rows of a file, or as a table."""
 
 import dataclasses
-import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.markup import escape
-from rich.progress import Progress
 from rich.table import Table
 
 from sooner.engine.events import Event
@@ -35,15 +30,6 @@ def results_of(event: Event) -> Results:
         return Results(event.outputs, decisions, event.row_resolutions)
     outputs = {name: array[np.newaxis] for name, array in event.outputs.items()}
     return Results(outputs, None if decisions is None else decisions[np.newaxis], event.row_resolutions[:1])
-
-
-@contextmanager
-def progress_bar(title: str, *, prints_too: bool) -> Iterator[Callable[[float], None]]:
-    console = Console(stderr=True)
-    hidden = not console.is_terminal or (prints_too and sys.stdout.isatty())
-    with Progress(console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
-        task = bar.add_task(escape(title), total=1)
-        yield lambda done: bar.update(task, completed=done)
 
 
 class Tally:

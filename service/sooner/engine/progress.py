@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
+def progress_bar(title: str, shown: bool, *, transient: bool = False) -> Iterator[Callable[[float], None]]:
     """Yield a function that moves the bar on by a share of the whole."""
     if not shown:
         yield lambda _: None
@@ -14,7 +14,7 @@ def progress_bar(title: str, shown: bool) -> Iterator[Callable[[float], None]]:
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+    with Progress(console=Console(stderr=True), transient=transient, redirect_stdout=False) as bar:
         task = bar.add_task(escape(title), total=1)
         yield lambda share: bar.advance(task, share)
         bar.update(task, completed=1)

@@ -72,12 +72,13 @@ def read_batches(
     width: int | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Iterator[Rows]:
-    """As `read_array`, `rows` at a time. `progress` hears what share of the file has been used."""
+    """As `read_array`, `rows` at a time. `progress` hears each further share of the file that has been used."""
     selection = Selection(drop, names, width)
     with _opened(path) as file:
         npy = _start(file).startswith(NPY_MAGIC)
         batches = npy_batches(file, rows, selection) if npy else _batches(file, path.suffix, rows, selection, None)
         waiting: list[Rows] = []
+        reported = 0.0
         for batch, done in batches:
             waiting.append(batch)
             if sum(_count(part, width) for part in waiting) >= rows:
@@ -86,7 +87,8 @@ def read_batches(
                 while waiting and _count(waiting[0], width) == rows:
                     yield waiting.pop(0)
             if progress:
-                progress(done)
+                progress(done - reported)
+                reported = done
         if waiting:
             yield _joined(waiting)
 
