@@ -1,12 +1,14 @@
-"""Writing files so that a crash leaves the old content or the new, never a mix."""
+"""Where the shipped files are, and writing files so that a crash leaves the old content or the new, never a mix."""
 
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import BinaryIO
 
+SHIPPED = Path(str(files("sooner") / "shipped"))
 PARTIAL_SUFFIX = ".partial"
 
 

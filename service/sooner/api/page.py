@@ -1,7 +1,6 @@
 """The page, its files, and the sample digits that it offers."""
 
 from functools import cache
-from importlib.resources import files
 from pathlib import Path
 from typing import Annotated
 
@@ -13,9 +12,9 @@ from pydantic import BaseModel, Field
 
 from sooner.api.replies import Reply
 from sooner.formats import dump_json
+from sooner.storage import SHIPPED
 
 STATIC = Path(__file__).with_name("static")
-SHIPPED = Path(str(files("sooner") / "shipped"))
 
 _PAGE_HEADERS = {
     "content-security-policy": "default-src 'self'; img-src 'self' data: blob:; frame-ancestors 'none'",

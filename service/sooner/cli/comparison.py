@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from sooner.engine.signature import Tensors
 from sooner.engine.timing import race
 from sooner.errors import SoonerError
 from sooner.formats import read_array
+from sooner.storage import SHIPPED
 
 _PEER = "onnxruntime"
 _MOST_CALLS = 10_000
@@ -39,7 +39,7 @@ def stand_in_rows(model: Model) -> tuple[Tensors, str]:
     specs = model.signature.inputs
     if len(specs) == 1 and np.prod([size or 0 for size in specs[0].shape[1:]]) == _DIGIT_PIXELS:
         with contextlib.suppress(SoonerError):
-            digits = read_array((files("sooner") / "shipped" / "samples.npz").read_bytes())
+            digits = read_array(SHIPPED / "samples.npz")
             return model.prepare(digits), "the sample MNIST digits (give a FILE of your own rows)"
     return probe_inputs(model.signature, _RANDOM_ROWS, seed=0), "random rows (give a FILE of real ones)"
 
