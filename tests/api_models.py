@@ -1,22 +1,14 @@
 """Small ONNX models for the server's tests, and onnxruntime's answers to compare with."""
 
-import io
-
 import numpy as np
 import onnx
-import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
+
+from onnx_graphs import onnxruntime_outputs
 
 
 def reference(path, **inputs):
-    session = onnxruntime.InferenceSession(str(path), providers=["CPUExecutionProvider"])
-    return dict(zip([output.name for output in session.get_outputs()], session.run(None, inputs), strict=True))
-
-
-def as_npy(array):
-    file = io.BytesIO()
-    np.save(file, array)
-    return file.getvalue()
+    return onnxruntime_outputs(path, inputs)
 
 
 def rows(count, width=4, seed=0):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from api_models import as_npy
+from array_files import as_npy
 
 PREDICT = "/v1/models/small/predict"
 GOOD = '"inputs": [1, 2, 3, 4]'

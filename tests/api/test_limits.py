@@ -13,7 +13,8 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from api_models import as_npy, rows
+from api_models import rows
+from array_files import as_npy
 from servers import raw_request, raw_response, serve, wait_until
 
 MIB = 1 << 20

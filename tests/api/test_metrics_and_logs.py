@@ -4,7 +4,8 @@ import subprocess
 import httpx
 import numpy as np
 
-from api_models import as_npy, rows
+from api_models import rows
+from array_files import as_npy
 from servers import SOONER, free_port, serve, wait_until
 
 

@@ -1,5 +1,4 @@
 import gzip
-import io
 import json
 
 import msgspec
@@ -7,18 +6,13 @@ import numpy as np
 import pytest
 from websockets.sync.client import connect
 
-from api_models import as_npy, reference, rows
+from api_models import reference, rows
+from array_files import as_npy, saved
 from servers import sse_events
 
 PREDICT = "/v1/models/small/predict"
 X = rows(5)
 FIELDS = "id model resolution resolutions outputs decisions row_resolutions error_bar exact final reason elapsed_ms"
-
-
-def as_npz(**arrays):
-    file = io.BytesIO()
-    np.savez_compressed(file, **arrays)
-    return file.getvalue()
 
 
 def as_text(separator=",", header=""):
@@ -79,7 +73,7 @@ BODIES = {
     "JSON Lines": ("\n".join(map(json.dumps, X.tolist())).encode(), "application/x-ndjson"),
     "npy": (as_npy(X), "application/x-npy"),
     "npy, big-endian by columns": (as_npy(np.asfortranarray(X.astype(">f8"))), FORM),
-    "npz": (as_npz(x=X), "application/octet-stream"),
+    "npz": (saved(np.savez_compressed, x=X), "application/octet-stream"),
     "CSV": (as_text(), "text/csv"),
     "CSV with a header, from curl": (as_text(header="a,b,c,d\r\n"), FORM),
     "CSV with decimal commas": (as_text(";").replace(b".", b","), "text/csv"),

@@ -1,14 +1,9 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 
+from commands import run
 from small_models import rows, saved
-
-
-def run(*arguments):
-    return subprocess.run([sys.executable, "-m", "sooner.cli", *map(str, arguments)], capture_output=True, text=True)
 
 
 def test_calibrate_prints_its_table_draws_it_and_is_used_by_bench(tmp_path):

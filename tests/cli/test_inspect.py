@@ -4,24 +4,19 @@ import subprocess
 import sys
 
 import numpy as np
-from typer.testing import CliRunner
 
 import sooner
-from sooner.cli import app
-
-
-def inspect(*arguments):
-    return CliRunner().invoke(app, ["inspect", *map(str, arguments)], catch_exceptions=False).stdout
+from commands import printed
 
 
 def test_it_shows_what_the_model_is(models):
-    description = json.loads(inspect(models / "digits.onnx", "--json"))
+    description = json.loads(printed("inspect", models / "digits.onnx", "--json"))
     assert description["inputs"] == [{"name": "pixels", "dtype": "float32", "shape": [None, 784]}]
-    text = " ".join(inspect(models / "digits.onnx").split())
+    text = " ".join(printed("inspect", models / "digits.onnx").split())
     for part in ["pixels: float32 (any, 784)", "argmax of probabilities", "layered", "3: exact, 1.1 MB"]:
         assert part in text
     assert f"kernel {description['kernel']}" in text
-    assert "threshold at 0.5 of odd" in inspect(models / "parity-paper.onnx")
+    assert "threshold at 0.5 of odd" in printed("inspect", models / "parity-paper.onnx")
 
 
 def test_it_shows_what_a_server_has_learnt_under_the_models_served_name(models, tmp_path):
@@ -30,8 +25,8 @@ def test_it_shows_what_a_server_has_learnt_under_the_models_served_name(models, 
     model = sooner.load(path, name="reader", data_dir=tmp_path / "data", learn=True)
     model.predict(np.load(models / "samples.npz")["pixels"][:200])
     model.close()
-    assert json.loads(inspect(path, "--json"))["calibration"]["samples"] == 0
-    assert "200 rows" in inspect(path, "--data-dir", tmp_path / "data")
+    assert json.loads(printed("inspect", path, "--json"))["calibration"]["samples"] == 0
+    assert "200 rows" in printed("inspect", path, "--data-dir", tmp_path / "data")
 
 
 def test_help_does_not_wait_for_onnxruntime():

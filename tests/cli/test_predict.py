@@ -10,18 +10,13 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
-from typer.testing import CliRunner
 
+from commands import printed
 from servers import SOONER
-from sooner.cli import app
-
-
-def sooner(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
 def events(*arguments):
-    return [json.loads(line) for line in sooner("predict", *arguments, "--json").splitlines()]
+    return [json.loads(line) for line in printed("predict", *arguments, "--json").splitlines()]
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +41,7 @@ def rows(tmp_path, pixels):
 
 
 def test_the_table_shows_the_first_rows_and_counts_them_all(digits, models):
-    lines = sooner("predict", digits, models / "samples.npz", "--no-early-stop").splitlines()
+    lines = printed("predict", digits, models / "samples.npz", "--no-early-stop").splitlines()
     assert lines[0].split() == ["row", "decision", "resolution", "1", "resolution", "2", "exact"]
     assert [line.split()[1] for line in lines[2:7]] == ["7", "2", "1", "0", "4"]
     assert lines[-1].endswith("stopped: 1,500 at exact.")
@@ -72,7 +67,7 @@ def test_a_spreadsheets_file_gives_onnxruntimes_answers_in_every_format(digits, 
     lines += [";".join([str(at), "x", *map(str, row)]).replace(".", ",") for at, row in enumerate(pixels)]
     (source := tmp_path / "rows.csv").write_text("\r\n".join(lines), "utf-16")
     for name in ["out.npy", "out.csv", "out.jsonl"]:
-        sooner(
+        printed(
             "predict", digits, source, "--drop", "label", "--no-early-stop", "--batch-rows", 16, "-o", tmp_path / name
         )
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), exact, atol=1e-5)
@@ -99,7 +94,7 @@ def test_a_pipe_works_both_ways(digits, pixels, exact):
 )
 def test_a_fault_is_one_line(digits, rows, arguments, message):
     rows.with_name("labelled.csv").write_text(",".join("1" * 785))
-    sooner("inspect", digits)  # so that no line is about converting it
+    printed("inspect", digits)  # so that no line is about converting it
     line = [*SOONER, "predict", *(digits if word == "MODEL" else word for word in arguments)]
     done = subprocess.run(line, cwd=rows.parent, capture_output=True, text=True)
     (said,) = done.stderr.splitlines()

@@ -1,4 +1,3 @@
-import io
 import pickle
 
 import numpy as np
@@ -6,16 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from array_files import saved
 from sooner.errors import SoonerError
 from sooner.formats import read_array, read_batches
 
 TABLE = np.arange(21).reshape(7, 3)
-
-
-def saved(save, *arrays, **named):
-    file = io.BytesIO()
-    save(file, *arrays, **named)
-    return file.getvalue()
 
 
 @pytest.mark.parametrize("save", [np.save, np.savez, np.savez_compressed])

@@ -1,7 +1,6 @@
 """The job routes and the client's calls, through a real server."""
 
 import asyncio
-import io
 import json
 import pickle
 import socket
@@ -9,6 +8,7 @@ import socket
 import numpy as np
 import pytest
 
+from array_files import as_npy
 from job_tools import BITWISE, problem
 from servers import serve, wait_until
 from sooner_client import AsyncClient, BadRequest, Client, NotFound
@@ -38,12 +38,6 @@ def server(folder):
 def client(server):
     with Client(server.url, api_key="k") as client:
         yield client
-
-
-def npy(array, **options):
-    file = io.BytesIO()
-    np.save(file, array, **options)
-    return file.getvalue()
 
 
 def stored(server, folder):
@@ -118,7 +112,7 @@ def test_a_stored_float32_matrix_ends_as_close_as_numpy(client, server):
         (b"[[0.1, 2], [3, 4]]", "application/json"),
         (b"a,b\n0.1,2\n3,4\n", "text/csv"),
         (b"0.1,2\n3,4\n", "application/x-www-form-urlencoded"),
-        (npy(np.array([[0.1, 2], [3, 4]], ">f8").T.copy().T), "application/x-npy"),
+        (as_npy(np.array([[0.1, 2], [3, 4]], ">f8").T.copy().T), "application/x-npy"),
     ],
 )
 def test_a_matrix_comes_in_any_format(server, client, body, media_type):
@@ -174,25 +168,25 @@ def test_bad_jobs_are_refused_by_cause_and_nothing_is_stored(server, folder):
 
 
 BAD_UPLOADS = [
-    ("kept", npy(np.array([[{}]]), allow_pickle=True), "pickled"),
+    ("kept", as_npy(np.array([[{}]])), "pickled"),
     ("kept", pickle.dumps([[1.0]]), "pickle"),
-    ("kept", npy(W)[:-100], "cut short"),
-    ("kept", npy(np.array([[1, np.nan]])), "finite"),
-    ("kept", npy(np.ones(3)), "shape (3,)"),
-    ("kept", npy(np.ones((0, 3))), "not empty"),
-    ("kept", npy(np.ones((2, 2), complex)), "real numbers"),
-    ("kept", npy(np.array([["a"]])), "only numbers"),
+    ("kept", as_npy(W)[:-100], "cut short"),
+    ("kept", as_npy(np.array([[1, np.nan]])), "finite"),
+    ("kept", as_npy(np.ones(3)), "shape (3,)"),
+    ("kept", as_npy(np.ones((0, 3))), "not empty"),
+    ("kept", as_npy(np.ones((2, 2), complex)), "real numbers"),
+    ("kept", as_npy(np.array([["a"]])), "only numbers"),
     ("kept", b"", "nothing to read"),
     ("kept", b"1,2\n3\n", "row 2"),
     ("kept", b"0,0\n" * (LIMIT // 16), "send it as .npy"),
     ("kept", bytes(LIMIT + 1), "--max-matrix-bytes"),
     ("kept", (bytes(100_000) for _ in range(60)), "--max-matrix-bytes"),
-    ("kept?partition=4,0", npy(np.array([[16]])), "P_0 = 5"),
-    ("kept?partition=0,4", npy(np.ones((1, 1))), "does not fall"),
-    ("kept?partition=a", npy(np.ones((1, 1))), "whole bit positions"),
-    ("kept?partition=62,0", npy(np.ones((1, 4))), "overflow"),
-    ("..%2Fjournal.sqlite", npy(np.ones((1, 1))), "not a path"),
-    ("a/b", npy(np.ones((1, 1))), "not a path"),
+    ("kept?partition=4,0", as_npy(np.array([[16]])), "P_0 = 5"),
+    ("kept?partition=0,4", as_npy(np.ones((1, 1))), "does not fall"),
+    ("kept?partition=a", as_npy(np.ones((1, 1))), "whole bit positions"),
+    ("kept?partition=62,0", as_npy(np.ones((1, 4))), "overflow"),
+    ("..%2Fjournal.sqlite", as_npy(np.ones((1, 1))), "not a path"),
+    ("a/b", as_npy(np.ones((1, 1))), "not a path"),
 ]
 
 

@@ -3,17 +3,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
-from sooner.cli import app
+from commands import printed
 from sooner.errors import SoonerError
 from sooner.jobs.simulator import Scenario, mean_delays, simulate, success_rates, with_one_shot
 
 PAPER = Scenario()
-
-
-def command(*arguments):
-    return CliRunner().invoke(app, ["simulate", *map(str, arguments)], catch_exceptions=False).stdout
 
 
 def test_the_kingman_bound_is_the_papers():
@@ -42,7 +37,9 @@ def test_one_worker_and_one_task_are_an_m_m_1_queue():
 
 def test_the_command_sizes_a_cluster_of_a_thousand_workers():
     report = json.loads(
-        command("--workers", 1000, "--rates", "1,3", "--load", 0.01, "--jobs", 5, "--redundancy", 0.5, "--json")
+        printed(
+            "simulate", "--workers", 1000, "--rates", "1,3", "--load", 0.01, "--jobs", 5, "--redundancy", 0.5, "--json"
+        )
     )
     assert report["load"] == pytest.approx(0.01)
     assert report["one_shot"]["mean_delay"] == pytest.approx(50_000 / 2000, rel=0.1)
@@ -50,7 +47,7 @@ def test_the_command_sizes_a_cluster_of_a_thousand_workers():
 
 def test_the_command_prints_the_bound_and_draws(tmp_path):
     pytest.importorskip("matplotlib")
-    assert "10.42" in command("--jobs", 10, "--plot", tmp_path / "figures.svg")
+    assert "10.42" in printed("simulate", "--jobs", 10, "--plot", tmp_path / "figures.svg")
     drawn = (tmp_path / "figures.svg").read_text()
     assert all(title in drawn for title in ("Delay distribution", "against redundancy", "against deadline"))
 
@@ -61,4 +58,4 @@ def test_the_command_prints_the_bound_and_draws(tmp_path):
 )
 def test_bad_options_are_named(arguments):
     with pytest.raises(SoonerError):
-        command(*arguments.split())
+        printed("simulate", *arguments.split())

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from api_models import as_npy, reference
+from api_models import reference
+from array_files import as_npy
 from pages import KEY, MARKUP, MARKUP_LABELS, last_event, paste, predicting
 
 
