@@ -109,13 +109,14 @@ def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):
     assert (audit["widenings"], audit["disagreement"] <= RISK) == (0, True)
 
 
-def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog):
+@pytest.mark.parametrize("narrowing", [0.001, 0])
+def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, narrowing):
     model = sooner.load(path, risk=RISK)
     model.calibrate(rows(1000))
     file, identity = path.with_suffix(".calibration"), model._program.identity
     stored = files.read(file, identity, 2)
     samples = stored.calibration.samples.copy()
-    samples["spread"] /= 1000
+    samples["spread"] *= narrowing
     files.write(
         file, identity, stored._replace(calibration=replace(stored.calibration, samples=samples)), compressed=True
     )
@@ -131,6 +132,7 @@ def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog):
     for row in rows(10, 2):
         served.predict(row)
     assert "the gray zone widens" in caplog.text
+    assert state(served)["gray_zones"][0] > state(model)["gray_zones"][0] / 10
     served.close()
     assert disagreement() < RISK / 10
 

@@ -15,6 +15,8 @@ from sooner.stopping.statistics import samples_for, shared_ranks
 YARDSTICK_ROWS = 100
 # A row this many times the usual size has its error scaled down before ranking: one outlier must not set every bar.
 _OUTSIZED = 4
+# The audit widens a bar by multiplying it, so none may be zero.
+_LEAST_ERROR = 1e-20
 
 
 class Bar(NamedTuple):
@@ -68,7 +70,7 @@ class Calibration:
     def _ranked(self) -> list[NDArray[np.float64]]:
         samples = self.samples[YARDSTICK_ROWS:]
         excess = np.maximum(1, samples["noise"] / np.array(self._usual_noise) / _OUTSIZED)
-        return [np.sort(samples[name] / excess, axis=0) for name in ("distance", "spread")]
+        return [np.sort(samples[name] / excess, axis=0).clip(_LEAST_ERROR) for name in ("distance", "spread")]
 
 
 def deciding_error(decision: Decision) -> str:
