@@ -47,7 +47,7 @@ def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size:
     for spec in specs:
         declared = (None, None) if spec.any_rank else spec.shape
         shape = [size if size is not None else free_size if axis else rows for axis, size in enumerate(declared)]
-        values = np.asarray(generator.random(shape, np.float32))
+        values: NDArray[Any] = np.asarray(generator.random(shape, np.float32))
         if (digits := spec.digit_range) and np.abs(digits.scaled(values)).max() >= 2.0**digits.top_bit:
             values = (values * 2.0 ** (digits.top_bit - 1) - digits.offset) / digits.scale
         if spec.categories:

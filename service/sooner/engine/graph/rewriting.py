@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import onnx
-from numpy.typing import NDArray
 from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, inliner, numpy_helper, version_converter
 
 from sooner.engine.graph.graph import RESHAPES, Graph, attributes, operator
 from sooner.engine.graph.trace import Trace
+from sooner.engine.signature import Tensors
 
 _SAFE_IR_VERSION = 10
 _UPGRADED_OPSET = 13
@@ -37,7 +37,7 @@ def inlined(model: ModelProto) -> ModelProto:
 
 def tidied(graph: Graph) -> Graph:
     """Without ZipMap and unused nodes, and with each Gemm's C apart unless it is a plain bias."""
-    nodes, constants = [], {}
+    nodes, constants = [], Tensors()
     for node in graph.upstream(graph.outputs):
         if operator(node) == "ZipMap":
             nodes.append(helper.make_node("Identity", node.input, node.output))
@@ -59,7 +59,7 @@ def tidied(graph: Graph) -> Graph:
 
 def with_free_rows(graph: Graph, fixed: int) -> Graph:
     """A guess at the graph for any number of rows, to be tried against the original."""
-    nodes, constants = [], {}
+    nodes, constants = [], Tensors()
     for node in graph.nodes:
         reshapes = operator(node) == "Reshape" and node.input[0] in graph.variable and len(node.input) > 1
         if reshapes and node.input[1] not in graph.variable:
@@ -83,7 +83,7 @@ def with_free_inputs(graph: Graph) -> Graph:
 
 def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
     """`x.view(x.size(0), -1)` and its like, without the nodes that compute the shape."""
-    nodes, constants = [], dict[str, NDArray[np.int64]]()
+    nodes, constants = [], Tensors()
     for node in graph.nodes:
         computed = operator(node) in RESHAPES and len(node.input) > 1 and node.input[1] in graph.variable
         target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.valued else None
@@ -99,12 +99,12 @@ def _has_odd_bias(graph: Graph, gemm: NodeProto) -> bool:
     return c in graph.variable or b in graph.variable or graph.constant(c).shape[:-1] not in ((), (1,))
 
 
-def _reshape(node: NodeProto, target: Iterable[int], constants: dict[str, NDArray[np.int64]]) -> NodeProto:
+def _reshape(node: NodeProto, target: Iterable[int], constants: Tensors) -> NodeProto:
     name = f"{node.output[0]}/sooner/shape"
     constants[name] = np.array(list(target), np.int64)
     return helper.make_node("Reshape", [node.input[0], name], node.output)
 
 
-def _rebuilt(graph: Graph, nodes: list[NodeProto], constants: dict[str, NDArray[np.generic]]) -> Graph:
+def _rebuilt(graph: Graph, nodes: list[NodeProto], constants: Tensors) -> Graph:
     added: dict[str, TensorProto] = {name: numpy_helper.from_array(value, name) for name, value in constants.items()}
     return replace(graph, nodes=nodes, initializers=graph.initializers | added)

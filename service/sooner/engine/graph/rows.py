@@ -96,7 +96,11 @@ def _is_share(part: tuple[int, ...], whole: tuple[int, ...]) -> bool:
 
 
 def _flat(value: Any) -> Any:
-    return np.concatenate([np.ravel(part) for part in value] or [[]]) if isinstance(value, list) else np.ravel(value)
+    return (
+        np.concatenate([np.ravel(part) for part in value] or [np.empty(0)])
+        if isinstance(value, list)
+        else np.ravel(value)
+    )
 
 
 def _slices_rows(graph: Graph, trace: Trace) -> bool:

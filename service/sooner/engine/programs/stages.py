@@ -22,7 +22,7 @@ def mapped_layers(plan: ChainPlan, archive: Archive) -> list[Layer]:
             planes = layer.planes and Planes(**{name: archive.array(part) for name, part in layer.planes.items()})
             layers.append(Dense(archive.array(layer.weights), archive.array(layer.bias), planes or None))
         else:
-            layers.append(Elementwise(layer.function, layer.operand and archive.array(layer.operand)))
+            layers.append(Elementwise(layer.function, archive.array(layer.operand) if layer.operand else None))
     return layers
 
 
