@@ -1,4 +1,4 @@
-"""Where the shipped files are, and writing files so that a crash leaves the old content or the new, never a mix."""
+"""Where Sooner's files are, and writing files so that a crash leaves the old content or the new, never a mix."""
 
 import os
 import secrets
@@ -10,6 +10,10 @@ from typing import BinaryIO
 
 SHIPPED = Path(str(files("sooner") / "shipped"))
 PARTIAL_SUFFIX = ".partial"
+
+
+def default_data_dir() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "sooner"
 
 
 @contextmanager

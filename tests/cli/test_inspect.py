@@ -7,6 +7,7 @@ import numpy as np
 
 import sooner
 from commands import printed
+from small_models import rows, saved
 
 
 def test_it_shows_what_the_model_is(models):
@@ -32,3 +33,11 @@ def test_it_shows_what_a_server_has_learnt_under_the_models_served_name(models, 
 def test_help_does_not_wait_for_onnxruntime():
     script = "import sys, sooner.cli; sys.exit('onnxruntime' in sys.modules or 'onnx' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_it_finds_what_a_server_has_learnt_in_its_default_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))
+    model = sooner.load(saved(tmp_path), learn=True, data_dir=tmp_path / "sooner")
+    model.predict(rows(70))
+    model.close()
+    assert "70 rows so far" in printed("inspect", model.path)

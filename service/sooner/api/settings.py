@@ -1,6 +1,5 @@
 """Every setting of the server. Each field is a flag of `sooner serve` and a SOONER_* variable."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
@@ -9,12 +8,9 @@ from pydantic import Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from sooner.jobs.settings import JobSettings
+from sooner.storage import default_data_dir
 
 _MIB = 1 << 20
-
-
-def _default_data_dir() -> Path:
-    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "sooner"
 
 
 class Settings(JobSettings, BaseSettings):
@@ -23,7 +19,7 @@ class Settings(JobSettings, BaseSettings):
     host: str = Field("127.0.0.1", description="The address to listen on.")
     port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 picks a free one.")
     data_dir: Path = Field(
-        default_factory=_default_data_dir,
+        default_factory=default_data_dir,
         description="Where jobs, matrices and what was learnt are kept; by default ~/.local/share/sooner.",
     )
     threads: int | None = Field(None, ge=1, description="Threads for a model; by default the CPUs on offer.")

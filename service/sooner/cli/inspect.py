@@ -21,8 +21,11 @@ def inspect(
 
     from sooner.cli.rows import open_model
     from sooner.formats import dump_json
+    from sooner.storage import default_data_dir
 
-    with closing(open_model(model_path, threads=1, data_dir=data_dir, decision=decision)) as model:
+    with closing(
+        open_model(model_path, threads=1, data_dir=data_dir or default_data_dir(), decision=decision)
+    ) as model:
         description = model.describe()
     if as_json:
         print(dump_json(description).decode())
