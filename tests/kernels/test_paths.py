@@ -78,7 +78,7 @@ def cases():
 @pytest.mark.parametrize("path", ["portable", "avx2", "avx_vnni", "avx512_vnni", "neon_dot"])
 def test_path_equals_the_twin(path, tmp_path):
     compiler, files, emulator = toolchain(path)
-    sources = [HERE / "path_driver.c", *(SOURCE / name for name in ("chain.c", "product.c", "pool.c"))]
+    sources = [HERE / "path_driver.c", *(SOURCE / name for name in ("chain.c", "product.c", "pool.c", "scratch.c"))]
     sources += [SOURCE / "paths" / name for name in files]
     flags = ["-O1", "-ffp-contract=off", f"-DPATH={path}_path", f"-I{SOURCE}", "-pthread"]
     subprocess.run([*compiler, *flags, *sources, "-lm", "-o", tmp_path / "driver"], check=True)

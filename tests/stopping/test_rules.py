@@ -55,6 +55,12 @@ def test_the_bar_grows_for_a_row_larger_than_usual_and_never_shrinks():
     assert [(settled[0], bars[0]) for settled, bars in outcomes] == [(True, 1), (True, 1), (False, 2)]
 
 
+@given(st.lists(st.lists(st.floats(width=32), min_size=4, max_size=4), min_size=1, max_size=5))
+def test_the_highest_class_is_numpys(rows):
+    scores = np.array(rows, np.float32)
+    assert Decision("argmax").decide(scores).tolist() == scores.argmax(axis=1).tolist()
+
+
 def test_several_labels_must_all_be_clear():
     decision, scores = Decision("threshold", "sigmoid"), np.float32([[3, -3, 2], [3, -3, 0.5]])
     assert judged(decision, scores, Bar(1, 2, 1))[0] == [True, False]

@@ -1,8 +1,9 @@
 """What uvicorn's HTTP protocol lacks: limits on headers, connections and idle time, and word of a client leaving."""
 
 import asyncio
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
@@ -10,11 +11,22 @@ from sooner.api.errors import error_reply
 from sooner.api.settings import Settings
 from sooner.errors import SoonerError
 
+if TYPE_CHECKING:
+    from sooner.api.shedding import Shedder
+
+ARRIVED = "sooner.arrived"
 CONNECTION = "sooner.connection"
 MAX_HEAD_BYTES = 1 << 16
 
 _CHECKS_PER_IDLE_TIME = 4
 _MOST_JOINED_BYTES = 1 << 16
+
+
+def error_response(error: SoonerError) -> tuple[bytes, bytes]:
+    """For use without ASGI: the head, to which more headers may be added, and the body."""
+    reply = error_reply(error)
+    headers = [b"%s: %s\r\n" % header for header in reply.raw_headers]
+    return b"".join([STATUS_LINE[reply.status_code], *headers]), bytes(reply.body)
 
 
 class _HeadWithBody:
@@ -45,9 +57,10 @@ class _HeadWithBody:
 class Connection(HttpToolsProtocol):
     """ASGI reports a disconnect only to a task that waits for it; `on_lost` saves each request that task."""
 
-    def __init__(self, settings: Settings, **arguments: Any) -> None:
+    def __init__(self, settings: Settings, shedder: "Shedder", **arguments: Any) -> None:
         super().__init__(**arguments)
         self.settings = settings
+        self._shedder = shedder
         self.lost = False
         self.on_lost: Callable[[], object] | None = None
         self._received = 0
@@ -75,14 +88,23 @@ class Connection(HttpToolsProtocol):
             self._refuse(SoonerError(f"{limit} connections are open already (--max-connections)", "queue_full"))
             return
         self._received += len(data)
+        may_shed = self._shedder.is_busy and self._is_between_requests() and not self.flow.write_paused
+        if may_shed and (response := self._shedder.refusal(data)):
+            self._unset_keepalive_if_required()  # _check_idle does its job
+            self.transport.write(response)
+            return
         self._received_outside_body += len(data)
+        before = self.cycle
         super().data_received(data)
+        if may_shed and (cycle := self.cycle) is not before and cycle.keep_alive and not cycle.more_body:
+            self._shedder.remember(data, cycle.scope, len(cycle.body))
         if self._received_outside_body > MAX_HEAD_BYTES:
             self._refuse(SoonerError(f"the URL and headers are longer than {MAX_HEAD_BYTES} bytes", "too_large"))
 
     def on_headers_complete(self) -> None:
         self._received_outside_body = 0
         self.scope[CONNECTION] = self  # type: ignore[literal-required]
+        self.scope[ARRIVED] = time.monotonic()  # type: ignore[literal-required]
         super().on_headers_complete()
         if self.cycle is not None and self.cycle.scope is self.scope:
             self.cycle.transport = _HeadWithBody(self.transport)  # type: ignore[assignment]
@@ -90,6 +112,12 @@ class Connection(HttpToolsProtocol):
     def on_body(self, body: bytes) -> None:
         self._received_outside_body = 0
         super().on_body(body)
+
+    def _is_between_requests(self) -> bool:
+        cycle = self.cycle
+        if cycle is None:
+            return self.scope is None
+        return cycle.response_complete and not cycle.more_body and cycle.scope is self.scope
 
     def _check_later(self) -> None:
         self._timer = self.loop.call_later(self.settings.idle_seconds / _CHECKS_PER_IDLE_TIME, self._check_idle)
@@ -124,7 +152,5 @@ class Connection(HttpToolsProtocol):
         if self.transport.is_closing():
             return
         if self.cycle is None or self.cycle.response_complete or not self.cycle.response_started:
-            reply = error_reply(error)
-            headers = [b"%s: %s\r\n" % header for header in [*reply.raw_headers, (b"connection", b"close")]]
-            self.transport.write(b"".join([STATUS_LINE[reply.status_code], *headers, b"\r\n", reply.body]))
+            self.transport.write(b"%sconnection: close\r\n\r\n%s" % error_response(error))
         self.transport.close()

@@ -147,7 +147,14 @@ def stop_options(fields: dict[str, Any]) -> StopOptions:
     most = len(StopOptions.model_fields) + 1
     if len(fields) > most:
         fields = dict(itertools.islice(fields.items(), most))
+    if len(fields) == 1 and type(deadline := fields.get("deadline_ms")) in (int, float):
+        return _only_a_deadline(deadline)
     return validated(StopOptions, fields) if fields else NO_OPTIONS
+
+
+@lru_cache(maxsize=64)
+def _only_a_deadline(milliseconds: float) -> StopOptions:
+    return validated(StopOptions, {"deadline_ms": milliseconds})
 
 
 def _checked_id(id: object) -> RequestId:

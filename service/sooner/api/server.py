@@ -7,6 +7,7 @@ import logging
 import os
 import resource
 import socket
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -24,6 +25,7 @@ from sooner.api.connection import Connection
 from sooner.api.logs import configure_logs, flush_logs
 from sooner.api.service import Service
 from sooner.api.settings import Settings
+from sooner.api.shedding import Shedder
 from sooner.errors import SoonerError
 from sooner.kernels import kernel_name
 from sooner.serving.registry import Registry
@@ -39,6 +41,7 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     """Serve until SIGTERM or SIGINT. `when_ready` gets the server's URL, on a thread of its own."""
     configure_logs(settings)
     _allow_open_files(settings.max_connections)
+    sys.setswitchinterval(0.0003)  # by default, the computing thread may wait 5 ms for the GIL after every pass
     overrides: dict[str, Any] = {"decision": settings.decision} if settings.decision else {}
     progress = settings.log_format == "text"
     registry = Registry(
@@ -61,7 +64,7 @@ async def _serve(
 ) -> None:
     service = Service(settings, registry)
     app = create_app(service)
-    server = _Server(_config(guarded(app, service), settings), service)
+    server = _Server(_config(guarded(app, service), service), service)
     url = _url(settings.host, listener.getsockname()[1])
     failures: list[Exception] = []
 
@@ -81,6 +84,7 @@ async def _serve(
     # Entered here and not by uvicorn, which would turn a data folder in use into a traceback.
     async with lifespan(app):
         gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
+        gc.set_threshold(10_000)  # a request makes many objects and few cycles
         threading.Thread(target=load_and_watch, name="sooner-models", daemon=True).start()
         await server.serve([listener])
     if failures:
@@ -117,8 +121,9 @@ class _Server(uvicorn.Server):
             connection.transport.abort()
 
 
-def _config(app: Any, settings: Settings) -> uvicorn.Config:
-    protocol: Any = partial(Connection, settings)
+def _config(app: Any, service: Service) -> uvicorn.Config:
+    settings = service.settings
+    protocol: Any = partial(Connection, settings, Shedder(service))
     return uvicorn.Config(
         app,
         http=protocol,

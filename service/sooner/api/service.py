@@ -11,7 +11,7 @@ from starlette.requests import HTTPConnection
 from starlette.types import Message, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
-from sooner.api.connection import CONNECTION, Connection
+from sooner.api.connection import ARRIVED, CONNECTION, Connection
 from sooner.api.errors import shutting_down
 from sooner.api.recorder import Recorder
 from sooner.api.settings import Settings
@@ -97,22 +97,26 @@ async def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
         await asyncio.sleep(0.01)
 
 
+def request_id(headers: dict[bytes, bytes]) -> str:
+    given = headers.get(b"x-request-id", b"")
+    is_safe = given and len(given) <= 128 and given.translate(None, b"-_.:").isalnum()
+    return given.decode() if is_safe else f"{_RUN}-{next(_numbers)}"
+
+
 class Call:
     """One HTTP request or WebSocket, from the gate to its line in the log."""
 
     __slots__ = ("_connection", "_send", "arrived", "code", "headers", "held", "id", "service", "status")
 
     def __init__(self, service: Service, scope: Scope, send: Send) -> None:
-        self.arrived = time.monotonic()
         self.service = service
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
-        given = self.headers.get(b"x-request-id", b"")
-        is_safe = given and len(given) <= 128 and given.translate(None, b"-_.:").isalnum()
-        self.id = given.decode() if is_safe else f"{_RUN}-{next(_numbers)}"
+        self.id = request_id(self.headers)
         self.status = 0
         self.code: str | None = None
         self.held = 0
         self._connection: Connection | None = scope.get(CONNECTION)
+        self.arrived: float = scope.get(ARRIVED) or time.monotonic()
         self._send = send
         scope[_CALL] = self
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,13 +35,21 @@ def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> 
         piece.carry = None
     if len(pieces) == 1:
         return [program.run(pieces[0].inputs, resolution, carries[0])]
-    inputs = {name: np.concatenate([piece.inputs[name] for piece in pieces]) for name in pieces[0].inputs}
+    inputs = {name: _joined([piece.inputs[name] for piece in pieces]) for name in pieces[0].inputs}
     whole = all(carry is not None for carry in carries)
     step = program.run(inputs, resolution, program.merge(carries) if whole else None)
     steps, start = [], 0
     for piece in pieces:
         steps.append(_rows_of(program, step, slice(start, start := start + piece.count)))
     return steps
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    """np.concatenate gives up the GIL for each array, and a busy event loop is slow to give it back."""
+    first = arrays[0]
+    if first.dtype.hasobject or not first.size:
+        return np.concatenate(arrays)
+    return np.frombuffer(bytearray().join([array.data for array in arrays]), first.dtype).reshape(-1, *first.shape[1:])
 
 
 def _rows_of(program: Program, step: Step, rows: Rows) -> Step:

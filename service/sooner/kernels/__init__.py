@@ -1,6 +1,7 @@
 """The C kernels, each with a NumPy twin."""
 
+from sooner.kernels._chain import limit_threads
 from sooner.kernels.chain import Chain, ChainResult
 from sooner.kernels.cpu import available_threads, kernel_name
 
-__all__ = ["Chain", "ChainResult", "available_threads", "kernel_name"]
+__all__ = ["Chain", "ChainResult", "available_threads", "kernel_name", "limit_threads"]

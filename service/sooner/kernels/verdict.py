@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sooner.kernels import _chain
 from sooner.kernels.layers import Floats
 
-_BOOL, _FLOAT32 = np.dtype(bool), np.dtype(np.float32)
+_BOOL, _INT64, _FLOAT32 = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float32)
 
 
 class Clearance(IntEnum):
@@ -34,3 +34,10 @@ def judge(criteria: Criteria, scores: Floats, noise: Floats) -> tuple[NDArray[np
     settled, error_bars = np.empty(rows, _BOOL), np.empty(rows, _FLOAT32)
     count = _chain.judge(criteria, rows, scores.size // rows, scores.shape[-1], scores, noise, settled, error_bars)
     return settled, error_bars, count
+
+
+def top_classes(scores: Floats) -> NDArray[np.int64]:
+    """argmax over the last axis. NumPy's gives up the GIL, which a busy server is slow to give back."""
+    tops = np.empty(scores.shape[:-1], _INT64)
+    _chain.top_classes(tops.size, scores.shape[-1], np.ascontiguousarray(scores, _FLOAT32), tops)
+    return tops

@@ -13,6 +13,8 @@ from sooner.engine.pieces import run_together
 from sooner.engine.program import Step
 from sooner.engine.signature import Tensors
 from sooner.errors import SoonerError
+from sooner.kernels import limit_threads
+from sooner.serving.cores import Cores
 from sooner.serving.scheduler import Batch, Request, Scheduler
 from sooner.serving.stream import EventStream
 from sooner.stopping.options import StopOptions
@@ -34,6 +36,7 @@ class Runner:
         # Held while there is nothing to do. A bare lock wakes a thread sooner than a Condition does.
         self._wake = threading.Lock()
         self._open: dict[Request, tuple[EventStream, Model, bool]] = {}
+        self._cores = Cores()
         self._closing = False
         self._thread = threading.Thread(target=self._work, name="sooner-runner", daemon=True)
 
@@ -72,9 +75,16 @@ class Runner:
             self._scheduler.add(request, now)
             self._open[request] = stream, model, last_only
         self._rouse()
+        self._cores.look_at_loop(now)
         if request.deadline < math.inf:
             stream.watch_deadline(now)
         return stream
+
+    def has_room(self, seconds: float, unqueued: int) -> bool:
+        """Whether a request with this much time would be taken, after `unqueued` that are about to be submitted."""
+        now = time.monotonic()
+        with self._lock:
+            return self._scheduler.has_room(now + seconds, now, unqueued)
 
     def cancel_all(self) -> None:
         for stream, _, _ in list(self._open.values()):
@@ -118,6 +128,7 @@ class Runner:
             self._send([(request, None) for request in hopeless])
         if batch is None:
             return False
+        limit_threads(self._cores.for_kernel(len(self._open), started))
         outcomes = self._compute(batch)
         now = time.monotonic()
         with self._lock:

@@ -26,9 +26,15 @@ _MOST_ROWS, _FIRST_ROWS = 256, 4
 # The answer must still be written and sent, so refining ends this far ahead of the deadline.
 _SENDING_SHARE, _MOST_SENDING_SECONDS = 0.3, 0.02
 # A queue that would use up more of a request's time than this only turns answers into late answers.
-_QUEUE_SHARE = 0.4
+_QUEUE_SHARE = 0.5
+_MOST_GUESSED_SECONDS = 0.002  # for a request that has not been decoded yet
 _MOST_AUDITS, _MOST_AUDIT_VALUES = 64, 8 << 20
 _ALL_CARRY_BYTES = 4 * CARRY_BYTES
+
+
+def crowded_out() -> SoonerError:
+    fault = "the requests ahead of this one leave it too little of its deadline_ms"
+    return SoonerError(f"{fault}; allow more time, or try again shortly", "deadline_exceeded")
 
 
 class Request:
@@ -72,6 +78,7 @@ class Scheduler:
         self._audits: dict[Request, None] = {}
         self._costs: defaultdict[tuple[str, int], Cost] = defaultdict(Cost)
         self._backlog = 0.0  # seconds of first resolutions that have a deadline
+        self._usual_owed = self._latest_deadline = 0.0
         self._next_patient_turn = 0.0
         self._tightest, self._tightest_seen = math.inf, -math.inf
 
@@ -95,12 +102,21 @@ class Scheduler:
             budget = request.deadline - request.refinement.arrived
             if budget <= self._tightest or now - self._tightest_seen > _DEADLINE_MEMORY_SECONDS:
                 self._tightest, self._tightest_seen = budget, now
-            if self._waits_too_long(request, now):
-                fault = f"the requests ahead of this one leave it too little of its {1000 * budget:g} ms"
-                raise SoonerError(f"{fault}; allow more time, or try again shortly", "deadline_exceeded")
-            request.owed = self._seconds_left(request)
+            if not self.has_room(request.deadline, now):
+                raise crowded_out()
+            request.owed = self._usual_owed = self._seconds_left(request)
             self._backlog += request.owed
+            self._latest_deadline = max(self._latest_deadline, request.deadline)
         self._requests[request] = None
+
+    def has_room(self, deadline: float, now: float, unqueued: int = 0) -> bool:
+        """Whether the work ahead, with `unqueued` more requests on their way, leaves a newcomer enough of its time."""
+        room = max(_QUEUE_SHARE * (deadline - now), 0) - unqueued * min(self._usual_owed, _MOST_GUESSED_SECONDS)
+        if self._backlog <= room:
+            return True
+        if deadline >= self._latest_deadline:
+            return False
+        return sum([each.owed for each in self._requests if each.deadline <= deadline]) <= room
 
     def remove(self, request: Request) -> None:
         (self._audits if request.is_audit else self._requests).pop(request, None)
@@ -137,12 +153,6 @@ class Scheduler:
     def _settle(self, request: Request) -> None:
         self._backlog = self._backlog - request.owed if self._requests else 0.0
         request.owed = 0.0
-
-    def _waits_too_long(self, request: Request, now: float) -> bool:
-        room = _QUEUE_SHARE * (request.deadline - now)
-        if self._backlog <= max(room, 0):
-            return False
-        return sum(each.owed for each in self._requests if each.deadline <= request.deadline) > max(room, 0)
 
     def _cost(self, request: Request) -> Cost:
         return self._costs[request.refinement.program.identity, request.refinement.resolution]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats, Link
+from sooner.kernels.verdict import top_classes
 
 Kind = Literal["argmax", "threshold", "value"]
 DEFAULT_THRESHOLD = 0.5
@@ -46,7 +47,7 @@ class Decision:
     def choose(self, scores: Floats) -> NDArray[np.int64]:
         """The highest class, or 1 for each score above the threshold."""
         if self.kind != "threshold":
-            return scores.argmax(-1)  # type: ignore[no-any-return]
+            return top_classes(scores)
         above = (self._beyond_threshold(scores) > 0).astype(np.int64)
         return above[..., 0] if above.shape[-1] == 1 else above
 

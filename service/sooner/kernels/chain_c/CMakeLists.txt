@@ -1,4 +1,4 @@
-set(sources module.c chain.c product.c pool.c verdict.c paths/choice.c paths/portable.c)
+set(sources module.c chain.c product.c pool.c scratch.c verdict.c paths/choice.c paths/portable.c)
 include(CheckCCompilerFlag)
 
 # A path is built where the compiler knows its instructions, and chosen at run time where the CPU has them.

@@ -2,11 +2,11 @@
 
 #include <math.h>
 #include <stdatomic.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include "pool.h"
 #include "product.h"
+#include "scratch.h"
 
 /* Below this many weights times rows, a call ends before a sleeping helper is awake. */
 #define WORTH_WAKING 4000000
@@ -14,7 +14,7 @@
 #define ROWS_PER_THREAD 16
 /* From this many weights, a layer's first plane leaves its smallest activations to the next resolution. */
 #define WORTH_SPARING (1 << 20)
-#define SCRATCH_BYTES (32 << 20)
+#define SCRATCH_BYTES (8 << 20)
 
 typedef struct {
     const Chain *chain;
@@ -146,12 +146,11 @@ static void run_batch(void *context, size_t index) {
     Run *run = context;
     const size_t first = index * run->batch, left = run->pass->rows - first;
     const size_t rows = left < run->batch ? left : run->batch, cells = rows * run->stride;
-    char *memory = malloc((5 * cells + run->stride) * sizeof(float) + LINE_BYTES);
-    if (!memory) {
+    float *scratch = thread_scratch((5 * cells + run->stride) * sizeof(float));
+    if (!scratch) {
         run->out_of_memory = true;
         return;
     }
-    float *scratch = (float *)(memory + -(uintptr_t)memory % LINE_BYTES);
     Batch batch = {
         .run = run,
         .rows = rows,
@@ -165,10 +164,13 @@ static void run_batch(void *context, size_t index) {
         .noise = run->pass->noise + first,
     };
     run_layers(&batch, first);
-    free(memory);
 }
 
 static size_t shares_of(size_t total, size_t parts) { return (total + parts - 1) / parts; }
+
+static _Thread_local size_t thread_limit = SIZE_MAX;
+
+void limit_threads(size_t threads) { thread_limit = threads; }
 
 bool run_chain(const Chain *chain, const Pass *pass) {
     if (!pass->rows) return true;
@@ -179,12 +181,13 @@ bool run_chain(const Chain *chain, const Pass *pass) {
     }
     Run run = {.chain = chain, .pass = pass, .stride = stride_for(widest), .carry_width = carry_width(chain)};
 
-    const bool pooled = chain->threads > 1 && weights * pass->rows >= WORTH_WAKING && pool_acquire(chain->threads);
-    const bool by_rows = pooled && pass->planes && pass->rows >= ROWS_PER_THREAD * chain->threads;
-    const size_t fitting = SCRATCH_BYTES / (5 * sizeof(float) * run.stride) + 1, sharers = by_rows ? chain->threads : 1;
+    const size_t threads = chain->threads < thread_limit ? chain->threads : thread_limit;
+    const bool pooled = threads > 1 && weights * pass->rows >= WORTH_WAKING && pool_acquire(threads);
+    const bool by_rows = pooled && pass->planes && pass->rows >= ROWS_PER_THREAD * threads;
+    const size_t fitting = SCRATCH_BYTES / (5 * sizeof(float) * run.stride) + 1, sharers = by_rows ? threads : 1;
     const size_t rounds = shares_of(pass->rows, sharers * (fitting < MOST_BATCH ? fitting : MOST_BATCH));
     run.batch = shares_of(pass->rows, rounds * sharers);
-    run.threads = pooled && !by_rows ? chain->threads : 1;
+    run.threads = pooled && !by_rows ? threads : 1;
 
     const size_t batches = shares_of(pass->rows, run.batch);
     if (by_rows) pool_run(run_batch, &run, batches);

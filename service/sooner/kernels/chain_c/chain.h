@@ -37,5 +37,7 @@ typedef struct {
 } Pass;
 
 size_t carry_width(const Chain *chain);
+/* Holds the calling thread's later calls to this many threads. */
+void limit_threads(size_t threads);
 /* False if memory ran out. */
 bool run_chain(const Chain *chain, const Pass *pass);

@@ -186,11 +186,33 @@ static PyObject *judge(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return loans.failed ? NULL : PyLong_FromSsize_t(count);
 }
 
+static PyObject *top_classes(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_ssize_t count, classes;
+    PyObject *arrays[2];
+    if (!PyArg_ParseTuple(arguments, "nnOO", &count, &classes, &arrays[0], &arrays[1])) return NULL;
+    Py_buffer views[2];
+    Loans loans = {views, 0, false};
+    const float *scores = read_floats(&loans, arrays[0], (size_t)(count * classes));
+    int64_t *tops = borrow(&loans, arrays[1], (size_t)count * sizeof *tops, PyBUF_WRITABLE);
+    for (Py_ssize_t i = 0; !loans.failed && i < count; i++) tops[i] = (int64_t)top_class(scores + i * classes, (size_t)classes);
+    give_back(&loans);
+    return loans.failed ? NULL : Py_NewRef(Py_None);
+}
+
+static PyObject *set_thread_limit(PyObject *Py_UNUSED(module), PyObject *number) {
+    const size_t threads = PyLong_AsSize_t(number);
+    if (PyErr_Occurred()) return NULL;
+    limit_threads(threads);
+    return Py_NewRef(Py_None);
+}
+
 static PyMethodDef methods[] = {
     {"path_names", path_names, METH_NOARGS, NULL},
     {"build", build, METH_VARARGS, NULL},
     {"run", run, METH_VARARGS, NULL},
     {"judge", judge, METH_VARARGS, NULL},
+    {"top_classes", top_classes, METH_VARARGS, NULL},
+    {"limit_threads", set_thread_limit, METH_O, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -4,8 +4,9 @@
 
 #include "pool.h"
 
-/* A batch goes through this much of the matrix together, so that all rows but the first find it in the cache. */
-#define BLOCK_BYTES (1 << 20)
+/* A batch goes through this much of the matrix together, so that all but its first rows find it in the cache. */
+#define BLOCK_BYTES (1 << 18)
+#define COLD_ROWS 3
 /* A tile's sums must stay in the second-level cache. */
 #define TILE_SUMS 32768
 /* Below this many multiplications, handing work to another thread costs more than it saves. */
@@ -15,6 +16,7 @@ typedef struct {
     const Product *product;
     size_t columns, row_bytes, strip;
     bool tiled; /* one list of live inputs serves the whole batch */
+    int8_t *gathered; /* a packed tile's factors, group after group */
     size_t live_counts[MOST_BATCH];
 } Plan;
 
@@ -47,31 +49,46 @@ static size_t list_live(const Product *product, size_t first, size_t batch, uint
     return count;
 }
 
+/* The factors of one group of live inputs, row after row. A short group is filled up with zeros. */
+static void gather_factors(const Product *product, size_t first, size_t batch, const uint32_t *restrict live, size_t size,
+                           void *restrict factors) {
+    if (size < GROUP) memset(factors, 0, batch * GROUP * (product->packed ? 1 : sizeof(float)));
+    for (size_t row = 0; row < batch; row++) {
+        const size_t start = (first + row) * product->stride;
+        if (product->packed) {
+            const int8_t *from = (const int8_t *)product->factors + start;
+            _Pragma("GCC unroll 8") for (size_t i = 0; i < size; i++) ((int8_t *)factors)[row * GROUP + i] = from[live[i]];
+        } else {
+            const float *from = (const float *)product->factors + start;
+            _Pragma("GCC unroll 8") for (size_t i = 0; i < size; i++) ((float *)factors)[row * GROUP + i] = from[live[i]];
+        }
+    }
+}
+
+/* Past the last live input, that one stands in: no other row may be read. */
+static void point_at_rows(const uint8_t *rows[GROUP], const uint8_t *matrix, size_t row_bytes, const uint32_t *live, size_t at,
+                          size_t count) {
+    if (at + GROUP <= count)
+        for (size_t i = 0; i < GROUP; i++) rows[i] = matrix + live[at + i] * row_bytes;
+    else
+        for (size_t i = 0; i < GROUP; i++) rows[i] = matrix + live[lesser(at + i, count - 1)] * row_bytes;
+}
+
 /* Adds the group of live inputs that starts at `at` to `batch` rows from `first`. */
 static void add_group(const Plan *plan, size_t first, size_t batch, size_t at, size_t column, size_t columns) {
     const Product *product = plan->product;
-    const size_t stride = product->stride, count = plan->live_counts[first], size = lesser(GROUP, count - at);
-    const uint32_t *live = product->live + first * stride;
+    const size_t count = plan->live_counts[first];
+    const uint32_t *live = product->live + first * product->stride;
     const uint8_t *matrix = product->matrix + bytes_of(product, column);
-    union { int8_t digits[MOST_BATCH][GROUP]; float values[MOST_BATCH][GROUP]; } factors;
+    float factors[MOST_BATCH * GROUP];
     Group group;
-    group.columns = columns, group.batch = batch, group.factors = &factors, group.sums_stride = stride;
-    group.sums = (int32_t *)product->sums + first * stride + column;
-
-    /* A short group is filled up with its last row, times zero. */
-    for (size_t i = 0; i < GROUP; i++) {
-        group.rows[i] = matrix + live[lesser(at + i, count - 1)] * plan->row_bytes;
-        group.upcoming[i] = matrix + live[lesser(at + GROUP + i, count - 1)] * plan->row_bytes;
-    }
-    for (size_t row = 0; row < batch; row++) {
-        const size_t start = (first + row) * stride;
-        if (product->packed)
-            for (size_t i = 0; i < GROUP; i++)
-                factors.digits[row][i] = i < size ? ((const int8_t *)product->factors)[start + live[at + i]] : 0;
-        else
-            for (size_t i = 0; i < GROUP; i++)
-                factors.values[row][i] = i < size ? ((const float *)product->factors)[start + live[at + i]] : 0;
-    }
+    group.columns = columns, group.batch = batch, group.sums_stride = product->stride;
+    group.sums = (int32_t *)product->sums + first * product->stride + column;
+    group.factors = plan->gathered ? (void *)(plan->gathered + at * batch) : factors;
+    if (!plan->gathered) gather_factors(product, first, batch, live + at, lesser(GROUP, count - at), factors);
+    point_at_rows(group.rows, matrix, plan->row_bytes, live, at, count);
+    group.cold = first < COLD_ROWS;
+    if (group.cold) point_at_rows(group.upcoming, matrix, plan->row_bytes, live, at + GROUP, count);
     (product->packed ? product->path->add_group : product->path->floats->add_group)(&group);
 }
 
@@ -107,7 +124,7 @@ static void multiply_strip(void *context, size_t index) {
 
 /* A tile multiplies zeros too, but reads and unpacks each matrix row once: it pays where rows share their live inputs. */
 static bool tile_pays(const Product *product, size_t live_total, size_t live_shared) {
-    if (product->packed) return live_shared * (product->batch + 3) * 9 < live_total * 20;
+    if (product->packed) return live_shared * (product->batch + 3) < live_total * 2;
     return live_shared * (product->batch + 4) < live_total * 4;
 }
 
@@ -117,6 +134,7 @@ void multiply(const Product *product) {
     plan.columns = product->packed ? whole_lines(product->outputs) : product->outputs;
     plan.row_bytes = bytes_of(product, plan.columns);
     plan.tiled = false;
+    plan.gathered = NULL;
 
     size_t live_total = 0;
     for (size_t row = 0; row < product->batch; row++)
@@ -125,6 +143,12 @@ void multiply(const Product *product) {
         plan.live_counts[0] = list_live(product, 0, product->batch, product->live);
         plan.tiled = tile_pays(product, live_total, plan.live_counts[0]);
         if (!plan.tiled) plan.live_counts[0] = list_live(product, 0, 1, product->live);
+    }
+    if (plan.tiled && product->packed) {
+        plan.gathered = (int8_t *)(product->live + product->stride); /* the other rows' lists are not needed now */
+        for (size_t at = 0, count = plan.live_counts[0]; at < count; at += GROUP)
+            gather_factors(product, 0, product->batch, product->live + at, lesser(GROUP, count - at),
+                           plan.gathered + at * product->batch);
     }
 
     const size_t threads = live_total * plan.columns < WORTH_SHARING ? 1 : product->threads;

@@ -43,3 +43,10 @@ Verdict judge_row(const Criteria *criteria, const float *scores, size_t groups, 
     const bool clear = criteria->clearance == BY_NOTHING || clearance > growth * criteria->deciding_bound;
     return (Verdict){clear && error_bar <= criteria->tolerance, error_bar};
 }
+
+size_t top_class(const float *scores, size_t classes) {
+    size_t top = 0;
+    for (size_t i = 1; i < classes && !isnan(scores[top]); i++)
+        if (!(scores[i] <= scores[top])) top = i;
+    return top;
+}

@@ -20,3 +20,6 @@ typedef struct {
 
 /* A row is `groups` decisions of `classes` scores each. One that is not finite is never settled. */
 Verdict judge_row(const Criteria *criteria, const float *scores, size_t groups, size_t classes, float noise);
+
+/* As argmax: the first of the highest scores, or the first NaN. */
+size_t top_class(const float *scores, size_t classes);

@@ -11,7 +11,15 @@
 #define STEPS (GROUP / DEPTH)
 #define UNROLLED _Pragma("GCC unroll 16")
 
-static void add_group_to_one(const Group *group) {
+static inline void prefetch(const uint8_t *row, size_t at) {
+#ifdef __x86_64__
+    __asm__("prefetcht1 (%0,%1)" : : "r"(row), "r"(at)); /* GCC would spend an instruction on the address */
+#else
+    __builtin_prefetch(row + at, 0, 2);
+#endif
+}
+
+static inline __attribute__((always_inline)) void add_group_to_one(const Group *group, const bool cold) {
     const size_t bytes = group->columns / 2;
     const int8_t *factors = group->factors;
     int32_t *sums = group->sums;
@@ -23,8 +31,8 @@ static void add_group_to_one(const Group *group) {
         UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = zero();
         UNROLLED for (int step = 0; step < STEPS; step++) {
             /* The hardware cannot guess which rows are live. Each chunk fetches its share of the next group's line. */
-            UNROLLED for (int row = 0; row < DEPTH * CHUNK_BYTES / LINE_BYTES; row++)
-                __builtin_prefetch(group->upcoming[step * DEPTH + at % LINE_BYTES * DEPTH / LINE_BYTES + row] + at, 0, 2);
+            UNROLLED for (int row = 0; cold && row < DEPTH * CHUNK_BYTES / LINE_BYTES; row++)
+                prefetch(group->upcoming[step * DEPTH + at % LINE_BYTES * DEPTH / LINE_BYTES + row], at);
             unpack(group->rows + step * DEPTH, at, digits);
             UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = multiply_add(partial[v], digits[v], spread[step]);
         }
@@ -37,7 +45,7 @@ static void add_group_to_many(const Group *group) {
     const size_t bytes = group->columns / 2;
     for (size_t at = 0; at < bytes; at += CHUNK_BYTES) {
         Vector digits[STEPS][VECTORS];
-        for (int row = 0; row < GROUP; row++) __builtin_prefetch(group->upcoming[row] + at, 0, 2);
+        for (int row = 0; row < GROUP; row++) prefetch(group->upcoming[row], at);
         for (int step = 0; step < STEPS; step++) unpack(group->rows + step * DEPTH, at, digits[step]);
 
         const int8_t *factors = group->factors;
@@ -55,8 +63,9 @@ static void add_group_to_many(const Group *group) {
 }
 
 static void add_digit_group(const Group *group) {
-    if (group->batch == 1) add_group_to_one(group);
-    else add_group_to_many(group);
+    if (group->batch > 1) add_group_to_many(group);
+    else if (group->cold) add_group_to_one(group, true);
+    else add_group_to_one(group, false);
 }
 
 static void sort_sums(int32_t *sums, size_t columns) {

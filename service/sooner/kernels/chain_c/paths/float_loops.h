@@ -66,18 +66,31 @@ static void tile_floats(const Group *group, size_t columns) {
     }
 }
 
+/* The columns from `at`, which fill no tile. A model's last layer often has no others. */
+static void add_last_columns(const float *const *rows, const float *factors, size_t at, size_t columns, float *sums) {
+    if (columns < FLOATS) {
+        for (size_t column = at; column < columns; column++)
+            for (int row = 0; row < GROUP; row++) sums[column] = fused_one(rows[row][column], factors[row], sums[column]);
+        return;
+    }
+    /* Two registers that may overlap each other, and the columns before `at`, which are put back. */
+    const size_t second = columns - FLOATS, first = at < second ? at : second;
+    const Floats before = load_floats(sums + (at ? at - FLOATS : 0));
+    Floats low = load_floats(sums + first), high = load_floats(sums + second);
+    for (int row = 0; row < GROUP; row++) {
+        low = fused(load_floats(rows[row] + first), factors[row], low);
+        high = fused(load_floats(rows[row] + second), factors[row], high);
+    }
+    store_floats(sums + first, low), store_floats(sums + second, high);
+    if (at) store_floats(sums + at - FLOATS, before);
+}
+
 static void add_float_group(const Group *group) {
-    const size_t batch = group->batch, stride = group->sums_stride, columns = group->columns;
-    const size_t at = columns / TILE_COLUMNS * TILE_COLUMNS;
-    const float *factors = group->factors, *const *rows = (const float *const *)group->rows;
-    float *sums = group->sums;
-    (batch < FEW_ROWS ? stream_floats : tile_floats)(group, at);
-    for (size_t b = 0; b < batch; b++)
-        for (size_t column = at; column < columns; column++) {
-            float sum = sums[b * stride + column];
-            for (int row = 0; row < GROUP; row++) sum = fused_one(rows[row][column], factors[b * GROUP + row], sum);
-            sums[b * stride + column] = sum;
-        }
+    const size_t tiled = group->columns / TILE_COLUMNS * TILE_COLUMNS;
+    if (tiled) (group->batch < FEW_ROWS ? stream_floats : tile_floats)(group, tiled);
+    for (size_t b = 0; tiled < group->columns && b < group->batch; b++)
+        add_last_columns((const float *const *)group->rows, (const float *)group->factors + b * GROUP, tiled,
+                         group->columns, (float *)group->sums + b * group->sums_stride);
 }
 
 /* A factor under about a sixth of the usual size costs a whole matrix row, and adds less than a plane's own error. */

@@ -22,7 +22,8 @@ typedef enum {
 /* For each of `batch` rows: sums[0..columns) += the GROUP matrix rows, each times its factor. */
 typedef struct {
     const uint8_t *rows[GROUP];
-    const uint8_t *upcoming[GROUP]; /* the next group's rows, to prefetch */
+    bool cold;                      /* the rows are likely not in the cache; always so for a tile */
+    const uint8_t *upcoming[GROUP]; /* if so, the next group's rows, to prefetch */
     size_t columns;
     size_t batch;
     const void *factors; /* batch × GROUP */
