@@ -42,15 +42,15 @@ def benchmark(
     """Measure Sooner and its peers in turns, on the same digits with the same threads."""
     # NumPy's own threads would spin on the cores that are being measured.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    from sooner.storage import SHIPPED
     from sooner_loadtest.benchmarks.sections import SECTIONS, run_sections, show_claims
     from sooner_loadtest.benchmarks.setup import Setup
-    from sooner_loadtest.load.preparation import shipped
 
     names = sections or list(SECTIONS)
     if unknown := [name for name in names if name not in SECTIONS]:
         raise SoonerError(f"there is no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}", "bad_option")
     thread_counts = numbers("--threads", threads, int)
-    models = {"wide": wide, "gelu": gelu or wide.with_name("wide-gelu.onnx"), "small": small or shipped("digits.onnx")}
+    models = {"wide": wide, "gelu": gelu or wide.with_name("wide-gelu.onnx"), "small": small or SHIPPED / "digits.onnx"}
     setup = Setup(models, mnist, output / "work", effort, allowance_ms, soak_seconds)
     if not report:
         setup.work.mkdir(parents=True, exist_ok=True)

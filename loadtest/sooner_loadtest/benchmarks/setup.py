@@ -14,7 +14,7 @@ import sooner
 from sooner.engine.model import companion_files
 from sooner.errors import SoonerError
 from sooner.formats import read_array
-from sooner_loadtest.load.preparation import shipped
+from sooner.storage import SHIPPED
 from sooner_loadtest.peers.runtimes import on_onnxruntime
 
 Floats = NDArray[np.float32]
@@ -35,7 +35,7 @@ class Setup:
     @cached_property
     def _digits(self) -> tuple[Floats, Floats]:
         if self.mnist is None:
-            samples: Any = read_array(shipped("samples.npz"))
+            samples: Any = read_array(SHIPPED / "samples.npz")
             # They are too few for the default risk, so each also counts moved by a pixel in each direction.
             moved = [np.roll(samples[:-_SAMPLES_FOR_TESTING], step, axis=1) for step in (0, 1, -1, 28, -28)]
             return np.concatenate(moved), samples[-_SAMPLES_FOR_TESTING:]

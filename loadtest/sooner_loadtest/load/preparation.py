@@ -7,7 +7,6 @@ import math
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
-from importlib.resources import files
 from json import JSONDecodeError
 from pathlib import Path
 from typing import Any, Literal
@@ -18,6 +17,7 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array, read_batches
+from sooner.storage import SHIPPED
 from sooner_client.wire import MSGPACK, encode_request, refusal
 from sooner_loadtest.load.address import Address
 from sooner_loadtest.load.workloads import JSON, Jobs, Predictions
@@ -27,10 +27,6 @@ _MOST_NUMBERS = 1 << 23
 _VECTORS = 32
 _FREE_SIZE = 16
 _PREPARE_SECONDS = 300
-
-
-def shipped(name: str) -> Path:
-    return Path(str(files("sooner") / "shipped" / name))
 
 
 class _Server:
@@ -154,7 +150,7 @@ def _from_file(file: Path, specs: Sequence[Mapping[str, Any]], drop: Sequence[st
 def _made_up(specs: Sequence[Mapping[str, Any]], rows: int, seed: int) -> list[Any]:
     """The shipped digits where they fit; else floats in [0, 1), and 0 or 1 for other types."""
     if len(specs) == 1 and math.prod(_row_shape(specs[0])) == 28 * 28:
-        digits: Any = read_array(shipped("samples.npz"))
+        digits: Any = read_array(SHIPPED / "samples.npz")
         return [digits.take(range(at * rows, (at + 1) * rows), 0, mode="wrap") for at in range(_count(specs, rows))]
     logging.getLogger(__name__).warning("the inputs are random; real ones (--inputs) may stop at other resolutions")
     random = np.random.default_rng(seed)

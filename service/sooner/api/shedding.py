@@ -9,7 +9,7 @@ import asyncio
 import re
 import time
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 from starlette.types import Scope
@@ -68,7 +68,7 @@ class Shedder:
         self._service.recorder.request(known.scope, known.route, name, _STATUS, _ERROR.code, time.monotonic())
         return b"%sx-request-id: %s\r\n\r\n%s" % (_HEAD, name.encode(), _BODY)
 
-    def remember(self, data: bytes, scope: Scope, body_size: int) -> None:
+    def remember(self, data: bytes, scope: Any, body_size: int) -> None:
         """`data` began a request that the parser found whole, and that keeps its connection open."""
         head, route = data[: data.find(_END_OF_HEAD)], _ROUTES.get(scope["path"].rpartition("/")[2])
         if head in self._known or route is None or scope["method"] != "POST" or len(head) > _LONGEST_HEAD:

@@ -10,7 +10,7 @@ _BUSY_SHARE = 0.25
 
 
 class Cores:
-    """A pass waits for its slowest thread, so one that shares its core with a busy event loop holds all the others up."""
+    """A pass waits for its slowest thread, so one that shares its core with a busy loop holds the others up."""
 
     def __init__(self) -> None:
         self._all_but_one = max(1, available_threads() - 1)

@@ -21,8 +21,10 @@ PATIENCE_SECONDS = 0.1
 _AUDIT_PATIENCE_SECONDS = 1.0
 # A pass cannot be interrupted, so this is how long a newcomer may have to wait.
 _LONGEST_PASS_SECONDS = 0.025
+# While deadlines are about, a pass takes no more than this share of the tightest one seen lately.
+_FIRST_PASS_SHARE, _LATER_PASS_SHARE = 0.25, 0.15
 _DEADLINE_MEMORY_SECONDS = 2.0
-_MOST_ROWS, _FIRST_ROWS = 256, 4
+_MOST_ROWS, _CROWD_ROWS, _FIRST_ROWS = 256, 12, 4
 # The answer must still be written and sent, so refining ends this far ahead of the deadline.
 _SENDING_SHARE, _MOST_SENDING_SECONDS = 0.3, 0.02
 # A queue that would use up more of a request's time than this only turns answers into late answers.
@@ -104,7 +106,9 @@ class Scheduler:
                 self._tightest, self._tightest_seen = budget, now
             if not self.has_room(request.deadline, now):
                 raise crowded_out()
-            request.owed = self._usual_owed = self._seconds_left(request)
+            # By the time that the backlog matters, rows share their passes.
+            together = max(1, _CROWD_ROWS // request.refinement.rows)
+            request.owed = self._usual_owed = self._seconds_left(request, together) / together
             self._backlog += request.owed
             self._latest_deadline = max(self._latest_deadline, request.deadline)
         self._requests[request] = None
@@ -157,8 +161,8 @@ class Scheduler:
     def _cost(self, request: Request) -> Cost:
         return self._costs[request.refinement.program.identity, request.refinement.resolution]
 
-    def _seconds_left(self, request: Request) -> float:
-        return self._cost(request).seconds(request.refinement.rows_left * request.row_values)
+    def _seconds_left(self, request: Request, times: int = 1) -> float:
+        return self._cost(request).seconds(times * request.refinement.rows_left * request.row_values)
 
     def _overdue(self, waiting: list[Request], now: float) -> Request | None:
         def out_of_patience(request: Request) -> float:
@@ -180,7 +184,8 @@ class Scheduler:
         leader = waiting[0]
         resolution, cost = leader.refinement.resolution, self._cost(leader)
         tight = now - self._tightest_seen < _DEADLINE_MEMORY_SECONDS
-        end = now + min(_LONGEST_PASS_SECONDS, self._tightest / 4 if tight else math.inf)
+        share = _FIRST_PASS_SHARE if leader.refinement.last is None and not leader.is_audit else _LATER_PASS_SHARE
+        end = now + min(_LONGEST_PASS_SECONDS, self._tightest * share if tight else math.inf)
         most_rows = _MOST_ROWS if cost.known else _FIRST_ROWS
         requests: list[Request] = []
         pieces: list[Piece] = []
