@@ -41,9 +41,8 @@ def test_curl_prints_the_events_that_are_shown(run):
     (shown,) = blocks("README.md", "")
     for event, line in zip(events, shown.splitlines(), strict=True):
         fields = json.loads(line[5:].replace(", …", ""))
-        assert fields == {name: event[name] for name in fields} | {
-            "error_bar": pytest.approx(event["error_bar"], abs=0.01)
-        }
+        assert fields.pop("error_bar") == pytest.approx(event["error_bar"], abs=0.01)
+        assert fields.items() <= event.items()
 
 
 def test_the_commands(run):
