@@ -139,6 +139,14 @@ def test_twice_the_exact_rate_loses_precision_and_no_request(server):
     assert {request.refinement.last.resolution for request in accepted} >= {2, 3}
 
 
+def test_a_request_that_would_wait_in_vain_for_its_refinement_is_answered_at_once(server):
+    accepted, _ = server.offer(0.7 / SECONDS_PER_ROW[1], 1, deadline_ms=50)
+    server.drain()
+    rough = [server.ended[each] - each.refinement.arrived for each in accepted if each.refinement.last.resolution == 1]
+    assert len(rough) > len(accepted) / 2
+    assert np.median(rough) < 0.01
+
+
 def test_three_times_the_capacity_keeps_the_answers_coming_and_starves_nobody(server):
     patient, audit, capacity = server.add("patient"), server.add("audit", is_audit=True), 1 / SECONDS_PER_ROW[1]
     start = server.now

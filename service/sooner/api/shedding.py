@@ -24,6 +24,9 @@ from sooner.serving.scheduler import crowded_out
 _ERROR = crowded_out()
 _HEAD, _BODY = error_response(_ERROR)
 _STATUS = status_of(_ERROR.code)
+# A request waits for the loop in its socket, to be decoded, to be handed its answer, and to have that written.
+_TURNS_TO_ANSWER = 4
+_LAG_MEMORY_SECONDS = 0.05
 _END_OF_HEAD = b"\r\n\r\n"
 _MOST_HEADS, _LONGEST_HEAD = 2048, 1024
 _NEED_THE_FULL_WAY = frozenset({b"origin", b"content-encoding", b"transfer-encoding", b"expect", b"upgrade"})
@@ -49,23 +52,28 @@ class Shedder:
         self._access = Access(service.settings)
         self._known: dict[bytes, _Known] = {}
         self._unqueued = 0  # let in during this turn of the loop, and not yet known to the scheduler
+        self._loop = asyncio.get_running_loop()
+        self._turn_has_begun = False
+        self._lag = self._lag_measured = 0.0  # how long a turn of the loop takes, and when that was last seen
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._unqueued or self._runner.queue_depth)
+        return self._turn_has_begun or self._runner.in_flight > 0
 
     def refusal(self, data: bytes) -> bytes | None:
         """The whole response if `data` is one whole request that has no chance, or None to let it in."""
         if not (known := self._known.get(data[: data.find(_END_OF_HEAD)])) or known.size != len(data):
             return None
-        milliseconds = deadline_in(data)
-        if not milliseconds or self._runner.has_room(milliseconds / 1000, self._unqueued):
-            if not self._unqueued:
-                asyncio.get_running_loop().call_soon(self._count_afresh)
+        milliseconds, now = deadline_in(data), time.monotonic()
+        if not self._turn_has_begun:
+            self._turn_has_begun = True
+            self._loop.call_soon(self._end_turn)
+        lag = self._lag if now - self._lag_measured < _LAG_MEMORY_SECONDS else 0
+        if not milliseconds or self._runner.has_room(milliseconds / 1000, self._unqueued, _TURNS_TO_ANSWER * lag):
             self._unqueued += 1
             return None
         name = request_id(known.headers)
-        self._service.recorder.request(known.scope, known.route, name, _STATUS, _ERROR.code, time.monotonic())
+        self._service.recorder.request(known.scope, known.route, name, _STATUS, _ERROR.code, now)
         return b"%sx-request-id: %s\r\n\r\n%s" % (_HEAD, name.encode(), _BODY)
 
     def remember(self, data: bytes, scope: Any, body_size: int) -> None:
@@ -83,8 +91,13 @@ class Shedder:
             logged = {"method": "POST", "raw_path": scope["raw_path"]}
             self._known[head] = _Known(len(data), logged, headers, route)
 
-    def _count_afresh(self) -> None:
-        self._unqueued = 0
+    def _end_turn(self) -> None:
+        self._turn_has_begun, self._unqueued = False, 0
+        self._loop.call_soon(self._measure_lag, time.monotonic())
+
+    def _measure_lag(self, since: float) -> None:
+        self._lag_measured = time.monotonic()
+        self._lag += (self._lag_measured - since - self._lag) / 2
 
 
 def deadline_in(data: bytes) -> float | None:

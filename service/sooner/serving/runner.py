@@ -80,11 +80,12 @@ class Runner:
             stream.watch_deadline(now)
         return stream
 
-    def has_room(self, seconds: float, unqueued: int) -> bool:
-        """Whether a request with this much time would be taken, after `unqueued` that are about to be submitted."""
+    def has_room(self, seconds: float, unqueued: int, lost: float) -> bool:
+        """Whether to take a request with this much time, of which `lost` will go by outside the scheduler, after
+        `unqueued` others that are about to be submitted."""
         now = time.monotonic()
         with self._lock:
-            return self._scheduler.has_room(now + seconds, now, unqueued)
+            return self._scheduler.has_room(now + seconds, now + lost, unqueued)
 
     def cancel_all(self) -> None:
         for stream, _, _ in list(self._open.values()):

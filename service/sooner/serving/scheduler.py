@@ -10,6 +10,7 @@ The rules, in order:
 
 import math
 from collections import defaultdict
+from operator import attrgetter
 from typing import NamedTuple
 
 from sooner.engine.pieces import Piece
@@ -30,6 +31,8 @@ _SENDING_SHARE, _MOST_SENDING_SECONDS = 0.3, 0.02
 # A queue that would use up more of a request's time than this only turns answers into late answers.
 _QUEUE_SHARE = 0.5
 _MOST_GUESSED_SECONDS = 0.002  # for a request that has not been decoded yet
+_LOAD_MEMORY_SECONDS, _LEAST_SPARE = 0.1, 0.05
+_DEADLINE = attrgetter("deadline")
 _MOST_AUDITS, _MOST_AUDIT_VALUES = 64, 8 << 20
 _ALL_CARRY_BYTES = 4 * CARRY_BYTES
 
@@ -81,6 +84,7 @@ class Scheduler:
         self._costs: defaultdict[tuple[str, int], Cost] = defaultdict(Cost)
         self._backlog = 0.0  # seconds of first resolutions that have a deadline
         self._usual_owed = self._latest_deadline = 0.0
+        self._first_share, self._finished_at = 0.0, -math.inf  # of recent time, spent on first resolutions
         self._next_patient_turn = 0.0
         self._tightest, self._tightest_seen = math.inf, -math.inf
 
@@ -106,9 +110,7 @@ class Scheduler:
                 self._tightest, self._tightest_seen = budget, now
             if not self.has_room(request.deadline, now):
                 raise crowded_out()
-            # By the time that the backlog matters, rows share their passes.
-            together = max(1, _CROWD_ROWS // request.refinement.rows)
-            request.owed = self._usual_owed = self._seconds_left(request, together) / together
+            request.owed = self._usual_owed = self._seconds_in_a_crowd(request)
             self._backlog += request.owed
             self._latest_deadline = max(self._latest_deadline, request.deadline)
         self._requests[request] = None
@@ -128,9 +130,7 @@ class Scheduler:
 
     def schedule(self, now: float) -> tuple[Batch | None, list[Request]]:
         """The next pass, and the requests that end here for lack of time."""
-        hopeless = [
-            each for each in self._requests if each.deadline < math.inf and now + self._seconds_left(each) > each.limit
-        ]
+        hopeless = self._hopeless(now)
         for request in hopeless:
             self.remove(request)
         if not self._requests and hopeless:
@@ -147,6 +147,9 @@ class Scheduler:
 
     def finish(self, batch: Batch, seconds: float, now: float) -> None:
         batch.cost.record(batch.values, seconds)
+        kept = math.exp((self._finished_at - now) / _LOAD_MEMORY_SECONDS)
+        gained = -math.expm1(-seconds / _LOAD_MEMORY_SECONDS) if batch.resolution == 1 else 0
+        self._first_share, self._finished_at = self._first_share * kept + gained, now
         if batch.out_of_turn:
             self._next_patient_turn = now + seconds
         for request in batch.requests:
@@ -163,6 +166,24 @@ class Scheduler:
 
     def _seconds_left(self, request: Request, times: int = 1) -> float:
         return self._cost(request).seconds(times * request.refinement.rows_left * request.row_values)
+
+    def _seconds_in_a_crowd(self, request: Request) -> float:
+        """By the time that a queue matters, rows share their passes."""
+        together = max(1, _CROWD_ROWS // max(1, request.refinement.rows_left))
+        return self._seconds_left(request, together) / together
+
+    def _hopeless(self, now: float) -> list[Request]:
+        """A refinement also waits for those ahead of it, in the time that first resolutions leave. Where it would
+        wait in vain, the caller is better off with the rough answer now than with the same one at the deadline."""
+        hopeless, wait = [], 0.0
+        spare = max(1 - self._first_share, _LEAST_SPARE) * _QUEUE_SHARE
+        for request in sorted([each for each in self._requests if each.deadline < math.inf], key=_DEADLINE):
+            refining = request.refinement.last is not None
+            if now + refining * wait + self._seconds_left(request) > request.limit:
+                hopeless.append(request)
+            elif refining:
+                wait += self._seconds_in_a_crowd(request) / spare
+        return hopeless
 
     def _overdue(self, waiting: list[Request], now: float) -> Request | None:
         def out_of_patience(request: Request) -> float:
