@@ -1,6 +1,8 @@
+import gc
 import json
 import logging
 import shutil
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -96,6 +98,19 @@ def test_what_is_kept_is_bounded(path, monkeypatch):
     for seed in range(10):
         model.predict(rows(200, seed))
     assert (state(model)["samples_seen"], state(model)["samples"]) == (2000, 500)
+
+
+def test_a_replaced_calibration_is_freed_without_waiting_for_the_collector(path):
+    model = sooner.load(path, risk=RISK, learn=True, audit_share=1)
+    model.predict(rows(400))
+    old = weakref.ref(model._learner.calibration)
+    gc.disable()
+    try:
+        for seed in (1, 2):
+            model.predict(rows(100, seed))
+        assert old() is None
+    finally:
+        gc.enable()
 
 
 def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):

@@ -1,7 +1,7 @@
 """Error bars from a sample of rows. docs/stopping.md states the guarantee."""
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from sooner.stopping.statistics import samples_for, shared_ranks
 YARDSTICK_ROWS = 100
 # A row this many times the usual size has its error scaled down before ranking: one outlier must not set every bar.
 _OUTSIZED = 4
+_RISKS_REMEMBERED = 64
 # The audit widens a bar by multiplying it, so none may be zero.
 _LEAST_ERROR = 1e-20
 
@@ -32,13 +33,18 @@ class Calibration:
     samples: Samples  # oldest first
     widening: tuple[float, ...]  # for each resolution, what the audit has multiplied its bars by
     threshold: float | None  # where the samples' `threshold_gap` was measured from
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_cached_bars", lru_cache(maxsize=16)(self._bars))
+    _by_risk: dict[float, tuple[Bar, ...] | None] = field(default_factory=dict, init=False, repr=False)
 
     def bars(self, risk: float) -> tuple[Bar, ...] | None:
         """None if the samples are too few for this risk."""
-        return self._cached_bars(risk)  # type: ignore[attr-defined, no-any-return]
+        try:
+            return self._by_risk[risk]
+        except KeyError:
+            bars = self._bars(risk)
+        if len(self._by_risk) >= _RISKS_REMEMBERED:
+            self._by_risk.clear()
+        self._by_risk[risk] = bars
+        return bars
 
     def samples_needed(self, risk: float) -> int:
         return YARDSTICK_ROWS + samples_for(risk, len(self.widening))
