@@ -58,6 +58,6 @@ def test_a_crowded_server_refuses_only_what_has_no_chance_and_keeps_the_connecti
         assert raw_response(caller)[0] == 200
         server.assert_no_traceback()
     assert [status for status, _ in refusals] == [504, 504, 504, 401, 401]
-    first, second, third = (fields for _, fields in refusals[:3])
-    assert first.pop("id") == "a", "only the first of its kind is decoded"
-    assert first == second == third
+    for _, fields in refusals[:3]:
+        assert fields["code"] == "deadline_exceeded"
+        assert "id" not in fields, "it was decoded"

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from sooner.api.errors import error_reply
+from sooner.api.replies import Reply
 from sooner.api.settings import Settings
 from sooner.errors import SoonerError
 
 if TYPE_CHECKING:
-    from sooner.api.shedding import Shedder
+    from sooner.api.shortcut import Shortcut
 
 ARRIVED = "sooner.arrived"
 CONNECTION = "sooner.connection"
@@ -22,11 +23,9 @@ _CHECKS_PER_IDLE_TIME = 4
 _MOST_JOINED_BYTES = 1 << 16
 
 
-def error_response(error: SoonerError) -> tuple[bytes, bytes]:
-    """For use without ASGI: the head, to which more headers may be added, and the body."""
-    reply = error_reply(error)
-    headers = [b"%s: %s\r\n" % header for header in reply.raw_headers]
-    return b"".join([STATUS_LINE[reply.status_code], *headers]), bytes(reply.body)
+def _response(reply: Reply, *more_headers: tuple[bytes, bytes]) -> bytes:
+    headers = [b"%s: %s\r\n" % header for header in (*reply.raw_headers, *more_headers)]
+    return b"".join([STATUS_LINE[reply.status_code], *headers, b"\r\n", reply.body])
 
 
 class _HeadWithBody:
@@ -57,10 +56,13 @@ class _HeadWithBody:
 class Connection(HttpToolsProtocol):
     """ASGI reports a disconnect only to a task that waits for it; `on_lost` saves each request that task."""
 
-    def __init__(self, settings: Settings, shedder: "Shedder", **arguments: Any) -> None:
+    def __init__(self, settings: Settings, shortcut: "Shortcut", **arguments: Any) -> None:
         super().__init__(**arguments)
         self.settings = settings
-        self._shedder = shedder
+        self._shortcut = shortcut
+        self._awaits_answer = self._is_last_answer = False
+        self._unparsed = b""  # the start of a request for the shortcut, or what came behind one
+        self._arrived = 0.0
         self.lost = False
         self.on_lost: Callable[[], object] | None = None
         self._received = 0
@@ -88,16 +90,61 @@ class Connection(HttpToolsProtocol):
             self._refuse(SoonerError(f"{limit} connections are open already (--max-connections)", "queue_full"))
             return
         self._received += len(data)
-        may_shed = self._shedder.is_busy and self._is_between_requests() and not self.flow.write_paused
-        if may_shed and (response := self._shedder.refusal(data)):
-            self._unset_keepalive_if_required()  # _check_idle does its job
-            self.transport.write(response)
+        if self._awaits_answer:
+            self._unparsed += data
+            self.flow.pause_reading()
             return
+        if self._unparsed:
+            data, self._unparsed = self._unparsed + data, b""
+        else:
+            self._arrived = time.monotonic()
+        if not self._is_between_requests():
+            self._parse(data)
+        elif not (head := self._shortcut.recognise(data)):
+            before = self.cycle
+            self._parse(data)
+            if (cycle := self.cycle) is not before and cycle.keep_alive and not self.pipeline:
+                self._shortcut.remember(data, cycle.scope, len(cycle.body))
+        elif len(data) > head.body_end or self.flow.write_paused:
+            self._parse(data)
+        else:
+            self._unset_keepalive_if_required()  # _check_idle does its job
+            if len(data) < head.body_end:
+                self._unparsed = data
+            elif not self._shortcut.answer(self, head, data, self._arrived):
+                self._parse(data)
+
+    def await_answer(self, on_lost: Callable[[], object]) -> None:
+        """The shortcut has taken a request. Whatever follows it waits for `send_answer`."""
+        self._awaits_answer, self.on_lost = True, on_lost
+
+    def send_answer(self, reply: Reply, request_id: str) -> None:
+        self._awaits_answer, self.on_lost = False, None
+        if self.transport.is_closing():
+            return
+        id_header = (b"x-request-id", request_id.encode())
+        self.transport.write(_response(reply, *self.server_state.default_headers, id_header))
+        if self._is_last_answer:
+            self.transport.close()
+        elif self._unparsed:
+            self.flow.resume_reading()
+            self._parse_what_waits()
+
+    def shutdown(self) -> None:
+        if self._awaits_answer:
+            self._is_last_answer = True
+        else:
+            self._parse_what_waits()
+            super().shutdown()
+
+    def _parse_what_waits(self) -> None:
+        data, self._unparsed = self._unparsed, b""
+        if data:
+            self._parse(data)
+
+    def _parse(self, data: bytes) -> None:
         self._received_outside_body += len(data)
-        before = self.cycle
         super().data_received(data)
-        if may_shed and (cycle := self.cycle) is not before and cycle.keep_alive and not cycle.more_body:
-            self._shedder.remember(data, cycle.scope, len(cycle.body))
         if self._received_outside_body > MAX_HEAD_BYTES:
             self._refuse(SoonerError(f"the URL and headers are longer than {MAX_HEAD_BYTES} bytes", "too_large"))
 
@@ -127,6 +174,8 @@ class Connection(HttpToolsProtocol):
         unsent = self.transport.get_write_buffer_size()
         if self.transport.is_closing() and not unsent:
             return
+        if not self._awaits_answer:
+            self._parse_what_waits()
         progress = (self._received, unsent)
         waiting = unsent > 0 or self._awaits_request()
         self._idle_checks = self._idle_checks + 1 if waiting and progress == self._progress else 0
@@ -142,7 +191,7 @@ class Connection(HttpToolsProtocol):
             self._refuse(SoonerError(f"the body stopped arriving for {seconds:g} s (--idle-seconds)", "idle"))
 
     def _awaits_request(self) -> bool:
-        if self.transport.get_protocol() is not self:
+        if self._awaits_answer or self.transport.get_protocol() is not self:
             return False
         return (
             self.cycle is None or self.cycle.response_complete or (self.cycle.more_body and not self.flow.read_paused)
@@ -152,5 +201,5 @@ class Connection(HttpToolsProtocol):
         if self.transport.is_closing():
             return
         if self.cycle is None or self.cycle.response_complete or not self.cycle.response_started:
-            self.transport.write(b"%sconnection: close\r\n\r\n%s" % error_response(error))
+            self.transport.write(_response(error_reply(error), (b"connection", b"close")))
         self.transport.close()

@@ -4,12 +4,21 @@ from typing import Any
 
 from sooner.api.binary import pack, packed_tensor
 from sooner.api.bodies import off_loop_if_large
+from sooner.api.replies import MSGPACK, Reply
 from sooner.engine.events import Event
 from sooner.formats import dump_json
 
 
 async def encode_event(event: Event, *, binary: bool) -> bytes:
     return await off_loop_if_large(output_bytes(event), _as_msgpack if binary else _as_json, event)
+
+
+def json_reply(event: Event) -> Reply:
+    return Reply(_as_json(event))
+
+
+def msgpack_reply(event: Event) -> Reply:
+    return Reply(_as_msgpack(event), MSGPACK)
 
 
 def output_bytes(event: Event) -> int:

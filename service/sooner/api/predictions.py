@@ -7,16 +7,16 @@ from typing import Any
 from fastapi import APIRouter, Request, Response, WebSocket
 
 from sooner.api import schemas
-from sooner.api.answers import every_event, last_event, submit
-from sooner.api.bodies import off_loop_if_large, read_body
-from sooner.api.decoding import Prediction, decode_body
-from sooner.api.encoding import encode_event
-from sooner.api.replies import JSON, MSGPACK, Reply
-from sooner.api.service import Call, call_of
+from sooner.api.answers import Exchange, answer_once, every_event, read_exchange, submit
+from sooner.api.decoding import decode_body
+from sooner.api.encoding import encode_event, json_reply, msgpack_reply
+from sooner.api.replies import Reply
+from sooner.api.service import call_of
+from sooner.api.settings import Settings
 from sooner.api.sockets import PredictionSocket
 from sooner.api.streams import EventStream, Message
-from sooner.engine.model import Model
 from sooner.formats import dump_json
+from sooner.serving.registry import Served
 
 router = APIRouter(prefix="/v1/models", tags=["predictions"])
 
@@ -48,11 +48,7 @@ def describe_model(request: Request, name: str) -> Response:
 )
 async def predict(request: Request, name: str) -> Response:
     """The last event. Options may stand in the query string, as they must for a file."""
-    call = call_of(request)
-    model, asked = await _read_prediction(call, request, name)
-    event = await last_event(call, model, asked)
-    binary = b"msgpack" in call.headers.get(b"accept", b"")
-    return Reply(await encode_event(event, binary=binary), MSGPACK if binary else JSON)
+    return await answer_once(request, name, read_prediction)
 
 
 @router.post(
@@ -61,7 +57,7 @@ async def predict(request: Request, name: str) -> Response:
 async def stream(request: Request, name: str) -> Response:
     """Every event, as soon as it exists. `/v1/models/{name}/ws` does the same for many requests on one WebSocket."""
     call = call_of(request)
-    model, asked = await _read_prediction(call, request, name)
+    model, asked, _ = await read_exchange(request, name, read_prediction)
 
     async def messages() -> AsyncGenerator[Message, None]:
         source = submit(call.service, model, asked, call.arrived, last_only=False)
@@ -80,14 +76,8 @@ async def socket(websocket: WebSocket, name: str) -> None:
     await PredictionSocket(websocket, name).serve()
 
 
-async def _read_prediction(call: Call, request: Request, name: str) -> tuple[Model, Prediction]:
-    service = call.service
-    model = service.registry.get(name)
-    service.check_intake()
-    body = await read_body(request)
-    content_type, query = call.headers.get(b"content-type", b""), request.scope["query_string"]
-    # A small .npz may unpack to a large array.
-    size = service.settings.max_body_bytes if body.startswith(b"PK") else len(body)
-    asked = await off_loop_if_large(size, decode_body, model, service.settings, body, content_type, query)
-    call.hold_at_least(asked.size)
-    return model, asked
+def read_prediction(
+    served: Served, settings: Settings, headers: dict[bytes, bytes], query: bytes, body: bytes
+) -> Exchange:
+    asked = decode_body(served.model, settings, body, headers.get(b"content-type", b""), query)
+    return Exchange(served.model, asked, msgpack_reply if b"msgpack" in headers.get(b"accept", b"") else json_reply)

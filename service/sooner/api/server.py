@@ -25,7 +25,7 @@ from sooner.api.connection import Connection
 from sooner.api.logs import configure_logs, flush_logs
 from sooner.api.service import Service
 from sooner.api.settings import Settings
-from sooner.api.shedding import Shedder
+from sooner.api.shortcut import Shortcut
 from sooner.errors import SoonerError
 from sooner.kernels import kernel_name
 from sooner.serving.registry import Registry
@@ -123,7 +123,7 @@ class _Server(uvicorn.Server):
 
 def _config(app: Any, service: Service) -> uvicorn.Config:
     settings = service.settings
-    protocol: Any = partial(Connection, settings, Shedder(service))
+    protocol: Any = partial(Connection, settings, Shortcut(service))
     return uvicorn.Config(
         app,
         http=protocol,

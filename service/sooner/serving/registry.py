@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 _Fingerprint = tuple[object, ...]
 
 
-class _Served(NamedTuple):
+class Served(NamedTuple):
     model: Model
     version: str
 
@@ -32,7 +32,7 @@ class Registry:
         self._paths = paths
         self._progress = progress
         self._load_settings = load_settings
-        self._served: dict[str, _Served] = {}
+        self._served: dict[str, Served] = {}
         self._faults: dict[str, str] = {}
         self._tried: dict[str, _Fingerprint] = {}
         self._closed = threading.Event()
@@ -42,10 +42,10 @@ class Registry:
         return [served.model for _, served in sorted(self._served.copy().items())]
 
     def get(self, name: str) -> Model:
-        return self._find(name).model
+        return self.find(name).model
 
     def version(self, name: str) -> str:
-        return self._find(name).version
+        return self.find(name).version
 
     def load(self) -> None:
         """A broken model in a folder is logged and left out. One that was named, or the only one, is an error."""
@@ -75,7 +75,7 @@ class Registry:
         for model in self.models:
             model.close()
 
-    def _find(self, name: str) -> _Served:
+    def find(self, name: str) -> Served:
         if served := self._served.get(name):
             return served
         if not self.loaded:
@@ -113,7 +113,7 @@ class Registry:
             expected = isinstance(error, SoonerError | OSError)
             logger.error("model %s could not be loaded, so %s: %s", file.name, outcome, error, exc_info=not expected)
             return
-        self._served[file.name] = _Served(model, file.version)
+        self._served[file.name] = Served(model, file.version)
         self._faults.pop(file.name, None)
         logger.info("%s %s from %s", "reloaded" if old else "loaded", file.name, file.path)
         if hint := model.describe().get("hint"):

@@ -37,6 +37,8 @@ class Runner:
         self._wake = threading.Lock()
         self._open: dict[Request, tuple[EventStream, Model, bool]] = {}
         self._cores = Cores()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = math.inf
         self._closing = False
         self._thread = threading.Thread(target=self._work, name="sooner-runner", daemon=True)
 
@@ -77,19 +79,32 @@ class Runner:
         self._rouse()
         self._cores.look_at_loop(now)
         if request.deadline < math.inf:
-            stream.watch_deadline(now)
+            self._wake_by(stream.check_deadline(now))
         return stream
 
-    def has_room(self, seconds: float, unqueued: int, lost: float) -> bool:
-        """Whether to take a request with this much time, of which `lost` will go by outside the scheduler, after
-        `unqueued` others that are about to be submitted."""
+    def has_room(self, seconds: float, lost: float) -> bool:
+        """Whether to take a request with this much time, of which `lost` will go by outside the scheduler."""
         now = time.monotonic()
         with self._lock:
-            return self._scheduler.has_room(now + seconds, now + lost, unqueued)
+            return self._scheduler.has_room(now + seconds, now + lost)
 
     def cancel_all(self) -> None:
         for stream, _, _ in list(self._open.values()):
             stream.cancel()
+
+    def _wake_by(self, when: float) -> None:
+        """Requests end on time even in the middle of a pass. One timer serves them all, since few ever need it."""
+        if when < self._timer_due:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = when
+            self._timer = self._loop.call_later(when - time.monotonic(), self._check_deadlines)
+
+    def _check_deadlines(self) -> None:
+        now = max(self._timer_due, time.monotonic())  # the loop's timers may ring a little early
+        self._timer, self._timer_due = None, math.inf
+        streams = [stream for stream, _, _ in self._open.values()]
+        self._wake_by(min([stream.check_deadline(now) for stream in streams], default=math.inf))
 
     def _rouse(self) -> None:
         if self._wake.locked():
@@ -100,7 +115,7 @@ class Runner:
         with self._lock:
             self._scheduler.remove(request)
         if request.refinement.last is not None and (audit := model._begin_audit(request.refinement)):
-            # Two turns of the loop from now, the answer has been written.
+            # Two turns of the loop from now, even a task has written its answer.
             self._loop.call_soon(self._loop.call_soon, self._add_audit, Request(audit, is_audit=True))
 
     def _add_audit(self, audit: Request) -> None:

@@ -30,7 +30,6 @@ _MOST_ROWS, _CROWD_ROWS, _FIRST_ROWS = 256, 12, 4
 _SENDING_SHARE, _MOST_SENDING_SECONDS = 0.3, 0.02
 # A queue that would use up more of a request's time than this only turns answers into late answers.
 _QUEUE_SHARE = 0.5
-_MOST_GUESSED_SECONDS = 0.002  # for a request that has not been decoded yet
 _LOAD_MEMORY_SECONDS, _LEAST_SPARE = 0.1, 0.05
 _DEADLINE = attrgetter("deadline")
 _MOST_AUDITS, _MOST_AUDIT_VALUES = 64, 8 << 20
@@ -83,7 +82,7 @@ class Scheduler:
         self._audits: dict[Request, None] = {}
         self._costs: defaultdict[tuple[str, int], Cost] = defaultdict(Cost)
         self._backlog = 0.0  # seconds of first resolutions that have a deadline
-        self._usual_owed = self._latest_deadline = 0.0
+        self._latest_deadline = 0.0
         self._first_share, self._finished_at = 0.0, -math.inf  # of recent time, spent on first resolutions
         self._next_patient_turn = 0.0
         self._tightest, self._tightest_seen = math.inf, -math.inf
@@ -110,14 +109,14 @@ class Scheduler:
                 self._tightest, self._tightest_seen = budget, now
             if not self.has_room(request.deadline, now):
                 raise crowded_out()
-            request.owed = self._usual_owed = self._seconds_in_a_crowd(request)
+            request.owed = self._seconds_in_a_crowd(request)
             self._backlog += request.owed
             self._latest_deadline = max(self._latest_deadline, request.deadline)
         self._requests[request] = None
 
-    def has_room(self, deadline: float, now: float, unqueued: int = 0) -> bool:
-        """Whether the work ahead, with `unqueued` more requests on their way, leaves a newcomer enough of its time."""
-        room = max(_QUEUE_SHARE * (deadline - now), 0) - unqueued * min(self._usual_owed, _MOST_GUESSED_SECONDS)
+    def has_room(self, deadline: float, now: float) -> bool:
+        """Whether the work ahead leaves a newcomer enough of its time."""
+        room = max(_QUEUE_SHARE * (deadline - now), 0)
         if self._backlog <= room:
             return True
         if deadline >= self._latest_deadline:

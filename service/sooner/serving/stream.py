@@ -1,6 +1,7 @@
 """One request's events as the event loop sees them."""
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Self
@@ -16,7 +17,7 @@ class EventStream:
     Use it on the event loop only. It ends once: with a final event or with an error.
     """
 
-    __slots__ = ("_ended", "_error", "_events", "_on_end", "_request", "_timer", "_waiter")
+    __slots__ = ("_ended", "_error", "_events", "_on_end", "_react", "_request", "_waiter")
 
     def __init__(self, request: Request, on_end: Callable[[Request], None]) -> None:
         self._request, self._on_end = request, on_end
@@ -24,7 +25,7 @@ class EventStream:
         self._error: SoonerError | None = None
         self._ended = False
         self._waiter: asyncio.Future[None] | None = None
-        self._timer: asyncio.TimerHandle | None = None
+        self._react: Callable[[Event | SoonerError], None] | None = None
 
     def __aiter__(self) -> Self:
         return self
@@ -45,6 +46,13 @@ class EventStream:
             pass
         return event
 
+    def when_ended(self, react: Callable[[Event | SoonerError], None]) -> None:
+        """In place of `last`, for a caller without a task. `react` must not raise."""
+        if self._ended:
+            react(self._error or self._events[-1])
+        else:
+            self._react = react
+
     def cancel(self) -> None:
         self.cut_short("cancelled")
 
@@ -56,13 +64,13 @@ class EventStream:
         except SoonerError as error:
             self.deliver(error.with_traceback(None))
 
-    def watch_deadline(self, now: float) -> None:
-        """End on time even while the worker is in the middle of a pass."""
+    def check_deadline(self, now: float) -> float:
+        """End if the time is up. Returns when to check again."""
         request = self._request
-        if (until := request.due if now < request.due else request.limit) <= now:
-            self.cut_short("deadline")
-        else:
-            self._timer = asyncio.get_running_loop().call_later(until - now, self.watch_deadline, until)
+        if (until := request.due if now < request.due else request.limit) > now:
+            return until
+        self.cut_short("deadline")
+        return math.inf
 
     def deliver(self, outcome: Event | SoonerError) -> None:
         if self._ended:
@@ -73,9 +81,9 @@ class EventStream:
             self._events.append(outcome)
         if isinstance(outcome, SoonerError) or outcome.final:
             self._ended = True
-            if self._timer:
-                self._timer.cancel()
-                self._timer = None
+            if react := self._react:
+                self._react = None
+                react(outcome)
             self._on_end(self._request)
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)

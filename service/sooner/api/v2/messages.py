@@ -1,10 +1,12 @@
 """From the body of `infer` to a prediction, and from its last event to the response."""
 
 import difflib
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 from pydantic import ValidationError
 
+from sooner.api.answers import Exchange
 from sooner.api.decoding import Prediction, option_from_text, parse_rows_json, prepared, stop_options
 from sooner.api.replies import Reply
 from sooner.api.settings import Settings
@@ -15,25 +17,25 @@ from sooner.engine.model import Model
 from sooner.engine.signature import Tensors
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
+from sooner.serving.registry import Served
 from sooner.stopping.options import StopOptions
 
-HEADER_LENGTH = b"inference-header-content-length"
+_HEADER_LENGTH = b"inference-header-content-length"
 
 _ASK_FOR_EARLY_STOP = ("early_stop", "gray_zone", "margin", "risk", "tolerance")
 _OTHER_EXTENSIONS = ("classification", "shared_memory_region")
 
 
-class Inference(NamedTuple):
-    prediction: Prediction
-    outputs: dict[str, bool]  # those to send, in order, and whether in binary
-
-
-def decode_inference(model: Model, settings: Settings, body: bytes, header_length: bytes | None) -> Inference:
+def read_inference(
+    served: Served, settings: Settings, headers: dict[bytes, bytes], query: bytes, body: bytes
+) -> Exchange:
+    model, header_length = served.model, headers.get(_HEADER_LENGTH)
     split = len(body) if header_length is None else _json_length(header_length, len(body))
     request = _validated(parse_rows_json(model, settings, body[:split]))
     parameters = request.parameters or {}
     inputs = prepared(model, settings, _inputs(request.inputs, body, split))
-    return Inference(Prediction(request.id, inputs, _options(model, parameters)), _outputs(model, request))
+    asked = Prediction(request.id, inputs, _options(model, parameters))
+    return Exchange(model, asked, partial(_reply, served.version, _outputs(model, request)))
 
 
 def _json_length(header: bytes, most: int) -> int:
@@ -94,6 +96,7 @@ def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
 
 
 def _outputs(model: Model, request: InferenceRequest) -> dict[str, bool]:
+    """Those to send, in order, and whether in binary."""
     names = [spec.name for spec in model.signature.outputs]
     binary = bool((request.parameters or {}).get("binary_data_output"))
     for output in request.outputs or ():
@@ -104,7 +107,7 @@ def _outputs(model: Model, request: InferenceRequest) -> dict[str, bool]:
     return {output.name: bool(_supported(output.parameters).get("binary_data", binary)) for output in request.outputs}
 
 
-def inference_reply(event: Event, version: str, wanted: dict[str, bool]) -> Reply:
+def _reply(version: str, wanted: dict[str, bool], event: Event) -> Reply:
     outputs, blobs = [], []
     for name, binary in wanted.items():
         array = event.outputs[name]
@@ -127,7 +130,7 @@ def inference_reply(event: Event, version: str, wanted: dict[str, bool]) -> Repl
     if not blobs:
         return Reply(header)
     reply = Reply(b"".join([header, *blobs]), b"application/octet-stream")
-    reply.raw_headers.append((HEADER_LENGTH, b"%d" % len(header)))
+    reply.raw_headers.append((_HEADER_LENGTH, b"%d" % len(header)))
     return reply
 
 

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from fastapi import APIRouter, Request, Response
 
-from sooner.api.answers import last_event
-from sooner.api.bodies import off_loop_if_large, read_body
-from sooner.api.encoding import output_bytes
+from sooner.api.answers import answer_once
 from sooner.api.errors import shutting_down
 from sooner.api.schemas import BINARY, json_body
 from sooner.api.service import call_of
 from sooner.api.v2 import schemas
-from sooner.api.v2.messages import HEADER_LENGTH, decode_inference, inference_reply
+from sooner.api.v2.messages import read_inference
 from sooner.api.v2.tensors import datatype_of
 from sooner.engine.signature import TensorSpec
 from sooner.errors import SoonerError
@@ -71,16 +69,7 @@ async def model_ready(request: Request, name: str) -> schemas.ModelReady:
 @router.post("/models/{name}/infer", **_INFER)
 async def infer(request: Request, name: str) -> Response:
     """Exact, unless `parameters` or the model's settings ask for an early stop or a deadline."""
-    call = call_of(request)
-    service = call.service
-    model, version = service.registry.get(name), service.registry.version(name)
-    service.check_intake()
-    body = await read_body(request)
-    header_length = call.headers.get(HEADER_LENGTH)
-    asked, outputs = await off_loop_if_large(len(body), decode_inference, model, service.settings, body, header_length)
-    call.hold_at_least(asked.size)
-    event = await last_event(call, model, asked)
-    return await off_loop_if_large(output_bytes(event), inference_reply, event, version, outputs)
+    return await answer_once(request, name, read_inference)
 
 
 @router.get("/models/{name}/versions/{version}")
