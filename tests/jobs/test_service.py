@@ -2,6 +2,7 @@
 
 import sqlite3
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ import pytest
 from job_tools import BITWISE, Puppet, events, problem, store, submit
 from servers import wait_until
 from sooner.errors import SoonerError
+from sooner.jobs.journal import Journal
 from sooner.jobs.service import JobService
 from sooner.jobs.settings import JobSettings
 from sooner.jobs.workers import ThreadWorker
@@ -183,6 +185,21 @@ def test_one_key_makes_one_job_even_at_once_and_with_a_full_queue(start):
         assert len(set(pool.map(lambda _: submit(service, [[1]], [2], key="k"), range(8)))) == 1
     assert refusal(submit, service, [[1]], [3], key="k") == "idempotency_conflict"
     assert refusal(submit, service, [[1]], [3]) == "queue_full"
+
+
+def test_a_retry_finds_its_job_between_the_journal_and_the_queue(start, monkeypatch):
+    service, accept, journalled = start(), Journal.accept, threading.Event()
+
+    def accept_and_linger(*arguments):
+        accept(*arguments)
+        journalled.set()
+        time.sleep(0.1)
+
+    monkeypatch.setattr(Journal, "accept", accept_and_linger)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(submit, service, [[1]], [2], key="k")
+        assert journalled.wait(10)
+        assert submit(service, [[1]], [2], key="k") == first.result()
 
 
 def test_finished_jobs_expire_and_give_their_room_back(start):

@@ -94,8 +94,9 @@ class JobService:
         name = request.matrix if isinstance(request.matrix, str) else None
         job = JobStatus(secrets.token_hex(12), "queued", name, created or time.time(), None)
         while True:
-            if earlier := self._admit(request, key):
-                return earlier
+            with self._intake:  # a twin with the same key may be halfway in
+                if earlier := self._admit(request, key):
+                    return earlier
             stored = self.matrices.get(name) if name else None
             try:
                 plan = self._plan(request, stored)
