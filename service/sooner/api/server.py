@@ -22,6 +22,7 @@ import uvloop
 from sooner.api.access import is_loopback
 from sooner.api.app import create_app, guarded, lifespan
 from sooner.api.connection import Connection
+from sooner.api.heap import trimming_heap
 from sooner.api.logs import configure_logs, flush_logs
 from sooner.api.service import Service
 from sooner.api.settings import Settings
@@ -53,7 +54,7 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
         **overrides,
     )
     try:
-        with _listen(settings.host, settings.port) as listener:
+        with _listen(settings.host, settings.port) as listener, trimming_heap():
             uvloop.run(_serve(settings, registry, listener, when_ready))
     finally:
         flush_logs()
