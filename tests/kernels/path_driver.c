@@ -18,7 +18,7 @@ static void write_sums(const Layer *layer, size_t rows) {
     int32_t *sums = aligned_alloc(LINE_BYTES, rows * stride * sizeof *sums);
     for (size_t row = 0; row < rows; row++) memcpy(factors + row * stride, read_bytes(layer->inputs), layer->inputs);
     multiply(&(Product){&PATH, true, layer->packed, layer->inputs, layer->outputs, rows, factors, sums,
-                        malloc(rows * stride * sizeof(uint32_t)), stride, 1});
+                        malloc(rows * stride * sizeof(uint32_t)), NULL, stride, 1});
     for (size_t row = 0; row < rows; row++) fwrite(sums + row * stride, sizeof *sums, layer->outputs, stdout);
 }
 

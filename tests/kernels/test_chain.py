@@ -97,6 +97,17 @@ def test_a_row_has_the_same_bits_in_any_batch_and_on_any_threads(path, threads):
         np.testing.assert_array_equal(resolutions(Chain(layers, threads=threads), x[:rows]), alone[:, :rows])
 
 
+@pytest.mark.parametrize("threads", [2, 3, 7])
+def test_threads_that_share_a_lone_row_count_each_live_input_once(path, threads):
+    random = np.random.default_rng(4)
+    layers = network(random, 300, 14001)
+    alone, shared = Chain(layers), Chain(layers, threads=threads)
+    for live in [*range(0, 300, 13), 64, 300]:  # few enough for some threads to get none
+        x = np.zeros((1, 300), np.float32)
+        x[0, random.permutation(300)[:live]] = 1 + random.random(live)
+        np.testing.assert_array_equal(resolutions(shared, x), resolutions(alone, x))
+
+
 def test_calls_from_several_threads_and_from_a_forked_child_share_the_pool():
     random = np.random.default_rng(3)
     chain, x = Chain(network(random, 100, 2100, 2100), threads=2), random.random((2, 100), np.float32)

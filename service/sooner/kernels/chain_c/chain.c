@@ -28,7 +28,7 @@ typedef struct {
     const Run *run;
     size_t rows;
     float *values, *scaled, *unkept;
-    int32_t *sums;
+    int32_t *sums, *partial_sums;
     uint32_t *live;
     int8_t *digits;
     float *carry; /* the next layer's part, in the first row */
@@ -66,6 +66,7 @@ static void multiply_batch(const Batch *batch, const Layer *layer, const uint8_t
         .factors = plane ? (void *)batch->digits : (void *)batch->values,
         .sums = batch->sums,
         .live = batch->live,
+        .partial_sums = batch->partial_sums,
         .stride = run->stride,
         .threads = run->threads,
     });
@@ -146,7 +147,7 @@ static void run_batch(void *context, size_t index) {
     Run *run = context;
     const size_t first = index * run->batch, left = run->pass->rows - first;
     const size_t rows = left < run->batch ? left : run->batch, cells = rows * run->stride;
-    float *scratch = thread_scratch((5 * cells + run->stride) * sizeof(float));
+    float *scratch = thread_scratch((5 * cells + run->threads * run->stride) * sizeof(float));
     if (!scratch) {
         run->out_of_memory = true;
         return;
@@ -160,6 +161,7 @@ static void run_batch(void *context, size_t index) {
         .live = (uint32_t *)(scratch + 3 * cells),
         .digits = (int8_t *)(scratch + 4 * cells),
         .unkept = scratch + 5 * cells,
+        .partial_sums = (int32_t *)(scratch + 5 * cells + run->stride),
         .carry = run->pass->carry ? run->pass->carry + first * run->carry_width + 1 : NULL,
         .noise = run->pass->noise + first,
     };

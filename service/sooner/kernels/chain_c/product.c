@@ -122,6 +122,31 @@ static void multiply_strip(void *context, size_t index) {
         product->path->sort_sums(sums + row * product->stride, columns);
 }
 
+/* One thread's share of a lone row's live inputs, into sums of its own. The caller takes the last share first. */
+static void multiply_share(void *context, size_t index) {
+    Plan plan = *(const Plan *)context;
+    Product share = *plan.product;
+    const size_t live = plan.live_counts[0], each = (live / GROUP / share.threads + 1) * GROUP;
+    const size_t rank = share.threads - 1 - index, first = lesser(rank * each, live);
+    if (rank) share.sums = share.partial_sums + (rank - 1) * share.stride;
+    share.live += first;
+    plan.live_counts[0] = lesser(each, live - first);
+    plan.product = &share;
+    plan.strip = plan.columns;
+    multiply_strip(&plan, 0);
+}
+
+/* Whole matrix rows stream faster than strips of them. Only integers give the same sum in any order. */
+static void multiply_in_shares(Plan *plan) {
+    const Product *product = plan->product;
+    pool_run(multiply_share, plan, product->threads);
+    int32_t *restrict sums = product->sums;
+    for (size_t share = 0, columns = plan->columns; share < product->threads - 1; share++) {
+        const int32_t *restrict partial = product->partial_sums + share * product->stride;
+        for (size_t i = 0; i < columns; i++) sums[i] += partial[i];
+    }
+}
+
 /* A tile multiplies zeros too, but reads and unpacks each matrix row once: it pays where rows share their live inputs. */
 static bool tile_pays(const Product *product, size_t live_total, size_t live_shared) {
     if (product->packed) return live_shared * (product->batch + 3) < live_total * 2;
@@ -152,6 +177,10 @@ void multiply(const Product *product) {
     }
 
     const size_t threads = live_total * plan.columns < WORTH_SHARING ? 1 : product->threads;
+    if (threads > 1 && product->packed && product->batch == 1) {
+        multiply_in_shares(&plan);
+        return;
+    }
     plan.strip = whole_lines((plan.columns + threads - 1) / threads);
     const size_t strips = (plan.columns + plan.strip - 1) / plan.strip;
     if (strips > 1) pool_run(multiply_strip, &plan, strips);

@@ -14,6 +14,7 @@ typedef struct {
     const void *factors; /* batch × stride */
     void *sums;          /* batch × stride, aligned to a cache line */
     uint32_t *live;      /* scratch: batch × stride */
+    int32_t *partial_sums; /* scratch: (threads - 1) × stride, aligned to a cache line */
     size_t stride;
     size_t threads; /* more than one only while the caller holds the pool */
 } Product;
