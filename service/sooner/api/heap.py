@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def trimming_heap(every_seconds: float = 5) -> Iterator[None]:
-    """Trimming at each free would cost every batch its page faults; this way, one batch in thousands pays them."""
+    """Trimming at each free would cost every batch its page faults; this way, only the first after a trim pays them."""
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it
     stopped = threading.Event()
 
