@@ -9,7 +9,7 @@ import httpx
 from servers import serve, sse_events, wait_until
 from sooner.kernels import kernel_name
 
-STATIC = Path(__file__).parent.parent / "service/sooner/api/static"
+STATIC = Path(__file__).parent.parent / "service/sooner/http/static"
 
 
 def check_serving(http: httpx.Client) -> None:

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sooner import cli
-from sooner.engine import model
 from sooner.jobs.workers import ThreadWorker
+from sooner.predict import model
 
 
 class Brake:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from sooner.errors import SoonerError
 
 if TYPE_CHECKING:
-    from sooner.engine.calibrating import CalibrationReport
-    from sooner.engine.events import Event
-    from sooner.engine.model import Model, load
+    from sooner.predict.calibrating import CalibrationReport
+    from sooner.predict.events import Event
+    from sooner.predict.model import Model, load
 
 __all__ = ["CalibrationReport", "Event", "Model", "SoonerError", "load"]
 
@@ -17,5 +17,5 @@ def __getattr__(name: str) -> Any:
     # Imported on first use: `sooner --help` and the job workers do without onnxruntime.
     if name not in __all__:
         raise AttributeError(f"module 'sooner' has no attribute {name!r}")
-    globals()[name] = value = getattr(import_module("sooner.engine.model"), name)
+    globals()[name] = value = getattr(import_module("sooner.predict.model"), name)
     return value

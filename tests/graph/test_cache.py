@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from onnx_graphs import GraphBuilder, all_steps
-from sooner.engine import planes
-from sooner.engine.cache import cache_folder
-from sooner.engine.graph import conversion
-from sooner.engine.loading import load_program
 from sooner.errors import SoonerError
+from sooner.graph import conversion
+from sooner.graph.cache import cache_folder
+from sooner.predict.loading import load_program
+from sooner.weights import planes
 
 X = {"x": np.linspace(-1, 1, 400, dtype=np.float32).reshape(2, 200)}
 
@@ -42,7 +42,7 @@ def answers(program):
 
 
 def python(code, *arguments):
-    prelude = "import os, sys\nfrom sooner.engine.loading import load_program\n"
+    prelude = "import os, sys\nfrom sooner.predict.loading import load_program\n"
     return subprocess.run([sys.executable, "-c", prelude + code, *arguments], capture_output=True, text=True)
 
 
@@ -157,7 +157,7 @@ def test_progress_is_shown_only_while_converting(tmp_path, capsys):
 def test_memory_stays_within_its_limit_and_a_cached_load_reads_no_onnx(tmp_path):
     path = model(tmp_path, widths=(784, 4096, 4096, 4096, 10))
     code = """
-from sooner.engine.inputs import probe_inputs
+from sooner.graph.inputs import probe_inputs
 program = load_program(sys.argv[1])
 for resolution in (1, 2, 3):
     program.run(probe_inputs(program.signature, 1, 0), resolution, None)

@@ -6,11 +6,11 @@ import pytest
 from onnx import TensorProto, helper
 
 from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, dense_layers, onnxruntime_outputs, stage_kinds
-from sooner.engine.graph.products import Product
-from sooner.engine.inputs import probe_inputs
-from sooner.engine.loading import load_program
-from sooner.engine.sessions import Session
 from sooner.errors import SoonerError
+from sooner.graph.inputs import probe_inputs
+from sooner.graph.products import Product
+from sooner.graph.sessions import Session
+from sooner.predict.loading import load_program
 
 
 def loaded(path, inputs=None, tolerance=1e-4):

@@ -3,10 +3,10 @@ import pytest
 from onnx import TensorProto, helper
 
 from onnx_graphs import GraphBuilder, all_steps, onnxruntime_outputs
-from sooner.engine.inputs import probe_inputs
-from sooner.engine.loading import load_program
-from sooner.engine.signature import Head
 from sooner.errors import SoonerError
+from sooner.graph.inputs import probe_inputs
+from sooner.graph.signature import Head
+from sooner.predict.loading import load_program
 
 ML = {"domain": "ai.onnx.ml"}
 

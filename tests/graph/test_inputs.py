@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sooner.engine.inputs import prepare_inputs, probe_inputs
-from sooner.engine.signature import Head, Signature, TensorSpec
 from sooner.errors import SoonerError
+from sooner.graph.inputs import prepare_inputs, probe_inputs
+from sooner.graph.signature import Head, Signature, TensorSpec
 
 
 def signature(*shape, dtype="float32", names="x", independent=True):

@@ -9,8 +9,8 @@ import pytest
 from onnx import TensorProto, helper
 
 from onnx_graphs import GraphBuilder
-from sooner.engine.loading import load_program
 from sooner.errors import SoonerError
+from sooner.predict.loading import load_program
 
 
 def refusal(path, **settings):

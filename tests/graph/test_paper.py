@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, onnxruntime_outputs
-from sooner.engine.inputs import prepare_inputs, probe_inputs
-from sooner.engine.loading import PaperPartitions, load_program
 from sooner.errors import SoonerError
+from sooner.graph.inputs import prepare_inputs, probe_inputs
 from sooner.method.activations import relu
 from sooner.method.network import Layer, LayeredNetwork
+from sooner.predict.loading import PaperPartitions, load_program
 
 PARTITIONS = PaperPartitions((0, -2, -4, -6), ((1, -1, -3, -5), (1, -1, -3, -5)), -8)
 

@@ -7,7 +7,7 @@ import pytest
 from onnx import helper, numpy_helper
 
 from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, dense_layers, onnxruntime_outputs
-from sooner.engine.loading import load_program
+from sooner.predict.loading import load_program
 
 GRAPHS = int(os.environ.get("RANDOM_GRAPHS", "150"))
 

@@ -3,9 +3,9 @@ import pytest
 from onnx import TensorProto
 
 from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, onnxruntime_outputs, stage_kinds
-from sooner.engine.inputs import prepare_inputs, probe_inputs
-from sooner.engine.loading import load_program
 from sooner.errors import SoonerError
+from sooner.graph.inputs import prepare_inputs, probe_inputs
+from sooner.predict.loading import load_program
 
 COUPLINGS = {
     "mean": lambda g, h: g.Sub(h, g.ReduceMean(h, axes=[0])),

@@ -8,9 +8,9 @@ import pytest
 
 import sooner
 from onnx_graphs import all_steps, assert_same_outputs, onnxruntime_outputs, stage_kinds
-from sooner.engine.inputs import prepare_inputs, probe_inputs
-from sooner.engine.loading import load_program
 from sooner.errors import SoonerError
+from sooner.graph.inputs import prepare_inputs, probe_inputs
+from sooner.predict.loading import load_program
 
 ZOO = sorted(path.stem for path in (Path(__file__).parents[3] / "shared" / "zoo").glob("*.onnx"))
 BEYOND_ONNXRUNTIME = {"three_layer_bn_keras", "three_layer_bn_pytorch"}

@@ -12,11 +12,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sooner import SoonerError
-from sooner.engine.planes import split_into_planes
-from sooner.kernels import Chain, available_threads, kernel_name, twin
+from sooner.kernels import Chain, available_threads, kernel_name, reference
 from sooner.kernels._chain import path_names
 from sooner.kernels.layers import Dense, Elementwise
 from sooner.kernels.packing import pack, unpack
+from sooner.weights.planes import split_into_planes
 
 seeds = st.integers(0, 2**32)
 one_path_for_all_examples = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -58,7 +58,7 @@ def test_packing_loses_nothing(rows, columns, seed):
 def test_a_layer_of_any_size_equals_the_twin_while_its_input_changes(path, rows, inputs, outputs, density, seed):
     random = np.random.default_rng(seed)
     layer = dense(random, inputs, outputs, planes=3)
-    chain, product, carry = Chain([layer]), twin.LayeredProduct(layer.planes, layer.bias, rows), None
+    chain, product, carry = Chain([layer]), reference.LayeredProduct(layer.planes, layer.bias, rows), None
     x = np.zeros((rows, inputs), np.float32)
     for planes in (1, 2, 3):
         x = x + (random.normal(size=x.shape) * (random.random(x.shape) < density) / 10**planes).astype(np.float32)
@@ -70,10 +70,10 @@ def test_a_layer_of_any_size_equals_the_twin_while_its_input_changes(path, rows,
 def test_the_activations_that_a_large_layer_leaves_out_are_made_up_for_by_the_next_resolution(path):
     random = np.random.default_rng(8)
     layer, x = dense(random, 1024, 1024), np.abs(random.normal(size=(3, 1024))).astype(np.float32)
-    factors, _ = twin.round_change(x)
-    assert 0.08 < 1 - np.count_nonzero(twin.without_small(factors)) / np.count_nonzero(factors) < 0.2
+    factors, _ = reference.round_change(x)
+    assert 0.08 < 1 - np.count_nonzero(reference.without_small(factors)) / np.count_nonzero(factors) < 0.2
     first, second, exact = resolutions(Chain([layer]), x)
-    np.testing.assert_array_equal(first, twin.LayeredProduct(layer.planes, layer.bias, 3).update(x, 1))
+    np.testing.assert_array_equal(first, reference.LayeredProduct(layer.planes, layer.bias, 3).update(x, 1))
     assert np.std(second - exact) < np.std(first - exact) / 14
 
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sooner.engine.planes import split_into_planes
-from sooner.kernels import twin
+from sooner.kernels import reference
 from sooner.kernels._chain import path_names
+from sooner.weights.planes import split_into_planes
 
 HERE = Path(__file__).parent
 SOURCE = HERE.parent.parent / "service/sooner/kernels/chain_c"
@@ -110,8 +110,8 @@ def test_path_equals_the_twin(path, tmp_path):
         sums, first, second, exact, chances = (
             np.frombuffer(answers.read(4 * len(x) * len(bias)), dtype).reshape(shape) for dtype in "iffff"
         )
-        np.testing.assert_array_equal(sums, twin.digit_sums(factors, planes.packed[0], len(bias)))
-        product = twin.LayeredProduct(planes, bias, len(x))
+        np.testing.assert_array_equal(sums, reference.digit_sums(factors, planes.packed[0], len(bias)))
+        product = reference.LayeredProduct(planes, bias, len(x))
         np.testing.assert_array_equal(first, product.update(x, 1))
         np.testing.assert_array_equal(second, product.update(x, 2))
         np.testing.assert_allclose(exact, x.astype(float) @ weights + bias, atol=3e-4)

@@ -5,7 +5,7 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.engine.pieces import run_together
+from sooner.predict.batching import run_together
 from sooner.serving.scheduler import PATIENCE_SECONDS, Request, Scheduler
 from sooner.stopping.options import StopOptions
 

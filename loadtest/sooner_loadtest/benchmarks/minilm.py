@@ -18,8 +18,8 @@ from typer import Option
 
 import sooner
 from sooner.cli.running import run
-from sooner.engine.signature import Tensors
 from sooner.errors import SoonerError
+from sooner.graph.signature import Tensors
 from sooner_loadtest.commands import new_app
 
 _REPOSITORY = "Xenova/all-MiniLM-L6-v2"

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import sooner
-from sooner.engine.model import companion_files
 from sooner.errors import SoonerError
 from sooner.formats import read_array
+from sooner.predict.model import companion_files
 from sooner.storage import SHIPPED
 from sooner_loadtest.peers.runtimes import on_onnxruntime
 

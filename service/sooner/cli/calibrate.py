@@ -33,7 +33,7 @@ def calibrate(
     import sooner
     from sooner.cli.plots import figure
     from sooner.cli.rows import read_rows
-    from sooner.engine.settings import settings_path
+    from sooner.predict.settings import settings_path
 
     settings = options.given(decision=decision)
     with ExitStack() as stack:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sooner.engine.events import Event
-from sooner.engine.inputs import probe_inputs
-from sooner.engine.model import Model
-from sooner.engine.progress import progress_bar
-from sooner.engine.sessions import cause_of
-from sooner.engine.signature import Tensors
-from sooner.engine.timing import race
 from sooner.errors import SoonerError
 from sooner.formats import read_array
+from sooner.graph.inputs import probe_inputs
+from sooner.graph.sessions import cause_of
+from sooner.graph.signature import Tensors
+from sooner.predict.events import Event
+from sooner.predict.model import Model
+from sooner.predict.timing import race
+from sooner.progress import progress_bar
 from sooner.storage import SHIPPED
 
 _PEER = "onnxruntime"
@@ -78,7 +78,7 @@ def _lots(model: Model, inputs: Tensors, size: int) -> list[Tensors]:
 
 def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], object]:
     """onnxruntime with its own defaults, which are its fastest."""
-    import onnxruntime  # only now: sooner.engine.sessions has turned its telemetry off
+    import onnxruntime  # only now: sooner.graph.sessions has turned its telemetry off
 
     settings = onnxruntime.SessionOptions()
     settings.intra_op_num_threads, settings.log_severity_level = threads, 4

@@ -16,8 +16,8 @@ def demo(**flags: Any) -> None:
     if "log_level" not in settings.model_fields_set:
         settings = settings.model_copy(update={"log_level": "warning"})
 
-    from sooner.api.server import run_server
     from sooner.cli.tour import show_tour
+    from sooner.http.server import run_server
     from sooner.storage import SHIPPED
 
     key = settings.api_key.get_secret_value() if settings.api_key else None

@@ -39,8 +39,8 @@ def predict(
     """Refine the rows of a file, without a server."""
     from sooner.cli.predictions import Tally, event_line, results_of
     from sooner.cli.rows import open_model, stream_rows
-    from sooner.engine.progress import progress_bar
     from sooner.formats import result_writer
+    from sooner.progress import progress_bar
 
     stop = options.given(
         id=request_id,

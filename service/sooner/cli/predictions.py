@@ -8,10 +8,10 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from sooner.engine.events import Event
-from sooner.engine.model import Model
 from sooner.formats import dump_json
 from sooner.formats.writing import Results
+from sooner.predict.events import Event
+from sooner.predict.model import Model
 
 _SHOWN_ROWS = 20
 _SHOWN_VALUES = 4

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sooner.engine.model import Model, load
-from sooner.engine.signature import Tensors
 from sooner.errors import SoonerError
 from sooner.formats import read_array, read_batches
+from sooner.graph.signature import Tensors
+from sooner.predict.model import Model, load
 from sooner.serving.discovery import find_models
 
 _MOST_ROWS = 2048

@@ -22,6 +22,6 @@ def serve(paths: Annotated[list[Path] | None, _PATHS] = None, **flags: Any) -> N
     """
     settings = settings_from(flags)
 
-    from sooner.api.server import run_server
+    from sooner.http.server import run_server
 
     run_server(settings, paths or [])

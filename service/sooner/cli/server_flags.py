@@ -8,8 +8,8 @@ import typer
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from sooner.api.settings import Settings
 from sooner.errors import SoonerError
+from sooner.http.settings import Settings
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 

@@ -125,8 +125,8 @@ def _report(scenario: Scenario, delays: Reals, as_json: bool) -> None:
 
 
 def _draw(scenario: Scenario, delays: Reals, path: Path) -> None:
-    from sooner.engine.progress import progress_bar
     from sooner.jobs.figures import draw
+    from sooner.progress import progress_bar
 
     with figure(path, (15, 4.5)) as drawing, progress_bar("Sweeping", sys.stderr.isatty()) as advance:
         draw(scenario, delays, drawing, advance)

@@ -15,9 +15,9 @@ from rich.table import Table
 from websockets.exceptions import WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
-from sooner.api.page import sample_digits
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
+from sooner.http.page import sample_digits
 from sooner.kernels import kernel_name
 
 _MODEL = "/v1/models/digits"

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sooner.engine.model import Model, companion_files, load
 from sooner.errors import SoonerError
+from sooner.predict.model import Model, companion_files, load
 from sooner.serving.discovery import ModelFile, find_models
 
 logger = logging.getLogger(__name__)

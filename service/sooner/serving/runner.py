@@ -7,13 +7,13 @@ import math
 import threading
 import time
 
-from sooner.engine.events import Event
-from sooner.engine.model import Model
-from sooner.engine.pieces import run_together
-from sooner.engine.program import Step
-from sooner.engine.signature import Tensors
 from sooner.errors import SoonerError
+from sooner.graph.program import Step
+from sooner.graph.signature import Tensors
 from sooner.kernels import limit_threads
+from sooner.predict.batching import run_together
+from sooner.predict.events import Event
+from sooner.predict.model import Model
 from sooner.serving.cores import Cores
 from sooner.serving.scheduler import Batch, Request, Scheduler
 from sooner.serving.stream import EventStream

@@ -13,9 +13,9 @@ from collections import defaultdict
 from operator import attrgetter
 from typing import NamedTuple
 
-from sooner.engine.pieces import Piece
-from sooner.engine.refinement import CARRY_BYTES, Refinement
 from sooner.errors import SoonerError
+from sooner.predict.batching import Piece
+from sooner.predict.refinement import CARRY_BYTES, Refinement
 from sooner.serving.costs import Cost
 
 PATIENCE_SECONDS = 0.1

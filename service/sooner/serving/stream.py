@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Self
 
-from sooner.engine.events import Event, Reason
 from sooner.errors import SoonerError
+from sooner.predict.events import Event, Reason
 from sooner.serving.scheduler import Request
 
 

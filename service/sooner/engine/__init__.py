@@ -1,1 +1,0 @@
-"""From an ONNX file to stages and planes, and from a request to its events."""

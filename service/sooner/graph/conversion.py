@@ -1,0 +1,157 @@
+"""From a model file to a plan that has been checked against onnxruntime.
+
+1. onnxruntime answers probe inputs from the file as it came (`source`, `reference`).
+2. The graph is tidied and traced, and its rows are studied (`rewriting`, `trace`, `rows`).
+3. Its decision is read (`heads`), and its dense products grow into chains (`products`, `elementwise`, `chains`).
+4. The rest becomes onnxruntime stages, and all weights are stored (`staging`).
+5. The plan must give the answers of step 1. After any fault from step 2 on, onnxruntime serves the model alone.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from sooner.errors import SoonerError
+from sooner.graph.chains import find_chains
+from sooner.graph.heads import Reading, read_head
+from sooner.graph.plan import Plan, SubgraphPlan
+from sooner.graph.products import Product, find_products
+from sooner.graph.program import Program
+from sooner.graph.programs import build_program
+from sooner.graph.reading import ModelFile
+from sooner.graph.reference import Reference, agree
+from sooner.graph.rewriting import tidied, with_constant_reshapes
+from sooner.graph.rows import Rows, study_rows
+from sooner.graph.sessions import cause_of
+from sooner.graph.signature import Head, Signature, Tensors
+from sooner.graph.source import Source, open_source
+from sooner.graph.specs import UnservableError, declared_outputs, output_specs, with_rows
+from sooner.graph.staging import StageWriter
+from sooner.weights.archive import ArchiveWriter
+
+Progress = Callable[[float], None]  # takes the share of the weights that have just been converted
+
+
+class _MismatchError(Exception):
+    pass
+
+
+def convert(
+    file: ModelFile, archive: ArchiveWriter, bits: Sequence[int], output: str | None, progress: Progress
+) -> Plan:
+    try:
+        source = open_source(file)
+    except UnservableError as error:
+        raise SoonerError(f"cannot serve {file.path}: {error}", "bad_model") from None
+    if source.reference is None:
+        return _unconverted(source, archive, output, "it ran none of the probe inputs, so no conversion can be checked")
+    try:
+        rows = study_rows(tidied(source.graph), source.reference)
+        plan = _staged(source, source.reference, rows, archive, bits, output, progress)
+        _check(
+            build_program(plan, archive.preview(), file.path, bits, "", 1), plan, source.reference, rows.trace.sample
+        )
+    except (OSError, MemoryError):
+        raise
+    except Exception as fault:
+        archive.clear()
+        return _unconverted(source, archive, output, cause_of(fault))
+    return plan
+
+
+def _staged(
+    source: Source,
+    reference: Reference,
+    rows: Rows,
+    archive: ArchiveWriter,
+    bits: Sequence[int],
+    output: str | None,
+    progress: Progress,
+) -> Plan:
+    trace, graph = rows.trace, with_constant_reshapes(rows.graph, rows.trace)
+    answers = [outputs for _, outputs in reference.cases]
+    reading = read_head(graph, trace.shapes, (reference.rows or reference.cases[0])[1], output)
+    reading = reading.with_labels(source.graph.columns)
+    products, notes = find_products(graph, trace)
+    chains = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
+    if not chains:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
+        reading = reading.from_outputs(answers[0])
+
+    dense = [layer for chain in chains for layer in chain.layers if isinstance(layer, Product)]
+    total = sum(layer.shape[0] * layer.shape[1] for layer in dense)
+    writer = StageWriter(graph, archive, bits[-1] // 4, lambda weights: progress(weights / total))
+    results = list(dict.fromkeys([*graph.outputs, *reading.scores]))
+    stages, exact = writer.stages(chains, results, trace.types), None
+    if others := {chain.ends.dtype for chain in chains} - {"float32"}:
+        exact = writer.subgraph(results, graph.inputs)
+        notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
+
+    inputs, outputs = source.inputs, output_specs(graph, answers, trace.rigid)
+    if rows.independent:
+        inputs, outputs = with_rows(inputs, None), with_rows(outputs, None)
+    else:
+        notes.append("the rows of a request are not known to be independent, so requests are never batched or split")
+    if rows.block:
+        notes.append(f"the graph is built for a batch of {rows.block}, so rows are run that many at a time")
+    return Plan(
+        Signature(inputs, outputs, reading.head, rows.independent, reference.free_size),
+        stages,
+        reading.scores,
+        reading.scores_are_labels,
+        exact,
+        rows.block,
+        rows.row_major,
+        tuple(filter(None, [*source.notes, *notes, reading.note])),
+    )
+
+
+def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) -> None:
+    cases = list(reference.cases)
+    if plan.signature.independent_rows and reference.rows:
+        # As one batch, so that a row whose output is near zero is judged on the scale of the others.
+        shapes = [tensor.shape[1:] for tensor in reference.rows[0].values()]
+        cases = [reference.rows, *(at for at in cases if [tensor.shape[1:] for tensor in at[0].values()] != shapes)]
+    for inputs, expected in cases:
+        outputs = program.run(inputs, program.resolutions, None).outputs
+        for name, value in expected.items():
+            if not agree(outputs[name], value):
+                raise _MismatchError(f"its converted form differs from onnxruntime in output {name!r}")
+    inputs = {spec.name: sample[spec.name] for spec in plan.signature.inputs}
+    if plan.signature.head.link != "identity" and plan.scores[0] in sample:
+        # A saturated link would hide a fault before it.
+        scores, logits = program.run(inputs, program.resolutions, None).scores, sample[plan.scores[0]]
+        if plan.exact is None and not agree(scores.ravel(), logits.astype(scores.dtype).ravel()):
+            raise _MismatchError(f"its converted form differs from onnxruntime in tensor {plan.scores[0]!r}")
+    program.run(inputs, max(program.resolutions - 1, 1), None)
+
+
+def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cause: str) -> Plan:
+    graph, reference = source.graph, source.reference
+    if reference is None:
+        outputs = declared_outputs(graph)
+        floats = tuple(spec.name for spec in outputs if spec.dtype.startswith("float"))
+        reading = Reading(Head(floats, "value"), floats)
+    else:
+        answers = [answer for _, answer in reference.cases]
+        outputs = output_specs(graph, answers, rigid=())
+        shapes = {spec.name: spec.shape for spec in outputs}
+        reading = (
+            read_head(graph, shapes, answers[0], output).from_outputs(answers[0]).with_labels(source.graph.columns)
+        )
+    if source.is_the_file:
+        operators = dict(Counter(node.op_type for node in graph.nodes))
+        stage = SubgraphPlan(None, {}, tuple(graph.inputs), tuple(graph.outputs), operators, source.graph.columns)
+    else:
+        stage = StageWriter(graph, archive, 0, lambda _: None).subgraph(list(graph.outputs), graph.inputs)
+    plan = Plan(
+        Signature(source.inputs, outputs, reading.head, False, reference.free_size if reference else 8),
+        (stage,),
+        reading.scores,
+        reading.scores_are_labels,
+        notes=source.notes,
+        warning=f"served by onnxruntime alone, as one exact resolution: {cause}",
+    )
+    if reference and reference.rows and reference.fixed_rows == 1:  # rows that are run one by one cannot meet
+        inputs, outputs = with_rows(source.inputs, None), with_rows(outputs, None)
+        return replace(plan, signature=Signature(inputs, outputs, reading.head, True, reference.free_size), block=1)
+    return plan

@@ -1,0 +1,71 @@
+"""A converted model, as the cache keeps it: all that is needed to serve without reading ONNX again."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from sooner.graph.signature import Labels, Signature
+from sooner.kernels.layers import Function, Link
+from sooner.weights.archive import Stored
+
+
+@dataclass(frozen=True)
+class DensePlan:
+    weights: Stored
+    bias: Stored
+    planes: dict[str, Stored] | None  # by the fields of `Planes`
+
+
+@dataclass(frozen=True)
+class ElementwisePlan:
+    function: Function
+    operand: Stored | None
+
+
+@dataclass(frozen=True)
+class ChainEnds:
+    """How a chain's float32 matrices stand for the graph's tensors."""
+
+    input: str
+    output: str
+    scores: str  # the tensor before the link; without one, the output
+    dtype: str
+    shape: tuple[int, ...] | None  # of the output, with -1 for a free axis; None: the input's, but for its last axis
+    swap_input: bool = False  # the product runs over the second last axis
+    swap_output: bool = False
+    drops_axis: bool = False  # the last weights are a vector, so the output has no axis for them
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    ends: ChainEnds
+    layers: tuple[DensePlan | ElementwisePlan, ...]
+    link: Link
+    kind: Literal["chain"] = "chain"
+
+    @property
+    def dense(self) -> list[DensePlan]:
+        return [layer for layer in self.layers if isinstance(layer, DensePlan)]
+
+
+@dataclass(frozen=True)
+class SubgraphPlan:
+    model: Stored | None  # None: the model's own file, untouched
+    weights: dict[str, Stored]  # its large initializers
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    operators: dict[str, int]
+    columns: dict[str, Labels] = field(default_factory=dict)  # of the outputs that are still ZipMap's
+    kind: Literal["onnxruntime"] = "onnxruntime"
+
+
+@dataclass(frozen=True)
+class Plan:
+    signature: Signature
+    stages: tuple[ChainPlan | SubgraphPlan, ...]
+    scores: tuple[str, ...]  # the tensors that make the head's scores
+    scores_are_labels: bool = False  # no score decides the label, so the label stands in, one-hot
+    exact: SubgraphPlan | None = None  # takes the place of the stages at the last resolution
+    block: int | None = None  # independent rows that must be run exactly this many at a time
+    row_major: frozenset[str] = frozenset()  # tensors between stages that hold one row after another along axis 0
+    notes: tuple[str, ...] = ()
+    warning: str | None = None  # logged at every load

@@ -1,0 +1,44 @@
+"""A loaded model's arithmetic: rows and a resolution in, outputs out. It knows nothing of when to stop."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.graph.signature import Signature, Tensors
+from sooner.kernels.layers import Floats
+
+# What one resolution leaves for the next to build on. It has `nbytes`, and is otherwise the program's own affair.
+Carry = Any
+
+
+class Step(NamedTuple):
+    outputs: Tensors
+    scores: Floats  # (rows, ..., classes), C order: the head's outputs before their link
+    noise: Floats  # (rows,): grows in proportion to the rounding error that the row can expect
+    carry: Carry | None
+
+
+class Program(Protocol):
+    """Safe to call from several threads. A row's result does not depend on the other rows of the call."""
+
+    signature: Signature
+    identity: str  # changes with the model's content and with any setting that changes a resolution
+    resolutions: int  # the last one is exact
+    bytes_read: tuple[int, ...]  # of weights, by each resolution, if no activation is zero
+
+    def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
+        """Compute a resolution, counted from 1, using up the carry of the one before it (of any, for exact).
+
+        A carry only saves time: without one, the earlier resolutions are replayed and give the same bits.
+        """
+
+    def select(self, carry: Carry, rows: NDArray[np.intp] | slice) -> Carry | None:
+        """The carry of these rows alone, or None if it cannot be taken apart."""
+
+    def merge(self, carries: Sequence[Carry]) -> Carry | None:
+        """The carry of several calls' rows, one after another, or None if they cannot be joined."""
+
+    def describe(self) -> dict[str, Any]:
+        """JSON for `inspect`: "stages", and "notes" on what is not layered and why."""

@@ -1,0 +1,31 @@
+"""The ways to run a plan. Each is a `Program`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from sooner.graph.plan import ChainPlan, Plan
+from sooner.graph.program import Program
+from sooner.graph.programs.blocks import BlockProgram
+from sooner.graph.programs.single_chain import SingleChainProgram
+from sooner.graph.programs.staged import StagedProgram
+from sooner.weights.archive import Archive
+
+
+def build_program(
+    plan: Plan, archive: Archive, path: Path, bits: Sequence[int], identity: str, threads: int
+) -> Program:
+    if (chain := only_chain(plan)) is not None:
+        return SingleChainProgram(plan, chain, archive, bits, identity, threads)
+    program = StagedProgram(plan, archive, path, bits, identity, threads)
+    return program if plan.block is None else BlockProgram(program, plan.block)
+
+
+def only_chain(plan: Plan) -> ChainPlan | None:
+    """The chain that is the whole model, each of the model's rows being one row of its matrices."""
+    signature, chain = plan.signature, plan.stages[0] if len(plan.stages) == 1 else None
+    if not isinstance(chain, ChainPlan) or plan.exact or plan.block or not signature.independent_rows:
+        return None
+    ends = chain.ends
+    whole = [spec.name for spec in (*signature.inputs, *signature.outputs)] == [ends.input, ends.output]
+    plain = ends.shape is not None and not ends.swap_input and not ends.swap_output and plan.scores == (ends.scores,)
+    return chain if whole and plain and signature.inputs[0].plain_row_size == chain.dense[0].weights.shape[0] else None

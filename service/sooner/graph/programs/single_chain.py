@@ -1,0 +1,58 @@
+"""A model that is one chain: each resolution is one native call, with as little Python around it as can be."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.graph.plan import ChainPlan, Plan
+from sooner.graph.program import Step
+from sooner.graph.programs.stages import mapped_layers
+from sooner.graph.programs.summary import bytes_read, describe_plan
+from sooner.graph.signature import Tensors
+from sooner.kernels import Chain
+from sooner.kernels.layers import Floats
+from sooner.weights.archive import Archive
+
+
+class SingleChainProgram:
+    def __init__(
+        self, plan: Plan, chain: ChainPlan, archive: Archive, bits: Sequence[int], identity: str, threads: int
+    ) -> None:
+        self.signature = plan.signature
+        self.identity = identity
+        self.resolutions = len(bits) + 1
+        self.bytes_read = bytes_read(plan, archive, bits)
+        self._plan = plan
+        self._run = Chain(mapped_layers(chain, archive), chain.link, threads).run
+        self._planes = (*(count // 4 for count in bits), 0)
+        self._input, self._output = chain.ends.input, chain.ends.output
+        self._width = chain.dense[0].weights.shape[0]
+        self._shape = None if chain.ends.shape == (-1, chain.dense[-1].weights.shape[1]) else chain.ends.shape
+
+    def run(self, inputs: Tensors, resolution: int, carry: Floats | None) -> Step:
+        x = inputs[self._input]
+        if x.ndim != 2:
+            x = x.reshape(-1, self._width)
+        planes = self._planes[resolution - 1]
+        if not planes:
+            carry = None
+        elif carry is None and resolution > 1:
+            for earlier in self._planes[: resolution - 1]:
+                carry = self._run(x, earlier, carry).carry
+        outputs, scores, noise, carry = self._run(x, planes, carry)
+        if self._shape is not None:
+            outputs = outputs.reshape(self._shape)
+            if outputs.ndim > 1:
+                scores = scores.reshape(self._shape)
+        return Step({self._output: outputs}, scores, noise, carry)
+
+    def select(self, carry: Floats, rows: NDArray[np.intp] | slice) -> Floats:
+        return np.ascontiguousarray(carry[rows])
+
+    def merge(self, carries: Sequence[Floats]) -> Floats:
+        return np.concatenate(carries)
+
+    def describe(self) -> dict[str, Any]:
+        return describe_plan(self._plan)

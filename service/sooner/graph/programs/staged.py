@@ -1,0 +1,155 @@
+"""Any graph: chains and onnxruntime subgraphs, run in turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.graph.plan import ChainPlan, Plan
+from sooner.graph.program import Step
+from sooner.graph.programs.stages import ChainStage, SubgraphStage
+from sooner.graph.programs.summary import bytes_read, describe_plan
+from sooner.graph.signature import Tensors
+from sooner.kernels.layers import Floats
+from sooner.weights.archive import Archive
+
+
+@dataclass(frozen=True, slots=True)
+class StagedCarry:
+    rows: int
+    steady: Tensors | None  # the outputs of the stage that depends only on the request's input
+    chains: dict[str, Floats]  # by the chain's output; empty after the last plane
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(part, "nbytes", 0) for part in (*(self.steady or {}).values(), *self.chains.values()))
+
+
+class StagedProgram:
+    def __init__(
+        self, plan: Plan, archive: Archive, path: Path, bits: Sequence[int], identity: str, threads: int
+    ) -> None:
+        self._stages = [
+            ChainStage(stage, archive, threads)
+            if isinstance(stage, ChainPlan)
+            else SubgraphStage(stage, archive, path, threads)
+            for stage in plan.stages
+        ]
+        self._exact = plan.exact and SubgraphStage(plan.exact, archive, path, threads)
+        chains = [stage.ends for stage in self._stages if isinstance(stage, ChainStage)]
+        self._planes = (*(count // 4 for count in bits if chains), 0)
+        self._plan = plan
+        self._by_rows = plan.signature.independent_rows and plan.block is None
+        self._chains_by_rows = all(ends.input in plan.row_major for ends in chains)
+        self._spent_after = _last_uses(self._stages, {*plan.scores, *(spec.name for spec in plan.signature.outputs)})
+        self.signature = plan.signature
+        self.identity = identity
+        self.resolutions = len(self._planes)
+        self.bytes_read = bytes_read(plan, archive, bits)
+
+    def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
+        planes = self._planes[resolution - 1]
+        if planes and resolution > 1 and carry is None:
+            carry = self.run(inputs, resolution - 1, None).carry
+        rows = len(next(iter(inputs.values()))) if self.signature.independent_rows else 1
+        tensors = dict(inputs)
+        if self._exact and not planes:
+            self._exact.run(tensors)
+            return self._step(tensors, rows, None, None)
+
+        steady, earlier = (carry.steady, carry.chains if planes else {}) if carry else (None, {})
+        carries, squares = {}, None
+        for index, stage in enumerate(self._stages):
+            if isinstance(stage, ChainStage):
+                noise, kept = stage.run(tensors, planes, earlier.get(stage.ends.output))
+                if kept is not None:
+                    carries[stage.ends.output] = kept
+                if noise.size and (not self._by_rows or stage.ends.input in self._plan.row_major):
+                    parts = np.square(noise, dtype=np.float64).reshape(rows if self._by_rows else 1, -1)
+                    squares = parts.sum(axis=1) / parts.shape[1] + (0 if squares is None else squares)
+            elif index:
+                stage.run(tensors)
+            elif steady is None:
+                stage.run(tensors)
+                steady = {name: tensors[name] for name in stage.outputs}
+            else:
+                tensors.update(steady)
+            for name in self._spent_after[index]:
+                del tensors[name]
+        return self._step(tensors, rows, squares, StagedCarry(rows, steady, carries) if planes else None)
+
+    def select(self, carry: StagedCarry, rows: NDArray[np.intp] | slice) -> StagedCarry | None:
+        if not self._divisible(carry):
+            return None
+        chosen = np.arange(carry.rows)[rows]
+
+        def take(array: NDArray[Any]) -> NDArray[Any]:
+            each = len(array) // carry.rows
+            return array.reshape(carry.rows, each, *array.shape[1:])[chosen].reshape(-1, *array.shape[1:])
+
+        steady = self._steady_by_rows(carry)
+        return StagedCarry(
+            len(chosen),
+            None if steady is None else {name: take(tensor) for name, tensor in steady.items()},
+            {name: take(array) for name, array in carry.chains.items()},
+        )
+
+    def merge(self, carries: Sequence[StagedCarry]) -> StagedCarry | None:
+        layouts = {tuple((name, len(part) / each.rows) for name, part in each.chains.items()) for each in carries}
+        if len(layouts) != 1 or not all(map(self._divisible, carries)):
+            return None
+        steadies = [steady for carry in carries if (steady := self._steady_by_rows(carry)) is not None]
+        try:
+            steady = _joined(steadies) if len(steadies) == len(carries) else None
+        except ValueError:
+            return None
+        return StagedCarry(sum(carry.rows for carry in carries), steady, _joined([each.chains for each in carries]))
+
+    def describe(self) -> dict[str, Any]:
+        return describe_plan(self._plan)
+
+    def _divisible(self, carry: StagedCarry) -> bool:
+        return self._by_rows and (self._chains_by_rows or not carry.chains)
+
+    def _steady_by_rows(self, carry: StagedCarry) -> Tensors | None:
+        """None has that stage run again, which a tensor such as a shape needs once the rows have changed."""
+        return carry.steady if carry.steady is not None and self._plan.row_major >= carry.steady.keys() else None
+
+    def _step(self, tensors: Tensors, rows: int, squares: NDArray[Any] | None, carry: StagedCarry | None) -> Step:
+        outputs = {spec.name: tensors[spec.name] for spec in self.signature.outputs}
+        if self.signature.independent_rows and any(output.shape[:1] != (rows,) for output in outputs.values()):
+            raise SoonerError(f"the model did not give one result for each of {rows} rows; send fewer", "bad_shape")
+        with np.errstate(over="ignore"):
+            noise = np.ones(rows, np.float32) if squares is None else np.sqrt(squares).astype(np.float32)
+            scores = np.ascontiguousarray(self._scores(tensors, rows), np.float32)
+        return Step(outputs, scores, noise if len(noise) == rows else noise.repeat(rows), carry)
+
+    def _scores(self, tensors: Tensors, rows: int) -> NDArray[Any]:
+        head, parts = self.signature.head, [tensors[name] for name in self._plan.scores]
+        if self._plan.scores_are_labels:
+            return np.asarray(parts[0].reshape(-1, 1) == np.array(head.labels, parts[0].dtype))
+        if len(parts) != 1:
+            flat = [part.reshape(rows, -1) for part in parts]
+            return np.concatenate(flat, axis=1) if flat else np.zeros((rows, 1))
+        scores, output = parts[0], tensors[head.outputs[0]]
+        if head.link == "sigmoid" and scores.size == output.size:
+            scores = scores.reshape(output.shape)
+        return scores if scores.ndim > 1 else scores.reshape(rows, -1)
+
+
+def _joined(groups: Sequence[Tensors]) -> Tensors:
+    return {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
+
+
+def _last_uses(stages: Sequence[ChainStage | SubgraphStage], needed: set[str]) -> list[list[str]]:
+    """For each stage, the tensors that nothing after it reads."""
+    last = {
+        name: index
+        for index, stage in enumerate(stages)
+        for name in ((stage.ends.input,) if isinstance(stage, ChainStage) else stage.inputs)
+    }
+    return [[name for name, at in last.items() if at == index and name not in needed] for index in range(len(stages))]

@@ -1,0 +1,75 @@
+"""The two kinds of stage, each reading and adding to a request's tensors by name."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.graph.plan import ChainPlan, DensePlan, SubgraphPlan
+from sooner.graph.sessions import Session, cause_of
+from sooner.graph.signature import Tensors
+from sooner.kernels import Chain
+from sooner.kernels.layers import Dense, Elementwise, Floats, Layer, Planes
+from sooner.weights.archive import Archive
+
+
+def mapped_layers(plan: ChainPlan, archive: Archive) -> list[Layer]:
+    layers: list[Layer] = []
+    for layer in plan.layers:
+        if isinstance(layer, DensePlan):
+            planes = layer.planes and Planes(**{name: archive.array(part) for name, part in layer.planes.items()})
+            layers.append(Dense(archive.array(layer.weights), archive.array(layer.bias), planes or None))
+        else:
+            layers.append(Elementwise(layer.function, archive.array(layer.operand) if layer.operand else None))
+    return layers
+
+
+class ChainStage:
+    def __init__(self, plan: ChainPlan, archive: Archive, threads: int) -> None:
+        self.ends = plan.ends
+        self._width = plan.dense[0].weights.shape[0]
+        self._chain = Chain(mapped_layers(plan, archive), plan.link, threads)
+
+    def run(self, tensors: Tensors, planes: int, carry: Floats | None) -> tuple[Floats, Floats | None]:
+        """Returns the noise and the carry of each row of the chain's matrices."""
+        ends = self.ends
+        x = tensors[ends.input].swapaxes(-1, -2) if ends.swap_input else tensors[ends.input]
+        if x.size % self._width if ends.shape is not None else x.shape[-1:] != (self._width,):
+            fault = f"these inputs give {ends.input!r} the shape {x.shape}"
+            raise SoonerError(f"{fault}, where the model expects {self._width} values per row", "bad_shape")
+        with np.errstate(over="ignore"):
+            matrix = np.ascontiguousarray(x, np.float32).reshape(-1, self._width)
+            if carry is not None and len(carry) != len(matrix):
+                carry = None  # the values chose the rows, and a sharper resolution chose others
+            result = self._chain.run(matrix, planes, carry)
+            tensors[ends.output] = self._tensor(result.outputs, x)
+            if ends.scores != ends.output:
+                tensors[ends.scores] = self._tensor(result.scores, x)
+        return result.noise, result.carry
+
+    def _tensor(self, matrix: Floats, x: NDArray[Any]) -> NDArray[Any]:
+        ends = self.ends
+        columns = () if ends.drops_axis else matrix.shape[1:]
+        tensor = matrix.reshape(x.shape[:-1] + columns if ends.shape is None else ends.shape)
+        return np.asarray(tensor.swapaxes(-1, -2) if ends.swap_output else tensor, ends.dtype, order="C")
+
+
+class SubgraphStage:
+    def __init__(self, plan: SubgraphPlan, archive: Archive, path: Path, threads: int) -> None:
+        self.inputs, self.outputs = plan.inputs, plan.outputs
+        model = path if plan.model is None else archive.array(plan.model).tobytes()
+        weights = {name: archive.array(stored) for name, stored in plan.weights.items()}
+        self._session = Session(model, threads, weights=weights, columns=plan.columns)
+        for stored in plan.weights.values():
+            archive.release(stored)
+
+    def run(self, tensors: Tensors) -> None:
+        inputs = {name: tensors[name] for name in self.inputs}
+        try:
+            tensors.update(self._session.run(self.outputs, inputs))
+        except MemoryError:
+            raise
+        except Exception as error:  # onnxruntime's errors share no narrower base
+            raise SoonerError(f"the model cannot run on these inputs: {cause_of(error)}", "bad_value") from None

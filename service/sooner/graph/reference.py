@@ -1,0 +1,130 @@
+"""onnxruntime's answers to probe inputs, taken from the model as it came. Every conversion is held to them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.graph.inputs import random_tensors
+from sooner.graph.programs.blocks import blocks_of
+from sooner.graph.signature import Tensors, TensorSpec
+
+Run = Callable[[Tensors], dict[str, Any]]
+
+TOLERANCE = 1e-4  # of a tensor's largest magnitude
+# Unlike rows show what couples them, such as a scale or a mean over the batch; the positive ones suit a logarithm.
+_ROW_RANGES = np.array([(0, 1), (-1, 1), (0, 0.1), (-3, 3), (0, 2)])
+_SPARSE_ROW = 4
+_UNLIKE_ROWS = (0, 1, 1, 0, 1)  # for integers, where chance could make all rows equal
+ROWS = len(_ROW_RANGES)
+_FREE_SIZES = (8, 32, 28, 64, 128, 224, 3, 1)
+_MOST_FREE_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Reference:
+    cases: list[tuple[Tensors, dict[str, Any]]]  # inputs that the model takes as they are, and its outputs
+    free_size: int
+    fixed_rows: int | None = None
+    # ROWS rows and their outputs, if each row gave the same alone as among the others
+    rows: tuple[Tensors, dict[str, Any]] | None = None
+
+
+def consult(run: Run, specs: Sequence[TensorSpec], likely_sizes: Sequence[int] = ()) -> Reference:
+    """Raises onnxruntime's error if it runs none of the probes."""
+    free = max(spec.shape[1:].count(None) + spec.any_rank for spec in specs)
+    sizes = [size for size in (*_FREE_SIZES, *likely_sizes) if size**free <= _MOST_FREE_VALUES] if free else []
+    errors: list[Exception] = []
+    for free_size in dict.fromkeys(sizes or _FREE_SIZES[:1]):
+        try:
+            reference = _consult(run, specs, free_size)
+        except Exception as error:
+            errors.append(error)
+            continue
+        if free and (other := _attempt(run, probes(specs, 1, 3, free_size + min(free_size, 32)))):
+            reference.cases.append(other)
+        return reference
+    raise errors[0]
+
+
+def fixed_rows(specs: Sequence[TensorSpec]) -> int | None:
+    """The size of axis 0: None if it is free, 0 if the inputs do not share one."""
+    sizes = {spec.shape[0] if spec.shape else 0 for spec in specs} - {None}
+    return 0 if len(sizes) > 1 or not specs else next(iter(sizes), None)
+
+
+def probes(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) -> Tensors:
+    tensors = random_tensors(specs, rows, seed, free_size)
+    for spec, tensor in zip(specs, tensors.values(), strict=True):
+        if tensor.dtype.kind == "f" and tensor.ndim and not spec.categories:
+            low, high = _ROW_RANGES[(np.arange(len(tensor)) + seed) % ROWS].T
+            np.add(tensor.T * (high - low), low, out=tensor.T)
+            # Dense noise can switch off a whole layer of a network that was trained on sparse rows.
+            sparse = tensor[(_SPARSE_ROW - seed) % ROWS :: ROWS]
+            sparse *= np.random.default_rng(seed).random(sparse.shape) < 0.2 + 2 / max(tensor[0].size, 1)
+        elif tensor.ndim and tensor.size and not spec.categories and tensor.dtype.kind != "O":
+            tensor.reshape(len(tensor), -1)[:, 0] = np.resize(_UNLIKE_ROWS, len(tensor))
+    return tensors
+
+
+def take(tensors: Tensors, rows: Sequence[int] | NDArray[np.intp]) -> Tensors:
+    return {name: tensor[np.asarray(rows)] for name, tensor in tensors.items()}
+
+
+def agree(actual: Any, expected: Any) -> bool:
+    if not isinstance(actual, np.ndarray) or not isinstance(expected, np.ndarray):
+        return False
+    if actual.shape != expected.shape or actual.dtype != expected.dtype:
+        return False
+    if expected.dtype.kind != "f":
+        return bool(np.array_equal(actual, expected))
+    largest = float(np.abs(expected[np.isfinite(expected)]).max(initial=0))
+    tolerance = max(TOLERANCE, 4 * float(np.finfo(expected.dtype).eps))
+    return bool(np.allclose(actual.astype(float), expected.astype(float), 0, tolerance * largest, equal_nan=True))
+
+
+def all_agree(actual: Mapping[str, Any], expected: Mapping[str, Any]) -> bool:
+    return all(agree(actual[name], value) for name, value in expected.items())
+
+
+def _consult(run: Run, specs: Sequence[TensorSpec], free_size: int) -> Reference:
+    fixed = fixed_rows(specs)
+    if fixed == 0:
+        return Reference([_case(run, probes(specs, 1, seed, free_size)) for seed in range(ROWS)], free_size)
+
+    free_specs = [replace(spec, shape=(None, *spec.shape[1:])) for spec in specs]
+    rows = probes(free_specs, ROWS, 0, free_size)
+    whole = None if fixed else _attempt(run, rows)
+    if whole:
+        together = [whole]
+    else:
+        fixed = fixed or 1  # exporters do call a batch free while a Reshape still holds it at 1
+        together = [_case(run, block) for block in blocks_of(rows, fixed)]
+    size = fixed or 1
+    alone = together if fixed == 1 else [_attempt(run, take(rows, [row] * size)) for row in range(ROWS)]
+    cases = together + [case for case in alone if case and fixed != 1]
+    if not all(alone) or not all(_has_rows(*case) for case in cases):
+        return Reference(cases, free_size)
+
+    outputs = {name: np.concatenate([case[1][name] for case in together])[:ROWS] for name in together[0][1]}
+    repeated = {name: np.concatenate([case[1][name] for case in alone if case]) for name in outputs}
+    independent = all_agree(repeated, take(outputs, np.arange(ROWS).repeat(size)))
+    return Reference(cases, free_size, fixed, (rows, outputs) if independent else None)
+
+
+def _has_rows(inputs: Tensors, outputs: Mapping[str, Any]) -> bool:
+    rows = len(next(iter(inputs.values())))
+    return all(isinstance(output, np.ndarray) and output.shape[:1] == (rows,) for output in outputs.values())
+
+
+def _case(run: Run, inputs: Tensors) -> tuple[Tensors, dict[str, Any]]:
+    return inputs, run(inputs)
+
+
+def _attempt(run: Run, inputs: Tensors) -> tuple[Tensors, dict[str, Any]] | None:
+    try:
+        return _case(run, inputs)
+    except Exception:
+        return None

@@ -1,0 +1,110 @@
+"""Rewrites that bring a graph to fewer forms. The check against onnxruntime stands behind each of them."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import onnx
+from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, inliner, numpy_helper, version_converter
+
+from sooner.graph.graph import RESHAPES, Graph, attributes, operator
+from sooner.graph.signature import Tensors
+from sooner.graph.trace import Trace
+
+_SAFE_IR_VERSION = 10
+_UPGRADED_OPSET = 13
+_FIRST_SUPPORTED_OPSET = 7
+
+
+def upgraded(model: ModelProto) -> ModelProto:
+    """For a file whose versions onnxruntime does not take: an opset below 7, or a newer file format."""
+    copy = ModelProto()
+    copy.CopyFrom(model)
+    copy.ir_version = min(max(model.ir_version, 4), _SAFE_IR_VERSION)
+    if not copy.opset_import:
+        copy.opset_import.add(domain="", version=1)
+    if any(entry.domain in ("", "ai.onnx") and entry.version < _FIRST_SUPPORTED_OPSET for entry in copy.opset_import):
+        return version_converter.convert_version(copy, _UPGRADED_OPSET)
+    return copy
+
+
+def inlined(model: ModelProto) -> ModelProto:
+    try:
+        return inliner.inline_local_functions(model) if model.functions else model
+    except (RuntimeError, onnx.checker.ValidationError):
+        return model
+
+
+def tidied(graph: Graph) -> Graph:
+    """Without ZipMap and unused nodes, and with each Gemm's C apart unless it is a plain bias."""
+    nodes, constants = [], Tensors()
+    for node in graph.upstream(graph.outputs):
+        if operator(node) == "ZipMap":
+            nodes.append(helper.make_node("Identity", node.input, node.output))
+        elif operator(node) == "Gemm" and _has_odd_bias(graph, node):
+            a, b, c = node.input
+            name, settings = node.output[0], attributes(node)
+            zero, beta, product, addend = (f"{name}/sooner/{part}" for part in ("zero", "beta", "product", "addend"))
+            dtype = graph.constant(a if b in graph.variable else b).dtype
+            constants |= {zero: np.zeros((), dtype), beta: np.asarray(settings.pop("beta", 1), dtype)}
+            nodes += [
+                helper.make_node("Gemm", [a, b, zero], [product], **settings),
+                helper.make_node("Mul", [c, beta], [addend]),
+                helper.make_node("Add", [product, addend], [name]),
+            ]
+        else:
+            nodes.append(node)
+    return _rebuilt(graph, nodes, constants)
+
+
+def with_free_rows(graph: Graph, fixed: int) -> Graph:
+    """A guess at the graph for any number of rows, to be tried against the original."""
+    nodes, constants = [], Tensors()
+    for node in graph.nodes:
+        reshapes = operator(node) == "Reshape" and node.input[0] in graph.variable and len(node.input) > 1
+        if reshapes and node.input[1] not in graph.variable:
+            target = graph.constant(node.input[1]).tolist()
+            if target and target[0] > 0 and target[0] % fixed == 0 and (-1 not in target or target[0] == fixed):
+                node = _reshape(node, [0 if -1 in target else -1, *target[1:]], constants)
+        elif operator(node) == "Flatten" and fixed == 1 and attributes(node).get("axis") == 0:
+            node = helper.make_node("Flatten", node.input, node.output) if node.input[0] in graph.valued else node
+        nodes.append(node)
+    return with_free_inputs(_rebuilt(graph, nodes, constants))
+
+
+def with_free_inputs(graph: Graph) -> Graph:
+    inputs = {}
+    for name, value in graph.inputs.items():
+        inputs[name] = ValueInfoProto()
+        inputs[name].CopyFrom(value)
+        inputs[name].type.tensor_type.shape.dim[0].dim_param = "sooner_rows"
+    return replace(graph, inputs=inputs)
+
+
+def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
+    """`x.view(x.size(0), -1)` and its like, without the nodes that compute the shape."""
+    nodes, constants = [], Tensors()
+    for node in graph.nodes:
+        computed = operator(node) in RESHAPES and len(node.input) > 1 and node.input[1] in graph.variable
+        target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.valued else None
+        nodes.append(node if target is None else _reshape(node, target, constants))
+    graph = _rebuilt(graph, nodes, constants)
+    return replace(graph, nodes=graph.upstream(graph.outputs))
+
+
+def _has_odd_bias(graph: Graph, gemm: NodeProto) -> bool:
+    a, b, c = [*gemm.input, ""][:3]
+    if not c or (a in graph.variable) == (b in graph.variable):
+        return False
+    return c in graph.variable or b in graph.variable or graph.constant(c).shape[:-1] not in ((), (1,))
+
+
+def _reshape(node: NodeProto, target: Iterable[int], constants: Tensors) -> NodeProto:
+    name = f"{node.output[0]}/sooner/shape"
+    constants[name] = np.array(list(target), np.int64)
+    return helper.make_node("Reshape", [node.input[0], name], node.output)
+
+
+def _rebuilt(graph: Graph, nodes: list[NodeProto], constants: Tensors) -> Graph:
+    added: dict[str, TensorProto] = {name: numpy_helper.from_array(value, name) for name, value in constants.items()}
+    return replace(graph, nodes=nodes, initializers=graph.initializers | added)

@@ -1,0 +1,84 @@
+"""The shapes that the OpenAPI document shows. Tensors never pass through them: that would cost more than the model."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from sooner.predict.events import Reason
+from sooner.stopping.options import StopOptions
+
+MAX_ID_LENGTH = 256
+
+
+class Error(BaseModel):
+    error: str = Field(description="What is wrong, and what would be right.")
+    code: str = Field(description="A stable name for programs.", examples=["bad_shape"])
+    id: str | int | None = Field(None, description="The request's id, where it had one.")
+
+
+class PredictionRequest(StopOptions):
+    inputs: list[Any] | dict[str, Any] = Field(
+        description="A nested list, or an object of them by input name. One row may come without its batch axis."
+    )
+    id: str | int | None = Field(None, description="Echoed in every event.")
+
+
+class Event(BaseModel):
+    """Every row's best result so far."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    id: str | int | None
+    model: str
+    resolution: int
+    resolutions: int = Field(description="How many the model has; the last is exact.")
+    outputs: dict[str, Any] = Field(description="Nested lists by output name; what is not finite is null.")
+    decisions: list[Any] | None = Field(description="One for each row; null for a `value` model.")
+    row_resolutions: list[int] = Field(description="The resolution that each row has reached.")
+    error_bar: float | None = Field(description="The largest over the rows; null without calibration.")
+    exact: bool
+    final: bool
+    reason: Reason | None = Field(description="Why the request stopped; only the final event has one.")
+    elapsed_ms: float
+
+
+class ModelDescription(BaseModel):
+    """What `sooner inspect` shows, with the state of calibration."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+
+
+class ModelList(BaseModel):
+    models: list[ModelDescription]
+
+
+ERRORS: dict[int | str, dict[str, Any]] = {
+    "4XX": {"model": Error, "description": "The request is at fault, or past a limit"},
+    "5XX": {"model": Error, "description": "Not ready, shutting down, out of time or out of storage"},
+}
+EVENT_STREAM: dict[int | str, dict[str, Any]] = {
+    200: {
+        "description": "Server-sent events, each with one JSON object as its data",
+        "content": {"text/event-stream": {"schema": {"type": "object", "properties": {"data": {"type": "string"}}}}},
+    }
+}
+BINARY = {"schema": {"type": "string", "format": "binary"}}
+
+
+def json_body(schema: type[BaseModel], *other_media_types: str) -> dict[str, Any]:
+    """`openapi_extra` for a route that reads its body by itself."""
+    document = schema.model_json_schema()
+    content = {"application/json": {"schema": _inlined(document, document.pop("$defs", {}))}}
+    return {"requestBody": {"required": True, "content": content | dict.fromkeys(other_media_types, BINARY)}}
+
+
+def _inlined(node: Any, definitions: dict[str, Any]) -> Any:
+    if isinstance(node, list):
+        return [_inlined(item, definitions) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "$ref" in node:
+        return _inlined(definitions[node["$ref"].rpartition("/")[2]], definitions)
+    return {key: _inlined(value, definitions) for key, value in node.items()}

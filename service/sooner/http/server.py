@@ -1,0 +1,178 @@
+"""Running the app on uvicorn: binding, loading, watching the model files, and stopping in time."""
+
+import asyncio
+import errno
+import gc
+import logging
+import os
+import resource
+import socket
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import uvicorn
+import uvloop
+
+from sooner.errors import SoonerError
+from sooner.http.access import is_loopback
+from sooner.http.app import create_app, guarded, lifespan
+from sooner.http.connection import Connection
+from sooner.http.heap import trimming_heap
+from sooner.http.logs import configure_logs, flush_logs
+from sooner.http.service import Service
+from sooner.http.settings import Settings
+from sooner.http.shortcut import Shortcut
+from sooner.kernels import kernel_name
+from sooner.serving.registry import Registry
+
+# The shares of shutdown_seconds for ending requests and for closing connections; the rest is for saving state.
+_DRAINING = 0.5
+_CLOSING = 0.2
+
+logger = logging.getLogger(__name__)
+
+
+def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[str], object] | None = None) -> None:
+    """Serve until SIGTERM or SIGINT. `when_ready` gets the server's URL, on a thread of its own."""
+    configure_logs(settings)
+    _allow_open_files(settings.max_connections)
+    sys.setswitchinterval(0.0003)  # by default, the computing thread may wait 5 ms for the GIL after every pass
+    overrides: dict[str, Any] = {"decision": settings.decision} if settings.decision else {}
+    progress = settings.log_format == "text"
+    registry = Registry(
+        paths,
+        progress=progress,
+        threads=settings.threads,
+        data_dir=settings.data_dir,
+        learn=settings.learn,
+        **overrides,
+    )
+    try:
+        with _listen(settings.host, settings.port) as listener, trimming_heap():
+            uvloop.run(_serve(settings, registry, listener, when_ready))
+    finally:
+        flush_logs()
+
+
+async def _serve(
+    settings: Settings, registry: Registry, listener: socket.socket, when_ready: Callable[[str], object] | None
+) -> None:
+    service = Service(settings, registry)
+    app = create_app(service)
+    server = _Server(_config(guarded(app, service), service), service)
+    url = _url(settings.host, listener.getsockname()[1])
+    failures: list[Exception] = []
+
+    def load_and_watch() -> None:
+        try:
+            registry.load()
+        except Exception as error:
+            failures.append(error)
+            server.should_exit = True
+            return
+        _announce(settings, url)
+        if when_ready:
+            threading.Thread(target=when_ready, args=[url], daemon=True).start()
+        if settings.reload_seconds:
+            registry.watch(settings.reload_seconds)
+
+    # Entered here and not by uvicorn, which would turn a data folder in use into a traceback.
+    async with lifespan(app):
+        gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
+        gc.set_threshold(10_000)  # a request makes many objects and few cycles
+        threading.Thread(target=load_and_watch, name="sooner-models", daemon=True).start()
+        await server.serve([listener])
+    if failures:
+        raise failures[0]
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, service: Service) -> None:
+        super().__init__(config)
+        self._service = service
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        """Unlike uvicorn's, this does not raise the signal again at the end: an orderly stop exits with 0."""
+        if self.should_exit:
+            self.force_exit = True
+            return
+        self.should_exit = True
+        seconds = self._service.settings.shutdown_seconds
+        timer = threading.Timer(seconds - 0.2, os._exit, [1])
+        timer.daemon = True
+        timer.start()
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        seconds = self._service.settings.shutdown_seconds
+        if self._service.registry.loaded:
+            logger.info("shutting down")
+        await self._service.drain(seconds * _DRAINING)
+        # Whoever has not taken their answer by then is cut off.
+        asyncio.get_running_loop().call_later(seconds * _CLOSING, self._abort_connections)
+        await super().shutdown(sockets)
+
+    def _abort_connections(self) -> None:
+        for connection in list(self.server_state.connections):
+            connection.transport.abort()
+
+
+def _config(app: Any, service: Service) -> uvicorn.Config:
+    settings = service.settings
+    protocol: Any = partial(Connection, settings, Shortcut(service))
+    return uvicorn.Config(
+        app,
+        http=protocol,
+        ws="websockets-sansio",
+        interface="asgi3",
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=max(1, round(settings.idle_seconds)),
+        ws_max_size=settings.max_message_bytes,
+        ws_ping_interval=settings.keep_alive_seconds,
+        ws_ping_timeout=settings.idle_seconds,
+        ws_per_message_deflate=False,
+    )
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise SoonerError(f"port {port} on {host} is in use; choose another with --port", "port_in_use") from None
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
+        raise SoonerError(f"cannot listen on {host}:{port}: {cause}; check --host and --port", "bad_option") from None
+
+
+def _allow_open_files(connections: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = connections + 1024 if hard == resource.RLIM_INFINITY else min(connections + 1024, hard)
+    if 0 < soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _url(host: str, port: int) -> str:
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _announce(settings: Settings, url: str) -> None:
+    if not settings.api_key and not is_loopback(settings.host):
+        logger.warning(
+            "NO API KEY: anyone who can reach this machine on %s can use this server, and store data on it. "
+            "Set SOONER_API_KEY, or listen on 127.0.0.1.",
+            settings.host,
+        )
+    logger.info("ready on %s with the %s kernel", url, kernel_name())

@@ -1,0 +1,1 @@
+"""`Model`, and one request's way through the resolutions."""

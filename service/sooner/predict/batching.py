@@ -1,0 +1,58 @@
+"""Rows on their way to a resolution, and computing several lots of them in one pass over the planes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.graph.program import Carry, Program, Step
+from sooner.graph.signature import Tensors
+
+Rows = NDArray[np.intp] | slice
+
+
+@dataclass(slots=True)
+class Piece:
+    rows: NDArray[np.intp] | None  # which of the request's rows; None is all
+    count: int
+    inputs: Tensors
+    carry: Carry | None = None
+    trace: tuple[Step, ...] = ()  # the earlier resolutions, where the learner wants them
+
+    def take(self, program: Program, chosen: Rows) -> "Piece":
+        rows = (np.arange(self.count) if self.rows is None else self.rows)[chosen]
+        carry = None if self.carry is None else program.select(self.carry, chosen)
+        trace = tuple(_rows_of(program, step, chosen) for step in self.trace)
+        return Piece(rows, len(rows), {name: array[chosen] for name, array in self.inputs.items()}, carry, trace)
+
+
+def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:
+    """One step for each piece. They need rows of the same shape, and use up their carries."""
+    carries = [piece.carry for piece in pieces]
+    for piece in pieces:
+        piece.carry = None
+    if len(pieces) == 1:
+        return [program.run(pieces[0].inputs, resolution, carries[0])]
+    inputs = {name: _joined([piece.inputs[name] for piece in pieces]) for name in pieces[0].inputs}
+    whole = all(carry is not None for carry in carries)
+    step = program.run(inputs, resolution, program.merge(carries) if whole else None)
+    steps, start = [], 0
+    for piece in pieces:
+        steps.append(_rows_of(program, step, slice(start, start := start + piece.count)))
+    return steps
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    """np.concatenate gives up the GIL for each array, and a busy event loop is slow to give it back."""
+    first = arrays[0]
+    if first.dtype.hasobject or not first.size:
+        return np.concatenate(arrays)
+    return np.frombuffer(bytearray().join([array.data for array in arrays]), first.dtype).reshape(-1, *first.shape[1:])
+
+
+def _rows_of(program: Program, step: Step, rows: Rows) -> Step:
+    outputs = {name: array[rows] for name, array in step.outputs.items()}
+    carry = None if step.carry is None else program.select(step.carry, rows)
+    return Step(outputs, step.scores[rows], step.noise[rows], carry)

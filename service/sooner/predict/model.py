@@ -1,0 +1,193 @@
+"""A loaded model: `load`, `refine`, `predict` and `calibrate`."""
+
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sooner.errors import SoonerError
+from sooner.graph.inputs import prepare_inputs
+from sooner.graph.program import Program, Step
+from sooner.graph.signature import Tensors
+from sooner.kernels import available_threads, kernel_name
+from sooner.predict.calibrating import CalibrationReport, calibrate, observed
+from sooner.predict.events import Event
+from sooner.predict.loading import load_program
+from sooner.predict.policy import Policy
+from sooner.predict.refinement import Refinement
+from sooner.predict.settings import ModelSettings, calibration_path, read_settings, settings_path
+from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
+from sooner.stopping.learner import Learner
+from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+
+
+class Model:
+    """Made by `load`. Safe to call from several threads."""
+
+    def __init__(
+        self, name: str, path: Path, program: Program, settings: ModelSettings, data_dir: Path | None, learn: bool
+    ) -> None:
+        self.name, self.path = name, path
+        self.signature, self.resolutions = program.signature, program.resolutions
+        head, defaults = program.signature.head, settings.stop_defaults
+        self.decision: Kind = settings.decision or head.decision
+        self.exact_by_default = not defaults.keys() - {"threshold"}
+        self._program, self._settings, self._kernel = program, settings, kernel_name()
+        if self.decision != "value" and len(head.outputs) != 1:
+            names = ", ".join(head.outputs) or "none that is float"
+            raise SoonerError(
+                f'a decision is read from one output, and {name} has {names}; set output = "…"', "bad_option"
+            )
+        usual = np.log(DEFAULT_THRESHOLD).item() if head.link == "log_softmax" else DEFAULT_THRESHOLD
+        threshold = usual if settings.threshold is None else settings.threshold
+        self._decision = Decision(self.decision, head.link, threshold, head.labels)
+
+        risk, audit_share = settings.risk, settings.audit_share if learn else None
+        self._learner = Learner(name, program.identity, self.resolutions - 1, self._decision, risk, audit_share)
+        learnt = data_dir and data_dir / "calibrations" / f"{name}-{program.identity[:16]}.calibration"
+        self._learner.open(calibration_path(path), learnt)
+        self._policy = Policy(program, self._decision, self._learner, defaults)
+
+    def refine(self, x: Any, *, id: str | int | None = None, **options: Any) -> Iterator[Event]:
+        """Each resolution's event, computed as it is asked for. `x` is an array, or a dict of arrays by input name."""
+        return self._events(self._begin_here(x, id, options, last_only=False))
+
+    def predict(self, x: Any, *, id: str | int | None = None, **options: Any) -> Event:
+        """The last event only. Resolutions that settle too few rows to pay are skipped."""
+        refinement = self._begin_here(x, id, options, last_only=True)
+        while not (event := refinement.advance()).final:
+            pass
+        self._audit_here(refinement)
+        return event
+
+    def calibrate(self, samples: Any, *, risk: float | None = None, progress: bool = False) -> CalibrationReport:
+        """Measure error bars on rows like those that the model will see, and store them beside it. No labels needed.
+
+        `risk` becomes that of requests that give none, unless the model's settings have one.
+        If the model's rows affect each other, each request is one sample: give a list of them.
+        """
+        risk = validated(StopOptions, {"risk": risk}).risk
+        several = not self.signature.independent_rows and isinstance(samples, list | tuple)
+        requests = [self.prepare(each) for each in (samples if several else [samples])]
+        course = self._policy.full_course()
+        return calibrate(self.name, self._program, course, self._learner, requests, risk, progress)
+
+    def prepare(self, x: Any) -> Tensors:
+        """`x`, checked and shaped as the model takes it."""
+        return prepare_inputs(self.signature, x)
+
+    def describe(self) -> dict[str, Any]:
+        """What `sooner inspect --json` prints."""
+        head, decision = self.signature.head, self._decision
+        inputs, outputs = (
+            [
+                {"name": spec.name, "dtype": spec.dtype, "shape": None if spec.any_rank else list(spec.shape)}
+                for spec in specs
+            ]
+            for specs in (self.signature.inputs, self.signature.outputs)
+        )
+        bare = self._settings.decision is None and self.decision == "value" and self.resolutions > 1
+        kinds = '"threshold"' if self._policy.classes == 1 else '"argmax" (or "threshold")'
+        how = f"put decision = {kinds} in {settings_path(self.path).name}, or pass --decision"
+        return {
+            "name": self.name,
+            "inputs": inputs,
+            "outputs": outputs,
+            "independent_rows": self.signature.independent_rows,
+            "decision": self.decision,
+            "decision_outputs": list(head.outputs),
+            "link": head.link,
+            "threshold": decision.threshold if decision.kind == "threshold" else None,
+            "labels": head.labels and list(head.labels),
+            "resolutions": self.resolutions,
+            "bits": None if self._settings.paper else list(self._settings.bits[: self.resolutions - 1]),
+            "bytes_per_resolution": list(self._program.bytes_read),
+            "kernel": self._kernel,
+            "defaults": self._settings.stop_defaults,
+            **self._program.describe(),
+            "calibration": self._learner.describe(),
+            "hint": f"its outputs are bare, so it answers exactly; if it is a classifier, {how}" if bare else None,
+        }
+
+    def close(self) -> None:
+        """Save what the model has learnt. It can still answer."""
+        self._learner.close()
+
+    def _begin(
+        self, inputs: Tensors, options: StopOptions, request_id: str | int | None, arrived: float, last_only: bool
+    ) -> Refinement:
+        course = self._policy.course(options, last_only=last_only)
+        return Refinement(self.name, self._program, course, inputs, self._observe, request_id, arrived)
+
+    def _begin_audit(self, answered: Refinement) -> Refinement | None:
+        """A random share of an answered request's rows, to be carried through every resolution."""
+        if not self._learner.learns or (answered.course.traced and answered.last and answered.last.exact):
+            return None
+        inputs = answered.inputs
+        if not (self.decision != "value" and self._learner.wants_every_row(self._learner.risk)):
+            if not (chosen := self._learner.choose_for_audit(answered.rows)):
+                return None
+            if answered.divisible:
+                inputs = {name: array[chosen] for name, array in inputs.items()}
+        course = self._policy.full_course()
+        return Refinement(self.name, self._program, course, inputs, self._observe, None, time.monotonic())
+
+    def _begin_here(self, x: Any, request_id: str | int | None, options: dict[str, Any], last_only: bool) -> Refinement:
+        arrived = time.monotonic()
+        checked = validated(StopOptions, options) if options else NO_OPTIONS
+        return self._begin(prepare_inputs(self.signature, x), checked, request_id, arrived, last_only)
+
+    def _events(self, refinement: Refinement) -> Iterator[Event]:
+        while not (event := refinement.advance()).final:
+            yield event
+        yield event
+        self._audit_here(refinement)
+
+    def _audit_here(self, answered: Refinement) -> None:
+        if audit := self._begin_audit(answered):
+            while not audit.advance().final:
+                pass
+
+    def _observe(self, inputs: Tensors, steps: list[Step]) -> None:
+        self._learner.observe(*observed(inputs.values(), steps, self._decision))
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    threads: int | None = None,
+    data_dir: str | os.PathLike[str] | None = None,
+    learn: bool = False,
+    progress: bool = False,
+    **settings: Any,
+) -> Model:
+    """Load an ONNX file. `settings` are those of NAME.toml, and take the place of what that file says.
+
+    With `learn`, the model calibrates and audits itself on the rows that it answers, and keeps that in `data_dir`.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise SoonerError(
+            f"expected the path of an ONNX file, not {type(path).__name__}; save the model first", "bad_model"
+        )
+    path = Path(path)
+    if threads is not None and (not isinstance(threads, int | np.integer) or not 1 <= threads <= 1024):
+        raise SoonerError(f"threads: {threads!r} will not do; give a whole number from 1 to 1024", "bad_option")
+    checked = read_settings(path, settings)
+    program = load_program(
+        path,
+        bits=checked.bits,
+        paper=checked.paper,
+        output=checked.output,
+        threads=int(threads or available_threads()),
+        progress=progress,
+    )
+    return Model(name or path.stem, path, program, checked, None if data_dir is None else Path(data_dir), learn)
+
+
+def companion_files(path: Path) -> list[Path]:
+    """The files, beside the model's own, whose change should reload it."""
+    return [settings_path(path), calibration_path(path)]

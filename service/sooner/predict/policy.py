@@ -1,0 +1,100 @@
+"""From a request's options and the model's defaults to its course: the resolutions to compute, and when to stop."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from sooner.errors import SoonerError
+from sooner.graph.program import Program
+from sooner.stopping.calibration import Calibration
+from sooner.stopping.decisions import Decision
+from sooner.stopping.learner import Learner
+from sooner.stopping.options import NO_OPTIONS, StopOptions
+from sooner.stopping.rules import Rule, rule_for
+
+# What a resolution costs beyond its weights, in bytes read in the same time. It is a constant and not a measurement,
+# so that the same request gets the same answer on every run.
+_CALL_BYTES = 200_000
+_TESTS = frozenset({"early_stop", "gray_zone", "margin", "risk", "tolerance"})
+
+
+class Course(NamedTuple):
+    rule: Rule
+    resolutions: tuple[int, ...]
+    deadline_ms: float | None
+    traced: bool  # every row reaches every resolution, and the learner gets them
+
+
+class Policy:
+    def __init__(self, program: Program, decision: Decision, learner: Learner, defaults: dict[str, Any]) -> None:
+        self._program, self._decision, self._learner, self._defaults = program, decision, learner, defaults
+        self.classes = _classes(program)
+        self._known: dict[tuple[StopOptions, bool] | bool, Course] = {}
+        self._known_for = learner.calibration
+        if decision.kind == "argmax" and self.classes == 1:
+            raise SoonerError(
+                'decision: argmax needs several outputs, and this model has one; use "threshold"', "bad_option"
+            )
+        self.course(NO_OPTIONS, last_only=False)
+
+    def course(self, options: StopOptions, *, last_only: bool) -> Course:
+        """With `last_only`, nobody sees the earlier events, so a resolution is computed only if it pays."""
+        calibration = self._learner.calibration
+        if calibration is not self._known_for or len(self._known) > 256:
+            self._known, self._known_for = {}, calibration
+        known, key = self._known, last_only if options is NO_OPTIONS else (options, last_only)
+        if (course := known.get(key)) is None:
+            course = known[key] = self._chart(self._with_defaults(options), calibration, last_only)
+        return course
+
+    def full_course(self) -> Course:
+        return Course(Rule(self._decision, None), tuple(range(1, self._program.resolutions + 1)), None, traced=True)
+
+    def _with_defaults(self, options: StopOptions) -> StopOptions:
+        given = options.model_dump(include=set(StopOptions.model_fields), exclude_none=True)
+        # A request that says when to stop replaces what the model's settings say on that.
+        own_test = any(name in given and given[name] is not True for name in _TESTS)
+        defaults = {name: value for name, value in self._defaults.items() if not (own_test and name in _TESTS)}
+        return StopOptions.model_construct(**defaults | given)
+
+    def _chart(self, options: StopOptions, calibration: Calibration, last_only: bool) -> Course:
+        exact, decision, risk = self._program.resolutions, self._decision, options.risk or self._learner.risk
+        if options.threshold is not None:
+            if decision.kind != "threshold":
+                fault = f"threshold suits a threshold model, and this one's decision is {decision.kind}"
+                raise SoonerError(f'{fault}; declare decision = "threshold" in its NAME.toml', "bad_option")
+            decision = replace(decision, threshold=options.threshold)
+        rule = rule_for(options, decision, calibration.bars(risk) if exact > 1 else None, self.classes)
+        last = min(exact, options.max_resolution or exact)
+
+        may_skip = last_only and options.deadline_ms is None and last == exact
+        would_use_bars = not may_skip or rule.needs_bars
+        traced = last == exact and would_use_bars and not rule.can_stop and self._learner.wants_every_row(risk)
+        early = last - 1
+        if may_skip and not traced:
+            if not rule.can_stop:
+                early = 0
+            elif rule.by_risk_alone:
+                early = self._early_that_pay(calibration.settled_shares(decision, risk))
+        return Course(rule, (*range(1, early + 1), last), options.deadline_ms, traced)
+
+    def _early_that_pay(self, shares: list[float] | None) -> int:
+        """Each builds on the one before, so the choice is how many to try before exact."""
+        *costs, exact_cost = (size + _CALL_BYTES for size in self._program.bytes_read)
+        if shares is None:
+            return len(costs)
+        totals, spent, going_on = [float(exact_cost)], 0.0, 1.0
+        for cost, share in zip(costs, shares, strict=True):
+            spent += going_on * cost
+            going_on -= share
+            totals.append(spent + going_on * exact_cost)
+        return totals.index(min(totals))
+
+
+def _classes(program: Program) -> int | None:
+    head = program.signature.head
+    shapes = [spec.shape for spec in program.signature.outputs if (spec.name,) == head.outputs and not spec.any_rank]
+    if head.labels is not None:
+        return 1 if head.decision == "threshold" else len(head.labels)
+    if not shapes or not shapes[0]:
+        return None
+    return 1 if len(shapes[0]) == 1 and program.signature.independent_rows else shapes[0][-1]

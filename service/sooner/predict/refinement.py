@@ -1,0 +1,179 @@
+"""One request on its way through the resolutions. A driver takes pieces of it, runs them, and hands the steps back.
+`advance` does so on the spot; the server does so for many requests at once.
+
+Rows that are settled drop out. When no piece of a resolution is left, its event is released; a released event's
+arrays are never written again, so another thread may send it while the next resolution is under way.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.graph.program import Program, Step
+from sooner.graph.signature import Tensors
+from sooner.predict.batching import Piece, run_together
+from sooner.predict.events import Event, Reason
+from sooner.predict.policy import Course
+
+# Beyond this, a request's carries are dropped, and replayed when needed.
+CARRY_BYTES = 64 << 20
+# Rows that `advance` computes between looks at the clock.
+_ROWS_AT_A_TIME = 256
+
+Observer = Callable[[Tensors, list[Step]], None]
+
+
+class Refinement:
+    def __init__(
+        self,
+        name: str,
+        program: Program,
+        course: Course,
+        inputs: Tensors,
+        observer: Observer,
+        request_id: str | int | None,
+        arrived: float,
+    ) -> None:
+        self.program, self.course, self.inputs, self.arrived = program, course, inputs, arrived
+        self._name, self._observer, self._id = name, observer, request_id
+        self.divisible = program.signature.independent_rows
+        # Rows that affect each other go on or stop as one.
+        self.rows = len(next(iter(inputs.values()))) if self.divisible else 1
+        self.resolution = course.resolutions[0]  # the one under way
+        self.rows_left = self.rows  # to be taken for that one
+        self.carry_bytes = 0
+        self.last: Event | None = None
+        self._waiting = deque([Piece(None, self.rows, inputs)])
+        self._going_on: deque[Piece] = deque()
+        self._unanswered = self.rows
+        self._columns: list[NDArray[Any] | None] = []  # row resolutions, error bars, decisions, then the outputs
+        self._shared = True  # with a released event or a step
+
+    @property
+    def deadline(self) -> float | None:
+        return None if self.course.deadline_ms is None else self.arrived + self.course.deadline_ms / 1000
+
+    def advance(self) -> Event:
+        """Compute the next event on this thread."""
+        deadline = self.deadline
+        while deadline is None or time.monotonic() < deadline:
+            if self.rows_left == self.rows <= _ROWS_AT_A_TIME and len(self._waiting) == 1:  # the usual case, in short
+                piece = self._waiting.pop()
+                step = self.program.run(piece.inputs, self.resolution, piece.carry)
+                return self.absorb(piece, step)  # type: ignore[return-value]
+            pieces = self.take(_ROWS_AT_A_TIME)
+            for piece, step in zip(pieces, run_together(self.program, pieces, self.resolution), strict=True):
+                if event := self.absorb(piece, step):
+                    return event
+        return self.cut_short("deadline")
+
+    def take(self, most_rows: int) -> list[Piece]:
+        pieces = []
+        while self._waiting and most_rows > 0:
+            piece = self._waiting.popleft()
+            if piece.count > most_rows:
+                self._waiting.appendleft(piece.take(self.program, slice(most_rows, None)))
+                piece = piece.take(self.program, slice(most_rows))
+            pieces.append(piece)
+            most_rows -= piece.count
+            self.rows_left -= piece.count
+        return pieces
+
+    def absorb(self, piece: Piece, step: Step, carry_room: int = CARRY_BYTES) -> Event | None:
+        """Take in a piece's result. If it was the resolution's last, return the event."""
+        rule, resolution = self.course.rule, self.resolution
+        decisions = rule.decision.decide(step.scores)
+        if not self.divisible:
+            step = step._replace(scores=step.scores[None])
+        if resolution == self.program.resolutions:
+            error_bars = None if rule.bars is None else np.zeros(piece.count, np.float32)
+            if self.course.traced:
+                self._observer(piece.inputs, [*piece.trace, step])
+        else:
+            settled, error_bars, stopping = rule.judge(step.scores, step.noise, resolution)
+            if stopping < piece.count:
+                self._send_on(piece, step, np.flatnonzero(~settled) if stopping else None, carry_room)
+
+        row_count = piece.count if self.divisible else len(np.atleast_1d(next(iter(self.inputs.values()))))
+        reached = np.empty(row_count, np.int64)
+        reached.fill(resolution)
+        self._record(piece, [reached, error_bars, decisions, *step.outputs.values()])
+        self._unanswered -= piece.count
+        return None if self._unanswered else self._release(step)
+
+    def cut_short(self, reason: Reason) -> Event:
+        """The final event after a deadline or a cancel: the last resolution again. Any thread may call."""
+        if (last := self.last) is not None:
+            if last.final:
+                return last
+            return replace(last, final=True, reason=reason, elapsed_ms=(time.monotonic() - self.arrived) * 1000)
+        if reason == "cancelled":
+            raise SoonerError("the request was cancelled before its first resolution", "cancelled")
+        raise SoonerError(
+            f"no resolution can be ready within {self.course.deadline_ms:g} ms; allow more time, or send fewer rows",
+            "deadline_exceeded",
+        )
+
+    def _send_on(self, piece: Piece, step: Step, unsettled: NDArray[np.intp] | None, carry_room: int) -> None:
+        trace = (*piece.trace, step._replace(outputs={}, carry=None)) if self.course.traced else ()
+        piece = Piece(piece.rows, piece.count, piece.inputs, step.carry, trace)
+        if unsettled is not None:
+            piece = piece.take(self.program, unsettled)
+        if piece.carry is not None:
+            if self.carry_bytes + piece.carry.nbytes > carry_room:
+                piece.carry = None
+            else:
+                self.carry_bytes += piece.carry.nbytes
+        self._going_on.append(piece)
+
+    def _record(self, piece: Piece, columns: list[NDArray[Any] | None]) -> None:
+        if piece.rows is None:
+            self._columns, self._shared = columns, True
+            return
+        if not self._columns:
+            self._columns = [
+                None if new is None else np.empty((self.rows, *new.shape[1:]), new.dtype) for new in columns
+            ]
+        elif self._shared:
+            self._columns = [None if old is None else old.copy() for old in self._columns]
+        self._shared = False
+        for column, new in zip(self._columns, columns, strict=True):
+            if column is not None:
+                column[piece.rows] = new
+
+    def _release(self, step: Step) -> Event:
+        reached, error_bars, decisions, *outputs = self._columns
+        assert reached is not None
+        resolution, course = self.resolution, self.course.resolutions
+        exact = resolution == self.program.resolutions and bool((reached == resolution).all())
+        reason: Reason | None = None
+        if not self._going_on:
+            reason = "exact" if exact else "settled"
+        elif resolution == course[-1]:
+            reason = "max_resolution"
+        else:
+            self.resolution = course[course.index(resolution) + 1]
+            self._waiting, self._going_on = self._going_on, deque()
+            self.rows_left = self._unanswered = sum(piece.count for piece in self._waiting)
+        self._shared = True
+        self.last = Event(
+            self._id,
+            self._name,
+            resolution,
+            self.program.resolutions,
+            dict(zip(step.outputs, outputs, strict=True)),  # type: ignore[arg-type]
+            decisions,
+            reached,
+            None if error_bars is None else float(error_bars[0] if len(error_bars) == 1 else error_bars.max()),
+            exact,
+            reason is not None,
+            reason,
+            (time.monotonic() - self.arrived) * 1000,
+        )
+        return self.last

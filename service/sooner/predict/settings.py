@@ -1,0 +1,69 @@
+"""A model's settings: its NAME.toml, and what the caller of `load` sets over it."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from sooner.errors import SoonerError
+from sooner.predict.loading import PaperPartitions
+from sooner.stopping.decisions import Kind
+from sooner.stopping.options import StopOptions, validated
+
+
+class ModelSettings(StopOptions):
+    """The stop options here are the defaults of every request."""
+
+    decision: Kind | None = None
+    output: str | None = None
+    bits: tuple[int, ...] = (4, 8)
+    input_partition: tuple[int, ...] | None = None
+    weight_partitions: tuple[tuple[int, ...], ...] | None = None
+    h_min: int | None = None
+    audit_share: float = Field(0.01, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _partitions_come_together(self) -> Self:
+        given = (self.input_partition is not None, self.weight_partitions is not None)
+        if (any(given) or self.h_min is not None) and not all(given):
+            raise ValueError("the paper's method needs both input_partition and weight_partitions")
+        if all(given) and "bits" in self.model_fields_set:
+            raise ValueError("give either bits or the paper's partitions, not both")
+        return self
+
+    @property
+    def paper(self) -> PaperPartitions | None:
+        if self.input_partition is None or self.weight_partitions is None:
+            return None
+        return PaperPartitions(self.input_partition, self.weight_partitions, self.h_min)
+
+    @property
+    def stop_defaults(self) -> dict[str, Any]:
+        return self.model_dump(include=set(StopOptions.model_fields), exclude_none=True)
+
+
+def settings_path(model: Path) -> Path:
+    """NAME.toml; in Triton's NAME/1/model.onnx layout, NAME/NAME.toml serves too."""
+    beside = model.with_suffix(".toml")
+    if model.parent.name.isdigit() and not beside.exists():
+        folder = model.absolute().parent.parent
+        if (shared := folder / f"{folder.name}.toml").exists():
+            return shared
+    return beside
+
+
+def calibration_path(model: Path) -> Path:
+    return model.with_suffix(".calibration")
+
+
+def read_settings(model: Path, overrides: Mapping[str, Any]) -> ModelSettings:
+    written: dict[str, Any] = {}
+    if model.name and (path := settings_path(model)).exists():
+        try:
+            written = tomllib.loads(path.read_text("utf-8-sig"))
+            validated(ModelSettings, written)
+        except (OSError, ValueError) as error:
+            raise SoonerError(f"{path}: {error}", "bad_option") from None
+    return validated(ModelSettings, written | {name: value for name, value in overrides.items() if value is not None})

@@ -1,0 +1,1 @@
+"""Planes of weights, and the files that hold them."""
