@@ -14,11 +14,7 @@ if(SOONER_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-file(GLOB extensions service/sooner/kernels/*/CMakeLists.txt)
-foreach(extension ${extensions})
-  get_filename_component(folder ${extension} DIRECTORY)
-  add_subdirectory(${folder})
-endforeach()
+add_subdirectory(service/sooner/kernels/native)
 
 # `sooner demo` serves these from any install.
 install(DIRECTORY models/ DESTINATION sooner/shipped

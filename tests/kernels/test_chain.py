@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from sooner import SoonerError
 from sooner.kernels import Chain, available_threads, kernel_name, reference
-from sooner.kernels._chain import path_names
+from sooner.kernels.cpu import INSTRUCTION_SETS
 from sooner.kernels.layers import Dense, Elementwise
 from sooner.kernels.packing import pack, unpack
 from sooner.weights.planes import split_into_planes
@@ -22,7 +22,7 @@ seeds = st.integers(0, 2**32)
 one_path_for_all_examples = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
-@pytest.fixture(params=path_names())
+@pytest.fixture(params=list(INSTRUCTION_SETS))
 def path(request, monkeypatch):
     monkeypatch.setenv("SOONER_KERNEL", request.param)
     assert kernel_name() == request.param

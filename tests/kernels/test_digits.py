@@ -1,32 +1,68 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sooner.kernels.digits import multiply, multiply_twin, pack_block, pack_vector, unpack_block
+from cross_build import run_driver
+from sooner.kernels import _native, available_threads
+from sooner.kernels.cpu import INSTRUCTION_SETS
+from sooner.kernels.digits import multiply, multiply_reference, pack_block, pack_vector, unpack_block
 
 BITS = [4, 8, 16, 32, 64]
 
 
 @pytest.mark.parametrize("bits", BITS)
 @given(st.integers(0, 11), st.integers(1, 4500), st.sampled_from([15, 40]), st.integers(0, 2**32))
-def test_both_paths_equal_the_twin(bits, rows, columns, vector_bits, seed):
+def test_every_instruction_set_equals_the_reference(bits, rows, columns, vector_bits, seed):
     random = np.random.default_rng(seed)
     digits = random.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (rows, columns))
     x = random.integers(1 - 2**vector_bits, 2**vector_bits, columns)
     block, vector = pack_block(digits), pack_vector(x)
     assert np.array_equal(unpack_block(block, columns), digits)
-    for sums in multiply(block, vector), multiply(block, vector, simd=False), multiply_twin(block, vector):
-        assert np.array_equal(sums, digits @ x)
+    assert np.array_equal(multiply_reference(block, vector), digits @ x)
+    for name in INSTRUCTION_SETS:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("SOONER_KERNEL", name)
+            assert np.array_equal(multiply(block, vector), digits @ x)
 
 
-@pytest.mark.parametrize("simd", [True, False])
+def test_neon_equals_the_reference(tmp_path):
+    random, request, expected = np.random.default_rng(0), [], []
+    for bits in BITS:
+        digits = random.integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (7, 4321))
+        digits[0] = -(2 ** (bits - 1))
+        for x in random.integers(-32767, 32768, 4321), np.full(4321, -32767), random.integers(0, 2**40, 4321):
+            vector = pack_vector(x)
+            request += [np.array([*digits.shape, bits, 8 * vector.itemsize], np.uint32), pack_block(digits), vector]
+            expected.append(digits @ x)
+    read = run_driver("digits", "neon_dot", request, tmp_path)
+    assert np.array_equal(read(np.int64, (len(expected), 7)), expected)
+
+
+@pytest.mark.parametrize("cores", [2, 64])
+def test_calls_on_several_threads_share_the_pool(cores):
+    random = np.random.default_rng(0)
+    digits, vectors = random.integers(-100, 100, (1101, 1000)), random.integers(-100, 100, (200, 1000))
+    block = pack_block(digits)
+    _native.set_cores(cores)
+    try:
+        with ThreadPoolExecutor(4) as callers:
+            sums = list(callers.map(lambda x: multiply(block, pack_vector(x), threads=3), vectors))
+    finally:
+        _native.set_cores(available_threads())
+    assert np.array_equal(sums, vectors.astype(float) @ digits.T)
+
+
+@pytest.mark.parametrize("name", INSTRUCTION_SETS)
 @pytest.mark.parametrize("x", [32767, -32767, -32768])
 @pytest.mark.parametrize("bits", BITS[:-1])
-def test_the_largest_digits_do_not_overflow_a_lane(bits, x, simd):
+def test_the_largest_digits_do_not_overflow_a_lane(bits, x, name, monkeypatch):
+    monkeypatch.setenv("SOONER_KERNEL", name)
     extremes, columns = [-(2 ** (bits - 1)), 2 ** (bits - 1) - 1], 70_001
     block = pack_block(np.repeat(np.array(extremes)[:, None], columns, axis=1))
-    sums = multiply(block, pack_vector(np.full(columns, x)), simd=simd)
+    sums = multiply(block, pack_vector(np.full(columns, x)))
     assert sums.tolist() == [digit * x * columns for digit in extremes]
 
 

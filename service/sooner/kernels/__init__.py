@@ -1,6 +1,6 @@
-"""The C kernels, each with a NumPy twin."""
+"""The C kernels, each with a NumPy reference."""
 
-from sooner.kernels._chain import limit_threads
+from sooner.kernels._native import limit_threads
 from sooner.kernels.chain import Chain, ChainResult
 from sooner.kernels.cpu import available_threads, kernel_name
 

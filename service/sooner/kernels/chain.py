@@ -1,12 +1,12 @@
-"""Dense layers and activations that run as one native call, without the GIL. chain_c/chain.h explains the update."""
+"""Dense layers and activations that run as one native call, without the GIL. See native/chain/chain.h."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sooner.kernels import _chain
-from sooner.kernels.cpu import kernel_name
+from sooner.kernels import _native
+from sooner.kernels.cpu import instruction_set
 from sooner.kernels.layers import CODES, Dense, Floats, Layer, Link
 
 _FLOAT32 = np.dtype(np.float32)
@@ -28,7 +28,9 @@ class Chain:
         self.outputs: int = products[-1].weights.shape[1]
         self._planes = max(len(product.planes.packed) if product.planes else 0 for product in products)
         fields = [_fields(layer, products) for layer in layers]
-        self._native, self._carry_width = _chain.build(kernel_name(), self.inputs, fields, CODES[link], threads)
+        self._handle, self._carry_width = _native.build_chain(
+            instruction_set(), self.inputs, fields, CODES[link], threads
+        )
 
     def run(self, x: Floats, planes: int, carry: Floats | None = None) -> ChainResult:
         """The chain's result for the rows of `x` from its first `planes` planes, or from the float weights for 0.
@@ -46,7 +48,7 @@ class Chain:
         x = np.ascontiguousarray(x, _FLOAT32)
         if not x.flags.aligned:
             x = x.copy()
-        _chain.run(self._native, rows, x, before, planes, carry, scores, outputs, noise)
+        _native.run_chain(self._handle, rows, x, before, planes, carry, scores, outputs, noise)
         return ChainResult(outputs, scores, noise, carry if planes < self._planes else None)
 
 

@@ -1,19 +1,27 @@
-"""What this machine offers: a kernel path, and cores."""
+"""What this machine offers: an instruction set, and cores."""
 
 import os
 from pathlib import Path
 
 from sooner.errors import SoonerError
-from sooner.kernels._chain import path_names
+from sooner.kernels import _native
+
+# The number of each that this CPU runs, fastest first.
+INSTRUCTION_SETS = _native.instruction_sets()
 
 
 def kernel_name() -> str:
-    """The fastest path that this CPU runs, or the one that SOONER_KERNEL names."""
-    names = path_names()
-    name = os.environ.get("SOONER_KERNEL") or names[0]
-    if name not in names:
-        raise SoonerError(f"SOONER_KERNEL is {name!r}, but this CPU runs only {', '.join(names)}", "bad_setting")
+    """The fastest instruction set that this CPU runs, or the one that SOONER_KERNEL names."""
+    name = os.environ.get("SOONER_KERNEL") or next(iter(INSTRUCTION_SETS))
+    if name not in INSTRUCTION_SETS:
+        known = ", ".join(INSTRUCTION_SETS)
+        raise SoonerError(f"SOONER_KERNEL is {name!r}, but this CPU runs only {known}", "bad_setting")
     return name
+
+
+def instruction_set() -> int:
+    """What every native operation takes to pick its kernels."""
+    return INSTRUCTION_SETS[kernel_name()]
 
 
 def available_threads(cgroups: Path = Path("/sys/fs/cgroup")) -> int:
@@ -28,3 +36,6 @@ def available_threads(cgroups: Path = Path("/sys/fs/cgroup")) -> int:
             # Rounded down: a thread beyond the quota gets the whole process throttled.
             return max(1, min(cores, quota // period))
     return cores
+
+
+_native.set_cores(available_threads())

@@ -1,7 +1,7 @@
-"""The jobs' kernel: a block of integer digits times a vector of digits, exactly, and its NumPy twin.
+"""The jobs' kernel: a block of integer digits times a vector of digits, exactly, and its NumPy reference.
 
 A packed block's dtype tells its form: a signed integer holds one digit, and uint16 holds four 4-bit digits, laid out
-as digits_c/digits.h says.
+as native/digits/digits.h says.
 """
 
 from typing import Any
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.kernels import _digits
+from sooner.kernels import _native
+from sooner.kernels.cpu import instruction_set
 
 Packed = NDArray[np.integer[Any]]
 Sums = NDArray[np.int64]
@@ -45,12 +46,15 @@ def pack_vector(digits: NDArray[Any]) -> Packed:
     return np.ascontiguousarray(digits, dtype=np.int16 if np.abs(digits).max() < 2**15 else np.int64)
 
 
-def multiply(block: Packed, vector: Packed, stop: bytes | bytearray = b"\0", *, simd: bool = True) -> Sums | None:
+def multiply(block: Packed, vector: Packed, stop: bytes | bytearray = b"\0", *, threads: int = 1) -> Sums | None:
     """block @ vector modulo 2^64, without the GIL. None if another thread has set stop[0] before the end."""
     sums = np.empty(len(block), dtype=np.int64)
     bits = 4 if block.dtype == np.uint16 else 8 * block.itemsize
-    return sums if _digits.multiply(block, bits, vector, 8 * vector.itemsize, sums, stop, simd) else None
+    finished = _native.digit_product(
+        instruction_set(), len(block), len(vector), block, bits, vector, 8 * vector.itemsize, sums, stop, threads
+    )
+    return sums if finished else None
 
 
-def multiply_twin(block: Packed, vector: Packed) -> Sums:
+def multiply_reference(block: Packed, vector: Packed) -> Sums:
     return unpack_block(block, len(vector)).astype(np.int64) @ vector.astype(np.int64)

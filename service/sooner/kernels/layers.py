@@ -12,7 +12,7 @@ Link = Literal["identity", "sigmoid", "softmax", "log_softmax"]
 Function = Literal[
     "add", "multiply", "divide", "relu", "leaky_relu", "clip", "elu", "sigmoid", "tanh", "gelu", "gelu_tanh", "silu"
 ]
-# As `Function` in chain_c/paths/path.h numbers them.
+# As `Function` in native/chain/path.h numbers them.
 CODES = {name: code for code, name in enumerate((*get_args(Function), "softmax", "log_softmax", "identity"))}
 
 

@@ -1,7 +1,7 @@
 /* Which rows are settled, and their error bars. In NumPy this costs more than a small model's whole resolution. */
 #pragma once
 
-#include "paths/path.h"
+#include "chain/path.h"
 
 typedef enum { BY_NOTHING, BY_MARGIN, BY_THRESHOLD } Clearance;
 

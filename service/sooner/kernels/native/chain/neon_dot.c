@@ -48,4 +48,4 @@ static inline float fused_one(float a, float b, float c) { return __builtin_fmaf
 #include "float_loops.h"
 
 static const FloatOperations floats = FLOAT_OPERATIONS;
-const Path neon_dot_path = {"neon-dot", add_digit_group, sort_sums, &floats};
+const Path chain_neon_dot = {add_digit_group, sort_sums, &floats};

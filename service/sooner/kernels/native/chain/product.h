@@ -1,7 +1,7 @@
 /* A batch of rows times a plane or a float32 matrix. A matrix row is read only if some factor for it is not zero. */
 #pragma once
 
-#include "paths/path.h"
+#include "path.h"
 
 #define MOST_BATCH 64
 

@@ -47,9 +47,13 @@ static uint64_t dot_narrow(const void *row, int bits, const int16_t *x, size_t c
     return sum + dot_int16(row, bits, x, c, columns);
 }
 
-void digits_portable(const band *band, size_t first_column, uint64_t sums[BAND]) {
+void add_last_products(const Band *band, size_t first_column, uint64_t sums[BAND]) {
     for (int r = 0; r < BAND; r++)
         sums[r] += band->vector_bits == 16
                        ? dot_narrow(band->rows[r], band->bits, band->vector, first_column, band->columns)
                        : dot_int64(band->rows[r], band->bits, band->vector, first_column, band->columns);
 }
+
+static void add_products(const Band *band, uint64_t sums[BAND]) { add_last_products(band, 0, sums); }
+
+const DigitKernels digits_portable = {add_products};

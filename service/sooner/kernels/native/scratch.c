@@ -3,7 +3,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 
-#include "paths/path.h"
+#include "cpu.h"
 
 static pthread_key_t key;
 static bool has_key;

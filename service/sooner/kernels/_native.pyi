@@ -5,9 +5,15 @@ from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
 
-def path_names() -> tuple[str, ...]: ...
-def build(path: str, width: int, layers: list[tuple[Any, ...]], link: int, threads: int, /) -> tuple[object, int]: ...
-def run(
+def instruction_sets() -> dict[str, int]: ...
+def limit_threads(threads: int, /) -> None: ...
+def set_cores(cores: int, /) -> None: ...
+
+# chain/
+def build_chain(
+    instruction_set: int, width: int, layers: list[tuple[Any, ...]], link: int, threads: int, /
+) -> tuple[object, int]: ...
+def run_chain(
     chain: object,
     rows: int,
     inputs: Floats,
@@ -19,6 +25,8 @@ def run(
     noise: Floats,
     /,
 ) -> None: ...
+
+# verdict/
 def judge(
     criteria: tuple[int, int, float, float, float, float, float],
     rows: int,
@@ -31,4 +39,18 @@ def judge(
     /,
 ) -> int: ...
 def top_classes(count: int, classes: int, scores: Floats, tops: NDArray[np.int64], /) -> None: ...
-def limit_threads(threads: int, /) -> None: ...
+
+# digits/
+def digit_product(
+    instruction_set: int,
+    rows: int,
+    columns: int,
+    block: NDArray[Any],
+    bits: int,
+    vector: NDArray[Any],
+    vector_bits: int,
+    out: NDArray[np.int64],
+    stop: bytes | bytearray,
+    threads: int,
+    /,
+) -> bool: ...

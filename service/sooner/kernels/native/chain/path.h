@@ -1,16 +1,13 @@
-/* What one instruction set must provide. A new CPU is a new file in this folder and a line in choice.c. */
+/* What one instruction set must provide. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "cpu.h"
 
 /* Activations are rounded to ±63, so that a pair of them times whole bytes of a plane fits in 16 bits. */
 #define TOP_FACTOR 63
 /* Matrix rows multiplied at a time: this many products of a digit (0..15) and a factor fit in 16 bits too. */
 #define GROUP 32
 /* A plane's row is whole cache lines. In every 16 bytes, byte b holds column b in its low half and 16 + b in its high. */
-#define LINE_BYTES 64
 #define LINE_COLUMNS 128
 
 /* In the order of `Function` in layers.py, then the links. */
@@ -46,7 +43,6 @@ typedef struct {
 } FloatOperations;
 
 typedef struct {
-    const char *name;
     /* Adds int8 factors times packed digits to int32 sums, which stand in register order until `sort_sums`. */
     void (*add_group)(const Group *group);
     void (*sort_sums)(int32_t *sums, size_t columns);
@@ -54,8 +50,4 @@ typedef struct {
 } Path;
 
 extern const FloatOperations avx2_floats;
-extern const Path portable_path, avx2_path, avx_vnni_path, avx512_vnni_path, neon_dot_path;
-
-#define MOST_PATHS 4
-/* Lists the paths that this CPU runs, fastest first, and returns their number. */
-size_t usable_paths(const Path *paths[MOST_PATHS]);
+DECLARE_KERNELS(Path, chain);

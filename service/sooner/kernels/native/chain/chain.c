@@ -170,10 +170,6 @@ static void run_batch(void *context, size_t index) {
 
 static size_t shares_of(size_t total, size_t parts) { return (total + parts - 1) / parts; }
 
-static _Thread_local size_t thread_limit = SIZE_MAX;
-
-void limit_threads(size_t threads) { thread_limit = threads; }
-
 bool run_chain(const Chain *chain, const Pass *pass) {
     if (!pass->rows) return true;
     size_t widest = chain->layers[0].inputs, weights = 0;
@@ -183,18 +179,17 @@ bool run_chain(const Chain *chain, const Pass *pass) {
     }
     Run run = {.chain = chain, .pass = pass, .stride = stride_for(widest), .carry_width = carry_width(chain)};
 
-    const size_t threads = chain->threads < thread_limit ? chain->threads : thread_limit;
-    const bool pooled = threads > 1 && weights * pass->rows >= WORTH_WAKING && pool_acquire(threads);
-    const bool by_rows = pooled && pass->planes && pass->rows >= ROWS_PER_THREAD * threads;
+    const size_t threads = pool_acquire(weights * pass->rows >= WORTH_WAKING ? chain->threads : 1);
+    const bool by_rows = threads > 1 && pass->planes && pass->rows >= ROWS_PER_THREAD * threads;
     const size_t fitting = SCRATCH_BYTES / (5 * sizeof(float) * run.stride) + 1, sharers = by_rows ? threads : 1;
     const size_t rounds = shares_of(pass->rows, sharers * (fitting < MOST_BATCH ? fitting : MOST_BATCH));
     run.batch = shares_of(pass->rows, rounds * sharers);
-    run.threads = pooled && !by_rows ? threads : 1;
+    run.threads = by_rows ? 1 : threads;
 
     const size_t batches = shares_of(pass->rows, run.batch);
     if (by_rows) pool_run(run_batch, &run, batches);
     else
         for (size_t index = 0; index < batches; index++) run_batch(&run, index);
-    if (pooled) pool_release();
+    pool_release();
     return !run.out_of_memory;
 }

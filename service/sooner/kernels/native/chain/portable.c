@@ -39,4 +39,4 @@ static inline float fused_one(float a, float b, float c) { return a * b + c; }
 #include "float_loops.h"
 
 static const FloatOperations floats = FLOAT_OPERATIONS;
-const Path portable_path = {"portable", add_digit_group, sort_sums, &floats};
+const Path chain_portable = {add_digit_group, sort_sums, &floats};

@@ -1,34 +1,32 @@
 /* AVX2, for digits of up to 32 bits against an int16 vector. */
 #include "digits.h"
 
-#ifdef HAVE_DIGITS_AVX2
 #include <immintrin.h>
 
-#define AVX2 __attribute__((target("avx2")))
 #define EACH_ROW _Pragma("GCC unroll 4") for (int r = 0; r < BAND; r++)
 
 /* Sums stay in 32-bit lanes for this many columns: 128 additions of at most 2 · 128 · 32767. */
-enum { STRETCH = 2048 };
+enum { SPAN = 2048 };
 enum { AHEAD = 512 }; /* bytes */
 
-AVX2 static inline __m256i load(const void *address) { return _mm256_loadu_si256(address); }
+static inline __m256i load(const void *address) { return _mm256_loadu_si256(address); }
 
 /* The CPU's own prefetcher stops at each page. A prefetch never faults, so it may reach past the block. */
 static inline void fetch_ahead(const void *row, size_t offset) {
     __builtin_prefetch((const void *)((uintptr_t)row + offset + AHEAD));
 }
 
-AVX2 static inline uint64_t total64(__m256i lanes) {
+static inline uint64_t total64(__m256i lanes) {
     __m128i half = _mm_add_epi64(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256(lanes, 1));
     return (uint64_t)_mm_cvtsi128_si64(half) + (uint64_t)_mm_extract_epi64(half, 1);
 }
 
-AVX2 static inline uint64_t total32(__m256i lanes) {
+static inline uint64_t total32(__m256i lanes) {
     return total64(_mm256_add_epi64(_mm256_cvtepi32_epi64(_mm256_castsi256_si128(lanes)),
                                     _mm256_cvtepi32_epi64(_mm256_extracti128_si256(lanes, 1))));
 }
 
-AVX2 static void nibbles(const band *band, size_t first, size_t end, uint64_t sums[BAND]) {
+static void nibbles(const Band *band, size_t first, size_t end, uint64_t sums[BAND]) {
     const int16_t *x = band->vector;
     const __m256i mask = _mm256_set1_epi16(15);
     __m256i lanes[BAND] = {0};
@@ -47,7 +45,7 @@ AVX2 static void nibbles(const band *band, size_t first, size_t end, uint64_t su
     EACH_ROW sums[r] += total32(lanes[r]);
 }
 
-AVX2 static void bytes(const band *band, size_t first, size_t end, uint64_t sums[BAND]) {
+static void bytes(const Band *band, size_t first, size_t end, uint64_t sums[BAND]) {
     __m256i lanes[BAND] = {0};
     for (size_t c = first; c < end; c += 16) {
         __m256i x = load((const int16_t *)band->vector + c);
@@ -61,7 +59,7 @@ AVX2 static void bytes(const band *band, size_t first, size_t end, uint64_t sums
 }
 
 /* One product fills a lane. So sum the upper halves apart, and recover the lower ones from the wrapped total. */
-AVX2 static void shorts(const band *band, size_t first, size_t end, uint64_t sums[BAND]) {
+static void shorts(const Band *band, size_t first, size_t end, uint64_t sums[BAND]) {
     __m256i wrapped[BAND] = {0}, upper[BAND] = {0};
     for (size_t c = first; c < end; c += 16) {
         __m256i x = load((const int16_t *)band->vector + c);
@@ -75,7 +73,7 @@ AVX2 static void shorts(const band *band, size_t first, size_t end, uint64_t sum
     EACH_ROW sums[r] += (total32(upper[r]) << 16) + total32(_mm256_sub_epi32(wrapped[r], _mm256_slli_epi32(upper[r], 16)));
 }
 
-AVX2 static void words(const band *band, size_t first, size_t end, uint64_t sums[BAND]) {
+static void words(const Band *band, size_t first, size_t end, uint64_t sums[BAND]) {
     __m256i lanes[BAND] = {0};
     for (size_t c = first; c < end; c += 8) {
         __m256i even = _mm256_cvtepi16_epi32(_mm_loadu_si128((const void *)((const int16_t *)band->vector + c)));
@@ -91,13 +89,13 @@ AVX2 static void words(const band *band, size_t first, size_t end, uint64_t sums
     EACH_ROW sums[r] += total64(lanes[r]);
 }
 
-size_t digits_avx2(const band *band, uint64_t sums[BAND]) {
-    if (band->vector_bits != 16 || band->bits == 64) return 0;
-    size_t columns = band->columns / GROUP * GROUP;
-    for (size_t first = 0; first < columns; first += STRETCH) {
-        size_t end = first + STRETCH < columns ? first + STRETCH : columns;
+static void add_products(const Band *band, uint64_t sums[BAND]) {
+    const size_t columns = band->vector_bits == 16 && band->bits < 64 ? band->columns / GROUP * GROUP : 0;
+    for (size_t first = 0; first < columns; first += SPAN) {
+        size_t end = first + SPAN < columns ? first + SPAN : columns;
         (band->bits == 4 ? nibbles : band->bits == 8 ? bytes : band->bits == 16 ? shorts : words)(band, first, end, sums);
     }
-    return columns;
+    if (columns < band->columns) add_last_products(band, columns, sums);
 }
-#endif
+
+const DigitKernels digits_avx2 = {add_products};

@@ -13,4 +13,4 @@ static inline Vector multiply_add(Vector sums, Vector digits, Vector factors) {
 
 #include "vnni.h"
 
-const Path avx_vnni_path = {"avx-vnni", add_digit_group, sort_sums, &avx2_floats};
+const Path chain_avx_vnni = {add_digit_group, sort_sums, &avx2_floats};

@@ -54,4 +54,4 @@ static inline float fused_one(float a, float b, float c) { return __builtin_fmaf
 #include "float_loops.h"
 
 const FloatOperations avx2_floats = FLOAT_OPERATIONS;
-const Path avx2_path = {"avx2", add_digit_group, sort_sums, &avx2_floats};
+const Path chain_avx2 = {add_digit_group, sort_sums, &avx2_floats};

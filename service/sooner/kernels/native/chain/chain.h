@@ -7,7 +7,7 @@
  */
 #pragma once
 
-#include "paths/path.h"
+#include "path.h"
 
 typedef struct {
     size_t inputs, outputs;
@@ -37,7 +37,5 @@ typedef struct {
 } Pass;
 
 size_t carry_width(const Chain *chain);
-/* Holds the calling thread's later calls to this many threads. */
-void limit_threads(size_t threads);
 /* False if memory ran out. */
 bool run_chain(const Chain *chain, const Pass *pass);

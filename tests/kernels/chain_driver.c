@@ -1,23 +1,13 @@
-/* Runs the path named by -DPATH without Python: cases in on stdin, results out on stdout. See test_paths.py. */
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-
-#include "chain.h"
-#include "product.h"
-
-static void *read_bytes(size_t count) {
-    void *bytes = malloc(count);
-    if (fread(bytes, 1, count, stdin) != count) exit(1);
-    return bytes;
-}
+#include "chain/chain.h"
+#include "chain/product.h"
+#include "driver.h"
 
 static void write_sums(const Layer *layer, size_t rows) {
     const size_t stride = stride_for(layer->inputs + layer->outputs);
     int8_t *factors = malloc(rows * stride);
     int32_t *sums = aligned_alloc(LINE_BYTES, rows * stride * sizeof *sums);
     for (size_t row = 0; row < rows; row++) memcpy(factors + row * stride, read_bytes(layer->inputs), layer->inputs);
-    multiply(&(Product){&PATH, true, layer->packed, layer->inputs, layer->outputs, rows, factors, sums,
+    multiply(&(Product){KERNELS_FOR(chain, SET), true, layer->packed, layer->inputs, layer->outputs, rows, factors, sums,
                         malloc(rows * stride * sizeof(uint32_t)), NULL, stride, 1});
     for (size_t row = 0; row < rows; row++) fwrite(sums + row * stride, sizeof *sums, layer->outputs, stdout);
 }
@@ -34,7 +24,7 @@ int main(void) {
         layer.input_scales = read_bytes(4 * inputs);
         write_sums(&layer, rows);
 
-        const Chain chain = {&PATH, &layer, 1, SOFTMAX, 1};
+        const Chain chain = {KERNELS_FOR(chain, SET), &layer, 1, SOFTMAX, 1};
         Pass pass = {rows, read_bytes(4 * rows * inputs), 0, 0, malloc(4 * rows * carry_width(&chain)),
                      malloc(result_bytes), malloc(result_bytes), malloc(4 * rows)};
         for (size_t planes = 1; planes <= 3; pass.planes_before = planes++) {
