@@ -7,7 +7,6 @@ from typing import Any
 
 from sooner.jobs.planes import Plane
 from sooner.jobs.workers import Assignment, WorkerLost
-from sooner.kernels.cpu import kernel_name
 from sooner.kernels.digits import Packed, multiply
 from sooner.method.digits import Integers
 
@@ -18,7 +17,6 @@ class Shelf:
 
     def __init__(self) -> None:
         self._blocks: dict[str, dict[int, Packed]] = {}
-        self._simd = kernel_name() != "portable"
         self._purged_up_to = 0
         self._running = 0, bytearray(1)
 
@@ -40,7 +38,7 @@ class Shelf:
         if round_number <= self._purged_up_to:  # the purge overtook this call
             purged[0] = 1
         vector = vector.copy()  # Ray promises no alignment
-        return {task: multiply(self._blocks[plane][task], vector, purged, simd=self._simd) for task in tasks}
+        return {task: multiply(self._blocks[plane][task], vector, purged) for task in tasks}
 
     def purge(self, round_number: int) -> None:
         self._purged_up_to = max(self._purged_up_to, round_number)

@@ -7,7 +7,6 @@ from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from sooner.jobs.planes import Plane
-from sooner.kernels.cpu import kernel_name
 from sooner.kernels.digits import Packed, multiply
 from sooner.method.digits import Integers
 
@@ -57,7 +56,6 @@ class ThreadWorker:
         self._core = core
         self.name = name
         self.host: str | None = socket.gethostname()
-        self._simd = kernel_name() != "portable"
 
     def connect(self) -> None:
         if self._core is not None:
@@ -74,7 +72,7 @@ class ThreadWorker:
         for task in assignment.tasks:
             if assignment.purged[0]:
                 return
-            yield {task: multiply(assignment.plane.blocks[task], assignment.vector, assignment.purged, simd=self._simd)}
+            yield {task: multiply(assignment.plane.blocks[task], assignment.vector, assignment.purged)}
 
     def purge(self, round_number: int) -> None:
         pass
