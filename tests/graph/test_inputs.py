@@ -65,7 +65,7 @@ def test_other_declared_shapes(declared, x, shape):
         ([1, [2], 3], "bad_shape: input 'x' is ragged"),
         ([np.ones((1, 3)), np.ones((1, 2))], "bad_shape: input 'x' is ragged"),
         ([], "bad_shape: input 'x' is empty"),
-        (np.ones((0, 3), np.float32), "bad_shape: input 'x' is empty"),
+        (np.ones((0, 2), np.float32), "bad_shape: input 'x' is empty"),
         (np.float32([[1, 2, 3], [4, np.nan, 6]]), "bad_value: input 'x' holds NaN at [1, 1]; expected a finite"),
         (np.float32([1, 2, -np.inf]), "bad_value: input 'x' holds -inf at [2]"),
         ([1, None, 3], "bad_value: input 'x' holds null at [1]; expected a number"),
@@ -110,7 +110,7 @@ def test_strings():
 def test_several_inputs():
     model, unequal = signature(None, 2, names="ab"), {"a": [[1, 2]] * 3, "b": [1, 2]}
     assert "has 2 inputs, so give them by name; expected 'a' (any, 2), 'b' (any, 2)" in refusal(model, [1, 2])
-    assert "same number of rows, but 'a' has 3, 'b' has 1" in refusal(model, unequal)
+    assert not model.divisible(prepare_inputs(model, unequal))
     assert len(prepare_inputs(signature(None, 2, names="ab", independent=False), unequal)["a"]) == 3
 
 

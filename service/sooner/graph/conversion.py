@@ -3,29 +3,31 @@
 1. onnxruntime answers probe inputs from the file as it came (`source`, `reference`).
 2. The graph is tidied and traced, and its rows are studied (`rewriting`, `trace`, `rows`).
 3. Its decision is read (`heads`), and its dense products grow into chains (`products`, `elementwise`, `chains`).
-4. The rest becomes onnxruntime stages, and all weights are stored (`staging`).
+4. The rest becomes onnxruntime stages, and all weights are stored (`staging`). Inputs with a default get a second plan
+   (`overriding`).
 5. The plan must give the answers of step 1. After any fault from step 2 on, onnxruntime serves the model alone.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from sooner.errors import SoonerError
 from sooner.graph.chains import find_chains
 from sooner.graph.heads import Reading, read_head
-from sooner.graph.plan import Plan, SubgraphPlan
+from sooner.graph.overriding import with_overriding_plan
+from sooner.graph.plan import Plan
 from sooner.graph.products import Product, find_products
 from sooner.graph.program import Program
 from sooner.graph.programs import build_program
+from sooner.graph.programs.optional_inputs import OptionalInputsProgram
 from sooner.graph.reading import ModelFile
 from sooner.graph.reference import Reference, agree
-from sooner.graph.rewriting import tidied, with_constant_reshapes
+from sooner.graph.rewriting import tidied, unfused, with_constant_reshapes
 from sooner.graph.rows import Rows, study_rows
 from sooner.graph.sessions import cause_of
-from sooner.graph.signature import Head, Signature, Tensors
+from sooner.graph.signature import Head, Signature, Tensors, TensorSpec
 from sooner.graph.source import Source, open_source
-from sooner.graph.specs import UnservableError, declared_outputs, output_specs, with_rows
+from sooner.graph.specs import UnservableError, declared_outputs, output_specs, with_any_rows
 from sooner.graph.staging import StageWriter
 from sooner.weights.archive import ArchiveWriter
 
@@ -37,7 +39,12 @@ class _MismatchError(Exception):
 
 
 def convert(
-    file: ModelFile, archive: ArchiveWriter, bits: Sequence[int], output: str | None, progress: Progress
+    file: ModelFile,
+    archive: ArchiveWriter,
+    bits: Sequence[int],
+    output: str | None,
+    progress: Progress,
+    keep_fused: bool = False,
 ) -> Plan:
     try:
         source = open_source(file)
@@ -46,11 +53,12 @@ def convert(
     if source.reference is None:
         return _unconverted(source, archive, output, "it ran none of the probe inputs, so no conversion can be checked")
     try:
-        rows = study_rows(tidied(source.graph), source.reference)
-        plan = _staged(source, source.reference, rows, archive, bits, output, progress)
-        _check(
-            build_program(plan, archive.preview(), file.path, bits, "", 1), plan, source.reference, rows.trace.sample
-        )
+        graph = source.graph if keep_fused else unfused(source.graph)
+        tidy = tidied(graph)
+        rows = study_rows(tidy, source.reference)
+        plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress)
+        plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
+        _check(build_program(plan, archive.preview(), bits, "", 1), plan, source.reference, rows.trace.sample)
     except (OSError, MemoryError):
         raise
     except Exception as fault:
@@ -67,9 +75,9 @@ def _staged(
     bits: Sequence[int],
     output: str | None,
     progress: Progress,
-) -> Plan:
+) -> tuple[Plan, StageWriter]:
     trace, graph = rows.trace, with_constant_reshapes(rows.graph, rows.trace)
-    answers = [outputs for _, outputs in reference.cases]
+    answers = [outputs for _, outputs in (*reference.cases, *reference.uneven)]
     reading = read_head(graph, trace.shapes, (reference.rows or reference.cases[0])[1], output)
     reading = reading.with_labels(source.graph.columns)
     products, notes = find_products(graph, trace)
@@ -86,15 +94,12 @@ def _staged(
         exact = writer.subgraph(results, graph.inputs)
         notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
 
-    inputs, outputs = source.inputs, output_specs(graph, answers, trace.rigid)
-    if rows.independent:
-        inputs, outputs = with_rows(inputs, None), with_rows(outputs, None)
-    else:
+    if not rows.independent:
         notes.append("the rows of a request are not known to be independent, so requests are never batched or split")
     if rows.block:
         notes.append(f"the graph is built for a batch of {rows.block}, so rows are run that many at a time")
-    return Plan(
-        Signature(inputs, outputs, reading.head, rows.independent, reference.free_size),
+    plan = Plan(
+        _signature(source, output_specs(graph, answers, trace.rigid), reading.head, rows.independent),
         stages,
         reading.scores,
         reading.scores_are_labels,
@@ -103,6 +108,17 @@ def _staged(
         rows.row_major,
         tuple(filter(None, [*source.notes, *notes, reading.note])),
     )
+    return plan, writer
+
+
+def _signature(source: Source, outputs: tuple[TensorSpec, ...], head: Head, independent: bool) -> Signature:
+    inputs, reference = source.inputs, source.reference
+    if independent:
+        inputs, outputs = with_any_rows(inputs), with_any_rows(outputs)
+        if any(spec.declared_rows is None for spec in inputs):
+            outputs = tuple(replace(spec, declared_rows=None) for spec in outputs)
+    signature = Signature(inputs, outputs, head, independent, optional_inputs=source.optional)
+    return replace(signature, free_size=reference.free_size, free_rows=reference.free_rows) if reference else signature
 
 
 def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) -> None:
@@ -111,7 +127,9 @@ def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) 
         # As one batch, so that a row whose output is near zero is judged on the scale of the others.
         shapes = [tensor.shape[1:] for tensor in reference.rows[0].values()]
         cases = [reference.rows, *(at for at in cases if [tensor.shape[1:] for tensor in at[0].values()] != shapes)]
-    for inputs, expected in cases:
+    if isinstance(program, OptionalInputsProgram):
+        cases.append((reference.cases[0][0] | program.defaults, reference.cases[0][1]))
+    for inputs, expected in (*cases, *reference.uneven):
         outputs = program.run(inputs, program.resolutions, None).outputs
         for name, value in expected.items():
             if not agree(outputs[name], value):
@@ -132,26 +150,22 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
         floats = tuple(spec.name for spec in outputs if spec.dtype.startswith("float"))
         reading = Reading(Head(floats, "value"), floats)
     else:
-        answers = [answer for _, answer in reference.cases]
+        answers = [answer for _, answer in (*reference.cases, *reference.uneven)]
         outputs = output_specs(graph, answers, rigid=())
         shapes = {spec.name: spec.shape for spec in outputs}
         reading = (
             read_head(graph, shapes, answers[0], output).from_outputs(answers[0]).with_labels(source.graph.columns)
         )
-    if source.is_the_file:
-        operators = dict(Counter(node.op_type for node in graph.nodes))
-        stage = SubgraphPlan(None, {}, tuple(graph.inputs), tuple(graph.outputs), operators, source.graph.columns)
-    else:
-        stage = StageWriter(graph, archive, 0, lambda _: None).subgraph(list(graph.outputs), graph.inputs)
+    writer = StageWriter(graph, archive, 0, lambda _: None)
+    # Rows that are run one by one cannot meet.
+    one_by_one = bool(reference and reference.rows and reference.fixed_rows == 1 and not reference.uneven)
     plan = Plan(
-        Signature(source.inputs, outputs, reading.head, False, reference.free_size if reference else 8),
-        (stage,),
+        _signature(source, outputs, reading.head, one_by_one),
+        (writer.subgraph(list(dict.fromkeys([*graph.outputs, *reading.scores])), graph.inputs),),
         reading.scores,
         reading.scores_are_labels,
+        block=1 if one_by_one else None,
         notes=source.notes,
         warning=f"served by onnxruntime alone, as one exact resolution: {cause}",
     )
-    if reference and reference.rows and reference.fixed_rows == 1:  # rows that are run one by one cannot meet
-        inputs, outputs = with_rows(source.inputs, None), with_rows(outputs, None)
-        return replace(plan, signature=Signature(inputs, outputs, reading.head, True, reference.free_size), block=1)
-    return plan
+    return with_overriding_plan(plan, graph, None, writer)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any
@@ -81,6 +81,23 @@ class Graph:
         return max((entry.version for entry in self.model.opset_import if entry.domain in ("", "ai.onnx")), default=1)
 
     @cached_property
+    def optional_inputs(self) -> dict[str, ValueInfoProto]:
+        """Inputs with an initializer as their default. In older files, every constant had to be written that way."""
+        if self.model.ir_version < _FIRST_IR_WITH_PLAIN_INITIALIZERS:
+            return {}
+        return {value.name: value for value in self.model.graph.input if value.name in self.initializers}
+
+    def without_defaults(self, names: Collection[str]) -> "Graph":
+        """With these optional inputs as required ones."""
+        return replace(
+            self,
+            inputs=self.inputs | {name: self.optional_inputs[name] for name in names},
+            initializers={name: tensor for name, tensor in self.initializers.items() if name not in names},
+            large={name: tensor for name, tensor in self.large.items() if name not in names},
+            _folded={},
+        )
+
+    @cached_property
     def producers(self) -> dict[str, NodeProto]:
         return {name: node for node in self.nodes for name in node.output if name}
 
@@ -143,12 +160,17 @@ class Graph:
         return value
 
     def extract(
-        self, outputs: Sequence[str], given: Mapping[str, ValueInfoProto], *, large_as_inputs: bool = False
+        self,
+        outputs: Sequence[str],
+        given: Mapping[str, ValueInfoProto],
+        *,
+        large_as_inputs: bool = False,
+        all_inputs: bool = False,
     ) -> ModelProto:
-        """The part that computes `outputs` from those of `given` that it needs."""
+        """The part that computes `outputs` from those of `given` that it needs, or from all of them."""
         nodes = self.upstream(outputs, given)
         used = dict.fromkeys([*(name for node in nodes for name in reads(node)), *outputs])
-        inputs = [given[name] for name in used if name in given]
+        inputs = [given[name] for name in (given if all_inputs else used) if name in given]
         tensors = [self.initializers[name] for name in used if name in self.initializers]
         if large_as_inputs:
             inputs += [

@@ -22,6 +22,7 @@ class Reading:
     scores: tuple[str, ...]
     scores_are_labels: bool = False
     note: str | None = None
+    is_argmax: bool = False  # the head's output is the index or the label of the highest score
 
     def with_labels(self, columns: Mapping[str, Labels]) -> "Reading":
         """ZipMap names the classes even where no output is a label."""
@@ -29,10 +30,12 @@ class Reading:
         return replace(self, head=replace(self.head, labels=labels)) if labels else self
 
     def from_outputs(self, outputs: Tensors) -> "Reading":
-        """The same decision, for a graph whose inner tensors are out of reach."""
+        """The same decision, for a graph that onnxruntime runs in one piece."""
         head, (first, *_) = self.head, self.head.outputs or ("",)
         if set(self.scores) <= outputs.keys() and head.link == "identity":
             return self
+        if self.is_argmax:
+            return self  # nothing is fused into an ArgMax, so its scores cost nothing to take out
         if outputs[first].dtype.kind != "f":
             return Reading(replace(head, link="identity"), (first,), scores_are_labels=True)
         two_columns = head.decision == "threshold" and head.labels and outputs[first].shape[-1:] == (2,)
@@ -53,7 +56,7 @@ def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chose
         source = _origin(graph, choice.scores[0], _COPIES)
         twin = next((other for other in floats if _origin(graph, other, _COPIES) == source), None)
         if twin is None and (base := _linked(graph, shapes, source)) and base.head.link != "sigmoid":
-            choice = Reading(replace(choice.head, link=base.head.link), base.scores)
+            choice = replace(choice, head=replace(choice.head, link=base.head.link), scores=base.scores)
         elif twin is not None:
             base = linked.get(twin) or Reading(Head((twin,), "argmax"), (twin,))
             if base.head.decision == "threshold" and base.head.labels is None:  # the highest of several sigmoids
@@ -127,4 +130,4 @@ def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tenso
         return None
     if attributes(node).get("axis", 0) % len(shape) != len(shape) - 1 or (labels and len(labels) != shape[-1]):
         return None
-    return Reading(Head((name,), "argmax", labels=labels), (node.input[0],))
+    return Reading(Head((name,), "argmax", labels=labels), (node.input[0],), is_argmax=True)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.formats.names import match_names
 from sooner.graph.signature import Signature, Tensors, TensorSpec
 from sooner.graph.values import checked_values
 
@@ -27,17 +29,26 @@ def prepare_inputs(signature: Signature, x: Any) -> Tensors:
             if shape and math.isfinite(_sum_of_products(array, array)):
                 return {spec.name: array.reshape(shape)}
 
-    given = _by_name(specs, x)
-    tensors = {spec.name: _shaped(spec, checked_values(spec, given[spec.name])) for spec in specs}
-    if signature.independent_rows and len({tensor.shape[:1] for tensor in tensors.values()}) > 1:
-        counts = ", ".join(f"{name!r} has {len(tensor)}" for name, tensor in tensors.items())
-        raise SoonerError(f"every input needs the same number of rows, but {counts}", "bad_shape")
+    given = _by_name(signature, x)
+    values = {
+        spec: checked_values(spec, given[spec.name])
+        for spec in (*specs, *signature.optional_inputs)
+        if spec.name in given
+    }
+    alone = not any(array.size for array in values.values())
+    tensors = {spec.name: _shaped(spec, array, alone) for spec, array in values.items()}
+    if signature.independent_rows and not signature.divisible(tensors):
+        for spec in specs:
+            if spec.declared_rows is not None and spec.declared_rows != len(tensors[spec.name]):
+                shape = tensors[spec.name].shape
+                expected = replace(spec, shape=spec.declared_shape).shape_text
+                raise SoonerError(f"input {spec.name!r} has shape {shape}; expected {expected}", "bad_shape")
     return tensors
 
 
 def probe_inputs(signature: Signature, rows: int, seed: int) -> Tensors:
     """Random inputs that the model accepts. A model with a fixed number of rows gets that number."""
-    return random_tensors(signature.inputs, rows, seed, signature.free_size)
+    return random_tensors(signature.inputs, signature.free_rows or rows, seed, signature.free_size)
 
 
 def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) -> Tensors:
@@ -58,24 +69,33 @@ def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size:
     return tensors
 
 
-def _by_name(specs: Sequence[TensorSpec], x: Any) -> Mapping[str, Any]:
+def _by_name(signature: Signature, x: Any) -> Mapping[str, Any]:
+    specs = signature.inputs
     if not isinstance(x, Mapping):
         if len(specs) == 1:
             return {specs[0].name: x}
         fault = f"this model has {len(specs)} inputs, so give them by name"
-    elif unknown := [name for name in x if all(name != spec.name for spec in specs)]:
-        fault = f"unknown input {str(unknown[0])[:80]!r}"
-    elif missing := [spec.name for spec in specs if spec.name not in x]:
-        fault = f"input {missing[0]!r} is missing"
     else:
-        return x
+        names = [spec.name for spec in (*specs, *signature.optional_inputs)]
+        keys = match_names(list(x), names)
+        if unknown := [key for key in x if key not in keys.values()]:
+            fault = f"unknown input {str(unknown[0])[:80]!r}"
+        elif missing := [spec.name for spec in specs if spec.name not in keys]:
+            fault = f"input {missing[0]!r} is missing"
+        else:
+            return {name: x[key] for name, key in keys.items()}
     expected = ", ".join(f"{spec.name!r} {spec.shape_text}" for spec in specs)
-    raise SoonerError(f"{fault}; expected {expected}", "bad_shape")
+    raise SoonerError(f"{fault}; expected {expected or '{}'}", "bad_shape")
 
 
-def _shaped(spec: TensorSpec, array: NDArray[Any]) -> NDArray[Any]:
-    if array.size == 0 and 0 not in spec.shape:
-        raise SoonerError(f"input {spec.name!r} is empty; expected shape {spec.shape_text}", "bad_shape")
+def _shaped(spec: TensorSpec, array: NDArray[Any], alone: bool) -> NDArray[Any]:
+    """`alone` says that no input of the request holds a value."""
+    if array.size == 0 and not (spec.any_rank or _fits(array.shape, spec.shape)):
+        # A nested list ends at its first empty axis, so it cannot say how long the later ones are.
+        shape = (*array.shape, *spec.shape[array.ndim :])
+        if alone or None in shape or not _fits(shape, spec.shape):
+            raise SoonerError(f"input {spec.name!r} is empty; expected shape {spec.shape_text}", "bad_shape")
+        return array.reshape([size or 0 for size in shape])
     if spec.any_rank or _fits(array.shape, spec.shape):
         return array
     if spec.shape and _fits((1, *array.shape), spec.shape):
@@ -94,13 +114,13 @@ def _shaped(spec: TensorSpec, array: NDArray[Any]) -> NDArray[Any]:
         core, expected = _without_ones(array.shape), _without_ones(row)
         if rows is None and (core == expected or _without_ones(array.shape[1:]) == expected):
             return array.reshape(-1, *row)
-        hint = f", or rows of {width} values" if rows is None else "; this model's number of rows is fixed"
+        hint = f", or rows of {width} values" if rows is None else "; this input's number of rows is fixed"
     elif not spec.shape and array.size == 1:
         return array.reshape(())
     raise SoonerError(f"input {spec.name!r} has shape {array.shape}; expected {spec.shape_text}{hint}", "bad_shape")
 
 
-def _fits(shape: Sequence[int], declared: Sequence[int | None]) -> bool:
+def _fits(shape: Sequence[int | None], declared: Sequence[int | None]) -> bool:
     return len(shape) == len(declared) and all(want in (None, size) for size, want in zip(shape, declared, strict=True))
 
 

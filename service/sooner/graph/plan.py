@@ -1,7 +1,7 @@
 """A converted model, as the cache keeps it: all that is needed to serve without reading ONNX again."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from sooner.graph.signature import Labels, Signature
 from sooner.kernels.layers import Function, Link
@@ -49,7 +49,7 @@ class ChainPlan:
 
 @dataclass(frozen=True)
 class SubgraphPlan:
-    model: Stored | None  # None: the model's own file, untouched
+    model: Stored
     weights: dict[str, Stored]  # its large initializers
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
@@ -69,3 +69,6 @@ class Plan:
     row_major: frozenset[str] = frozenset()  # tensors between stages that hold one row after another along axis 0
     notes: tuple[str, ...] = ()
     warning: str | None = None  # logged at every load
+    overriding: "Plan | None" = None  # for requests that give an optional input: it takes all of those as inputs
+    defaults: dict[str, Stored | list[Any] | str] = field(default_factory=dict)  # theirs; strings are not `Stored`
+    unfused: bool = False  # products were taken out of FusedGemm or FusedMatMul, which release 0.1 did not layer

@@ -13,6 +13,7 @@ from sooner.kernels.layers import Floats
 
 _PRODUCTS = {"Gemm", "MatMul", "Einsum"}
 _QUANTIZED = {"DequantizeLinear", "MatMulInteger", "QLinearMatMul", "QGemm", "MatMulNBits", "DynamicQuantizeMatMul"}
+_HOLD_PRODUCTS = ("MatMul", "Gemm", "Attention", "LSTM", "GRU", "RNN")
 _ALREADY_QUANTIZED = "its weights are already quantized"
 _FEW_OUTPUTS = 16
 
@@ -77,8 +78,11 @@ def _product(graph: Graph, trace: Trace, node: NodeProto) -> Product | None:
     if name not in _PRODUCTS:
         if node.op_type in _QUANTIZED - {"DequantizeLinear"}:
             raise _NotLayeredError(_ALREADY_QUANTIZED)
-        if any(operator(inner) in _PRODUCTS for body in subgraphs(node) for inner in body.node):
+        if _has_product_in_a_body(node):
             raise _NotLayeredError("onnxruntime decides when the products in its body run")
+        has_weights = any(name and name not in graph.variable for name in node.input[:3])
+        if node.op_type.startswith("Linear") or (has_weights and any(word in node.op_type for word in _HOLD_PRODUCTS)):
+            raise _NotLayeredError("its product cannot be taken out of the operator")
         return None
     if len(node.input) < 2 or (node.input[0] in graph.variable) == (node.input[1] in graph.variable):
         return None
@@ -111,6 +115,11 @@ def _product(graph: Graph, trace: Trace, node: NodeProto) -> Product | None:
     return Product(
         x, node.output[0], weights, shape, transposed, alpha, bias, swap_input, swap_output, values.ndim == 1
     )
+
+
+def _has_product_in_a_body(node: NodeProto) -> bool:
+    inner = [each for body in subgraphs(node) for each in body.node]
+    return any(each.op_type.removeprefix("Fused") in _PRODUCTS or _has_product_in_a_body(each) for each in inner)
 
 
 def _einsum_is_transposed(equation: str, left: bool) -> bool:

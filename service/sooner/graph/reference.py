@@ -1,7 +1,7 @@
 """onnxruntime's answers to probe inputs, taken from the model as it came. Every conversion is held to them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from sooner.graph.programs.blocks import blocks_of
 from sooner.graph.signature import Tensors, TensorSpec
 
 Run = Callable[[Tensors], dict[str, Any]]
+Case = tuple[Tensors, dict[str, Any]]  # inputs, and the model's outputs
 
 TOLERANCE = 1e-4  # of a tensor's largest magnitude
 # Unlike rows show what couples them, such as a scale or a mean over the batch; the positive ones suit a logarithm.
@@ -21,38 +22,50 @@ _UNLIKE_ROWS = (0, 1, 1, 0, 1)  # for integers, where chance could make all rows
 ROWS = len(_ROW_RANGES)
 _FREE_SIZES = (8, 32, 28, 64, 128, 224, 3, 1)
 _MOST_FREE_VALUES = 1 << 20
+_MOST_UNEVEN_INPUTS = 4
 
 
 @dataclass(frozen=True)
 class Reference:
-    cases: list[tuple[Tensors, dict[str, Any]]]  # inputs that the model takes as they are, and its outputs
+    cases: list[Case]  # in the declared shapes
     free_size: int
     fixed_rows: int | None = None
-    # ROWS rows and their outputs, if each row gave the same alone as among the others
-    rows: tuple[Tensors, dict[str, Any]] | None = None
+    rows: Case | None = None  # ROWS rows, if each gave the same alone as among the others
+    free_rows: int | None = None  # the size of a free axis 0, if the model runs only where that equals `free_size`
+    uneven: list[Case] = field(default_factory=list)  # more cases, whose inputs differ in axis 0
 
 
 def consult(run: Run, specs: Sequence[TensorSpec], likely_sizes: Sequence[int] = ()) -> Reference:
     """Raises onnxruntime's error if it runs none of the probes."""
-    free = max(spec.shape[1:].count(None) + spec.any_rank for spec in specs)
+    free = max((spec.shape[1:].count(None) + spec.any_rank for spec in specs), default=0)
     sizes = [size for size in (*_FREE_SIZES, *likely_sizes) if size**free <= _MOST_FREE_VALUES] if free else []
     errors: list[Exception] = []
     for free_size in dict.fromkeys(sizes or _FREE_SIZES[:1]):
+        other_size = free_size + min(free_size, 32)
         try:
             reference = _consult(run, specs, free_size)
         except Exception as error:
             errors.append(error)
-            continue
-        if free and (other := _attempt(run, probes(specs, 1, 3, free_size + min(free_size, 32)))):
+            # An axis 0 may be tied to another axis, as the batch of x [batch, time, 3] is to a state [1, batch, 16].
+            may_be_tied = free and free_size ** (free + 1) <= _MOST_FREE_VALUES
+            if not may_be_tied or not (case := _attempt(run, probes(specs, free_size, 0, free_size))):
+                continue
+            reference = Reference([case], free_size, free_rows=free_size)
+        if free and (other := _attempt(run, probes(specs, other_size if reference.free_rows else 1, 3, other_size))):
             reference.cases.append(other)
-        return reference
+        return _with_uneven_cases(run, specs, reference)
     raise errors[0]
 
 
 def fixed_rows(specs: Sequence[TensorSpec]) -> int | None:
-    """The size of axis 0: None if it is free, 0 if the inputs do not share one."""
+    """The size of axis 0 in the inputs that fix it: None if none does, 0 if they differ or one has no such axis."""
     sizes = {spec.shape[0] if spec.shape else 0 for spec in specs} - {None}
     return 0 if len(sizes) > 1 or not specs else next(iter(sizes), None)
+
+
+def partly_fixed(specs: Sequence[TensorSpec]) -> bool:
+    """Whether axis 0 is free in some inputs and not in others, as with one user and any number of items."""
+    return len({spec.shape[:1] == (None,) for spec in specs}) > 1
 
 
 def probes(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) -> Tensors:
@@ -108,10 +121,50 @@ def _consult(run: Run, specs: Sequence[TensorSpec], free_size: int) -> Reference
     if not all(alone) or not all(_has_rows(*case) for case in cases):
         return Reference(cases, free_size)
 
-    outputs = {name: np.concatenate([case[1][name] for case in together])[:ROWS] for name in together[0][1]}
-    repeated = {name: np.concatenate([case[1][name] for case in alone if case]) for name in outputs}
+    outputs, repeated = _joined(together), _joined([case for case in alone if case])
+    if any(value is None for value in outputs.values()):
+        return Reference(cases, free_size)
+    outputs = take(outputs, range(ROWS))
     independent = all_agree(repeated, take(outputs, np.arange(ROWS).repeat(size)))
     return Reference(cases, free_size, fixed, (rows, outputs) if independent else None)
+
+
+def _with_uneven_cases(run: Run, specs: Sequence[TensorSpec], reference: Reference) -> Reference:
+    """Tries inputs that differ in axis 0. Rows stay independent only if that cannot show them to interact."""
+    free = [spec.name for spec in specs if spec.shape[:1] == (None,)]
+    if not partly_fixed(specs):
+        tensors = probes(specs, 2, 1, reference.free_size) if len(free) > 1 else {}
+        tries = [tensors | {name: tensors[name][:1]} for name in free[:_MOST_UNEVEN_INPUTS] if tensors]
+        return replace(reference, uneven=[case for inputs in tries if (case := _attempt(run, inputs))])
+
+    count = ROWS + (reference.fixed_rows == ROWS)
+    case = _attempt(run, probes(specs, count, 1, reference.free_size))
+    if reference.fixed_rows == 1:
+        # To repeat the fixed inputs is harmless if each of the many rows gives what it gives alone beside them.
+        independent = case is not None and _gives_the_same_row_by_row(run, case, free)
+    else:
+        independent = case is None  # the free sizes have to equal the fixed one
+    return replace(reference, rows=reference.rows if independent else None, uneven=[case] if case else [])
+
+
+def _gives_the_same_row_by_row(run: Run, case: Case, free: Sequence[str]) -> bool:
+    inputs, outputs = case
+    rows = len(inputs[free[0]])
+    if not _has_rows({free[0]: inputs[free[0]]}, outputs):
+        return False
+    alone = [_attempt(run, inputs | {name: inputs[name][row : row + 1] for name in free}) for row in range(rows)]
+    if not all(each and _has_rows(*each) for each in alone):
+        return False
+    return all_agree(_joined([each for each in alone if each]), outputs)
+
+
+def _joined(cases: Sequence[Case]) -> dict[str, Any]:
+    """The cases' outputs, one after another; None for one whose shapes differ beyond axis 0."""
+    parts = {name: [outputs[name] for _, outputs in cases] for name in cases[0][1]}
+    return {
+        name: np.concatenate(each) if len({part.shape[1:] for part in each}) == 1 else None
+        for name, each in parts.items()
+    }
 
 
 def _has_rows(inputs: Tensors, outputs: Mapping[str, Any]) -> bool:
@@ -119,11 +172,11 @@ def _has_rows(inputs: Tensors, outputs: Mapping[str, Any]) -> bool:
     return all(isinstance(output, np.ndarray) and output.shape[:1] == (rows,) for output in outputs.values())
 
 
-def _case(run: Run, inputs: Tensors) -> tuple[Tensors, dict[str, Any]]:
+def _case(run: Run, inputs: Tensors) -> Case:
     return inputs, run(inputs)
 
 
-def _attempt(run: Run, inputs: Tensors) -> tuple[Tensors, dict[str, Any]] | None:
+def _attempt(run: Run, inputs: Tensors) -> Case | None:
     try:
         return _case(run, inputs)
     except Exception:

@@ -14,6 +14,7 @@ from sooner.graph.trace import Trace
 _SAFE_IR_VERSION = 10
 _UPGRADED_OPSET = 13
 _FIRST_SUPPORTED_OPSET = 7
+_FUSED = {"com.microsoft.FusedGemm", "com.microsoft.FusedMatMul"}
 
 
 def upgraded(model: ModelProto) -> ModelProto:
@@ -57,6 +58,13 @@ def tidied(graph: Graph) -> Graph:
     return _rebuilt(graph, nodes, constants)
 
 
+def unfused(graph: Graph) -> Graph:
+    """With the products taken out of onnxruntime's fused operators. If there are none, the very same graph."""
+    constants = Tensors()
+    nodes = [plain for node in graph.nodes for plain in _unfused(graph, node, constants)]
+    return graph if list(map(id, nodes)) == list(map(id, graph.nodes)) else _rebuilt(graph, nodes, constants)
+
+
 def with_free_rows(graph: Graph, fixed: int) -> Graph:
     """A guess at the graph for any number of rows, to be tried against the original."""
     nodes, constants = [], Tensors()
@@ -90,6 +98,40 @@ def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
         nodes.append(node if target is None else _reshape(node, target, constants))
     graph = _rebuilt(graph, nodes, constants)
     return replace(graph, nodes=graph.upstream(graph.outputs))
+
+
+def _unfused(graph: Graph, node: NodeProto, constants: Tensors) -> list[NodeProto]:
+    """Plain operators for a FusedGemm or FusedMatMul with constant weights; any other node as it is."""
+    weights = [name for name in node.input[:2] if name not in graph.variable]
+    if operator(node) not in _FUSED or len(weights) != 1:
+        return [node]
+    settings, output = attributes(node), node.output[0]
+    product, alpha = f"{output}/sooner/unfused", f"{output}/sooner/alpha"
+    if node.op_type == "FusedGemm":
+        activation = settings.pop("activation", b"Identity").decode()
+        own = {key.removeprefix("activation_"): settings.pop(key) for key in list(settings) if "activation_" in key}
+        gemm = helper.make_node("Gemm", node.input, [product], **settings)
+        return [gemm, helper.make_node(activation, [product], [output], **own)]
+
+    values = graph.constant(weights[0])
+    if values.ndim != 2 or settings.get("transBatchA") or settings.get("transBatchB"):
+        return [node]
+    nodes, operands = [], list(node.input)
+    for at, flag in enumerate(("transA", "transB")):
+        if settings.get(flag):
+            operands[at] = f"{output}/sooner/{flag}"
+            if node.input[at] in weights:
+                nodes.append(helper.make_node("Transpose", [node.input[at]], [operands[at]]))
+            else:  # its rank is not known yet
+                nodes.append(helper.make_node("Einsum", [node.input[at]], [operands[at]], equation="...ij->...ji"))
+    if settings.get("alpha", 1) == 1:
+        return [*nodes, helper.make_node("MatMul", operands, [output])]
+    constants[alpha] = np.asarray(settings["alpha"], values.dtype)
+    return [
+        *nodes,
+        helper.make_node("MatMul", operands, [product]),
+        helper.make_node("Mul", [product, alpha], [output]),
+    ]
 
 
 def _has_odd_bias(graph: Graph, gemm: NodeProto) -> bool:

@@ -36,10 +36,13 @@ class Rows:
 def study_rows(graph: Graph, reference: Reference) -> Rows:
     fixed = reference.fixed_rows
     if reference.rows is not None:
-        with contextlib.suppress(Exception):  # besides coupling rows, it may not run with another number of them
+        try:
             return _any_number(with_free_rows(graph, fixed) if fixed else graph, *reference.rows)
+        except Exception as fault:  # besides coupling rows, it may not run with another number of them
+            # Blocks would hide a coupling that the file allows a request to have.
+            coupled = isinstance(fault, _CoupledError) and bool(reference.uneven)
         with contextlib.suppress(_CoupledError):
-            if fixed:
+            if fixed and not coupled:
                 return _in_blocks(graph, reference.rows[0], fixed)
     runs = [inputs for inputs, _ in (reference.cases[0], reference.cases[-1])]
     return Rows(graph, trace_of(graph, runs, rows_vary=False), independent=False)

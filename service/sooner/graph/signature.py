@@ -1,7 +1,7 @@
 """What a model takes and gives, as read from its graph."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -12,6 +12,8 @@ from sooner.kernels.layers import Link
 
 Tensors = dict[str, NDArray[Any]]
 Labels = tuple[int | str, ...]
+NonFinite = Literal["nan", "inf", "-inf"]
+ALL_NON_FINITE: tuple[NonFinite, ...] = ("nan", "inf", "-inf")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,12 @@ class TensorSpec:
     any_rank: bool = False  # the graph declares no shape, so `shape` says nothing
     digit_range: DigitRange | None = None
     categories: Labels = ()  # a few of the values that an encoder in the graph knows, for probes
+    declared_rows: int | None = None  # the file's size of axis 0, where `shape` has been freed of it
+    non_finite: tuple[NonFinite, ...] = ()  # those that this input takes
+
+    @property
+    def declared_shape(self) -> tuple[int | None, ...]:
+        return self.shape if self.declared_rows is None else (self.declared_rows, *self.shape[1:])
 
     @cached_property
     def plain_row_size(self) -> int:
@@ -75,3 +83,51 @@ class Signature:
     # True when axis 0 of every input and output counts rows, and no row affects another.
     independent_rows: bool
     free_size: int = 8  # a size that the model accepts for its free axes other than axis 0
+    free_rows: int | None = None  # and for axis 0, if that must match another axis
+    optional_inputs: tuple[TensorSpec, ...] = ()  # those with a default
+
+    def overridden(self, inputs: Tensors) -> bool:
+        return bool(self.optional_inputs) and any(spec.name in inputs for spec in self.optional_inputs)
+
+    def divisible(self, inputs: Tensors) -> bool:
+        """Whether this request's rows may be batched, split and stopped one by one. Any other runs whole."""
+        return self.independent_rows and shared_rows(inputs) > 0 and not self.overridden(inputs)
+
+    def finite(self, inputs: Tensors) -> bool:
+        names = self._may_be_non_finite
+        return not names or all(np.isfinite(inputs[name]).all() for name in names if name in inputs)
+
+    def samples_in(self, inputs: Tensors) -> Tensors | None:
+        """What a calibration may learn from: finite values, with the defaults, and as rows if the model has rows."""
+        if self.overridden(inputs) or not all(tensor.size for tensor in inputs.values()):
+            return None
+        if not self.independent_rows:
+            return inputs if self.finite(inputs) else None
+        if not shared_rows(inputs):
+            rows = max(map(len, inputs.values()))
+            if any(len(tensor) not in (1, rows) for tensor in inputs.values()):
+                return None
+            inputs = {name: tensor.repeat(rows // len(tensor), axis=0) for name, tensor in inputs.items()}
+        if self.finite(inputs):
+            return inputs
+        checked = [inputs[name] for name in self._may_be_non_finite if name in inputs]
+        kept = np.all([np.isfinite(tensor).reshape(len(tensor), -1).all(axis=1) for tensor in checked], axis=0)
+        return {name: tensor[kept] for name, tensor in inputs.items()} if kept.any() else None
+
+    def with_any_values(self) -> "Signature":
+        """Every float input takes NaN and infinity."""
+
+        def opened(specs: tuple[TensorSpec, ...]) -> tuple[TensorSpec, ...]:
+            return tuple(replace(at, non_finite=ALL_NON_FINITE) if "float" in at.dtype else at for at in specs)
+
+        return replace(self, inputs=opened(self.inputs), optional_inputs=opened(self.optional_inputs))
+
+    @cached_property
+    def _may_be_non_finite(self) -> list[str]:
+        return [spec.name for spec in (*self.inputs, *self.optional_inputs) if spec.non_finite]
+
+
+def shared_rows(inputs: Tensors) -> int:
+    """The length of axis 0 if every input has the same and none is empty; otherwise 0."""
+    rows = {len(tensor) if tensor.ndim and tensor.size else 0 for tensor in inputs.values()}
+    return rows.pop() if len(rows) == 1 else 0

@@ -5,16 +5,18 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sooner.graph.graph import Evaluator, Graph
+from sooner.graph.graph import LINKS, RESHAPES, Evaluator, Graph
 from sooner.graph.reading import ModelFile
-from sooner.graph.reference import Reference, Run, consult, fixed_rows
+from sooner.graph.reference import Reference, Run, consult, fixed_rows, partly_fixed
 from sooner.graph.rewriting import inlined, tidied, upgraded, with_free_rows
 from sooner.graph.rows import study_rows
 from sooner.graph.sessions import Session, cause_of
 from sooner.graph.signature import TensorSpec
-from sooner.graph.specs import UnservableError, input_specs, servable_outputs, with_rows
+from sooner.graph.specs import UnservableError, input_specs, optional_specs, servable_outputs, with_any_rows
 
 _MOST_PROBE_VALUES = 1 << 21
+_TAKE_ANY_VALUES = {*RESHAPES, *LINKS, "Gemm", "MatMul", "Conv", "BatchNormalization", "Relu", "Tanh", "Add", "Mul"}
+_TAKE_ANY_VALUES |= {"Identity", "Transpose"}
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,16 @@ class Source:
     graph: Graph
     inputs: tuple[TensorSpec, ...]
     reference: Reference | None  # None if the model runs none of the probes
-    is_the_file: bool  # onnxruntime runs the file as it is
+    optional: tuple[TensorSpec, ...]
     notes: tuple[str, ...]
 
 
 def open_source(file: ModelFile) -> Source:
     try:
         graph, notes = Graph.of(inlined(file.model), file.large), []
-        session = Session(file.path, columns=graph.columns, brief=True)
+        # onnxruntime maps data files into memory, and would crash the process if one were overwritten meanwhile.
+        session = None if file.data_files else Session(file.path, columns=graph.columns, brief=True)
+        session = session or _in_memory(graph)
     except Exception as refusal:
         try:
             session, graph = None, Graph.of(inlined(upgraded(file.model)), file.large)
@@ -42,18 +46,33 @@ def open_source(file: ModelFile) -> Source:
     notes += [f"output {name!r} is left out: it is not a tensor" for name in graph.outputs if name not in outputs]
     graph = replace(graph, outputs={name: graph.outputs[name] for name in outputs})
     if freed := _freed_if_huge(graph, inputs):
-        return Source(*freed, is_the_file=False, notes=tuple(notes))
+        return Source(*freed, optional_specs(graph), tuple(notes))
 
     run: Run = partial(session.run, outputs) if session else Evaluator(graph, outputs, graph.inputs).run
     try:
         reference = consult(run, inputs, _likely_sizes(graph))
     except Exception as failure:
-        # With free sizes or with indices, the fault may lie in the probes.
-        if all(spec.dtype.startswith("float") and spec.shape and None not in spec.shape for spec in inputs):
+        if not _may_run_other_inputs(graph, inputs):
             raise UnservableError(f"onnxruntime cannot run it: {cause_of(failure)}") from None
         notes.append(f"onnxruntime failed on the probe inputs: {cause_of(failure)}")
         reference = None
-    return Source(graph, inputs, reference, session is not None, tuple(notes))
+    return Source(graph, inputs, reference, optional_specs(graph), tuple(notes))
+
+
+def _in_memory(graph: Graph) -> Session:
+    model = graph.extract(list(graph.outputs), graph.inputs, all_inputs=True)
+    weights = {
+        tensor.name: graph.constant(tensor.name) for tensor in model.graph.initializer if tensor.name in graph.large
+    }
+    return Session(model.SerializeToString(), weights=weights, columns=graph.columns, brief=True)
+
+
+def _may_run_other_inputs(graph: Graph, inputs: tuple[TensorSpec, ...]) -> bool:
+    """False for a malformed graph: one that fails although no choice of shapes or values could have mattered."""
+    specs = (*inputs, *optional_specs(graph))
+    if len(specs) != 1 or not specs[0].dtype.startswith("float") or not specs[0].shape or None in specs[0].shape:
+        return True
+    return any(node.op_type not in _TAKE_ANY_VALUES for node in graph.nodes if node.output[0] in graph.valued)
 
 
 def _likely_sizes(graph: Graph) -> list[int]:
@@ -67,11 +86,11 @@ def _freed_if_huge(
 ) -> tuple[Graph, tuple[TensorSpec, ...], Reference] | None:
     """A model exported with its whole test set as the batch would take gigabytes to probe at that size. If it has
     independent rows with that size freed, then that is the same model."""
-    fixed = fixed_rows(inputs) or 0
+    fixed = 0 if partly_fixed(inputs) else fixed_rows(inputs) or 0
     if fixed < 1024 or fixed * sum(math.prod(size or 1 for size in at.shape[1:]) for at in inputs) < _MOST_PROBE_VALUES:
         return None
     with contextlib.suppress(Exception):
-        freed, specs = with_free_rows(tidied(graph), fixed), with_rows(inputs, None)
+        freed, specs = with_free_rows(tidied(graph), fixed), with_any_rows(inputs)
         reference = consult(Evaluator(freed, list(freed.outputs), freed.inputs).run, specs)
         if reference.fixed_rows is None and study_rows(freed, reference).independent:
             return freed, specs, reference

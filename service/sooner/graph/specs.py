@@ -8,6 +8,7 @@ import numpy as np
 from onnx import ValueInfoProto, helper
 
 from sooner.graph.graph import RESHAPES, Graph, listed, operator
+from sooner.graph.non_finite import handled_non_finite
 from sooner.graph.signature import Labels, TensorSpec
 
 _PASSING_ON = RESHAPES | {"Identity", "Cast", "Gather", "ArrayFeatureExtractor", "Concat"}
@@ -24,9 +25,16 @@ def input_specs(graph: Graph) -> tuple[TensorSpec, ...]:
     for name, spec in zip(graph.inputs, specs, strict=True):
         if spec is None:
             raise UnservableError(f"its input {name!r} is not a tensor of a type that NumPy has; export it with one")
-    if not specs:
-        raise UnservableError("it has no inputs")
-    return tuple(replace(spec, categories=_categories(graph, spec.name)) for spec in specs if spec)
+    return tuple(
+        replace(spec, categories=_categories(graph, spec.name), non_finite=handled_non_finite(graph, spec))
+        for spec in specs
+        if spec
+    )
+
+
+def optional_specs(graph: Graph) -> tuple[TensorSpec, ...]:
+    specs = map(_declared, graph.optional_inputs.values())
+    return tuple(replace(spec, non_finite=handled_non_finite(graph, spec)) for spec in specs if spec)
 
 
 def servable_outputs(graph: Graph) -> list[str]:
@@ -58,8 +66,11 @@ def declared_outputs(graph: Graph) -> tuple[TensorSpec, ...]:
     return tuple(_declared(value) or TensorSpec(name, "float32", (), True) for name, value in graph.outputs.items())
 
 
-def with_rows(specs: Sequence[TensorSpec], rows: int | None) -> tuple[TensorSpec, ...]:
-    return tuple(replace(spec, shape=(rows, *spec.shape[1:])) for spec in specs)
+def with_any_rows(specs: Sequence[TensorSpec]) -> tuple[TensorSpec, ...]:
+    return tuple(
+        replace(spec, shape=(None, *spec.shape[1:]), declared_rows=next(iter(spec.declared_shape), None))
+        for spec in specs
+    )
 
 
 def _categories(graph: Graph, name: str) -> Labels:

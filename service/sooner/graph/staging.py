@@ -50,15 +50,23 @@ class StageWriter:
                     known |= {name: types[name] for name in (chain.ends.scores, chain.ends.output)}
         return tuple(stages)
 
+    def for_graph(self, graph: Graph) -> "StageWriter":
+        """A writer for another form of the same model, which shares the weights that have been stored."""
+        writer = StageWriter(graph, self._archive, self._planes, lambda _: None)
+        writer._matrices, writer._large = self._matrices, self._large
+        return writer
+
+    def constant(self, name: str) -> Stored:
+        if name not in self._large:
+            self._large[name] = self._archive.add(self._graph.constant(name))
+        return self._large[name]
+
     def subgraph(self, outputs: Sequence[str], given: Mapping[str, ValueInfoProto]) -> SubgraphPlan:
         model = self._graph.extract(outputs, given)
         large = [tensor.name for tensor in model.graph.initializer if tensor.name in self._graph.large]
-        for name in large:
-            if name not in self._large:
-                self._large[name] = self._archive.add(self._graph.constant(name))
         return SubgraphPlan(
             self._archive.add(np.frombuffer(model.SerializeToString(), np.uint8)),
-            {name: self._large[name] for name in large},
+            {name: self.constant(name) for name in large},
             tuple(value.name for value in model.graph.input),
             tuple(outputs),
             dict(Counter(node.op_type for node in model.graph.node)),

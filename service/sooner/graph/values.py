@@ -3,9 +3,10 @@
 import array as arrays
 import math
 import reprlib
+from collections.abc import Callable
 from decimal import Decimal
 from itertools import chain
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from sooner.errors import SoonerError
 from sooner.graph.signature import DigitRange, TensorSpec
 
 _MOST_AXES = 32
+_EXACT_FLOATS = 2**53  # from here on, a float64 stands for several whole numbers
+_ALLOW = ", unless the model is served with allow_non_finite = true"
 
 
 def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
@@ -23,19 +26,22 @@ def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
         return _strings(spec, given)
     array = _numbers(spec, given)
     dtype = np.dtype(spec.dtype)
-    if array.dtype.kind == "f":
-        _require(spec, array, np.isfinite(array), "expected a finite number")
+    if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
+        for value in spec.non_finite:
+            finite |= np.isnan(array) if value == "nan" else array == float(value)
+        _require(spec, array, finite, "expected a finite number" + _ALLOW * (dtype.kind == "f"))
     if dtype.kind == "f":
         if array.dtype != dtype:
             with np.errstate(over="ignore"):
                 converted = array.astype(dtype, order="C")
-            _require(spec, array, np.isfinite(converted), f"that is beyond {dtype}, up to ±{np.finfo(dtype).max:.4g}")
+            kept = np.isfinite(converted) == np.isfinite(array)
+            _require(spec, array, kept, f"that is beyond {dtype}, up to ±{np.finfo(dtype).max:.4g}")
             array = converted
     elif array.dtype != dtype:
         if array.dtype.kind == "f":
             array = array.astype(np.float64)
             _require(spec, array, array == np.floor(array), f"expected a whole number ({dtype})")
-        lowest, highest = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        lowest, highest = _range_of(dtype)
         if array.dtype.kind != "b":
             _require(spec, array, (array >= lowest) & (array < highest + 1), f"{dtype} holds {lowest} to {highest}")
     array = np.asarray(array, dtype, order="C")
@@ -45,7 +51,7 @@ def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
 
 
 def _check_digit_range(spec: TensorSpec, digits: DigitRange, array: NDArray[Any]) -> None:
-    magnitudes = np.abs(digits.scaled(array))
+    magnitudes = np.abs(digits.scaled(np.where(np.isfinite(array), array, 0) if spec.non_finite else array))
     if (largest := float(magnitudes.max())) >= 2.0**digits.top_bit:
         scaled = "" if digits == DigitRange(digits.top_bit) else f"the model scales it to {largest:g}, and "
         fault = f"{scaled}P_0 = {digits.top_bit} holds only magnitudes below {2.0**digits.top_bit:g}"
@@ -91,14 +97,42 @@ def _numbers(spec: TensorSpec, given: Any) -> NDArray[Any]:
     kinds = set(map(type, cells))
     if any(issubclass(kind, list | tuple | np.ndarray) for kind in kinds):
         raise _ragged(spec)
+    is_float = spec.dtype.startswith("float")
+    if "nan" in spec.non_finite:
+        kinds.discard(type(None))  # NumPy makes it NaN
     if strange := {kind for kind in kinds if not issubclass(kind, Real | Decimal | np.bool_)}:
-        _require(spec, array, np.array([type(cell) not in strange for cell in cells]), "expected a number")
-    if np.dtype(spec.dtype).kind != "f" and (whole := np.array(cells)).dtype.kind in "iub":
-        return whole.reshape(array.shape)
+        good = np.array([type(cell) not in strange for cell in cells])
+        missing = is_float and cells[int(np.argmin(good))] is None
+        _require(spec, array, good, "expected a number" + _ALLOW * missing)
+    if not is_float:
+        return _whole_numbers(spec, array, cells)
     try:
         return array.astype(np.float64)
     except OverflowError:
         raise SoonerError(f"input {spec.name!r} holds a number beyond {spec.dtype}", "bad_value") from None
+
+
+def _whole_numbers(spec: TensorSpec, array: NDArray[Any], cells: list[Any]) -> NDArray[Any]:
+    """Cell by cell if need be, since NumPy takes a mixed list for float64, which rounds large integers."""
+    if (plain := np.array(cells)).dtype.kind in "iub":
+        return plain.reshape(array.shape)
+
+    def require(test: Callable[[Any], Any], reason: str) -> None:
+        _require(spec, array, np.array([bool(test(cell)) for cell in cells]), reason)
+
+    lowest, highest = _range_of(np.dtype(spec.dtype))
+    require(lambda cell: isinstance(cell, Integral) or math.isfinite(cell), "expected a finite number")
+    require(lambda cell: cell == int(cell), f"expected a whole number ({spec.dtype})")
+    require(lambda cell: lowest <= int(cell) <= highest, f"{spec.dtype} holds {lowest} to {highest}")
+    require(
+        lambda cell: not isinstance(cell, float) or abs(cell) < _EXACT_FLOATS,
+        "a float so large has lost its last digits; write it as an integer, with no point or exponent",
+    )
+    return np.array([int(cell) for cell in cells], spec.dtype).reshape(array.shape)
+
+
+def _range_of(dtype: np.dtype[Any]) -> tuple[int, int]:
+    return (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
 
 
 def _strings(spec: TensorSpec, given: Any) -> NDArray[Any]:

@@ -97,7 +97,7 @@ def calibrate(
 
 def _distinct(requests: list[Tensors], by_rows: bool) -> tuple[list[Tensors], int]:
     """The samples without their repeats, in lots; and their number."""
-    if not by_rows:
+    if not by_rows or not requests:
         distinct = {fingerprints(inputs.values(), 1)[0]: inputs for inputs in requests}
         return list(distinct.values()), len(distinct)
     (inputs,) = requests

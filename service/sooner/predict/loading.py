@@ -4,7 +4,7 @@ import contextlib
 import json
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +26,9 @@ __all__ = ["PaperPartitions", "load_program"]
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 # Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 _MOST_BITS = 16
+_RENEW = "delete the calibration and run `sooner calibrate` to layer them"
 
 _log = logging.getLogger("sooner")
 
@@ -40,13 +41,23 @@ def load_program(
     output: str | None = None,
     threads: int = 1,
     progress: bool = False,
+    is_calibrated: Callable[[str], bool] = lambda identity: False,
 ) -> Program:
+    """`is_calibrated` says whether a stored calibration was made for a program with this identity."""
     path, bits = Path(path), _checked_bits(bits)
     try:
         content, (plan, archive) = _entry(path, bits, output, progress)
         settings = bits if paper is None else (paper.input_partition, paper.weight_partitions, paper.h_min)
         identity = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
-        program = build_program(plan, archive, path, bits, identity, threads)
+        if plan.unfused:
+            # Release 0.1 left fused products to onnxruntime, and its calibrations hold only for that form.
+            unfused = _hash(identity, "unfused")
+            if is_calibrated(unfused) or not is_calibrated(identity):
+                identity = unfused
+            else:
+                _log.warning("%s keeps its fused products unlayered, as its calibration expects; %s", path, _RENEW)
+                _, (plan, archive) = _entry(path, bits, output, progress, keep_fused=True)
+        program = build_program(plan, archive, bits, identity, threads)
     except SoonerError:
         raise
     except OSError as error:
@@ -58,7 +69,9 @@ def load_program(
     return program if paper is None else PaperProgram(plan, archive, program, paper)
 
 
-def _entry(path: Path, bits: tuple[int, ...], output: str | None, progress: bool) -> tuple[list[str], cache.Entry]:
+def _entry(
+    path: Path, bits: tuple[int, ...], output: str | None, progress: bool, keep_fused: bool = False
+) -> tuple[list[str], cache.Entry]:
     """The hashes of the model's files, and its conversion."""
     if path.exists() and not path.is_file():
         raise SoonerError(f"{path} is not a file; give an ONNX file", "bad_model")
@@ -66,7 +79,7 @@ def _entry(path: Path, bits: tuple[int, ...], output: str | None, progress: bool
 
     def keyed(data_files: Sequence[str]) -> tuple[list[str], str]:
         content = [model_hash, *(cache.file_hash(path.parent / name) for name in data_files)]
-        return content, _hash(content, bits[-1], output, planes.VERSION, _CACHE_VERSION, RUNTIME_VERSION)
+        return content, _hash(content, bits[-1], output, keep_fused, planes.VERSION, _CACHE_VERSION, RUNTIME_VERSION)
 
     with contextlib.suppress(OSError):
         content, key = keyed(cache.known_data_files(model_hash))
@@ -85,7 +98,7 @@ def _entry(path: Path, bits: tuple[int, ...], output: str | None, progress: bool
 
     def converted(archive: ArchiveWriter) -> Plan:
         with progress_bar(f"Converting {path.name} to planes", progress) as advance:
-            plan = convert(file, archive, bits, output, advance)
+            plan = convert(file, archive, bits, output, advance, keep_fused)
         if any(not each.exists() or _stamp(each) != before for each, before in stamps.items()):
             raise SoonerError(f"{path} changed while it was being read; load it again", "bad_model")
         return plan

@@ -11,7 +11,7 @@ import numpy as np
 from sooner.errors import SoonerError
 from sooner.graph.inputs import prepare_inputs
 from sooner.graph.program import Program, Step
-from sooner.graph.signature import Tensors
+from sooner.graph.signature import Tensors, shared_rows
 from sooner.kernels import available_threads, kernel_name
 from sooner.predict.calibrating import CalibrationReport, calibrate, observed
 from sooner.predict.events import Event
@@ -19,6 +19,7 @@ from sooner.predict.loading import load_program
 from sooner.predict.policy import Policy
 from sooner.predict.refinement import Refinement
 from sooner.predict.settings import ModelSettings, calibration_path, read_settings, settings_path
+from sooner.stopping import files
 from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
@@ -32,6 +33,8 @@ class Model:
     ) -> None:
         self.name, self.path = name, path
         self.signature, self.resolutions = program.signature, program.resolutions
+        if settings.allow_non_finite:
+            self.signature = self.signature.with_any_values()
         head, defaults = program.signature.head, settings.stop_defaults
         self.decision: Kind = settings.decision or head.decision
         self.exact_by_default = not defaults.keys() - {"threshold"}
@@ -47,8 +50,7 @@ class Model:
 
         risk, audit_share = settings.risk, settings.audit_share if learn else None
         self._learner = Learner(name, program.identity, self.resolutions - 1, self._decision, risk, audit_share)
-        learnt = data_dir and data_dir / "calibrations" / f"{name}-{program.identity[:16]}.calibration"
-        self._learner.open(calibration_path(path), learnt)
+        self._learner.open(calibration_path(path), _learnt_path(data_dir, name, program.identity))
         self._policy = Policy(program, self._decision, self._learner, defaults)
 
     def refine(self, x: Any, *, id: str | int | None = None, **options: Any) -> Iterator[Event]:
@@ -68,10 +70,12 @@ class Model:
 
         `risk` becomes that of requests that give none, unless the model's settings have one.
         If the model's rows affect each other, each request is one sample: give a list of them.
+        Samples that hold NaN or infinity are left out.
         """
         risk = validated(StopOptions, {"risk": risk}).risk
         several = not self.signature.independent_rows and isinstance(samples, list | tuple)
-        requests = [self.prepare(each) for each in (samples if several else [samples])]
+        usable = (self.signature.samples_in(self.prepare(each)) for each in (samples if several else [samples]))
+        requests = [inputs for inputs in usable if inputs is not None]
         course = self._policy.full_course()
         return calibrate(self.name, self._program, course, self._learner, requests, risk, progress)
 
@@ -82,12 +86,12 @@ class Model:
     def describe(self) -> dict[str, Any]:
         """What `sooner inspect --json` prints."""
         head, decision = self.signature.head, self._decision
-        inputs, outputs = (
+        inputs, optional, outputs = (
             [
-                {"name": spec.name, "dtype": spec.dtype, "shape": None if spec.any_rank else list(spec.shape)}
+                {"name": spec.name, "dtype": spec.dtype, "shape": None if spec.any_rank else list(spec.declared_shape)}
                 for spec in specs
             ]
-            for specs in (self.signature.inputs, self.signature.outputs)
+            for specs in (self.signature.inputs, self.signature.optional_inputs, self.signature.outputs)
         )
         bare = self._settings.decision is None and self.decision == "value" and self.resolutions > 1
         kinds = '"threshold"' if self._policy.classes == 1 else '"argmax" (or "threshold")'
@@ -95,6 +99,7 @@ class Model:
         return {
             "name": self.name,
             "inputs": inputs,
+            "optional_inputs": optional,
             "outputs": outputs,
             "independent_rows": self.signature.independent_rows,
             "decision": self.decision,
@@ -119,18 +124,20 @@ class Model:
     def _begin(
         self, inputs: Tensors, options: StopOptions, request_id: str | int | None, arrived: float, last_only: bool
     ) -> Refinement:
-        course = self._policy.course(options, last_only=last_only)
+        course = self._policy.course_for(self.signature, inputs, options, last_only=last_only)
         return Refinement(self.name, self._program, course, inputs, self._observe, request_id, arrived)
 
     def _begin_audit(self, answered: Refinement) -> Refinement | None:
         """A random share of an answered request's rows, to be carried through every resolution."""
         if not self._learner.learns or (answered.course.traced and answered.last and answered.last.exact):
             return None
-        inputs = answered.inputs
+        if (inputs := self.signature.samples_in(answered.inputs)) is None:
+            return None
         if not (self.decision != "value" and self._learner.wants_every_row(self._learner.risk)):
-            if not (chosen := self._learner.choose_for_audit(answered.rows)):
+            by_rows = self.signature.independent_rows
+            if not (chosen := self._learner.choose_for_audit(shared_rows(inputs) if by_rows else 1)):
                 return None
-            if answered.divisible:
+            if by_rows:
                 inputs = {name: array[chosen] for name, array in inputs.items()}
         course = self._policy.full_course()
         return Refinement(self.name, self._program, course, inputs, self._observe, None, time.monotonic())
@@ -177,6 +184,12 @@ def load(
     if threads is not None and (not isinstance(threads, int | np.integer) or not 1 <= threads <= 1024):
         raise SoonerError(f"threads: {threads!r} will not do; give a whole number from 1 to 1024", "bad_option")
     checked = read_settings(path, settings)
+    name, folder = name or path.stem, None if data_dir is None else Path(data_dir)
+
+    def is_calibrated(identity: str) -> bool:
+        learnt = _learnt_path(folder, name, identity)
+        return files.identity_in(calibration_path(path)) == identity or bool(learnt and learnt.exists())
+
     program = load_program(
         path,
         bits=checked.bits,
@@ -184,8 +197,13 @@ def load(
         output=checked.output,
         threads=int(threads or available_threads()),
         progress=progress,
+        is_calibrated=is_calibrated,
     )
-    return Model(name or path.stem, path, program, checked, None if data_dir is None else Path(data_dir), learn)
+    return Model(name, path, program, checked, folder, learn)
+
+
+def _learnt_path(data_dir: Path | None, name: str, identity: str) -> Path | None:
+    return data_dir and data_dir / "calibrations" / f"{name}-{identity[:16]}.calibration"
 
 
 def companion_files(path: Path) -> list[Path]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.graph.program import Program
+from sooner.graph.signature import Signature, Tensors
 from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions import Decision
 from sooner.stopping.learner import Learner
@@ -46,6 +47,18 @@ class Policy:
             course = known[key] = self._chart(self._with_defaults(options), calibration, last_only)
         return course
 
+    def course_for(self, signature: Signature, inputs: Tensors, options: StopOptions, *, last_only: bool) -> Course:
+        """`course`, but for inputs that the planes or the calibration do not cover."""
+        if signature.overridden(inputs):  # the error bars were measured with the defaults
+            course = self._chart(self._with_defaults(options), None, last_only)
+        else:
+            course = self.course(options, last_only=last_only)
+        if not signature.finite(inputs):
+            return course._replace(resolutions=(self._program.resolutions,), traced=False)
+        if course.traced and signature.samples_in(inputs) is not inputs:
+            return course._replace(traced=False)
+        return course
+
     def full_course(self) -> Course:
         return Course(Rule(self._decision, None), tuple(range(1, self._program.resolutions + 1)), None, traced=True)
 
@@ -56,24 +69,24 @@ class Policy:
         defaults = {name: value for name, value in self._defaults.items() if not (own_test and name in _TESTS)}
         return StopOptions.model_construct(**defaults | given)
 
-    def _chart(self, options: StopOptions, calibration: Calibration, last_only: bool) -> Course:
+    def _chart(self, options: StopOptions, calibration: Calibration | None, last_only: bool) -> Course:
         exact, decision, risk = self._program.resolutions, self._decision, options.risk or self._learner.risk
         if options.threshold is not None:
             if decision.kind != "threshold":
                 fault = f"threshold suits a threshold model, and this one's decision is {decision.kind}"
                 raise SoonerError(f'{fault}; declare decision = "threshold" in its NAME.toml', "bad_option")
             decision = replace(decision, threshold=options.threshold)
-        rule = rule_for(options, decision, calibration.bars(risk) if exact > 1 else None, self.classes)
+        rule = rule_for(options, decision, calibration.bars(risk) if calibration and exact > 1 else None, self.classes)
         last = min(exact, options.max_resolution or exact)
 
         may_skip = last_only and options.deadline_ms is None and last == exact
         would_use_bars = not may_skip or rule.needs_bars
         traced = last == exact and would_use_bars and not rule.can_stop and self._learner.wants_every_row(risk)
-        early = last - 1
+        traced, early = traced and calibration is not None, last - 1
         if may_skip and not traced:
             if not rule.can_stop:
                 early = 0
-            elif rule.by_risk_alone:
+            elif calibration and rule.by_risk_alone:
                 early = self._early_that_pay(calibration.settled_shares(decision, risk))
         return Course(rule, (*range(1, early + 1), last), options.deadline_ms, traced)
 
@@ -92,9 +105,11 @@ class Policy:
 
 def _classes(program: Program) -> int | None:
     head = program.signature.head
-    shapes = [spec.shape for spec in program.signature.outputs if (spec.name,) == head.outputs and not spec.any_rank]
+    specs = [spec for spec in program.signature.outputs if (spec.name,) == head.outputs and not spec.any_rank]
     if head.labels is not None:
         return 1 if head.decision == "threshold" else len(head.labels)
-    if not shapes or not shapes[0]:
+    if not specs or not (shape := specs[0].shape):
         return None
-    return 1 if len(shapes[0]) == 1 and program.signature.independent_rows else shapes[0][-1]
+    last = 1 if len(shape) == 1 and program.signature.independent_rows else shape[-1]
+    # The output of an ArgMax has lost the axis of the classes.
+    return None if head.decision == "argmax" and (last == 1 or not specs[0].dtype.startswith("float")) else last

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.graph.program import Program, Step
-from sooner.graph.signature import Tensors
+from sooner.graph.signature import Tensors, shared_rows
 from sooner.predict.batching import Piece, run_together
 from sooner.predict.events import Event, Reason
 from sooner.predict.policy import Course
@@ -25,6 +25,7 @@ from sooner.predict.policy import Course
 CARRY_BYTES = 64 << 20
 # Rows that `advance` computes between looks at the clock.
 _ROWS_AT_A_TIME = 256
+_UNSETTLED = np.zeros(1, bool)
 
 Observer = Callable[[Tensors, list[Step]], None]
 
@@ -42,7 +43,7 @@ class Refinement:
     ) -> None:
         self.program, self.course, self.inputs, self.arrived = program, course, inputs, arrived
         self._name, self._observer, self._id = name, observer, request_id
-        self.divisible = program.signature.independent_rows
+        self.divisible = program.signature.divisible(inputs)
         # Rows that affect each other go on or stop as one.
         self.rows = len(next(iter(inputs.values()))) if self.divisible else 1
         self.resolution = course.resolutions[0]  # the one under way
@@ -96,11 +97,12 @@ class Refinement:
             if self.course.traced:
                 self._observer(piece.inputs, [*piece.trace, step])
         else:
-            settled, error_bars, stopping = rule.judge(step.scores, step.noise, resolution)
+            judged = rule.judge(step.scores, step.noise, resolution) if step.scores.size else (_UNSETTLED, None, 0)
+            settled, error_bars, stopping = judged
             if stopping < piece.count:
                 self._send_on(piece, step, np.flatnonzero(~settled) if stopping else None, carry_room)
 
-        row_count = piece.count if self.divisible else len(np.atleast_1d(next(iter(self.inputs.values()))))
+        row_count = piece.count if self.divisible else shared_rows(self.inputs) or _rows_given(step)
         reached = np.empty(row_count, np.int64)
         reached.fill(resolution)
         self._record(piece, [reached, error_bars, decisions, *step.outputs.values()])
@@ -177,3 +179,7 @@ class Refinement:
             (time.monotonic() - self.arrived) * 1000,
         )
         return self.last
+
+
+def _rows_given(step: Step) -> int:
+    return len(np.atleast_1d(next(iter(step.outputs.values()))))

@@ -79,6 +79,15 @@ def read(path: Path, identity: str, resolutions: int) -> Stored | None:
     return Stored(calibration, header.audit, header.seen, header.origin, header.risk)
 
 
+def identity_in(path: Path) -> str | None:
+    """That of the program which the calibration was made for; None if there is no such file."""
+    try:
+        with np.load(path) as arrays:
+            return str(json.loads(arrays["header"].tobytes())["model"])
+    except Exception:  # `read` says what is wrong
+        return None
+
+
 def digest(stored: Stored) -> str:
     return xxhash.xxh3_64_hexdigest(stored.calibration.samples.tobytes() + repr(stored.risk).encode())
 

@@ -1,22 +1,33 @@
 """The ways to run a plan. Each is a `Program`."""
 
 from collections.abc import Sequence
-from pathlib import Path
+
+import numpy as np
 
 from sooner.graph.plan import ChainPlan, Plan
 from sooner.graph.program import Program
 from sooner.graph.programs.blocks import BlockProgram
+from sooner.graph.programs.optional_inputs import OptionalInputsProgram
 from sooner.graph.programs.single_chain import SingleChainProgram
 from sooner.graph.programs.staged import StagedProgram
-from sooner.weights.archive import Archive
+from sooner.weights.archive import Archive, Stored
 
 
-def build_program(
-    plan: Plan, archive: Archive, path: Path, bits: Sequence[int], identity: str, threads: int
-) -> Program:
+def build_program(plan: Plan, archive: Archive, bits: Sequence[int], identity: str, threads: int) -> Program:
+    program = _for_required_inputs(plan, archive, bits, identity, threads)
+    if plan.overriding is None:
+        return program
+    defaults = {
+        name: archive.array(value) if isinstance(value, Stored) else np.array(value, object)
+        for name, value in plan.defaults.items()
+    }
+    return OptionalInputsProgram(program, StagedProgram(plan.overriding, archive, bits, identity, threads), defaults)
+
+
+def _for_required_inputs(plan: Plan, archive: Archive, bits: Sequence[int], identity: str, threads: int) -> Program:
     if (chain := only_chain(plan)) is not None:
         return SingleChainProgram(plan, chain, archive, bits, identity, threads)
-    program = StagedProgram(plan, archive, path, bits, identity, threads)
+    program = StagedProgram(plan, archive, bits, identity, threads)
     return program if plan.block is None else BlockProgram(program, plan.block)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sooner.graph.program import Step
 from sooner.graph.programs.staged import StagedCarry, StagedProgram
-from sooner.graph.signature import Tensors
+from sooner.graph.signature import Tensors, shared_rows
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,9 @@ class BlockProgram:
         self._size = size
 
     def run(self, inputs: Tensors, resolution: int, carry: BlockCarry | None) -> Step:
-        rows = len(next(iter(inputs.values())))
+        if not (rows := shared_rows(inputs)):  # the request is in its declared shapes, and runs whole
+            step = self._program.run(inputs, resolution, carry.blocks[0] if carry else None)
+            return step._replace(carry=step.carry and BlockCarry([step.carry]))
         steps = [
             self._program.run(block, resolution, carry.blocks[index] if carry else None)
             for index, block in enumerate(blocks_of(inputs, self._size))

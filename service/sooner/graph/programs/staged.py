@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,14 @@ from sooner.graph.plan import ChainPlan, Plan
 from sooner.graph.program import Step
 from sooner.graph.programs.stages import ChainStage, SubgraphStage
 from sooner.graph.programs.summary import bytes_read, describe_plan
-from sooner.graph.signature import Tensors
+from sooner.graph.signature import Tensors, shared_rows
 from sooner.kernels.layers import Floats
 from sooner.weights.archive import Archive
 
 
 @dataclass(frozen=True, slots=True)
 class StagedCarry:
-    rows: int
+    rows: int  # 0 for a request that runs whole
     steady: Tensors | None  # the outputs of the stage that depends only on the request's input
     chains: dict[str, Floats]  # by the chain's output; empty after the last plane
 
@@ -30,16 +29,14 @@ class StagedCarry:
 
 
 class StagedProgram:
-    def __init__(
-        self, plan: Plan, archive: Archive, path: Path, bits: Sequence[int], identity: str, threads: int
-    ) -> None:
+    def __init__(self, plan: Plan, archive: Archive, bits: Sequence[int], identity: str, threads: int) -> None:
         self._stages = [
             ChainStage(stage, archive, threads)
             if isinstance(stage, ChainPlan)
-            else SubgraphStage(stage, archive, path, threads)
+            else SubgraphStage(stage, archive, threads)
             for stage in plan.stages
         ]
-        self._exact = plan.exact and SubgraphStage(plan.exact, archive, path, threads)
+        self._exact = plan.exact and SubgraphStage(plan.exact, archive, threads)
         chains = [stage.ends for stage in self._stages if isinstance(stage, ChainStage)]
         self._planes = (*(count // 4 for count in bits if chains), 0)
         self._plan = plan
@@ -52,10 +49,22 @@ class StagedProgram:
         self.bytes_read = bytes_read(plan, archive, bits)
 
     def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
+        try:
+            return self._run(inputs, resolution, carry)
+        except SoonerError as error:
+            if not self.signature.independent_rows or len(set(map(len, inputs.values()))) == 1:
+                raise
+            counts = ", ".join(f"{name!r} has {len(tensor)}" for name, tensor in inputs.items())
+            raise SoonerError(
+                f"the inputs differ in their number of rows ({counts}), and {error}", "bad_shape"
+            ) from None
+
+    def _run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
         planes = self._planes[resolution - 1]
         if planes and resolution > 1 and carry is None:
-            carry = self.run(inputs, resolution - 1, None).carry
-        rows = len(next(iter(inputs.values()))) if self.signature.independent_rows else 1
+            carry = self._run(inputs, resolution - 1, None).carry
+        rows = shared_rows(inputs) if self.signature.independent_rows else 0  # 0: the request runs whole
+        by_rows = self._by_rows and rows > 0
         tensors = dict(inputs)
         if self._exact and not planes:
             self._exact.run(tensors)
@@ -68,9 +77,12 @@ class StagedProgram:
                 noise, kept = stage.run(tensors, planes, earlier.get(stage.ends.output))
                 if kept is not None:
                     carries[stage.ends.output] = kept
-                if noise.size and (not self._by_rows or stage.ends.input in self._plan.row_major):
-                    parts = np.square(noise, dtype=np.float64).reshape(rows if self._by_rows else 1, -1)
-                    squares = parts.sum(axis=1) / parts.shape[1] + (0 if squares is None else squares)
+                if noise.size and (not by_rows or stage.ends.input in self._plan.row_major):
+                    parts = np.square(noise, dtype=np.float64).reshape(rows if by_rows else 1, -1)
+                    # Bars that were measured row by row must hold for the noisiest row of a whole request.
+                    worst = self.signature.independent_rows and not rows
+                    added = parts.max(axis=1) if worst else parts.sum(axis=1) / parts.shape[1]
+                    squares = added + (0 if squares is None else squares)
             elif index:
                 stage.run(tensors)
             elif steady is None:
@@ -99,8 +111,10 @@ class StagedProgram:
         )
 
     def merge(self, carries: Sequence[StagedCarry]) -> StagedCarry | None:
+        if not all(map(self._divisible, carries)):
+            return None
         layouts = {tuple((name, len(part) / each.rows) for name, part in each.chains.items()) for each in carries}
-        if len(layouts) != 1 or not all(map(self._divisible, carries)):
+        if len(layouts) != 1:
             return None
         steadies = [steady for carry in carries if (steady := self._steady_by_rows(carry)) is not None]
         try:
@@ -113,7 +127,7 @@ class StagedProgram:
         return describe_plan(self._plan)
 
     def _divisible(self, carry: StagedCarry) -> bool:
-        return self._by_rows and (self._chains_by_rows or not carry.chains)
+        return self._by_rows and carry.rows > 0 and (self._chains_by_rows or not carry.chains)
 
     def _steady_by_rows(self, carry: StagedCarry) -> Tensors | None:
         """None has that stage run again, which a tensor such as a shape needs once the rows have changed."""
@@ -121,8 +135,10 @@ class StagedProgram:
 
     def _step(self, tensors: Tensors, rows: int, squares: NDArray[Any] | None, carry: StagedCarry | None) -> Step:
         outputs = {spec.name: tensors[spec.name] for spec in self.signature.outputs}
-        if self.signature.independent_rows and any(output.shape[:1] != (rows,) for output in outputs.values()):
-            raise SoonerError(f"the model did not give one result for each of {rows} rows; send fewer", "bad_shape")
+        if rows and any(output.shape[:1] != (rows,) for output in outputs.values()):
+            fault = f"the model did not give one result for each of {rows} rows"
+            raise SoonerError(f"{fault}; give one row in each request", "bad_shape")
+        rows = rows or 1
         with np.errstate(over="ignore"):
             noise = np.ones(rows, np.float32) if squares is None else np.sqrt(squares).astype(np.float32)
             scores = np.ascontiguousarray(self._scores(tensors, rows), np.float32)

@@ -1,6 +1,5 @@
 """The two kinds of stage, each reading and adding to a request's tensors by name."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,9 +56,9 @@ class ChainStage:
 
 
 class SubgraphStage:
-    def __init__(self, plan: SubgraphPlan, archive: Archive, path: Path, threads: int) -> None:
+    def __init__(self, plan: SubgraphPlan, archive: Archive, threads: int) -> None:
         self.inputs, self.outputs = plan.inputs, plan.outputs
-        model = path if plan.model is None else archive.array(plan.model).tobytes()
+        model = archive.array(plan.model).tobytes()
         weights = {name: archive.array(stored) for name, stored in plan.weights.items()}
         self._session = Session(model, threads, weights=weights, columns=plan.columns)
         for stored in plan.weights.values():

@@ -44,7 +44,7 @@ def _dense_bytes(layer: Dense, chain: Sequence[Dense], bits: int) -> int:
 
 
 def _subgraph_bytes(stage: SubgraphPlan) -> int:
-    return sum(stored.nbytes for stored in (stage.model, *stage.weights.values()) if stored)
+    return sum(stored.nbytes for stored in (stage.model, *stage.weights.values()))
 
 
 def _describe_stage(stage: ChainPlan | SubgraphPlan) -> dict[str, Any]:
