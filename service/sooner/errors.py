@@ -11,3 +11,7 @@ class SoonerError(ValueError):
 
     def __str__(self) -> str:
         return self.message
+
+
+def out_of_memory() -> SoonerError:
+    return SoonerError("there is too little free memory for this request; send fewer rows at a time", "out_of_memory")

@@ -3,27 +3,10 @@ import socket
 import time
 from contextlib import ExitStack
 
-import msgspec
-import pytest
-
 from held_server import Brake
 from servers import raw_request, raw_response, serve, wait_until
-from sooner.http.shedding import deadline_in
 
 PATH = "/v1/models/small/predict"
-
-
-@pytest.mark.parametrize("milliseconds", [1, 20, 200, 60_000, 70_000, 0.5, 12.25, 1e-7])
-def test_a_deadline_is_found_in_each_form(milliseconds):
-    fields = {"inputs": [1], "deadline_ms": milliseconds, "id": 3}
-    query = f"POST {PATH}?deadline_ms={milliseconds}&id=3 HTTP/1.1"
-    for data in (json.dumps(fields).encode(), msgspec.msgpack.encode(fields), query.encode()):
-        assert deadline_in(data) == milliseconds
-
-
-@pytest.mark.parametrize("data", [b"", b"{}", b"deadline_ms", b'"deadline_ms": null', b"\x81\xabdeadline_ms\xcb\x01"])
-def test_no_deadline_is_made_up(data):
-    assert deadline_in(data) is None
 
 
 def test_a_crowded_server_refuses_only_what_has_no_chance_and_keeps_the_connection(zoo, tmp_path):
@@ -35,7 +18,9 @@ def test_a_crowded_server_refuses_only_what_has_no_chance_and_keeps_the_connecti
         connection.sendall((head + body).encode())
 
     with (
-        serve(zoo / "small.onnx", "--no-learn", program=brake.program, env={"SOONER_API_KEY": key}) as server,
+        serve(
+            zoo / "small.onnx", "--no-learn", "--threads", 1, program=brake.program, env={"SOONER_API_KEY": key}
+        ) as server,
         ExitStack() as stack,
     ):
         caller = stack.enter_context(socket.create_connection(("127.0.0.1", server.port), timeout=60))
@@ -60,4 +45,4 @@ def test_a_crowded_server_refuses_only_what_has_no_chance_and_keeps_the_connecti
     assert [status for status, _ in refusals] == [504, 504, 504, 401, 401]
     for _, fields in refusals[:3]:
         assert fields["code"] == "deadline_exceeded"
-        assert "id" not in fields, "it was decoded"
+        assert fields["id"] == "a"

@@ -5,8 +5,9 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.predict.batching import run_together
-from sooner.serving.scheduler import PATIENCE_SECONDS, Request, Scheduler
+from sooner.serving.predictions import PredictionWork
+from sooner.serving.queues import MAX_WAIT_SECONDS, Ticket
+from sooner.serving.scheduler import Scheduler
 from sooner.stopping.options import StopOptions
 
 SECONDS_PER_ROW = {1: 0.0005, 2: 0.001, 3: 0.004}
@@ -19,7 +20,7 @@ def model(tmp_path_factory):
 
 class Server:
     def __init__(self, model, queue_limit=1000):
-        self.model, self.scheduler, self.now = model, Scheduler(queue_limit), 0.0
+        self.model, self.scheduler, self.now = model, Scheduler(queue_limit, cores=1), 0.0
         self.passes, self.ended = [], {}
         self.add("warm-up")
         self.drain()
@@ -27,29 +28,32 @@ class Server:
 
     def add(self, name, count=1, is_audit=False, **options):
         options = StopOptions(early_stop=False, **options)
-        request = Request(self.model._begin({"x": rows(count)}, options, name, self.now, False), is_audit=is_audit)
+        refinement = self.model._begin({"x": rows(count)}, options, name, self.now, False)
+        request = Ticket(PredictionWork(self.model, refinement), is_background=is_audit)
         self.scheduler.add(request, self.now)
         return request
 
     def turn(self):
-        batch, hopeless = self.scheduler.schedule(self.now)
-        self.ended |= dict.fromkeys(hopeless, self.now)
-        if batch is None:
+        chosen, late = self.scheduler.schedule(self.now)
+        self.ended |= dict.fromkeys(late, self.now)
+        if chosen is None:
             return False
-        seconds = SECONDS_PER_ROW[batch.resolution] * sum(piece.count for piece in batch.pieces)
+        batch, work = chosen.batch, chosen.batch.tickets[0].work
+        resolution = work.refinement.resolution
+        seconds = SECONDS_PER_ROW[resolution] * sum(piece.count for piece in batch.pieces)
         self.now += seconds
-        steps = run_together(self.model._program, batch.pieces, batch.resolution)
-        for request, piece, step in zip(batch.requests, batch.pieces, steps, strict=True):
-            if (event := request.refinement.absorb(piece, step)) and event.final:
-                self.ended[request] = self.now
-                self.scheduler.remove(request)
-        self.scheduler.finish(batch, seconds, self.now)
-        self.passes.append((batch.resolution, [request.refinement._id for request in batch.requests]))
+        for ticket, piece, step in zip(batch.tickets, batch.pieces, work.run(batch.pieces), strict=True):
+            if (event := ticket.work.absorb(piece, step)) and event.final:
+                self.ended[ticket] = self.now
+                self.scheduler.remove(ticket)
+        self.scheduler.finish(chosen, seconds, self.now)
+        self.passes.append((resolution, [ticket.work.refinement._id for ticket in batch.tickets]))
         return True
 
     def drain(self):
-        while self.turn():
-            pass
+        while (start := self.scheduler.next_start(self.now)) < np.inf:
+            self.now = max(self.now, start)
+            self.turn()
 
     def offer(self, rate, seconds, **options):
         accepted, refused = [], 0
@@ -65,7 +69,7 @@ class Server:
         return accepted, refused
 
     def in_time(self, requests):
-        return [each for each in requests if each.refinement.last and self.ended[each] <= each.deadline]
+        return [each for each in requests if each.work.last and self.ended[each] <= each.deadline]
 
 
 @pytest.fixture
@@ -95,14 +99,14 @@ def test_a_large_request_is_cut_so_that_a_newcomer_with_a_deadline_gets_in(serve
     small = server.add("small", deadline_ms=20)
     server.drain()
     assert server.in_time([small])
-    assert large.refinement.last.exact
+    assert large.work.last.exact
 
 
 def test_work_that_cannot_end_in_time_is_not_started(server):
     too_large, too_fine = server.add("large", 100, deadline_ms=10), server.add("fine", deadline_ms=4)
     server.drain()
     assert server.passes == [(1, ["fine"]), (2, ["fine"])]
-    assert (too_large.refinement.last, too_fine.refinement.last.resolution) == (None, 2)
+    assert (too_large.work.last, too_fine.work.last.resolution) == (None, 2)
 
 
 def test_one_slow_pass_does_not_make_a_resolution_impossible_for_good(model, monkeypatch):
@@ -136,13 +140,13 @@ def test_twice_the_exact_rate_loses_precision_and_no_request(server):
     accepted, refused = server.offer(2 / SECONDS_PER_ROW[3], 2, deadline_ms=50)
     server.drain()
     assert (refused, len(server.in_time(accepted))) == (0, len(accepted))
-    assert {request.refinement.last.resolution for request in accepted} >= {2, 3}
+    assert {request.work.last.resolution for request in accepted} >= {2, 3}
 
 
 def test_a_request_that_would_wait_in_vain_for_its_refinement_is_answered_at_once(server):
     accepted, _ = server.offer(0.7 / SECONDS_PER_ROW[1], 1, deadline_ms=50)
     server.drain()
-    rough = [server.ended[each] - each.refinement.arrived for each in accepted if each.refinement.last.resolution == 1]
+    rough = [server.ended[each] - each.work.arrived for each in accepted if each.work.last.resolution == 1]
     assert len(rough) > len(accepted) / 2
     assert np.median(rough) < 0.01
 
@@ -151,7 +155,7 @@ def test_three_times_the_capacity_keeps_the_answers_coming_and_starves_nobody(se
     patient, audit, capacity = server.add("patient"), server.add("audit", is_audit=True), 1 / SECONDS_PER_ROW[1]
     start = server.now
     accepted, _ = server.offer(3 * capacity, 1.2, deadline_ms=20)
-    assert server.ended[patient] - start < 4 * PATIENCE_SECONDS
-    assert audit.refinement.last is not None
+    assert server.ended[patient] - start < 4 * MAX_WAIT_SECONDS
+    assert audit.work.last is not None
     server.drain()
     assert len(server.in_time(accepted)) > 0.95 * capacity * 1.2

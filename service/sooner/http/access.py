@@ -39,8 +39,6 @@ class Access:
 
     def check(self, scope: Scope, headers: dict[bytes, bytes]) -> None:
         origin = headers.get(b"origin")
-        if (origin is None and self._key_digest is None) or is_public(scope["path"]):
-            return
         if origin is not None:
             self._check_origin(origin.decode("latin-1").lower(), headers.get(b"host", b"").decode("latin-1").lower())
         if self._key_digest is not None:

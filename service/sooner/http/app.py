@@ -1,104 +1,64 @@
-"""The routes, put together behind the gate."""
-
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+"""The routes, put together behind the middleware."""
 
 from fastapi import FastAPI, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
-from sooner.http import gauges, jobs, page, predictions
-from sooner.http.errors import CLIENT_LEFT, error_reply, internal_error
-from sooner.http.gate import Gate
-from sooner.http.schemas import ERRORS
-from sooner.http.service import Service, call_of
-from sooner.http.v2 import routes as v2
-from sooner.jobs.service import JobService
-
-_DIRECT = {
-    "/v1/models/{name}/predict": predictions.predict,
-    "/v1/models/{name}/stream": predictions.stream,
-    "/v2/models/{name}/infer": v2.infer,
-}
+from sooner.http.call import Backend, call_of
+from sooner.http.logs import AccessLog
+from sooner.http.middleware import Middleware
+from sooner.http.responses import error_reply
+from sooner.http.routes import jobs, matrices, metrics, page, predictions, v2
+from sooner.http.schemas.common import ERRORS
 
 
-@asynccontextmanager
-async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-    service: Service = app.state.service
-    async with AsyncExitStack() as stack:
-        stack.callback(service.recorder.flush)
-        app.state.jobs = JobService(service.settings.data_dir, service.settings)
-        stack.callback(app.state.jobs.close)
-        stack.callback(service.registry.close)
-        service.runner.start()
-        stack.push_async_callback(service.runner.close)
-        yield
-
-
-def create_app(service: Service) -> FastAPI:
-    app = FastAPI(
+def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
+    settings = backend.settings
+    api = FastAPI(
         title="Sooner",
         summary="An inference server that answers in steps.",
         version=v2.VERSION,
         responses=ERRORS,
         redoc_url=None,
         redirect_slashes=False,
-        exception_handlers={
-            SoonerError: _refuse,
-            HTTPException: _refuse,
-            RequestValidationError: _refuse,
-            Exception: _refuse,
-            ClientDisconnect: _note_leaving,
-        },
+        exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse, Exception: _leave_to_middleware},
     )
-    app.state.service = service
-    app.state.settings = service.settings
-    app.include_router(predictions.router)
-    app.include_router(jobs.router)
-    app.include_router(v2.router)
-    app.include_router(page.router)
-    if service.settings.metrics:
-        app.include_router(gauges.router)
-    app.mount("/static", StaticFiles(directory=page.STATIC))
-    return app
-
-
-def guarded(app: FastAPI, service: Service) -> ASGIApp:
-    gate = Gate(app, service, _DIRECT)
-    if not service.settings.allow_origins:
-        return gate
+    for routes in (predictions, v2, matrices, jobs, page):
+        api.include_router(routes.router)
+    if settings.metrics:
+        api.include_router(metrics.router)
+    api.mount("/static", StaticFiles(directory=page.STATIC))
+    app = Middleware(api, backend, access_log)
+    if not settings.allow_origins:
+        return app
     return CORSMiddleware(
-        gate,
-        allow_origins=service.settings.allow_origins,
-        allow_methods=["*"],
-        allow_headers=["*"],
-        expose_headers=["*"],
+        app, allow_origins=settings.allow_origins, allow_methods=["*"], allow_headers=["*"], expose_headers=["*"]
     )
 
 
 async def _refuse(request: HTTPConnection, error: Exception) -> Response:
-    """Every error has one form, FastAPI's own included."""
-    call, headers = call_of(request), {}
+    """FastAPI's own errors, in the form of ours."""
+    headers = {}
     if isinstance(error, RequestValidationError):
         fault = error.errors()[0]
         refusal = SoonerError(f"{'.'.join(map(str, fault['loc']))[:200]}: {fault['msg']}", "bad_option")
-    elif isinstance(error, HTTPException):
+    else:
+        assert isinstance(error, HTTPException)
         code = {404: "not_found", 405: "method_not_allowed", 413: "too_large"}.get(error.status_code, "bad_request")
         route = f"{request.scope.get('method')} {request.scope['path'][:200]}"
         refusal = SoonerError(f"{route}: {error.detail.lower()}; /docs lists the routes", code)
         headers = dict(error.headers or {})
-    else:
-        refusal = error if isinstance(error, SoonerError) else internal_error(call.id)
-    call.code = refusal.code
+    call_of(request).code = refusal.code
     reply = error_reply(refusal)
     reply.headers.update(headers)
     return reply
 
 
-async def _note_leaving(request: HTTPConnection, error: Exception) -> Response:
-    return Response(status_code=CLIENT_LEFT)
+async def _leave_to_middleware(request: HTTPConnection, error: Exception) -> Response:
+    """Without this, Starlette would answer with a 500 of its own."""
+    raise error

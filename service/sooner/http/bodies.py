@@ -8,8 +8,8 @@ from typing import TypeVar, TypeVarTuple
 
 from starlette.requests import ClientDisconnect, Request
 
-from sooner.errors import SoonerError
-from sooner.http.service import SMALL_BYTES, Call, call_of
+from sooner.errors import SoonerError, out_of_memory
+from sooner.http.call import SMALL_BYTES, Call, call_of
 
 _Result = TypeVar("_Result")
 _Arguments = TypeVarTuple("_Arguments")
@@ -40,7 +40,7 @@ def _outcome(work: Callable[[*_Arguments], _Result], arguments: tuple[*_Argument
         error.__context__ = error.__cause__ = None
         return error.with_traceback(None)
     except MemoryError:
-        return SoonerError("the server has too little memory for this request; send fewer rows at a time", "too_large")
+        return out_of_memory()
 
 
 def _too_large(what: str, limit: int) -> SoonerError:
@@ -52,7 +52,7 @@ def _too_large(what: str, limit: int) -> SoonerError:
 async def read_body(request: Request) -> bytes:
     """The whole body, unpacked. A large one counts against max_buffered_bytes until the request ends."""
     call = call_of(request)
-    limit = call.service.settings.max_body_bytes
+    limit = call.backend.settings.max_body_bytes
     if int(call.headers.get(b"content-length", 0)) > limit:
         raise _too_large("the body", limit)
     body = bytearray()
@@ -70,8 +70,8 @@ async def read_body(request: Request) -> bytes:
 
 def _append(call: Call, body: bytearray, chunk: bytes, what: str) -> None:
     size = len(body) + len(chunk)
-    if size > call.service.settings.max_body_bytes:
-        raise _too_large(what, call.service.settings.max_body_bytes)
+    if size > call.backend.settings.max_body_bytes:
+        raise _too_large(what, call.backend.settings.max_body_bytes)
     call.hold_at_least(size)
     body += chunk
 

@@ -1,25 +1,27 @@
 """Logs for people or as JSON, on standard error. A thread writes them, so that a stuck reader never stops serving."""
 
+import asyncio
 import atexit
 import logging
 import queue
 import sys
 import threading
 import time
-from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
 
 import orjson
+from starlette.types import Scope
 
 from sooner.http.settings import Settings
 
+_FLUSH_SECONDS = 0.1
 _MAX_WAITING_WRITES = 256
 _waiting: queue.Queue[str] = queue.Queue(_MAX_WAITING_WRITES)
 
-# Time, request id, client, method, raw path, route, status, error code, seconds. Never the query string, where
+# Time, request id, client, method, raw path, status, error code, seconds. Never the query string, where
 # callers put what they should not. A plain tuple is made in a tenth of the time of a named one.
-RequestLine = tuple[float, str, tuple[str, int] | None, str, bytes, str, int, str | None, float]
+_RequestLine = tuple[float, str, tuple[str, int] | None, str, bytes, int, str | None, float]
 
 
 def configure_logs(settings: Settings) -> None:
@@ -40,21 +42,37 @@ def flush_logs() -> None:
         time.sleep(0.005)
 
 
-def log_requests(lines: Iterable[RequestLine], log_format: str) -> None:
-    """Many lines in one write: a pass through `logging` for each would cost a tenth of a small request."""
-    _write("".join(map(_request_as_json if log_format == "json" else _request_as_text, lines)))
+class AccessLog:
+    """Collects lines on the event loop and writes many at once: `logging` would cost a tenth of a small request."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._is_on = settings.access_log and settings.log_level in ("debug", "info")
+        self._format = _request_as_json if settings.log_format == "json" else _request_as_text
+        self._lines: list[_RequestLine] = []
+
+    def add(self, scope: Scope, request_id: str, status: int, code: str | None, seconds: float) -> None:
+        if self._is_on:
+            if not self._lines:
+                asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.flush)
+            method, path = scope.get("method", "WS"), scope.get("raw_path", b"")
+            self._lines.append((time.time(), request_id, scope.get("client"), method, path, status, code, seconds))
+
+    def flush(self) -> None:
+        lines, self._lines = self._lines, []
+        if lines:
+            _write("".join(map(self._format, lines)))
 
 
-def _request_as_text(line: RequestLine) -> str:
-    when, request_id, client, method, raw_path, _, status, code, seconds = line
+def _request_as_text(line: _RequestLine) -> str:
+    when, request_id, client, method, raw_path, status, code, seconds = line
     return (
         f"{_timestamp(when)} INFO {client[0] if client else '-'} {method} {_printable(raw_path)} "
         f"{status}{' ' + code if code else ''} {seconds * 1000:.1f} ms [{request_id}]\n"
     )
 
 
-def _request_as_json(line: RequestLine) -> str:
-    when, request_id, client, method, raw_path, _, status, code, seconds = line
+def _request_as_json(line: _RequestLine) -> str:
+    when, request_id, client, method, raw_path, status, code, seconds = line
     fields = {
         "time": _timestamp(when),
         "level": "info",

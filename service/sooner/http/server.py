@@ -10,7 +10,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -18,18 +18,21 @@ from typing import Any
 
 import uvicorn
 import uvloop
+from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
 from sooner.http.access import is_loopback
-from sooner.http.app import create_app, guarded, lifespan
-from sooner.http.connection import Connection
+from sooner.http.app import create_app
+from sooner.http.call import Backend
 from sooner.http.heap import trimming_heap
-from sooner.http.logs import configure_logs, flush_logs
-from sooner.http.service import Service
+from sooner.http.logs import AccessLog, configure_logs, flush_logs
+from sooner.http.protocol import LimitedProtocol
 from sooner.http.settings import Settings
-from sooner.http.shortcut import Shortcut
+from sooner.jobs.service import JobService
 from sooner.kernels import kernel_name
+from sooner.serving.metrics import Metrics
 from sooner.serving.registry import Registry
+from sooner.serving.service import Service
 
 # The shares of shutdown_seconds for ending requests and for closing connections; the rest is for saving state.
 _DRAINING = 0.5
@@ -42,7 +45,7 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     """Serve until SIGTERM or SIGINT. `when_ready` gets the server's URL, on a thread of its own."""
     configure_logs(settings)
     _allow_open_files(settings.max_connections)
-    sys.setswitchinterval(0.0003)  # by default, the computing thread may wait 5 ms for the GIL after every pass
+    sys.setswitchinterval(0.0003)  # by default, a worker may wait 5 ms for the GIL after every pass
     overrides: dict[str, Any] = {"decision": settings.decision} if settings.decision else {}
     progress = settings.log_format == "text"
     registry = Registry(
@@ -63,9 +66,21 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
 async def _serve(
     settings: Settings, registry: Registry, listener: socket.socket, when_ready: Callable[[str], object] | None
 ) -> None:
-    service = Service(settings, registry)
-    app = create_app(service)
-    server = _Server(_config(guarded(app, service), service), service)
+    async with AsyncExitStack() as stack:
+        stack.callback((access_log := AccessLog(settings)).flush)
+        jobs = stack.enter_context(closing(JobService(settings.data_dir, settings)))
+        stack.callback(registry.close)
+        metrics = Metrics() if settings.metrics else None
+        service = Service(threads=settings.threads, queue_limit=settings.queue_limit, metrics=metrics)
+        stack.push_async_callback(service.close)
+        backend = Backend(settings, registry, service, jobs)
+        await _load_and_serve(_Server(create_app(backend, access_log), backend), listener, when_ready)
+
+
+async def _load_and_serve(
+    server: "_Server", listener: socket.socket, when_ready: Callable[[str], object] | None
+) -> None:
+    settings, registry = server.backend.settings, server.backend.registry
     url = _url(settings.host, listener.getsockname()[1])
     failures: list[Exception] = []
 
@@ -82,20 +97,18 @@ async def _serve(
         if settings.reload_seconds:
             registry.watch(settings.reload_seconds)
 
-    # Entered here and not by uvicorn, which would turn a data folder in use into a traceback.
-    async with lifespan(app):
-        gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
-        gc.set_threshold(10_000)  # a request makes many objects and few cycles
-        threading.Thread(target=load_and_watch, name="sooner-models", daemon=True).start()
-        await server.serve([listener])
+    gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
+    gc.set_threshold(10_000)  # a request makes many objects and few cycles
+    threading.Thread(target=load_and_watch, name="sooner-models", daemon=True).start()
+    await server.serve([listener])
     if failures:
         raise failures[0]
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, service: Service) -> None:
-        super().__init__(config)
-        self._service = service
+    def __init__(self, app: ASGIApp, backend: Backend) -> None:
+        super().__init__(_config(app, backend.settings))
+        self.backend = backend
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         """Unlike uvicorn's, this does not raise the signal again at the end: an orderly stop exits with 0."""
@@ -103,17 +116,17 @@ class _Server(uvicorn.Server):
             self.force_exit = True
             return
         self.should_exit = True
-        seconds = self._service.settings.shutdown_seconds
+        seconds = self.backend.settings.shutdown_seconds
         timer = threading.Timer(seconds - 0.2, os._exit, [1])
         timer.daemon = True
         timer.start()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        seconds = self._service.settings.shutdown_seconds
-        if self._service.registry.loaded:
+        seconds = self.backend.settings.shutdown_seconds
+        if self.backend.registry.loaded:
             logger.info("shutting down")
-        await self._service.drain(seconds * _DRAINING)
-        # Whoever has not taken their answer by then is cut off.
+        await self.backend.service.drain(seconds * _DRAINING)
+        # Clients that have not read their answer by then are cut off.
         asyncio.get_running_loop().call_later(seconds * _CLOSING, self._abort_connections)
         await super().shutdown(sockets)
 
@@ -122,9 +135,8 @@ class _Server(uvicorn.Server):
             connection.transport.abort()
 
 
-def _config(app: Any, service: Service) -> uvicorn.Config:
-    settings = service.settings
-    protocol: Any = partial(Connection, settings, Shortcut(service))
+def _config(app: ASGIApp, settings: Settings) -> uvicorn.Config:
+    protocol: Any = partial(LimitedProtocol, settings)
     return uvicorn.Config(
         app,
         http=protocol,
@@ -135,7 +147,6 @@ def _config(app: Any, service: Service) -> uvicorn.Config:
         access_log=False,
         proxy_headers=False,
         server_header=False,
-        timeout_keep_alive=max(1, round(settings.idle_seconds)),
         ws_max_size=settings.max_message_bytes,
         ws_ping_interval=settings.keep_alive_seconds,
         ws_ping_timeout=settings.idle_seconds,

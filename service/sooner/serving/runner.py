@@ -1,4 +1,4 @@
-"""Drives the scheduler on a thread of its own, so that computing never blocks the event loop."""
+"""Runs the scheduler's passes on worker threads, so that computing never blocks the event loop."""
 
 import asyncio
 import contextlib
@@ -6,180 +6,138 @@ import logging
 import math
 import threading
 import time
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from sooner.errors import SoonerError
-from sooner.graph.program import Step
-from sooner.graph.signature import Tensors
+from sooner.errors import SoonerError, out_of_memory
 from sooner.kernels import limit_threads
-from sooner.predict.batching import run_together
-from sooner.predict.events import Event
-from sooner.predict.model import Model
-from sooner.serving.cores import Cores
-from sooner.serving.scheduler import Batch, Request, Scheduler
-from sooner.serving.stream import EventStream
-from sooner.stopping.options import StopOptions
-
-__all__ = ["EventStream", "Runner"]
+from sooner.serving.queues import Batch, Ticket
+from sooner.serving.scheduler import Pass, Scheduler
+from sooner.serving.work import Release
 
 _log = logging.getLogger(__name__)
 
 # None: the request is out of time.
-_Outcome = tuple[Request, Event | SoonerError | None]
+Outcome = tuple[Ticket, Release | SoonerError | None]
 
 
 class Runner:
-    """Make it and call it on the event loop."""
+    """Make it and call it on the event loop. `deliver` is called there too, with the outcomes of each pass.
 
-    def __init__(self, queue_limit: int = 1024) -> None:
-        self._scheduler = Scheduler(queue_limit)
-        self._lock = threading.Lock()
-        # Held while there is nothing to do. A bare lock wakes a thread sooner than a Condition does.
-        self._wake = threading.Lock()
-        self._open: dict[Request, tuple[EventStream, Model, bool]] = {}
-        self._cores = Cores()
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_due = math.inf
-        self._closing = False
-        self._thread = threading.Thread(target=self._work, name="sooner-runner", daemon=True)
+    Workers are started as they are needed: at most one for each core and each model, and one for background work.
+    """
 
-    @property
-    def queue_depth(self) -> int:
-        return len(self._scheduler)
-
-    @property
-    def in_flight(self) -> int:
-        return len(self._open)
-
-    def start(self) -> None:
+    def __init__(self, scheduler: Scheduler, deliver: Callable[[list[Outcome]], None]) -> None:
+        self._scheduler, self._deliver = scheduler, deliver
         self._loop = asyncio.get_running_loop()
-        self._thread.start()
+        self._lock = threading.Lock()  # guards the scheduler and the fields below
+        self._workers: list[threading.Thread] = []
+        # A sleeping worker waits for its own lock, which wakes a thread sooner than a Condition does.
+        self._sleeping: dict[threading.Lock, float] = {}  # with the time at which it wakes by itself
+        self._looking = 0  # workers that are about to ask the scheduler for a pass
+        self._closing = False
+
+    def add(self, ticket: Ticket) -> None:
+        now = time.monotonic()
+        with self._lock:
+            self._scheduler.add(ticket, now)
+            self._wake_if_needed(now)
+
+    def remove(self, ticket: Ticket) -> None:
+        with self._lock:
+            self._scheduler.remove(ticket)
 
     async def close(self) -> None:
-        self.cancel_all()
-        self._closing = True
-        self._rouse()
-        await asyncio.to_thread(self._thread.join, 1)
-
-    def submit(
-        self,
-        model: Model,
-        inputs: Tensors,
-        options: StopOptions,
-        *,
-        id: str | int | None = None,
-        arrived: float,
-        last_only: bool,
-    ) -> EventStream:
-        """`arrived` is on the clock of time.monotonic."""
-        request, now = Request(model._begin(inputs, options, id, arrived, last_only)), time.monotonic()
-        stream = EventStream(request, self._forget)
         with self._lock:
-            self._scheduler.add(request, now)
-            self._open[request] = stream, model, last_only
-        self._rouse()
-        self._cores.look_at_loop(now)
-        if request.deadline < math.inf:
-            self._wake_by(stream.check_deadline(now))
-        return stream
+            self._closing = True
+            while self._sleeping:
+                self._sleeping.popitem()[0].release()
+        give_up = time.monotonic() + 1
+        for worker in self._workers:
+            await asyncio.to_thread(worker.join, max(0, give_up - time.monotonic()))
 
-    def has_room(self, seconds: float, lost: float) -> bool:
-        """Whether to take a request with this much time, of which `lost` will go by outside the scheduler."""
-        now = time.monotonic()
-        with self._lock:
-            return self._scheduler.has_room(now + seconds, now + lost)
-
-    def cancel_all(self) -> None:
-        for stream, _, _ in list(self._open.values()):
-            stream.cancel()
-
-    def _wake_by(self, when: float) -> None:
-        """Requests end on time even in the middle of a pass. One timer serves them all, since few ever need it."""
-        if when < self._timer_due:
-            if self._timer:
-                self._timer.cancel()
-            self._timer_due = when
-            self._timer = self._loop.call_later(when - time.monotonic(), self._check_deadlines)
-
-    def _check_deadlines(self) -> None:
-        now = max(self._timer_due, time.monotonic())  # the loop's timers may ring a little early
-        self._timer, self._timer_due = None, math.inf
-        streams = [stream for stream, _, _ in self._open.values()]
-        self._wake_by(min([stream.check_deadline(now) for stream in streams], default=math.inf))
-
-    def _rouse(self) -> None:
-        if self._wake.locked():
-            self._wake.release()
-
-    def _forget(self, request: Request) -> None:
-        _, model, _ = self._open.pop(request)
-        with self._lock:
-            self._scheduler.remove(request)
-        if request.refinement.last is not None and (audit := model._begin_audit(request.refinement)):
-            # Two turns of the loop from now, even a task has written its answer.
-            self._loop.call_soon(self._loop.call_soon, self._add_audit, Request(audit, is_audit=True))
-
-    def _add_audit(self, audit: Request) -> None:
-        with self._lock:
-            self._scheduler.add(audit, time.monotonic())
-        self._rouse()
-
-    def _deliver(self, outcomes: list[_Outcome]) -> None:
-        for request, outcome in outcomes:
-            if entry := self._open.get(request):
-                if outcome is None:
-                    entry[0].cut_short("deadline")
-                else:
-                    entry[0].deliver(outcome)
+    def _wake_if_needed(self, now: float) -> None:
+        if self._looking or self._closing or (start := self._scheduler.next_start(now)) == math.inf:
+            return
+        if start > now and min(self._sleeping.values(), default=math.inf) <= start:
+            return
+        if self._sleeping:
+            self._sleeping.popitem()[0].release()
+        else:
+            worker = threading.Thread(target=self._work, name="sooner-worker", daemon=True)
+            try:
+                worker.start()
+            except RuntimeError:  # the system has no thread to give; the next worker to finish takes the pass
+                return
+            self._workers.append(worker)
+        self._looking += 1
 
     def _work(self) -> None:
+        wake = threading.Lock()
+        wake.acquire()
         while not self._closing:
-            if not self._take_a_turn():
-                self._wake.acquire()
+            if (wake_at := self._run_next_pass(wake)) is not None:
+                self._sleep(wake, wake_at)
 
-    def _take_a_turn(self) -> bool:
-        started = time.monotonic()
+    def _run_next_pass(self, wake: threading.Lock) -> float | None:
+        """If there is none, returns the time to sleep until."""
+        started, wake_at = time.monotonic(), None
         with self._lock:
-            batch, hopeless = self._scheduler.schedule(started)
-        if hopeless:
-            self._send([(request, None) for request in hopeless])
-        if batch is None:
-            return False
-        limit_threads(self._cores.for_kernel(len(self._open), started))
-        outcomes = self._compute(batch)
+            chosen, late = self._scheduler.schedule(started)
+            self._looking -= 1
+            if chosen is not None:
+                self._wake_if_needed(started)
+            elif not self._closing:
+                wake_at = self._sleeping[wake] = self._scheduler.next_start(started)
+        self._send([(ticket, None) for ticket in late])
+        if chosen is not None:
+            self._run(chosen, started)
+        return wake_at
+
+    def _run(self, chosen: Pass, started: float) -> None:
+        limit_threads(chosen.threads)
+        outcomes = _compute(chosen.batch)
         now = time.monotonic()
         with self._lock:
-            self._scheduler.finish(batch, now - started, now)
-            for request, outcome in outcomes:
-                if not isinstance(outcome, Event) or outcome.final:
-                    self._scheduler.remove(request)
-            idle = self._scheduler.idle
-        self._send([each for each in outcomes if self._is_awaited(*each)])
-        return not idle
+            self._scheduler.finish(chosen, now - started, now)
+            for ticket, outcome in outcomes:
+                if isinstance(outcome, SoonerError) or outcome.final:
+                    self._scheduler.remove(ticket)
+            self._looking += 1
+            # Under the lock, or another worker could send a request's next event before this one.
+            self._send([each for each in outcomes if not each[0].is_background])
 
-    def _is_awaited(self, request: Request, outcome: Event | SoonerError | None) -> bool:
-        entry = self._open.get(request)
-        return entry is not None and not (entry[2] and isinstance(outcome, Event) and not outcome.final)
+    def _sleep(self, wake: threading.Lock, until: float) -> None:
+        if wake.acquire(timeout=-1 if until == math.inf else max(0, until - time.monotonic())):
+            return
+        with self._lock:
+            if self._sleeping.pop(wake, None) is None:  # it was woken just as the time ran out
+                wake.acquire()
+            else:
+                self._looking += 1
 
-    def _send(self, outcomes: list[_Outcome]) -> None:
+    def _send(self, outcomes: list[Outcome]) -> None:
         if outcomes and not self._closing:
             self._loop.call_soon_threadsafe(self._deliver, outcomes)
 
-    def _compute(self, batch: Batch) -> list[_Outcome]:
-        program = batch.requests[0].refinement.program
-        steps: list[Step | None] = [None] * len(batch.pieces)
-        if len(steps) > 1:
-            # If the pass fails, each piece runs alone below, and only the one at fault fails again.
-            with contextlib.suppress(Exception):
-                steps = list(run_together(program, batch.pieces, batch.resolution))
-        outcomes: list[_Outcome] = []
-        for request, piece, step in zip(batch.requests, batch.pieces, steps, strict=True):
-            try:
-                step = step or run_together(program, [piece], batch.resolution)[0]
-                if event := request.refinement.absorb(piece, step, batch.carry_room):
-                    outcomes.append((request, event))
-            except SoonerError as error:
-                outcomes.append((request, SoonerError(error.message, error.code)))
-            except Exception as error:
-                _log.exception("a request failed inside its model")
-                outcomes.append((request, SoonerError(f"the model failed on this request: {error!r}", "model_failed")))
-        return outcomes
+
+def _compute(batch: Batch) -> list[tuple[Ticket, Release | SoonerError]]:
+    results: Sequence[Any] = ()
+    if len(batch.pieces) > 1:
+        # If the pass fails, each piece runs alone below, and only the one at fault fails again.
+        with contextlib.suppress(Exception):
+            results = batch.tickets[0].work.run(batch.pieces)
+    outcomes: list[tuple[Ticket, Release | SoonerError]] = []
+    for index, (ticket, piece) in enumerate(zip(batch.tickets, batch.pieces, strict=True)):
+        try:
+            result = results[index] if results else ticket.work.run([piece])[0]
+            if (event := ticket.work.absorb(piece, result, batch.carry_room)) is not None:
+                outcomes.append((ticket, event))
+        except SoonerError as error:
+            outcomes.append((ticket, SoonerError(error.message, error.code)))
+        except MemoryError:
+            outcomes.append((ticket, out_of_memory()))
+        except Exception as error:
+            _log.exception("a request failed inside its model")
+            outcomes.append((ticket, SoonerError(f"the model failed on this request: {error!r}", "model_failed")))
+    return outcomes

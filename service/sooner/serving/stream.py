@@ -4,86 +4,97 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Literal, Self
 
 from sooner.errors import SoonerError
-from sooner.predict.events import Event, Reason
-from sooner.serving.scheduler import Request
+from sooner.serving.queues import Ticket
+from sooner.serving.work import Release
 
 
 class EventStream:
-    """Holds one event for each resolution at most, so a slow reader costs neither a worker nor growing memory.
+    """Holds at most one event for each step, so a slow reader costs neither a worker nor growing memory.
 
-    Use it on the event loop only. It ends once: with a final event or with an error.
+    Use it on the event loop only, and close it. It ends once: with a final event or with an error.
     """
 
-    __slots__ = ("_ended", "_error", "_events", "_on_end", "_react", "_request", "_waiter")
+    __slots__ = ("_error", "_events", "_last_only", "_on_close", "_on_end", "_waiter", "ended", "first_ms", "ticket")
 
-    def __init__(self, request: Request, on_end: Callable[[Request], None]) -> None:
-        self._request, self._on_end = request, on_end
-        self._events: deque[Event] = deque()
+    def __init__(
+        self,
+        ticket: Ticket,
+        last_only: bool,
+        on_end: Callable[["EventStream", Release | SoonerError], None],
+        on_close: Callable[["EventStream"], None],
+    ) -> None:
+        self.ticket, self._last_only, self._on_end, self._on_close = ticket, last_only, on_end, on_close
+        self.ended = False
+        self.first_ms: float | None = None  # from arrival to the first event for the reader
+        self._events: deque[Release] = deque()
         self._error: SoonerError | None = None
-        self._ended = False
         self._waiter: asyncio.Future[None] | None = None
-        self._react: Callable[[Event | SoonerError], None] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def __aiter__(self) -> Self:
         return self
 
-    async def __anext__(self) -> Event:
+    async def __anext__(self) -> Any:
         while not self._events:
             if error := self._error:
                 self._error = None
                 raise error
-            if self._ended:
+            if self.ended:
                 raise StopAsyncIteration
             self._waiter = asyncio.get_running_loop().create_future()
             await self._waiter
         return self._events.popleft()
 
-    async def last(self) -> Event:
+    async def last(self) -> Any:
         while not (event := await self.__anext__()).final:
             pass
         return event
 
-    def when_ended(self, react: Callable[[Event | SoonerError], None]) -> None:
-        """In place of `last`, for a caller without a task. `react` must not raise."""
-        if self._ended:
-            react(self._error or self._events[-1])
-        else:
-            self._react = react
-
     def cancel(self) -> None:
         self.cut_short("cancelled")
 
-    def cut_short(self, reason: Reason) -> None:
-        if self._ended:
+    def close(self) -> None:
+        """The reader has sent all that it will."""
+        self.cancel()
+        self._on_close(self)
+
+    def cut_short(self, reason: Literal["deadline", "cancelled"]) -> None:
+        if self.ended:
             return
         try:
-            self.deliver(self._request.refinement.cut_short(reason))
+            self.deliver(self.ticket.work.cut_short(reason))
         except SoonerError as error:
             self.deliver(error.with_traceback(None))
 
     def check_deadline(self, now: float) -> float:
         """End if the time is up. Returns when to check again."""
-        request = self._request
-        if (until := request.due if now < request.due else request.limit) > now:
+        ticket = self.ticket
+        if (until := ticket.refine_until if now < ticket.refine_until else ticket.step_deadline) > now:
             return until
         self.cut_short("deadline")
         return math.inf
 
-    def deliver(self, outcome: Event | SoonerError) -> None:
-        if self._ended:
+    def deliver(self, outcome: Release | SoonerError) -> None:
+        if self.ended:
             return
         if isinstance(outcome, SoonerError):
-            self._error = outcome
-        else:
+            self._error, self.ended = outcome, True
+        elif outcome.final or not self._last_only:
             self._events.append(outcome)
-        if isinstance(outcome, SoonerError) or outcome.final:
-            self._ended = True
-            if react := self._react:
-                self._react = None
-                react(outcome)
-            self._on_end(self._request)
+            self.ended = outcome.final
+            if self.first_ms is None:
+                self.first_ms = outcome.elapsed_ms
+        else:
+            return
+        if self.ended:
+            self._on_end(self, outcome)
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)

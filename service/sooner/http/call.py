@@ -1,0 +1,145 @@
+"""What all requests share, and what each one carries."""
+
+import asyncio
+import itertools
+import secrets
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from starlette.requests import HTTPConnection
+from starlette.types import Message, Receive, Scope, Send
+from starlette.websockets import WebSocketDisconnect
+
+from sooner.errors import SoonerError
+from sooner.http.settings import Settings
+from sooner.jobs.service import JobService
+from sooner.serving.registry import Registry
+from sooner.serving.service import Service, shutting_down
+
+# Up to here a request is decoded on the event loop, where it costs less than a hand-off to a thread, and is not
+# counted against max_buffered_bytes.
+SMALL_BYTES = 1 << 16
+# Waiting for a disconnect takes a task, which a request that is answered sooner than this never needs.
+_WATCH_AFTER_SECONDS = 0.02
+
+_CALL = "sooner.call"
+_RUN = secrets.token_hex(4)
+_numbers = itertools.count(1)
+
+
+@dataclass
+class Backend:
+    settings: Settings
+    registry: Registry
+    service: Service
+    jobs: JobService
+    buffered_bytes: int = 0
+
+    @property
+    def ready(self) -> bool:
+        return self.registry.loaded and not self.service.stopping
+
+    def hold(self, size: int, held_already: int = 0) -> None:
+        """Count memory that a request keeps until `release`. A lone request is always let in."""
+        if self.buffered_bytes + size > self.settings.max_buffered_bytes and self.buffered_bytes > held_already:
+            raise SoonerError(
+                "other large requests fill the memory set aside for them (--max-buffered-bytes); try again shortly",
+                "queue_full",
+            )
+        self.buffered_bytes += size
+
+    def release(self, size: int) -> None:
+        self.buffered_bytes -= size
+
+
+class Call:
+    """One HTTP request or WebSocket, from the middleware to its line in the log."""
+
+    def __init__(self, backend: Backend, scope: Scope, receive: Receive, send: Send) -> None:
+        self.backend = backend
+        self.headers: dict[bytes, bytes] = dict(scope["headers"])
+        self.id = _request_id(self.headers)
+        self.arrived = time.monotonic()
+        self.status = 0
+        self.code: str | None = None
+        self.client_left = False
+        self._held = 0
+        self._is_http = scope["type"] == "http"
+        self._receive, self._send = receive, send
+        self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
+        scope[_CALL] = self
+
+    async def send(self, message: Message) -> None:
+        if not self.status and message["type"] != "websocket.close":
+            self.status = message.get("status", 101)
+            message["headers"] = [*message.get("headers", ()), (b"x-request-id", self.id.encode())]
+        try:
+            await self._send(message)
+        except OSError:  # how ASGI reports a client that has left
+            raise WebSocketDisconnect from None
+
+    def hold_at_least(self, size: int) -> None:
+        if size > SMALL_BYTES and size > self._held:
+            self.backend.hold(size - self._held, held_already=self._held)
+            self._held = size
+
+    def on_disconnect(self, react: Callable[[], object] | None) -> None:
+        """Set or clear what happens if an HTTP client leaves. Call it only once the body has been read."""
+        if self._watch is not None:
+            self._watch.cancel()
+            self._watch = None
+        if react is not None and self._is_http:
+            self._watch = asyncio.get_running_loop().call_later(_WATCH_AFTER_SECONDS, self._start_watching, react)
+
+    @asynccontextmanager
+    async def streaming(self, *, ends_by_itself: bool = True) -> AsyncIterator[Callable[[], None]]:
+        """Cut the block short when the client leaves or the yielded function is called. At shutdown, also raise."""
+        timeout, service = asyncio.timeout(None), self.backend.service
+
+        def interrupt() -> None:
+            if not timeout.expired():
+                timeout.reschedule(0)
+
+        try:
+            async with timeout:
+                with service.streaming(interrupt, ends_by_itself=ends_by_itself):
+                    self.on_disconnect(interrupt)
+                    try:
+                        yield interrupt
+                    finally:
+                        self.on_disconnect(None)
+        except TimeoutError:
+            if not timeout.expired():
+                raise
+            if service.stopping:
+                raise shutting_down() from None
+
+    def close(self) -> None:
+        self.on_disconnect(None)
+        self.backend.release(self._held)
+
+    def _start_watching(self, react: Callable[[], object]) -> None:
+        async def watch() -> None:
+            while (await self._receive())["type"] != "http.disconnect":
+                pass
+            self.client_left = True
+            react()
+
+        self._watch = asyncio.create_task(watch())
+
+
+def call_of(request: HTTPConnection) -> Call:
+    call: Call = request.scope[_CALL]
+    return call
+
+
+def backend_of(request: HTTPConnection) -> Backend:
+    return call_of(request).backend
+
+
+def _request_id(headers: dict[bytes, bytes]) -> str:
+    given = headers.get(b"x-request-id", b"")
+    is_safe = given and len(given) <= 128 and given.translate(None, b"-_.:").isalnum()
+    return given.decode() if is_safe else f"{_RUN}-{next(_numbers)}"

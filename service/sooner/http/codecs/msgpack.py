@@ -1,0 +1,115 @@
+"""The binary form: MessagePack with the fields of the JSON, where a tensor is {"dtype", "shape", "data"}."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from msgspec import UNSET, UnsetType
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.http.responses import RequestError
+from sooner.stopping.options import StopOptions, validated
+
+_NUMBERS = "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float16 float32 float64".split()  # noqa: SIM905
+_DTYPES = {name: np.dtype(name) for name in _NUMBERS}  # little-endian, as is every CPU that the kernel runs on
+_NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+_UNKNOWN_FIELD = re.compile(r"unknown field `(.*)`$", re.DOTALL)
+
+
+class _Tensor(msgspec.Struct, forbid_unknown_fields=True):
+    dtype: str
+    shape: Annotated[list[int], msgspec.Meta(max_length=32)]
+    data: bytes | list[str]
+
+
+class _Identified(msgspec.Struct):
+    id: str | int | None = None
+
+
+# Every field has a flat type, so that no message unpacks to more than a few times its size.
+_Flat = bool | int | float | str | tuple[float, float] | UnsetType | None
+_Request = msgspec.defstruct(
+    "_Request",
+    [("inputs", msgspec.Raw, UNSET), *((name, _Flat, UNSET) for name in ("id", "cancel", *StopOptions.model_fields))],
+    forbid_unknown_fields=True,
+)
+_decode_request = msgspec.msgpack.Decoder(_Request).decode
+_decode_tensor = msgspec.msgpack.Decoder(_Tensor).decode
+_decode_tensors = msgspec.msgpack.Decoder(dict[str, _Tensor]).decode
+_UNREADABLE = (msgspec.DecodeError, RecursionError, UnicodeDecodeError)
+
+pack = msgspec.msgpack.Encoder().encode
+
+
+def unpack_request(body: bytes) -> dict[str, Any]:
+    """The fields that were given. `inputs` is still packed."""
+    try:
+        request = _decode_request(body)
+    except _UNREADABLE as error:
+        raise _explained(body, str(error)) from None
+    return {name: value for name, value in msgspec.structs.asdict(request).items() if value is not UNSET}
+
+
+def _explained(body: bytes, problem: str) -> SoonerError:
+    try:
+        id = msgspec.msgpack.decode(body, type=_Identified).id
+    except _UNREADABLE:
+        return SoonerError(f"expected a MessagePack map with `inputs` and options: {problem[:200]}", "bad_msgpack")
+    try:
+        if unknown := _UNKNOWN_FIELD.search(problem):
+            validated(StopOptions, {unknown[1]: None})
+    except SoonerError as error:
+        return RequestError(error, id)
+    return RequestError(SoonerError(problem[:200], "bad_option"), id)
+
+
+def unpack_inputs(packed: msgspec.Raw) -> NDArray[Any] | dict[str, NDArray[Any]]:
+    try:
+        try:
+            return _array(_decode_tensor(packed))
+        except msgspec.ValidationError:
+            return {name: _array(tensor) for name, tensor in _decode_tensors(packed).items()}
+    except _UNREADABLE:
+        raise SoonerError(
+            'in MessagePack, `inputs` is {"dtype": "float32", "shape": [1, 784], "data": BYTES}, '
+            "or a map of those by input name",
+            "bad_msgpack",
+        ) from None
+
+
+def _array(tensor: _Tensor) -> NDArray[Any]:
+    if tensor.dtype == "str" and isinstance(tensor.data, list):
+        return shaped(np.array(tensor.data, object), tensor.shape)
+    if tensor.dtype not in _DTYPES or not isinstance(tensor.data, bytes):
+        raise SoonerError(
+            f"dtype {tensor.dtype[:40]!r} does not suit the data; give bytes for {', '.join(_DTYPES)}, "
+            "or a list of strings for str",
+            "bad_value",
+        )
+    return from_bytes(tensor.data, _DTYPES[tensor.dtype], tensor.shape)
+
+
+def from_bytes(data: bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> NDArray[Any]:
+    if len(data) % dtype.itemsize:
+        raise SoonerError(f"{len(data)} bytes are not a whole number of {dtype.name} values", "bad_shape")
+    return shaped(np.frombuffer(data, dtype), shape)
+
+
+def shaped(flat: NDArray[Any], shape: Sequence[int]) -> NDArray[Any]:
+    if shape and min(shape) < 1:
+        raise SoonerError(f"the shape {list(shape)} must give each axis its real size, of 1 or more", "bad_shape")
+    if math.prod(shape) != flat.size:
+        raise SoonerError(
+            f"the shape {list(shape)} holds {math.prod(shape)} values, but the data has {flat.size}", "bad_shape"
+        )
+    return flat.reshape(shape)
+
+
+def packed_tensor(array: NDArray[Any]) -> dict[str, Any]:
+    if array.dtype in _NAMES:
+        return {"dtype": _NAMES[array.dtype], "shape": array.shape, "data": array.tobytes()}
+    return {"dtype": "str", "shape": array.shape, "data": array.astype(str).ravel().tolist()}

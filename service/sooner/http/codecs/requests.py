@@ -1,0 +1,208 @@
+"""From a body or a WebSocket message to a prediction."""
+
+import itertools
+import math
+import operator
+import re
+import struct
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+from urllib.parse import parse_qs
+
+import msgspec
+import numpy as np
+import orjson
+
+from sooner.errors import SoonerError
+from sooner.formats import parse_json, read_array
+from sooner.graph.signature import Signature, Tensors
+from sooner.http.call import SMALL_BYTES
+from sooner.http.codecs.events import output_bytes
+from sooner.http.codecs.msgpack import unpack_inputs, unpack_request
+from sooner.http.responses import Reply, RequestError, RequestId
+from sooner.http.schemas.common import MAX_ID_LENGTH
+from sooner.http.settings import Settings
+from sooner.http.submissions import Submission
+from sooner.http.websocket import Cancel
+from sooner.predict.events import Event
+from sooner.predict.model import Model
+from sooner.serving.predictions import PredictionWork
+from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+
+_MSGPACK_TYPES = (b"application/msgpack", b"application/x-msgpack", b"application/vnd.msgpack")
+_JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
+_ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s*+[,}]')
+_FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson")
+
+
+class Prediction(NamedTuple):
+    id: RequestId
+    inputs: Tensors
+    options: StopOptions
+
+    def begin(self, model: Model, encode: Callable[[Event], Reply], arrived: float, *, last_only: bool) -> Submission:
+        try:
+            work = PredictionWork(model, model._begin(self.inputs, self.options, self.id, arrived, last_only))
+        except SoonerError as error:
+            raise RequestError(error, self.id) from None
+        return Submission(self.id, work, encode, output_bytes)
+
+
+def decode_body(model: Model, settings: Settings, body: bytes, content_type: bytes, query: bytes) -> Prediction:
+    """Unless the content type names a format, the content decides: curl labels any body as a form."""
+    fields = dict(_query_fields(query)) if query else {}
+    media_type = content_type.lower()
+    if media_type.startswith(_MSGPACK_TYPES):
+        fields.update(unpack_request(body))
+    elif not _FILE_TYPE.search(media_type) and (not body or b"json" in media_type or _JSON_START.match(body)):
+        fields.update(_json_fields(model, settings, body))
+    else:
+        fields["inputs"] = read_array(
+            body,
+            media_type=media_type.decode("latin-1"),
+            drop=fields.pop("drop", ()),
+            names=[spec.name for spec in model.signature.inputs],
+            width=_row_width(model.signature),
+            unpacked_limit=settings.max_body_bytes,
+        )
+    return _prediction(model, settings, fields)
+
+
+def decode_message(model: Model, settings: Settings, message: bytes, binary: bool) -> Prediction | Cancel:
+    fields = unpack_request(message) if binary else _json_fields(model, settings, message)
+    if "cancel" not in fields:
+        return _prediction(model, settings, fields)
+    if len(fields) > 1:
+        raise SoonerError('a cancel is {"cancel": ID} and nothing more', "bad_option")
+    return Cancel(_checked_id(fields["cancel"]))
+
+
+def parse_rows_json(model: Model, settings: Settings, body: bytes) -> Any:
+    """Far too many rows are refused by a count of brackets, before each has become a Python list."""
+    if len(body) > SMALL_BYTES and (lists := _lists_per_row(model.signature)):
+        spare = 4 * len(model.signature.inputs) + 2 * len(model.signature.outputs) + 8
+        if (count := body.count(b"[") + body.count(b"{")) > settings.max_rows * lists + spare:
+            raise _too_many_rows(f"the JSON opens {count:,} lists", settings)
+    return parse_json(body, max_depth=settings.max_depth)
+
+
+def prepared(model: Model, settings: Settings, x: Any) -> Tensors:
+    specs = model.signature.inputs
+    inputs = model.prepare(_as_float32(x) if type(x) is list and specs[0].plain_row_size else x)
+    for tensor in inputs.values():
+        if tensor.ndim and len(tensor) > settings.max_rows:
+            raise _too_many_rows(f"the request has {len(tensor):,} rows", settings)
+    return inputs
+
+
+def _as_float32(x: list[Any]) -> Any:
+    """Rows of plain numbers, without a look at each from Python. Anything else is left to the model's own check."""
+    try:
+        rows = x if type(x[0]) is list else [x]
+        pack = struct.Struct(f"<{len(rows[0])}f").pack
+        flat = np.frombuffer(b"".join([pack(*row) for row in rows]), np.float32)
+    except (IndexError, TypeError, OverflowError, struct.error):
+        return x
+    return flat.reshape(len(x), len(rows[0])) if rows is x else flat
+
+
+def _too_many_rows(finding: str, settings: Settings) -> SoonerError:
+    return SoonerError(f"{finding}; send at most {settings.max_rows:,} rows at a time (--max-rows)", "too_large")
+
+
+def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any]:
+    try:
+        value = parse_rows_json(model, settings, body)
+    except SoonerError as error:
+        raise RequestError(error, _id_in_text(body)) from None
+    return value if isinstance(value, dict) else {"inputs": value}
+
+
+def _id_in_text(body: bytes) -> RequestId:
+    """The id of JSON that was refused, as for a NaN: on a WebSocket, its sender would otherwise wait for ever."""
+    found = _ID_FIELD.search(body)
+    try:
+        return _checked_id(orjson.loads(found[1])) if found else None
+    except ValueError:
+        return None
+
+
+def _prediction(model: Model, settings: Settings, fields: dict[str, Any]) -> Prediction:
+    id = _checked_id(fields.pop("id", None))
+    try:
+        x = fields.pop("inputs", None)
+        if isinstance(x, msgspec.Raw):
+            x = unpack_inputs(x)
+        elif x is None or isinstance(x, str | int | float):
+            names = ", ".join(repr(spec.name) for spec in model.signature.inputs)
+            raise SoonerError(
+                f'expected {{"inputs": ROWS}}, with a nested list or an object of them by name ({names})', "bad_shape"
+            )
+        options = stop_options(fields)
+        return Prediction(id, prepared(model, settings, x), options)
+    except SoonerError as error:
+        raise RequestError(error, id) from None
+
+
+def stop_options(fields: dict[str, Any]) -> StopOptions:
+    # Each stray field would become an error of its own, and there may be a million.
+    most = len(StopOptions.model_fields) + 1
+    if len(fields) > most:
+        fields = dict(itertools.islice(fields.items(), most))
+    if len(fields) == 1 and type(deadline := fields.get("deadline_ms")) in (int, float):
+        return _only_a_deadline(deadline)
+    return validated(StopOptions, fields) if fields else NO_OPTIONS
+
+
+@lru_cache(maxsize=64)
+def _only_a_deadline(milliseconds: float) -> StopOptions:
+    return validated(StopOptions, {"deadline_ms": milliseconds})
+
+
+def _checked_id(id: object) -> RequestId:
+    if id is None or (type(id) is int) or (type(id) is str and len(id) <= MAX_ID_LENGTH):
+        return id
+    raise SoonerError(f"id must be an integer, or a string of at most {MAX_ID_LENGTH} characters", "bad_option")
+
+
+@lru_cache(maxsize=64)
+def _query_fields(query: bytes) -> dict[str, Any]:
+    given = parse_qs(query.decode(errors="replace"), keep_blank_values=True)
+    return {name: option_from_text(name, ",".join(values)) for name, values in given.items()}
+
+
+def option_from_text(name: str, text: str) -> Any:
+    """What cannot be read stays text, for the options' own check to explain."""
+    if name == "id":
+        return text
+    if name == "drop":
+        return text.split(",")
+    if name == "gray_zone":
+        return [option_from_text("", part) for part in text.strip("[]() ").split(",")]
+    if name == "early_stop" and text in ("0", "1"):
+        return text == "1"
+    try:
+        return orjson.loads(text.lower())
+    except orjson.JSONDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def _row_shapes(signature: Signature) -> list[list[int]] | None:
+    """Of each input, if all are numbers in rows of a known size."""
+    if any(spec.dtype == "object" or not spec.shape or None in spec.shape[1:] for spec in signature.inputs):
+        return None
+    return [[size for size in spec.shape[1:] if size is not None] for spec in signature.inputs]
+
+
+def _row_width(signature: Signature) -> int | None:
+    shapes = _row_shapes(signature)
+    return math.prod(shapes[0]) if shapes and len(shapes) == 1 else None
+
+
+def _lists_per_row(signature: Signature) -> int:
+    shapes = _row_shapes(signature) or ()
+    return sum(sum(itertools.accumulate(shape[:-1], operator.mul, initial=1)) for shape in shapes)

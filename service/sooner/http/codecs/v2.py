@@ -1,0 +1,142 @@
+"""From the body of `infer` to a prediction, and from its last event to the response."""
+
+import difflib
+from functools import partial
+from typing import Any
+
+from pydantic import ValidationError
+
+from sooner.errors import SoonerError
+from sooner.formats import dump_json
+from sooner.graph.signature import Tensors
+from sooner.http.call import Call
+from sooner.http.codecs.requests import Prediction, option_from_text, parse_rows_json, prepared, stop_options
+from sooner.http.codecs.v2_tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of
+from sooner.http.responses import Reply, RequestError
+from sooner.http.schemas.common import MAX_ID_LENGTH
+from sooner.http.schemas.v2 import InferenceRequest, RequestInput
+from sooner.http.submissions import Submission
+from sooner.predict.events import Event
+from sooner.predict.model import Model
+from sooner.serving.registry import Served
+from sooner.stopping.options import StopOptions
+
+_HEADER_LENGTH = b"inference-header-content-length"
+
+_ASK_FOR_EARLY_STOP = ("early_stop", "gray_zone", "margin", "risk", "tolerance")
+_OTHER_EXTENSIONS = ("classification", "shared_memory_region")
+
+
+def decode_inference(served: Served, call: Call, body: bytes) -> Submission:
+    model, settings, header_length = served.model, call.backend.settings, call.headers.get(_HEADER_LENGTH)
+    split = len(body) if header_length is None else _json_length(header_length, len(body))
+    document = parse_rows_json(model, settings, body[:split])
+    try:
+        request = _validated(document)
+        inputs = prepared(model, settings, _inputs(request.inputs, body, split))
+        asked = Prediction(request.id, inputs, _options(model, request.parameters or {}))
+        encode = partial(_reply, served.version, _outputs(model, request))
+    except SoonerError as error:
+        id = document.get("id") if isinstance(document, dict) else None
+        raise RequestError(error, id if isinstance(id, str) and len(id) <= MAX_ID_LENGTH else None) from None
+    return asked.begin(model, encode, call.arrived, last_only=True)
+
+
+def _json_length(header: bytes, most: int) -> int:
+    if header.isdigit() and len(header) < 20 and 0 < int(header) <= most:
+        return int(header)
+    raise SoonerError(f"Inference-Header-Content-Length must be the JSON's length, from 1 to {most}", "bad_request")
+
+
+def _validated(document: Any) -> InferenceRequest:
+    try:
+        return InferenceRequest.model_validate(document)
+    except ValidationError as error:
+        fault = error.errors(include_url=False, include_input=False)[0]
+    place = ".".join(map(str, fault["loc"]))[:200]
+    problem = f"{place}: {fault['msg']}" if place else "the body is not an object"
+    raise SoonerError(f'{problem}; expected {{"inputs": [{{"name", "shape", "datatype", "data"}}]}}', "bad_request")
+
+
+def _inputs(given: list[RequestInput], body: bytes, at: int) -> Tensors:
+    inputs: Tensors = {}
+    for tensor in given:
+        try:
+            if tensor.name in inputs:
+                raise SoonerError("it is given twice", "bad_request")
+            size = _supported(tensor.parameters).get("binary_data_size")
+            if size is None:
+                inputs[tensor.name] = array_from_json(tensor.data, tensor.datatype, tensor.shape)
+                continue
+            if type(size) is not int or not 0 <= size <= len(body) - at:
+                raise SoonerError(f"binary_data_size must count bytes, of which {len(body) - at} are left", "bad_shape")
+            inputs[tensor.name] = array_from_bytes(body[at : at + size], tensor.datatype, tensor.shape)
+            at += size
+        except SoonerError as error:
+            raise SoonerError(f"input {tensor.name[:80]!r}: {error}", error.code) from None
+    if at < len(body):
+        raise SoonerError(f"{len(body) - at} bytes follow those that binary_data_size accounts for", "bad_shape")
+    return inputs
+
+
+def _supported(parameters: dict[str, Any] | None) -> dict[str, Any]:
+    for name in _OTHER_EXTENSIONS:
+        if parameters and parameters.get(name):
+            raise SoonerError(f"{name} belongs to an extension that this server lacks; leave it out", "bad_option")
+    return parameters or {}
+
+
+def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
+    """Clients send parameters meant for other servers, so only what looks like a misspelling of ours is refused."""
+    ours = StopOptions.model_fields
+    fields = {
+        name: option_from_text(name, value) if isinstance(value, str) else value
+        for name, value in parameters.items()
+        if name in ours or (name != "binary_data_output" and difflib.get_close_matches(name[:80], ours, 1, 0.8))
+    }
+    if model.exact_by_default and all(fields.get(name) is None for name in _ASK_FOR_EARLY_STOP):
+        fields["early_stop"] = False
+    return stop_options(fields)
+
+
+def _outputs(model: Model, request: InferenceRequest) -> dict[str, bool]:
+    """Those to send, in order, and whether in binary."""
+    names = [spec.name for spec in model.signature.outputs]
+    binary = bool((request.parameters or {}).get("binary_data_output"))
+    for output in request.outputs or ():
+        if output.name not in names:
+            raise SoonerError(f"there is no output {output.name[:80]!r}; the outputs are {names}", "bad_option")
+    if not request.outputs:
+        return dict.fromkeys(names, binary)
+    return {output.name: bool(_supported(output.parameters).get("binary_data", binary)) for output in request.outputs}
+
+
+def _reply(version: str, wanted: dict[str, bool], event: Event) -> Reply:
+    outputs, blobs = [], []
+    for name, binary in wanted.items():
+        array = event.outputs[name]
+        output: dict[str, Any] = {"name": name, "datatype": datatype_of(array.dtype), "shape": array.shape}
+        if binary:
+            blobs.append(array_as_bytes(array))
+            output["parameters"] = {"binary_data_size": len(blobs[-1])}
+        else:
+            output["data"] = array.ravel()
+        outputs.append(output)
+    reached = {name: getattr(event, name) for name in ("resolution", "resolutions", "exact", "reason", "error_bar")}
+    response = {
+        "model_name": event.model,
+        "model_version": version,
+        "id": event.id,
+        "parameters": _without_nulls(reached),
+        "outputs": outputs,
+    }
+    header = dump_json(_without_nulls(response))
+    if not blobs:
+        return Reply(header)
+    reply = Reply(b"".join([header, *blobs]), b"application/octet-stream")
+    reply.raw_headers.append((_HEADER_LENGTH, b"%d" % len(header)))
+    return reply
+
+
+def _without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}

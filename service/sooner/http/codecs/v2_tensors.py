@@ -1,0 +1,80 @@
+"""The Open Inference Protocol's tensors, as JSON data and as raw bytes."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.http.codecs.msgpack import from_bytes, shaped
+
+_DTYPES: dict[str, np.dtype[Any]] = {
+    "BOOL": np.dtype(bool),
+    **{f"UINT{bits}": np.dtype(f"uint{bits}") for bits in (8, 16, 32, 64)},
+    **{f"INT{bits}": np.dtype(f"int{bits}") for bits in (8, 16, 32, 64)},
+    **{f"FP{bits}": np.dtype(f"float{bits}") for bits in (16, 32, 64)},
+    "BYTES": np.dtype(object),
+}
+_DATATYPES = {dtype: datatype for datatype, dtype in _DTYPES.items()}
+_JSON_TYPES = {"b": list[bool], "u": list[int], "i": list[int], "f": list[float], "O": list[str]}
+
+
+def datatype_of(dtype: np.dtype[Any]) -> str:
+    return _DATATYPES.get(dtype, "BYTES")
+
+
+def _dtype_of(datatype: str) -> np.dtype[Any]:
+    if datatype not in _DTYPES:
+        raise SoonerError(f"the datatype {datatype!r} is not one of {', '.join(_DTYPES)}", "bad_value")
+    return _DTYPES[datatype]
+
+
+def array_from_json(data: object, datatype: str, shape: Sequence[int]) -> NDArray[Any]:
+    dtype = _dtype_of(datatype)
+    try:
+        values = msgspec.convert(_flattened(data, shape), _JSON_TYPES[dtype.kind])
+        # Floats stay wide, so that the model's own check can name one that is beyond its range.
+        return shaped(np.array(values, np.float64 if dtype.kind == "f" else dtype), shape)
+    except (msgspec.ValidationError, OverflowError) as error:
+        raise SoonerError(f"the data is not {datatype}: {str(error)[:200]}", "bad_value") from None
+
+
+def _flattened(data: object, shape: Sequence[int]) -> list[Any]:
+    if not isinstance(data, list):
+        raise SoonerError("give `data` as a list, or binary_data_size among the parameters", "bad_shape")
+    nesting = [len(data)]
+    while data and isinstance(data[0], list):
+        nesting.append(len(data[0]))
+        if not all(isinstance(row, list) and len(row) == nesting[-1] for row in data):
+            raise SoonerError(f"the data is ragged; give it flat, or nested as {list(shape)}", "bad_shape")
+        data = list(itertools.chain.from_iterable(data))
+    if nesting[:-1] != list(shape[: len(nesting) - 1]):
+        raise SoonerError(f"the data is nested as {nesting}, but the shape is {list(shape)}", "bad_shape")
+    return data
+
+
+def array_from_bytes(data: bytes, datatype: str, shape: Sequence[int]) -> NDArray[Any]:
+    dtype = _dtype_of(datatype)
+    if dtype.kind != "O":
+        return from_bytes(data, dtype, shape)
+    strings, at = [], 0
+    while at < len(data):
+        start = at + 4
+        at = start + int.from_bytes(data[at:start], "little")
+        if at > len(data):
+            raise SoonerError("the data is cut short; each string follows its length, of 4 bytes", "bad_shape")
+        try:
+            strings.append(data[start:at].decode())
+        except UnicodeDecodeError:
+            raise SoonerError(f"string {len(strings) + 1} is not UTF-8", "bad_value") from None
+    return shaped(np.array(strings, object), shape)
+
+
+def array_as_bytes(array: NDArray[Any]) -> bytes:
+    if datatype_of(array.dtype) != "BYTES":
+        return array.tobytes()
+    strings = (str(item).encode() for item in array.flat)
+    return b"".join(len(string).to_bytes(4, "little") + string for string in strings)

@@ -1,0 +1,62 @@
+"""The one layer that every request passes: its id, access, errors, and its line in the log and metrics."""
+
+import logging
+import time
+
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.websockets import WebSocketDisconnect
+
+from sooner.errors import SoonerError, out_of_memory
+from sooner.http.access import Access, is_public
+from sooner.http.call import Backend, Call
+from sooner.http.logs import AccessLog
+from sooner.http.responses import CLIENT_LEFT, error_reply, internal_error
+from sooner.serving.service import shutting_down
+
+logger = logging.getLogger(__name__)
+
+
+class Middleware:
+    def __init__(self, app: ASGIApp, backend: Backend, access_log: AccessLog) -> None:
+        self._app, self._backend, self._access_log = app, backend, access_log
+        self._access = Access(backend.settings)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        service, call = self._backend.service, Call(self._backend, scope, receive, send)
+        path = scope["path"].removeprefix(scope["root_path"])
+        try:
+            if not is_public(path):
+                self._access.check(scope, call.headers)
+                if service.stopping:
+                    raise shutting_down()
+            await self._app(scope, receive, call.send)
+        except (ClientDisconnect, WebSocketDisconnect):
+            pass
+        except Exception as error:
+            refusal = as_refusal(error, call)
+            if not call.client_left:
+                call.code = refusal.code
+                if not call.status:
+                    reply = error_reply(refusal)
+                    if refusal.code == "unauthorized":
+                        # Only Basic makes a browser ask for the key, and only /docs is opened in one.
+                        reply.headers["www-authenticate"] = 'Basic realm="Sooner"' if path == "/docs" else "Bearer"
+                    await reply(scope, receive, call.send)
+            del refusal  # or its traceback and this frame would hold the body until the next collection
+        finally:
+            call.close()
+            status = call.status or CLIENT_LEFT
+            if service.metrics:
+                service.metrics.count_request(getattr(scope.get("route"), "path", "other"), status, call.code)
+            self._access_log.add(scope, call.id, status, call.code, time.monotonic() - call.arrived)
+
+
+def as_refusal(error: Exception, call: Call) -> SoonerError:
+    """What the caller is told. An unexpected error goes to the log."""
+    if isinstance(error, SoonerError):
+        return error
+    if isinstance(error, MemoryError):
+        return out_of_memory()
+    logger.error("request failed", exc_info=error, extra={"request_id": call.id})
+    return internal_error(call.id)

@@ -1,0 +1,1 @@
+"""A file for each group of routes. A route only decodes, calls and encodes."""

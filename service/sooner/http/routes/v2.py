@@ -1,0 +1,116 @@
+"""The /v2 routes: the REST side of the Open Inference Protocol, with Triton's extensions."""
+
+from collections.abc import Sequence
+from functools import partial
+from importlib.metadata import version as installed_version
+from typing import Any
+
+import numpy as np
+from fastapi import APIRouter, Request, Response
+
+from sooner.errors import SoonerError
+from sooner.graph.signature import TensorSpec
+from sooner.http.call import backend_of, call_of
+from sooner.http.codecs.v2 import decode_inference
+from sooner.http.codecs.v2_tensors import datatype_of
+from sooner.http.routes.direct import DirectRoute
+from sooner.http.schemas import v2 as schemas
+from sooner.http.schemas.common import BINARY, json_body
+from sooner.http.submissions import last_event
+from sooner.serving.service import shutting_down
+
+router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
+
+VERSION = installed_version("sooner")
+
+_INFER: dict[str, Any] = {
+    "methods": ["POST"],
+    "route_class_override": DirectRoute,
+    "response_model": schemas.InferenceResponse,
+    "responses": {200: {"content": {"application/octet-stream": BINARY}}},
+    "openapi_extra": json_body(schemas.InferenceRequest, "application/octet-stream"),
+}
+
+
+@router.get("/health/live")
+async def live() -> schemas.Live:
+    return schemas.Live(live=True)
+
+
+@router.get("/health/ready")
+async def ready(request: Request) -> schemas.Ready:
+    """503 until the models are loaded, and once shutdown has begun."""
+    backend = backend_of(request)
+    if backend.service.stopping:
+        raise shutting_down()
+    if not backend.ready:
+        raise SoonerError("the models are still loading", "not_ready")
+    return schemas.Ready(ready=True)
+
+
+@router.get("")
+async def server_metadata() -> schemas.ServerMetadata:
+    return schemas.ServerMetadata(name="sooner", version=VERSION, extensions=["binary_tensor_data"])
+
+
+@router.get("/models/{name}")
+async def model_metadata(request: Request, name: str) -> schemas.ModelMetadata:
+    registry = backend_of(request).registry
+    model = registry.get(name)
+    return schemas.ModelMetadata(
+        name=name,
+        versions=[registry.version(name)],
+        platform="onnx_onnxv1",
+        inputs=_described(model.signature.inputs),
+        outputs=_described(model.signature.outputs),
+    )
+
+
+@router.get("/models/{name}/ready")
+async def model_ready(request: Request, name: str) -> schemas.ModelReady:
+    backend_of(request).registry.get(name)
+    return schemas.ModelReady(name=name, ready=True)
+
+
+async def infer(request: Request, name: str) -> Response:
+    """Exact, unless `parameters` or the model's settings ask for an early stop or a deadline."""
+    served = backend_of(request).registry.find(name)
+    return await last_event(request, partial(decode_inference, served, call_of(request)))
+
+
+@router.get("/models/{name}/versions/{version}")
+async def version_metadata(request: Request, name: str, version: str) -> schemas.ModelMetadata:
+    _check_version(request, name, version)
+    return await model_metadata(request, name)
+
+
+@router.get("/models/{name}/versions/{version}/ready")
+async def version_ready(request: Request, name: str, version: str) -> schemas.ModelReady:
+    _check_version(request, name, version)
+    return await model_ready(request, name)
+
+
+async def version_infer(request: Request, name: str, version: str) -> Response:
+    _check_version(request, name, version)
+    return await infer(request, name)
+
+
+router.add_api_route("/models/{name}/infer", infer, **_INFER)
+router.add_api_route("/models/{name}/versions/{version}/infer", version_infer, **_INFER)
+
+
+def _check_version(request: Request, name: str, version: str) -> None:
+    served = backend_of(request).registry.version(name)
+    if version != served:
+        raise SoonerError(f"model {name!r} is served in version {served}, not {version[:40]!r}", "unknown_version")
+
+
+def _described(specs: Sequence[TensorSpec]) -> list[schemas.TensorMetadata]:
+    return [
+        schemas.TensorMetadata(
+            name=spec.name,
+            datatype=datatype_of(np.dtype(spec.dtype)),
+            shape=[-1 if size is None else size for size in spec.shape],
+        )
+        for spec in specs
+    ]

@@ -1,0 +1,57 @@
+"""A decoded prediction or search, and its way to the service over plain HTTP. SSE and WebSocket build on this."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from starlette.requests import Request
+
+from sooner.errors import SoonerError
+from sooner.http.bodies import off_loop_if_large, read_body
+from sooner.http.call import Call, call_of
+from sooner.http.responses import Reply, RequestError, RequestId
+from sooner.serving.stream import EventStream
+from sooner.serving.work import Work
+
+
+class Submission(NamedTuple):
+    id: RequestId
+    work: Work
+    encode: Callable[[Any], Reply]  # an event, in the form that was asked for
+    event_bytes: Callable[[Any], int]  # about how large that will be
+
+    async def encoded(self, event: Any) -> Reply:
+        return await off_loop_if_large(self.event_bytes(event), self.encode, event)
+
+
+async def read_submission(request: Request, decode: Callable[[bytes], Submission]) -> Submission:
+    """`decode` gets the body, on another thread if that is large."""
+    call = call_of(request)
+    call.backend.service.check_intake()
+    body = await read_body(request)
+    # A small .npz may unpack to a large array.
+    size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body)
+    submission = await off_loop_if_large(size, decode, body)
+    try:
+        call.hold_at_least(submission.work.input_bytes)
+    except SoonerError as error:
+        raise RequestError(error, submission.id) from None
+    return submission
+
+
+def submit(call: Call, submission: Submission, *, last_only: bool) -> EventStream:
+    try:
+        return call.backend.service.submit(submission.work, last_only=last_only)
+    except SoonerError as error:
+        raise RequestError(error, submission.id) from None
+
+
+async def last_event(request: Request, decode: Callable[[bytes], Submission]) -> Reply:
+    call, submission = call_of(request), await read_submission(request, decode)
+    with submit(call, submission, last_only=True) as stream:
+        call.on_disconnect(stream.cancel)
+        try:
+            return await submission.encoded(await stream.last())
+        except SoonerError as error:
+            raise RequestError(error, submission.id) from None
+        finally:
+            call.on_disconnect(None)

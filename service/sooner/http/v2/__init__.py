@@ -1,1 +1,0 @@
-"""The REST side of the Open Inference Protocol, with Triton's binary tensor extension."""

@@ -1,0 +1,229 @@
+"""The requests that wait for one model: which to admit, which to give up on, and which go into the next pass.
+
+1. Work that cannot end by its deadline is not started; the request ends with the result that it has.
+2. A request without a deadline that has waited MAX_WAIT_SECONDS goes first, but such passes get at most half the time.
+3. Otherwise first results go before refinements; among equals, the earliest deadline, then the longest wait.
+4. A pass takes in other requests with the same batch key while it stays short and ends by each member's deadline.
+   There is no batching delay.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from sooner.errors import SoonerError
+from sooner.serving.costs import Cost
+from sooner.serving.work import Work
+
+MAX_WAIT_SECONDS = 0.1
+# A pass cannot be interrupted, so this is how long a new request for the same model may have to wait.
+_MAX_PASS_SECONDS = 0.05
+# While requests have deadlines, a pass takes at most this share of the shortest recent one.
+_FIRST_PASS_DEADLINE_SHARE, _LATER_PASS_DEADLINE_SHARE = 0.25, 0.15
+_RECENT_DEADLINE_SECONDS = 2.0
+_MAX_BATCH_ROWS = 256
+_UNMEASURED_BATCH_ROWS = 4  # the limit until a step has been timed
+_TYPICAL_BATCH_ROWS = 12  # under load; used to estimate the length of the queue
+# Refining ends this far ahead of the deadline, to leave time for encoding and sending the answer.
+_SEND_DEADLINE_SHARE, _MAX_SEND_SECONDS = 0.3, 0.02
+# A request that would spend more than this share of its time in the queue is refused.
+_MAX_QUEUE_SHARE = 0.5
+_LOAD_WINDOW_SECONDS = 0.1
+_MIN_REFINING_SHARE = 0.05
+# The carries of one request, and of all requests for a model. Beyond that they are dropped and computed again.
+_MAX_CARRY_BYTES, _MAX_TOTAL_CARRY_BYTES = 64 << 20, 256 << 20
+_MAX_BACKGROUND_REQUESTS, _MAX_BACKGROUND_BYTES = 4096, 32 << 20
+
+
+class Ticket:
+    """A request's place in its queue."""
+
+    __slots__ = ("backlog_seconds", "deadline", "is_background", "refine_until", "running", "waiting_since", "work")
+
+    def __init__(self, work: Work, *, is_background: bool = False) -> None:
+        self.work, self.is_background = work, is_background
+        self.deadline = self.refine_until = work.deadline or math.inf
+        if self.deadline < math.inf:
+            self.refine_until -= min(_SEND_DEADLINE_SHARE * (self.deadline - work.arrived), _MAX_SEND_SECONDS)
+        self.waiting_since = work.arrived
+        self.backlog_seconds = 0.0
+        self.running = False
+
+    @property
+    def step_deadline(self) -> float:
+        """When the current step must be done. A first result is worth having up to the last moment."""
+        return self.deadline if self.work.last is None else self.refine_until
+
+    def priority(self) -> tuple[bool, float, float]:
+        return self.work.last is not None, self.deadline, self.waiting_since
+
+
+class Batch(NamedTuple):
+    tickets: list[Ticket]  # one for each piece
+    pieces: list[Any]
+    size: int
+    cost: Cost
+    carry_room: int
+    is_first_step: bool
+    is_promoted: bool  # by rule 2
+
+
+class ModelQueue:
+    def __init__(self) -> None:
+        self.tickets: dict[Ticket, None] = {}
+        self.background: dict[Ticket, None] = {}  # oldest first
+        self.waiting = 0  # tickets that are not in a pass
+        self.passes = 0  # running now, apart from background work
+        self.next_background_at = -math.inf
+        self._background_bytes = 0
+        self._costs: defaultdict[Hashable, Cost] = defaultdict(Cost)
+        self._backlog_seconds = 0.0  # of first steps that have a deadline
+        self._latest_deadline = 0.0
+        self._first_step_load, self._load_updated_at = 0.0, -math.inf  # cores recently spent on first steps
+        self._next_promotion_at = 0.0
+        self._shortest_budget, self._shortest_budget_at = math.inf, -math.inf
+
+    def add(self, ticket: Ticket, now: float, cores: int) -> None:
+        if ticket.deadline < math.inf:
+            budget = ticket.deadline - ticket.work.arrived
+            if budget <= self._shortest_budget or now - self._shortest_budget_at > _RECENT_DEADLINE_SECONDS:
+                self._shortest_budget, self._shortest_budget_at = budget, now
+            if not self._has_time(ticket.deadline, now, cores):
+                raise SoonerError(
+                    "the requests ahead of this one leave it too little of its deadline_ms; "
+                    "allow more time, or try again shortly",
+                    "deadline_exceeded",
+                )
+            ticket.backlog_seconds = self._batched_seconds(ticket.work)
+            self._backlog_seconds += ticket.backlog_seconds
+            self._latest_deadline = max(self._latest_deadline, ticket.deadline)
+        self.tickets[ticket] = None
+        self.waiting += 1
+
+    def add_background(self, ticket: Ticket) -> None:
+        """What finds no room is dropped."""
+        if len(self.background) < _MAX_BACKGROUND_REQUESTS and self._background_bytes < _MAX_BACKGROUND_BYTES:
+            self.background[ticket] = None
+            self._background_bytes += ticket.work.input_bytes
+
+    def remove(self, ticket: Ticket) -> None:
+        if ticket in self.tickets:
+            del self.tickets[ticket]
+            self.waiting -= not ticket.running
+            self._leave_backlog(ticket)
+        elif ticket in self.background:
+            del self.background[ticket]
+            self._background_bytes -= ticket.work.input_bytes
+
+    def out_of_time(self, now: float, cores: int) -> list[Ticket]:
+        """Rule 1. A refinement also waits for those ahead of it, in the time that first steps leave free. If it would
+        wait in vain, the caller is better off with the rough answer now than with the same one at the deadline."""
+        if self._latest_deadline == 0:
+            return []
+        late, wait = [], 0.0
+        free_cores = max(cores - self._first_step_load, _MIN_REFINING_SHARE) * _MAX_QUEUE_SHARE
+        timed = [each for each in self.tickets if each.deadline < math.inf and not each.running]
+        for ticket in sorted(timed, key=attrgetter("deadline")):
+            work = ticket.work
+            refining = work.last is not None
+            seconds = self._costs[work.cost_key].seconds(work.rows_left * work.row_size)
+            if now + refining * wait + seconds > ticket.step_deadline:
+                late.append(ticket)
+            elif refining:
+                wait += self._batched_seconds(work) / free_cores
+        if late and len(late) == len(self.tickets):
+            self._costs[late[0].work.cost_key].decay()
+        return late
+
+    def next_batch(self, now: float, most_requests: int) -> Batch:
+        waiting = [each for each in self.tickets if not each.running]
+        promoted = None
+        if len(waiting) > 1:
+            waiting.sort(key=Ticket.priority)
+            if promoted := self._starved(waiting, now):
+                waiting.sort(key=lambda each: (each.deadline < math.inf, each is not promoted))
+        batch = self._fill(waiting[0], waiting, now, most_requests, is_promoted=promoted is not None)
+        self.passes += 1
+        for ticket in batch.tickets:
+            self.waiting -= not ticket.running
+            ticket.running = True
+        return batch
+
+    def next_background_batch(self, now: float) -> Batch:
+        return self._fill(next(iter(self.background)), self.background, now, _MAX_BATCH_ROWS, is_promoted=False)
+
+    def finish(self, batch: Batch, seconds: float, now: float) -> None:
+        batch.cost.record(batch.size, seconds)
+        if batch.tickets[0].is_background:
+            return
+        self.passes -= 1
+        kept = math.exp((self._load_updated_at - now) / _LOAD_WINDOW_SECONDS)
+        gained = -math.expm1(-seconds / _LOAD_WINDOW_SECONDS) if batch.is_first_step else 0
+        self._first_step_load, self._load_updated_at = self._first_step_load * kept + gained, now
+        if batch.is_promoted:
+            self._next_promotion_at = now + seconds
+        for ticket in batch.tickets:
+            self.waiting += ticket.running and ticket in self.tickets
+            ticket.running, ticket.waiting_since = False, now
+            if ticket.backlog_seconds and ticket.work.last is not None:
+                self._leave_backlog(ticket)
+
+    def _has_time(self, deadline: float, now: float, cores: int) -> bool:
+        allowed = max(_MAX_QUEUE_SHARE * (deadline - now), 0) * cores
+        if self._backlog_seconds <= allowed:
+            return True
+        if deadline >= self._latest_deadline:
+            return False
+        return sum([each.backlog_seconds for each in self.tickets if each.deadline <= deadline]) <= allowed
+
+    def _leave_backlog(self, ticket: Ticket) -> None:
+        self._backlog_seconds = self._backlog_seconds - ticket.backlog_seconds if self.tickets else 0.0
+        ticket.backlog_seconds = 0.0
+
+    def _batched_seconds(self, work: Work) -> float:
+        """The current step's time when it shares a pass, as it does whenever the queue is long enough to matter."""
+        together = max(1, _TYPICAL_BATCH_ROWS // max(1, work.rows_left))
+        return self._costs[work.cost_key].seconds(together * work.rows_left * work.row_size) / together
+
+    def _starved(self, waiting: list[Ticket], now: float) -> Ticket | None:
+        if now < self._next_promotion_at:
+            return None
+        untimed = [each for each in waiting if each.deadline == math.inf]
+        oldest = min(untimed, key=attrgetter("waiting_since"), default=None)
+        if oldest is None or oldest is waiting[0] or now < oldest.waiting_since + MAX_WAIT_SECONDS:
+            return None
+        return oldest
+
+    def _fill(
+        self, first: Ticket, waiting: Iterable[Ticket], now: float, most_requests: int, *, is_promoted: bool
+    ) -> Batch:
+        key, cost = first.work.batch_key, self._costs[first.work.cost_key]
+        is_first_step = first.work.last is None and not first.is_background
+        end = now + _MAX_PASS_SECONDS
+        if now - self._shortest_budget_at < _RECENT_DEADLINE_SECONDS:
+            share = _FIRST_PASS_DEADLINE_SHARE if is_first_step else _LATER_PASS_DEADLINE_SHARE
+            end = min(end, now + self._shortest_budget * share)
+        most_rows = _MAX_BATCH_ROWS if cost.known else _UNMEASURED_BATCH_ROWS
+        tickets: list[Ticket] = []
+        pieces: list[Any] = []
+        rows = size = 0
+        for ticket in waiting:
+            work = ticket.work
+            if work.batch_key != key:
+                continue
+            end, count = min(end, ticket.step_deadline), min(work.rows_left, most_rows - rows)
+            while count and rows + count > 1 and now + cost.seconds(size + count * work.row_size) > end:
+                count //= 2
+            if not count:
+                break
+            rows, size = rows + count, size + count * work.row_size
+            taken = work.take(count)
+            pieces += taken
+            tickets += [ticket] * len(taken)
+            if not (most_requests := most_requests - 1):
+                break
+        carried = sum([each.work.carry_bytes for each in waiting])
+        carry_room = _MAX_CARRY_BYTES if carried < _MAX_TOTAL_CARRY_BYTES else 0
+        return Batch(tickets, pieces, size, cost, carry_room, is_first_step, is_promoted)

@@ -1,0 +1,139 @@
+"""The lifecycle of every prediction and search, whatever its transport: admit, queue, stream, cancel, record, drain."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from sooner.errors import SoonerError
+from sooner.serving.cores import Cores
+from sooner.serving.metrics import Metrics
+from sooner.serving.queues import Ticket
+from sooner.serving.runner import Outcome, Runner
+from sooner.serving.scheduler import Scheduler
+from sooner.serving.stream import EventStream
+from sooner.serving.work import Release, Work
+
+
+def shutting_down() -> SoonerError:
+    return SoonerError("the server is shutting down; try again once it is back", "shutting_down")
+
+
+class Service:
+    """Make it and call it on the event loop."""
+
+    def __init__(self, *, threads: int | None = None, queue_limit: int = 1024, metrics: Metrics | None = None) -> None:
+        self.metrics = metrics
+        self.stopping = False
+        self._loop = asyncio.get_running_loop()
+        self._cores = Cores(threads)
+        self._scheduler = Scheduler(queue_limit, self._cores.all)
+        self._runner = Runner(self._scheduler, self._deliver)
+        self._in_flight: dict[Ticket, EventStream] = {}  # until the final event exists
+        self._unclosed: set[EventStream] = set()  # until it has been sent
+        self._connections: dict[Callable[[], object], bool] = {}
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = math.inf
+
+    @property
+    def queue_depth(self) -> int:
+        return len(self._scheduler)
+
+    @property
+    def in_flight(self) -> int:
+        return len(self._in_flight)
+
+    @property
+    def open_streams(self) -> int:
+        return len(self._connections)
+
+    def check_intake(self) -> None:
+        """Refuse a request before any time is spent on reading it."""
+        if self.stopping:
+            raise shutting_down()
+        self._scheduler.check_room()
+
+    def submit(self, work: Work, *, last_only: bool) -> EventStream:
+        """Queue the work, or refuse it. The caller closes the stream, which cancels what is left."""
+        if self.stopping:
+            raise shutting_down()
+        ticket, now = Ticket(work), time.monotonic()
+        self._scheduler.cores = self._cores.for_passes(len(self._in_flight) + 1, now)
+        self._runner.add(ticket)
+        stream = self._in_flight[ticket] = EventStream(ticket, last_only, self._end, self._unclosed.discard)
+        self._unclosed.add(stream)
+        if ticket.deadline < math.inf:
+            self._check_deadlines_at(stream.check_deadline(now))
+        return stream
+
+    @contextmanager
+    def streaming(self, interrupt: Callable[[], object], *, ends_by_itself: bool) -> Iterator[None]:
+        """Register a connection that streams. `drain` interrupts it, after a grace period if it may end by itself."""
+        self._connections[interrupt] = ends_by_itself
+        try:
+            yield
+        finally:
+            del self._connections[interrupt]
+
+    async def drain(self, seconds: float) -> None:
+        """Stop intake and send each open request a final event, within `seconds`."""
+        self.stopping = True
+        await _wait_until(lambda: not self._unclosed and not any(self._connections.values()), seconds / 2)
+        self._cancel_all()
+        await _wait_until(lambda: not self._unclosed, seconds / 4)
+        for interrupt in list(self._connections):
+            interrupt()
+        await _wait_until(lambda: not self._connections, seconds / 4)
+
+    async def close(self) -> None:
+        self._cancel_all()
+        await self._runner.close()
+
+    def _cancel_all(self) -> None:
+        for stream in list(self._in_flight.values()):
+            stream.cancel()
+
+    def _deliver(self, outcomes: list[Outcome]) -> None:
+        for ticket, outcome in outcomes:
+            if stream := self._in_flight.get(ticket):
+                if outcome is None:
+                    stream.cut_short("deadline")
+                else:
+                    stream.deliver(outcome)
+
+    def _end(self, stream: EventStream, outcome: Release | SoonerError) -> None:
+        ticket = stream.ticket
+        del self._in_flight[ticket]
+        self._runner.remove(ticket)
+        if not isinstance(outcome, SoonerError):
+            # Two turns of the loop from now, the answer has been written.
+            self._loop.call_soon(self._loop.call_soon, partial(self._after_answer, stream, outcome))
+
+    def _after_answer(self, stream: EventStream, last: Release) -> None:
+        work, first_ms = stream.ticket.work, stream.first_ms or last.elapsed_ms
+        if self.metrics:
+            self.metrics.count_answer(work.name, first_ms, last.elapsed_ms, last.reason, work.row_resolutions())
+        if (follow_up := work.follow_up()) is not None:
+            self._runner.add(Ticket(follow_up, is_background=True))
+
+    def _check_deadlines_at(self, when: float) -> None:
+        """Requests end on time even in the middle of a pass. One timer serves them all, since few ever need it."""
+        if when < self._timer_due:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = when
+            self._timer = self._loop.call_later(when - time.monotonic(), self._check_deadlines)
+
+    def _check_deadlines(self) -> None:
+        now = max(self._timer_due, time.monotonic())  # the loop's timers may fire a little early
+        self._timer, self._timer_due = None, math.inf
+        streams = list(self._in_flight.values())
+        self._check_deadlines_at(min([stream.check_deadline(now) for stream in streams], default=math.inf))
+
+
+async def _wait_until(condition: Callable[[], bool], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        await asyncio.sleep(0.01)

@@ -1,0 +1,125 @@
+import asyncio
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import sooner
+from small_models import only_output, rows, saved
+from sooner.serving.predictions import PredictionWork
+from sooner.serving.service import Service
+from sooner.stopping.options import StopOptions
+
+POISON = 12345
+
+
+class Held:
+    """A service whose passes each wait for a go."""
+
+    def __init__(self, model):
+        self.model, self.go, self.passes = model, threading.Semaphore(0), []
+        self._run, model._program.run = model._program.run, self._held_run
+
+    def _held_run(self, inputs, resolution, carry):
+        self.passes.append((resolution, len(inputs["x"])))
+        assert self.go.acquire(timeout=30)
+        if (inputs["x"] == POISON).any():
+            raise RuntimeError("poison")
+        return self._run(inputs, resolution, carry)
+
+    def submit(self, x, last_only=False, **options):
+        refinement = self.model._begin({"x": x}, StopOptions(**options), None, time.monotonic(), last_only)
+        return self.service.submit(PredictionWork(self.model, refinement), last_only=last_only)
+
+    async def until(self, condition):
+        async with asyncio.timeout(30):
+            while not condition():
+                await asyncio.sleep(0.001)
+
+    def play(self, scenario):
+        async def main():
+            self.service = Service(threads=1)
+            try:
+                await scenario()
+                assert self.service.in_flight == self.service.queue_depth == 0
+            finally:
+                self.go.release(10_000)
+                await self.service.close()
+
+        asyncio.run(main())
+
+
+@pytest.fixture
+def held(tmp_path):
+    return Held(sooner.load(saved(tmp_path), threads=1, risk=0.02, learn=True, audit_share=0.5))
+
+
+def test_batched_requests_get_their_own_rows_and_a_bad_one_fails_alone(held):
+    inputs = [rows(1 + seed % 3, seed) for seed in range(20)]
+    expected = [sooner.load(held.model.path).predict(x, margin=0.5) for x in inputs]
+
+    async def scenario():
+        streams = [held.submit(x, margin=0.5) for x in inputs[:2]]
+        bad = held.submit(np.full_like(rows(1), POISON), margin=0.5)
+        streams += [held.submit(x, margin=0.5) for x in inputs[2:]]
+        held.go.release(10_000)
+        for stream, alone in zip(streams, expected, strict=True):
+            event = await stream.last()
+            np.testing.assert_array_equal(only_output(event), only_output(alone))
+            np.testing.assert_array_equal(event.row_resolutions, alone.row_resolutions)
+        with pytest.raises(sooner.SoonerError, match="poison"):
+            await bad.last()
+
+    held.play(scenario)
+    assert max(count for _, count in held.passes) > 3
+
+
+def test_a_deadline_is_kept_in_the_middle_of_a_pass(held):
+    async def scenario():
+        held.go.release()
+        events = [event async for event in held.submit(rows(1), deadline_ms=1000)]
+        assert [(event.resolution, event.reason) for event in events] == [(1, None), (1, "deadline")]
+        with pytest.raises(sooner.SoonerError) as raised:
+            await held.submit(rows(1), deadline_ms=5).last()
+        assert raised.value.code == "deadline_exceeded"
+
+    held.play(scenario)
+
+
+def test_a_cancel_ends_the_stream_and_its_work(held):
+    held.model._learner.learns = False
+
+    async def scenario():
+        stream = held.submit(rows(1))
+        held.go.release()
+        assert (await anext(stream)).resolution == 1
+        stream.cancel()
+        stream.cancel()
+        assert [(event.resolution, event.reason) async for event in stream] == [(1, "cancelled")]
+        held.go.release(100)
+        await held.submit(rows(2), last_only=True).last()
+
+    held.play(scenario)
+    assert (3, 1) not in held.passes
+
+
+def test_a_reader_that_never_reads_holds_up_nobody(held):
+    async def scenario():
+        held.go.release(10_000)
+        unread = held.submit(rows(1))
+        await held.until(lambda: not held.service.in_flight)
+        assert [event.resolution async for event in unread] == [1, 2, 3]
+
+    held.play(scenario)
+
+
+def test_a_fresh_model_learns_from_its_traffic_then_stops_early_and_is_audited(held):
+    async def scenario():
+        held.go.release(100_000)
+        events = [await held.submit(rows(1, seed), last_only=True).last() for seed in range(500)]
+        assert all(event.exact for event in events[:336])
+        assert np.mean([event.exact for event in events[400:]]) < 0.3
+        await held.until(lambda: held.model.describe()["calibration"]["audit"]["rows"] > 20)
+
+    held.play(scenario)
