@@ -7,7 +7,9 @@ from typer import Argument, Option
 
 _STOPPING = "When to stop"
 
-ModelPath = Annotated[Path, Argument(metavar="MODEL", help="An ONNX file.", show_default=False)]
+ModelPath = Annotated[
+    Path, Argument(metavar="MODEL", help="An ONNX file, a model folder, or hf:ORG/NAME.", show_default=False)
+]
 RowsPath = Annotated[
     Path, Argument(metavar="FILE", help=".npy, .npz, JSON, JSON Lines, CSV or TSV; - is stdin.", show_default=False)
 ]

@@ -10,7 +10,8 @@ from sooner.cli.server_flags import settings_from, with_server_flags
 _PATHS = typer.Argument(
     metavar="PATH",
     envvar="SOONER_MODELS",
-    help="ONNX files, or folders of them; Triton's NAME/1/model.onnx too. With none, only jobs are served.",
+    help="ONNX files, model folders, folders of either, or hf:ORG/NAME; Triton's NAME/1/model.onnx too. "
+    "With none, only jobs are served.",
 )
 
 
@@ -24,4 +25,14 @@ def serve(paths: Annotated[list[Path] | None, _PATHS] = None, **flags: Any) -> N
 
     from sooner.http.server import run_server
 
-    run_server(settings, paths or [])
+    run_server(settings, _with_hub_names_whole(paths or []))
+
+
+def _with_hub_names_whole(paths: list[Path]) -> list[Path]:
+    """SOONER_MODELS is split at colons, which parts hf from ORG/NAME."""
+    whole: list[Path] = []
+    for path in paths:
+        if whole[-1:] == [Path("hf")] and not (whole[-1].exists() and path.exists()):
+            path = Path(f"{whole.pop()}:{path}")
+        whole.append(path)
+    return whole

@@ -25,3 +25,5 @@ class Event:
     final: bool
     reason: Reason | None
     elapsed_ms: float
+    truncated: NDArray[np.bool_] | None = None  # for text: whether each row was cut to the model's length
+    offsets: NDArray[Any] | None = None  # for a tagger: each row's (tokens, 2) start and end characters

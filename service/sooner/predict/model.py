@@ -1,60 +1,94 @@
 """A loaded model: `load`, `refine`, `predict` and `calibrate`."""
 
+import logging
 import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.graph.inputs import prepare_inputs
 from sooner.graph.program import Program, Step
-from sooner.graph.signature import Tensors, shared_rows
+from sooner.graph.signature import Head, Signature, Tensors, shared_rows
 from sooner.kernels import available_threads, kernel_name
 from sooner.predict.calibrating import CalibrationReport, calibrate, observed
 from sooner.predict.events import Event
 from sooner.predict.loading import load_program
+from sooner.predict.location import Location, locate
 from sooner.predict.policy import Policy
 from sooner.predict.refinement import Refinement
 from sooner.predict.settings import ModelSettings, calibration_path, read_settings, settings_path
+from sooner.predict.text.loading import TextModel, image_decision, load_text, text_refused
+from sooner.predict.text.program import TextProgram
+from sooner.predict.text.refinement import TextRefinement
+from sooner.predict.text.tokenizer import TEXT, is_text
 from sooner.stopping import files
 from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+
+_log = logging.getLogger("sooner")
+
+
+class _Mode(NamedTuple):
+    """How the model answers one kind of input: tensors, or text."""
+
+    signature: Signature
+    program: Program
+    policy: Policy
+    refinement: type[Refinement]
 
 
 class Model:
     """Made by `load`. Safe to call from several threads."""
 
     def __init__(
-        self, name: str, path: Path, program: Program, settings: ModelSettings, data_dir: Path | None, learn: bool
+        self, location: Location, program: Program, settings: ModelSettings, data_dir: Path | None, learn: bool
     ) -> None:
-        self.name, self.path = name, path
-        self.signature, self.resolutions = program.signature, program.resolutions
-        if settings.allow_non_finite:
-            self.signature = self.signature.with_any_values()
-        head, defaults = program.signature.head, settings.stop_defaults
-        self.decision: Kind = settings.decision or head.decision
-        self.exact_by_default = not defaults.keys() - {"threshold"}
-        self._program, self._settings, self._kernel = program, settings, kernel_name()
-        if self.decision != "value" and len(head.outputs) != 1:
-            names = ", ".join(head.outputs) or "none that is float"
-            raise SoonerError(
-                f'a decision is read from one output, and {name} has {names}; set output = "…"', "bad_option"
-            )
-        usual = np.log(DEFAULT_THRESHOLD).item() if head.link == "log_softmax" else DEFAULT_THRESHOLD
-        threshold = usual if settings.threshold is None else settings.threshold
-        self._decision = Decision(self.decision, head.link, threshold, head.labels)
+        self.name, self.path, self._location = location.name, location.graph, location
+        self._settings, self._kernel = settings, kernel_name()
+        self.exact_by_default = not settings.stop_defaults.keys() - {"threshold"}
+        self._tensor_decision = _graph_decision(self.name, program.signature.head, settings)
+        if location.from_hub:
+            self._tensor_decision = image_decision(self.path, program, settings, self._tensor_decision)
+        self._text: TextModel | None = None
+        self._text_fault: SoonerError | None = None
+        try:
+            self._text = load_text(self.path, program, settings, self._tensor_decision)
+        except SoonerError as fault:
+            self._text_fault = fault
+            _log.warning("%s takes no text, only tensors: %s", self.name, fault)
+        self._decision = self._text.decision if self._text else self._tensor_decision
+        self.decision: Kind = self._decision.kind
 
         risk, audit_share = settings.risk, settings.audit_share if learn else None
-        self._learner = Learner(name, program.identity, self.resolutions - 1, self._decision, risk, audit_share)
-        self._learner.open(calibration_path(path), _learnt_path(data_dir, name, program.identity))
-        self._policy = Policy(program, self._decision, self._learner, defaults)
+        self._learner = Learner(self.name, program.identity, program.resolutions - 1, self._decision, risk, audit_share)
+        self._learner.open(calibration_path(location.anchor), _learnt_path(data_dir, location, program.identity))
+        self._use(program)
+
+    def _use(self, program: Program) -> None:
+        self._program, self.signature, self.resolutions = program, program.signature, program.resolutions
+        if self._settings.allow_non_finite:
+            self.signature = self.signature.with_any_values()
+        defaults, self._text_mode = self._settings.stop_defaults, None
+        if text := self._text:
+            texts = TextProgram(program, text.padding, text.tags)
+            policy = Policy(texts, text.decision, self._learner, defaults)
+            self._text_mode = _Mode(texts.signature, texts, policy, TextRefinement)
+            if self._tensor_decision.kind == "value":  # these two need the decision that only text gets
+                defaults = {name: value for name, value in defaults.items() if name not in ("threshold", "gray_zone")}
+        policy = Policy(program, self._tensor_decision, self._learner, defaults)
+        self._tensor_mode = _Mode(self.signature, program, policy, Refinement)
 
     def refine(self, x: Any, *, id: str | int | None = None, **options: Any) -> Iterator[Event]:
-        """Each resolution's event, computed as it is asked for. `x` is an array, or a dict of arrays by input name."""
+        """Each resolution's event, computed as it is asked for.
+
+        `x` is an array, or a dict of arrays by input name. For a text model it may be a text, or a list of texts or
+        of pairs.
+        """
         return self._events(self._begin_here(x, id, options, last_only=False))
 
     def predict(self, x: Any, *, id: str | int | None = None, **options: Any) -> Event:
@@ -73,15 +107,23 @@ class Model:
         Samples that hold NaN or infinity are left out.
         """
         risk = validated(StopOptions, {"risk": risk}).risk
-        several = not self.signature.independent_rows and isinstance(samples, list | tuple)
-        usable = (self.signature.samples_in(self.prepare(each)) for each in (samples if several else [samples]))
+        mode = self._text_mode if self._text_mode and is_text(samples) else self._tensor_mode
+        several = not mode.signature.independent_rows and isinstance(samples, list | tuple)
+        usable = (mode.signature.samples_in(self.prepare(each)) for each in (samples if several else [samples]))
         requests = [inputs for inputs in usable if inputs is not None]
-        course = self._policy.full_course()
-        return calibrate(self.name, self._program, course, self._learner, requests, risk, progress)
+        course = (self._text_mode or mode).policy.full_course()
+        return calibrate(self.name, mode.program, course, self._learner, requests, risk, progress)
 
     def prepare(self, x: Any) -> Tensors:
-        """`x`, checked and shaped as the model takes it."""
-        return prepare_inputs(self.signature, x)
+        """`x`, checked and shaped as the model takes it. Text is tokenized."""
+        if self._text and is_text(x):
+            return {TEXT: self._text.tokenizer.encode(x)}
+        try:
+            return prepare_inputs(self.signature, x)
+        except SoonerError as error:
+            if is_text(x):
+                raise text_refused(error, self.signature, self.path, self._text_fault) from None
+            raise
 
     def describe(self) -> dict[str, Any]:
         """What `sooner inspect --json` prints."""
@@ -93,20 +135,22 @@ class Model:
             ]
             for specs in (self.signature.inputs, self.signature.optional_inputs, self.signature.outputs)
         )
-        bare = self._settings.decision is None and self.decision == "value" and self.resolutions > 1
-        kinds = '"threshold"' if self._policy.classes == 1 else '"argmax" (or "threshold")'
-        how = f"put decision = {kinds} in {settings_path(self.path).name}, or pass --decision"
+        text = self._text
+        bare = not text and self._settings.decision is None and self.decision == "value" and self.resolutions > 1
+        kinds = '"threshold"' if self._tensor_mode.policy.classes == 1 else '"argmax" (or "threshold")'
+        how = f"put decision = {kinds} in {settings_path(self._location.anchor).name}, or pass --decision"
         return {
             "name": self.name,
             "inputs": inputs,
             "optional_inputs": optional,
+            "text": text and {"max_tokens": text.tokenizer.max_tokens, "tags": text.tags},
             "outputs": outputs,
             "independent_rows": self.signature.independent_rows,
             "decision": self.decision,
             "decision_outputs": list(head.outputs),
             "link": head.link,
             "threshold": decision.threshold if decision.kind == "threshold" else None,
-            "labels": head.labels and list(head.labels),
+            "labels": decision.labels and list(decision.labels),
             "resolutions": self.resolutions,
             "bits": None if self._settings.paper else list(self._settings.bits[: self.resolutions - 1]),
             "bytes_per_resolution": list(self._program.bytes_read),
@@ -124,28 +168,33 @@ class Model:
     def _begin(
         self, inputs: Tensors, options: StopOptions, request_id: str | int | None, arrived: float, last_only: bool
     ) -> Refinement:
-        course = self._policy.course_for(self.signature, inputs, options, last_only=last_only)
-        return Refinement(self.name, self._program, course, inputs, self._observe, request_id, arrived)
+        mode = self._mode(inputs)
+        course = mode.policy.course_for(mode.signature, inputs, options, last_only=last_only)
+        return mode.refinement(self.name, mode.program, course, inputs, self._observe, request_id, arrived)
+
+    def _mode(self, inputs: Tensors) -> _Mode:
+        return self._text_mode if self._text_mode and TEXT in inputs else self._tensor_mode
 
     def _begin_audit(self, answered: Refinement) -> Refinement | None:
         """A random share of an answered request's rows, to be carried through every resolution."""
         if not self._learner.learns or (answered.course.traced and answered.last and answered.last.exact):
             return None
-        if (inputs := self.signature.samples_in(answered.inputs)) is None:
+        mode = self._mode(answered.inputs)
+        if (inputs := mode.signature.samples_in(answered.inputs)) is None:
             return None
         if not (self.decision != "value" and self._learner.wants_every_row(self._learner.risk)):
-            by_rows = self.signature.independent_rows
+            by_rows = mode.signature.independent_rows
             if not (chosen := self._learner.choose_for_audit(shared_rows(inputs) if by_rows else 1)):
                 return None
             if by_rows:
                 inputs = {name: array[chosen] for name, array in inputs.items()}
-        course = self._policy.full_course()
-        return Refinement(self.name, self._program, course, inputs, self._observe, None, time.monotonic())
+        course = mode.policy.full_course()
+        return mode.refinement(self.name, mode.program, course, inputs, self._observe, None, time.monotonic())
 
     def _begin_here(self, x: Any, request_id: str | int | None, options: dict[str, Any], last_only: bool) -> Refinement:
         arrived = time.monotonic()
         checked = validated(StopOptions, options) if options else NO_OPTIONS
-        return self._begin(prepare_inputs(self.signature, x), checked, request_id, arrived, last_only)
+        return self._begin(self.prepare(x), checked, request_id, arrived, last_only)
 
     def _events(self, refinement: Refinement) -> Iterator[Event]:
         while not (event := refinement.advance()).final:
@@ -172,7 +221,7 @@ def load(
     progress: bool = False,
     **settings: Any,
 ) -> Model:
-    """Load an ONNX file. `settings` are those of NAME.toml, and take the place of what that file says.
+    """Load an ONNX file, a model folder or hf:ORG/NAME. `settings` take the place of those in NAME.toml.
 
     With `learn`, the model calibrates and audits itself on the rows that it answers, and keeps that in `data_dir`.
     """
@@ -180,18 +229,19 @@ def load(
         raise SoonerError(
             f"expected the path of an ONNX file, not {type(path).__name__}; save the model first", "bad_model"
         )
-    path = Path(path)
     if threads is not None and (not isinstance(threads, int | np.integer) or not 1 <= threads <= 1024):
         raise SoonerError(f"threads: {threads!r} will not do; give a whole number from 1 to 1024", "bad_option")
-    checked = read_settings(path, settings)
-    name, folder = name or path.stem, None if data_dir is None else Path(data_dir)
+    folder = None if data_dir is None else Path(data_dir)
+    found = locate(Path(path), folder)
+    location = found._replace(name=name or found.name)
+    checked = read_settings(location.anchor, settings)
 
     def is_calibrated(identity: str) -> bool:
-        learnt = _learnt_path(folder, name, identity)
-        return files.identity_in(calibration_path(path)) == identity or bool(learnt and learnt.exists())
+        learnt = _learnt_path(folder, location, identity)
+        return files.identity_in(calibration_path(location.anchor)) == identity or bool(learnt and learnt.exists())
 
     program = load_program(
-        path,
+        location.graph,
         bits=checked.bits,
         paper=checked.paper,
         output=checked.output,
@@ -199,11 +249,25 @@ def load(
         progress=progress,
         is_calibrated=is_calibrated,
     )
-    return Model(name, path, program, checked, folder, learn)
+    return Model(location, program, checked, folder, learn)
 
 
-def _learnt_path(data_dir: Path | None, name: str, identity: str) -> Path | None:
-    return data_dir and data_dir / "calibrations" / f"{name}-{identity[:16]}.calibration"
+def _graph_decision(name: str, head: Head, settings: ModelSettings) -> Decision:
+    kind = settings.decision or head.decision
+    if kind != "value" and len(head.outputs) != 1:
+        names = ", ".join(head.outputs) or "none that is float"
+        raise SoonerError(f'a decision is read from one output, and {name} has {names}; set output = "…"', "bad_option")
+    usual = np.log(DEFAULT_THRESHOLD).item() if head.link == "log_softmax" else DEFAULT_THRESHOLD
+    return Decision(kind, head.link, usual if settings.threshold is None else settings.threshold, head.labels)
+
+
+def _learnt_path(data_dir: Path | None, location: Location, identity: str) -> Path | None:
+    """Version 0.1 served a model folder as "model" or "onnx", and what it learnt then still counts."""
+    if data_dir is None:
+        return None
+    older = ["model", "onnx"] if location.graph.name == "model.onnx" else []
+    paths = [data_dir / "calibrations" / f"{name}-{identity[:16]}.calibration" for name in (location.name, *older)]
+    return next(filter(os.path.exists, paths), paths[0])
 
 
 def companion_files(path: Path) -> list[Path]:

@@ -60,6 +60,11 @@ class Refinement:
     def deadline(self) -> float | None:
         return None if self.course.deadline_ms is None else self.arrived + self.course.deadline_ms / 1000
 
+    @property
+    def row_values(self) -> int:
+        """The input values in a row, on average. A pass takes time in proportion to them."""
+        return max(1, sum([array.size for array in self.inputs.values()]) // self.rows)
+
     def advance(self) -> Event:
         """Compute the next event on this thread."""
         deadline = self.deadline
@@ -95,7 +100,7 @@ class Refinement:
         if resolution == self.program.resolutions:
             error_bars = None if rule.bars is None else np.zeros(piece.count, np.float32)
             if self.course.traced:
-                self._observer(piece.inputs, [*piece.trace, step])
+                self._observe(piece.inputs, [*piece.trace, step])
         else:
             judged = rule.judge(step.scores, step.noise, resolution) if step.scores.size else (_UNSETTLED, None, 0)
             settled, error_bars, stopping = judged
@@ -121,6 +126,13 @@ class Refinement:
             f"no resolution can be ready within {self.course.deadline_ms:g} ms; allow more time, or send fewer rows",
             "deadline_exceeded",
         )
+
+    def _observe(self, inputs: Tensors, steps: list[Step]) -> None:
+        self._observer(inputs, steps)
+
+    def _completed(self, event: Event) -> Event:
+        """Where a subclass adds to an event before it is released."""
+        return event
 
     def _send_on(self, piece: Piece, step: Step, unsettled: NDArray[np.intp] | None, carry_room: int) -> None:
         trace = (*piece.trace, step._replace(outputs={}, carry=None)) if self.course.traced else ()
@@ -164,7 +176,7 @@ class Refinement:
             self._waiting, self._going_on = self._going_on, deque()
             self.rows_left = self._unanswered = sum(piece.count for piece in self._waiting)
         self._shared = True
-        self.last = Event(
+        event = Event(
             self._id,
             self._name,
             resolution,
@@ -178,6 +190,7 @@ class Refinement:
             reason,
             (time.monotonic() - self.arrived) * 1000,
         )
+        self.last = self._completed(event)
         return self.last
 
 

@@ -22,6 +22,7 @@ class ModelSettings(StopOptions):
     input_partition: tuple[int, ...] | None = None
     weight_partitions: tuple[tuple[int, ...], ...] | None = None
     h_min: int | None = None
+    max_tokens: int | None = Field(None, ge=8)
     allow_non_finite: bool = False
     audit_share: float = Field(0.01, ge=0, le=1)
 

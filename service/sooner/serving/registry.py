@@ -1,5 +1,6 @@
 """The models that are served, by name, kept in step with their files."""
 
+import copy
 import difflib
 import logging
 import threading
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
+from sooner.predict.location import TEXT_FILES, anchor_of, is_hub_name, text_folder
 from sooner.predict.model import Model, companion_files, load
 from sooner.serving.discovery import ModelFile, find_models
 
@@ -26,13 +28,15 @@ class Registry:
 
     def __init__(self, paths: Sequence[Path], *, progress: bool = False, **load_settings: Any) -> None:
         for path in paths:
-            if not path.exists():
-                raise SoonerError(f"{path}: no such file or folder; give an ONNX file or a folder of them", "bad_model")
+            if not path.exists() and not is_hub_name(path):
+                remedy = "give an ONNX file, a folder of them, or hf:ORG/NAME"
+                raise SoonerError(f"{path}: no such file or folder; {remedy}", "bad_model")
         self.loaded = False
         self._paths = paths
         self._progress = progress
         self._load_settings = load_settings
         self._served: dict[str, Served] = {}
+        self._aliases: dict[str, Served] = {}
         self._faults: dict[str, str] = {}
         self._tried: dict[str, _Fingerprint] = {}
         self._closed = threading.Event()
@@ -48,10 +52,10 @@ class Registry:
         return self.find(name).version
 
     def load(self) -> None:
-        """A broken model in a folder is logged and left out. One that was named, or the only one, is an error."""
+        """A model that cannot be loaded is logged and left out, unless it is the only one or its file was named."""
         files = self._files(refuse_twins=True)
         for file in files.values():
-            self._load(file, required=file.path in self._paths or len(files) == 1)
+            self._load(file, required=(file.path in self._paths and not is_hub_name(file.path)) or len(files) == 1)
         if files and not self._served:
             raise SoonerError(f"none of the {len(files)} models could be loaded", "bad_model")
         if not files:
@@ -64,7 +68,7 @@ class Registry:
         before: dict[str, _Fingerprint] = {}
         while not self._closed.wait(seconds):
             files = self._files(refuse_twins=False)
-            now = {name: _fingerprint(file.path) for name, file in files.items()}
+            now = {name: self._fingerprint(file.path) for name, file in files.items()}
             for name, file in files.items():
                 if now[name] == before.get(name) != self._tried.get(name):
                     self._load(file, required=False)
@@ -76,7 +80,7 @@ class Registry:
             model.close()
 
     def find(self, name: str) -> Served:
-        if served := self._served.get(name):
+        if served := self._served.get(name) or self._aliases.get(name):
             return served
         if not self.loaded:
             raise SoonerError("the models are still loading; wait for /v2/health/ready", "not_ready")
@@ -101,7 +105,7 @@ class Registry:
         return files
 
     def _load(self, file: ModelFile, *, required: bool) -> None:
-        self._tried[file.name] = _fingerprint(file.path)
+        self._tried[file.name] = self._fingerprint(file.path)
         old = self._served.get(file.name)
         try:
             model = load(file.path, name=file.name, progress=self._progress and not self.loaded, **self._load_settings)
@@ -114,6 +118,11 @@ class Registry:
             logger.error("model %s could not be loaded, so %s: %s", file.name, outcome, error, exc_info=not expected)
             return
         self._served[file.name] = Served(model, file.version)
+        if file.alias:
+            renamed = copy.copy(model)
+            renamed.name = file.alias
+            if not (first := self._aliases.get(file.alias)) or first.model.path == model.path:
+                self._aliases[file.alias] = Served(renamed, file.version)
         self._faults.pop(file.name, None)
         logger.info("%s %s from %s", "reloaded" if old else "loaded", file.name, file.path)
         if hint := model.describe().get("hint"):
@@ -121,10 +130,11 @@ class Registry:
         if old:
             old.model.close()
 
-
-def _fingerprint(path: Path) -> _Fingerprint:
-    external_data = [path.with_name(path.name + ending) for ending in (".data", "_data")]
-    return (path, *map(_stamp, [path, *external_data, *companion_files(path)]))
+    def _fingerprint(self, path: Path) -> _Fingerprint:
+        anchor = anchor_of(path, self._load_settings.get("data_dir"))
+        external_data = [path.with_name(path.name + ending) for ending in (".data", "_data")]
+        text_files = [text_folder(anchor) / name for name in TEXT_FILES]
+        return (path, *map(_stamp, [path, *external_data, *text_files, *companion_files(anchor)]))
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:

@@ -25,6 +25,7 @@ class Decision:
     link: Link = "identity"
     threshold: float = DEFAULT_THRESHOLD  # in the output's units
     labels: tuple[int | str, ...] | None = None
+    outputs_are_scores: bool = False  # the graph ends before the link, so error bars are in the scores' units
 
     def __post_init__(self) -> None:
         if self.kind == "threshold" and self.link != "identity" and not 0 < self._threshold_probability < 1:

@@ -36,7 +36,7 @@ class Rule:
         clearance = Clearance.MARGIN if decision.kind == "argmax" else Clearance.THRESHOLD
         self._criteria = [
             Criteria(
-                link=CODES[link],
+                link=CODES["identity" if decision.outputs_are_scores else link],
                 clearance=clearance if by_risk else Clearance.NOTHING,
                 boundary=decision.boundary,
                 deciding_bound=getattr(bar, deciding_error(decision)),
