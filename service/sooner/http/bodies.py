@@ -1,6 +1,8 @@
 """Reading a request's body within the limits, and working on a large one away from the event loop."""
 
 import asyncio
+import io
+import math
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,14 +18,16 @@ _Arguments = TypeVarTuple("_Arguments")
 
 _UNPACK_STEP = 1 << 20
 
-# Parsed JSON takes many times the room of its text. With one thread, only one large body is in that state at a time.
-_codec_thread = ThreadPoolExecutor(1, thread_name_prefix="sooner-codec")
+# A thread for each range of sizes, each 8 times the last: a body waits only for others of about its size, and only
+# one of the largest is being decoded at a time.
+_codec_threads = [ThreadPoolExecutor(1, thread_name_prefix="sooner-codec") for _ in range(3)]
 
 
 async def off_loop_if_large(size: int, work: Callable[[*_Arguments], _Result], *arguments: *_Arguments) -> _Result:
     if size <= SMALL_BYTES:
         return work(*arguments)
-    outcome = await asyncio.get_running_loop().run_in_executor(_codec_thread, _outcome, work, arguments)
+    thread = _codec_threads[min(int(math.log(size / SMALL_BYTES, 8)), len(_codec_threads) - 1)]
+    outcome = await asyncio.get_running_loop().run_in_executor(thread, _outcome, work, arguments)
     if isinstance(outcome, SoonerError):
         try:
             raise outcome
@@ -55,7 +59,7 @@ async def read_body(request: Request) -> bytes:
     limit = call.backend.settings.max_body_bytes
     if int(call.headers.get(b"content-length", 0)) > limit:
         raise _too_large("the body", limit)
-    body = bytearray()
+    body = io.BytesIO()  # unlike a bytearray, it gives up its bytes without a copy
     while True:
         message = await request.receive()
         if message["type"] == "http.disconnect":
@@ -63,20 +67,18 @@ async def read_body(request: Request) -> bytes:
         _append(call, body, message.get("body", b""), "the body")
         if not message.get("more_body"):
             break
-    if b"content-encoding" in call.headers:
-        body = await _unpacked(call, body)
-    return bytes(body)
+    return await _unpacked(call, body.getvalue()) if b"content-encoding" in call.headers else body.getvalue()
 
 
-def _append(call: Call, body: bytearray, chunk: bytes, what: str) -> None:
-    size = len(body) + len(chunk)
+def _append(call: Call, body: io.BytesIO, chunk: bytes, what: str) -> None:
+    size = body.tell() + len(chunk)
     if size > call.backend.settings.max_body_bytes:
         raise _too_large(what, call.backend.settings.max_body_bytes)
     call.hold_at_least(size)
-    body += chunk
+    body.write(chunk)
 
 
-async def _unpacked(call: Call, packed: bytearray) -> bytearray:
+async def _unpacked(call: Call, packed: bytes) -> bytes:
     encoding = call.headers[b"content-encoding"].decode("latin-1").lower()
     if encoding in ("", "identity"):
         return packed
@@ -85,11 +87,10 @@ async def _unpacked(call: Call, packed: bytearray) -> bytearray:
             f"Content-Encoding {encoding[:40]!r} is not read; use gzip or deflate", "unsupported_encoding"
         )
     unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # either header
-    body = bytearray()
-    rest: bytes | bytearray = packed
+    body, rest = io.BytesIO(), packed
     try:
         while not unpacker.eof:
-            step = _UNPACK_STEP if body else SMALL_BYTES
+            step = _UNPACK_STEP if body.tell() else SMALL_BYTES
             chunk = await off_loop_if_large(step, unpacker.decompress, rest, step)
             rest = unpacker.unconsumed_tail
             if not chunk and not unpacker.eof:
@@ -99,4 +100,4 @@ async def _unpacked(call: Call, packed: bytearray) -> bytearray:
             raise zlib.error("more data follows its end")
     except zlib.error as error:
         raise SoonerError(f"the body is not valid {encoding}: {error}", "bad_encoding") from None
-    return body
+    return body.getvalue()

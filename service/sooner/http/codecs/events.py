@@ -3,13 +3,15 @@
 from typing import Any
 
 from sooner.formats import dump_json
+from sooner.formats.json_slices import dumped_in_slices
 from sooner.http.codecs.msgpack import pack, packed_tensor
 from sooner.http.responses import MSGPACK, Reply
 from sooner.predict.events import Event
 
 
 def json_reply(event: Event) -> Reply:
-    return Reply(dump_json(_fields(event, event.outputs)))
+    outputs = {name: dumped_in_slices(output) for name, output in event.outputs.items()}
+    return Reply(dump_json(_fields(event, outputs)))
 
 
 def msgpack_reply(event: Event) -> Reply:

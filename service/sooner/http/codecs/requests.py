@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 import re
 import struct
 from collections.abc import Callable
@@ -16,6 +15,7 @@ import orjson
 
 from sooner.errors import SoonerError
 from sooner.formats import parse_json, read_array
+from sooner.formats.json_slices import Items, parse_in_slices
 from sooner.graph.signature import Signature, Tensors
 from sooner.http.call import SMALL_BYTES
 from sooner.http.codecs.events import output_bytes
@@ -33,6 +33,7 @@ from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 _MSGPACK_TYPES = (b"application/msgpack", b"application/x-msgpack", b"application/vnd.msgpack")
 _JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
 _ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s*+[,}]')
+_MAX_KEYS = 1 << 16
 _FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson")
 
 
@@ -78,13 +79,25 @@ def decode_message(model: Model, settings: Settings, message: bytes, binary: boo
     return Cancel(_checked_id(fields["cancel"]))
 
 
-def parse_rows_json(model: Model, settings: Settings, body: bytes) -> Any:
-    """Far too many rows are refused by a count of brackets, before each has become a Python list."""
-    if len(body) > SMALL_BYTES and (lists := _lists_per_row(model.signature)):
-        spare = 4 * len(model.signature.inputs) + 2 * len(model.signature.outputs) + 8
-        if (count := body.count(b"[") + body.count(b"{")) > settings.max_rows * lists + spare:
-            raise _too_many_rows(f"the JSON opens {count:,} lists", settings)
-    return parse_json(body, max_depth=settings.max_depth)
+def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
+    """Too many rows or columns are refused as they are met. With `flat`, one list may hold all rows' values."""
+    if len(body) <= SMALL_BYTES:
+        return parse_json(body, max_depth=settings.max_depth)
+    specs = model.signature.inputs
+    known = all(not spec.any_rank and None not in spec.shape[1:] for spec in specs)
+    width = max([math.prod(size or 1 for size in spec.shape) for spec in specs], default=1)
+    most = settings.max_rows * width if flat else max(settings.max_rows, width)
+
+    def check_length(items: Items, length: int) -> None:
+        if items == "keys" and length > max(most, _MAX_KEYS):
+            raise SoonerError(f"an object has over {length - 1:,} keys; expected `inputs` and options", "bad_option")
+        if items != "keys" and known and length > most:
+            if items == "numbers" and width > 1 and not flat:
+                raise SoonerError(f"a row has over {most:,} values; the model takes {width:,}", "bad_shape")
+            raise _too_many_rows(f"a list has over {most:,} items", settings)
+
+    float32 = all(spec.dtype == "float32" for spec in specs)
+    return parse_in_slices(body, max_depth=settings.max_depth, float32=float32, check_length=check_length)
 
 
 def prepared(model: Model, settings: Settings, x: Any) -> Tensors:
@@ -115,13 +128,13 @@ def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any
     try:
         value = parse_rows_json(model, settings, body)
     except SoonerError as error:
-        raise RequestError(error, _id_in_text(body)) from None
+        raise RequestError(error, id_in_text(body)) from None
     return value if isinstance(value, dict) else {"inputs": value}
 
 
-def _id_in_text(body: bytes) -> RequestId:
+def id_in_text(body: bytes) -> RequestId:
     """The id of JSON that was refused, as for a NaN: on a WebSocket, its sender would otherwise wait for ever."""
-    found = _ID_FIELD.search(body)
+    found = _ID_FIELD.search(body, 0, SMALL_BYTES) or _ID_FIELD.search(body, max(0, len(body) - SMALL_BYTES))
     try:
         return _checked_id(orjson.loads(found[1])) if found else None
     except ValueError:
@@ -201,8 +214,3 @@ def _row_shapes(signature: Signature) -> list[list[int]] | None:
 def _row_width(signature: Signature) -> int | None:
     shapes = _row_shapes(signature)
     return math.prod(shapes[0]) if shapes and len(shapes) == 1 else None
-
-
-def _lists_per_row(signature: Signature) -> int:
-    shapes = _row_shapes(signature) or ()
-    return sum(sum(itertools.accumulate(shape[:-1], operator.mul, initial=1)) for shape in shapes)

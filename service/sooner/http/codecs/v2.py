@@ -8,9 +8,17 @@ from pydantic import ValidationError
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
+from sooner.formats.json_slices import dumped_in_slices
 from sooner.graph.signature import Tensors
 from sooner.http.call import Call
-from sooner.http.codecs.requests import Prediction, option_from_text, parse_rows_json, prepared, stop_options
+from sooner.http.codecs.requests import (
+    Prediction,
+    id_in_text,
+    option_from_text,
+    parse_rows_json,
+    prepared,
+    stop_options,
+)
 from sooner.http.codecs.v2_tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of
 from sooner.http.responses import Reply, RequestError
 from sooner.http.schemas.common import MAX_ID_LENGTH
@@ -30,14 +38,15 @@ _OTHER_EXTENSIONS = ("classification", "shared_memory_region")
 def decode_inference(served: Served, call: Call, body: bytes) -> Submission:
     model, settings, header_length = served.model, call.backend.settings, call.headers.get(_HEADER_LENGTH)
     split = len(body) if header_length is None else _json_length(header_length, len(body))
-    document = parse_rows_json(model, settings, body[:split])
+    document = None
     try:
+        document = parse_rows_json(model, settings, body[:split], flat=True)
         request = _validated(document)
         inputs = prepared(model, settings, _inputs(request.inputs, body, split))
         asked = Prediction(request.id, inputs, _options(model, request.parameters or {}))
         encode = partial(_reply, served.version, _outputs(model, request))
     except SoonerError as error:
-        id = document.get("id") if isinstance(document, dict) else None
+        id = document.get("id") if isinstance(document, dict) else id_in_text(body)
         raise RequestError(error, id if isinstance(id, str) and len(id) <= MAX_ID_LENGTH else None) from None
     return asked.begin(model, encode, call.arrived, last_only=True)
 
@@ -120,7 +129,7 @@ def _reply(version: str, wanted: dict[str, bool], event: Event) -> Reply:
             blobs.append(array_as_bytes(array))
             output["parameters"] = {"binary_data_size": len(blobs[-1])}
         else:
-            output["data"] = array.ravel()
+            output["data"] = dumped_in_slices(array.ravel())
         outputs.append(output)
     reached = {name: getattr(event, name) for name in ("resolution", "resolutions", "exact", "reason", "error_bar")}
     response = {

@@ -34,12 +34,25 @@ def _dtype_of(datatype: str) -> np.dtype[Any]:
 
 def array_from_json(data: object, datatype: str, shape: Sequence[int]) -> NDArray[Any]:
     dtype = _dtype_of(datatype)
+    if isinstance(data, np.ndarray):
+        return _from_long_list(data, datatype, shape)
     try:
         values = msgspec.convert(_flattened(data, shape), _JSON_TYPES[dtype.kind])
         # Floats stay wide, so that the model's own check can name one that is beyond its range.
         return shaped(np.array(values, np.float64 if dtype.kind == "f" else dtype), shape)
     except (msgspec.ValidationError, OverflowError) as error:
         raise SoonerError(f"the data is not {datatype}: {str(error)[:200]}", "bad_value") from None
+
+
+def _from_long_list(data: NDArray[Any], datatype: str, shape: Sequence[int]) -> NDArray[Any]:
+    """The parser has made it an array already."""
+    _check_nesting(list(data.shape), shape)
+    dtype = _DTYPES[datatype]
+    if data.dtype.kind not in {"b": "b", "u": "iu", "i": "iu", "f": "iuf", "O": ""}[dtype.kind]:
+        raise SoonerError(f"the data is not {datatype}: it holds {data.dtype} values", "bad_value")
+    if dtype.kind in "iu" and not np.iinfo(dtype).min <= int(data.min()) <= int(data.max()) <= np.iinfo(dtype).max:
+        raise SoonerError(f"the data is not {datatype}: it runs from {data.min()} to {data.max()}", "bad_value")
+    return shaped(data.ravel(), shape)
 
 
 def _flattened(data: object, shape: Sequence[int]) -> list[Any]:
@@ -51,9 +64,13 @@ def _flattened(data: object, shape: Sequence[int]) -> list[Any]:
         if not all(isinstance(row, list) and len(row) == nesting[-1] for row in data):
             raise SoonerError(f"the data is ragged; give it flat, or nested as {list(shape)}", "bad_shape")
         data = list(itertools.chain.from_iterable(data))
+    _check_nesting(nesting, shape)
+    return data
+
+
+def _check_nesting(nesting: list[int], shape: Sequence[int]) -> None:
     if nesting[:-1] != list(shape[: len(nesting) - 1]):
         raise SoonerError(f"the data is nested as {nesting}, but the shape is {list(shape)}", "bad_shape")
-    return data
 
 
 def array_from_bytes(data: bytes, datatype: str, shape: Sequence[int]) -> NDArray[Any]:

@@ -10,7 +10,8 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import HTTPConnection
 
 from sooner.errors import SoonerError
-from sooner.formats import dump_json, parse_json
+from sooner.formats import dump_json
+from sooner.formats.json_slices import parse_in_slices
 from sooner.http.bodies import off_loop_if_large, read_body
 from sooner.http.call import backend_of
 from sooner.http.responses import Reply
@@ -90,7 +91,7 @@ def list_workers(jobs: Jobs) -> Response:
 
 
 def _read_job(body: bytes, max_depth: int) -> JobRequest:
-    fields = parse_json(body, max_depth=max_depth)
+    fields = parse_in_slices(body, max_depth=max_depth)
     if not isinstance(fields, dict) or fields.get("matrix") is None or fields.get("vector") is None:
         raise SoonerError('a job is {"matrix": NAME or a list of rows, "vector": [numbers]}', "bad_request")
     options = validated(JobOptions, {name: value for name, value in fields.items() if name not in _ARRAYS})
