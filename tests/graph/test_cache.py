@@ -11,9 +11,9 @@ import pytest
 from onnx_graphs import GraphBuilder, all_steps
 from sooner.errors import SoonerError
 from sooner.graph import conversion
-from sooner.graph.cache import cache_folder
 from sooner.predict.loading import load_program
 from sooner.weights import planes
+from sooner.weights.cache import cache_folder
 
 X = {"x": np.linspace(-1, 1, 400, dtype=np.float32).reshape(2, 200)}
 

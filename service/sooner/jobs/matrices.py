@@ -16,12 +16,13 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array
+from sooner.formats.numeric import checked_numbers
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 from sooner.jobs.coding import Code
 from sooner.jobs.database import Database, disk_full
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX
 from sooner.jobs.planes import USUAL_PLANES, CodedMatrix, Plane
-from sooner.jobs.request import checked_numbers, scheme_for
+from sooner.jobs.request import scheme_for
 from sooner.jobs.settings import JobSettings
 from sooner.method.digits import Partition, widths
 from sooner.method.product import sum_bits

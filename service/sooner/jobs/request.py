@@ -1,6 +1,5 @@
 """What a job asks for, and the checks that it passes before anything is stored."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +11,12 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, Strict
 
 from sooner.errors import SoonerError
+from sooner.formats.numeric import checked_numbers
 from sooner.jobs.parts import Scheme
 from sooner.method.digits import Partition, Reals, check_fits, checked_partition
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
 MOST_DIGITS = 64
-_LARGEST_EXPONENT = 1000  # leaves float64 room for rounding up, and for norms
 
 _Number = Annotated[float, Strict()]
 _Positions = list[Annotated[int, Strict()]]
@@ -73,29 +72,6 @@ def checked_name(name: str) -> str:
             "bad_name",
         )
     return name
-
-
-def checked_numbers(value: Any, name: str, axes: int) -> NDArray[Any]:
-    """`value` as an array, not copied, of finite numbers that float64 holds exactly."""
-    form = "a list of numbers" if axes == 1 else "a list of rows of numbers, all of one length"
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise SoonerError(f"{name} is ragged; give {form}", "bad_shape") from None
-    if array.ndim != axes or not array.size:
-        raise SoonerError(f"{name} has shape {array.shape}; give {form}, not empty", "bad_shape")
-    if array.dtype.kind not in "biuf" or array.itemsize > 8:
-        raise SoonerError(f"{name} must hold only numbers, float64 at the widest, and no null or text", "bad_value")
-    low, high = array.min().item(), array.max().item()
-    if not (math.isfinite(low) and math.isfinite(high)):
-        raise SoonerError(f"{name} holds NaN or infinity; every value must be finite", "not_finite")
-    largest = max(-low, high)
-    if array.dtype.kind in "iu" and largest > 2**53:
-        problem = f"{name} holds an integer beyond 2^53, which float64 would round; give it as a float"
-        raise SoonerError(problem, "value_too_large")
-    if largest >= 2.0**_LARGEST_EXPONENT:
-        raise SoonerError(f"{name} holds {largest:g}; scale it below 2^{_LARGEST_EXPONENT}", "value_too_large")
-    return array
 
 
 def given_partition(positions: Sequence[int] | None, name: str) -> Partition | None:

@@ -5,6 +5,7 @@ import math
 import mmap
 import os
 import struct
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,8 @@ class Archive:
 
     def __init__(self, descriptor: int) -> None:
         self._map = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
+        self.descriptor = os.dup(descriptor)  # to read parts without making them resident
+        weakref.finalize(self, os.close, self.descriptor)
         with contextlib.suppress(AttributeError, OSError):
             self._map.madvise(mmap.MADV_HUGEPAGE)
 
