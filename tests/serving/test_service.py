@@ -88,10 +88,8 @@ def test_a_deadline_is_kept_in_the_middle_of_a_pass(held):
 
 
 def test_a_cancel_ends_the_stream_and_its_work(held):
-    held.model._learner.learns = False
-
     async def scenario():
-        stream = held.submit(rows(1))
+        stream = held.submit(rows(1), learn=False)
         held.go.release()
         assert (await anext(stream)).resolution == 1
         stream.cancel()
@@ -117,9 +115,28 @@ def test_a_reader_that_never_reads_holds_up_nobody(held):
 def test_a_fresh_model_learns_from_its_traffic_then_stops_early_and_is_audited(held):
     async def scenario():
         held.go.release(100_000)
-        events = [await held.submit(rows(1, seed), last_only=True).last() for seed in range(500)]
+        events = [await held.submit(rows(1, seed), last_only=True).last() for seed in range(400)]
         assert all(event.exact for event in events[:336])
-        assert np.mean([event.exact for event in events[400:]]) < 0.3
+        await held.until(lambda: held.model.describe()["calibration"]["state"] == "calibrated")
+        assert sum(count for resolution, count in held.passes if resolution == 3) <= 440, "exact was computed twice"
+        events = [await held.submit(rows(1, seed), last_only=True).last() for seed in range(400, 500)]
+        assert np.mean([event.exact for event in events]) < 0.3
         await held.until(lambda: held.model.describe()["calibration"]["audit"]["rows"] > 20)
 
     held.play(scenario)
+
+
+def test_learning_waits_for_the_answer_and_measures_what_calibrate_would(held):
+    async def scenario():
+        held.go.release(2)  # an unmeasured pass takes 4 rows
+        assert (await held.submit(rows(7), last_only=True).last()).exact
+        assert held.passes[:2] == [(3, 4), (3, 3)]
+        held.go.release(100)
+        await held.submit(rows(5, seed=1), last_only=True, learn=False).last()
+        await held.until(lambda: held.model.describe()["calibration"]["samples_seen"] == 7)
+
+    held.play(scenario)
+    streamed = sooner.load(held.model.path, threads=1, learn=True)
+    list(streamed.refine(rows(7)))
+    samples = [np.sort(np.concatenate(each._learner._pending), order="fingerprint") for each in (held.model, streamed)]
+    assert samples[0].tobytes() == samples[1].tobytes()

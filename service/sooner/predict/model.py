@@ -50,7 +50,7 @@ class Model:
     ) -> None:
         self.name, self.path, self._location = location.name, location.graph, location
         self._settings, self._kernel = settings, kernel_name()
-        self.exact_by_default = not settings.stop_defaults.keys() - {"threshold"}
+        self.exact_by_default = not settings.stop_defaults.keys() - {"threshold", "learn"}
         self._tensor_decision = _graph_decision(self.name, program.signature.head, settings)
         if location.from_hub:
             self._tensor_decision = image_decision(self.path, program, settings, self._tensor_decision)
@@ -176,20 +176,22 @@ class Model:
         return self._text_mode if self._text_mode and TEXT in inputs else self._tensor_mode
 
     def _begin_audit(self, answered: Refinement) -> Refinement | None:
-        """A random share of an answered request's rows, to be carried through every resolution."""
-        if not self._learner.learns or (answered.course.traced and answered.last and answered.last.exact):
+        """The rows of an answered request that the learner wants, to be carried through every resolution."""
+        if answered.course.sampled == "none" or (answered.course.traced and answered.last and answered.last.exact):
             return None
         mode = self._mode(answered.inputs)
         if (inputs := mode.signature.samples_in(answered.inputs)) is None:
             return None
-        if not (self.decision != "value" and self._learner.wants_every_row(self._learner.risk)):
+        if answered.course.sampled == "some":
             by_rows = mode.signature.independent_rows
             if not (chosen := self._learner.choose_for_audit(shared_rows(inputs) if by_rows else 1)):
                 return None
             if by_rows:
                 inputs = {name: array[chosen] for name, array in inputs.items()}
         course = mode.policy.full_course()
-        return mode.refinement(self.name, mode.program, course, inputs, self._observe, None, time.monotonic())
+        audit = mode.refinement(self.name, mode.program, course, inputs, self._observe, None, time.monotonic())
+        audit.reuse_exact(answered)
+        return audit
 
     def _begin_here(self, x: Any, request_id: str | int | None, options: dict[str, Any], last_only: bool) -> Refinement:
         arrived = time.monotonic()

@@ -1,7 +1,7 @@
 """From a request's options and the model's defaults to its course: the resolutions to compute, and when to stop."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.graph.program import Program
@@ -23,6 +23,8 @@ class Course(NamedTuple):
     resolutions: tuple[int, ...]
     deadline_ms: float | None
     traced: bool  # every row reaches every resolution, and the learner gets them
+    # The rows that the learner wants. Unless `traced`, their other resolutions are computed after the answer.
+    sampled: Literal["none", "some", "all"] = "none"
 
 
 class Policy:
@@ -44,13 +46,13 @@ class Policy:
             self._known, self._known_for = {}, calibration
         known, key = self._known, last_only if options is NO_OPTIONS else (options, last_only)
         if (course := known.get(key)) is None:
-            course = known[key] = self._chart(self._with_defaults(options), calibration, last_only)
+            course = known[key] = self._plan_resolutions(self._with_defaults(options), calibration, last_only)
         return course
 
     def course_for(self, signature: Signature, inputs: Tensors, options: StopOptions, *, last_only: bool) -> Course:
         """`course`, but for inputs that the planes or the calibration do not cover."""
         if signature.overridden(inputs):  # the error bars were measured with the defaults
-            course = self._chart(self._with_defaults(options), None, last_only)
+            course = self._plan_resolutions(self._with_defaults(options), None, last_only)
         else:
             course = self.course(options, last_only=last_only)
         if not signature.finite(inputs):
@@ -69,7 +71,7 @@ class Policy:
         defaults = {name: value for name, value in self._defaults.items() if not (own_test and name in _TESTS)}
         return StopOptions.model_construct(**defaults | given)
 
-    def _chart(self, options: StopOptions, calibration: Calibration | None, last_only: bool) -> Course:
+    def _plan_resolutions(self, options: StopOptions, calibration: Calibration | None, last_only: bool) -> Course:
         exact, decision, risk = self._program.resolutions, self._decision, options.risk or self._learner.risk
         if options.threshold is not None:
             if decision.kind != "threshold":
@@ -81,14 +83,17 @@ class Policy:
 
         may_skip = last_only and options.deadline_ms is None and last == exact
         would_use_bars = not may_skip or rule.needs_bars
-        traced = last == exact and would_use_bars and not rule.can_stop and self._learner.wants_every_row(risk)
-        traced, early = traced and calibration is not None, last - 1
-        if may_skip and not traced:
+        learns = self._learner.learns and options.learn is not False and calibration is not None
+        lacks_bars = last == exact and would_use_bars and not rule.can_stop and self._learner.wants_every_row(risk)
+        wants_all = lacks_bars or (decision.kind != "value" and self._learner.wants_every_row(self._learner.risk))
+        traced, early = learns and lacks_bars and not may_skip, last - 1
+        if may_skip:
             if not rule.can_stop:
                 early = 0
             elif calibration and rule.by_risk_alone:
                 early = self._early_that_pay(calibration.settled_shares(decision, risk))
-        return Course(rule, (*range(1, early + 1), last), options.deadline_ms, traced)
+        sampled: Literal["none", "some", "all"] = "none" if not learns else "all" if wants_all else "some"
+        return Course(rule, (*range(1, early + 1), last), options.deadline_ms, traced, sampled)
 
     def _early_that_pay(self, shares: list[float] | None) -> int:
         """Each builds on the one before, so the choice is how many to try before exact."""

@@ -53,6 +53,7 @@ class Refinement:
         self._waiting = deque([Piece(None, self.rows, inputs)])
         self._going_on: deque[Piece] = deque()
         self._unanswered = self.rows
+        self._exact_pieces: deque[Piece] = deque()  # each with its exact step as its trace, if the learner wants them
         self._columns: list[NDArray[Any] | None] = []  # row resolutions, error bars, decisions, then the outputs
         self._shared = True  # with a released event or a step
 
@@ -101,7 +102,12 @@ class Refinement:
             error_bars = None if rule.bars is None else np.zeros(piece.count, np.float32)
             if self.course.traced:
                 self._observe(piece.inputs, [*piece.trace, step])
+            elif self.course.sampled == "all":
+                trace = (step._replace(outputs={}, carry=None),)
+                self._exact_pieces.append(Piece(piece.rows, piece.count, piece.inputs, None, trace))
         else:
+            if self.course.traced and resolution == self.course.resolutions[-1]:  # see `reuse_exact`
+                self._observe(piece.inputs, [*piece.trace[1:], step, piece.trace[0]])
             judged = rule.judge(step.scores, step.noise, resolution) if step.scores.size else (_UNSETTLED, None, 0)
             settled, error_bars, stopping = judged
             if stopping < piece.count:
@@ -113,6 +119,12 @@ class Refinement:
         self._record(piece, [reached, error_bars, decisions, *step.outputs.values()])
         self._unanswered -= piece.count
         return None if self._unanswered else self._release(step)
+
+    def reuse_exact(self, answered: "Refinement") -> None:
+        """Before a traced course begins: leave out the exact resolution if `answered` has it for the same rows."""
+        if answered.inputs is self.inputs and sum(piece.count for piece in answered._exact_pieces) == self.rows:
+            self.course = self.course._replace(resolutions=self.course.resolutions[:-1])
+            self._waiting = answered._exact_pieces.copy()
 
     def cut_short(self, reason: Reason) -> Event:
         """The final event after a deadline or a cancel: the last resolution again. Any thread may call."""

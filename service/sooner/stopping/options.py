@@ -28,6 +28,7 @@ class StopOptions(BaseModel):
     threshold: _Number | None = Field(None, description="Where a threshold model's decision turns; default 0.5.")
     max_resolution: int | None = Field(None, ge=1, strict=True, description="Stop there at the latest.")
     deadline_ms: _Number | None = Field(None, gt=0, description="From arrival; the best resolution so far answers.")
+    learn: bool | None = Field(None, strict=True, description="false: keep these rows out of learning and audits.")
 
     @field_validator("gray_zone")
     @classmethod
