@@ -6,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from servers import serve
+from small_models import saved
 from sooner.errors import SoonerError
 from sooner_loadtest.benchmarks.results import Claim, Result, plot
 from sooner_loadtest.load import preparation
@@ -41,6 +42,18 @@ def test_every_route_reaches_exact_and_agrees(server, via, form):
     assert (run["first_event_ms"]["p50"] < run["last_event_ms"]["p50"]) == (via != "http")
 
 
+def test_the_server_learns_from_the_load_only_if_told_to(tmp_path):
+    with serve(saved(tmp_path), "--threads", 1) as fresh:
+
+        def samples_seen():
+            return fresh.http.get("/v1/models").json()["models"][0]["calibration"]["samples_seen"]
+
+        load(fresh, "--via", "sse")  # a stream is learnt from before its last event
+        assert samples_seen() == 0
+        load(fresh, "--via", "sse", "--learn")
+        assert samples_seen() > 0
+
+
 def test_jobs_keep_their_bounds(server):
     (run,) = json.loads(load(server, "--via", "jobs", "--matrix", "40x30", "--rate", 30, "--json"))["runs"]
     assert run["in_time"] == run["sent"] > 0
@@ -54,6 +67,7 @@ def test_a_sweep_gives_a_table_json_and_a_plot(server, tmp_path, models):
     assert [(run["rate"], run["in_time"] / run["sent"]) for run in runs] == [(30, 0), (60, 0), (30, 1), (60, 1)]
     assert runs[-1]["success_by_resolution"] == [1, 0, 0]
     assert "60000 ms" in shown
+    assert "settles early" in shown
     assert (tmp_path / "load.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -21,7 +21,7 @@ def benchmark(
         list[str] | None,
         Argument(
             help="single, agreement, batch, gelu, small, latency, "
-            "throughput, overload, flood, overhead, scaling, soak.",
+            "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak.",
             show_default="all",
         ),
     ] = None,

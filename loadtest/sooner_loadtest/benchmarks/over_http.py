@@ -40,7 +40,7 @@ def latency(setup: Setup, threads: int) -> Result:
     }
     best = min(figures[name]["p50 ms"] for name in figures if name != SOONER)
     what = "HTTP, wide, one client, median latency, against the best peer"
-    claims = [Claim(what, best / figures[SOONER]["p50 ms"], "×", 5, 10)]
+    claims = [Claim(what, best / figures[SOONER]["p50 ms"], "×", 7, 10)]
     return Result(claims, figures, bars="p50 ms", runs=runs)
 
 
@@ -48,7 +48,7 @@ def throughput(setup: Setup, threads: int) -> Result:
     with serving(setup, threads, peers=True) as servers:
         runs = _climb(servers, _with_deadline(setup, 20, seconds=1.2))
     peaks = {name: _peak(each) for name, each in runs.items()}
-    figures = {name: _figures(peak) for name, peak in peaks.items()}
+    figures = {name: figures_of(peak) for name, peak in peaks.items()}
     best = max(peak.in_time_per_second for name, peak in peaks.items() if name != SOONER)
     what = "HTTP, wide, answers within 20 ms a second, against the best peer"
     claims = [Claim(what, peaks[SOONER].in_time_per_second / max(best, 1), "×", 4, 10)]
@@ -78,7 +78,7 @@ def overload(setup: Setup, threads: int) -> Result:
         f"resolution {index + 1}": [(run.rate or 0, sum(run.success_by_resolution[index : index + 1])) for run in runs]
         for index in range(max(len(run.success_by_resolution) for run in runs))
     }
-    figures = {load_of(run): _figures(run) for run in runs}
+    figures = {load_of(run): figures_of(run) for run in runs}
     axes = (_RATE_AXES[0], "success rate")
     return Result(claims, figures, curves=curves, axes=axes, runs={SOONER: closed + runs}, notes=_warnings([twice]))
 
@@ -96,11 +96,11 @@ def flood(setup: Setup, threads: int) -> Result:
             "offered three times that, answers in time, of the peak",
             100 * flooded.in_time_per_second / peak,
             "%",
-            80,
+            70,
             95,
         ),
     ]
-    figures = {load_of(run): _figures(run) for run in runs}
+    figures = {load_of(run): figures_of(run) for run in runs}
     curves = {SOONER: _curve(runs)}
     return Result(claims, figures, curves=curves, axes=_RATE_AXES, runs={SOONER: runs}, notes=_warnings([flooded]))
 
@@ -148,7 +148,7 @@ def _curve(runs: list[Summary]) -> list[tuple[float, float]]:
     return [(run.rate or 0, run.in_time_per_second) for run in runs]
 
 
-def _figures(run: Summary) -> dict[str, float | None]:
+def figures_of(run: Summary) -> dict[str, float | None]:
     return {
         "sent/s": run.sent_per_second,
         "in time/s": run.in_time_per_second,

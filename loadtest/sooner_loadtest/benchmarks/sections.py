@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rich.console import Console
 
-from sooner_loadtest.benchmarks import in_process, over_http, overhead, results, scaling
+from sooner_loadtest.benchmarks import in_process, over_http, overhead, results, scaling, sharing
 from sooner_loadtest.benchmarks.machine import describe_machine
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.peers.runtimes import is_installed
@@ -30,6 +30,10 @@ SECTIONS = {
     "throughput": Section("HTTP, wide, 20 ms deadline", over_http.throughput, over_http.prepare),
     "overload": Section("every resolution asked, 50 ms deadline", over_http.overload, over_http.prepare),
     "flood": Section("default stop, 50 ms deadline", over_http.flood, over_http.prepare),
+    "neighbours": Section("small requests beside heavy ones", sharing.neighbours, over_http.prepare, once=True),
+    "cores": Section("DistilBERT, 16 clients", sharing.cores, lambda _: sharing.prepare("DistilBERT"), once=True),
+    "learning": Section("a fresh server, one client", sharing.learning, lambda _: sharing.prepare()),
+    "calibrating": Section("wide, learning from its traffic", sharing.calibrating, lambda setup: setup.copy_of("wide")),
     "overhead": Section("metrics and logs, on and off", overhead.overhead, overhead.prepare, once=True),
     "scaling": Section("ten times the weights", scaling.scaling, scaling.prepare),
     "soak": Section("memory under load", over_http.soak, over_http.prepare, once=True),

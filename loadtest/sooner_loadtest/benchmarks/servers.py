@@ -50,9 +50,17 @@ class Server:
 
     def load(self, plan: Plan, **changes: Any) -> Summary:
         """`changes` are to the workload, such as its `options`."""
+        with self.awake():
+            return self.generate(plan, **changes)
+
+    def generate(self, plan: Plan, **changes: Any) -> Summary:
+        return generate(replace(self.workload, **changes), plan)
+
+    @contextmanager
+    def awake(self) -> Iterator[None]:
         self.send(signal.SIGCONT)
         try:
-            return generate(replace(self.workload, **changes), plan)
+            yield
         finally:
             self.send(signal.SIGSTOP)
 
@@ -69,25 +77,38 @@ def serving(setup: Setup, threads: int, *, peers: bool) -> Iterator[dict[str, Se
         for name, (package, kind) in _PEERS.items():
             if peers and is_installed(package):
                 workload = _workload(setup, "wide", _Base64Predictions if package == "litserve" else Predictions)
-                line = [f"sooner_loadtest.peers.on_{package}", setup.copy_of("wide"), workload.address.port]
-                servers[name] = stack.enter_context(_started(name, [*line, threads, kind], workload))
+                peer = peer_server(package, kind, setup.copy_of("wide"), workload, threads)
+                servers[name] = stack.enter_context(peer)
         yield servers
 
 
 def sooner_server(setup: Setup, threads: int, *flags: str, model: str = "wide") -> AbstractContextManager[Server]:
-    workload = _workload(setup, model, Predictions)
-    line = ["sooner.cli", "serve", setup.calibrated(model), "--host", "127.0.0.1", "--port", workload.address.port]
-    return _started(SOONER, [*line, "--threads", threads, *flags], workload)
+    return serving_paths(_workload(setup, model, Predictions), threads, setup.calibrated(model), *flags)
+
+
+def serving_paths(
+    workload: Predictions, threads: int, *arguments: Any, warm_up: bool = True
+) -> AbstractContextManager[Server]:
+    """`arguments` are the paths and flags of `sooner serve`."""
+    line = ["sooner.cli", "serve", *arguments, "--host", "127.0.0.1", "--port", workload.address.port]
+    return _started(SOONER, [*line, "--threads", threads], workload, warm_up)
+
+
+def peer_server(
+    package: str, kind: str, model: Path, workload: Predictions, threads: int
+) -> AbstractContextManager[Server]:
+    line = [f"sooner_loadtest.peers.on_{package}", model, workload.address.port, threads, kind]
+    return _started(f"{package}, {kind}", line, workload)
 
 
 def _workload(setup: Setup, model: str, kind: type[Predictions]) -> Predictions:
     inputs = [row[None] for row in setup.test[:_REQUESTS]]
     exact = [[decision] for decision in setup.exact_decisions(model)[:_REQUESTS].tolist()]
-    return kind(Address.parse(f"http://127.0.0.1:{_free_port()}"), model, inputs, exact, binary=kind is Predictions)
+    return kind(free_address(), model, inputs, exact, binary=kind is Predictions)
 
 
 @contextmanager
-def _started(name: str, line: list[Any], workload: Predictions) -> Iterator[Server]:
+def _started(name: str, line: list[Any], workload: Predictions, warm_up: bool = True) -> Iterator[Server]:
     kept = ("SOONER_CACHE_DIR", "SOONER_KERNEL")
     environment = {key: value for key, value in os.environ.items() if key in kept or not key.startswith("SOONER_")}
     with tempfile.TemporaryDirectory(prefix="sooner-", ignore_cleanup_errors=True) as folder:
@@ -100,7 +121,8 @@ def _started(name: str, line: list[Any], workload: Predictions) -> Iterator[Serv
         server = Server(process, workload)
         try:
             _wait_for(name, server, log_path)
-            server.load(Plan(seconds=0.5, clients=2))
+            if warm_up:
+                server.load(Plan(seconds=0.5, clients=2))
             yield server
         finally:
             server.send(signal.SIGKILL)  # it holds nothing worth saving
@@ -119,7 +141,7 @@ def _wait_for(name: str, server: Server, log_path: Path) -> None:
     raise SoonerError(f"{name} did not start: {log_path.read_text(errors='replace')[-600:]}", "server_failed")
 
 
-def _free_port() -> int:
+def free_address() -> Address:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+        return Address.parse(f"http://127.0.0.1:{probe.getsockname()[1]}")

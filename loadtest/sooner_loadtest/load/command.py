@@ -51,6 +51,9 @@ def load(
     drop: options.Drop = None,
     rows: Annotated[int, Option(min=1, help="Rows in a request.", rich_help_panel=_REQUESTS)] = 1,
     early_stop: options.EarlyStop = None,
+    learn: Annotated[
+        bool, Option("--learn", help="Let the server learn from these rows, and audit them.", rich_help_panel=_REQUESTS)
+    ] = False,
     option: Annotated[
         list[str] | None,
         Option(metavar="NAME=VALUE", help="Any other option, such as margin=0.2.", rich_help_panel=_REQUESTS),
@@ -88,7 +91,8 @@ def load(
     )
     plans = [replace(common, deadline_ms=deadline, **each) for deadline in deadlines or [None] for each in loads]
     address = Address.parse(url, os.environ.get("SOONER_API_KEY"), allow_remote=allow_remote)
-    sent = options.given(early_stop=early_stop) | dict(map(_named_value, option or ()))
+    sent = options.given(early_stop=early_stop, learn=None if learn or via == "jobs" else False)
+    sent |= dict(map(_named_value, option or ()))
     if output:
         output.mkdir(parents=True, exist_ok=True)
 

@@ -1,6 +1,7 @@
 """A pool of keep-alive HTTP/1.1 connections that send ready-made bytes. General clients cost ten times as much."""
 
 import asyncio
+import itertools
 from collections import deque
 from time import monotonic
 
@@ -13,6 +14,7 @@ from sooner_loadtest.load.tally import Event, Request, Tally
 from_json = msgspec.json.Decoder(Event).decode
 from_msgpack = msgspec.msgpack.Decoder(Event).decode
 
+_request_numbers = itertools.count()
 _MOST_OPENING = 64  # at once; more would overflow the server's backlog of connections
 
 
@@ -92,7 +94,8 @@ class _Connection(asyncio.Protocol):
 
     def send(self, request: Request, data: bytes) -> None:
         self._request, self._media_type, self._body = request, b"", b""
-        self.transport.write(data)
+        # A unique id, as a proxy would add.
+        self.transport.write(data.replace(b"\r\n", b"\r\nx-request-id: load-%d\r\n" % next(_request_numbers), 1))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport  # type: ignore[assignment]

@@ -72,7 +72,7 @@ def predictions(
         workload = Predictions(address, model, inputs, via=via, binary=binary, options=options)
         path = f"/v1/models/{quote(model, safe='')}/predict"
         server.ask("POST", path, encode_request(inputs[0], options), MSGPACK)  # bad options end here, not in the table
-        to_exact = {"early_stop": False, **{name: options[name] for name in ["threshold"] if name in options}}
+        to_exact = {"early_stop": False, "learn": False, "threshold": options.get("threshold")}
         exact = (server.ask("POST", path, encode_request(x, to_exact), MSGPACK)["decisions"] for x in inputs)
         if (first := next(exact)) is not None:
             workload.exact = [first, *exact]

@@ -8,6 +8,14 @@ from rich.table import Table
 
 from sooner_loadtest.load.tally import Summary
 
+LEGEND = """\
+sent      Requests, and their rate. Shares are of all requests sent.
+in time   Answered within the deadline, or at all if there is none.
+first ms  From the planned send to the first event; last ms, to the final one.
+reached   Got at least this resolution in time. A row that settles early has its
+          answer and needs no later one, so a low share there is not a failure.
+agree     Answers whose decisions equal the exact ones; for jobs, within the bound."""
+
 
 def load_of(run: Summary) -> str:
     return f"{run.rate:,g}/s" if run.rate else f"{run.clients} client{'s' * (run.clients != 1)}"

@@ -56,6 +56,7 @@ class Summary:
     in_time_per_second: float
     first_event_ms: dict[str, float] | None
     last_event_ms: dict[str, float] | None
+    mean_last_event_ms: float | None
     success_by_resolution: list[float]
     agreement: float | None
     errors: dict[str, int]
@@ -138,6 +139,7 @@ class Tally:
             in_time_per_second=in_time / seconds,
             first_event_ms=_percentiles(self._firsts[-latest:]),
             last_event_ms=_percentiles(self._lasts[-latest:]),
+            mean_last_event_ms=1000 * float(np.mean(self._lasts[-latest:])) if self._lasts else None,
             success_by_resolution=[
                 sum(count for reached, count in self._reached.items() if reached >= resolution) / sent
                 for resolution in range(1, self._resolutions + 1)

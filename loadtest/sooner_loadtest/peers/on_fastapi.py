@@ -77,6 +77,13 @@ def _release(batch: list[_Waiting], outputs: Any) -> None:
             waiting.answer.set_result(output)
 
 
+def _arrays(packed: dict[str, Any]) -> Any:
+    """One tensor, or several by name."""
+    if "data" in packed:
+        return np.frombuffer(packed["data"], packed["dtype"]).reshape(packed["shape"])
+    return {name: _arrays(tensor) for name, tensor in packed.items()}
+
+
 def make_app(run: Run, *, batched: bool) -> FastAPI:
     app = FastAPI()
     batcher = _Batcher(run) if batched else None
@@ -85,7 +92,7 @@ def make_app(run: Run, *, batched: bool) -> FastAPI:
     async def predict(request: Request) -> Response:
         arrived = monotonic()
         fields = unpack(await request.body())
-        x = np.frombuffer(fields["inputs"]["data"], np.float32).reshape(fields["inputs"]["shape"])
+        x = _arrays(fields["inputs"])
         deadline = arrived + fields.get("deadline_ms", math.inf) / 1000 - _RESERVE_SECONDS
         # The plain server computes on the event loop: for one client nothing is faster.
         output = await batcher.answer(x, deadline) if batcher else run(x)

@@ -23,7 +23,7 @@ def on_onnxruntime(path: Path, threads: int) -> Run:
     options.log_severity_level = 3
     session = onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
     name, outputs = session.get_inputs()[0].name, [session.get_outputs()[0].name]
-    return lambda x: session.run(outputs, {name: x})[0]
+    return lambda x: session.run(outputs, x if isinstance(x, dict) else {name: x})[0]
 
 
 def on_openvino(path: Path, threads: int, rows: int) -> Run:
