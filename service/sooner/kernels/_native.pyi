@@ -26,6 +26,22 @@ def run_chain(
     /,
 ) -> None: ...
 
+# region/
+def build_region(
+    instruction_set: int, slots: list[tuple[int, bool]], operations: list[tuple[Any, ...]], threads: int, /
+) -> object: ...
+def run_region(
+    region: object,
+    sequences: int,
+    tokens: int,
+    lengths: NDArray[np.int64],
+    inputs: list[tuple[int, Floats]],
+    masks: list[tuple[Floats, int, int, int]],
+    outputs: list[tuple[int, Floats]],
+    noise: Floats,
+    /,
+) -> None: ...
+
 # verdict/
 def judge(
     criteria: tuple[int, int, float, float, float, float, float],

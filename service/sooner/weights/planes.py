@@ -24,7 +24,7 @@ def split_into_planes(weights: Floats, count: int, progress: Callable[[int], Non
         packed=np.empty((count, inputs, row_bytes(outputs)), np.uint8),
         steps=np.empty((count, outputs), np.float32),
         offsets=np.empty((count, outputs), np.float32),
-        input_scales=_input_scales(weights),
+        input_scales=input_scales(weights),
     )
     width = max(1, _CHUNK_WEIGHTS // inputs // 128) * 128
     for start in range(0, outputs, width):
@@ -51,7 +51,7 @@ def _round(columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], Floats, F
     return digits, step, offset.astype(np.float32)
 
 
-def _input_scales(weights: Floats) -> Floats:
+def input_scales(weights: Floats) -> Floats:
     """Pull in the inputs whose weights are far larger or smaller than usual, as those of unscaled features are."""
     sizes = np.maximum(weights.max(axis=1), -weights.min(axis=1)).astype(np.float64)
     if not sizes.any():

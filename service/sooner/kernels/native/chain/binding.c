@@ -18,7 +18,7 @@ static bool read_elementwise(PyObject *fields, Layer *layer, Buffers *buffers) {
     if (!PyArg_ParseTuple(fields, "iO", &function, &operand)) return false;
     layer->function = (Function)function;
     layer->outputs = layer->inputs;
-    const size_t count = function <= DIVIDE ? layer->inputs : function == CLIP ? 2 : function == LEAKY_RELU || function == ELU;
+    const size_t count = operand_count(layer->function, layer->inputs);
     if (count) layer->operand = read_floats(buffers, operand, count);
     return !buffers->failed;
 }

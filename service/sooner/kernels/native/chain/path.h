@@ -16,6 +16,10 @@ typedef enum {
     SOFTMAX, LOG_SOFTMAX, IDENTITY
 } Function;
 
+static inline size_t operand_count(Function function, size_t width) {
+    return function <= DIVIDE ? width : function == CLIP ? 2 : function == LEAKY_RELU || function == ELU;
+}
+
 /* For each of `batch` rows: sums[0..columns) += the GROUP matrix rows, each times its factor. */
 typedef struct {
     const uint8_t *rows[GROUP];

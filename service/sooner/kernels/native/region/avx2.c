@@ -1,0 +1,67 @@
+/* AVX2 has no dot product of bytes. 4-bit digits are summed in 16 bits, which is twice as fast as 8-bit ones in 32. */
+#include "avx_floats.h"
+
+/* Without this, the compiler reorders the additions and runs out of registers. */
+#define KEEP_IN_REGISTER(sums) __asm__("" : "+x"(sums))
+
+INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
+    const size_t pace = panel->pace, depth = panel->depth;
+    for (int column = 0; column < STRIP_COLUMNS; column += 16) {
+        const uint8_t *line = panel->panel + 4 * column;
+        __m256i sums[TILE_ROWS][2] = {0}; /* two 16-bit halves for each column */
+        for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace) {
+            const __m256i digits[2] = {_mm256_loadu_si256((const void *)line), _mm256_loadu_si256((const void *)(line + 32))};
+            prefetch(ahead);
+            UNROLLED for (int row = 0; row < rows; row++) {
+                const __m256i four = _mm256_set1_epi32(four_digits(blocks + row, at));
+                UNROLLED for (int v = 0; v < 2; v++) {
+                    sums[row][v] = _mm256_add_epi16(sums[row][v], _mm256_maddubs_epi16(digits[v], four));
+                    KEEP_IN_REGISTER(sums[row][v]);
+                }
+            }
+        }
+        UNROLLED for (int row = 0; row < rows; row++)
+            UNROLLED for (int v = 0; v < 2; v++) {
+                /* The centred sum modulo 2^16, made in the upper half, so that a shift restores its sign. */
+                const __m256i both = _mm256_add_epi16(sums[row][v], _mm256_slli_epi32(sums[row][v], 16));
+                const __m256i centred = _mm256_sub_epi16(both, _mm256_set1_epi16((int16_t)(8 * blocks[row].total)));
+                add_to_totals(panel, totals + row * STRIP_COLUMNS + column + 8 * v, (Integers)_mm256_srai_epi32(centred, 16),
+                              blocks[row].step);
+            }
+    }
+}
+
+INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
+    const size_t pace = panel->pace, depth = panel->depth;
+    int64_t fours[TILE_ROWS][MOST_DEPTH / 4]; /* the activations in 16 bits */
+    for (int row = 0; row < rows; row++)
+        for (size_t at = 0; at < depth; at += 16)
+            _mm256_storeu_si256((void *)&fours[row][at / 4], _mm256_cvtepi8_epi16(_mm_loadu_si128((const void *)(blocks[row].digits + at))));
+    for (int column = 0; column < STRIP_COLUMNS; column += 8) {
+        const uint8_t *line = panel->panel + 4 * column;
+        __m256i sums[TILE_ROWS][2] = {0}; /* two 32-bit halves for each column */
+        for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace / 2) {
+            const __m256i digits[2] = {_mm256_cvtepu8_epi16(_mm_loadu_si128((const void *)line)),
+                                       _mm256_cvtepu8_epi16(_mm_loadu_si128((const void *)(line + 16)))};
+            prefetch(ahead);
+            UNROLLED for (int row = 0; row < rows; row++) {
+                const __m256i four = _mm256_set1_epi64x(fours[row][at / 4]);
+                UNROLLED for (int v = 0; v < 2; v++) {
+                    sums[row][v] = _mm256_add_epi32(sums[row][v], _mm256_madd_epi16(digits[v], four));
+                    KEEP_IN_REGISTER(sums[row][v]);
+                }
+            }
+        }
+        UNROLLED for (int row = 0; row < rows; row++) {
+            const Integers whole = (Integers)_mm256_permute4x64_epi64(_mm256_hadd_epi32(sums[row][0], sums[row][1]), 0xd8);
+            add_to_totals(panel, totals + row * STRIP_COLUMNS + column, whole - 128 * blocks[row].total, blocks[row].step);
+        }
+    }
+}
+
+INLINED void multiply_tile(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
+    if (panel->bits == 4) multiply_nibbles(panel, blocks, totals, ahead, rows);
+    else multiply_bytes(panel, blocks, totals, ahead, rows);
+}
+
+const RegionPath region_avx2 = REGION_PATH;

@@ -1,0 +1,82 @@
+/* What one instruction set provides for regions. kernels/rotated.py is the same arithmetic in NumPy.
+ *
+ * A rotated plane is a sequence of panels: for each strip of 64 columns, one panel for each block of inputs. A panel is
+ * (depth / 4, 64 columns, 4 inputs) digits. At 4 bits, each byte of a cache line holds a digit in its low half, and the
+ * digit 64 places later in its high half.
+ *
+ * No sum can overflow, whatever the digits:
+ * - 8 bits: a block's sum is at most 256 · 127 · 255, in 32 bits.
+ * - 4 bits: AVX2 sums modulo 2^16. Centred digits have a norm of at most 8 · √256 = 128, and a block
+ *   of rounded activations one of at most NORM_LIMIT + 0.5 · √256 = 255. By Cauchy-Schwarz the true sum is within ±32,640.
+ */
+#pragma once
+
+#include "chain/path.h"
+
+#define STRIP_COLUMNS 64
+#define MOST_DEPTH 256
+#define LEAST_DEPTH 64
+#define TILE_ROWS 6
+#define TOP_ACTIVATION 127.0f
+#define NORM_LIMIT 247.0f
+/* Attention's matrices have rows of whole registers, on every instruction set. */
+#define WIDEST_REGISTER 16
+#define QUERY_ROWS 4
+
+static inline size_t round_up(size_t count, size_t unit) { return (count + unit - 1) / unit * unit; }
+
+/* The length of the next block of inputs, of which `left`, a multiple of LEAST_DEPTH, remain. */
+static inline size_t block_depth(size_t left) { return left >= MOST_DEPTH ? MOST_DEPTH : left >= 128 ? 128 : LEAST_DEPTH; }
+
+/* One row's block of activations, rotated and rounded. */
+typedef struct {
+    int8_t digits[MOST_DEPTH];
+    float step;    /* what one unit is worth; NaN if the block is not finite */
+    int32_t total; /* of the digits */
+} RoundedBlock;
+
+/* A panel times the same block of `rows` rows: totals[row][column] += step · Σ activation · centred digit. */
+typedef struct {
+    const uint8_t *panel; /* a digit a byte */
+    size_t depth;
+    int bits;
+    const RoundedBlock *blocks; /* (rows,) */
+    size_t rows;
+    float *totals; /* (rows, STRIP_COLUMNS) */
+    bool first;    /* the totals start from zero */
+    /* Each tile prefetches `depth` addresses, `pace` bytes apart, so the next panel arrives while this one is used. */
+    uintptr_t ahead;
+    size_t pace;
+} Panel;
+
+/* One head of one sequence: softmax(scale · queries · keysᵀ + mask) · values. */
+typedef struct {
+    const float *queries, *keys, *values; /* (query_count or key_count, width) */
+    float *outputs;                       /* (query_count, width) */
+    size_t stride;                        /* between the rows of each */
+    size_t query_count, key_count, width;
+    float scale;
+    const float *mask; /* (query_count, key_count), or NULL */
+    size_t mask_stride;
+    float *scratch; /* head_scratch floats */
+} Head;
+
+static inline size_t head_scratch(size_t keys, size_t width) {
+    keys = round_up(keys, WIDEST_REGISTER), width = round_up(width, WIDEST_REGISTER);
+    return 2 * keys * width + QUERY_ROWS * (keys + width);
+}
+
+typedef struct {
+    /* Rotates (values − shifts) · scales, and rounds it for a plane of `bits`. */
+    void (*round_block)(const float *values, const float *shifts, const float *scales, size_t depth, int bits, RoundedBlock *block);
+    void (*unpack_panel)(const uint8_t *packed, size_t depth, uint8_t *panel);
+    void (*multiply_panel)(const Panel *panel);
+    /* outputs = totals · steps + bias, for the rows of one strip. */
+    void (*finish_strip)(const float *totals, const float *steps, const float *bias, float *outputs, size_t stride, size_t rows);
+    void (*apply)(Function function, const float *operand, float *values, size_t count);
+    void (*add)(const float *first, const float *second, float *sums, size_t count);
+    void (*standardize)(const float *values, const float *gain, const float *bias, float epsilon, float *outputs, size_t count);
+    void (*attend)(const Head *head);
+} RegionPath;
+
+DECLARE_KERNELS(RegionPath, region);

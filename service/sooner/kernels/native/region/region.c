@@ -1,0 +1,219 @@
+#include "region.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "pool.h"
+#include "scratch.h"
+
+/* Sequences are packed up to this many tokens: enough to hide the reading of weights, few enough to stay in the cache. */
+#define CHUNK_TOKENS 160
+/* Below this many multiplications, a call ends before a sleeping helper is awake. */
+#define PARALLEL_MIN_WORK 4000000
+
+/* Some sequences on their way through the operations. Each thread takes one share of each step. */
+typedef struct {
+    const Region *region;
+    const RegionPass *pass;
+    const Operation *operation;
+    size_t threads;
+    size_t first, sequences;          /* of the pass */
+    size_t starts[CHUNK_TOKENS + 1]; /* each sequence's first row, and then the number of tokens */
+    float *slots;
+    RoundedBlock *blocks; /* (blocks, rows) of the current product's input */
+    float *own;           /* (threads, own_floats) */
+    size_t own_floats;
+} Chunk;
+
+static size_t rows_of(const Chunk *chunk, const Slot *slot) { return slot->pooled ? chunk->sequences : chunk->starts[chunk->sequences]; }
+
+static float *row_of(const Chunk *chunk, const Slot *slot, size_t row) {
+    return chunk->slots + slot->offset * chunk->starts[chunk->sequences] + row * slot_stride(slot->width);
+}
+
+/* What the current operation reads for this row of its output. */
+static float *input_row(const Chunk *chunk, int input, size_t row) {
+    const Slot *slot = chunk->operation->inputs[input];
+    return row_of(chunk, slot, chunk->operation->output->pooled && !slot->pooled ? chunk->starts[row] : row);
+}
+
+static size_t share_start(const Chunk *chunk, size_t count, size_t share) { return count * share / chunk->threads; }
+
+#define EACH_IN_SHARE(index, count) \
+    for (size_t index = share_start(chunk, count, share), end = share_start(chunk, count, share + 1); index < end; index++)
+
+static void round_rows(void *context, size_t share) {
+    const Chunk *chunk = context;
+    const RotatedPlane *plane = &chunk->operation->product;
+    const size_t rows = rows_of(chunk, chunk->operation->output);
+    const size_t width = chunk->operation->inputs[0]->width, inputs = round_up(width, LEAST_DEPTH);
+    EACH_IN_SHARE(row, rows) {
+        float *values = input_row(chunk, 0, row);
+        memset(values + width, 0, (inputs - width) * sizeof *values);
+        RoundedBlock *block = chunk->blocks + row;
+        for (size_t at = 0, depth; at < inputs; at += depth, block += rows) {
+            depth = block_depth(inputs - at);
+            chunk->region->path->round_block(values + at, plane->shifts + at, plane->scales + at, depth, plane->bits, block);
+        }
+    }
+}
+
+static void multiply_strips(void *context, size_t share) {
+    const Chunk *chunk = context;
+    const RegionPath *path = chunk->region->path;
+    const RotatedPlane *plane = &chunk->operation->product;
+    const Slot *output = chunk->operation->output;
+    const size_t rows = rows_of(chunk, output), inputs = round_up(chunk->operation->inputs[0]->width, LEAST_DEPTH);
+    const size_t line_bytes = STRIP_COLUMNS * (size_t)plane->bits / 8; /* of one input's digits in a strip */
+    const size_t tiles = (rows + TILE_ROWS - 1) / TILE_ROWS;
+    _Alignas(LINE_BYTES) uint8_t unpacked[MOST_DEPTH * STRIP_COLUMNS];
+    Panel panel = {.bits = plane->bits, .rows = rows, .totals = chunk->own + share * chunk->own_floats, .pace = (line_bytes + tiles - 1) / tiles};
+
+    EACH_IN_SHARE(strip, round_up(output->width, STRIP_COLUMNS) / STRIP_COLUMNS) {
+        panel.blocks = chunk->blocks;
+        for (size_t at = 0; at < inputs; at += panel.depth, panel.blocks += rows) {
+            const uint8_t *digits = plane->digits + (strip * inputs + at) * line_bytes;
+            panel.depth = block_depth(inputs - at), panel.first = !at;
+            panel.ahead = (uintptr_t)digits + MOST_DEPTH * line_bytes;
+            if (plane->bits == 4) path->unpack_panel(digits, panel.depth, unpacked);
+            panel.panel = plane->bits == 4 ? unpacked : digits;
+            path->multiply_panel(&panel);
+        }
+        const size_t column = strip * STRIP_COLUMNS;
+        path->finish_strip(panel.totals, plane->steps + column, plane->bias + column, row_of(chunk, output, 0) + column,
+                           slot_stride(output->width), rows);
+    }
+}
+
+static void attend_heads(void *context, size_t share) {
+    const Chunk *chunk = context;
+    const Operation *operation = chunk->operation;
+    const Slot *output = operation->output;
+    const size_t heads = operation->attention.heads, width = output->width / heads, stride = slot_stride(output->width);
+    const Mask *mask = operation->attention.mask < 0 ? NULL : chunk->pass->masks + operation->attention.mask;
+    EACH_IN_SHARE(index, heads * chunk->sequences) {
+        const size_t head = index / chunk->sequences, sequence = index % chunk->sequences, start = chunk->starts[sequence];
+        const size_t length = chunk->starts[sequence + 1] - start, row = output->pooled ? sequence : start;
+        chunk->region->path->attend(&(Head){
+            .queries = input_row(chunk, 0, row) + head * width,
+            .keys = row_of(chunk, operation->inputs[1], start) + head * width,
+            .values = row_of(chunk, operation->inputs[2], start) + head * width,
+            .outputs = row_of(chunk, output, row) + head * width,
+            .stride = stride,
+            .query_count = output->pooled ? 1 : length,
+            .key_count = length,
+            .width = width,
+            .scale = operation->attention.scale,
+            .mask = mask ? mask->values + (chunk->first + sequence) * mask->sequence_stride + head * mask->head_stride : NULL,
+            .mask_stride = mask ? mask->query_stride : 0,
+            .scratch = chunk->own + share * chunk->own_floats,
+        });
+    }
+}
+
+static void map_rows(void *context, size_t share) {
+    const Chunk *chunk = context;
+    const RegionPath *path = chunk->region->path;
+    const Operation *operation = chunk->operation;
+    const size_t width = operation->output->width;
+    EACH_IN_SHARE(row, rows_of(chunk, operation->output)) {
+        const float *values = input_row(chunk, 0, row);
+        float *outputs = row_of(chunk, operation->output, row);
+        if (operation->kind == SUM) path->add(values, input_row(chunk, 1, row), outputs, width);
+        else if (operation->kind == LAYER_NORM)
+            path->standardize(values, operation->layer_norm.gain, operation->layer_norm.bias, operation->layer_norm.epsilon, outputs, width);
+        else {
+            if (outputs != values) memcpy(outputs, values, width * sizeof *values);
+            path->apply(operation->elementwise.function, operation->elementwise.operand, outputs, width);
+        }
+    }
+}
+
+/* From the rounded input, whose length the rotation has kept. */
+static void measure_noise(const Chunk *chunk) {
+    const Slot *output = chunk->operation->output;
+    const size_t rows = rows_of(chunk, output), inputs = round_up(chunk->operation->inputs[0]->width, LEAST_DEPTH);
+    for (size_t sequence = 0; sequence < chunk->sequences; sequence++) {
+        const size_t first = output->pooled ? sequence : chunk->starts[sequence];
+        const size_t end = output->pooled ? sequence + 1 : chunk->starts[sequence + 1];
+        double sum = 0;
+        for (size_t at = 0, index = 0; at < inputs; at += block_depth(inputs - at), index++)
+            for (const RoundedBlock *block = chunk->blocks + index * rows + first; block < chunk->blocks + index * rows + end; block++) {
+                int32_t squares = 0;
+                for (size_t i = 0, depth = block_depth(inputs - at); i < depth; i++) squares += block->digits[i] * block->digits[i];
+                sum += (double)squares * block->step * block->step;
+            }
+        chunk->pass->noise[chunk->first + sequence] = (float)sqrt(sum / (double)(end - first));
+    }
+}
+
+static void transfer(const Chunk *chunk, const Port *port, bool inward) {
+    const Slot *slot = port->slot;
+    const size_t width = slot->width, tokens = slot->pooled ? 1 : chunk->pass->tokens;
+    for (size_t sequence = 0; sequence < chunk->sequences; sequence++) {
+        const size_t start = slot->pooled ? sequence : chunk->starts[sequence];
+        const size_t length = slot->pooled ? 1 : chunk->starts[sequence + 1] - start;
+        float *outside = port->values + (chunk->first + sequence) * tokens * width;
+        for (size_t token = 0; token < length; token++, outside += width) {
+            float *inside = row_of(chunk, slot, start + token);
+            memcpy(inward ? inside : outside, inward ? outside : inside, width * sizeof(float));
+        }
+        if (!inward) memset(outside, 0, (tokens - length) * width * sizeof(float));
+    }
+}
+
+static void run_chunk(Chunk *chunk) {
+    const RegionPass *pass = chunk->pass;
+    bool measured = false;
+    for (size_t i = 0; i < pass->input_count; i++) transfer(chunk, pass->inputs + i, true);
+    for (size_t i = 0; i < chunk->region->operation_count; i++) {
+        const Operation *operation = chunk->operation = chunk->region->operations + i;
+        if (operation->kind != PRODUCT) {
+            pool_run(operation->kind == ATTENTION ? attend_heads : map_rows, chunk, chunk->threads);
+            continue;
+        }
+        if (!operation->product.rounded) pool_run(round_rows, chunk, chunk->threads);
+        if (!measured) measure_noise(chunk), measured = true;
+        pool_run(multiply_strips, chunk, chunk->threads);
+    }
+    for (size_t i = 0; i < pass->output_count; i++) transfer(chunk, pass->outputs + i, false);
+}
+
+static size_t greater(size_t a, size_t b) { return a > b ? a : b; }
+
+bool run_region(const Region *region, const RegionPass *pass) {
+    size_t tokens = 0, longest = 0;
+    for (size_t i = 0; i < pass->sequences; i++) tokens += (size_t)pass->lengths[i], longest = greater(longest, (size_t)pass->lengths[i]);
+    if (!tokens) return true;
+    const size_t most_rows = greater(longest, tokens < CHUNK_TOKENS ? tokens : CHUNK_TOKENS);
+
+    size_t weights = 0, most_blocks = 0, own_floats = most_rows * STRIP_COLUMNS;
+    for (const Operation *operation = region->operations; operation < region->operations + region->operation_count; operation++) {
+        const size_t inputs = operation->inputs[0]->width;
+        if (operation->kind == PRODUCT)
+            weights += inputs * operation->output->width, most_blocks = greater(most_blocks, inputs / MOST_DEPTH + 2);
+        if (operation->kind == ATTENTION) own_floats = greater(own_floats, head_scratch(longest, inputs / operation->attention.heads));
+    }
+
+    Chunk chunk = {.region = region, .pass = pass, .own_floats = own_floats};
+    chunk.threads = pool_acquire(weights * tokens < PARALLEL_MIN_WORK ? 1 : region->threads);
+    const size_t floats = most_rows * region->slot_floats + chunk.threads * own_floats;
+    if ((chunk.slots = thread_scratch(floats * sizeof(float) + most_blocks * most_rows * sizeof(RoundedBlock)))) {
+        chunk.own = chunk.slots + most_rows * region->slot_floats;
+        chunk.blocks = (RoundedBlock *)(chunk.slots + floats);
+        for (; chunk.first < pass->sequences; chunk.first += chunk.sequences) {
+            /* Chunks of about equal size: a short last one would read all weights for a few tokens. */
+            const size_t wanted = tokens / ((tokens + most_rows - 1) / most_rows);
+            size_t rows = 0;
+            for (chunk.sequences = 0; chunk.first + chunk.sequences < pass->sequences && rows < wanted && chunk.sequences < CHUNK_TOKENS;) {
+                const size_t length = (size_t)pass->lengths[chunk.first + chunk.sequences];
+                if (rows + length > most_rows) break;
+                chunk.starts[++chunk.sequences] = rows += length;
+            }
+            run_chunk(&chunk);
+            tokens -= rows;
+        }
+    }
+    pool_release();
+    return chunk.slots != NULL;
+}

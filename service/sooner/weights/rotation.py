@@ -1,0 +1,74 @@
+"""Making rotated planes: from the weights alone, or fitted to sample activations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.kernels.layers import Floats
+from sooner.kernels.rotated import RotatedPlane, blocks, pack, padded, rotate
+from sooner.weights.fitting import Moments, round_with_feedback
+from sooner.weights.planes import input_scales
+
+# Raise this when unfitted planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
+VERSION = 1
+BITS = (4, 8)
+
+# The step, in standard deviations, at which 16 levels round a normal distribution best. It cuts off the tails.
+_NORMAL_STEP = 0.335
+_MOST_BALANCE = 64
+
+
+def rotated_planes(
+    layers: Sequence[tuple[Floats, Floats]], bits: Sequence[int], moments: Moments | None = None
+) -> list[list[RotatedPlane]]:
+    """For each of the (weights, bias) that read one input, a plane of each number of bits.
+
+    All get the same shifts and scales, so the kernel rounds that input once.
+    """
+    together = np.concatenate([weights for weights, _ in layers], axis=1)
+    inputs = len(together)
+    shifts = np.zeros(inputs, np.float32) if moments is None else moments.mean
+    balance = input_scales(together) if moments is None else _balance(together, moments)
+    scales = padded(balance)
+    unit = _signs(len(scales))
+    for block in blocks(len(unit)):
+        unit[block] /= np.sqrt(np.float32(block.stop - block.start))
+    scales *= unit
+    feedback = moments and moments.feedback(lambda matrix: rotate(padded(matrix) * scales[:, None]))
+
+    results = []
+    for weights, bias in layers:
+        rotated = rotate(padded(weights / balance[:, None]) * unit[:, None])
+        shifted_bias = padded((bias + shifts.astype(np.float64) @ weights if moments else bias).astype(np.float32))
+        planes = []
+        for count in bits:
+            steps, centre = _steps(rotated, count), 2 ** (count - 1)
+            digits = round_with_feedback(rotated / steps + np.float32(centre), 2**count, feedback)
+            planes.append(RotatedPlane(pack(digits, count), padded(shifts), scales, steps, shifted_bias))
+        results.append(planes)
+    return results
+
+
+def _steps(rotated: Floats, bits: int) -> Floats:
+    steps: NDArray[Any] = np.maximum(rotated.max(axis=0), -rotated.min(axis=0)) / (2 ** (bits - 1) - 1)
+    if bits == 4:
+        steps = np.minimum(steps, _NORMAL_STEP * np.sqrt(np.einsum("ij,ij->j", rotated, rotated, dtype=float) / len(rotated)))
+    return np.maximum(steps, np.finfo(np.float32).tiny).astype(np.float32)
+
+
+def _balance(weights: Floats, moments: Moments) -> Floats:
+    """The rounding error grows with ‖x · s‖ · ‖weights / s‖, which is least for s = √(weight's size / input's size)."""
+    sizes = [np.sqrt(np.einsum("ij,ij->i", weights, weights, dtype=float)), np.sqrt(moments.covariance.diagonal())]
+    # An input that hardly varies in the samples may still do so later.
+    weight, spread = (np.maximum(size / (np.sqrt(np.mean(size**2)) or 1), 1 / _MOST_BALANCE) for size in sizes)
+    return np.asarray(np.sqrt(weight / spread), np.float32)
+
+
+def _signs(count: int) -> Floats:
+    """Fixed pseudo-random signs. Without them, what all inputs have in common would land on one rotated input."""
+    mixed = np.arange(1, count + 1, dtype=np.uint32) * np.uint32(0x9E3779B1)
+    mixed = (mixed ^ mixed >> 15) * np.uint32(0x85EBCA6B)
+    mixed = (mixed ^ mixed >> 13) * np.uint32(0xC2B2AE35)
+    return np.where(mixed >> 31, np.float32(-1), np.float32(1))
