@@ -19,6 +19,14 @@ class FoundChain:
     layers: list[Product | Elementwise]
     link: Link
 
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.ends.input,)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.ends.scores, self.ends.output
+
 
 def find_chains(graph: Graph, trace: Trace, products: Mapping[str, Product], kept: Collection[str]) -> list[FoundChain]:
     """The tensors in `kept` are needed outside, so they can only be a chain's input, scores or output."""

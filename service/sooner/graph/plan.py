@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from sooner.graph.signature import Labels, Signature
 from sooner.kernels.layers import Function, Link
+from sooner.kernels.region import Attention
 from sooner.weights.archive import Stored
 
 
@@ -48,6 +49,43 @@ class ChainPlan:
 
 
 @dataclass(frozen=True)
+class RotatedPlan:
+    name: str  # the graph's tensor, by which fitted planes are found
+    weights: Stored  # (inputs, outputs), unless `transposed`; read only to fit planes
+    transposed: bool
+    bias: Stored
+    planes: tuple[dict[str, Stored], ...]  # for each early resolution, by the fields of `RotatedPlane`
+
+
+@dataclass(frozen=True)
+class LayerNormPlan:
+    gain: Stored
+    bias: Stored
+    epsilon: float
+
+
+@dataclass(frozen=True)
+class OperationPlan:
+    layer: RotatedPlan | ElementwisePlan | LayerNormPlan | Attention | Literal["sum", "copy"]
+    inputs: tuple[str, ...]
+    output: str
+
+
+@dataclass(frozen=True)
+class RegionPlan:
+    operations: tuple[OperationPlan, ...]
+    inputs: tuple[str, ...]  # with the masks
+    outputs: tuple[str, ...]
+    widths: dict[str, int]  # of every tensor but the masks
+    pooled: frozenset[str]  # the tensors with one row for each sequence
+    kind: Literal["region"] = "region"
+
+    @property
+    def products(self) -> list[tuple[OperationPlan, RotatedPlan]]:
+        return [(each, each.layer) for each in self.operations if isinstance(each.layer, RotatedPlan)]
+
+
+@dataclass(frozen=True)
 class SubgraphPlan:
     model: Stored
     weights: dict[str, Stored]  # its large initializers
@@ -55,13 +93,14 @@ class SubgraphPlan:
     outputs: tuple[str, ...]
     operators: dict[str, int]
     columns: dict[str, Labels] = field(default_factory=dict)  # of the outputs that are still ZipMap's
+    tables: tuple[str, ...] = ()  # the weights that are only looked up, which all sessions share
     kind: Literal["onnxruntime"] = "onnxruntime"
 
 
 @dataclass(frozen=True)
 class Plan:
     signature: Signature
-    stages: tuple[ChainPlan | SubgraphPlan, ...]
+    stages: tuple[ChainPlan | RegionPlan | SubgraphPlan, ...]
     scores: tuple[str, ...]  # the tensors that make the head's scores
     scores_are_labels: bool = False  # no score decides the label, so the label stands in, one-hot
     exact: SubgraphPlan | None = None  # takes the place of the stages at the last resolution
@@ -72,3 +111,9 @@ class Plan:
     overriding: "Plan | None" = None  # for requests that give an optional input: it takes all of those as inputs
     defaults: dict[str, Stored | list[Any] | str] = field(default_factory=dict)  # theirs; strings are not `Stored`
     unfused: bool = False  # products were taken out of FusedGemm or FusedMatMul, which release 0.1 did not layer
+    layered_share: float = 0.0  # of the multiplications by constant weights
+    seconds: tuple[float, ...] | None = None  # that each resolution took for one probe row
+
+    @property
+    def regions(self) -> list[RegionPlan]:
+        return [stage for stage in self.stages if isinstance(stage, RegionPlan)]

@@ -55,14 +55,14 @@ def tidied(graph: Graph) -> Graph:
             ]
         else:
             nodes.append(node)
-    return _rebuilt(graph, nodes, constants)
+    return rebuilt(graph, nodes, constants)
 
 
 def unfused(graph: Graph) -> Graph:
     """With the products taken out of onnxruntime's fused operators. If there are none, the very same graph."""
     constants = Tensors()
     nodes = [plain for node in graph.nodes for plain in _unfused(graph, node, constants)]
-    return graph if list(map(id, nodes)) == list(map(id, graph.nodes)) else _rebuilt(graph, nodes, constants)
+    return graph if list(map(id, nodes)) == list(map(id, graph.nodes)) else rebuilt(graph, nodes, constants)
 
 
 def with_free_rows(graph: Graph, fixed: int) -> Graph:
@@ -77,7 +77,7 @@ def with_free_rows(graph: Graph, fixed: int) -> Graph:
         elif operator(node) == "Flatten" and fixed == 1 and attributes(node).get("axis") == 0:
             node = helper.make_node("Flatten", node.input, node.output) if node.input[0] in graph.valued else node
         nodes.append(node)
-    return with_free_inputs(_rebuilt(graph, nodes, constants))
+    return with_free_inputs(rebuilt(graph, nodes, constants))
 
 
 def with_free_inputs(graph: Graph) -> Graph:
@@ -96,7 +96,7 @@ def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
         computed = operator(node) in RESHAPES and len(node.input) > 1 and node.input[1] in graph.variable
         target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.valued else None
         nodes.append(node if target is None else _reshape(node, target, constants))
-    graph = _rebuilt(graph, nodes, constants)
+    graph = rebuilt(graph, nodes, constants)
     return replace(graph, nodes=graph.upstream(graph.outputs))
 
 
@@ -147,6 +147,6 @@ def _reshape(node: NodeProto, target: Iterable[int], constants: Tensors) -> Node
     return helper.make_node("Reshape", [node.input[0], name], node.output)
 
 
-def _rebuilt(graph: Graph, nodes: list[NodeProto], constants: Tensors) -> Graph:
+def rebuilt(graph: Graph, nodes: list[NodeProto], constants: Tensors) -> Graph:
     added: dict[str, TensorProto] = {name: numpy_helper.from_array(value, name) for name, value in constants.items()}
     return replace(graph, nodes=nodes, initializers=graph.initializers | added)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +23,11 @@ _FATAL_ONLY = 4  # errors are raised as well, and reported by whoever catches th
 
 class Session:
     """`weights` are the values of the initializers that `model` marks as external. The outputs in `columns` are
-    lists of maps, and come back as matrices with the columns in that order.
+    lists of maps, and come back as matrices with the columns in that order. onnxruntime copies the weights, but
+    for the `shared` ones.
 
-    A `brief` session is run a few times and dropped, so it spends no memory on being fast.
+    A `brief` session is run a few times and dropped, so it spends no memory on being fast. A `main` one does most of a
+    model's work, so it has onnxruntime's own defaults.
     """
 
     def __init__(
@@ -34,25 +36,30 @@ class Session:
         threads: int = 1,
         *,
         weights: Tensors | None = None,
+        shared: Collection[str] = (),
         columns: Mapping[str, Labels] | None = None,
+        main: bool = False,
         brief: bool = False,
         optimise: bool = True,
     ) -> None:
         options = onnxruntime.SessionOptions()
         options.log_severity_level = _FATAL_ONLY
         options.intra_op_num_threads = threads
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        # Threads that spin after a run would take the cores of the next stage, or of the event loop.
+        options.add_session_config_entry("session.intra_op.allow_spinning", str(int(main)))
+        options.add_session_config_entry("session.force_spinning_stop", "1")
         # Each stage's arena would keep its own peak for good.
-        options.enable_cpu_mem_arena = False
-        options.enable_mem_pattern = False
+        options.enable_cpu_mem_arena = options.enable_mem_pattern = main
         if brief:
             options.add_session_config_entry("session.disable_prepacking", "1")
         if not optimise:
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self._columns = columns or {}
-        self._weights = [onnxruntime.OrtValue.ortvalue_from_numpy(array) for array in (weights or {}).values()]
+        self._weights = {name: onnxruntime.OrtValue.ortvalue_from_numpy(array) for name, array in (weights or {}).items()}
         if weights:
-            options.add_external_initializers(list(weights), self._weights)
+            options.add_external_initializers(list(weights), list(self._weights.values()))
+        for name in shared:
+            options.add_initializer(name, self._weights[name])
         self._session = onnxruntime.InferenceSession(
             model if isinstance(model, bytes) else str(model),
             options,

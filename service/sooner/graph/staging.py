@@ -1,58 +1,66 @@
-"""Cutting a graph into stages around its chains, and storing their weights."""
+"""Cutting a graph into stages around its chains or regions, and storing their weights."""
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from onnx import ValueInfoProto
 
 from sooner.graph.chains import FoundChain
-from sooner.graph.graph import Graph, reads
-from sooner.graph.plan import ChainPlan, DensePlan, ElementwisePlan, SubgraphPlan
+from sooner.graph.graph import Graph, operator, reads
+from sooner.graph.plan import ChainPlan, DensePlan, ElementwisePlan, LayerNormPlan, OperationPlan, RegionPlan, RotatedPlan, SubgraphPlan
 from sooner.graph.products import Product
+from sooner.graph.regions import FoundRegion
+from sooner.kernels.layers import Elementwise
+from sooner.kernels.region import Attention, LayerNorm
 from sooner.weights.archive import ArchiveWriter, Stored
 from sooner.weights.planes import split_into_planes
+from sooner.weights.rotation import rotated_planes
 
 
 class StageWriter:
-    def __init__(self, graph: Graph, archive: ArchiveWriter, planes: int, progress: Callable[[int], None]) -> None:
-        self._graph, self._archive, self._planes, self._progress = graph, archive, planes, progress
+    def __init__(self, graph: Graph, archive: ArchiveWriter, bits: Sequence[int], progress: Callable[[int], None]) -> None:
+        self._graph, self._archive, self._bits, self._progress = graph, archive, bits, progress
         self._matrices: dict[tuple[str, bool, bool], tuple[Stored, dict[str, Stored] | None]] = {}
         self._large: dict[str, Stored] = {}
+        self._rotations: dict[object, list[tuple[dict[str, Stored], ...]]] = {}
 
     def stages(
-        self, chains: Sequence[FoundChain], results: Sequence[str], types: Mapping[str, ValueInfoProto]
-    ) -> tuple[ChainPlan | SubgraphPlan, ...]:
+        self, parts: Sequence[FoundChain | FoundRegion], results: Sequence[str], types: Mapping[str, ValueInfoProto]
+    ) -> tuple[ChainPlan | RegionPlan | SubgraphPlan, ...]:
         """Each node runs as early as it can, so that the first stage holds all that depends only on the input."""
         graph = self._graph
-        by_chain = {name: chain for chain in chains for name in (chain.ends.scores, chain.ends.output)}
-        wanted = [*results, *(chain.ends.input for chain in chains)]
-        nodes = graph.upstream(wanted, by_chain)
+        by_part = {name: part for part in parts for name in part.outputs}
+        wanted = [*results, *(name for part in parts for name in part.inputs)]
+        nodes = graph.upstream(wanted, by_part)
 
-        depth = dict[str, int]()  # the most chains on any way to a tensor
-        for node in graph.nodes:
-            before = max((depth.get(name, 0) for name in reads(node)), default=0)
-            for name in node.output:
-                depth[name] = depth.get(by_chain[name].ends.input, 0) + 1 if name in by_chain else before
+        depth, before = dict[str, int](), None  # the most native parts on any way to a tensor
+        while depth != before:  # a region's last input may come after its first output
+            before = dict(depth)
+            for node in graph.nodes:
+                for name in node.output:
+                    sources = by_part[name].inputs if name in by_part else reads(node)
+                    depth[name] = max((depth.get(at, 0) for at in sources), default=0) + (name in by_part)
+            if max(depth.values(), default=0) > len(parts):
+                raise ValueError("its stages depend on each other")
         for node in nodes:
             wanted += [at for at in reads(node) if at in graph.variable and depth.get(at, 0) < depth[node.output[0]]]
 
-        stages: list[ChainPlan | SubgraphPlan] = []
+        stages: list[ChainPlan | RegionPlan | SubgraphPlan] = []
         known = dict(graph.inputs)
         for level in range(max(depth.values(), default=0) + 1):
             if outputs := [name for name in dict.fromkeys(wanted) if name not in known and depth.get(name, 0) == level]:
                 stages.append(self.subgraph(outputs, known))
                 known |= {name: types[name] for name in outputs if name in graph.variable}
-            for chain in chains:
-                if depth.get(chain.ends.input, 0) == level:
-                    stages.append(self._chain(chain))
-                    known |= {name: types[name] for name in (chain.ends.scores, chain.ends.output)}
+            for part in parts:
+                if depth[part.outputs[0]] == level + 1:
+                    stages.append(self._chain(part) if isinstance(part, FoundChain) else self._region(part))
+                    known |= {name: types[name] for name in part.outputs}
         return tuple(stages)
 
     def for_graph(self, graph: Graph) -> "StageWriter":
         """A writer for another form of the same model, which shares the weights that have been stored."""
-        writer = StageWriter(graph, self._archive, self._planes, lambda _: None)
+        writer = StageWriter(graph, self._archive, self._bits, lambda _: None)
         writer._matrices, writer._large = self._matrices, self._large
         return writer
 
@@ -71,16 +79,49 @@ class StageWriter:
             tuple(outputs),
             dict(Counter(node.op_type for node in model.graph.node)),
             self._graph.columns,
+            tuple(name for name in large if {operator(node) for node in self._graph.consumers[name]} == {"Gather"}),
         )
 
     def _chain(self, chain: FoundChain) -> ChainPlan:
-        layers = [
-            self._dense(layer)
-            if isinstance(layer, Product)
-            else ElementwisePlan(layer.function, None if layer.operand is None else self._archive.add(layer.operand))
-            for layer in chain.layers
-        ]
+        layers = [self._dense(layer) if isinstance(layer, Product) else self._elementwise(layer) for layer in chain.layers]
         return ChainPlan(chain.ends, tuple(layers), chain.link)
+
+    def _elementwise(self, layer: Elementwise) -> ElementwisePlan:
+        return ElementwisePlan(layer.function, None if layer.operand is None else self._archive.add(layer.operand))
+
+    def _region(self, region: FoundRegion) -> RegionPlan:
+        sharing = defaultdict(list)
+        for each in region.operations:
+            if isinstance(each.layer, Product):
+                sharing[each.inputs].append(each.layer)
+        rotated = {plan.name: plan for products in sharing.values() for plan in self._rotated(products)}
+        operations = []
+        for each in region.operations:
+            match each.layer:
+                case Product():
+                    operation = OperationPlan(rotated[each.layer.output], each.inputs, each.output)
+                case Elementwise():
+                    operation = OperationPlan(self._elementwise(each.layer), each.inputs, each.output)
+                case LayerNorm(gain, bias, epsilon):
+                    norm = LayerNormPlan(self._archive.add(gain), self._archive.add(bias), epsilon)
+                    operation = OperationPlan(norm, each.inputs, each.output)
+                case Attention():
+                    operation = OperationPlan(each.layer, each.inputs, each.output)
+                case _:
+                    operation = OperationPlan("sum" if each.layer else "copy", each.inputs, each.output)
+            operations.append(operation)
+        return RegionPlan(tuple(operations), region.inputs, region.outputs, region.widths, region.pooled)
+
+    def _rotated(self, products: Sequence[Product]) -> Iterator[RotatedPlan]:
+        """For products of one input."""
+        key = tuple((product.weights, product.transposed) for product in products)
+        if key not in self._rotations:  # layers may share their weights
+            made = rotated_planes([product.matrix(self._graph) for product in products], self._bits)
+            self._rotations[key] = [tuple(map(self._archive.add_fields, planes)) for planes in made]
+        for product, planes in zip(products, self._rotations[key], strict=True):
+            self._progress(product.shape[0] * product.shape[1])
+            weights = self.constant(product.weights)
+            yield RotatedPlan(product.output, weights, product.transposed, self._archive.add(product.bias), planes)
 
     def _dense(self, product: Product) -> DensePlan:
         key = (product.weights, product.transposed, product.layered)
@@ -89,8 +130,7 @@ class StageWriter:
         if key not in self._matrices:
             matrix, stored = product.matrix(self._graph), None
             if product.layered:
-                planes = split_into_planes(matrix, self._planes, self._progress)
-                stored = {part.name: self._archive.add(getattr(planes, part.name)) for part in fields(planes)}
+                stored = self._archive.add_fields(split_into_planes(matrix, self._bits[-1] // 4, self._progress))
             self._matrices[key] = self._archive.add(matrix), stored
         weights, stored = self._matrices[key]
         return DensePlan(weights, self._archive.add(product.bias), stored)

@@ -88,7 +88,7 @@ class Region:
             (slot, np.empty((count, width) if pooled else (count, tokens, width), np.float32))
             for _, slot, width, pooled in self._outputs
         ]
-        noise = np.empty(count, np.float32)
+        noise = np.zeros(count, np.float32)
         _native.run_region(self._native, count, tokens, lengths, inputs, masks, outputs, noise)
         return {port[0]: array for port, (_, array) in zip(self._outputs, outputs, strict=True)}, noise
 

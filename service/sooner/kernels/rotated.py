@@ -20,7 +20,7 @@ _TOP_ACTIVATION, _NORM_LIMIT = np.float32(127), np.float32(247)
 
 @dataclass(frozen=True)
 class RotatedPlane:
-    """x @ weights + b ≈ rotate((x − shifts) · scales) @ (digits − 2 ** (bits − 1)) · steps + bias"""
+    """x @ weights ≈ rotate((x − shifts) · scales) @ (digits − 2 ** (bits − 1)) · steps + bias"""
 
     digits: NDArray[np.uint8]  # (strips, inputs, 64 or 32), as `pack` lays them out
     shifts: Floats  # (inputs,)

@@ -5,8 +5,8 @@ import math
 import mmap
 import os
 import struct
-import weakref
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,9 @@ class Archive:
     def array(self, stored: Stored) -> NDArray[Any]:
         return np.frombuffer(self._map, stored.dtype, math.prod(stored.shape), stored.offset).reshape(stored.shape)
 
+    def arrays(self, stored: Mapping[str, Stored]) -> dict[str, NDArray[Any]]:
+        return {name: self.array(each) for name, each in stored.items()}
+
     def release(self, stored: Stored) -> None:
         """Stop counting an array as resident, once it has been copied. It stays readable."""
         start = stored.offset - stored.offset % mmap.PAGESIZE
@@ -84,6 +87,10 @@ class ArchiveWriter:
         stored = Stored(self._written + len(self._pending), array.dtype.name, array.shape)
         self._append(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         return stored
+
+    def add_fields(self, arrays: Any) -> dict[str, Stored]:
+        """Of a dataclass."""
+        return {field.name: self.add(getattr(arrays, field.name)) for field in fields(arrays)}
 
     def preview(self) -> Archive:
         """The arrays added so far."""

@@ -21,13 +21,13 @@ _MOST_BALANCE = 64
 
 
 def rotated_planes(
-    layers: Sequence[tuple[Floats, Floats]], bits: Sequence[int], moments: Moments | None = None
+    matrices: Sequence[Floats], bits: Sequence[int], moments: Moments | None = None
 ) -> list[list[RotatedPlane]]:
-    """For each of the (weights, bias) that read one input, a plane of each number of bits.
+    """For each of the (inputs, outputs) matrices that read one input, a plane of each number of bits.
 
     All get the same shifts and scales, so the kernel rounds that input once.
     """
-    together = np.concatenate([weights for weights, _ in layers], axis=1)
+    together = np.concatenate(matrices, axis=1)
     inputs = len(together)
     shifts = np.zeros(inputs, np.float32) if moments is None else moments.mean
     balance = input_scales(together) if moments is None else _balance(together, moments)
@@ -39,14 +39,14 @@ def rotated_planes(
     feedback = moments and moments.feedback(lambda matrix: rotate(padded(matrix) * scales[:, None]))
 
     results = []
-    for weights, bias in layers:
+    for weights in matrices:
         rotated = rotate(padded(weights / balance[:, None]) * unit[:, None])
-        shifted_bias = padded((bias + shifts.astype(np.float64) @ weights if moments else bias).astype(np.float32))
+        bias = padded(shifts @ weights)
         planes = []
         for count in bits:
             steps, centre = _steps(rotated, count), 2 ** (count - 1)
             digits = round_with_feedback(rotated / steps + np.float32(centre), 2**count, feedback)
-            planes.append(RotatedPlane(pack(digits, count), padded(shifts), scales, steps, shifted_bias))
+            planes.append(RotatedPlane(pack(digits, count), padded(shifts), scales, steps, bias))
         results.append(planes)
     return results
 

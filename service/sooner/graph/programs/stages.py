@@ -1,28 +1,36 @@
-"""The two kinds of stage, each reading and adding to a request's tensors by name."""
+"""The kinds of stage, each reading and adding to a request's tensors by name."""
 
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.graph.plan import ChainPlan, DensePlan, SubgraphPlan
+from sooner.graph.plan import ChainPlan, DensePlan, ElementwisePlan, SubgraphPlan
 from sooner.graph.sessions import Session, cause_of
 from sooner.graph.signature import Tensors
 from sooner.kernels import Chain
 from sooner.kernels.layers import Dense, Elementwise, Floats, Layer, Planes
-from sooner.weights.archive import Archive
+from sooner.weights.archive import Archive, Stored
+
+# Programs of one model, such as those before and after a fit, share their sessions and so hold the weights once.
+_sessions: "WeakValueDictionary[tuple[Archive, Stored, int], Session]" = WeakValueDictionary()
 
 
 def mapped_layers(plan: ChainPlan, archive: Archive) -> list[Layer]:
     layers: list[Layer] = []
     for layer in plan.layers:
         if isinstance(layer, DensePlan):
-            planes = layer.planes and Planes(**{name: archive.array(part) for name, part in layer.planes.items()})
+            planes = layer.planes and Planes(**archive.arrays(layer.planes))
             layers.append(Dense(archive.array(layer.weights), archive.array(layer.bias), planes or None))
         else:
-            layers.append(Elementwise(layer.function, archive.array(layer.operand) if layer.operand else None))
+            layers.append(mapped_elementwise(layer, archive))
     return layers
+
+
+def mapped_elementwise(plan: ElementwisePlan, archive: Archive) -> Elementwise:
+    return Elementwise(plan.function, archive.array(plan.operand) if plan.operand else None)
 
 
 class ChainStage:
@@ -56,13 +64,15 @@ class ChainStage:
 
 
 class SubgraphStage:
-    def __init__(self, plan: SubgraphPlan, archive: Archive, threads: int) -> None:
+    def __init__(self, plan: SubgraphPlan, archive: Archive, threads: int, *, main: bool = False) -> None:
+        """The `main` stage does most of a model's work."""
         self.inputs, self.outputs = plan.inputs, plan.outputs
-        model = archive.array(plan.model).tobytes()
-        weights = {name: archive.array(stored) for name, stored in plan.weights.items()}
-        self._session = Session(model, threads, weights=weights, columns=plan.columns)
-        for stored in plan.weights.values():
-            archive.release(stored)
+        if (session := _sessions.get(key := (archive, plan.model, threads))) is None:
+            model, weights = archive.array(plan.model).tobytes(), archive.arrays(plan.weights)
+            session = Session(model, threads, weights=weights, shared=plan.tables, columns=plan.columns, main=main)
+            for stored in plan.weights.values():
+                archive.release(stored)
+        self._session = _sessions[key] = session
 
     def run(self, tensors: Tensors) -> None:
         inputs = {name: tensors[name] for name in self.inputs}
