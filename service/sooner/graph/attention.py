@@ -97,7 +97,10 @@ class _Reader:
         while len(self.sizes[name][0]) != 3:
             name = self._only_user(name, _LAYOUTS).output[0]
         outline.output = name
-        if any(self.sizes[each] != self.sizes[name] for each in outline.inputs) or self.sizes[name][0][2] % outline.heads:
+        if (
+            any(self.sizes[each] != self.sizes[name] for each in outline.inputs)
+            or self.sizes[name][0][2] % outline.heads
+        ):
             raise _NoMatchError
         return outline
 

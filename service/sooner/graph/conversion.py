@@ -2,26 +2,29 @@
 
 1. onnxruntime answers probe inputs from the file as it came (`source`, `reference`).
 2. The graph is tidied and traced, and its rows are studied (`rewriting`, `trace`, `rows`).
-3. Its decision is read (`heads`), and its dense products grow into chains (`products`, `elementwise`, `chains`).
+3. Its decision is read (`heads`), and its dense products are found (`products`). They grow into chains on plain
+   planes (`chains`) or into regions on rotated ones (`regions`), whichever suits the model (`workload`).
 4. The rest becomes onnxruntime stages, and all weights are stored (`staging`). Inputs with a default get a second plan
    (`overriding`).
 5. The plan must give the answers of step 1. After any fault from step 2 on, onnxruntime serves the model alone.
 """
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from sooner.errors import SoonerError
-from sooner.graph.chains import find_chains
+from sooner.graph.chains import FoundChain, find_chains
 from sooner.graph.heads import Reading, read_head
 from sooner.graph.overriding import with_overriding_plan
 from sooner.graph.plan import Plan
 from sooner.graph.products import Product, find_products
 from sooner.graph.program import Program
-from sooner.graph.programs import build_program
+from sooner.graph.programs import build_program, only_chain
 from sooner.graph.programs.optional_inputs import OptionalInputsProgram
 from sooner.graph.reading import ModelFile
-from sooner.graph.reference import Reference, agree
+from sooner.graph.reference import Reference, agree, take
+from sooner.graph.regions import FoundRegion, find_regions
 from sooner.graph.rewriting import tidied, unfused, with_constant_reshapes
 from sooner.graph.rows import Rows, study_rows
 from sooner.graph.sessions import cause_of
@@ -29,9 +32,13 @@ from sooner.graph.signature import Head, Signature, Tensors, TensorSpec
 from sooner.graph.source import Source, open_source
 from sooner.graph.specs import UnservableError, declared_outputs, output_specs, with_any_rows
 from sooner.graph.staging import StageWriter
+from sooner.graph.workload import workload_of
+from sooner.weights import rotation
 from sooner.weights.archive import ArchiveWriter
 
 Progress = Callable[[float], None]  # takes the share of the weights that have just been converted
+
+_TIMED_RUNS = 3
 
 
 class _MismatchError(Exception):
@@ -44,8 +51,9 @@ def convert(
     bits: Sequence[int],
     output: str | None,
     progress: Progress,
-    keep_fused: bool = False,
+    plain: bool = False,
 ) -> Plan:
+    """`plain` gives the early resolutions of release 0.1: plain planes only, and fused products left to onnxruntime."""
     try:
         source = open_source(file)
     except UnservableError as error:
@@ -53,12 +61,19 @@ def convert(
     if source.reference is None:
         return _unconverted(source, archive, output, "it ran none of the probe inputs, so no conversion can be checked")
     try:
-        graph = source.graph if keep_fused else unfused(source.graph)
+        graph = source.graph if plain else unfused(source.graph)
         tidy = tidied(graph)
         rows = study_rows(tidy, source.reference)
-        plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress)
+        plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress, plain)
         plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
-        _check(build_program(plan, archive.preview(), bits, "", 1), plan, source.reference, rows.trace.sample)
+        stored = archive.preview()
+        program = build_program(plan, stored, bits, "", 1)
+        _check(program, plan, source.reference, rows.trace.sample)
+        if plan.exact and all(stage.ends.dtype == "float32" for stage in plan.chains) and not plan.regions:
+            staged = replace(plan, exact=None)  # on float weights, the chains too must give those answers
+            _check(build_program(staged, stored, bits, "", 1), staged, source.reference, rows.trace.sample)
+        if program.resolutions > 1 and not only_chain(plan):
+            plan = replace(plan, seconds=_seconds(program, _one_row(source.reference, rows)))
     except (OSError, MemoryError):
         raise
     except Exception as fault:
@@ -75,23 +90,29 @@ def _staged(
     bits: Sequence[int],
     output: str | None,
     progress: Progress,
+    plain: bool,
 ) -> tuple[Plan, StageWriter]:
     trace, graph = rows.trace, with_constant_reshapes(rows.graph, rows.trace)
     answers = [outputs for _, outputs in (*reference.cases, *reference.uneven)]
     reading = read_head(graph, trace.shapes, (reference.rows or reference.cases[0])[1], output)
     reading = reading.with_labels(source.graph.columns)
     products, notes = find_products(graph, trace)
-    chains = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
-    if not chains:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
+    workload = workload_of(graph, trace, products)
+    parts: Sequence[FoundChain | FoundRegion] = []
+    if rotated := workload.suits_rotation and not plain and set(bits) <= set(rotation.BITS):
+        runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
+        graph, trace, parts = find_regions(graph, trace, products, [*graph.outputs, *reading.scores], runs)
+    else:
+        parts = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
+    if not parts:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
         reading = reading.from_outputs(answers[0])
 
-    dense = [layer for chain in chains for layer in chain.layers if isinstance(layer, Product)]
+    dense = [layer for part in parts for layer in part.layers if isinstance(layer, Product)]
     total = sum(layer.shape[0] * layer.shape[1] for layer in dense)
-    writer = StageWriter(graph, archive, bits[-1] // 4, lambda weights: progress(weights / total))
+    writer = StageWriter(graph, archive, bits, lambda weights: progress(weights / total))
     results = list(dict.fromkeys([*graph.outputs, *reading.scores]))
-    stages, exact = writer.stages(chains, results, trace.types), None
-    if others := {chain.ends.dtype for chain in chains} - {"float32"}:
-        exact = writer.subgraph(results, graph.inputs)
+    stages = writer.stages(parts, results, trace.types)
+    if others := {part.ends.dtype for part in parts if isinstance(part, FoundChain)} - {"float32"}:
         notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
 
     if not rows.independent:
@@ -103,12 +124,33 @@ def _staged(
         stages,
         reading.scores,
         reading.scores_are_labels,
-        exact,
+        None,
         rows.block,
         rows.row_major,
         tuple(filter(None, [*source.notes, *notes, reading.note])),
+        layered_share=workload.share_of(dense),
     )
+    if rotated or others or (parts and not only_chain(plan) and not workload.suits_exact_in_stages):
+        plan = replace(plan, exact=writer.for_graph(rows.graph).subgraph(results, graph.inputs))
     return plan, writer
+
+
+def _one_row(reference: Reference, rows: Rows) -> Tensors:
+    """A probe whose free axes differ from the first one's; of one row, if the model allows that."""
+    inputs = reference.cases[-1][0]
+    return take(inputs, [0]) if rows.independent and not rows.block else inputs
+
+
+def _seconds(program: Program, inputs: Tensors) -> tuple[float, ...]:
+    """Each resolution's least CPU time, which other processes hardly change."""
+    least = [float("inf")] * program.resolutions
+    for _ in range(_TIMED_RUNS):
+        carry = None
+        for index in range(program.resolutions):
+            start = time.thread_time()
+            carry = program.run(inputs, index + 1, carry).carry
+            least[index] = min(least[index], time.thread_time() - start)
+    return tuple(least)
 
 
 def _signature(source: Source, outputs: tuple[TensorSpec, ...], head: Head, independent: bool) -> Signature:
@@ -156,7 +198,7 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
         reading = (
             read_head(graph, shapes, answers[0], output).from_outputs(answers[0]).with_labels(source.graph.columns)
         )
-    writer = StageWriter(graph, archive, 0, lambda _: None)
+    writer = StageWriter(graph, archive, (), lambda _: None)
     # Rows that are run one by one cannot meet.
     one_by_one = bool(reference and reference.rows and reference.fixed_rows == 1 and not reference.uneven)
     plan = Plan(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sooner.graph.chains import find_chains
 from sooner.graph.graph import Graph
-from sooner.graph.plan import ChainPlan, Plan, SubgraphPlan
+from sooner.graph.plan import ChainPlan, Plan, RegionPlan, SubgraphPlan
 from sooner.graph.products import find_products
 from sooner.graph.reference import Reference
 from sooner.graph.staging import StageWriter
@@ -24,9 +24,9 @@ def with_overriding_plan(plan: Plan, graph: Graph, reference: Reference | None, 
     }
     writer = writer.for_graph(opened)
     results = list(dict.fromkeys([*graph.outputs, *plan.scores]))
-    stages: tuple[ChainPlan | SubgraphPlan, ...] = ()
+    stages: tuple[ChainPlan | RegionPlan | SubgraphPlan, ...] = ()
     # If large tensors are optional, the exporter has listed every weight as an input.
-    if reference and plan.exact is None and graph.large.keys().isdisjoint(names):
+    if reference and plan.chains and graph.large.keys().isdisjoint(names):
         given = {name: graph.constant(name) for name in names}
         with contextlib.suppress(Exception):
             runs = [reference.cases[at][0] | given for at in (0, -1)]

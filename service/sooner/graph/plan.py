@@ -115,5 +115,9 @@ class Plan:
     seconds: tuple[float, ...] | None = None  # that each resolution took for one probe row
 
     @property
+    def chains(self) -> list[ChainPlan]:
+        return [stage for stage in self.stages if isinstance(stage, ChainPlan)]
+
+    @property
     def regions(self) -> list[RegionPlan]:
         return [stage for stage in self.stages if isinstance(stage, RegionPlan)]

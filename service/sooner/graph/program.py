@@ -1,6 +1,7 @@
 """A loaded model's arithmetic: rows and a resolution in, outputs out. It knows nothing of when to stop."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,17 @@ from sooner.kernels.layers import Floats
 
 # What one resolution leaves for the next to build on. It has `nbytes`, and is otherwise the program's own affair.
 Carry = Any
+# An extra input for a program that `skips_padding`: (rows,) int64, how many tokens come before each row's padding.
+LENGTHS = "sooner/lengths"
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What it takes to choose among a program's resolutions, and to call it well."""
+
+    incremental: bool = True  # each early resolution builds on the one before, so none can be skipped alone
+    seconds: tuple[float, ...] | None = None  # for one row at each resolution; None where `bytes_read` tells as much
+    skips_padding: bool = False  # before exact; its results are then undefined at the padding
 
 
 class Step(NamedTuple):
@@ -27,6 +39,7 @@ class Program(Protocol):
     identity: str  # changes with the model's content and with any setting that changes a resolution
     resolutions: int  # the last one is exact
     bytes_read: tuple[int, ...]  # of weights, by each resolution, if no activation is zero
+    traits: Traits
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
         """Compute a resolution, counted from 1, using up the carry of the one before it (of any, for exact).

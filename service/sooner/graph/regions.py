@@ -1,6 +1,5 @@
 """Growing dense products into regions: the largest parts of a graph that the kernel for many rows runs in one call."""
 
-import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,9 +18,6 @@ from sooner.graph.trace import Trace, trace_of, type_of
 from sooner.kernels.layers import Elementwise, Floats
 from sooner.kernels.region import Attention, LayerNorm, RegionLayer, Sum
 
-# With fewer multiplications than this for each row, a chain's shorter call is worth more than a better kernel.
-_LEAST_WORK = 1 << 20
-_TOKENS_IF_FREE = 32
 _SPELT_OUT_NORM = ("ReduceMean", "Sub", "Pow", "ReduceMean", "Add", "Sqrt", "Div")
 
 
@@ -45,28 +41,16 @@ class FoundRegion:
     widths: dict[str, int]
     pooled: frozenset[str]
 
-
-def suits_regions(graph: Graph, trace: Trace, products: Mapping[str, Product]) -> bool:
-    """Whether most of the model's work is in products with dense inputs. Rotation would fill in a ReLU's zeros."""
-    usable = [product for product in products.values() if _is_usable(product, trace)]
-    rectified = {product.output for product in usable if _follows_relu(graph, product.input)}
-    dense = total = 0
-    for product in usable:
-        tokens = math.prod(size or _TOKENS_IF_FREE for size in trace.shapes[product.input][1:-1])
-        tokens = max(tokens, _TOKENS_IF_FREE) if tokens > 1 else 1
-        total += (work := tokens * math.prod(product.shape))
-        # A ReLU network's own input is often mostly zeros too. Many tokens together have few zeros in common.
-        dense += work * (tokens > 1 or not rectified)
-    convolved = (node.input[1] for node in graph.nodes if operator(node) == "Conv" and node.input[1] in graph.initializers)
-    convolutions = sum(math.prod(graph.initializers[name].dims) for name in convolved)
-    return dense >= _LEAST_WORK and 2 * dense > total and convolutions < sum(math.prod(each.shape) for each in usable)
+    @property
+    def layers(self) -> list[Product | RegionLayer]:
+        return [each.layer for each in self.operations]
 
 
 def find_regions(
     graph: Graph, trace: Trace, products: Mapping[str, Product], results: Sequence[str], runs: Sequence[Tensors]
 ) -> tuple[Graph, Trace, list[FoundRegion]]:
     """`runs` are two inputs that differ in every free axis. The graph and its trace gain what the regions read."""
-    products = {name: product for name, product in products.items() if _is_usable(product, trace)}
+    products = {name: product for name, product in products.items() if fits_a_region(product, trace)}
     sizes: dict[str, list[tuple[int, ...]]] = {}
 
     def note_shapes(name: str, values: list[Any]) -> None:
@@ -85,16 +69,12 @@ def find_regions(
     return graph, trace, _grouped(graph, operations, results, sizes)
 
 
-def _is_usable(product: Product, trace: Trace) -> bool:
+def fits_a_region(product: Product, trace: Trace) -> bool:
     plain = not (product.swap_input or product.swap_output or product.drops_axis) and product.alpha == 1
     ranks = {len(trace.shapes.get(name, ())) for name in (product.input, product.output)}
-    return product.layered and plain and len(ranks) == 1 and min(ranks) > 1 and trace.dtypes[product.input] == np.float32
-
-
-def _follows_relu(graph: Graph, name: str) -> bool:
-    while operator(node := graph.producers.get(name)) in RESHAPES | {"Identity", "Dropout", "Cast"} and node:
-        name = node.input[0]
-    return operator(node) in ("Relu", "Clip")
+    return (
+        product.layered and plain and len(ranks) == 1 and min(ranks) > 1 and trace.dtypes[product.input] == np.float32
+    )
 
 
 @dataclass(frozen=True)
@@ -158,11 +138,22 @@ class _Reader:
 
     def _epsilon_of_norm(self, start: str, nodes: Sequence[NodeProto]) -> float | None:
         mean, centred, squared, variance, guarded, root, divided = nodes
-        wired = [list(centred.input), list(divided.input)] == [[start, mean.output[0]], [centred.output[0], root.output[0]]]
+        wired = [list(centred.input), list(divided.input)] == [
+            [start, mean.output[0]],
+            [centred.output[0], root.output[0]],
+        ]
         per_token = [(*shape[:-1], 1) for shape in self.sizes[start]]
-        if operator(mean) != "ReduceMean" or not wired or any(self.sizes[each.output[0]] != per_token for each in (mean, variance)):
+        if (
+            operator(mean) != "ReduceMean"
+            or not wired
+            or any(self.sizes[each.output[0]] != per_token for each in (mean, variance))
+        ):
             return None
-        numbers = [self.graph.constant(name) for name in (*squared.input[1:], *guarded.input) if name not in self.graph.variable]
+        numbers = [
+            self.graph.constant(name)
+            for name in (*squared.input[1:], *guarded.input)
+            if name not in self.graph.variable
+        ]
         return float(numbers[1].item()) if [each.size for each in numbers] == [1, 1] and numbers[0] == 2 else None
 
 
@@ -183,7 +174,9 @@ def _grouped(graph: Graph, operations: list[FoundOperation], results: Sequence[s
         for name in operation.inputs:  # made up of several layers, so the graph has no node for it
             if name in by_output and name not in levels:
                 place(by_output[name])
-        level = levels[operation.output] = max(levels.get(name, 0) + (name not in by_output) for name in operation.reads)
+        level = levels[operation.output] = max(
+            levels.get(name, 0) + (name not in by_output) for name in operation.reads
+        )
         # Products of one input go together even if nothing else joins them: the kernel then rounds it once.
         keys = [f"{level} {name}" for name in (*operation.inputs, operation.output)]
         joined = {id(groups[key]): groups[key] for key in keys if key in groups}
@@ -191,7 +184,13 @@ def _grouped(graph: Graph, operations: list[FoundOperation], results: Sequence[s
         groups.update((f"{level} {name}", group) for each in group for name in (*each.inputs, each.output))
 
     for node in graph.upstream([*results, *(name for each in operations for name in each.reads)]):
-        levels.update({name: max((levels.get(at, 0) for at in reads(node)), default=0) for name in node.output if name not in by_output})
+        levels.update(
+            {
+                name: max((levels.get(at, 0) for at in reads(node)), default=0)
+                for name in node.output
+                if name not in by_output
+            }
+        )
         if node.output[0] in by_output:
             place(by_output[node.output[0]])
 
@@ -200,7 +199,9 @@ def _grouped(graph: Graph, operations: list[FoundOperation], results: Sequence[s
     return [_region(part, outside, sizes) for part in parts]
 
 
-def _needed(graph: Graph, operations: list[FoundOperation], results: Sequence[str]) -> tuple[list[FoundOperation], set[str]]:
+def _needed(
+    graph: Graph, operations: list[FoundOperation], results: Sequence[str]
+) -> tuple[list[FoundOperation], set[str]]:
     """The operations that lead to a result, and the tensors that onnxruntime or the caller reads."""
     by_output = {each.output: each for each in operations}
     waiting, seen, outside = list(results), set[str](), set(results)
@@ -255,4 +256,6 @@ def _region(operations: list[FoundOperation], outside: Collection[str], sizes: S
         if isinstance(each.layer, Attention):
             every_token.update(each.inputs[1:])
     pooled = frozenset(name for name, shape in shapes.items() if len(shape) == 2 or name not in every_token)
-    return FoundRegion(operations, _inputs_of(operations), outputs, {name: shape[-1] for name, shape in shapes.items()}, pooled)
+    return FoundRegion(
+        operations, _inputs_of(operations), outputs, {name: shape[-1] for name, shape in shapes.items()}, pooled
+    )

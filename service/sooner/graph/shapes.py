@@ -17,7 +17,9 @@ from sooner.graph.signature import Tensors
 Sizes = Mapping[str, Sequence[tuple[int, ...]]]
 
 
-def with_early_shapes(graph: Graph, sizes: Sizes, product_inputs: Collection[str], after_products: Collection[str]) -> Graph:
+def with_early_shapes(
+    graph: Graph, sizes: Sizes, product_inputs: Collection[str], after_products: Collection[str]
+) -> Graph:
     """Unchanged unless all products descend from one (sequences, tokens, width) tensor."""
     firsts = {name for name in product_inputs if name not in after_products}
     if len(firsts) != 1 or len(sizes[first := firsts.pop()][0]) != 3:

@@ -8,7 +8,16 @@ from onnx import ValueInfoProto
 
 from sooner.graph.chains import FoundChain
 from sooner.graph.graph import Graph, operator, reads
-from sooner.graph.plan import ChainPlan, DensePlan, ElementwisePlan, LayerNormPlan, OperationPlan, RegionPlan, RotatedPlan, SubgraphPlan
+from sooner.graph.plan import (
+    ChainPlan,
+    DensePlan,
+    ElementwisePlan,
+    LayerNormPlan,
+    OperationPlan,
+    RegionPlan,
+    RotatedPlan,
+    SubgraphPlan,
+)
 from sooner.graph.products import Product
 from sooner.graph.regions import FoundRegion
 from sooner.kernels.layers import Elementwise
@@ -19,7 +28,9 @@ from sooner.weights.rotation import rotated_planes
 
 
 class StageWriter:
-    def __init__(self, graph: Graph, archive: ArchiveWriter, bits: Sequence[int], progress: Callable[[int], None]) -> None:
+    def __init__(
+        self, graph: Graph, archive: ArchiveWriter, bits: Sequence[int], progress: Callable[[int], None]
+    ) -> None:
         self._graph, self._archive, self._bits, self._progress = graph, archive, bits, progress
         self._matrices: dict[tuple[str, bool, bool], tuple[Stored, dict[str, Stored] | None]] = {}
         self._large: dict[str, Stored] = {}
@@ -83,7 +94,9 @@ class StageWriter:
         )
 
     def _chain(self, chain: FoundChain) -> ChainPlan:
-        layers = [self._dense(layer) if isinstance(layer, Product) else self._elementwise(layer) for layer in chain.layers]
+        layers = [
+            self._dense(layer) if isinstance(layer, Product) else self._elementwise(layer) for layer in chain.layers
+        ]
         return ChainPlan(chain.ends, tuple(layers), chain.link)
 
     def _elementwise(self, layer: Elementwise) -> ElementwisePlan:

@@ -71,7 +71,13 @@ class Region:
         for each in operations:
             kind, fields = self._fields(each.layer)
             if isinstance(plane := each.layer, RotatedPlane):
-                rounding = (each.inputs, each.output in pooled, plane.bits, plane.shifts.tobytes(), plane.scales.tobytes())
+                rounding = (
+                    each.inputs,
+                    each.output in pooled,
+                    plane.bits,
+                    plane.shifts.tobytes(),
+                    plane.scales.tobytes(),
+                )
                 fields, previous = (*fields, rounding == previous), rounding
             read = tuple(places[name] for name in (each.inputs * 3)[:3])
             native.append((kind, places[each.output], read, fields))
@@ -109,14 +115,19 @@ class Region:
 
 
 def _assign_slots(
-    operations: Sequence[Operation], forms: Mapping[str, tuple[int, bool]], inputs: Sequence[str], outputs: Sequence[str]
+    operations: Sequence[Operation],
+    forms: Mapping[str, tuple[int, bool]],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
 ) -> tuple[list[tuple[int, bool]], dict[str, int]]:
     """Each slot's form, and each tensor's slot. The slot freed last is reused first: it is still in the cache."""
     last_use = {name: index for index, operation in enumerate(operations) for name in operation.inputs}
     slots = [forms[name] for name in inputs]
     places, free = {name: slot for slot, name in enumerate(inputs)}, list[int]()
     for index, operation in enumerate(operations):
-        spent = [places[name] for name in dict.fromkeys(operation.inputs) if last_use[name] == index and name not in outputs]
+        spent = [
+            places[name] for name in dict.fromkeys(operation.inputs) if last_use[name] == index and name not in outputs
+        ]
         in_place = not isinstance(operation.layer, Attention)
         form, usable = forms[operation.output], free + spent * in_place
         slot = next((slot for slot in reversed(usable) if slots[slot] == form), len(slots))

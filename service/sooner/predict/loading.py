@@ -18,7 +18,7 @@ from sooner.graph.programs import build_program
 from sooner.graph.programs.paper import PaperPartitions, PaperProgram
 from sooner.graph.sessions import RUNTIME_VERSION, cause_of
 from sooner.progress import progress_bar
-from sooner.weights import planes
+from sooner.weights import planes, rotation
 from sooner.weights.archive import ArchiveWriter
 
 __all__ = ["PaperPartitions", "load_program"]
@@ -26,9 +26,8 @@ __all__ = ["PaperPartitions", "load_program"]
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 # Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
-_CACHE_VERSION = 3
+_CACHE_VERSION = 4
 _MOST_BITS = 16
-_RENEW = "delete the calibration and run `sooner calibrate` to layer them"
 
 _log = logging.getLogger("sooner")
 
@@ -46,17 +45,19 @@ def load_program(
     """`is_calibrated` says whether a stored calibration was made for a program with this identity."""
     path, bits = Path(path), _checked_bits(bits)
     try:
-        content, (plan, archive) = _entry(path, bits, output, progress)
+        content, (plan, archive) = _entry(path, bits, output, progress, plain=paper is not None)
         settings = bits if paper is None else (paper.input_partition, paper.weight_partitions, paper.h_min)
         identity = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
-        if plan.unfused:
-            # Release 0.1 left fused products to onnxruntime, and its calibrations hold only for that form.
-            unfused = _hash(identity, "unfused")
-            if is_calibrated(unfused) or not is_calibrated(identity):
-                identity = unfused
+        if plan.unfused or plan.regions:
+            # A calibration holds only for the planes that it measured, and release 0.1 made other ones.
+            current = _hash(identity, plan.unfused, plan.regions and rotation.VERSION)
+            if is_calibrated(current) or not is_calibrated(identity):
+                identity = current
             else:
-                _log.warning("%s keeps its fused products unlayered, as its calibration expects; %s", path, _RENEW)
-                _, (plan, archive) = _entry(path, bits, output, progress, keep_fused=True)
+                _log.warning(
+                    "%s keeps the planes that its calibration measured; `sooner calibrate` makes faster ones", path
+                )
+                _, (plan, archive) = _entry(path, bits, output, progress, plain=True)
         program = build_program(plan, archive, bits, identity, threads)
     except SoonerError:
         raise
@@ -70,7 +71,7 @@ def load_program(
 
 
 def _entry(
-    path: Path, bits: tuple[int, ...], output: str | None, progress: bool, keep_fused: bool = False
+    path: Path, bits: tuple[int, ...], output: str | None, progress: bool, plain: bool = False
 ) -> tuple[list[str], cache.Entry]:
     """The hashes of the model's files, and its conversion."""
     if path.exists() and not path.is_file():
@@ -79,7 +80,9 @@ def _entry(
 
     def keyed(data_files: Sequence[str]) -> tuple[list[str], str]:
         content = [model_hash, *(cache.file_hash(path.parent / name) for name in data_files)]
-        return content, _hash(content, bits[-1], output, keep_fused, planes.VERSION, _CACHE_VERSION, RUNTIME_VERSION)
+        return content, _hash(
+            content, bits, output, plain, planes.VERSION, rotation.VERSION, _CACHE_VERSION, RUNTIME_VERSION
+        )
 
     with contextlib.suppress(OSError):
         content, key = keyed(cache.known_data_files(model_hash))
@@ -98,7 +101,7 @@ def _entry(
 
     def converted(archive: ArchiveWriter) -> Plan:
         with progress_bar(f"Converting {path.name} to planes", progress) as advance:
-            plan = convert(file, archive, bits, output, advance, keep_fused)
+            plan = convert(file, archive, bits, output, advance, plain)
         if any(not each.exists() or _stamp(each) != before for each, before in stamps.items()):
             raise SoonerError(f"{path} changed while it was being read; load it again", "bad_model")
         return plan

@@ -5,6 +5,7 @@ import math
 import mmap
 import os
 import struct
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any

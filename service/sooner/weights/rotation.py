@@ -54,7 +54,9 @@ def rotated_planes(
 def _steps(rotated: Floats, bits: int) -> Floats:
     steps: NDArray[Any] = np.maximum(rotated.max(axis=0), -rotated.min(axis=0)) / (2 ** (bits - 1) - 1)
     if bits == 4:
-        steps = np.minimum(steps, _NORMAL_STEP * np.sqrt(np.einsum("ij,ij->j", rotated, rotated, dtype=float) / len(rotated)))
+        steps = np.minimum(
+            steps, _NORMAL_STEP * np.sqrt(np.einsum("ij,ij->j", rotated, rotated, dtype=float) / len(rotated))
+        )
     return np.maximum(steps, np.finfo(np.float32).tiny).astype(np.float32)
 
 

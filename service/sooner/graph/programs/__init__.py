@@ -1,6 +1,7 @@
 """The ways to run a plan. Each is a `Program`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,21 @@ from sooner.graph.programs.staged import StagedProgram
 from sooner.weights.archive import Archive, Stored
 
 
-def build_program(plan: Plan, archive: Archive, bits: Sequence[int], identity: str, threads: int) -> Program:
-    program = _for_required_inputs(plan, archive, bits, identity, threads)
+def build_program(
+    plan: Plan,
+    archive: Archive,
+    bits: Sequence[int],
+    identity: str,
+    threads: int,
+    fitted: Mapping[str, Any] | None = None,
+) -> Program:
+    """`fitted` planes, by the name of their layer, take the place of the plan's own."""
+    program: Program
+    if (chain := only_chain(plan)) is not None:
+        program = SingleChainProgram(plan, chain, archive, bits, identity, threads)
+    else:
+        program = StagedProgram(plan, archive, bits, identity, threads, fitted)
+        program = program if plan.block is None else BlockProgram(program, plan.block)
     if plan.overriding is None:
         return program
     defaults = {
@@ -22,13 +36,6 @@ def build_program(plan: Plan, archive: Archive, bits: Sequence[int], identity: s
         for name, value in plan.defaults.items()
     }
     return OptionalInputsProgram(program, StagedProgram(plan.overriding, archive, bits, identity, threads), defaults)
-
-
-def _for_required_inputs(plan: Plan, archive: Archive, bits: Sequence[int], identity: str, threads: int) -> Program:
-    if (chain := only_chain(plan)) is not None:
-        return SingleChainProgram(plan, chain, archive, bits, identity, threads)
-    program = StagedProgram(plan, archive, bits, identity, threads)
-    return program if plan.block is None else BlockProgram(program, plan.block)
 
 
 def only_chain(plan: Plan) -> ChainPlan | None:

@@ -34,6 +34,7 @@ class BlockProgram:
         self.identity = program.identity
         self.resolutions = program.resolutions
         self.bytes_read = program.bytes_read
+        self.traits = program.traits
         self._program = program
         self._size = size
 

@@ -16,6 +16,7 @@ class OptionalInputsProgram:
         self.identity = program.identity
         self.resolutions = program.resolutions
         self.bytes_read = program.bytes_read
+        self.traits = program.traits
         self._program, self._overriding, self.defaults = program, overriding, defaults
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:

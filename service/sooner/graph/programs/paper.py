@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.graph.plan import Plan
-from sooner.graph.program import Program, Step
+from sooner.graph.program import Program, Step, Traits
 from sooner.graph.programs import only_chain
 from sooner.graph.programs.stages import mapped_layers
 from sooner.graph.signature import DigitRange, Tensors
@@ -42,7 +42,7 @@ class PaperProgram:
         self._range = DigitRange(self._network.input_partition[0], scale, offset)
         spec = replace(plan.signature.inputs[0], digit_range=self._range)
         self.signature = replace(plan.signature, inputs=(spec,))
-        self.identity = exact.identity
+        self.identity, self.traits = exact.identity, Traits()
         self.resolutions = self._network.resolutions + 1
         # NumPy holds both A and ΔA as float64.
         self.bytes_read = (*[4 * exact.bytes_read[-1]] * self._network.resolutions, exact.bytes_read[-1])

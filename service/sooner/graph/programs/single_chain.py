@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.graph.plan import ChainPlan, Plan
-from sooner.graph.program import Step
+from sooner.graph.program import Step, Traits
 from sooner.graph.programs.stages import mapped_layers
 from sooner.graph.programs.summary import bytes_read, describe_plan
 from sooner.graph.signature import Tensors
@@ -21,7 +21,7 @@ class SingleChainProgram:
         self, plan: Plan, chain: ChainPlan, archive: Archive, bits: Sequence[int], identity: str, threads: int
     ) -> None:
         self.signature = plan.signature
-        self.identity = identity
+        self.identity, self.traits = identity, Traits()
         self.resolutions = len(bits) + 1
         self.bytes_read = bytes_read(plan, archive, bits)
         self._plan = plan

@@ -1,4 +1,4 @@
-"""Any graph: chains and onnxruntime subgraphs, run in turn."""
+"""Any graph: chains or regions, and onnxruntime subgraphs, run in turn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,13 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.graph.plan import ChainPlan, Plan
-from sooner.graph.program import Step
+from sooner.graph.plan import ChainPlan, Plan, RegionPlan
+from sooner.graph.program import Step, Traits
+from sooner.graph.programs.region_stage import RegionStage, RotatedPlanes
 from sooner.graph.programs.stages import ChainStage, SubgraphStage
 from sooner.graph.programs.summary import bytes_read, describe_plan
 from sooner.graph.signature import Tensors, shared_rows
 from sooner.kernels.layers import Floats
+from sooner.kernels.region import Attention
 from sooner.weights.archive import Archive
+
+Stage = ChainStage | RegionStage | SubgraphStage
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,16 +33,26 @@ class StagedCarry:
 
 
 class StagedProgram:
-    def __init__(self, plan: Plan, archive: Archive, bits: Sequence[int], identity: str, threads: int) -> None:
-        self._stages = [
-            ChainStage(stage, archive, threads)
-            if isinstance(stage, ChainPlan)
-            else SubgraphStage(stage, archive, threads)
-            for stage in plan.stages
-        ]
-        self._exact = plan.exact and SubgraphStage(plan.exact, archive, threads)
+    def __init__(
+        self,
+        plan: Plan,
+        archive: Archive,
+        bits: Sequence[int],
+        identity: str,
+        threads: int,
+        fitted: RotatedPlanes | None = None,
+    ) -> None:
+        self._stages: list[Stage] = []
+        for stage in plan.stages:
+            if isinstance(stage, ChainPlan):
+                self._stages.append(ChainStage(stage, archive, threads))
+            elif isinstance(stage, RegionPlan):
+                self._stages.append(RegionStage(stage, archive, len(bits), fitted or {}, threads))
+            else:
+                self._stages.append(SubgraphStage(stage, archive, threads, main=not (plan.exact or self._stages)))
+        self._exact = plan.exact and SubgraphStage(plan.exact, archive, threads, main=True)
         chains = [stage.ends for stage in self._stages if isinstance(stage, ChainStage)]
-        self._planes = (*(count // 4 for count in bits if chains), 0)
+        self._planes = (*(count // 4 for count in bits if chains or plan.regions), 0)
         self._plan = plan
         self._by_rows = plan.signature.independent_rows and plan.block is None
         self._chains_by_rows = all(ends.input in plan.row_major for ends in chains)
@@ -47,11 +61,15 @@ class StagedProgram:
         self.identity = identity
         self.resolutions = len(self._planes)
         self.bytes_read = bytes_read(plan, archive, bits)
+        self.traits = Traits(not plan.regions, plan.seconds, self._by_rows and _skips_padding(plan))
 
     def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
         try:
             return self._run(inputs, resolution, carry)
-        except SoonerError as error:
+        except ValueError as error:
+            if self._exact and resolution < self.resolutions:
+                # Stages are cut on what the probes showed. The whole graph takes any input, or says why it does not.
+                return self.run(inputs, self.resolutions, None)
             if not self.signature.independent_rows or len(set(map(len, inputs.values()))) == 1:
                 raise
             counts = ", ".join(f"{name!r} has {len(tensor)}" for name, tensor in inputs.items())
@@ -61,10 +79,9 @@ class StagedProgram:
 
     def _run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
         planes = self._planes[resolution - 1]
-        if planes and resolution > 1 and carry is None:
+        if planes and resolution > 1 and carry is None and self.traits.incremental:
             carry = self._run(inputs, resolution - 1, None).carry
         rows = shared_rows(inputs) if self.signature.independent_rows else 0  # 0: the request runs whole
-        by_rows = self._by_rows and rows > 0
         tensors = dict(inputs)
         if self._exact and not planes:
             self._exact.run(tensors)
@@ -77,12 +94,9 @@ class StagedProgram:
                 noise, kept = stage.run(tensors, planes, earlier.get(stage.ends.output))
                 if kept is not None:
                     carries[stage.ends.output] = kept
-                if noise.size and (not by_rows or stage.ends.input in self._plan.row_major):
-                    parts = np.square(noise, dtype=np.float64).reshape(rows if by_rows else 1, -1)
-                    # Bars that were measured row by row must hold for the noisiest row of a whole request.
-                    worst = self.signature.independent_rows and not rows
-                    added = parts.max(axis=1) if worst else parts.sum(axis=1) / parts.shape[1]
-                    squares = added + (0 if squares is None else squares)
+                squares = self._with_noise(squares, noise, stage, rows)
+            elif isinstance(stage, RegionStage):
+                squares = self._with_noise(squares, stage.run(tensors, resolution), stage, rows)
             elif index:
                 stage.run(tensors)
             elif steady is None:
@@ -92,7 +106,19 @@ class StagedProgram:
                 tensors.update(steady)
             for name in self._spent_after[index]:
                 del tensors[name]
-        return self._step(tensors, rows, squares, StagedCarry(rows, steady, carries) if planes else None)
+        kept_for_next = planes and self.traits.incremental
+        return self._step(tensors, rows, squares, StagedCarry(rows, steady, carries) if kept_for_next else None)
+
+    def _with_noise(self, squares: NDArray[Any] | None, noise: Floats, stage: Stage, rows: int) -> NDArray[Any] | None:
+        """`squares`, and for each of the request's rows the mean square of this stage's noise."""
+        by_rows = self._by_rows and rows > 0
+        if not noise.size or (by_rows and stage.inputs[0] not in self._plan.row_major):
+            return squares
+        parts = np.square(noise, dtype=np.float64).reshape(rows if by_rows else 1, -1)
+        # Bars that were measured row by row must hold for the noisiest row of a whole request.
+        worst = self.signature.independent_rows and not rows
+        added: NDArray[Any] = parts.max(axis=1) if worst else parts.sum(axis=1) / parts.shape[1]
+        return added if squares is None else added + squares
 
     def select(self, carry: StagedCarry, rows: NDArray[np.intp] | slice) -> StagedCarry | None:
         if not self._divisible(carry):
@@ -161,11 +187,16 @@ def _joined(groups: Sequence[Tensors]) -> Tensors:
     return {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
 
 
-def _last_uses(stages: Sequence[ChainStage | SubgraphStage], needed: set[str]) -> list[list[str]]:
+def _skips_padding(plan: Plan) -> bool:
+    """If all attention is inside the one region, nothing else reads a padding token's values but to pool them."""
+    if len(plan.regions) != 1:
+        return False
+    (region,) = plan.regions
+    by_rows = plan.row_major >= {name for name in region.inputs if name in region.widths}
+    return by_rows and any(isinstance(each.layer, Attention) for each in region.operations)
+
+
+def _last_uses(stages: Sequence[Stage], needed: set[str]) -> list[list[str]]:
     """For each stage, the tensors that nothing after it reads."""
-    last = {
-        name: index
-        for index, stage in enumerate(stages)
-        for name in ((stage.ends.input,) if isinstance(stage, ChainStage) else stage.inputs)
-    }
+    last = {name: index for index, stage in enumerate(stages) for name in stage.inputs}
     return [[name for name, at in last.items() if at == index and name not in needed] for index in range(len(stages))]

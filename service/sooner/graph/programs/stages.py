@@ -35,7 +35,7 @@ def mapped_elementwise(plan: ElementwisePlan, archive: Archive) -> Elementwise:
 
 class ChainStage:
     def __init__(self, plan: ChainPlan, archive: Archive, threads: int) -> None:
-        self.ends = plan.ends
+        self.ends, self.inputs = plan.ends, (plan.ends.input,)
         self._width = plan.dense[0].weights.shape[0]
         self._chain = Chain(mapped_layers(plan, archive), plan.link, threads)
 
