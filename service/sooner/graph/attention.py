@@ -2,7 +2,7 @@
 
 Its outline is followed from each softmax: a product of queries and keys, a scale and a mask before it, and a product
 with the values after it. The reshaping around that is not read at all. Instead, the result must equal plain attention
-on probe inputs. The mask stays in the graph, so padding, causal and windowed masks and position biases all keep working.
+on probe inputs. The mask stays in the graph, so padding, causal masks and position biases all keep working.
 """
 
 from collections.abc import Collection, Sequence
@@ -114,7 +114,7 @@ class _Reader:
         return node
 
     def _product_after(self, name: str) -> NodeProto:
-        # Some exporters set the shares of a fully masked row from NaN to 0. Here that row is NaN, so it is never settled.
+        # Some exporters turn a fully masked row from NaN to 0. Here it stays NaN, so it is never settled.
         while operator(node := self._only_user(name, _COPIES | {"Where", "MatMul"})) != "MatMul":
             if operator(node) == "Where" and operator(self._producer(node.input[0])) != "IsNaN":
                 raise _NoMatchError

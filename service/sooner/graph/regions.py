@@ -15,7 +15,7 @@ from sooner.graph.products import Product
 from sooner.graph.shapes import Sizes, values_after, with_early_shapes
 from sooner.graph.signature import Tensors
 from sooner.graph.trace import Trace, trace_of, type_of
-from sooner.kernels.layers import Elementwise, Floats
+from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, RegionLayer, Sum
 
 _SPELT_OUT_NORM = ("ReduceMean", "Sub", "Pow", "ReduceMean", "Add", "Sqrt", "Div")
@@ -62,7 +62,7 @@ def find_regions(
     graph = with_early_shapes(graph, sizes, [product.input for product in products.values()], after_products)
     graph, attentions = find_attention(graph, sizes, after_products, runs)
     masks = {each.layer.mask for each in attentions if isinstance(each.layer, Attention) and each.layer.mask}
-    trace = replace(trace, types=trace.types | {name: type_of(name, np.float32([])) for name in masks})
+    trace = replace(trace, types=trace.types | {name: type_of(name, np.zeros(0, np.float32)) for name in masks})
 
     given = {each.output: FoundOperation(each.layer, each.inputs, each.output) for each in attentions}
     operations = list(_Reader(graph, varied, sizes, products, given).operations())
@@ -222,14 +222,15 @@ def _folded(operations: list[FoundOperation], outside: Collection[str]) -> list[
     folded = dict[str, FoundOperation]()
     for operation in operations:
         start, layer = operation.inputs[0], operation.layer
-        if isinstance(layer, Elementwise) and start in folded and uses[start] == 1 and start not in outside:
-            if merged := _merged(folded[start].layer, layer.function, layer.operand):
-                operation = FoundOperation(merged, folded.pop(start).inputs, operation.output)
+        private = start in folded and uses[start] == 1 and start not in outside
+        if private and isinstance(layer, Elementwise) and (merged := _merged(folded[start].layer, layer)):
+            operation = FoundOperation(merged, folded.pop(start).inputs, operation.output)
         folded[operation.output] = operation
     return list(folded.values())
 
 
-def _merged(layer: Product | RegionLayer, function: str, operand: Floats | None) -> Product | LayerNorm | None:
+def _merged(layer: Product | RegionLayer, following: Elementwise) -> Product | LayerNorm | None:
+    function, operand = following.function, following.operand
     if operand is not None and function == "add" and isinstance(layer, Product | LayerNorm):
         return replace(layer, bias=layer.bias + operand)
     if operand is not None and function == "multiply" and isinstance(layer, LayerNorm):

@@ -88,7 +88,7 @@ class Region:
     ) -> tuple[dict[str, Floats], Floats]:
         """The outputs, which are zero past each sequence's length, and each sequence's noise."""
         count = len(lengths)
-        inputs = [(slot, np.require(tensors[name], np.float32, "CA")) for name, slot in self._inputs]
+        inputs = [(slot, np.require(tensors[name], np.float32, ["C", "A"])) for name, slot in self._inputs]
         masks = [_mask(tensors[name], tokens) for name in self._masks]
         outputs = [
             (slot, np.empty((count, width) if pooled else (count, tokens, width), np.float32))

@@ -61,7 +61,7 @@ def rotate(matrix: NDArray[Any]) -> NDArray[Any]:
 def pack(digits: NDArray[np.uint8], bits: int) -> NDArray[np.uint8]:
     """From (inputs, outputs), both padded."""
     inputs, outputs = digits.shape
-    panels = digits.reshape(inputs // 4, 4, outputs // ALIGNMENT, ALIGNMENT).transpose(2, 0, 3, 1)
+    panels: NDArray[Any] = digits.reshape(inputs // 4, 4, outputs // ALIGNMENT, ALIGNMENT).transpose(2, 0, 3, 1)
     if bits == 4:
         lines = panels.reshape(-1, 2, 64)
         panels = lines[:, 0] | lines[:, 1] << 4

@@ -1,4 +1,4 @@
-"""Rounding weights so that their errors cancel on inputs like the samples: the method of GPTQ (Frantar et al., 2022)."""
+"""Rounding weights so that their errors cancel on inputs like the samples, as GPTQ does (Frantar et al., 2022)."""
 
 from collections.abc import Callable
 
@@ -39,7 +39,7 @@ class Moments:
     def covariance(self) -> Floats:
         covariance = self._products / max(self._count, 1) - np.outer(self._offset, self._offset)
         np.fill_diagonal(covariance, covariance.diagonal().clip(0))
-        return covariance
+        return np.asarray(covariance, np.float32)
 
     def feedback(self, transform: Callable[[Floats], Floats]) -> Floats:
         """Lower triangular: row i says how much of each earlier input's rounding error input i takes on.

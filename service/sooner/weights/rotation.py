@@ -36,7 +36,7 @@ def rotated_planes(
     for block in blocks(len(unit)):
         unit[block] /= np.sqrt(np.float32(block.stop - block.start))
     scales *= unit
-    feedback = moments and moments.feedback(lambda matrix: rotate(padded(matrix) * scales[:, None]))
+    feedback = moments.feedback(lambda matrix: rotate(padded(matrix) * scales[:, None])) if moments else None
 
     results = []
     for weights in matrices:
@@ -57,7 +57,7 @@ def _steps(rotated: Floats, bits: int) -> Floats:
         steps = np.minimum(
             steps, _NORMAL_STEP * np.sqrt(np.einsum("ij,ij->j", rotated, rotated, dtype=float) / len(rotated))
         )
-    return np.maximum(steps, np.finfo(np.float32).tiny).astype(np.float32)
+    return np.asarray(np.maximum(steps, np.finfo(np.float32).tiny), np.float32)
 
 
 def _balance(weights: Floats, moments: Moments) -> Floats:

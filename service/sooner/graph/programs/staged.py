@@ -67,7 +67,7 @@ class StagedProgram:
         try:
             return self._run(inputs, resolution, carry)
         except ValueError as error:
-            if self._exact and resolution < self.resolutions:
+            if self._plan.regions and resolution < self.resolutions:
                 # Stages are cut on what the probes showed. The whole graph takes any input, or says why it does not.
                 return self.run(inputs, self.resolutions, None)
             if not self.signature.independent_rows or len(set(map(len, inputs.values()))) == 1:
@@ -84,7 +84,12 @@ class StagedProgram:
         rows = shared_rows(inputs) if self.signature.independent_rows else 0  # 0: the request runs whole
         tensors = dict(inputs)
         if self._exact and not planes:
-            self._exact.run(tensors)
+            try:
+                self._exact.run(tensors)
+            except SoonerError:
+                if self._plan.chains:  # which say in plainer words than onnxruntime that a width is wrong
+                    self._run(inputs, 1, None)
+                raise
             return self._step(tensors, rows, None, None)
 
         steady, earlier = (carry.steady, carry.chains if planes else {}) if carry else (None, {})

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.graph.program import Carry, Program, Step
+from sooner.graph.program import LENGTHS, Carry, Program, Step
 from sooner.graph.signature import Tensors, TensorSpec
 from sooner.kernels.layers import Floats
 from sooner.predict.text.padding import Padding
@@ -33,6 +33,7 @@ class TextProgram:
         inputs = (TensorSpec(TEXT, "object", (None,)),)
         self.signature = replace(graph.signature, inputs=inputs, optional_inputs=(), independent_rows=True)
         self.identity, self.resolutions, self.bytes_read = graph.identity, graph.resolutions, graph.bytes_read
+        self.traits = graph.traits
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
         rows = inputs[TEXT]
@@ -58,11 +59,13 @@ class TextProgram:
     def _padded_groups(self, rows: NDArray[np.object_], resolution: int) -> list[tuple[list[int], Tensors]]:
         """Split rows into groups of similar length, and pad each: the rows' indices, and the graph's inputs.
 
-        Before the exact resolution only rows of equal length share a group: padding would count in a row's noise,
-        and so in when it stops.
+        Before the exact resolution, padding must not count in a row's noise, and so in when it stops. Unless the
+        graph skips it, only rows of equal length share a group there.
         """
         lengths = [self.padding.fixed_length or len(row) for row in rows]
-        max_padding = _CALL_TOKENS if self.padding.harmless and resolution == self.resolutions else 0
+        exact = resolution == self.resolutions
+        skipped = self.padding.harmless and self.traits.skips_padding and not exact
+        max_padding = _MAX_TOKENS_PER_CALL if skipped else _CALL_TOKENS if self.padding.harmless and exact else 0
         max_tokens = _MAX_TOKENS_PER_CALL if self.graph.signature.independent_rows else 0
         groups: list[list[int]] = []
         tokens = 0  # in the last group, without padding
@@ -73,7 +76,10 @@ class TextProgram:
             else:
                 groups.append([row])
                 tokens = lengths[row]
-        return [(group, self.padding.tensors(rows[group])) for group in groups]
+        padded = [(group, self.padding.tensors(rows[group])) for group in groups]
+        for group, tensors in padded if skipped else ():
+            tensors[LENGTHS] = np.array([len(row) for row in rows[group]], np.int64)
+        return padded
 
     def _unpadded(self, step: Step, rows: NDArray[np.object_]) -> Step:
         outputs, scores, decided = dict(step.outputs), step.scores, self.signature.head.outputs
