@@ -47,7 +47,7 @@ class Client(JobCalls):
         return dict(self._request("GET", _model_path(name)).json())
 
     def predict(self, name: str, x: Inputs, **options: Unpack[Options]) -> Event:
-        """The last event only. `x` is an array, or a dict of arrays by input name."""
+        """The last event only. `x` is an array, a dict of them by name, a text, or a list of texts or pairs."""
         body = encode_request(x, options)
         response = self._request("POST", f"{_model_path(name)}/predict", content=body, headers=_BINARY_BOTH_WAYS)
         return binary_event(unpack(response.content))
@@ -86,7 +86,7 @@ class AsyncClient(AsyncJobCalls):
         return dict((await self._request("GET", _model_path(name))).json())
 
     async def predict(self, name: str, x: Inputs, **options: Unpack[Options]) -> Event:
-        """The last event only. `x` is an array, or a dict of arrays by input name."""
+        """The last event only. `x` is an array, a dict of them by name, a text, or a list of texts or pairs."""
         body = encode_request(x, options)
         response = await self._request("POST", f"{_model_path(name)}/predict", content=body, headers=_BINARY_BOTH_WAYS)
         return binary_event(unpack(response.content))

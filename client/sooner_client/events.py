@@ -25,6 +25,8 @@ class Event:
     final: bool
     reason: Literal["settled", "exact", "deadline", "max_resolution", "cancelled"] | None
     elapsed_ms: float
+    truncated: NDArray[np.bool_] | None = None  # for text: whether each row was cut to the model's length
+    offsets: NDArray[Any] | None = None  # for a tagger: each row's (tokens, 2) start and end characters
 
 
 class Options(TypedDict, total=False):

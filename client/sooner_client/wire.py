@@ -31,6 +31,8 @@ def encode_request(x: Inputs, options: Mapping[str, Any]) -> bytes:
 
 
 def _packed(value: ArrayLike) -> dict[str, Any]:
+    if (texts := _texts(value)) is not None:
+        return {"dtype": "str", "shape": texts.shape, "data": list(map(str, texts.flat))}
     try:
         array = np.asarray(value)
     except ValueError:
@@ -45,8 +47,22 @@ def _packed(value: ArrayLike) -> dict[str, Any]:
     return {"dtype": array.dtype.name, "shape": array.shape, "data": data}
 
 
+def _texts(value: Any) -> NDArray[Any] | None:
+    """Texts or pairs as objects. Left to itself, NumPy would give each the room of the longest."""
+    first = value
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    if not isinstance(first, str):
+        return None
+    texts = np.array(value, object)
+    return texts if all(isinstance(text, str) for text in texts.flat) else None
+
+
 def binary_event(fields: dict[str, Any]) -> Event:
-    outputs = {name: _unpacked(**tensor) for name, tensor in fields["outputs"].items()}
+    outputs = {
+        name: _by_row([_unpacked(**row) for row in tensor]) if isinstance(tensor, list) else _unpacked(**tensor)
+        for name, tensor in fields["outputs"].items()
+    }
     return _event(fields, outputs)
 
 
@@ -59,15 +75,31 @@ def _unpacked(dtype: str, shape: list[int], data: Any) -> NDArray[Any]:
 def json_event(fields: dict[str, Any], dtypes: Sequence[str]) -> Event:
     """`dtypes` are those of the outputs, in order, which JSON does not carry."""
     known = dict(zip(fields["outputs"], dtypes, strict=False))
-    return _event(fields, {name: np.array(value, known.get(name) or None) for name, value in fields["outputs"].items()})
+    return _event(fields, {name: _array(value, known.get(name) or None) for name, value in fields["outputs"].items()})
+
+
+def _array(value: Any, dtype: str | None) -> NDArray[Any]:
+    if isinstance(value, list) and len({len(row) for row in value if isinstance(row, list)}) > 1:
+        return _by_row([np.array(row, dtype) for row in value])
+    return np.array(value, dtype)
+
+
+def _by_row(rows: list[Any]) -> NDArray[Any]:
+    """For rows that differ in length, as texts do."""
+    return np.fromiter(rows, object, len(rows))
 
 
 def _event(fields: dict[str, Any], outputs: dict[str, NDArray[Any]]) -> Event:
-    values = {name: fields[name] for name in Event.__slots__}  # a later server may send more
+    values = {name: fields[name] for name in Event.__slots__ if name in fields}  # a later server may send more
     values["outputs"] = outputs
     values["row_resolutions"] = np.array(fields["row_resolutions"], np.int64)
-    if fields["decisions"] is not None:
-        values["decisions"] = np.array(fields["decisions"])
+    if (decisions := fields["decisions"]) is not None:
+        lists = "truncated" in fields and isinstance(decisions[0], list)
+        values["decisions"] = _by_row(decisions) if lists else np.array(decisions)
+    if "truncated" in fields:
+        values["truncated"] = np.array(fields["truncated"], bool)
+    if "offsets" in fields:
+        values["offsets"] = _by_row([np.array(row, np.int32).reshape(-1, 2) for row in fields["offsets"]])
     return Event(**values)
 
 

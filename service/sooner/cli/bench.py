@@ -20,6 +20,8 @@ def bench(
     seconds: Annotated[float, Option(min=0.01, help="How long to time each line.")] = 1.5,
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
     drop: options.Drop = None,
+    text: options.Text = None,
+    encoding: options.Encoding = None,
     decision: options.Decision = None,
 ) -> None:
     """Time each resolution beside onnxruntime, and show how far it is from onnxruntime's answer."""
@@ -28,11 +30,14 @@ def bench(
 
     import sooner
     from sooner.cli.comparison import compare, stand_in_rows
-    from sooner.cli.rows import read_rows
+    from sooner.cli.rows import RowsFile, read_rows
     from sooner.formats import dump_json
 
     with closing(sooner.load(model_path, threads=threads, progress=True, **options.given(decision=decision))) as model:
-        inputs, source = (read_rows(model, file, drop), file.name) if file else stand_in_rows(model)
+        if file:
+            inputs, source = read_rows(model, RowsFile(file, drop, text, encoding)), file.name
+        else:
+            inputs, source = stand_in_rows(model)
         lines = compare(model, inputs, batch, threads, seconds)
         about = {
             "model": model.name,

@@ -23,6 +23,8 @@ def calibrate(
     ] = None,
     plot: Annotated[Path | None, Option(help="Also draw the table, as .png, .svg or .pdf.")] = None,
     drop: options.Drop = None,
+    text: options.Text = None,
+    encoding: options.Encoding = None,
     decision: options.Decision = None,
     threads: options.Threads = None,
     data_dir: Annotated[
@@ -32,7 +34,7 @@ def calibrate(
     """Measure error bars on sample inputs, and store them beside the model. No labels are needed."""
     import sooner
     from sooner.cli.plots import figure
-    from sooner.cli.rows import read_rows
+    from sooner.cli.rows import RowsFile, read_rows
     from sooner.predict.settings import settings_path
 
     settings = options.given(decision=decision)
@@ -40,14 +42,14 @@ def calibrate(
         drawing = plot and stack.enter_context(figure(plot, (11, 3.4)))
         model = sooner.load(model_path, threads=threads, data_dir=data_dir, progress=True, **settings)
         stack.enter_context(closing(model))
-        report = model.calibrate(read_rows(model, file, drop), risk=risk, progress=True)
+        report = model.calibrate(read_rows(model, RowsFile(file, drop, text, encoding)), risk=risk, progress=True)
         _show(report)
         if drawing:
             _draw(report, drawing)
     if hint := model.describe()["hint"]:
         print(f"{model.name}: {hint}.")
     if risk is not None and risk != model.describe()["calibration"]["risk"]:
-        print(f"{settings_path(model_path).name} sets another risk, which holds until you take it out.")
+        print(f"{settings_path(model._location.anchor).name} sets another risk, which holds until you take it out.")
     if report.path is None:
         raise SoonerError(
             "the calibration is not stored; make the model's folder writable, or give --data-dir", "not_stored"

@@ -11,12 +11,20 @@ ModelPath = Annotated[
     Path, Argument(metavar="MODEL", help="An ONNX file, a model folder, or hf:ORG/NAME.", show_default=False)
 ]
 RowsPath = Annotated[
-    Path, Argument(metavar="FILE", help=".npy, .npz, JSON, JSON Lines, CSV or TSV; - is stdin.", show_default=False)
+    Path,
+    Argument(
+        metavar="FILE", help=".npy, .npz, JSON, JSON Lines, CSV, TSV, or a text a line; - is stdin.", show_default=False
+    ),
 ]
 Drop = Annotated[
     list[str] | None,
     Option(metavar="COLUMN", help="A column to leave out, by name or by number from 1. May be repeated."),
 ]
+Text = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN", help="The column of texts: its name, or its number if there is no header. Twice: pairs."),
+]
+Encoding = Annotated[str | None, Option(help="Of a file of texts, such as cp1251.", show_default="detected")]
 Threads = Annotated[
     int | None, Option(min=1, envvar="SOONER_THREADS", help="Threads to compute with.", show_default="the CPU quota")
 ]

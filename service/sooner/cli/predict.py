@@ -20,6 +20,8 @@ def predict(
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print one event a line.")] = False,
     drop: options.Drop = None,
+    text: options.Text = None,
+    encoding: options.Encoding = None,
     decision: options.Decision = None,
     batch_rows: Annotated[
         int | None, Option(min=1, help="Rows to refine at a time.", show_default="up to 2048")
@@ -38,7 +40,7 @@ def predict(
 ) -> None:
     """Refine the rows of a file, without a server."""
     from sooner.cli.predictions import Tally, event_line, results_of
-    from sooner.cli.rows import open_model, stream_rows
+    from sooner.cli.rows import RowsFile, open_model, stream_rows
     from sooner.formats import result_writer
     from sooner.progress import progress_bar
 
@@ -66,15 +68,15 @@ def predict(
         tally = Tally(model)
         shown = sys.stderr.isatty() and not ((as_json or to_stdout) and sys.stdout.isatty())
         progress = stack.enter_context(progress_bar(file.name, shown, transient=True))
-        for inputs in stream_rows(model, file, drop, rows=batch_rows, progress=progress):
+        for inputs in stream_rows(model, RowsFile(file, drop, text, encoding), rows=batch_rows, progress=progress):
             # Where nobody sees the steps, the model is free to skip those that save no time.
             for event in [model.predict(inputs, **stop)] if write and not as_json else model.refine(inputs, **stop):
                 if as_json:
                     sys.stdout.buffer.write(event_line(event, first_row=tally.rows + 1))
                     sys.stdout.buffer.flush()
                 if write and event.final:
-                    write(results_of(event))
-                tally.add(event)
+                    write(results_of(event, model))
+                tally.add(event, inputs)
     if output:
         print(tally.summary(), file=sys.stderr)
     elif not as_json:

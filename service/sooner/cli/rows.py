@@ -1,20 +1,33 @@
 """From the files named on the command line to a model and its inputs."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array, read_batches
-from sooner.graph.signature import Tensors
+from sooner.formats.texts import read_texts
+from sooner.graph.signature import Tensors, shared_rows
 from sooner.predict.model import Model, load
+from sooner.predict.text.padding import takes_tokens
 from sooner.serving.discovery import find_models
 
 _MOST_ROWS = 2048
 _MOST_NUMBERS = 1 << 21
 _ROWS_OF_UNKNOWN_SIZE = 32
+_TEXTS_PER_BATCH = 128
+
+
+class RowsFile(NamedTuple):
+    """A file, and the options that say how to read it."""
+
+    path: Path
+    drop: Sequence[str] | None = None
+    text: Sequence[str] | None = None  # columns
+    encoding: str | None = None
 
 
 def open_model(path: Path, **settings: Any) -> Model:
@@ -23,38 +36,62 @@ def open_model(path: Path, **settings: Any) -> Model:
     return load(path, name=name, progress=True, **settings)
 
 
-def read_rows(model: Model, path: Path, drop: Sequence[str] | None = None) -> Tensors:
+def read_rows(model: Model, file: RowsFile) -> Tensors:
     """The whole file, checked and shaped for `model`."""
-    with _blaming(str(path)):
-        return model.prepare(read_array(_source(path), **_wanted(model, drop)))
+    with _opened(model, file) as found:
+        return model.prepare(read_array(found, **_wanted(model, file.drop)) if isinstance(found, Path) else found)
 
 
 def stream_rows(
-    model: Model,
-    path: Path,
-    drop: Sequence[str] | None = None,
-    *,
-    rows: int | None = None,
-    progress: Callable[[float], None] | None = None,
+    model: Model, file: RowsFile, *, rows: int | None = None, progress: Callable[[float], None]
 ) -> Iterator[Tensors]:
     """As `read_rows`, a batch at a time, unless the model's rows affect each other."""
-    if not model.signature.independent_rows:
-        yield read_rows(model, path, drop)
-        return
-    sizes = [_row_size(spec.shape) for spec in model.signature.inputs]
-    fitting = max(_MOST_NUMBERS // sum(filter(None, sizes)), 1) if all(sizes) else _ROWS_OF_UNKNOWN_SIZE
     done = 0
-    with _blaming(str(path)):
-        wanted = _wanted(model, drop)
-        for batch in read_batches(_source(path), rows=rows or min(fitting, _MOST_ROWS), progress=progress, **wanted):
+    with _opened(model, file) as found:
+        if isinstance(found, Path):
+            batches = _array_batches(model, found, file.drop, rows, progress)
+        else:
+            batches = _text_batches(found, rows or _TEXTS_PER_BATCH, progress)
+        for batch in batches:
             with _blaming(f"in the batch that starts at row {done + 1:,}" if done else ""):
                 inputs = model.prepare(batch)
-            done += len(next(iter(inputs.values())))
+            done += shared_rows(inputs)
             yield inputs
 
 
-def _source(path: Path) -> Path:
-    return Path("/dev/stdin") if str(path) == "-" else path
+def _array_batches(
+    model: Model, path: Path, drop: Sequence[str] | None, rows: int | None, progress: Callable[[float], None]
+) -> Iterable[Any]:
+    if not model.signature.independent_rows:
+        return [read_array(path, **_wanted(model, drop))]
+    sizes = [_row_size(spec.shape) for spec in model.signature.inputs]
+    fitting = max(_MOST_NUMBERS // sum(filter(None, sizes)), 1) if all(sizes) else _ROWS_OF_UNKNOWN_SIZE
+    return read_batches(path, rows=rows or min(fitting, _MOST_ROWS), progress=progress, **_wanted(model, drop))
+
+
+def _text_batches(texts: list[Any], rows: int, progress: Callable[[float], None]) -> Iterator[Any]:
+    for start in range(0, len(texts), rows):
+        yield (batch := texts[start : start + rows])
+        progress(len(batch) / len(texts))
+
+
+@contextmanager
+def _opened(model: Model, file: RowsFile) -> Iterator[list[Any] | Path]:
+    """The file's texts, or else the path to read its arrays from. Errors inside the block name the file."""
+    path = Path("/dev/stdin") if str(file.path) == "-" else file.path
+    with _blaming(str(file.path)):
+        if not (file.text or takes_tokens(model.signature)):
+            yield path
+            return
+        data, names = path.read_bytes(), [spec.name for spec in model.signature.inputs]
+        texts = read_texts(data, path.suffix, columns=file.text or (), encoding=file.encoding, tensors=names)
+        if texts is not None or (path.is_file() and path == file.path):
+            yield path if texts is None else texts
+            return
+        with tempfile.NamedTemporaryFile() as copy:  # a pipe cannot be read again
+            copy.write(data)
+            copy.flush()
+            yield Path(copy.name)
 
 
 def _wanted(model: Model, drop: Sequence[str] | None) -> dict[str, Any]:
@@ -73,4 +110,5 @@ def _blaming(place: str) -> Iterator[None]:
         yield
     except SoonerError as error:
         message = error.message.replace("drop the column", "--drop the column").replace("; drop ", "; --drop ")
+        message = message.replace("name the text column", "name it with --text")
         raise SoonerError(f"{place}: {message}" if place else error.message, error.code) from None

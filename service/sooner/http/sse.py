@@ -80,9 +80,9 @@ class SseResponse(Response):
         self._ping_later(seconds)
 
 
-async def every_event(request: Request, decode: Callable[[bytes], Submission]) -> SseResponse:
+async def every_event(request: Request, decode: Callable[[bytes], Submission], cost: int = 1) -> SseResponse:
     """The submission must encode its events as JSON."""
-    call, submission = call_of(request), await read_submission(request, decode)
+    call, submission = call_of(request), await read_submission(request, decode, cost)
 
     async def messages() -> AsyncGenerator[Message, None]:
         with submit(call, submission, last_only=False) as stream:

@@ -23,13 +23,13 @@ class Submission(NamedTuple):
         return await off_loop_if_large(self.event_bytes(event), self.encode, event)
 
 
-async def read_submission(request: Request, decode: Callable[[bytes], Submission]) -> Submission:
-    """`decode` gets the body, on another thread if that is large."""
+async def read_submission(request: Request, decode: Callable[[bytes], Submission], cost: int = 1) -> Submission:
+    """`decode` gets the body, on another thread if its size times `cost` is large."""
     call = call_of(request)
     call.backend.service.check_intake()
     body = await read_body(request)
     # A small .npz may unpack to a large array.
-    size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body)
+    size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body) * cost
     submission = await off_loop_if_large(size, decode, body)
     try:
         call.hold_at_least(submission.work.input_bytes)
@@ -45,8 +45,8 @@ def submit(call: Call, submission: Submission, *, last_only: bool) -> EventStrea
         raise RequestError(error, submission.id) from None
 
 
-async def last_event(request: Request, decode: Callable[[bytes], Submission]) -> Reply:
-    call, submission = call_of(request), await read_submission(request, decode)
+async def last_event(request: Request, decode: Callable[[bytes], Submission], cost: int = 1) -> Reply:
+    call, submission = call_of(request), await read_submission(request, decode, cost)
     with submit(call, submission, last_only=True) as stream:
         call.on_disconnect(stream.cancel)
         try:

@@ -33,8 +33,9 @@ MessageDecoder = Callable[[bytes, bool, float], Submission | Cancel]
 class RequestSocket:
     """A request counts as in flight until its last event is sent, so a client that does not read soon cannot write."""
 
-    def __init__(self, websocket: WebSocket, decode: MessageDecoder) -> None:
-        self._websocket, self._decode = websocket, decode
+    def __init__(self, websocket: WebSocket, decode: MessageDecoder, cost: int = 1) -> None:
+        """A message is decoded on another thread if its size times `cost` is large."""
+        self._websocket, self._decode, self._cost = websocket, decode, cost
         self._call = call_of(websocket)
         self._backend = self._call.backend
         self._senders: set[asyncio.Task[None]] = set()
@@ -58,7 +59,7 @@ class RequestSocket:
     async def _take(self, message: bytes, binary: bool) -> None:
         id = None
         try:
-            asked = await off_loop_if_large(len(message), self._decode, message, binary, time.monotonic())
+            asked = await off_loop_if_large(len(message) * self._cost, self._decode, message, binary, time.monotonic())
             id = asked.id
             if isinstance(asked, Submission):
                 self._start(asked, binary)

@@ -27,3 +27,8 @@ class Event:
     elapsed_ms: float
     truncated: NDArray[np.bool_] | None = None  # for text: whether each row was cut to the model's length
     offsets: NDArray[Any] | None = None  # for a tagger: each row's (tokens, 2) start and end characters
+
+    def text_fields(self) -> dict[str, NDArray[Any]]:
+        """Those that this event has. On the wire, an answer to tensors leaves them out."""
+        fields = {"truncated": self.truncated, "offsets": self.offsets}
+        return {name: value for name, value in fields.items() if value is not None}

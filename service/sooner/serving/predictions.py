@@ -10,6 +10,8 @@ from sooner.predict.batching import Piece, run_together
 from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.refinement import Refinement
+from sooner.predict.text.refinement import TextRefinement
+from sooner.predict.text.tokenizer import TEXT
 
 
 class PredictionWork:
@@ -21,7 +23,9 @@ class PredictionWork:
         self.take, self.absorb, self.cut_short = refinement.take, refinement.absorb, refinement.cut_short
         arrays = refinement.inputs.values()
         self.input_bytes = sum([array.nbytes for array in arrays])
-        self.row_size = max(1, sum([array.size for array in arrays]) // refinement.rows)
+        if isinstance(refinement, TextRefinement):
+            self.input_bytes += sum([row.nbytes for row in refinement.inputs[TEXT]])
+        self.row_size = refinement.row_values
         # Rows that affect each other cannot share a pass with other requests.
         self._shapes = tuple([array.shape[1:] for array in arrays]) if refinement.divisible else object()
 

@@ -1,6 +1,10 @@
 """Events as JSON and as MessagePack."""
 
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
@@ -10,21 +14,30 @@ from sooner.predict.events import Event
 
 
 def json_reply(event: Event) -> Reply:
-    outputs = {name: dumped_in_slices(output) for name, output in event.outputs.items()}
+    outputs = {name: _whole_or_by_row(dumped_in_slices, output) for name, output in event.outputs.items()}
     return Reply(dump_json(_fields(event, outputs)))
 
 
 def msgpack_reply(event: Event) -> Reply:
-    outputs = {name: packed_tensor(output) for name, output in event.outputs.items()}
+    outputs = {name: _whole_or_by_row(packed_tensor, output) for name, output in event.outputs.items()}
     return Reply(pack(_fields(event, outputs)), MSGPACK)
 
 
 def output_bytes(event: Event) -> int:
-    return sum([output.nbytes for output in event.outputs.values()])
+    return sum([sum(row.nbytes for row in at) if _is_ragged(at) else at.nbytes for at in event.outputs.values()])
+
+
+def _is_ragged(output: NDArray[Any]) -> bool:
+    """Texts of different lengths give an array for each row."""
+    return output.dtype.hasobject and output.size > 0 and isinstance(output.flat[0], np.ndarray)
+
+
+def _whole_or_by_row(encode: Callable[[NDArray[Any]], Any], output: NDArray[Any]) -> Any:
+    return list(map(encode, output)) if _is_ragged(output) else encode(output)
 
 
 def _fields(event: Event, outputs: dict[str, Any]) -> dict[str, Any]:
-    return {
+    fields = {
         "id": event.id,
         "model": event.model,
         "resolution": event.resolution,
@@ -38,3 +51,8 @@ def _fields(event: Event, outputs: dict[str, Any]) -> dict[str, Any]:
         "reason": event.reason,
         "elapsed_ms": event.elapsed_ms,
     }
+    if event.truncated is not None:
+        fields["truncated"] = event.truncated.tolist()
+    if event.offsets is not None:
+        fields["offsets"] = [row.tolist() for row in event.offsets]
+    return fields

@@ -16,6 +16,7 @@ import orjson
 from sooner.errors import SoonerError
 from sooner.formats import parse_json, read_array
 from sooner.formats.json_slices import Items, parse_in_slices
+from sooner.formats.texts import read_texts
 from sooner.graph.signature import Signature, Tensors
 from sooner.http.call import SMALL_BYTES
 from sooner.http.codecs.events import output_bytes
@@ -27,6 +28,8 @@ from sooner.http.submissions import Submission
 from sooner.http.websocket import Cancel
 from sooner.predict.events import Event
 from sooner.predict.model import Model
+from sooner.predict.text.padding import takes_tokens
+from sooner.predict.text.tokenizer import count_texts, is_text
 from sooner.serving.predictions import PredictionWork
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 
@@ -34,6 +37,8 @@ _MSGPACK_TYPES = (b"application/msgpack", b"application/x-msgpack", b"applicatio
 _JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
 _ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s*+[,}]')
 _MAX_KEYS = 1 << 16
+_TOKENIZING_COST = 64
+_CHARSET = re.compile(r'charset="?([\w.-]+)')
 _FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson")
 
 
@@ -58,6 +63,8 @@ def decode_body(model: Model, settings: Settings, body: bytes, content_type: byt
         fields.update(unpack_request(body))
     elif not _FILE_TYPE.search(media_type) and (not body or b"json" in media_type or _JSON_START.match(body)):
         fields.update(_json_fields(model, settings, body))
+    elif (texts := _texts_in(model, body, media_type.decode("latin-1"), fields)) is not None:
+        fields["inputs"] = texts
     else:
         fields["inputs"] = read_array(
             body,
@@ -68,6 +75,19 @@ def decode_body(model: Model, settings: Settings, body: bytes, content_type: byt
             unpacked_limit=settings.max_body_bytes,
         )
     return _prediction(model, settings, fields)
+
+
+def decoding_cost(model: Model) -> int:
+    """How much longer a byte of a body may take to decode than one of plain numbers."""
+    return _TOKENIZING_COST if model._text else 1
+
+
+def _texts_in(model: Model, body: bytes, media_type: str, fields: dict[str, Any]) -> list[Any] | None:
+    if not takes_tokens(model.signature):
+        return None
+    charset, names = _CHARSET.search(media_type), [spec.name for spec in model.signature.inputs]
+    encoding = charset[1] if charset else None
+    return read_texts(body, media_type, columns=fields.pop("text", ()), encoding=encoding, tensors=names)
 
 
 def decode_message(model: Model, settings: Settings, message: bytes, binary: bool) -> Prediction | Cancel:
@@ -102,6 +122,8 @@ def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool
 
 def prepared(model: Model, settings: Settings, x: Any) -> Tensors:
     specs = model.signature.inputs
+    if model._text and is_text(x) and (count := count_texts(x)) > settings.max_rows:
+        raise _too_many_rows(f"the request has {count:,} rows", settings)
     inputs = model.prepare(_as_float32(x) if type(x) is list and specs[0].plain_row_size else x)
     for tensor in inputs.values():
         if tensor.ndim and len(tensor) > settings.max_rows:
@@ -147,11 +169,10 @@ def _prediction(model: Model, settings: Settings, fields: dict[str, Any]) -> Pre
         x = fields.pop("inputs", None)
         if isinstance(x, msgspec.Raw):
             x = unpack_inputs(x)
-        elif x is None or isinstance(x, str | int | float):
+        elif x is None or isinstance(x, int | float) or (isinstance(x, str) and not takes_tokens(model.signature)):
             names = ", ".join(repr(spec.name) for spec in model.signature.inputs)
-            raise SoonerError(
-                f'expected {{"inputs": ROWS}}, with a nested list or an object of them by name ({names})', "bad_shape"
-            )
+            rows = f"{'a list of texts, ' if model._text else ''}a nested list or an object of them by name ({names})"
+            raise SoonerError(f'expected {{"inputs": ROWS}}, with {rows}', "bad_shape")
         options = stop_options(fields)
         return Prediction(id, prepared(model, settings, x), options)
     except SoonerError as error:
@@ -189,7 +210,7 @@ def option_from_text(name: str, text: str) -> Any:
     """What cannot be read stays text, for the options' own check to explain."""
     if name == "id":
         return text
-    if name == "drop":
+    if name in ("drop", "text"):
         return text.split(",")
     if name == "gray_zone":
         return [option_from_text("", part) for part in text.strip("[]() ").split(",")]

@@ -20,12 +20,15 @@ from sooner.http.codecs.requests import (
     stop_options,
 )
 from sooner.http.codecs.v2_tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of
+from sooner.http.codecs.v2_text import as_texts, dense_outputs, text_outputs
 from sooner.http.responses import Reply, RequestError
 from sooner.http.schemas.common import MAX_ID_LENGTH
 from sooner.http.schemas.v2 import InferenceRequest, RequestInput
 from sooner.http.submissions import Submission
 from sooner.predict.events import Event
 from sooner.predict.model import Model
+from sooner.predict.text.loading import TextModel
+from sooner.predict.text.tokenizer import TEXT
 from sooner.serving.registry import Served
 from sooner.stopping.options import StopOptions
 
@@ -42,9 +45,11 @@ def decode_inference(served: Served, call: Call, body: bytes) -> Submission:
     try:
         document = parse_rows_json(model, settings, body[:split], flat=True)
         request = _validated(document)
-        inputs = prepared(model, settings, _inputs(request.inputs, body, split))
+        given = _inputs(request.inputs, body, split)
+        inputs = prepared(model, settings, as_texts(given) if model._text else given)
+        text = model._text if TEXT in inputs else None
         asked = Prediction(request.id, inputs, _options(model, request.parameters or {}))
-        encode = partial(_reply, served.version, _outputs(model, request))
+        encode = partial(_reply, served.version, _outputs(model, text, request), text)
     except SoonerError as error:
         id = document.get("id") if isinstance(document, dict) else id_in_text(body)
         raise RequestError(error, id if isinstance(id, str) and len(id) <= MAX_ID_LENGTH else None) from None
@@ -108,9 +113,9 @@ def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
     return stop_options(fields)
 
 
-def _outputs(model: Model, request: InferenceRequest) -> dict[str, bool]:
+def _outputs(model: Model, text: TextModel | None, request: InferenceRequest) -> dict[str, bool]:
     """Those to send, in order, and whether in binary."""
-    names = [spec.name for spec in model.signature.outputs]
+    names = [spec.name for spec in (*model.signature.outputs, *(text_outputs(text) if text else ()))]
     binary = bool((request.parameters or {}).get("binary_data_output"))
     for output in request.outputs or ():
         if output.name not in names:
@@ -120,10 +125,11 @@ def _outputs(model: Model, request: InferenceRequest) -> dict[str, bool]:
     return {output.name: bool(_supported(output.parameters).get("binary_data", binary)) for output in request.outputs}
 
 
-def _reply(version: str, wanted: dict[str, bool], event: Event) -> Reply:
+def _reply(version: str, wanted: dict[str, bool], text: TextModel | None, event: Event) -> Reply:
+    arrays = dense_outputs(text, event) if text else event.outputs
     outputs, blobs = [], []
     for name, binary in wanted.items():
-        array = event.outputs[name]
+        array = arrays[name]
         output: dict[str, Any] = {"name": name, "datatype": datatype_of(array.dtype), "shape": array.shape}
         if binary:
             blobs.append(array_as_bytes(array))

@@ -9,7 +9,7 @@ from starlette.concurrency import run_in_threadpool
 from sooner.formats import dump_json
 from sooner.http.call import backend_of, call_of
 from sooner.http.codecs.events import json_reply, msgpack_reply
-from sooner.http.codecs.requests import decode_body, decode_message
+from sooner.http.codecs.requests import decode_body, decode_message, decoding_cost
 from sooner.http.responses import Reply
 from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas import predictions as schemas
@@ -23,10 +23,11 @@ router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=Direct
 
 
 def _request_document() -> dict[str, Any]:
-    files = ("application/msgpack", "application/x-npy", "application/x-npz", "text/csv")
+    files = ("application/msgpack", "application/x-npy", "application/x-npz", "text/csv", "text/plain")
     options = schemas.PredictionRequest.model_json_schema()["properties"]
     in_query = {name: schema["anyOf"][0] for name, schema in options.items() if name != "inputs"}
     in_query["drop"] = {"type": "string", "description": "Columns of a file to leave out, with commas between them."}
+    in_query["text"] = {"type": "string", "description": "The column of a file that holds texts; two for pairs."}
     parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in in_query.items()]
     return {**json_body(schemas.PredictionRequest, *files), "parameters": parameters}
 
@@ -39,14 +40,15 @@ def _request_document() -> dict[str, Any]:
 )
 async def predict(request: Request, name: str) -> Response:
     """The last event. Options may stand in the query string, as they must for a file."""
-    return await last_event(request, _decoder(request, backend_of(request).registry.get(name), last_only=True))
+    model = backend_of(request).registry.get(name)
+    return await last_event(request, _decoder(request, model, last_only=True), decoding_cost(model))
 
 
 @router.post("/{name}/stream", response_class=Response, responses=EVENT_STREAM, openapi_extra=_request_document())
 async def stream(request: Request, name: str) -> Response:
     """Every event, as soon as it exists. `/v1/models/{name}/ws` does the same for many requests on one WebSocket."""
     model = backend_of(request).registry.get(name)
-    response = await every_event(request, _decoder(request, model, last_only=False))
+    response = await every_event(request, _decoder(request, model, last_only=False), decoding_cost(model))
     response.headers["x-output-dtypes"] = ",".join([spec.dtype for spec in model.signature.outputs])
     return response
 
@@ -61,8 +63,7 @@ async def socket(websocket: WebSocket, name: str) -> None:
             return asked
         return asked.begin(model, msgpack_reply if binary else json_reply, arrived, last_only=False)
 
-    backend.registry.get(name)
-    await RequestSocket(websocket, decode).serve()
+    await RequestSocket(websocket, decode, decoding_cost(backend.registry.get(name))).serve()
 
 
 @router.get("", response_model=schemas.ModelList)

@@ -11,8 +11,10 @@ from fastapi import APIRouter, Request, Response
 from sooner.errors import SoonerError
 from sooner.graph.signature import TensorSpec
 from sooner.http.call import backend_of, call_of
+from sooner.http.codecs.requests import decoding_cost
 from sooner.http.codecs.v2 import decode_inference
 from sooner.http.codecs.v2_tensors import datatype_of
+from sooner.http.codecs.v2_text import TEXT_INPUTS, text_outputs
 from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas import v2 as schemas
 from sooner.http.schemas.common import BINARY, json_body
@@ -53,7 +55,7 @@ async def server_metadata() -> schemas.ServerMetadata:
     return schemas.ServerMetadata(name="sooner", version=VERSION, extensions=["binary_tensor_data"])
 
 
-@router.get("/models/{name}")
+@router.get("/models/{name}", response_model_exclude_none=True)
 async def model_metadata(request: Request, name: str) -> schemas.ModelMetadata:
     registry = backend_of(request).registry
     model = registry.get(name)
@@ -63,6 +65,8 @@ async def model_metadata(request: Request, name: str) -> schemas.ModelMetadata:
         platform="onnx_onnxv1",
         inputs=_described(model.signature.inputs),
         outputs=_described(model.signature.outputs),
+        text_inputs=_described(TEXT_INPUTS) if model._text else None,
+        text_outputs=_described(text_outputs(model._text)) if model._text else None,
     )
 
 
@@ -75,10 +79,10 @@ async def model_ready(request: Request, name: str) -> schemas.ModelReady:
 async def infer(request: Request, name: str) -> Response:
     """Exact, unless `parameters` or the model's settings ask for an early stop or a deadline."""
     served = backend_of(request).registry.find(name)
-    return await last_event(request, partial(decode_inference, served, call_of(request)))
+    return await last_event(request, partial(decode_inference, served, call_of(request)), decoding_cost(served.model))
 
 
-@router.get("/models/{name}/versions/{version}")
+@router.get("/models/{name}/versions/{version}", response_model_exclude_none=True)
 async def version_metadata(request: Request, name: str, version: str) -> schemas.ModelMetadata:
     _check_version(request, name, version)
     return await model_metadata(request, name)

@@ -9,8 +9,9 @@ from sooner.stopping.options import StopOptions
 
 
 class PredictionRequest(StopOptions):
-    inputs: list[Any] | dict[str, Any] = Field(
-        description="A nested list, or an object of them by input name. One row may come without its batch axis."
+    inputs: list[Any] | dict[str, Any] | str = Field(
+        description="A nested list, or an object of them by input name. One row may come without its batch axis. "
+        "A text model also takes a text, or a list of texts or of pairs."
     )
     id: str | int | None = Field(None, description="Echoed in every event.")
 
@@ -32,6 +33,8 @@ class Event(BaseModel):
     final: bool
     reason: Reason | None = Field(description="Why the request stopped; only the final event has one.")
     elapsed_ms: float
+    truncated: list[bool] | None = Field(None, description="Only for text: whether each row was cut to fit the model.")
+    offsets: list[list[list[int]]] | None = Field(None, description="Only for a tagger: each token's [start, end].")
 
 
 class ModelDescription(BaseModel):

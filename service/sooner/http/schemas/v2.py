@@ -62,6 +62,8 @@ class ModelMetadata(BaseModel):
     platform: str
     inputs: list[TensorMetadata]
     outputs: list[TensorMetadata]
+    text_inputs: list[TensorMetadata] | None = Field(None, description="What a text model takes in place of `inputs`.")
+    text_outputs: list[TensorMetadata] | None = Field(None, description="What it then gives beside `outputs`.")
 
 
 class Live(BaseModel):

@@ -18,6 +18,7 @@ TEXT, TEXT_PAIR = "text", "text_pair"  # the names of a text model's inputs
 # A text is cut to this many characters for each token that fits, so that a huge one takes no longer to tokenize.
 _MAX_CHARACTERS_PER_TOKEN = 32
 _TEXTS_PER_CALL = 256
+_OVERHEAD_BYTES = 600  # of a `Tokens` and its arrays
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -25,14 +26,21 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 class Tokens:
     """One text, or one pair."""
 
-    ids: NDArray[np.int64]  # (tokens,)
-    type_ids: NDArray[np.int64]  # (tokens,)
+    ids: NDArray[np.int32]  # (tokens,)
+    type_ids: NDArray[np.int32]  # (tokens,)
     real: NDArray[np.bool_]  # (tokens,): False for those that the tokenizer adds, such as [CLS]
-    offsets: NDArray[np.int64]  # (real tokens, 2): start and end, in characters
+    offsets: NDArray[np.int32]  # (real tokens, 2): start and end, in characters
     truncated: bool
+    texts: tuple[str, ...] = ()  # as they were tokenized
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            2 * self.ids.nbytes + self.real.nbytes + self.offsets.nbytes + sum(map(len, self.texts)) + _OVERHEAD_BYTES
+        )
 
     def __repr__(self) -> str:
         """A row's fingerprint is the hash of this."""
@@ -61,7 +69,7 @@ class Tokenizer:
         done = x.get(TEXT) if isinstance(x, dict) and len(x) == 1 else None
         if isinstance(done, np.ndarray) and done.size and isinstance(done.flat[0], Tokens):
             return done
-        rows, encoded = _rows(x), []
+        rows, encoded = _rows(x), list[Tokens]()
         limit = self.max_tokens * _MAX_CHARACTERS_PER_TOKEN
         for start in range(0, len(rows), _TEXTS_PER_CALL):
             batch = rows[start : start + _TEXTS_PER_CALL]
@@ -70,22 +78,22 @@ class Tokenizer:
                 encodings = self._tokenizer.encode_batch([row if len(row) == 2 else row[0] for row in cut])
             except Exception as error:
                 raise SoonerError(f"the model's tokenizer cannot encode this text: {error}", "bad_value") from None
-            encoded += [self._tokens(e, max(map(len, row)) > limit) for e, row in zip(encodings, batch, strict=True)]
+            encoded += map(self._tokens, encodings, cut, [max(map(len, row)) > limit for row in batch])
         if empty := [row for row, tokens in enumerate(encoded) if not len(tokens)]:
             fault = f"the text at [{empty[0]}] has no tokens, and this model's tokenizer adds none"
             raise SoonerError(f"{fault}; leave empty texts out", "bad_value")
         return np.fromiter(encoded, object, len(encoded))
 
-    def _tokens(self, encoding: Any, shortened: bool) -> Tokens:
-        ids, type_ids, added = np.array([encoding.ids, encoding.type_ids, encoding.special_tokens_mask], np.int64)
-        real, offsets = added == 0, np.array(encoding.offsets, np.int64).reshape(-1, 2)
+    def _tokens(self, encoding: Any, texts: tuple[str, ...], shortened: bool) -> Tokens:
+        ids, type_ids, added = np.array([encoding.ids, encoding.type_ids, encoding.special_tokens_mask], np.int32)
+        real, offsets = added == 0, np.array(encoding.offsets, np.int32).reshape(-1, 2)
         if len(ids) <= self.max_tokens:
-            return Tokens(ids, type_ids, real, offsets[real], shortened)
+            return Tokens(ids, type_ids, real, offsets[real], shortened, texts)
         second = real & (np.array(encoding.sequence_ids) == 1)
         first = real & ~second
         counts = _longest_first(int(first.sum()), int(second.sum()), self.max_tokens - int(added.sum()))
         kept = ~real | (first & (first.cumsum() <= counts[0])) | (second & (second.cumsum() <= counts[1]))
-        return Tokens(ids[kept], type_ids[kept], real[kept], offsets[kept & real], True)
+        return Tokens(ids[kept], type_ids[kept], real[kept], offsets[kept & real], True, texts)
 
 
 def _longest_first(first: int, second: int, room: int) -> tuple[int, int]:
@@ -100,7 +108,12 @@ def is_text(x: Any) -> bool:
         return TEXT in x
     for _ in range(2):
         x = next(iter(x), None) if _is_sequence(x) else x
-    return isinstance(x, str | bytes)
+    return isinstance(x.item() if isinstance(x, np.ndarray) and not x.ndim else x, str | bytes)
+
+
+def count_texts(x: Any) -> int:
+    """The rows of `x`, before any is tokenized."""
+    return max(map(count_texts, x.values())) if isinstance(x, Mapping) and x else len(x) if _is_sequence(x) else 1
 
 
 def _is_sequence(x: Any) -> bool:
@@ -119,7 +132,7 @@ def _rows(x: Any) -> list[tuple[str, ...]]:
             counts = f"{TEXT!r} has {len(firsts)} and {TEXT_PAIR!r} has {len(seconds)}"
             raise SoonerError(f"every input needs the same number of rows, but {counts}", "bad_shape")
         x = [first + second for first, second in zip(firsts, seconds, strict=True)]
-    rows = [_row(row, index) for index, row in enumerate(x if _is_sequence(x) else [x])]
+    rows = [_row(row, index) for index, row in enumerate(x if _is_sequence(x) else np.array(x, object).flat)]
     if not rows:
         raise SoonerError("there are no texts; give at least one", "bad_shape")
     return rows
