@@ -1,12 +1,13 @@
 """Where Sooner's files are, and writing files so that a crash leaves the old content or the new, never a mix."""
 
+import io
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 SHIPPED = Path(str(files("sooner") / "shipped"))
 PARTIAL_SUFFIX = ".partial"
@@ -17,15 +18,41 @@ def default_data_dir() -> Path:
 
 
 @contextmanager
+def naming(file: Path | str) -> Iterator[None]:
+    """An `OSError` in the block is about this file. One from a write names none by itself."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = str(file)
+        raise
+
+
+class _PartialFile(io.FileIO):
+    """Its errors name the file that it is to become."""
+
+    def __init__(self, partial: Path, path: Path) -> None:
+        self._path = path
+        with naming(path):
+            super().__init__(partial, "xb")
+
+    def write(self, content: Any) -> int:
+        with naming(self._path):
+            return super().write(content)
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once the block has ended without an error."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    partial = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    raw = _PartialFile(partial, path)
     try:
-        with partial.open("xb") as file:
+        with io.BufferedWriter(raw) as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+            with naming(path):
+                file.flush()
+                os.fsync(file.fileno())
+        with naming(path):
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
     sync_folder(path.parent)

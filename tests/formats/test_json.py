@@ -39,7 +39,7 @@ def test_several_inputs_come_by_name_and_large_integers_keep_their_digits():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("[[1, 2], [3]]", "row 2 has 1 values, but the first has 2"),
+        ("[[1, 2], [3]]", "row 2 has 1 values, but the others have 2"),
         ("[[1, 2], [3, null]]", "row 2, column 2 is null"),
         ('[[1, 2], ["x", 4]]', "row 2, column 1 is 'x'"),
         ("[[1, NaN]]", "NaN at line 1, column 6"),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from array_files import saved
 from sooner.errors import SoonerError
-from sooner.formats import read_array, read_batches
+from sooner.formats import Input, Selection, read_array, read_batches
 
 TABLE = np.arange(21).reshape(7, 3)
 
@@ -32,7 +32,8 @@ def test_several_arrays_come_by_name_and_can_be_chosen(tmp_path):
     path = tmp_path / "rows.npz"
     np.savez(path, x=TABLE, y=np.arange(7))
     assert list(read_array(path)) == ["x", "y"]
-    assert read_array(path, drop=["y"]).tolist() == read_array(path, names=["x"]).tolist() == TABLE.tolist()
+    assert read_array(path, drop=["y"]).tolist() == TABLE.tolist()
+    assert read_array(path, Selection(inputs=[Input("x")])).tolist() == TABLE.tolist()
     assert [batch["y"].tolist() for batch in read_batches(path, rows=4)] == [[0, 1, 2, 3], [4, 5, 6]]
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from sooner.errors import SoonerError
-from sooner.formats import read_array, read_batches
+from sooner.formats import Input, Selection, read_array, read_batches
 
 NUMBERS = [[1.5, -2, 1030], [0.25, 5, 6e-3]]
 SAME_NUMBERS = {
@@ -112,7 +112,8 @@ def test_the_models_width_names_a_column_too_many_and_settles_one_column_of_deci
 
 
 def test_columns_named_after_the_inputs_come_back_by_name():
-    found = read_array(b"id,town,age,member\n7,Oslo,31,True\n8,Bonn,45,False", names=["age", "town", "member"])
+    inputs = [Input("age"), Input("town", "object"), Input("member", "bool")]
+    found = read_array(b"id,town,age,member\n7,Oslo,31,True\n8,Bonn,45,False", Selection(inputs=inputs))
     assert {name: array.tolist() for name, array in found.items()} == {
         "age": [[31], [45]],
         "town": [["Oslo"], ["Bonn"]],

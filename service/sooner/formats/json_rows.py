@@ -2,8 +2,8 @@
 
 import itertools
 import json
-import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
@@ -11,11 +11,13 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.formats.json_text import parse_json
+from sooner.formats.json_values import typed_array
 from sooner.formats.selection import Array, Rows, Selection, shown
 
 _PIECE = 1 << 23  # characters; a longer list of rows is read a piece at a time
-_NUMBERS_PER_BATCH = 1 << 18
+_BATCH_CHARACTERS = 1 << 17
 _LIST_OF_ROWS = re.compile(r"\s*\[(?=\s*[\[{])")
+_LISTS = (list, np.ndarray)  # the parser of a large body gives long lists of numbers as arrays
 _SEPARATOR = re.compile(r"\s*([,\]])\s*")
 
 
@@ -25,41 +27,74 @@ def json_batches(text: IO[str], rows: int, selection: Selection, *, lines: bool)
     whole = len(start) < _PIECE
     if not whole and not _LIST_OF_ROWS.match(start):
         start += text.readline() + text.read(_PIECE)  # the first row may be longer than a piece
-    first, _, rest = start.lstrip().partition("\n")
-    if ((lines and not _LIST_OF_ROWS.match(first)) or rest.strip()) and _is_json(first):
+    first = start.lstrip().partition("\n")[0]
+    if is_json_lines(start) or (lines and not _LIST_OF_ROWS.match(first) and _is_json(first)):
         source = itertools.chain((start + text.readline()).split("\n"), text)
-        return _batches(_values_of_lines(source), rows, selection)
+        return _batches(_values_of_lines(source, selection), rows, selection)
     if not whole and (opening := _LIST_OF_ROWS.match(start)):
         return _batches(_items_of_list(start[opening.end() :].lstrip(), text), rows, selection)
-    return iter([rows_of(parse_json((start + text.read()).encode()), selection)])
+    return iter([rows_of(parse_json((start + text.read()).encode(), inputs=selection.inputs), selection)])
+
+
+def is_json_lines(start: str) -> bool:
+    first, _, rest = start.lstrip().partition("\n")
+    return bool(rest.strip()) and _is_json(first)
 
 
 def rows_of(value: Any, selection: Selection) -> Rows:
     """The array, or the arrays by name, of one whole JSON value."""
-    if isinstance(value, dict) and "inputs" in value and "inputs" not in selection.names:
+    if _is_request(value, selection):
         value = value["inputs"]
-    if isinstance(value, dict) and {"columns", "data"} <= value.keys() and _is_split_frame(value):
+    if isinstance(value, dict) and is_split_frame(value):
         value = [dict(zip(map(str, value["columns"]), row, strict=True)) for row in value["data"]]
     if isinstance(value, list) and value and isinstance(value[0], dict):
         return _records(value, 0, selection)
     if isinstance(value, dict) and value:
-        kept = {key: value[key] for key in selection.keys_of(list(value))}
-        if all(isinstance(column, dict) for column in kept.values()):  # pandas' default: {column: {index: number}}
-            index = dict.fromkeys(label for column in kept.values() for label in column)
-            return selection.join({key: _array([*map(column.get, index)], 0, key) for key, column in kept.items()})
-        if not any(isinstance(item, list | dict) for item in kept.values()):
-            return _records([value], 0, selection)
-        arrays = {key: _array(item, 0, key) for key, item in kept.items()}
-        return next(iter(arrays.values())) if len(arrays) == 1 else arrays
-    if not isinstance(value, list):
+        return _by_key(value, selection)
+    if isinstance(value, dict) and selection.inputs and not selection.required:
+        return {}
+    if not isinstance(value, _LISTS):
         raise SoonerError(f"expected a list of rows or an object of them by name, not {shown(value)}", "bad_shape")
-    return selection.columns_of(_array(value, 0))
+    return selection.columns_of(typed_array(value, selection.input_for(None)))
 
 
-def _is_split_frame(value: dict[str, Any]) -> bool:
-    columns, data = value["columns"], value["data"]
-    lists = isinstance(columns, list) and isinstance(data, list)
-    return lists and all(isinstance(row, list) and len(row) == len(columns) for row in data)
+def _by_key(value: dict[str, Any], selection: Selection) -> Rows:
+    def array(name: str, values: Any) -> Array:
+        return typed_array(values, selection.input_for(name), key=keys[name])
+
+    if all(isinstance(column, dict) for column in value.values()):  # pandas' default: {column: {index: number}}
+        keys = selection.keys_of(list(value), flat=_is_flat(next(iter(each.values()), 0) for each in value.values()))
+        index = dict.fromkeys(label for key in keys.values() for label in value[key])
+        return selection.join({name: array(name, [*map(value[key].get, index)]) for name, key in keys.items()})
+    if _is_flat(value.values()):
+        return _records([value], 0, selection)
+    # Lists of single values are a table's columns, unless one is named after the model's only input.
+    table = len(selection.required) == 1 and selection.required[0].name not in value
+    table = table and (len(value) > 1 or bool(selection.columns)) and all(map(_is_column, value.values()))
+    keys = selection.keys_of(list(value), flat=table)
+    arrays = {name: array(name, value[key]) for name, key in keys.items()}
+    if table and not selection.are_inputs(arrays) and len({each.shape for each in arrays.values()}) == 1:
+        return selection.join(arrays)
+    return next(iter(arrays.values())) if len(arrays) == 1 and len(selection.inputs) < 2 else arrays
+
+
+def _is_request(value: Any, selection: Selection) -> bool:
+    return isinstance(value, dict) and "inputs" in value and "inputs" not in selection.names
+
+
+def _is_flat(values: Iterable[Any]) -> bool:
+    return not any(isinstance(value, (*_LISTS, dict)) for value in values)
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, _LISTS) and _is_flat(value[:1])
+
+
+def is_split_frame(value: dict[str, Any]) -> bool:
+    columns, data = value.get("columns"), value.get("data")
+    if not isinstance(columns, _LISTS) or not isinstance(data, _LISTS):
+        return False
+    return all(isinstance(row, _LISTS) and len(row) == len(columns) for row in data)
 
 
 def _is_json(line: str) -> bool:
@@ -70,11 +105,11 @@ def _is_json(line: str) -> bool:
     return True
 
 
-def _values_of_lines(lines: Iterable[str]) -> Iterator[tuple[Any, int]]:
+def _values_of_lines(lines: Iterable[str], selection: Selection) -> Iterator[tuple[Any, int]]:
     """Each value with the length of its text."""
     for row, line in enumerate(filter(str.strip, lines), 1):
         try:
-            yield parse_json(line.encode()), len(line)
+            yield parse_json(line.encode(), inputs=selection.inputs), len(line)
         except SoonerError as error:
             raise SoonerError(f"row {row}: {error.message.replace('line 1, ', '')}", error.code) from None
 
@@ -111,7 +146,7 @@ def _batches(values: Iterator[tuple[Any, int]], rows: int, selection: Selection)
         batch, characters = [], 0
         for value, length in itertools.islice(values, rows):
             batch.append(value)
-            if (characters := characters + length) > 8 * _NUMBERS_PER_BATCH:
+            if (characters := characters + length) > _BATCH_CHARACTERS:
                 break
         if not batch:
             return
@@ -126,72 +161,37 @@ def _batches(values: Iterator[tuple[Any, int]], rows: int, selection: Selection)
 def _rows_of_values(values: list[Any], before: int, selection: Selection) -> Rows:
     if isinstance(values[0], dict):
         return _records(values, before, selection)
-    array = _array(values, before)
+    array = typed_array(values, selection.input_for(None), before)
     return selection.columns_of(array[:, None] if array.ndim == 1 else array)
 
 
 def _records(records: list[Any], before: int, selection: Selection) -> Rows:
-    if "inputs" in records[0] and "inputs" not in selection.names:
+    if _is_request(records[0], selection):
         inputs = [record.get("inputs") if isinstance(record, dict) else record for record in records]
         return _rows_of_values(inputs, before, selection)
-    keys = selection.keys_of(list(records[0]))
-    if not keys:
-        raise SoonerError("row 1 is an empty object; give it a number for each column", "bad_shape")
     for row, record in enumerate(records, before + 1):
         if not isinstance(record, dict):
             raise SoonerError(f"row {row} is {shown(record)}, but row 1 is an object", "bad_shape")
-        odd = (record.keys() ^ records[0].keys()) - set(selection.drop)
-        if odd and not selection.all_named_in(keys):
-            raise SoonerError(
-                f"only one of rows 1 and {row} has {shown(min(odd))}; give all the same keys", "bad_shape"
-            )
-    return selection.join({key: _array([record.get(key) for record in records], before, key) for key in keys})
+    present = list(dict.fromkeys(key for record in records for key in record))
+    if not present:
+        raise SoonerError("row 1 is an empty object; give it a number for each column", "bad_shape")
+    keys = selection.keys_of(present, flat=_is_flat(records[0].values()))
+    if not selection.are_inputs(keys) and list(keys) != list(selection.columns):
+        _check_same_keys(records, before, set(keys))
+    return selection.join(
+        {
+            name: typed_array([record.get(key) for record in records], selection.input_for(name), before, key)
+            for name, key in keys.items()
+        }
+    )
 
 
-def _array(value: Any, before: int, name: str | None = None) -> Array:
-    """Numbers as float64, or as int64 where that would round them; text as objects."""
-    try:
-        array = np.array(value, np.float64)
-        largest = np.abs(array).max(initial=0)
-    except (ValueError, TypeError, OverflowError):
-        largest = math.nan
-    if math.isfinite(largest):
-        if 2**53 <= largest < 2**63 and all(type(item) is int for item in np.array(value, object).flat):
-            return np.array(value, np.int64)
-        return array
-    shape, leaf = [], value
-    while isinstance(leaf, list):
-        shape.append(len(leaf))
-        leaf = leaf[0] if leaf else 0
-    text = isinstance(leaf, str) and not _is_finite_number(leaf)
-    for path, problem, code in _faults(value, shape, text, ()):
-        place = [f"row {before + path[0] + 1}"] if path else []
-        place += [f"column {', '.join(str(index + 1) for index in path[1:])}"] if path[1:] else []
-        place += [] if name is None else [f"key {shown(name)}"]
-        raise SoonerError(f"{', '.join(place)} {problem}", code)
-    if len(shape) > 32:
-        raise SoonerError("the JSON is nested more than 32 levels deep; give rows of numbers", "bad_json")
-    return np.array(value, object)
-
-
-def _faults(
-    value: Any, shape: list[int], text: bool, path: tuple[int, ...]
-) -> Iterator[tuple[tuple[int, ...], str, str]]:
-    if len(path) < len(shape):
-        expected = shape[len(path)]
-        if not isinstance(value, list) or len(value) != expected:
-            found = f"has {len(value)} values" if isinstance(value, list) else f"is {shown(value)}"
-            yield path, f"{found}, but the first has {expected}; all rows must have the same shape", "bad_shape"
-        else:
-            for index, item in enumerate(value):
-                yield from _faults(item, shape, text, (*path, index))
-    elif not (isinstance(value, str) if text else _is_finite_number(value)):
-        wanted = "text, like the first value" if text else "a finite number"
-        yield path, f"is {'null' if value is None else shown(value)}; it must be {wanted}", "bad_value"
-
-
-def _is_finite_number(value: Any) -> bool:
-    try:
-        return math.isfinite(float(value))
-    except (ValueError, TypeError, OverflowError):
-        return False
+def _check_same_keys(records: list[dict[str, Any]], before: int, wanted: set[str]) -> None:
+    if all(record.keys() >= wanted for record in records):
+        return
+    sets = [frozenset(record.keys() & wanted) for record in records]
+    usual = Counter(sets).most_common(1)[0][0]
+    odd = next(at for at, keys in enumerate(sets) if keys != usual)
+    first, second = (before + at + 1 if at else 1 for at in sorted((odd, sets.index(usual))))
+    fault = f"only one of rows {first} and {second} has {shown(min(sets[odd] ^ usual))}"
+    raise SoonerError(f"{fault}; give all the same keys", "bad_shape")

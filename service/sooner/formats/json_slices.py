@@ -6,7 +6,7 @@ becomes one array, in which null is NaN. All else comes out as `parse_json` give
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +14,9 @@ import orjson
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.formats.cells import EXACT_FLOATS
 from sooner.formats.json_text import dump_json, parse_json
+from sooner.formats.selection import Input
 from sooner.formats.text import decode
 
 SLICE_BYTES = 1 << 15
@@ -25,7 +27,6 @@ Items = Literal["numbers", "rows", "keys", "other"]
 _DEPTH_CHANGES = bytes(1 if byte in b"[{" else 255 if byte in b"]}" else 0 for byte in range(256))
 _SPACE = re.compile(rb"[ \t\r\n]*")
 _PLACE = re.compile(r"line (\d+), column (\d+)")
-_EXACT_FLOATS = 2**53
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 # A Python list or dict takes 64 bytes or more, however short its text. No real request comes near this many.
 _MIN_BYTES_PER_CONTAINER, _FREE_CONTAINERS = 16, 1 << 18
@@ -36,14 +37,15 @@ def parse_in_slices(
     *,
     max_depth: int = 32,
     float32: bool = False,
+    inputs: Sequence[Input] = (),
     check_length: Callable[[Items, int], None] = lambda items, length: None,
 ) -> Any:
     """`check_length` is called as each long list or object grows, and may raise. `float32` lets floats be rounded."""
     if len(body) <= 2 * SLICE_BYTES:
-        return parse_json(body, max_depth=max_depth)
+        return parse_json(body, max_depth=max_depth, inputs=inputs)
     if 0 in body[:4] or body[0] >= 0xFE:  # UTF-16 or UTF-32
         body = decode(body).encode()
-    parser = _Parser(body, max_depth, float32, check_length)
+    parser = _Parser(body, max_depth, float32, inputs, check_length)
     value, end = parser.value(parser.skip_space(3 if body.startswith(b"\xef\xbb\xbf") else 0), depth=0)
     if (end := parser.skip_space(end)) < len(body):
         raise parser.broken(end, "unexpected content after document")
@@ -63,8 +65,16 @@ def dumped_in_slices(array: NDArray[Any]) -> Any:
 class _Parser:
     """`at` is always a position in the body, and `depth` the number of lists and objects around it."""
 
-    def __init__(self, body: bytes, max_depth: int, float32: bool, check_length: Callable[[Items, int], None]) -> None:
+    def __init__(
+        self,
+        body: bytes,
+        max_depth: int,
+        float32: bool,
+        inputs: Sequence[Input],
+        check_length: Callable[[Items, int], None],
+    ) -> None:
         self._body, self._max_depth, self._float32, self._check_length = body, max_depth, float32, check_length
+        self._inputs = inputs
         self._containers_left = _FREE_CONTAINERS + len(body) // _MIN_BYTES_PER_CONTAINER
 
     def value(self, at: int, depth: int) -> tuple[Any, int]:
@@ -168,7 +178,7 @@ class _Parser:
     def _parse(self, text: bytes, at: int, added: int = 0) -> Any:
         """`text` is the body from `at` on, with `added` characters before it."""
         try:
-            return parse_json(text, max_depth=self._max_depth)
+            return parse_json(text, max_depth=self._max_depth, inputs=self._inputs)
         except SoonerError as error:
 
             def in_body(found: re.Match[str]) -> str:
@@ -201,7 +211,7 @@ class _Parser:
             return array.astype(np.min_scalar_type(high if low >= 0 else min(int(low), -int(high) - 1)))
         if self._float32:
             return array if max(-low, high) > _FLOAT32_MAX else array.astype(np.float32)
-        return items if max(-low, high) >= _EXACT_FLOATS else array
+        return items if max(-low, high) >= EXACT_FLOATS else array
 
 
 def _joined(parts: list[Any], float32: bool) -> Any:

@@ -1,13 +1,16 @@
 """JSON to Python values and back, quickly and with errors that a user can act on."""
 
 import dataclasses
+import json
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import orjson
 
 from sooner.errors import SoonerError
+from sooner.formats.selection import Input
 from sooner.formats.text import decode
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
@@ -15,8 +18,11 @@ _DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _NOT_FINITE = re.compile(r"-?(NaN|Infinity|nan|inf)")
 
 
-def parse_json(body: bytes, *, max_depth: int = 32) -> Any:
-    """The value of a JSON text in UTF-8 or UTF-16, or a `bad_json` error."""
+def parse_json(body: bytes, *, max_depth: int = 32, inputs: Sequence[Input] = ()) -> Any:
+    """The value of a JSON text in UTF-8 or UTF-16, or a `bad_json` error.
+
+    NaN and Infinity, as Python writes them, are read if one of a model's `inputs` takes such values.
+    """
     try:
         value = orjson.loads(body)
     except orjson.JSONDecodeError:
@@ -25,7 +31,10 @@ def parse_json(body: bytes, *, max_depth: int = 32) -> Any:
             value = orjson.loads(body)
         except orjson.JSONDecodeError as error:
             _check_depth(body, max_depth)
-            raise SoonerError(_explain(error), "bad_json") from None
+            if any(each.non_finite for each in inputs):
+                return _with_non_finite(body)
+            remedy = max((each.remedy for each in inputs), default="")
+            raise SoonerError(_explain(error, remedy), "bad_json") from None
     _check_depth(body, max_depth)
     return value
 
@@ -51,12 +60,20 @@ def _check_depth(body: bytes, max_depth: int) -> None:
         raise SoonerError(f"the JSON is nested more than {max_depth} levels deep; give rows of numbers", "bad_json")
 
 
-def _explain(error: orjson.JSONDecodeError) -> str:
+def _with_non_finite(body: bytes) -> Any:
+    try:
+        return json.loads(body)
+    except ValueError as error:
+        fault = _explain(error, "") if isinstance(error, json.JSONDecodeError) else "the JSON has a number too long"
+        raise SoonerError(fault, "bad_json") from None
+
+
+def _explain(error: json.JSONDecodeError, remedy: str) -> str:
     if not error.doc.strip():
         return "expected JSON, but there is nothing to read"
     place = f"at line {error.lineno}, column {error.colno}"
     if word := _NOT_FINITE.search(error.doc, max(error.pos - 1, 0), error.pos + len("-Infinity")):
-        return f"the JSON has {word[0]} {place}; every number must be finite"
+        return f"the JSON has {word[0]} {place}; every number must be finite{remedy}"
     return f"the JSON is broken {place}: {error.msg}"
 
 

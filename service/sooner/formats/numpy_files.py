@@ -68,7 +68,7 @@ def npz_batches(
         with zipfile.ZipFile(file) as archive, ExitStack() as stack:
             members = _members(archive)
             if len(members) > 1:
-                members = {name: members[name] for name in selection.keys_of(list(members))}
+                members = {name: members[key] for name, key in selection.keys_of(list(members), flat=False).items()}
                 selection = selection._replace(drop=())
             unpacked = sum(member.file_size for member in members.values())
             if unpacked_limit is not None and unpacked > unpacked_limit:
@@ -121,8 +121,8 @@ def _slices(
 
 def _selected(array: Array, selection: Selection) -> Rows:
     if array.dtype.names:
-        columns = selection.keys_of(array.dtype.names)
-        return selection.join({name: _native(np.atleast_1d(array)[name]) for name in columns})
+        keys = selection.keys_of(array.dtype.names, flat=not any(array.dtype[key].shape for key in array.dtype.names))
+        return selection.join({name: _native(np.atleast_1d(array)[key]) for name, key in keys.items()})
     return selection.columns_of(_native(array))
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from sooner.errors import SoonerError
 from sooner.formats.json_rows import json_batches
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC, mapped, npy_batches, npz_batches, read_npy
-from sooner.formats.selection import Rows, Selection
+from sooner.formats.parquet import PARQUET_MAGIC, parquet_batches
+from sooner.formats.selection import ALL_NUMBERS, Input, Rows, Selection
 from sooner.formats.tables import table_batches
 from sooner.formats.text import decode, open_text
 
@@ -24,7 +25,6 @@ _JSON_START = re.compile(r'\s*(\[\s*([-\d\[\]{"]|true|false|null|NaN|$)|\{\s*["}
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 _OTHER_FORMATS = {
     b"\x1f\x8b": "a gzip file; unpack it first",
-    b"PAR1": "a Parquet file; save the rows as CSV or .npy",
     b"\x89HDF": "an HDF5 file; save the rows as .npy",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x89PNG": "an image; save its pixels as .npy",
@@ -36,44 +36,56 @@ _OTHER_FORMATS = {
 
 def read_array(
     source: Path | bytes,
+    selection: Selection = ALL_NUMBERS,
     *,
     media_type: str | None = None,
     drop: Sequence[str] = (),
-    names: Sequence[str] = (),
     width: int | None = None,
+    names: Sequence[str] = (),
     unpacked_limit: int | None = None,
+    count_rows: Callable[[int], None] = lambda rows: None,
 ) -> Rows:
-    """All of a .npy, .npz, JSON, JSON Lines, CSV or TSV file or body: an array, or several by name.
+    """All of a .npy, .npz, JSON, JSON Lines, CSV, TSV or Parquet file or body: an array, or several by name.
 
-    `drop` lists columns to leave out, by name or by number from 1. Where the file has all of `names`, a model's
-    inputs, just those come back. `width`, the numbers in one of the model's rows, lets a column too many be named.
-    An .npz may unpack to `unpacked_limit` bytes: by default any size from a file, and 256 MiB from a body.
+    `selection` says what a model takes; `drop` and `width` take the place of its own.
+    A compressed file may unpack to `unpacked_limit` bytes: by default any size from a file, and 256 MiB from a body.
+    `count_rows` hears how many rows have been read so far, and may raise.
     The result may be a read-only view of the body or of the file.
     """
-    selection = Selection(drop, names, width)
+    selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
+    selection = selection._replace(inputs=selection.inputs or [Input(name) for name in names])
+
+    def whole(file: IO[bytes], label: str, limit: int | None) -> Rows:
+        batches, count = [], 0
+        for rows, _ in _batches(file, label, None, selection, limit):
+            count_rows(count := count + _count(rows, selection.width))
+            batches.append(rows)
+        return _joined(batches)
+
     if not isinstance(source, Path):
         if source[:6] == NPY_MAGIC:
             return read_npy(source, selection)
-        limit = _BODY_UNPACKED_LIMIT if unpacked_limit is None else unpacked_limit
-        return _joined([rows for rows, _ in _batches(io.BytesIO(source), media_type or "", None, selection, limit)])
+        return whole(io.BytesIO(source), media_type or "", unpacked_limit or _BODY_UNPACKED_LIMIT)
     with _opened(source) as file:
         if _start(file).startswith(NPY_MAGIC):
             return read_npy(mapped(file), selection)
-        label = media_type or source.suffix
-        return _joined([rows for rows, _ in _batches(file, label, None, selection, unpacked_limit)])
+        return whole(file, media_type or source.suffix, unpacked_limit)
 
 
 def read_batches(
     path: Path,
+    selection: Selection = ALL_NUMBERS,
     *,
     rows: int,
     drop: Sequence[str] = (),
-    names: Sequence[str] = (),
     width: int | None = None,
+    names: Sequence[str] = (),
     progress: Callable[[float], None] | None = None,
 ) -> Iterator[Rows]:
     """As `read_array`, `rows` at a time. `progress` hears each further share of the file that has been used."""
-    selection = Selection(drop, names, width)
+    width = width or selection.width
+    selection = selection._replace(drop=drop or selection.drop, width=width)
+    selection = selection._replace(inputs=selection.inputs or [Input(name) for name in names])
     with _opened(path) as file:
         npy = _start(file).startswith(NPY_MAGIC)
         batches = npy_batches(file, rows, selection) if npy else _batches(file, path.suffix, rows, selection, None)
@@ -119,6 +131,9 @@ def _batches(
     if start.startswith(ZIP_MAGIC):
         yield from npz_batches(file, rows, selection, unpacked_limit)
         return
+    if start.startswith(PARQUET_MAGIC) and (_BINARY.search(decode(start)) or "parquet" in label):
+        yield from parquet_batches(file, rows or _ROWS_AT_A_TIME, selection, unpacked_limit)
+        return
     for magic, what in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise SoonerError(f"this is {what}", "bad_file")
@@ -149,7 +164,7 @@ def _count(batch: Rows, width: int | None) -> int:
     """How many rows there are; 0 for what is not plainly a list of rows, and so must not be cut up."""
     arrays = list(batch.values()) if isinstance(batch, dict) else [batch]
     lengths = {array.shape[:1] for array in arrays}
-    if len(lengths) > 1 or all(array.ndim < 2 or array.size == 0 for array in arrays):
+    if len(lengths) != 1 or all(array.ndim < 2 or array.size == 0 for array in arrays):
         return 0
     return 0 if len(arrays[0]) > 1 and arrays[0].size == width else len(arrays[0])
 

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import math
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,7 +16,10 @@ from numpy.lib import format as npy
 from sooner.errors import SoonerError
 from sooner.formats.json_text import dump_json
 from sooner.formats.selection import Array
-from sooner.storage import replacing
+from sooner.storage import naming, replacing
+
+# A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
+_FORMULA = re.compile(r"(?![-+][\d.]+\Z)\s*[-+=@＝＋－＠]|[\t\r]")  # noqa: RUF001
 
 
 class Results(NamedTuple):
@@ -36,7 +41,7 @@ Write = Callable[[Results], None]
 def result_writer(path: Path) -> Iterator[Write]:
     """The format is that of the suffix, and `-` is CSV on standard output. A file appears only once it is whole."""
     if str(path) == "-":
-        yield _TableWriter(sys.stdout.buffer, ",")
+        yield _to_standard_output(_TableWriter(sys.stdout.buffer, ","))
         return
     make = _WRITERS.get(path.suffix.lower())
     if make is None:
@@ -48,6 +53,15 @@ def result_writer(path: Path) -> Iterator[Write]:
         yield make(file)
 
 
+def _to_standard_output(writer: Write) -> Write:
+    def write(results: Results) -> None:
+        with naming("standard output"):
+            writer(results)
+            sys.stdout.buffer.flush()
+
+    return write
+
+
 class _TableWriter:
     def __init__(self, file: IO[bytes], delimiter: str) -> None:
         self._file, self._delimiter = file, delimiter
@@ -55,7 +69,7 @@ class _TableWriter:
 
     def __call__(self, results: Results) -> None:
         named = [*results.summary().items(), *results.outputs.items()]
-        blocks = [_as_text(array).reshape(len(array), -1) for _, array in named]
+        blocks = [_as_matrix(_as_text(array).reshape(array.shape)) for _, array in named]
         header = [
             name if block.shape[1] == 1 else f"{name}_{column}"
             for (name, _), block in zip(named, blocks, strict=True)
@@ -65,7 +79,7 @@ class _TableWriter:
         writer = csv.writer(text, delimiter=self._delimiter, lineterminator="\n")
         if not self._header:
             self._header = header
-            writer.writerow(header)
+            writer.writerow(map(_not_a_formula, header))
         _check_same(self._header, header)
         writer.writerows(np.hstack(blocks).tolist())
         self._file.write(text.getvalue().encode(errors="replace"))
@@ -75,7 +89,17 @@ def _as_text(array: Array) -> Array:
     if array.dtype.kind in "iuf" and array.size and np.isfinite(array).all():
         # The JSON encoder finds the shortest digits that read back the same, many times faster than NumPy does.
         return np.array(dump_json(array.ravel())[1:-1].decode().split(","), object)
+    if array.dtype.kind in "OU":
+        return np.array([_not_a_formula(str(label)) for label in array.flat], object)
     return array.astype(str).astype(object)
+
+
+def _not_a_formula(text: str) -> str:
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def _as_matrix(array: Array) -> Array:
+    return array.reshape(len(array), math.prod(array.shape[1:]))
 
 
 def _lines_writer(file: IO[bytes]) -> Write:
@@ -99,7 +123,7 @@ class _NpyWriter:
     def __call__(self, results: Results) -> None:
         arrays = [array for array in results.outputs.values() if array.dtype.kind == "f"]
         arrays = arrays or list(results.outputs.values())
-        array = arrays[0] if len(arrays) == 1 else np.hstack([array.reshape(len(array), -1) for array in arrays])
+        array = arrays[0] if len(arrays) == 1 else np.hstack([_as_matrix(array) for array in arrays])
         if array.dtype.kind not in "biuf":
             raise SoonerError("this model's outputs are text; write them to .csv or .jsonl", "bad_option")
         self._form = self._form or (array.dtype, array.shape[1:])

@@ -35,7 +35,7 @@ class Rows:
 
 def study_rows(graph: Graph, reference: Reference) -> Rows:
     fixed = reference.fixed_rows
-    if reference.rows is not None:
+    if reference.rows is not None and not _filters_rows(graph):
         try:
             return _any_number(with_free_rows(graph, fixed) if fixed else graph, *reference.rows)
         except Exception as fault:  # besides coupling rows, it may not run with another number of them
@@ -88,6 +88,15 @@ def _in_blocks(graph: Graph, inputs: Tensors, size: int) -> Rows:
     runs = [take(inputs, rows) for rows in ([0, *rest], [3, *rest], [0, *(row + 1 for row in rest)])]
     trace = trace_of(graph, runs, rows_vary=False, watch=compare if size > 1 else None)
     return Rows(graph, trace, independent=True, block=size)
+
+
+def _filters_rows(graph: Graph) -> bool:
+    """These drop rows by their values, which the probes may never have."""
+    return any(
+        (operator(node) == "StringNormalizer" and attributes(node).get("stopwords"))
+        or (operator(node) == "Compress" and node.input[1] in graph.valued)
+        for node in graph.nodes
+    )
 
 
 def _is_quantized(graph: Graph) -> bool:

@@ -13,11 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.formats.cells import ALLOW_NON_FINITE, EXACT_FLOATS, NON_FINITE_WORDS
 from sooner.graph.signature import DigitRange, TensorSpec
 
 _MOST_AXES = 32
-_EXACT_FLOATS = 2**53  # from here on, a float64 stands for several whole numbers
-_ALLOW = ", unless the model is served with allow_non_finite = true"
 
 
 def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
@@ -29,7 +28,7 @@ def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
     if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
         for value in spec.non_finite:
             finite |= np.isnan(array) if value == "nan" else array == float(value)
-        _require(spec, array, finite, "expected a finite number" + _ALLOW * (dtype.kind == "f"))
+        _require(spec, array, finite, "expected a finite number" + ALLOW_NON_FINITE * (dtype.kind == "f"))
     if dtype.kind == "f":
         if array.dtype != dtype:
             with np.errstate(over="ignore"):
@@ -98,12 +97,15 @@ def _numbers(spec: TensorSpec, given: Any) -> NDArray[Any]:
     if any(issubclass(kind, list | tuple | np.ndarray) for kind in kinds):
         raise _ragged(spec)
     is_float = spec.dtype.startswith("float")
+    if str in kinds and spec.non_finite:  # strict JSON has no other way to write them
+        cells = [NON_FINITE_WORDS.get(cell.lower(), cell) if type(cell) is str else cell for cell in cells]
+        array, kinds = np.array(cells, object).reshape(array.shape), set(map(type, cells))
     if "nan" in spec.non_finite:
         kinds.discard(type(None))  # NumPy makes it NaN
     if strange := {kind for kind in kinds if not issubclass(kind, Real | Decimal | np.bool_)}:
         good = np.array([type(cell) not in strange for cell in cells])
         missing = is_float and cells[int(np.argmin(good))] is None
-        _require(spec, array, good, "expected a number" + _ALLOW * missing)
+        _require(spec, array, good, "expected a number" + ALLOW_NON_FINITE * missing)
     if not is_float:
         return _whole_numbers(spec, array, cells)
     try:
@@ -125,7 +127,7 @@ def _whole_numbers(spec: TensorSpec, array: NDArray[Any], cells: list[Any]) -> N
     require(lambda cell: cell == int(cell), f"expected a whole number ({spec.dtype})")
     require(lambda cell: lowest <= int(cell) <= highest, f"{spec.dtype} holds {lowest} to {highest}")
     require(
-        lambda cell: not isinstance(cell, float) or abs(cell) < _EXACT_FLOATS,
+        lambda cell: not isinstance(cell, float) or abs(cell) < EXACT_FLOATS,
         "a float so large has lost its last digits; write it as an integer, with no point or exponent",
     )
     return np.array([int(cell) for cell in cells], spec.dtype).reshape(array.shape)

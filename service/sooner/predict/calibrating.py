@@ -65,6 +65,7 @@ def calibrate(
     learner: Learner,
     requests: list[Tensors],
     asked_risk: float | None,
+    columns: tuple[str, ...],
     progress: bool,
 ) -> CalibrationReport:
     if program.resolutions == 1:
@@ -91,7 +92,7 @@ def calibrate(
                 pass
             advance(1 / len(lots))
     samples, changed = (np.concatenate(column) for column in zip(*results, strict=True))
-    path = learner.start_over(samples, asked_risk)
+    path = learner.start_over(samples, asked_risk, columns)
     return _report(learner.calibration, changed, decision, risk, _seconds_each(program, lots), path)
 
 

@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from sooner.predict.location import Location, locate
 from sooner.predict.policy import Policy
 from sooner.predict.refinement import Refinement
 from sooner.predict.settings import ModelSettings, calibration_path, read_settings, settings_path
+from sooner.predict.tables import is_table, selection_for, table_rows
 from sooner.predict.text.loading import TextModel, image_decision, load_text, text_refused
 from sooner.predict.text.program import TextProgram
 from sooner.predict.text.refinement import TextRefinement
@@ -73,6 +74,7 @@ class Model:
         self._program, self.signature, self.resolutions = program, program.signature, program.resolutions
         if self._settings.allow_non_finite:
             self.signature = self.signature.with_any_values()
+        self._selection = selection_for(self.signature, self._settings.columns or self._learner.columns)
         defaults, self._text_mode = self._settings.stop_defaults, None
         if text := self._text:
             texts = TextProgram(program, text.padding, text.tags)
@@ -86,8 +88,8 @@ class Model:
     def refine(self, x: Any, *, id: str | int | None = None, **options: Any) -> Iterator[Event]:
         """Each resolution's event, computed as it is asked for.
 
-        `x` is an array, or a dict of arrays by input name. For a text model it may be a text, or a list of texts or
-        of pairs.
+        `x` is an array, a dict of arrays by input name, or a table with named columns.
+        For a text model it may be a text, or a list of texts or of pairs.
         """
         return self._events(self._begin_here(x, id, options, last_only=False))
 
@@ -99,25 +101,36 @@ class Model:
         self._audit_here(refinement)
         return event
 
-    def calibrate(self, samples: Any, *, risk: float | None = None, progress: bool = False) -> CalibrationReport:
+    def calibrate(
+        self, samples: Any, *, risk: float | None = None, columns: Sequence[str] = (), progress: bool = False
+    ) -> CalibrationReport:
         """Measure error bars on rows like those that the model will see, and store them beside it. No labels needed.
 
         `risk` becomes that of requests that give none, unless the model's settings have one.
         If the model's rows affect each other, each request is one sample: give a list of them.
         Samples that hold NaN or infinity are left out.
+        The names of a table's columns, or else `columns`, are stored too, and later tables are read by them.
         """
         risk = validated(StopOptions, {"risk": risk}).risk
         mode = self._text_mode if self._text_mode and is_text(samples) else self._tensor_mode
+        names = list(columns or self._selection.columns)
+        if mode is self._tensor_mode and mode.signature.independent_rows and is_table(samples, self._selection):
+            samples = table_rows(samples, self._selection._replace(found_columns=None if names else names.extend))
         several = not mode.signature.independent_rows and isinstance(samples, list | tuple)
         usable = (mode.signature.samples_in(self.prepare(each)) for each in (samples if several else [samples]))
         requests = [inputs for inputs in usable if inputs is not None]
         course = (self._text_mode or mode).policy.full_course()
-        return calibrate(self.name, mode.program, course, self._learner, requests, risk, progress)
+        named = selection_for(self.signature, self._settings.columns or names)
+        report = calibrate(self.name, mode.program, course, self._learner, requests, risk, named.columns, progress)
+        self._selection = named
+        return report
 
     def prepare(self, x: Any) -> Tensors:
         """`x`, checked and shaped as the model takes it. Text is tokenized."""
         if self._text and is_text(x):
             return {TEXT: self._text.tokenizer.encode(x)}
+        if type(x) is not np.ndarray and is_table(x, self._selection):
+            x = table_rows(x, self._selection)
         try:
             return prepare_inputs(self.signature, x)
         except SoonerError as error:
@@ -143,6 +156,7 @@ class Model:
             "name": self.name,
             "inputs": inputs,
             "optional_inputs": optional,
+            "columns": list(self._selection.columns) or None,
             "text": text and {"max_tokens": text.tokenizer.max_tokens, "tags": text.tags},
             "outputs": outputs,
             "independent_rows": self.signature.independent_rows,

@@ -23,6 +23,7 @@ class ModelSettings(StopOptions):
     weight_partitions: tuple[tuple[int, ...], ...] | None = None
     h_min: int | None = None
     max_tokens: int | None = Field(None, ge=8)
+    columns: tuple[str, ...] = ()
     allow_non_finite: bool = False
     audit_share: float = Field(0.01, ge=0, le=1)
 

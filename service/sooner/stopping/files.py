@@ -27,6 +27,7 @@ class Stored(NamedTuple):
     seen: int
     origin: str | None  # the digest of the model's own calibration file when this one was learnt
     risk: float | None = None  # the one that `calibrate` was asked for
+    columns: tuple[str, ...] = ()  # the names of the samples' columns, if they had any
 
 
 class _Header(BaseModel):
@@ -38,6 +39,7 @@ class _Header(BaseModel):
     seen: int = Field(ge=0)
     origin: str | None
     risk: float | None = Field(None, gt=0, lt=1)
+    columns: tuple[str, ...] = ()
 
 
 def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> None:
@@ -51,6 +53,7 @@ def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> Non
         "seen": stored.seen,
         "origin": stored.origin,
         "risk": stored.risk,
+        "columns": stored.columns,
     }
     with replacing(path) as file:
         save = np.savez_compressed if compressed else np.savez
@@ -76,7 +79,7 @@ def read(path: Path, identity: str, resolutions: int) -> Stored | None:
     if samples.dtype != sample_type(resolutions) or samples.ndim != 1 or len(header.widening) != resolutions:
         return _ignored(path, "is damaged")
     calibration = Calibration(samples, header.widening, header.threshold)
-    return Stored(calibration, header.audit, header.seen, header.origin, header.risk)
+    return Stored(calibration, header.audit, header.seen, header.origin, header.risk, header.columns)
 
 
 def identity_in(path: Path) -> str | None:

@@ -70,13 +70,13 @@ class Learner:
         origin = own and files.digest(own)
         learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
         if learnt and (own is None or learnt.origin == origin):
-            self._adopt(learnt)
+            self._adopt(learnt._replace(columns=(own or learnt).columns))
         elif own:
             self._adopt(own._replace(origin=origin))
 
-    def start_over(self, samples: Samples, risk: float | None) -> Path | None:
+    def start_over(self, samples: Samples, risk: float | None, columns: tuple[str, ...] = ()) -> Path | None:
         """Calibrate on these samples alone, and return where they are stored: beside the model if it can be."""
-        stored = self._fresh(samples)._replace(risk=risk)
+        stored = self._fresh(samples)._replace(risk=risk, columns=columns)
         try:
             assert self._own_path is not None
             files.write(self._own_path, self._identity, stored, compressed=True)
@@ -165,7 +165,7 @@ class Learner:
 
     def _adopt(self, stored: files.Stored) -> None:
         self.risk = self._set_risk or stored.risk or DEFAULT_RISK
-        self.calibration, self._audit, self._seen, self._origin, self._asked_risk = stored
+        self.calibration, self._audit, self._seen, self._origin, self._asked_risk, self.columns = stored
         self._pending: list[Samples] = []
         self._known = set(self.calibration.samples["fingerprint"].tolist())
 
@@ -228,7 +228,7 @@ class Learner:
                 if self._pending:
                     self._fold()
                 stored = files.Stored(
-                    self.calibration, copy.copy(self._audit), self._seen, self._origin, self._asked_risk
+                    self.calibration, copy.copy(self._audit), self._seen, self._origin, self._asked_risk, self.columns
                 )
             if self._learnt_path is None:
                 return False

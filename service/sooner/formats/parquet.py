@@ -1,0 +1,60 @@
+"""Rows from Parquet, if pyarrow is installed."""
+
+from collections.abc import Iterator
+from typing import IO, Any
+
+from sooner.errors import SoonerError
+from sooner.formats.json_values import typed_array
+from sooner.formats.selection import Array, Input, Rows, Selection
+
+PARQUET_MAGIC = b"PAR1"
+
+
+def parquet_batches(
+    file: IO[bytes], rows: int, selection: Selection, unpacked_limit: int | None
+) -> Iterator[tuple[Rows, float]]:
+    try:
+        import pyarrow  # type: ignore[import-untyped]
+        from pyarrow import parquet
+    except ImportError:
+        remedy = "run `pip install pyarrow`, or save the rows as CSV or .npy"
+        raise SoonerError(f"this is a Parquet file, which takes pyarrow to read; {remedy}", "bad_file") from None
+    try:
+        source = parquet.ParquetFile(file)
+        schema, total = source.schema_arrow, source.metadata.num_rows
+        index = (schema.pandas_metadata or {}).get("index_columns", ())
+        fields = [field for field in schema if field.name not in index or field.name in selection.names]
+        if not total or not fields:
+            raise SoonerError("the Parquet file has no rows", "bad_file")
+        _check_size(_declared_bytes(source.metadata), unpacked_limit)
+        flat = not any(pyarrow.types.is_nested(field.type) for field in fields)
+        keys = selection.keys_of([field.name for field in fields], flat=flat)
+        done = unpacked = 0
+        for batch in source.iter_batches(min(rows, 1024), columns=list(keys.values()), use_threads=False):
+            _check_size(unpacked := unpacked + batch.nbytes, unpacked_limit)
+            columns = {name: _column(batch[key], selection.input_for(name), done, key) for name, key in keys.items()}
+            done += len(batch)
+            yield selection.join(columns), done / total
+    except SoonerError:
+        raise
+    except (pyarrow.ArrowException, OSError, ValueError, KeyError) as error:
+        cause = " ".join(str(error).split())[:200]
+        raise SoonerError(f"the Parquet file is damaged or cut short ({cause}); save it again", "bad_file") from None
+
+
+def _declared_bytes(metadata: Any) -> int:
+    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+    chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+    return sum(max(chunk.total_uncompressed_size, chunk.num_values) for chunk in chunks)
+
+
+def _check_size(size: int, limit: int | None) -> None:
+    if limit is not None and size > limit:
+        raise SoonerError(f"the Parquet file unpacks to over {limit:,} bytes, which is the limit", "too_large")
+
+
+def _column(column: Any, wanted: Input, before: int, key: str) -> Array:
+    array: Array = column.to_numpy(zero_copy_only=False)
+    if array.dtype.kind in "biuf" and not column.null_count and not wanted.is_text:
+        return array
+    return typed_array(column.to_pylist(), wanted, before, key)

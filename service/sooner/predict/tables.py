@@ -1,0 +1,50 @@
+"""Tables as a model's inputs: what the file reader must know of the model, and data frames and records in memory."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sooner.errors import SoonerError
+from sooner.formats.json_rows import is_split_frame, rows_of
+from sooner.formats.selection import Input, Selection
+from sooner.graph.signature import Signature
+
+
+def selection_for(signature: Signature, columns: Sequence[str]) -> Selection:
+    """`columns` name the values in a row of the model's only input."""
+    specs = signature.inputs
+    inputs = [Input(spec.name, spec.dtype, spec.non_finite) for spec in specs]
+    inputs += [Input(spec.name, spec.dtype, spec.non_finite, optional=True) for spec in signature.optional_inputs]
+    has_rows = len(specs) == 1 and len(specs[0].shape) > 1
+    width = (math.prod(size or 0 for size in specs[0].shape[1:]) or None) if has_rows else None
+    if columns and len(specs) != 1:
+        fault = f"this model has {len(specs)} inputs, and columns are matched to their names"
+        raise SoonerError(f"columns: {fault}; leave it out", "bad_option")
+    if columns and (len(set(columns)) < len(columns) or width not in (None, len(columns))):
+        fault = f"{len(set(columns))} different names are given for {width or len(columns)} values in a row"
+        raise SoonerError(f"columns: {fault}; give one name for each", "bad_option")
+    return Selection((), tuple(inputs), width, tuple(columns))
+
+
+def is_table(x: Any, selection: Selection) -> bool:
+    """Whether `x` has named columns: a data frame, or one of the forms that pandas' `to_dict` gives."""
+    if isinstance(x, list):
+        return bool(x) and isinstance(x[0], dict)
+    if not isinstance(x, dict):
+        return hasattr(x, "columns") and hasattr(x, "to_numpy")
+    if x and (is_split_frame(x) or all(isinstance(column, dict) for column in x.values())):
+        return True
+    several = len(x) > 1 or any(name in x for name in selection.columns)
+    return several and len(selection.required) == 1 and not any(each.name in x for each in selection.inputs)
+
+
+def table_rows(x: Any, selection: Selection) -> Any:
+    if not isinstance(x, list | Mapping):
+        names = {str(name): name for name in x.columns}
+        if len(names) < len(x.columns) and not selection.columns:
+            return x.to_numpy()
+        keys = selection.keys_of([str(name) for name in x.columns], flat=True)
+        return selection.join({name: np.asarray(x[names[key]]) for name, key in keys.items()})
+    return rows_of(x, selection)
