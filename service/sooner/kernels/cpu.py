@@ -1,6 +1,7 @@
 """What this machine offers: an instruction set, and cores."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from sooner.errors import SoonerError
@@ -24,17 +25,21 @@ def instruction_set() -> int:
     return INSTRUCTION_SETS[kernel_name()]
 
 
-def available_threads(cgroups: Path = Path("/sys/fs/cgroup")) -> int:
-    """The cores that this process may use, or its container's CPU quota where that is less."""
+def available_threads(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
+    """The cores that this process may use, or the CPU quota of its cgroup or of one above it, whichever is least."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        try:
-            quota, period = (int(word) for file in files for word in (cgroups / file).read_text().split())
-        except (OSError, ValueError):  # no such cgroup version, or "max"
-            continue
-        if quota > 0:
-            # Rounded down: a thread beyond the quota gets the whole process throttled.
-            return max(1, min(cores, quota // period))
+    own = {}  # its path, by controller; version 2 has the one controller ""
+    with suppress(OSError, ValueError):
+        for _, controllers, path in (line.split(":", 2) for line in membership.read_text().splitlines()):
+            own.update(dict.fromkeys(controllers.split(","), Path(path.lstrip("/"))))
+    for controller, files in [("", ["cpu.max"]), ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])]:
+        group = own.get(controller, Path())
+        for folder in (cgroups / controller / each for each in (group, *group.parents)):
+            with suppress(OSError, ValueError):  # no such cgroup here, or "max"
+                quota, period = (int(word) for file in files for word in (folder / file).read_text().split())
+                if quota > 0:
+                    # Rounded down: a thread beyond the quota gets the whole process throttled.
+                    cores = max(1, min(cores, quota // period))
     return cores
 
 
