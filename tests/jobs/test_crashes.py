@@ -170,6 +170,7 @@ def test_writes_that_fail_refuse_new_work_and_damage_nothing(tmp_path):
     held = held_until(tmp_path / "go")
     with serve("--data-dir", tmp_path, "--no-access-log", program=held) as server, Client(server.url) as client:
         client.put_matrix("w", W[:8])
+        client.put_matrix("unused", W)
         id = client.submit_job("w", X, **LONG)
         process = psutil.Process(server.process.pid)
         limits = process.rlimit(psutil.RLIMIT_FSIZE)
@@ -178,6 +179,8 @@ def test_writes_that_fail_refuse_new_work_and_damage_nothing(tmp_path):
             with pytest.raises(SoonerError) as refusal:
                 refused()
             assert (refusal.value.status, refusal.value.code) == (507, "storage_full")
+        client.delete_matrix("unused")
+        assert len(list(tmp_path.rglob("*.npy"))) == len(client.matrices()) == 1
         (tmp_path / "go").touch()
         assert np.array_equal(client.wait_for_job(id).result, W[:8] @ X)
 
@@ -189,3 +192,4 @@ def test_writes_that_fail_refuse_new_work_and_damage_nothing(tmp_path):
         assert len(list(client.job_events(id))) == 64
         assert np.array_equal(client.wait_for_job(later).result, W[:8] @ X)
         assert {job.id for job in client.jobs()} == {id, later}
+        assert [matrix.name for matrix in client.matrices()] == ["w"]

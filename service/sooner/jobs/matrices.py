@@ -5,7 +5,7 @@ import secrets
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -59,7 +59,9 @@ class MatrixStore:
         for file, name, rows, columns, dtype, positions, size in database.read("SELECT * FROM matrices"):
             partition = tuple(orjson.loads(positions) or ()) or None
             self.by_file[file] = StoredMatrix(file, name, rows, columns, dtype, partition, size)
-        self.by_name = {matrix.name: matrix for matrix in self.by_file.values() if matrix.name}
+        # Deleted while the journal could not be written.
+        self._deleted = {file for file in self.by_file if self._tombstone(file).exists()}
+        self.by_name = {at.name: at for at in self.by_file.values() if at.name and at.file not in self._deleted}
         for path in self._folder.glob("*.npy"):
             if path.name not in self.by_file:  # an upload that a crash cut off
                 path.unlink()
@@ -118,18 +120,27 @@ class MatrixStore:
         self.by_file[matrix.file] = self.by_name[matrix.name] = matrix
 
     def delete(self, name: str) -> None:
-        self.get(name)
-        with self._database.transaction() as sql:
-            sql.execute("UPDATE matrices SET name = NULL WHERE name = ?", (name,))
+        matrix = self.get(name)
+        try:
+            with self._database.transaction() as sql:
+                sql.execute("UPDATE matrices SET name = NULL WHERE name = ?", (name,))
+        except SoonerError:  # the disk is full; an empty file needs no block of it
+            with suppress(OSError):
+                self._tombstone(matrix.file).touch()
+            self._deleted.add(matrix.file)
         del self.by_name[name]
 
     def remove_unused(self) -> None:
-        unused = "name IS NULL AND NOT EXISTS (SELECT 1 FROM requests WHERE matrix_file = file)"
-        for (file,) in self._database.read(f"SELECT file FROM matrices WHERE {unused}"):
-            (self._folder / file).unlink(missing_ok=True)  # first, as a full disk may need the room to go on
+        query = "SELECT file, name FROM matrices WHERE NOT EXISTS (SELECT 1 FROM requests WHERE matrix_file = file)"
+        unused = [file for file, name in self._database.read(query) if name is None or file in self._deleted]
+        for file in unused:  # first, as a full disk needs the room to go on
+            (self._folder / file).unlink(missing_ok=True)
+            self.by_file.pop(file, None)
+        for file in unused:
             with self._database.transaction() as sql:
                 sql.execute("DELETE FROM matrices WHERE file = ?", (file,))
-            self.by_file.pop(file, None)
+            self._tombstone(file).unlink(missing_ok=True)
+            self._deleted.discard(file)
 
     def coded(self, matrix: StoredMatrix, partition: Partition | None) -> CodedMatrix:
         """Planes are kept for the matrix's own partition, and for the last other one that a job asked for."""
@@ -153,6 +164,9 @@ class MatrixStore:
                 with self._planes_lock:
                     self._planes.update(coded.planes)
         return coded
+
+    def _tombstone(self, file: str) -> Path:
+        return self._folder / f"{file}.deleted"
 
     def _check_memory(self, digits: int) -> None:
         with self._planes_lock:
