@@ -40,4 +40,5 @@ class Options(TypedDict, total=False):
     threshold: float | None
     max_resolution: int | None
     deadline_ms: float | None
+    learn: bool | None
     id: RequestId | None

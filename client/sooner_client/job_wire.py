@@ -1,5 +1,6 @@
 """The job calls' types, and their requests and answers as bytes. No network."""
 
+import hashlib
 import io
 import os
 import time
@@ -114,8 +115,15 @@ def job_arguments(matrix: str | ArrayLike, vector: ArrayLike, key: str | None, o
             if not np.isfinite(value).all():  # JSON would turn it into null
                 raise BadRequest(f"{name} holds NaN or infinity; every value must be finite", "not_finite")
             body[name] = value.tolist()
-    headers = {"content-type": "application/json"} | ({"idempotency-key": key} if key else {})
+    headers = {"content-type": "application/json"} | ({"idempotency-key": _header_safe(key)} if key else {})
     return {"content": msgspec.json.encode(body), "headers": headers}
+
+
+def _header_safe(key: str) -> str:
+    """A key that a header cannot carry as it is goes as its digest."""
+    if key.isascii() and key.isprintable() and key == key.strip():
+        return key
+    return f"sha256-{hashlib.sha256(key.encode(errors='surrogatepass')).hexdigest()}"
 
 
 def upload_arguments(partition: Sequence[int] | None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """HTTP, SSE and WebSocket, sync and async, with every failure turned into a SoonerError."""
 
+import base64
 import os
 from collections.abc import AsyncGenerator, AsyncIterator, Generator, Iterator
 from contextlib import ExitStack, aclosing, asynccontextmanager, contextmanager
@@ -53,11 +54,16 @@ def sse_fields(event: ServerSentEvent) -> dict[str, Any]:
     return fields
 
 
+def _authorization(key: str) -> str:
+    """Only Basic can carry a key that is not ASCII."""
+    return f"Bearer {key}" if key.isascii() else f"Basic {base64.b64encode(f':{key}'.encode()).decode()}"
+
+
 class _Transport:
     def __init__(self, url: str, api_key: str | None, timeout: float | None) -> None:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         key = (os.environ.get("SOONER_API_KEY", "") if api_key is None else api_key).strip()
-        self._headers = {"authorization": f"Bearer {key}"} if key else {}
+        self._headers = {"authorization": _authorization(key)} if key else {}
         self._timeout = timeout
 
     def _socket_arguments(self, path: str) -> dict[str, Any]:

@@ -1,14 +1,8 @@
 """The nginx configuration of docs/deployment.md, in front of two replicas."""
 
 import json
-import os
-import re
-import shutil
-import socket
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import httpx
 import numpy as np
@@ -17,10 +11,9 @@ import pytest
 from onnx import numpy_helper, parser
 from websockets.sync.client import connect
 
-from servers import free_port, serve, sse_events, wait_until
+from proxies import NGINX, nginx
+from servers import serve, sse_events, wait_until
 
-NGINX = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
-MANUAL = Path(__file__).parents[2] / "docs/deployment.md"
 KEY = "behind-the-proxy"
 QUICK = {"inputs": [[1.0] * 512]}
 SLOW = {"inputs": [[500_000.0] * 512], "early_stop": False}
@@ -46,29 +39,6 @@ def save_looping_model(path):
     weights = np.random.default_rng(0).normal(size=(512, 512)).astype(np.float32)
     model.graph.initializer.append(numpy_helper.from_array(weights, "weights"))
     onnx.save(model, path)
-
-
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-@contextmanager
-def nginx(folder, replicas):
-    """Only the ports differ from the manual."""
-    ports = {"8080": free_port(), "8001": replicas[0].port, "8002": replicas[1].port}
-    (given,) = re.findall(r"```nginx\n(.*?)```", MANUAL.read_text(), re.DOTALL)
-    block = re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(ports[port[0]]), given)
-    paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-    frame = "daemon off; master_process off; pid pid; error_log stderr; events {}"
-    (folder / "nginx.conf").write_text(f"{frame} http {{ access_log off; {paths}\n{block} }}")
-    with subprocess.Popen([NGINX, "-p", folder, "-c", "nginx.conf"]) as process:
-        try:
-            wait_until(lambda: process.poll() is not None or is_listening(ports["8080"]), what="nginx")
-            assert process.poll() is None, "nginx has refused the configuration"
-            yield f"http://127.0.0.1:{ports['8080']}"
-        finally:
-            process.terminate()
 
 
 @pytest.fixture(scope="module")

@@ -43,6 +43,16 @@ def test_health_and_metadata(client):
     }
 
 
+@pytest.mark.parametrize("binary", [True, False])
+def test_class_count_gives_the_highest_values_and_their_indices(client, zoo, binary):
+    asked = [triton.InferRequestedOutput("y", binary_data=binary, class_count=2)]
+    found = client.infer("small", tensors(x=X), outputs=asked).as_numpy("y").astype(str)
+    parts = np.array([[text.split(":") for text in row] for row in found], float)
+    expected = reference(zoo / "small.onnx", x=X)["y"]
+    np.testing.assert_array_equal(parts[..., 1], np.argsort(-expected)[:, :2])
+    np.testing.assert_allclose(parts[..., 0], -np.sort(-expected)[:, :2], atol=1e-5)
+
+
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -135,7 +145,8 @@ def test_a_wrong_shape_is_refused_and_harms_nothing(client, shape, binary):
         ({"inputs": [GOOD | {"datatype": "INT8", "data": [1, 2, 3, 300]}]}, "INT8"),
         ({"inputs": [GOOD | {"parameters": {"binary_data_size": 16}}]}, "0 are left"),
         ({"inputs": [GOOD], "outputs": [{"name": "z"}]}, "['y']"),
-        ({"inputs": [GOOD], "outputs": [{"name": "y", "parameters": {"classification": 2}}]}, "extension"),
+        ({"inputs": [GOOD], "outputs": [{"name": "y", "parameters": {"shared_memory_region": "r"}}]}, "extension"),
+        ({"inputs": [GOOD], "outputs": [{"name": "y", "parameters": {"classification": -2}}]}, "1 or more"),
         ({"inputs": [GOOD], "parameters": {"deadline_m": 5}}, "did you mean 'deadline_ms'"),
     ],
 )

@@ -88,6 +88,15 @@ def test_sse_numbers_its_events_and_honours_last_event_id(server):
     lines = server.http.get(accepted.headers["location"] + "/events", headers={"last-event-id": "2"}).text.splitlines()
     assert [line for line in lines if line.startswith("id:")] == ["id: 3", "id: 4"]
     assert [json.loads(line[5:])["result"][0] for line in lines if line.startswith("data:")] == PAPER_RESULTS[2:]
+    events = accepted.headers["location"] + "/events"
+    assert [server.http.get(events, headers={"last-event-id": id}).status_code for id in "345"] == [200, 204, 200]
+    assert server.http.get(f"{events}?after=4").status_code == 200
+
+
+def test_any_text_is_an_idempotency_key(client):
+    keys = ["clé-一", "clé-二", "two\nlines", " padded ", "clé-一"]
+    ids = [client.submit_job([[1.0]], [2.0], idempotency_key=key) for key in keys]
+    assert (len(set(ids)), ids[0]) == (4, ids[-1])
 
 
 def test_a_stored_float32_matrix_ends_as_close_as_numpy(client, server):

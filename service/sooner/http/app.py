@@ -1,9 +1,10 @@
 """The routes, put together behind the middleware."""
 
-from fastapi import FastAPI, Response
+from fastapi import Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp
@@ -19,12 +20,13 @@ from sooner.http.schemas.common import ERRORS
 
 def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
     settings = backend.settings
-    api = FastAPI(
+    api = FastAPIOffline(  # serves the scripts of /docs itself
         title="Sooner",
         summary="An inference server that answers in steps.",
         version=v2.VERSION,
         responses=ERRORS,
         redoc_url=None,
+        static_url="/static/docs",
         redirect_slashes=False,
         exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse, Exception: _leave_to_middleware},
     )

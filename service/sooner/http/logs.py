@@ -50,11 +50,11 @@ class AccessLog:
         self._format = _request_as_json if settings.log_format == "json" else _request_as_text
         self._lines: list[_RequestLine] = []
 
-    def add(self, scope: Scope, request_id: str, status: int, code: str | None, seconds: float) -> None:
+    def add(self, scope: Scope, method: str, request_id: str, status: int, code: str | None, seconds: float) -> None:
         if self._is_on:
             if not self._lines:
                 asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.flush)
-            method, path = scope.get("method", "WS"), scope.get("raw_path", b"")
+            path = scope.get("raw_path", b"")
             self._lines.append((time.time(), request_id, scope.get("client"), method, path, status, code, seconds))
 
     def flush(self) -> None:

@@ -23,6 +23,9 @@ class Middleware:
         self._access = Access(backend.settings)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        method = scope.get("method", "WS")
+        if method == "HEAD":  # every GET route answers it; uvicorn leaves out the body
+            scope = {**scope, "method": "GET"}
         service, call = self._backend.service, Call(self._backend, scope, receive, send)
         path = scope["path"].removeprefix(scope["root_path"])
         try:
@@ -49,7 +52,7 @@ class Middleware:
             status = call.status or CLIENT_LEFT
             if service.metrics:
                 service.metrics.count_request(getattr(scope.get("route"), "path", "other"), status, call.code)
-            self._access_log.add(scope, call.id, status, call.code, time.monotonic() - call.arrived)
+            self._access_log.add(scope, method, call.id, status, call.code, time.monotonic() - call.arrived)
 
 
 def as_refusal(error: Exception, call: Call) -> SoonerError:

@@ -143,6 +143,7 @@ def _config(app: ASGIApp, settings: Settings) -> uvicorn.Config:
         ws="websockets-sansio",
         interface="asgi3",
         lifespan="off",
+        root_path=settings.root_path,
         log_config=None,
         access_log=False,
         proxy_headers=False,

@@ -1,5 +1,6 @@
 """Every setting of the server. Each field is a flag of `sooner serve` and a SOONER_* variable."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
@@ -18,6 +19,7 @@ class Settings(JobSettings, BaseSettings):
 
     host: str = Field("127.0.0.1", description="The address to listen on.")
     port: int = Field(8000, ge=0, le=65535, description="The port to listen on; 0 picks a free one.")
+    root_path: str = Field("", description="The path prefix that a proxy in front removes, such as /sooner.")
     data_dir: Path = Field(
         default_factory=default_data_dir,
         description="Where jobs, matrices and what was learnt are kept; by default ~/.local/share/sooner.",
@@ -58,6 +60,13 @@ class Settings(JobSettings, BaseSettings):
     def _ignore_service_link(cls, value: object) -> object:
         """Kubernetes sets SOONER_PORT=tcp://… in every pod beside a service named sooner."""
         return cls.model_fields["port"].default if str(value).startswith("tcp://") else value
+
+    @field_validator("root_path")
+    @classmethod
+    def _check_prefix(cls, value: str) -> str:
+        if not re.fullmatch(r"[\w.~/-]*", value, re.ASCII):
+            raise ValueError(f"{value!r} is not a path prefix; give one such as /sooner")
+        return f"/{value.strip('/')}".rstrip("/")
 
     @field_validator("api_key", mode="before")
     @classmethod

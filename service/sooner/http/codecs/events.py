@@ -15,7 +15,10 @@ from sooner.predict.events import Event
 
 def json_reply(event: Event) -> Reply:
     outputs = {name: _whole_or_by_row(dumped_in_slices, output) for name, output in event.outputs.items()}
-    return Reply(dump_json(_fields(event, outputs)))
+    fields = _fields(event, outputs)
+    if infinities := {name: found for name, output in event.outputs.items() if (found := _infinities(output))}:
+        fields["infinities"] = infinities
+    return Reply(dump_json(fields))
 
 
 def msgpack_reply(event: Event) -> Reply:
@@ -25,6 +28,15 @@ def msgpack_reply(event: Event) -> Reply:
 
 def output_bytes(event: Event) -> int:
     return sum([sum(row.nbytes for row in at) if _is_ragged(at) else at.nbytes for at in event.outputs.values()])
+
+
+def _infinities(output: NDArray[Any]) -> dict[str, Any] | None:
+    """JSON has only null for NaN and both infinities. These flat indices tell them apart."""
+    if _is_ragged(output):
+        output = np.concatenate([row.ravel() for row in output])
+    if output.dtype.kind != "f" or not np.count_nonzero(np.isinf(output)):
+        return None
+    return {"positive": np.flatnonzero(output == np.inf), "negative": np.flatnonzero(output == -np.inf)}
 
 
 def _is_ragged(output: NDArray[Any]) -> bool:

@@ -1,9 +1,11 @@
 """From the body of `infer` to a prediction, and from its last event to the response."""
 
 import difflib
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from sooner.errors import SoonerError
@@ -19,11 +21,12 @@ from sooner.http.codecs.requests import (
     prepared,
     stop_options,
 )
+from sooner.http.codecs.v2_classes import top_classes_of
 from sooner.http.codecs.v2_tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of
 from sooner.http.codecs.v2_text import as_texts, dense_outputs, text_outputs
 from sooner.http.responses import Reply, RequestError
 from sooner.http.schemas.common import MAX_ID_LENGTH
-from sooner.http.schemas.v2 import InferenceRequest, RequestInput
+from sooner.http.schemas.v2 import InferenceRequest, RequestInput, RequestOutput
 from sooner.http.submissions import Submission
 from sooner.predict.events import Event
 from sooner.predict.model import Model
@@ -35,7 +38,13 @@ from sooner.stopping.options import StopOptions
 _HEADER_LENGTH = b"inference-header-content-length"
 
 _ASK_FOR_EARLY_STOP = ("early_stop", "gray_zone", "margin", "risk", "tolerance")
-_OTHER_EXTENSIONS = ("classification", "shared_memory_region")
+
+
+class _Wanted(NamedTuple):
+    """How to send an output."""
+
+    binary: bool
+    convert: Callable[[NDArray[Any]], NDArray[Any]] | None = None
 
 
 def decode_inference(served: Served, call: Call, body: bytes) -> Submission:
@@ -94,9 +103,8 @@ def _inputs(given: list[RequestInput], body: bytes, at: int) -> Tensors:
 
 
 def _supported(parameters: dict[str, Any] | None) -> dict[str, Any]:
-    for name in _OTHER_EXTENSIONS:
-        if parameters and parameters.get(name):
-            raise SoonerError(f"{name} belongs to an extension that this server lacks; leave it out", "bad_option")
+    if parameters and parameters.get("shared_memory_region"):
+        raise SoonerError("shared memory is an extension that this server lacks; send the data itself", "bad_option")
     return parameters or {}
 
 
@@ -113,23 +121,30 @@ def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
     return stop_options(fields)
 
 
-def _outputs(model: Model, text: TextModel | None, request: InferenceRequest) -> dict[str, bool]:
-    """Those to send, in order, and whether in binary."""
+def _outputs(model: Model, text: TextModel | None, request: InferenceRequest) -> dict[str, _Wanted]:
+    """Those to send, in order."""
     names = [spec.name for spec in (*model.signature.outputs, *(text_outputs(text) if text else ()))]
     binary = bool((request.parameters or {}).get("binary_data_output"))
     for output in request.outputs or ():
         if output.name not in names:
             raise SoonerError(f"there is no output {output.name[:80]!r}; the outputs are {names}", "bad_option")
     if not request.outputs:
-        return dict.fromkeys(names, binary)
-    return {output.name: bool(_supported(output.parameters).get("binary_data", binary)) for output in request.outputs}
+        return dict.fromkeys(names, _Wanted(binary))
+    return {output.name: _wanted(model, output, binary) for output in request.outputs}
 
 
-def _reply(version: str, wanted: dict[str, bool], text: TextModel | None, event: Event) -> Reply:
+def _wanted(model: Model, output: RequestOutput, binary: bool) -> _Wanted:
+    parameters = _supported(output.parameters)
+    count = parameters.get("classification")
+    convert = top_classes_of(model.signature, output.name, count) if count else None
+    return _Wanted(bool(parameters.get("binary_data", binary)), convert)
+
+
+def _reply(version: str, wanted: dict[str, _Wanted], text: TextModel | None, event: Event) -> Reply:
     arrays = dense_outputs(text, event) if text else event.outputs
     outputs, blobs = [], []
-    for name, binary in wanted.items():
-        array = arrays[name]
+    for name, (binary, convert) in wanted.items():
+        array = convert(arrays[name]) if convert else arrays[name]
         output: dict[str, Any] = {"name": name, "datatype": datatype_of(array.dtype), "shape": array.shape}
         if binary:
             blobs.append(array_as_bytes(array))

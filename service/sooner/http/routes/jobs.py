@@ -28,6 +28,7 @@ router = APIRouter(prefix="/v1", tags=["jobs"])
 
 _ARRAYS = ("matrix", "vector", "bias")
 _LAST_NUMBER = 2**31
+_NO_MORE_EVENTS: dict[int | str, dict[str, Any]] = {204: {"description": "Last-Event-ID is that of the final event"}}
 
 
 async def _jobs_of(connection: HTTPConnection) -> JobService:
@@ -50,7 +51,7 @@ async def submit_job(
     asked = await off_loop_if_large(len(body), _read_job, body, backend_of(request).settings.max_depth)
     job = await run_in_threadpool(jobs.submit, asked, idempotency_key or None, created)
     reply = Reply(dump_json({"id": job.id, "state": job.state}), status=202)
-    reply.headers["location"] = f"/v1/jobs/{job.id}"
+    reply.headers["location"] = f"{request.scope['root_path']}/v1/jobs/{job.id}"
     return reply
 
 
@@ -72,11 +73,13 @@ def cancel_job(id: str, jobs: Jobs) -> Response:
     return Reply(dump_json(jobs.cancel(id)))
 
 
-@router.get("/jobs/{id}/events", response_class=Response, responses=EVENT_STREAM)
+@router.get("/jobs/{id}/events", response_class=Response, responses=EVENT_STREAM | _NO_MORE_EVENTS)
 async def job_events(
     id: str, jobs: Jobs, after: _After = 0, last_event_id: Annotated[int, Header(ge=0, le=_LAST_NUMBER)] = 0
 ) -> Response:
     """All events so far, then each as it comes, to the final one. They are numbered from 1."""
+    if last_event_id and await _is_final(jobs, id, last_event_id):
+        return Response(status_code=204)  # the only way to stop an EventSource from connecting again
     return SseResponse(_messages(await jobs.follow(id, last_event_id or after)), id=id)
 
 
@@ -88,6 +91,14 @@ async def job_socket(websocket: WebSocket, id: str, jobs: Jobs, after: _After = 
 @router.get("/workers", response_model=schemas.WorkerList)
 def list_workers(jobs: Jobs) -> Response:
     return Reply(dump_json({"workers": jobs.workers()}))
+
+
+async def _is_final(jobs: JobService, id: str, number: int) -> bool:
+    last = (await run_in_threadpool(jobs.status, id)).last
+    if last is None or not last.final:
+        return False
+    async with aclosing(await jobs.follow(id, number)) as later:
+        return await anext(later, None) is None
 
 
 def _read_job(body: bytes, max_depth: int) -> JobRequest:

@@ -38,7 +38,7 @@ def sample_digits() -> tuple[NDArray[np.float32], list[int]]:
         return archive["pixels"], [int(label) for label in (SHIPPED / "sample-labels.txt").read_text().split()]
 
 
-@router.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
+@router.get("/", include_in_schema=False)
 async def page() -> Response:
     return FileResponse(STATIC / "index.html", headers=_PAGE_HEADERS)
 

@@ -26,6 +26,9 @@ class Event(BaseModel):
     resolution: int
     resolutions: int = Field(description="How many the model has; the last is exact.")
     outputs: dict[str, Any] = Field(description="Nested lists by output name; what is not finite is null.")
+    infinities: dict[str, dict[str, list[int]]] | None = Field(
+        None, description="Only if an output has any: the flat indices of its `positive` and `negative` infinities."
+    )
     decisions: list[Any] | None = Field(description="One for each row; null for a `value` model.")
     row_resolutions: list[int] = Field(description="The resolution that each row has reached.")
     error_bar: float | None = Field(description="The largest over the rows; null without calibration.")

@@ -66,6 +66,24 @@ class ModelMetadata(BaseModel):
     text_outputs: list[TensorMetadata] | None = Field(None, description="What it then gives beside `outputs`.")
 
 
+class TensorConfig(BaseModel):
+    name: str
+    data_type: str = Field(examples=["TYPE_FP32"])
+    format: str = "FORMAT_NONE"
+    dims: list[int] = Field(description="Without the batch axis, unless max_batch_size is 0.")
+
+
+class ModelConfig(BaseModel):
+    """The part of Triton's model configuration that applies."""
+
+    name: str
+    platform: str = "onnxruntime_onnx"
+    backend: str = "onnxruntime"
+    max_batch_size: int
+    input: list[TensorConfig]
+    output: list[TensorConfig]
+
+
 class Live(BaseModel):
     live: bool
 
