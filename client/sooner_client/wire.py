@@ -1,5 +1,6 @@
 """Requests and events as bytes. No I/O."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,6 +27,9 @@ unpack = msgspec.msgpack.Decoder().decode
 
 
 def encode_request(x: Inputs, options: Mapping[str, Any]) -> bytes:
+    if (columns := getattr(x, "columns", None)) is not None and all(isinstance(name, str) for name in columns):
+        frame: Any = x  # its columns keep their names and types
+        x = {name: np.asarray(frame[name]) for name in columns} if len(set(columns)) == len(columns) > 1 else x
     inputs = {name: _packed(value) for name, value in x.items()} if isinstance(x, Mapping) else _packed(x)
     return pack({**options, "inputs": inputs})
 
@@ -38,13 +42,28 @@ def _packed(value: ArrayLike) -> dict[str, Any]:
     except ValueError:
         raise BadRequest("the rows of the input differ in length; they must all have one shape", "bad_shape") from None
     if array.dtype.kind == "O":
-        array = np.array(array.tolist())
+        if len({isinstance(cell, str) for cell in array.flat}) > 1:
+            raise BadRequest("the input must hold only real numbers or only strings", "bad_value")
+        missing = np.array([cell is None for cell in array.flat], bool).reshape(array.shape)
+        array = np.array(np.where(missing, np.nan, array).tolist())
+    if array.dtype == np.float64 and isinstance(value, list | tuple) and (np.abs(array) >= 2**53).any():
+        array = _exact_integers(value, array)
     if array.dtype.kind in "UST":
         return {"dtype": "str", "shape": array.shape, "data": array.astype(str).ravel().tolist()}
     if array.dtype.kind not in "biuf":
-        raise BadRequest("the input must hold only real numbers or only strings, and no None", "bad_value")
+        raise BadRequest("the input must hold only real numbers or only strings", "bad_value")
     data = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
     return {"dtype": array.dtype.name, "shape": array.shape, "data": data}
+
+
+def _exact_integers(value: Any, rounded: NDArray[Any]) -> NDArray[Any]:
+    """NumPy takes a list with 3.0 in it for float64, which rounds the large integers beside that."""
+    cells = np.array(value, object).ravel()
+    if np.isfinite(rounded).all() and (rounded % 1 == 0).all() and any(isinstance(cell, int) for cell in cells):
+        for dtype in (np.int64, np.uint64):
+            with contextlib.suppress(OverflowError):
+                return np.array([int(cell) for cell in cells], dtype).reshape(rounded.shape)
+    return rounded
 
 
 def _texts(value: Any) -> NDArray[Any] | None:

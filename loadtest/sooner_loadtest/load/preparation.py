@@ -16,7 +16,7 @@ import httpx
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.formats import read_array, read_batches
+from sooner.formats import Input, Selection, read_array, read_batches
 from sooner.storage import SHIPPED
 from sooner_client.wire import MSGPACK, encode_request, refusal
 from sooner_loadtest.load.address import Address
@@ -68,7 +68,10 @@ def predictions(
     with closing(_Server(address)) as server:
         model = model or _default_model(server)
         specs = server.ask("GET", f"/v2/models/{quote(model, safe='')}")["inputs"]
-        inputs = _from_file(file, specs, drop, rows) if file else _made_up(specs, rows, seed)
+        described = server.ask("GET", f"/v1/models/{quote(model, safe='')}")
+        if described["independent_rows"] and len({spec["shape"][0] for spec in specs}) == 1:
+            specs = [spec | {"shape": [-1, *spec["shape"][1:]]} for spec in specs]  # whatever batch the file declares
+        inputs = _from_file(file, described, specs, drop, rows) if file else _made_up(specs, rows, seed)
         workload = Predictions(address, model, inputs, via=via, binary=binary, options=options)
         path = f"/v1/models/{quote(model, safe='')}/predict"
         server.ask("POST", path, encode_request(inputs[0], options), MSGPACK)  # bad options end here, not in the table
@@ -133,9 +136,12 @@ def _count(specs: Sequence[Mapping[str, Any]], rows: int) -> int:
     return max(2, min(_MOST_SAMPLES, _MOST_NUMBERS // numbers))
 
 
-def _from_file(file: Path, specs: Sequence[Mapping[str, Any]], drop: Sequence[str], rows: int) -> list[Any]:
+def _from_file(
+    file: Path, model: Mapping[str, Any], specs: Sequence[Mapping[str, Any]], drop: Sequence[str], rows: int
+) -> list[Any]:
     width = math.prod(_row_shape(specs[0])) if len(specs) == 1 and -1 not in specs[0]["shape"][1:] else None
-    batches = read_batches(file, rows=rows, drop=drop, names=[spec["name"] for spec in specs], width=width)
+    inputs = [Input(each["name"], each["dtype"], ("nan", "inf", "-inf")) for each in model["inputs"]]
+    batches = read_batches(file, Selection(drop, inputs, width, tuple(model.get("columns") or ())), rows=rows)
     single = all(spec["datatype"] != "FP64" and spec["datatype"].startswith("FP") for spec in specs)
 
     def narrowed(array: Any) -> Any:

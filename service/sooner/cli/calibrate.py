@@ -26,6 +26,7 @@ def calibrate(
     text: options.Text = None,
     encoding: options.Encoding = None,
     decision: options.Decision = None,
+    allow_non_finite: options.AllowNonFinite = None,
     threads: options.Threads = None,
     data_dir: Annotated[
         Path | None, Option(envvar="SOONER_DATA_DIR", help="A server's data folder, for when the model's is read-only.")
@@ -37,12 +38,14 @@ def calibrate(
     from sooner.cli.rows import RowsFile, read_rows
     from sooner.predict.settings import settings_path
 
-    settings = options.given(decision=decision)
+    settings = options.given(decision=decision, allow_non_finite=allow_non_finite)
     with ExitStack() as stack:
         drawing = plot and stack.enter_context(figure(plot, (11, 3.4)))
         model = sooner.load(model_path, threads=threads, data_dir=data_dir, progress=True, **settings)
         stack.enter_context(closing(model))
-        report = model.calibrate(read_rows(model, RowsFile(file, drop, text, encoding)), risk=risk, progress=True)
+        headers: list[list[str]] = []
+        samples = read_rows(model, RowsFile(file, drop, text, encoding), found_columns=headers.append)
+        report = model.calibrate(samples, risk=risk, columns=headers[0] if headers else (), progress=True)
         _show(report)
         if drawing:
             _draw(report, drawing)

@@ -11,7 +11,7 @@ from sooner.errors import SoonerError
 from sooner.formats import read_array
 from sooner.graph.inputs import probe_inputs
 from sooner.graph.sessions import cause_of
-from sooner.graph.signature import Tensors
+from sooner.graph.signature import Tensors, shared_rows
 from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.timing import race
@@ -70,7 +70,7 @@ def _up_to(model: Model, last: int, inputs: Tensors) -> Event:
 
 
 def _lots(model: Model, inputs: Tensors, size: int) -> list[Tensors]:
-    if not model.signature.independent_rows:
+    if not model.signature.independent_rows or model.signature.overridden(inputs) or not shared_rows(inputs):
         return [inputs]
     rows = len(next(iter(inputs.values())))
     return [{name: array[start : start + size] for name, array in inputs.items()} for start in range(0, rows, size)]

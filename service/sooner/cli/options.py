@@ -32,6 +32,10 @@ Decision = Annotated[
     str | None,
     Option(metavar="argmax|threshold|value", help="What the output is used for.", show_default="read from the graph"),
 ]
+AllowNonFinite = Annotated[
+    bool | None,
+    Option("--allow-non-finite", help="Let NaN, empty cells and infinity reach any model.", show_default=False),
+]
 DataDir = Annotated[
     Path | None, Option(envvar="SOONER_DATA_DIR", help="A server's data folder, to use the calibration it has learnt.")
 ]

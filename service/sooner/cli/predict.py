@@ -23,6 +23,7 @@ def predict(
     text: options.Text = None,
     encoding: options.Encoding = None,
     decision: options.Decision = None,
+    allow_non_finite: options.AllowNonFinite = None,
     batch_rows: Annotated[
         int | None, Option(min=1, help="Rows to refine at a time.", show_default="up to 2048")
     ] = None,
@@ -43,6 +44,7 @@ def predict(
     from sooner.cli.rows import RowsFile, open_model, stream_rows
     from sooner.formats import result_writer
     from sooner.progress import progress_bar
+    from sooner.storage import naming
 
     stop = options.given(
         id=request_id,
@@ -63,7 +65,9 @@ def predict(
 
     with ExitStack() as stack:
         write = stack.enter_context(result_writer(output)) if output else None
-        model = open_model(model_path, threads=threads, data_dir=data_dir, decision=decision)
+        model = open_model(
+            model_path, threads=threads, data_dir=data_dir, decision=decision, allow_non_finite=allow_non_finite
+        )
         stack.enter_context(closing(model))
         tally = Tally(model)
         shown = sys.stderr.isatty() and not ((as_json or to_stdout) and sys.stdout.isatty())
@@ -72,8 +76,9 @@ def predict(
             # Where nobody sees the steps, the model is free to skip those that save no time.
             for event in [model.predict(inputs, **stop)] if write and not as_json else model.refine(inputs, **stop):
                 if as_json:
-                    sys.stdout.buffer.write(event_line(event, first_row=tally.rows + 1))
-                    sys.stdout.buffer.flush()
+                    with naming("standard output"):
+                        sys.stdout.buffer.write(event_line(event, first_row=tally.rows + 1))
+                        sys.stdout.buffer.flush()
                 if write and event.final:
                     write(results_of(event, model))
                 tally.add(event, inputs)

@@ -36,10 +36,11 @@ def open_model(path: Path, **settings: Any) -> Model:
     return load(path, name=name, progress=True, **settings)
 
 
-def read_rows(model: Model, file: RowsFile) -> Tensors:
+def read_rows(model: Model, file: RowsFile, found_columns: Callable[[list[str]], None] | None = None) -> Tensors:
     """The whole file, checked and shaped for `model`."""
+    selection = model._selection._replace(drop=file.drop or (), found_columns=found_columns)
     with _opened(model, file) as found:
-        return model.prepare(read_array(found, **_wanted(model, file.drop)) if isinstance(found, Path) else found)
+        return model.prepare(read_array(found, selection) if isinstance(found, Path) else found)
 
 
 def stream_rows(
@@ -63,10 +64,12 @@ def _array_batches(
     model: Model, path: Path, drop: Sequence[str] | None, rows: int | None, progress: Callable[[float], None]
 ) -> Iterable[Any]:
     if not model.signature.independent_rows:
-        return [read_array(path, **_wanted(model, drop))]
+        return [read_array(path, model._selection, drop=drop or ())]
     sizes = [_row_size(spec.shape) for spec in model.signature.inputs]
     fitting = max(_MOST_NUMBERS // sum(filter(None, sizes)), 1) if all(sizes) else _ROWS_OF_UNKNOWN_SIZE
-    return read_batches(path, rows=rows or min(fitting, _MOST_ROWS), progress=progress, **_wanted(model, drop))
+    return read_batches(
+        path, model._selection, rows=rows or min(fitting, _MOST_ROWS), drop=drop or (), progress=progress
+    )
 
 
 def _text_batches(texts: list[Any], rows: int, progress: Callable[[float], None]) -> Iterator[Any]:
@@ -92,12 +95,6 @@ def _opened(model: Model, file: RowsFile) -> Iterator[list[Any] | Path]:
             copy.write(data)
             copy.flush()
             yield Path(copy.name)
-
-
-def _wanted(model: Model, drop: Sequence[str] | None) -> dict[str, Any]:
-    specs = model.signature.inputs
-    width = _row_size(specs[0].shape) if len(specs) == 1 else None
-    return {"drop": drop or (), "names": [spec.name for spec in specs], "width": width}
 
 
 def _row_size(shape: Sequence[int | None]) -> int | None:

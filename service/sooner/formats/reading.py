@@ -15,7 +15,7 @@ from sooner.errors import SoonerError
 from sooner.formats.json_rows import json_batches
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC, mapped, npy_batches, npz_batches, read_npy
 from sooner.formats.parquet import PARQUET_MAGIC, parquet_batches
-from sooner.formats.selection import ALL_NUMBERS, Input, Rows, Selection
+from sooner.formats.selection import ALL_NUMBERS, Rows, Selection
 from sooner.formats.tables import table_batches
 from sooner.formats.text import decode, open_text
 
@@ -41,7 +41,6 @@ def read_array(
     media_type: str | None = None,
     drop: Sequence[str] = (),
     width: int | None = None,
-    names: Sequence[str] = (),
     unpacked_limit: int | None = None,
     count_rows: Callable[[int], None] = lambda rows: None,
 ) -> Rows:
@@ -53,7 +52,6 @@ def read_array(
     The result may be a read-only view of the body or of the file.
     """
     selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
-    selection = selection._replace(inputs=selection.inputs or [Input(name) for name in names])
 
     def whole(file: IO[bytes], label: str, limit: int | None) -> Rows:
         batches, count = [], 0
@@ -79,13 +77,11 @@ def read_batches(
     rows: int,
     drop: Sequence[str] = (),
     width: int | None = None,
-    names: Sequence[str] = (),
     progress: Callable[[float], None] | None = None,
 ) -> Iterator[Rows]:
     """As `read_array`, `rows` at a time. `progress` hears each further share of the file that has been used."""
     width = width or selection.width
     selection = selection._replace(drop=drop or selection.drop, width=width)
-    selection = selection._replace(inputs=selection.inputs or [Input(name) for name in names])
     with _opened(path) as file:
         npy = _start(file).startswith(NPY_MAGIC)
         batches = npy_batches(file, rows, selection) if npy else _batches(file, path.suffix, rows, selection, None)

@@ -14,6 +14,7 @@ from sooner.graph.signature import Signature, Tensors, TensorSpec
 from sooner.graph.values import checked_values
 
 _FLOAT32 = np.dtype(np.float32)
+_LARGEST_EMPTY = 1 << 24
 _sum_of_products = np.vdot  # unlike np.dot, it does not warn of an overflow
 
 
@@ -90,6 +91,10 @@ def _by_name(signature: Signature, x: Any) -> Mapping[str, Any]:
 
 def _shaped(spec: TensorSpec, array: NDArray[Any], alone: bool) -> NDArray[Any]:
     """`alone` says that no input of the request holds a value."""
+    # An empty array costs its sender nothing, but a sum over its empty axis is as large as the other axes.
+    if array.size == 0 and math.prod(filter(None, array.shape)) > _LARGEST_EMPTY:
+        fault = f"input {spec.name!r} is empty, and its shape {array.shape} is too large"
+        raise SoonerError(f"{fault}; its other axes may span {_LARGEST_EMPTY:,} values", "bad_shape")
     if array.size == 0 and not (spec.any_rank or _fits(array.shape, spec.shape)):
         # A nested list ends at its first empty axis, so it cannot say how long the later ones are.
         shape = (*array.shape, *spec.shape[array.ndim :])

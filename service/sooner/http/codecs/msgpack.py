@@ -100,13 +100,16 @@ def from_bytes(data: bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> NDArr
 
 
 def shaped(flat: NDArray[Any], shape: Sequence[int]) -> NDArray[Any]:
-    if shape and min(shape) < 1:
-        raise SoonerError(f"the shape {list(shape)} must give each axis its real size, of 1 or more", "bad_shape")
+    if shape and min(shape) < 0:
+        raise SoonerError(f"the shape {list(shape)} must give each axis its real size, of 0 or more", "bad_shape")
     if math.prod(shape) != flat.size:
         raise SoonerError(
             f"the shape {list(shape)} holds {math.prod(shape)} values, but the data has {flat.size}", "bad_shape"
         )
-    return flat.reshape(shape)
+    try:
+        return flat.reshape(shape)
+    except ValueError:  # only one with an axis of length 0 gets this far
+        raise SoonerError(f"the shape {list(shape)} is too large; give each axis its real size", "bad_shape") from None
 
 
 def packed_tensor(array: NDArray[Any]) -> dict[str, Any]:

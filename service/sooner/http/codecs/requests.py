@@ -5,7 +5,7 @@ import math
 import re
 import struct
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 from urllib.parse import parse_qs
 
@@ -15,9 +15,11 @@ import orjson
 
 from sooner.errors import SoonerError
 from sooner.formats import parse_json, read_array
+from sooner.formats.json_rows import is_json_lines
 from sooner.formats.json_slices import Items, parse_in_slices
+from sooner.formats.text import decode
 from sooner.formats.texts import read_texts
-from sooner.graph.signature import Signature, Tensors
+from sooner.graph.signature import Tensors
 from sooner.http.call import SMALL_BYTES
 from sooner.http.codecs.events import output_bytes
 from sooner.http.codecs.msgpack import unpack_inputs, unpack_request
@@ -28,6 +30,7 @@ from sooner.http.submissions import Submission
 from sooner.http.websocket import Cancel
 from sooner.predict.events import Event
 from sooner.predict.model import Model
+from sooner.predict.tables import is_table, table_rows
 from sooner.predict.text.padding import takes_tokens
 from sooner.predict.text.tokenizer import count_texts, is_text
 from sooner.serving.predictions import PredictionWork
@@ -39,7 +42,9 @@ _ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s
 _MAX_KEYS = 1 << 16
 _TOKENIZING_COST = 64
 _CHARSET = re.compile(r'charset="?([\w.-]+)')
-_FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson")
+_FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson|parquet")
+_LONGEST_FIRST_LINE = 1 << 20
+_REQUEST_FIELDS = {"id", "cancel", *StopOptions.model_fields}
 
 
 class Prediction(NamedTuple):
@@ -62,19 +67,32 @@ def decode_body(model: Model, settings: Settings, body: bytes, content_type: byt
     if media_type.startswith(_MSGPACK_TYPES):
         fields.update(unpack_request(body))
     elif not _FILE_TYPE.search(media_type) and (not body or b"json" in media_type or _JSON_START.match(body)):
-        fields.update(_json_fields(model, settings, body))
-    elif (texts := _texts_in(model, body, media_type.decode("latin-1"), fields)) is not None:
-        fields["inputs"] = texts
+        try:
+            fields.update(_json_fields(model, settings, body))
+        except SoonerError as error:
+            if error.code != "bad_json" or not is_json_lines(decode(body[:_LONGEST_FIRST_LINE])):
+                raise
+            fields["inputs"] = _file_rows(model, settings, body, "jsonl", fields)
+        else:
+            if model._text and is_table(fields.get("inputs"), model._selection) and not is_text(fields["inputs"]):
+                fields["inputs"] = _file_rows(model, settings, body, "json", fields)
     else:
-        fields["inputs"] = read_array(
-            body,
-            media_type=media_type.decode("latin-1"),
-            drop=fields.pop("drop", ()),
-            names=[spec.name for spec in model.signature.inputs],
-            width=_row_width(model.signature),
-            unpacked_limit=settings.max_body_bytes,
-        )
+        fields["inputs"] = _file_rows(model, settings, body, media_type.decode("latin-1"), fields)
     return _prediction(model, settings, fields)
+
+
+def _file_rows(model: Model, settings: Settings, body: bytes, media_type: str, fields: dict[str, Any]) -> Any:
+    """A body that is read as `sooner predict` reads a file."""
+    if (texts := _texts_in(model, body, media_type, fields)) is not None:
+        return texts
+    return read_array(
+        body,
+        model._selection,
+        media_type=media_type,
+        drop=fields.pop("drop", ()),
+        unpacked_limit=settings.max_body_bytes,
+        count_rows=partial(_check_rows, settings),
+    )
 
 
 def decoding_cost(model: Model) -> int:
@@ -101,9 +119,10 @@ def decode_message(model: Model, settings: Settings, message: bytes, binary: boo
 
 def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
     """Too many rows or columns are refused as they are met. With `flat`, one list may hold all rows' values."""
+    inputs = model._selection.inputs
     if len(body) <= SMALL_BYTES:
-        return parse_json(body, max_depth=settings.max_depth)
-    specs = model.signature.inputs
+        return parse_json(body, max_depth=settings.max_depth, inputs=inputs)
+    specs = (*model.signature.inputs, *model.signature.optional_inputs)
     known = all(not spec.any_rank and None not in spec.shape[1:] for spec in specs)
     width = max([math.prod(size or 1 for size in spec.shape) for spec in specs], default=1)
     most = settings.max_rows * width if flat else max(settings.max_rows, width)
@@ -117,18 +136,25 @@ def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool
             raise _too_many_rows(f"a list has over {most:,} items", settings)
 
     float32 = all(spec.dtype == "float32" for spec in specs)
-    return parse_in_slices(body, max_depth=settings.max_depth, float32=float32, check_length=check_length)
+    return parse_in_slices(
+        body, max_depth=settings.max_depth, float32=float32, inputs=inputs, check_length=check_length
+    )
 
 
 def prepared(model: Model, settings: Settings, x: Any) -> Tensors:
     specs = model.signature.inputs
-    if model._text and is_text(x) and (count := count_texts(x)) > settings.max_rows:
-        raise _too_many_rows(f"the request has {count:,} rows", settings)
-    inputs = model.prepare(_as_float32(x) if type(x) is list and specs[0].plain_row_size else x)
+    if model._text and is_text(x):
+        _check_rows(settings, count_texts(x))
+    inputs = model.prepare(_as_float32(x) if type(x) is list and specs and specs[0].plain_row_size else x)
     for tensor in inputs.values():
         if tensor.ndim and len(tensor) > settings.max_rows:
-            raise _too_many_rows(f"the request has {len(tensor):,} rows", settings)
+            _check_rows(settings, len(tensor))
     return inputs
+
+
+def _check_rows(settings: Settings, rows: int) -> None:
+    if rows > settings.max_rows:
+        raise _too_many_rows(f"the request has {rows:,} rows or more", settings)
 
 
 def _as_float32(x: list[Any]) -> Any:
@@ -151,7 +177,17 @@ def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any
         value = parse_rows_json(model, settings, body)
     except SoonerError as error:
         raise RequestError(error, id_in_text(body)) from None
-    return value if isinstance(value, dict) else {"inputs": value}
+    if not isinstance(value, dict) or ("inputs" not in value and _is_bare_rows(model, value)):
+        return {"inputs": value}
+    return value
+
+
+def _is_bare_rows(model: Model, value: dict[str, Any]) -> bool:
+    """Whether an object is a table or tensors by name, as a file may hold them, and not a request."""
+    selection = model._selection
+    if not value.keys().isdisjoint(set(selection.names) - _REQUEST_FIELDS):
+        return True
+    return value.keys().isdisjoint(_REQUEST_FIELDS) and is_table(value, selection)
 
 
 def id_in_text(body: bytes) -> RequestId:
@@ -173,6 +209,8 @@ def _prediction(model: Model, settings: Settings, fields: dict[str, Any]) -> Pre
             names = ", ".join(repr(spec.name) for spec in model.signature.inputs)
             rows = f"{'a list of texts, ' if model._text else ''}a nested list or an object of them by name ({names})"
             raise SoonerError(f'expected {{"inputs": ROWS}}, with {rows}', "bad_shape")
+        if "drop" in fields and is_table(x, model._selection) and isinstance(fields["drop"], list):
+            x = table_rows(x, model._selection._replace(drop=fields.pop("drop")))
         options = stop_options(fields)
         return Prediction(id, prepared(model, settings, x), options)
     except SoonerError as error:
@@ -223,15 +261,3 @@ def option_from_text(name: str, text: str) -> Any:
             return float(text)
         except ValueError:
             return text
-
-
-def _row_shapes(signature: Signature) -> list[list[int]] | None:
-    """Of each input, if all are numbers in rows of a known size."""
-    if any(spec.dtype == "object" or not spec.shape or None in spec.shape[1:] for spec in signature.inputs):
-        return None
-    return [[size for size in spec.shape[1:] if size is not None] for spec in signature.inputs]
-
-
-def _row_width(signature: Signature) -> int | None:
-    shapes = _row_shapes(signature)
-    return math.prod(shapes[0]) if shapes and len(shapes) == 1 else None

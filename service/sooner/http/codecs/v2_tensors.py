@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.formats.cells import EXACT_FLOATS, NON_FINITE_WORDS
 from sooner.http.codecs.msgpack import from_bytes, shaped
 
 _DTYPES: dict[str, np.dtype[Any]] = {
@@ -37,17 +38,37 @@ def array_from_json(data: object, datatype: str, shape: Sequence[int]) -> NDArra
     if isinstance(data, np.ndarray):
         return _from_long_list(data, datatype, shape)
     try:
-        values = msgspec.convert(_flattened(data, shape), _JSON_TYPES[dtype.kind])
-        # Floats stay wide, so that the model's own check can name one that is beyond its range.
-        return shaped(np.array(values, np.float64 if dtype.kind == "f" else dtype), shape)
+        return shaped(_converted(_flattened(data, shape), dtype), shape)
     except (msgspec.ValidationError, OverflowError) as error:
         raise SoonerError(f"the data is not {datatype}: {str(error)[:200]}", "bad_value") from None
+
+
+def _converted(values: list[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Floats stay wide and null stays null, so that the model's own check can name what it refuses."""
+    kind = dtype.kind
+    try:
+        return np.array(msgspec.convert(values, _JSON_TYPES[kind]), np.float64 if kind == "f" else dtype)
+    except msgspec.ValidationError:
+        values = [_respelt(value, kind) for value in values]
+    if kind == "f":
+        return np.array(msgspec.convert(values, list[float | None]), object)
+    return np.array(msgspec.convert(values, _JSON_TYPES[kind]), dtype)
+
+
+def _respelt(value: Any, kind: str) -> Any:
+    """The words "NaN" and "-Infinity" as floats, for the model to take or refuse; and 3.0 as an integer."""
+    if kind == "f" and isinstance(value, str):
+        return NON_FINITE_WORDS.get(value.lower(), value)
+    whole = kind in "iu" and isinstance(value, float) and value.is_integer() and abs(value) < EXACT_FLOATS
+    return int(value) if whole else value
 
 
 def _from_long_list(data: NDArray[Any], datatype: str, shape: Sequence[int]) -> NDArray[Any]:
     """The parser has made it an array already."""
     _check_nesting(list(data.shape), shape)
     dtype = _DTYPES[datatype]
+    if dtype.kind in "iu" and data.dtype.kind == "f" and (data % 1 == 0).all() and abs(data).max() < EXACT_FLOATS:
+        data = data.astype(np.int64)
     if data.dtype.kind not in {"b": "b", "u": "iu", "i": "iu", "f": "iuf", "O": ""}[dtype.kind]:
         raise SoonerError(f"the data is not {datatype}: it holds {data.dtype} values", "bad_value")
     if dtype.kind in "iu" and not np.iinfo(dtype).min <= int(data.min()) <= int(data.max()) <= np.iinfo(dtype).max:

@@ -114,7 +114,7 @@ def _described(specs: Sequence[TensorSpec]) -> list[schemas.TensorMetadata]:
         schemas.TensorMetadata(
             name=spec.name,
             datatype=datatype_of(np.dtype(spec.dtype)),
-            shape=[-1 if size is None else size for size in spec.shape],
+            shape=[-1 if size is None else size for size in spec.declared_shape],
         )
         for spec in specs
     ]
