@@ -9,13 +9,16 @@ if TYPE_CHECKING:
     from sooner.predict.calibrating import CalibrationReport
     from sooner.predict.events import Event
     from sooner.predict.model import Model, load
+    from sooner.search.index import Index
+    from sooner.search.request import SearchEvent
 
-__all__ = ["CalibrationReport", "Event", "Model", "SoonerError", "load"]
+__all__ = ["CalibrationReport", "Event", "Index", "Model", "SearchEvent", "SoonerError", "load"]
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use: `sooner --help` and the job workers do without onnxruntime.
     if name not in __all__:
         raise AttributeError(f"module 'sooner' has no attribute {name!r}")
-    globals()[name] = value = getattr(import_module("sooner.predict.model"), name)
+    module = "sooner.search.index" if name in ("Index", "SearchEvent") else "sooner.predict.model"
+    globals()[name] = value = getattr(import_module(module), name)
     return value

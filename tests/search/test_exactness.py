@@ -1,0 +1,138 @@
+"""Every event's bound and the final rows, against brute force."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import sooner
+from brute_force import best_rows, check_event, clustered
+from cross_build import FLAGS, run_driver
+from sooner.kernels.cpu import INSTRUCTION_SETS
+from sooner.kernels.search import PlaneArrays, SearchKernel
+from sooner.search import encoding
+
+METRICS = ["dot", "cosine", "l2"]
+KINDS = {
+    "normal": lambda random, x: x,
+    "heavy tails": lambda random, x: random.standard_cauchy(x.shape),
+    "different sizes": lambda random, x: x * 10.0 ** random.uniform(-30, 30, (len(x), 1)),
+    "one huge row": lambda random, x: x * np.where(np.arange(len(x)) == len(x) // 2, 1e30, 1e-9)[:, None],
+    "offset": lambda random, x: x + 10.0 ** random.uniform(1, 9) * random.normal(size=x.shape[1]),
+    "duplicates": lambda random, x: x[random.integers(min(len(x), 7), size=len(x))],
+    "zero rows": lambda random, x: x * (random.random((len(x), 1)) < 0.5),
+    "all zero": lambda random, x: 0 * x,
+    "sparse": lambda random, x: x * (random.random(x.shape) < 2 / x.shape[1]),
+    "small integers": lambda random, x: np.rint(x),
+    "one line": lambda random, x: x[:, :1] * x[0],
+    "clusters": lambda random, x: clustered(*x.shape),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_event_holds(kind, monkeypatch):
+    for seed in range(10):
+        random = np.random.default_rng([seed, list(KINDS).index(kind)])
+        columns = int(random.choice([1, 2, 3, random.integers(4, 70), random.integers(70, 1200)]))
+        rows = int(random.choice([random.integers(1, 40), random.integers(40, 100_000 // max(columns, 6))]))
+        values = KINDS[kind](random, random.normal(size=(rows + 2, columns))).astype(random.choice(["f4", "f8"]))
+        matrix, queries = values[2:], np.vstack([values[:3], -values[-1], random.normal(size=columns)])
+        monkeypatch.setattr(encoding, "_two_bits_pay", lambda *_, seed=seed: seed % 2)
+        monkeypatch.setenv("SOONER_KERNEL", random.choice(list(INSTRUCTION_SETS)))
+        index = sooner.Index(matrix, threads=int(random.integers(1, 4)))
+        for metric in METRICS:
+            asked = queries[queries.any(axis=1)] if metric == "cosine" else queries
+            k, allowed = int(random.choice([1, 10, 60])), random.random(rows) < random.choice([0.02, 0.7, 1, 1])
+            options = [{"among": np.flatnonzero(allowed)}, {"exclude": np.flatnonzero(~allowed)}][seed // 5]
+            events = list(index.refine(asked, k, metric, **({} if allowed.all() else options)))
+            for event in events:
+                check_event(event, matrix, asked, k, metric, allowed)
+            assert [event.final for event in events] == [False] * (len(events) - 1) + [True]
+            assert (events[-1].exact, events[-1].reason, events[-1].resolution) == (True, "exact", 3)
+            assert np.array_equal(index.search(asked, k, metric, **options).rows, events[-1].rows)
+
+
+@pytest.mark.parametrize("bits", [2, 4])
+def test_the_bound_holds_for_the_query_that_a_row_misleads_most(bits):
+    """A random query leaves the bound far from tight, so that a wrong one would pass. This one is along the error."""
+    columns, random = 64, np.random.default_rng(0)
+    mean, row = np.eye(columns)[0], random.normal(size=(1, columns))
+    matrix = np.vstack([row, row])  # one is scored at once, and the other keeps its bound
+    planes = PlaneArrays.zeros(2, bits, mean)
+    kernel = SearchKernel(planes, planes.set_lengths(planes.encode(0, matrix, 1)), matrix)
+
+    def slack(vector):
+        (ranking,) = kernel.advance([kernel.start(vector, "cosine", 1, None)], 1, 1)
+        return ranking.ceiling - ranking.scores[0]
+
+    worst = np.array([slack(-axis) - slack(axis) for axis in np.eye(columns)])
+    assert 0 <= slack(worst) < 0.15 * slack(random.normal(size=columns))
+    for _ in range(200):
+        assert slack(worst + random.normal(size=columns) * worst.std() / 20) >= 0
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_equal_scores_go_to_the_lower_row(metric):
+    random = np.random.default_rng(0)
+    matrix = random.permuted(np.tile([2, 1, 1, 0, 0, 0], (20_000, 1)), axis=1).astype(np.int8)
+    found = sooner.Index(matrix, threads=2).search(matrix[:3], 500, metric)
+    assert found.rows.tolist() == [best_rows(matrix, query, 500, metric) for query in matrix[:3]]
+
+
+@pytest.mark.parametrize(("matrix", "bits"), [("clustered", 2), ("normal", 4)])
+def test_the_first_plane_suits_the_rows_and_rules_most_out(matrix, bits):
+    shape = (9000, 128)
+    values = clustered(*shape) if matrix == "clustered" else np.random.default_rng(0).normal(size=shape)
+    index = sooner.Index(values[20:])
+    assert index.describe()["plane_bits"][0] == bits
+    for metric in METRICS:
+        first, second, _ = index.refine(values[:20], metric=metric)
+        assert second.candidates.mean() < 0.01 * shape[0] < 10 * first.candidates.mean() < shape[0]
+
+
+def test_a_common_offset_does_not_blunt_the_bound():
+    matrix = clustered(5000, 64) + np.float32(1000)
+    first = sooner.Index(matrix).search(matrix[:5], metric="l2", max_resolution=1)
+    assert first.candidates.max() < 500
+
+
+def test_a_result_is_the_same_alone_in_a_batch_and_on_any_thread_or_instruction_set(monkeypatch):
+    matrix = clustered(13_001, 333)
+    index, queries = sooner.Index(matrix, threads=2), matrix[:75] + np.float32(0.1)
+
+    def events(query):
+        return [dataclasses.astuple(event)[3:7] for event in index.refine(query, metric="cosine")]
+
+    expected = events(queries)
+    for name in INSTRUCTION_SETS:
+        monkeypatch.setenv("SOONER_KERNEL", name)
+        np.testing.assert_equal(events(queries), expected)
+    with ThreadPoolExecutor(4) as threads:
+        for number, alone in enumerate(threads.map(events, queries)):
+            np.testing.assert_equal(alone[0], [field[number : number + 1] for field in expected[0]])
+
+
+def test_queries_whose_candidates_are_dropped_start_over(monkeypatch):
+    matrix = clustered(5000, 40)
+    index = sooner.Index(matrix)
+    expected = [event.candidates for event in index.refine(matrix[:9])]
+    monkeypatch.setattr("sooner.search.index._MAX_CARRY_BYTES", 0)
+    np.testing.assert_equal([event.candidates for event in index.refine(matrix[:9])], expected)
+
+
+@pytest.mark.parametrize("name", [name for name in FLAGS if name.replace("_", "-") not in INSTRUCTION_SETS])
+def test_instruction_sets_that_this_cpu_lacks_give_the_same_bits(name, tmp_path):
+    request, expected = [], []
+    for bits, metric, shape in [(2, 0, (4200, 70)), (4, 1, (300, 777)), (2, 2, (500, 3)), (4, 2, (99, 129))]:
+        matrix = clustered(*shape)
+        queries, planes = matrix[:11] + 0.1, PlaneArrays.zeros(shape[0], bits, np.eye(shape[1])[0])
+        queries = queries.astype(np.float64)
+        longest = planes.set_lengths(planes.encode(0, matrix.astype(np.float64), 1))
+        request += [np.array([*shape, bits, metric], np.uint32), np.array(longest), *planes[3:], matrix, queries]
+        kernel = SearchKernel(planes, longest, matrix)
+        started = [kernel.start(query, METRICS[metric], 5, None) for query in queries]
+        expected += [ranking for step in (1, 2, 3) for ranking in kernel.advance(started, step, 1)]
+    read = run_driver("search", name, request, tmp_path)
+    for ranking in expected:
+        np.testing.assert_equal((read("i8", 5), read("f8", 5), read("i8", ()), read("f8", ())), tuple(ranking))
