@@ -51,7 +51,7 @@ def checked_lengths(vectors: Doubles, what: str, numbers: Any, lengths: Doubles 
                 f"its length must be 0, or from {_MIN_LENGTH:g} to {_MAX_LENGTH:g}",
                 "value_too_large" if size == "large" else "bad_value",
             )
-    return lengths
+    return np.asarray(lengths)
 
 
 def _encode(
