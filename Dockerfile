@@ -9,6 +9,8 @@ RUN python3 -m venv /opt/sooner \
  && /opt/sooner/bin/pip install . \
  && cp -r /opt/sooner/lib/python3*/site-packages/sooner/shipped /models \
  && mkdir /empty
+# onnxruntime's StringNormalizer asks for this locale, and uses only its tables of case, which C.UTF-8 has too.
+RUN mkdir /locales && cp -rL /usr/lib/locale/C.utf8 /locales/en_US.UTF-8
 
 FROM build AS build-full
 # Without that file in its home folder, a Ray head asks cloud metadata addresses where it runs, even with reports off.
@@ -20,6 +22,7 @@ FROM python:3.11-slim-bookworm AS runtime
 ENV PATH=/opt/sooner/bin:$PATH \
     HOME=/home/sooner \
     USER=sooner \
+    LOCPATH=/locales \
     SOONER_HOST=0.0.0.0 \
     SOONER_PORT=8000 \
     SOONER_MODELS=/models \
@@ -27,6 +30,7 @@ ENV PATH=/opt/sooner/bin:$PATH \
     SOONER_CACHE_DIR=/data/cache
 COPY --from=build --chown=10001:10001 /empty /data
 COPY --from=build /models /models
+COPY --from=build /locales /locales
 VOLUME ["/models", "/data"]
 WORKDIR /data
 USER 10001:10001

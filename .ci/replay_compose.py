@@ -95,6 +95,18 @@ def check_server(stages: Mapping[str, Stage], work: Path) -> None:
     print("the sooner service is healthy, serves the demo models, takes the load test and stops in time")
 
 
+def check_locale(stages: Mapping[str, Stage]) -> None:
+    program = """
+import onnx, sooner
+text = '<ir_version: 8, opset_import: ["": 17]> g (string[n] x) => (string[n] y) {'
+text += 'y = StringNormalizer <case_change_action = "LOWER"> (x) }'
+onnx.save(onnx.parser.parse_model(text), "/tmp/lower.onnx")
+assert sooner.load("/tmp/lower.onnx").predict(["\\xc4B"]).outputs["y"].tolist() == ["\\xe4b"]
+"""
+    subprocess.run(stages["server"].line(["python", "-c", program], {"SOONER_CACHE_DIR": "/tmp"}), check=True)
+    print("the image has the locale that onnxruntime's text operators ask for")
+
+
 def check_cluster(stages: Mapping[str, Stage], work: Path) -> None:
     image = stages[SERVICES["head"]["build"]["target"]]
     assert image.path(f"{image.env['HOME']}/ray_bootstrap_config.yaml").is_file(), "Ray would look for a cloud"
@@ -135,6 +147,7 @@ def main(wheels: str) -> None:
         (work / "hosts").write_text(f"127.0.0.1 localhost {socket.gethostname()} {' '.join(SERVICES)}\n")
         stages = build(CHECKOUT, work, Path(wheels))
         check_server(stages, work)
+        check_locale(stages)
         check_cluster(stages, work)
 
 

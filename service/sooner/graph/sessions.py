@@ -1,12 +1,15 @@
 """onnxruntime sessions, set up alike wherever Sooner needs one."""
 
+import ctypes
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sooner.graph.signature import Labels, Tensors
 
@@ -32,7 +35,7 @@ class Session:
 
     def __init__(
         self,
-        model: bytes | Path,
+        model: bytes | NDArray[np.uint8] | Path,
         threads: int = 1,
         *,
         weights: Tensors | None = None,
@@ -62,19 +65,41 @@ class Session:
             options.add_external_initializers(list(weights), list(self._weights.values()))
         for name in shared:
             options.add_initializer(name, self._weights[name])
-        self._session = onnxruntime.InferenceSession(
-            model if isinstance(model, bytes) else str(model),
-            options,
-            providers=["CPUExecutionProvider"],
-            enable_fallback=False,
-        )
+        self._model, self._options = model, options
+        self._session = self._opened()
+        if threads > 1:
+            _with_threads.add(self)
 
     def run(self, outputs: Sequence[str], inputs: Mapping[str, Any]) -> dict[str, Any]:
+        if self._session is None:
+            self._session = self._opened()
         values = dict(zip(outputs, self._session.run(outputs, inputs), strict=True))
         for name, labels in self._columns.items():
             if name in values:
                 values[name] = np.array([[row[label] for label in labels] for row in values[name]], np.float32)
         return values
+
+    def _opened(self) -> Any:
+        return onnxruntime.InferenceSession(
+            str(self._model) if isinstance(self._model, Path) else bytes(self._model),
+            self._options,
+            providers=["CPUExecutionProvider"],
+            enable_fallback=False,
+        )
+
+
+_with_threads = WeakSet[Session]()
+
+
+def _reopen_after_fork() -> None:
+    """A forked child has none of a session's threads, and to free the session would wait for them for ever.
+    So the child keeps it for good, and opens another one when it needs one."""
+    for session in _with_threads:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(session._session))
+        session._session = None
+
+
+os.register_at_fork(after_in_child=_reopen_after_fork)
 
 
 def cause_of(error: BaseException) -> str:

@@ -5,17 +5,20 @@ import difflib
 import logging
 import threading
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
+from sooner.graph.data_files import named_data_files
 from sooner.predict.location import TEXT_FILES, anchor_of, is_hub_name, text_folder
 from sooner.predict.model import Model, companion_files, load
-from sooner.serving.discovery import ModelFile, find_models
+from sooner.serving.discovery import ModelFile, Remark, find_models
 
 logger = logging.getLogger(__name__)
 
 _Fingerprint = tuple[object, ...]
+_Key = tuple[str, str]  # a name and a version
 
 
 class Served(NamedTuple):
@@ -35,21 +38,19 @@ class Registry:
         self._paths = paths
         self._progress = progress
         self._load_settings = load_settings
-        self._served: dict[str, Served] = {}
-        self._aliases: dict[str, Served] = {}
+        self._served: dict[str, list[Served]] = {}  # the highest version first
+        self._aliases: dict[str, list[Served]] = {}
         self._faults: dict[str, str] = {}
-        self._tried: dict[str, _Fingerprint] = {}
+        self._tried: dict[_Key, _Fingerprint] = {}
+        self._remarks: list[Remark] = []
         self._closed = threading.Event()
 
     @property
     def models(self) -> list[Model]:
-        return [served.model for _, served in sorted(self._served.copy().items())]
+        return [versions[0].model for _, versions in sorted(self._served.copy().items())]
 
     def get(self, name: str) -> Model:
         return self.find(name).model
-
-    def version(self, name: str) -> str:
-        return self.find(name).version
 
     def load(self) -> None:
         """A model that cannot be loaded is logged and left out, unless it is the only one or its file was named."""
@@ -65,27 +66,40 @@ class Registry:
 
     def watch(self, seconds: float) -> None:
         """Until `close`, load each file that is new or changed, once it has stayed the same for `seconds`."""
-        before: dict[str, _Fingerprint] = {}
+        before: dict[_Key, _Fingerprint] = {}
         while not self._closed.wait(seconds):
             files = self._files(refuse_twins=False)
-            now = {name: self._fingerprint(file.path) for name, file in files.items()}
-            for name, file in files.items():
-                if now[name] == before.get(name) != self._tried.get(name):
+            now = {key: self._fingerprint(file.path) for key, file in files.items()}
+            for key, file in files.items():
+                if now[key] == before.get(key) != self._tried.get(key):
                     self._load(file, required=False)
+            self._drop_other_versions(files)
             before = now
 
     def close(self) -> None:
         self._closed.set()
-        for model in self.models:
-            model.close()
+        for versions in self._served.copy().values():
+            for served in versions:
+                served.model.close()
 
-    def find(self, name: str) -> Served:
-        if served := self._served.get(name) or self._aliases.get(name):
-            return served
+    def find(self, name: str, version: str | None = None) -> Served:
+        """Without a `version`, the highest one."""
+        versions = self.versions(name)
+        for served in versions:
+            if version in (None, served.version):
+                return served
+        listed = " and ".join(served.version for served in versions)
+        raise SoonerError(f"model {name!r} is served in version {listed}, not {str(version)[:40]!r}", "unknown_version")
+
+    def versions(self, name: str) -> list[Served]:
+        if versions := self._served.get(name) or self._aliases.get(name):
+            return versions
         if not self.loaded:
             raise SoonerError("the models are still loading; wait for /v2/health/ready", "not_ready")
         if name in self._faults:
             raise SoonerError(f"model {name!r} could not be loaded: {self._faults[name]}", "unknown_model")
+        if remarks := [remark.text for remark in self._remarks if remark.name == name]:
+            raise SoonerError(f"model {name!r} is not served: {remarks[-1]}", "unknown_model")
         names = sorted(self._served.copy())
         close = difflib.get_close_matches(name[:200], names, n=1)
         hint = f"did you mean {close[0]!r}? The" if close else "the"
@@ -93,20 +107,43 @@ class Registry:
             f"unknown model {name[:80]!r}; {hint} models are: {', '.join(names[:50]) or 'none'}", "unknown_model"
         )
 
-    def _files(self, *, refuse_twins: bool) -> dict[str, ModelFile]:
-        files: dict[str, ModelFile] = {}
-        for path in self._paths:
-            for file in find_models(path):
-                first = files.setdefault(file.name, file)
-                if refuse_twins and first.path.resolve() != file.path.resolve():
-                    raise SoonerError(
-                        f"{first.path} and {file.path} would both be called {file.name!r}; rename one", "bad_model"
-                    )
+    def _files(self, *, refuse_twins: bool) -> dict[_Key, ModelFile]:
+        """Each name's highest version comes first."""
+        files: dict[_Key, ModelFile] = {}
+        firsts: dict[str, ModelFile] = {}
+        remarks: list[Remark] = []
+        for file in (file for path in self._paths for file in find_models(path, remarks.append)):
+            first = firsts.setdefault(file.name, file)
+            if file.folder and file.folder == first.folder:
+                files.setdefault((file.name, file.version), file)
+            elif first.path.resolve() == file.path.resolve():
+                files.setdefault((file.name, first.version), first)
+            elif refuse_twins:
+                fault = f"{first.path} and {file.path} would both be called {file.name!r}"
+                raise SoonerError(f"{fault}; rename one", "bad_model")
+            else:
+                remarks.append(Remark(file.name, f"{file.path} is skipped: {first.path} has its name"))
+        known, self._remarks = set(self._remarks), remarks
+        for remark in remarks:
+            if remark not in known:
+                logger.warning("%s", remark.text)
         return files
 
+    def _drop_other_versions(self, files: dict[_Key, ModelFile]) -> None:
+        """Those that are no longer asked for, once the highest that is has been loaded."""
+        for name, versions in self._served.copy().items():
+            wanted = [version for each, version in files if each == name]
+            if not wanted or all(served.version != wanted[0] for served in versions):
+                continue
+            self._served[name] = [served for served in versions if served.version in wanted]
+            for served in versions:
+                if served.version not in wanted:
+                    self._tried.pop((name, served.version), None)
+                    served.model.close()
+
     def _load(self, file: ModelFile, *, required: bool) -> None:
-        self._tried[file.name] = self._fingerprint(file.path)
-        old = self._served.get(file.name)
+        self._tried[file.name, file.version] = self._fingerprint(file.path)
+        old = self._served.get(file.name, [])
         try:
             model = load(file.path, name=file.name, progress=self._progress and not self.loaded, **self._load_settings)
         except Exception as error:
@@ -117,24 +154,31 @@ class Registry:
             expected = isinstance(error, SoonerError | OSError)
             logger.error("model %s could not be loaded, so %s: %s", file.name, outcome, error, exc_info=not expected)
             return
-        self._served[file.name] = Served(model, file.version)
+        versions = [Served(model, file.version), *(served for served in old if served.version != file.version)]
+        self._served[file.name] = sorted(versions, key=lambda served: -int(served.version))
         if file.alias:
             renamed = copy.copy(model)
             renamed.name = file.alias
-            if not (first := self._aliases.get(file.alias)) or first.model.path == model.path:
-                self._aliases[file.alias] = Served(renamed, file.version)
+            if not (first := self._aliases.get(file.alias)) or first[0].model.path == model.path:
+                self._aliases[file.alias] = [Served(renamed, file.version)]
         self._faults.pop(file.name, None)
         logger.info("%s %s from %s", "reloaded" if old else "loaded", file.name, file.path)
         if hint := model.describe().get("hint"):
             logger.info("%s: %s", file.name, hint)
-        if old:
-            old.model.close()
+        for served in old:
+            if served.version == file.version:
+                served.model.close()
 
     def _fingerprint(self, path: Path) -> _Fingerprint:
         anchor = anchor_of(path, self._load_settings.get("data_dir"))
-        external_data = [path.with_name(path.name + ending) for ending in (".data", "_data")]
+        external_data = _data_files(path, _stamp(path))
         text_files = [text_folder(anchor) / name for name in TEXT_FILES]
         return (path, *map(_stamp, [path, *external_data, *text_files, *companion_files(anchor)]))
+
+
+@lru_cache(maxsize=4096)
+def _data_files(path: Path, stamp: tuple[int, ...] | None) -> list[Path]:
+    return named_data_files(path)
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:

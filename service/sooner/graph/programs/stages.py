@@ -68,7 +68,7 @@ class SubgraphStage:
         """The `main` stage does most of a model's work."""
         self.inputs, self.outputs = plan.inputs, plan.outputs
         if (session := _sessions.get(key := (archive, plan.model, threads))) is None:
-            model, weights = archive.array(plan.model).tobytes(), archive.arrays(plan.weights)
+            model, weights = archive.array(plan.model), archive.arrays(plan.weights)
             session = Session(model, threads, weights=weights, shared=plan.tables, columns=plan.columns, main=main)
             for stored in plan.weights.values():
                 archive.release(stored)

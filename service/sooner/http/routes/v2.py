@@ -57,17 +57,7 @@ async def server_metadata() -> schemas.ServerMetadata:
 
 @router.get("/models/{name}", response_model_exclude_none=True)
 async def model_metadata(request: Request, name: str) -> schemas.ModelMetadata:
-    registry = backend_of(request).registry
-    model = registry.get(name)
-    return schemas.ModelMetadata(
-        name=name,
-        versions=[registry.version(name)],
-        platform="onnx_onnxv1",
-        inputs=_described(model.signature.inputs),
-        outputs=_described(model.signature.outputs),
-        text_inputs=_described(TEXT_INPUTS) if model._text else None,
-        text_outputs=_described(text_outputs(model._text)) if model._text else None,
-    )
+    return _metadata(request, name, None)
 
 
 @router.get("/models/{name}/ready")
@@ -78,35 +68,45 @@ async def model_ready(request: Request, name: str) -> schemas.ModelReady:
 
 async def infer(request: Request, name: str) -> Response:
     """Exact, unless `parameters` or the model's settings ask for an early stop or a deadline."""
-    served = backend_of(request).registry.find(name)
-    return await last_event(request, partial(decode_inference, served, call_of(request)), decoding_cost(served.model))
+    return await _inference(request, name, None)
 
 
 @router.get("/models/{name}/versions/{version}", response_model_exclude_none=True)
 async def version_metadata(request: Request, name: str, version: str) -> schemas.ModelMetadata:
-    _check_version(request, name, version)
-    return await model_metadata(request, name)
+    return _metadata(request, name, version)
 
 
 @router.get("/models/{name}/versions/{version}/ready")
 async def version_ready(request: Request, name: str, version: str) -> schemas.ModelReady:
-    _check_version(request, name, version)
-    return await model_ready(request, name)
+    backend_of(request).registry.find(name, version)
+    return schemas.ModelReady(name=name, ready=True)
 
 
 async def version_infer(request: Request, name: str, version: str) -> Response:
-    _check_version(request, name, version)
-    return await infer(request, name)
+    return await _inference(request, name, version)
 
 
 router.add_api_route("/models/{name}/infer", infer, **_INFER)
 router.add_api_route("/models/{name}/versions/{version}/infer", version_infer, **_INFER)
 
 
-def _check_version(request: Request, name: str, version: str) -> None:
-    served = backend_of(request).registry.version(name)
-    if version != served:
-        raise SoonerError(f"model {name!r} is served in version {served}, not {version[:40]!r}", "unknown_version")
+async def _inference(request: Request, name: str, version: str | None) -> Response:
+    served = backend_of(request).registry.find(name, version)
+    return await last_event(request, partial(decode_inference, served, call_of(request)), decoding_cost(served.model))
+
+
+def _metadata(request: Request, name: str, version: str | None) -> schemas.ModelMetadata:
+    registry = backend_of(request).registry
+    model = registry.find(name, version).model
+    return schemas.ModelMetadata(
+        name=name,
+        versions=[version] if version else [served.version for served in reversed(registry.versions(name))],
+        platform="onnx_onnxv1",
+        inputs=_described(model.signature.inputs),
+        outputs=_described(model.signature.outputs),
+        text_inputs=_described(TEXT_INPUTS) if model._text else None,
+        text_outputs=_described(text_outputs(model._text)) if model._text else None,
+    )
 
 
 def _described(specs: Sequence[TensorSpec]) -> list[schemas.TensorMetadata]:
