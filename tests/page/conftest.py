@@ -9,6 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 from api_models import branches, echo
 from pages import KEY, MARKUP, MARKUP_LABELS
 from servers import serve
+from text_models import model_folder
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
@@ -50,6 +51,8 @@ def server(models, tmp_path_factory):
     save_labelled_model(folder / f"{MARKUP}.onnx")
     branches(folder / "branches.onnx")
     echo(folder / "echo.onnx")
+    for task in ("classifier", "multi_label", "tagger"):
+        model_folder(folder / f"text-{task}", task)
     shipped = [models / f"{name}.onnx" for name in ("digits", "parity", "parity-paper")]
     with serve(*shipped, folder, "--no-learn", "--threads", 1, "--workers", 2, env={"SOONER_API_KEY": KEY}) as running:
         yield running

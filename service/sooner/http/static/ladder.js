@@ -2,7 +2,7 @@
 
 import { gauge, scoreBars } from "./charts.js";
 import { $, counted, duration, element, short, showVerdict, span } from "./dom.js";
-import { decisionOf, givesChances, outputName, rowCount, scoresOf, shownScores, standing } from "./scores.js";
+import { decisionOf, givesChances, leaderOf, outputName, rowCount, scoresOf, shownScores, standing } from "./scores.js";
 
 const HEADLINES = {
   settled: "Settled at resolution",
@@ -68,11 +68,12 @@ function emptyRung(model, resolution, reason) {
 
 function headOf(model, event, row, line, ending) {
   const scores = scoresOf(model, event, row);
-  const decision = decisionOf(model, event, row);
-  const score = decision === null ? scores[0] : scores.reduce((a, b) => Math.max(a, b));
+  const decision = leaderOf(model, event, row);
+  const score = decision === null ? scores[0] : scores.reduce((a, b) => Math.max(a, b), scores[0] ?? 0);
   const shown = (value) => (givesChances(model) ? value?.toFixed(3) : short(value));
   const bar = event.error_bar !== null && !event.exact && span("note", ` ± ${shown(event.error_bar)}`);
-  const subject = model.decision === "argmax" ? [element("b", {}, decision), " at "] : `${outputName(model)}: `;
+  const named = model.decision === "argmax" && decision !== null;
+  const subject = named ? [element("b", {}, decision), " at "] : `${outputName(model)}: `;
   const reading = span("reading", subject, shown(score), decision === null && scores.length > 1 && ", …", bar);
   return element("div.head", {}, reading, span("status", ending ? ENDINGS[ending] : whyItGoesOn(line)));
 }
@@ -101,11 +102,13 @@ function showOutcome(model, steps, latest, row, reason) {
   const headline = `${reason ? HEADLINES[reason] : "Refining, at resolution"} ${event.resolution} of ${model.resolutions}`;
   const read = done.reduce((sum, { resolution }) => sum + model.bytes_per_resolution[resolution - 1], 0);
   const exact = model.bytes_per_resolution.at(-1);
+  const judged = event.truncated ? "each label’s score" : `“${outputName(model)}”`;
   const sentences = [
     `${duration((latest.resolution === event.resolution ? latest : event).elapsed_ms)} on the server.`,
     read < exact / 2 && `The planes used are ${Math.round((100 * read) / exact)}% the size of the exact weights.`,
-    model.decision === "threshold" && `Decides whether “${outputName(model)}” is above ${short(model.threshold)}.`,
-    decision !== decisionOf(model, done[0].event, row) && "More precision changed the decision.",
+    model.decision === "threshold" && `Decides whether ${judged} is above ${short(model.threshold)}.`,
+    event.offsets && "The steps show the row’s least certain token.",
+    String(event.decisions?.[row]) !== String(done[0].event.decisions?.[row]) && "More precision changed the decision.",
     rowCount(model, latest) > 1 && tally(latest),
   ];
   showVerdict(verdict, decision ?? (reason === "exact" ? "=" : "≈"), headline, sentences.filter(Boolean).join(" "));

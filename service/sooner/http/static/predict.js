@@ -3,11 +3,13 @@
 import { $, beat, element } from "./dom.js";
 import { showLadder } from "./ladder.js";
 import { clearPad, onDrawn, showOnPad } from "./pad.js";
+import { onRowPicked, showResults } from "./results.js";
 import { describeInputs, onRows } from "./rows.js";
 import { markSample, offerSamples, takesDigits } from "./samples.js";
 import { rowCount } from "./scores.js";
 import { call, events, modelPath, post } from "./server.js";
 import { onStoppingChanged, ruleOf, showStopping, stopOptions } from "./stopping.js";
+import { onTexts, typedTexts } from "./texts.js";
 
 const BEAT_MS = 450;
 const MOST_JSON = 20_000;
@@ -15,7 +17,7 @@ const choice = $("#model");
 const rowField = $("#row-picker input");
 let models = [];
 let model;
-let input = null; // a request's body and headers
+let input = null; // a request's body and headers, and its texts
 let shown = { rule: {}, events: [] };
 let request = new AbortController();
 let offer = new AbortController();
@@ -37,10 +39,11 @@ async function chooseModel() {
   model = models[choice.selectedIndex];
   const digits = takesDigits(model);
   if (earlier?.name !== model.name && !(digits && earlier && takesDigits(earlier))) {
-    input = null;
+    input = model.text ? typedTexts() : null;
     clearPad();
-    $("#rows").open = !digits;
+    $("#rows").open = !digits && !model.text;
   }
+  $("#texts-form").hidden = !model.text;
   $("#digits").hidden = $("#credit").hidden = !digits;
   describeInputs(model);
   showStopping(model);
@@ -72,7 +75,7 @@ async function refine(pauseMs) {
   request.abort();
   const { signal } = (request = new AbortController());
   const options = stopOptions();
-  const answer = { rule: ruleOf(model, options), events: [] };
+  const answer = { rule: ruleOf(model, options), events: [], texts: input?.texts };
   $("#predict-problem").textContent = "";
   if (pauseMs || !input) show(answer);
   if (!input) return;
@@ -104,6 +107,7 @@ function show(answer, arriving) {
   rowField.max = rows;
   const row = Math.min(rows, Math.max(1, Math.floor(rowField.valueAsNumber) || 1)) - 1;
   showLadder(model, answer.rule, answer.events, row, arriving);
+  showResults(model, last, answer.texts, row);
   $("#raw").hidden = !last;
   const json = JSON.stringify(last ?? null);
   $("#raw pre").textContent = json.length > MOST_JSON ? `${json.slice(0, MOST_JSON)} …` : json;
@@ -116,6 +120,11 @@ onDrawn((pixels) => {
   markSample(null);
   take(pixels && post({ inputs: [pixels] }));
 });
+onRowPicked((row) => {
+  rowField.value = row + 1;
+  show(shown);
+});
+onTexts(take);
 onRows((rows) => {
   markSample(null);
   clearPad();

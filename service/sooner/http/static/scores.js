@@ -16,15 +16,30 @@ export const givesChances = ({ link }) => link === "softmax" || link === "sigmoi
 export const outputName = (model) => model.decision_outputs[0] ?? model.outputs[0].name;
 
 /** A model whose rows affect each other answers a request as a whole, which is then shown as one row. */
-export const rowCount = (model, event) => (model.independent_rows ? event.row_resolutions.length : 1);
+export const rowCount = (model, event) => (hasRows(model) ? event.row_resolutions.length : 1);
 
-const rowOf = (model, values, row) => flatten(model.independent_rows ? (values?.[row] ?? []) : values);
+const hasRows = (model) => model.independent_rows || Boolean(model.text);
 
-export const scoresOf = (model, event, row) => rowOf(model, event.outputs[outputName(model)], row);
+export const rowOf = (model, values, row) => flatten(hasRows(model) ? (values?.[row] ?? []) : values);
+
+/** For a tagger, those of the row's least certain token: that one decides when the row stops. */
+export function scoresOf(model, event, row) {
+  const values = event.outputs[outputName(model)];
+  if (!event.offsets) return rowOf(model, values, row);
+  const margin = (scores) => scores[ranked(scores)[0]] - scores[ranked(scores)[1]];
+  return values[row].toSorted((a, b) => margin(a) - margin(b))[0] ?? [];
+}
+
+/** The class that `scoresOf` favours. */
+export function leaderOf(model, event, row) {
+  const [best] = event.offsets ? ranked(scoresOf(model, event, row)) : [];
+  return best === undefined ? decisionOf(model, event, row) : String(model.labels?.[best] ?? best);
+}
 
 export function decisionOf(model, event, row) {
   if (event.decisions === null) return null;
   const decisions = rowOf(model, event.decisions, row);
+  if (!decisions.length) return "none";
   if (decisions.length > 1) return decisions.slice(0, 4).join(" ") + (decisions.length > 4 ? " …" : "");
   return String(model.decision === "threshold" && !model.labels ? ["no", "yes"][decisions[0]] : decisions[0]);
 }
@@ -44,7 +59,8 @@ export function shownScores(model, scores) {
  */
 export function standing(model, event, row, rule) {
   const scores = scoresOf(model, event, row);
-  if (event.decisions === null || rowOf(model, event.decisions, row).length !== 1) return null;
+  if (event.decisions === null || !scores.length || (event.truncated && model.decision === "threshold")) return null;
+  if (!event.offsets && rowOf(model, event.decisions, row).length !== 1) return null;
   if (scores.some((score) => typeof score !== "number")) return null;
   const line = scores.length === 1 ? againstThreshold(model, scores[0], rule) : betweenClasses(model, scores, rule);
   const width = model.calibration.gray_zones?.[event.resolution - 1];
