@@ -35,7 +35,7 @@ def results_of(event: Event, model: Model) -> Results:
     if model._text and event.truncated is not None:
         # A value for each token is one cell, whether or not this batch's texts have the same length.
         cells = {name: np.fromiter(event.outputs[name], object, rows) for name in model._text.padding.token_outputs}
-        return Results(event.outputs | cells, decisions, event.row_resolutions)
+        return Results(event.outputs | cells, decisions, event.row_resolutions, event.text_fields())
     arrays = [*event.outputs.values(), *([] if decisions is None else [decisions])]
     if all(array.shape[:1] == (rows,) for array in arrays):
         return Results(event.outputs, decisions, event.row_resolutions)

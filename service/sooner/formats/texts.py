@@ -23,6 +23,8 @@ _NUMBERS = re.compile(r"[\d\s,;|.+eE-]*")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
+_WINDOWS_ENCODINGS = [f"cp{number}" for number in (874, 932, 949, *range(1250, 1257))]
+_USUAL_ENCODINGS = [*_WINDOWS_ENCODINGS, "koi8_r", "euc_jp", "gb18030", "big5"]
 _SAMPLE_BYTES = 1 << 16
 
 _log = logging.getLogger("sooner")
@@ -72,7 +74,7 @@ def _decoded(data: bytes, encoding: str | None) -> str:
     if sum(run for run in runs if run > 2) > 0.3 * sum(runs):
         import charset_normalizer
 
-        guess = charset_normalizer.from_bytes(data).best()
+        guess = charset_normalizer.from_bytes(data, cp_isolation=_USUAL_ENCODINGS).best()
     name = "cp1252" if guess is None else guess.encoding
     _log.warning(
         "the text is not UTF-8, so it is read as %s; if that is wrong, give --encoding, or charset= over HTTP", name
@@ -143,7 +145,7 @@ def _from_table(text: str, columns: Sequence[str]) -> list[Any]:
     if declared := _DECLARED_DELIMITER.match(text):
         text, delimiters = text[declared.end() :], declared[1]
     rows = _table(text, delimiters)
-    numbered = bool(columns) and all(name.isdecimal() and name not in rows[0] for name in columns)
+    numbered = bool(columns) and all(name.isdecimal() for name in columns)
     positions = _positions(rows[0], columns)
     if not numbered and len(rows) == 1:
         raise SoonerError("there is a header and no row; give at least one text", "bad_file")
@@ -183,10 +185,10 @@ def _positions(header: list[str], columns: Sequence[str]) -> list[int]:
     if not columns and _DEFAULT_COLUMNS[0] in names:
         columns = [name for name in _DEFAULT_COLUMNS if name in names]
     numbers = [str(at + 1) for at in range(len(names))]
-    missing = [name for name in columns if name not in names and name not in numbers]
+    missing = [name for name in columns if name not in (numbers if name.isdecimal() else names)]
     if missing or not columns:
         fault = f"there is no column {shown(missing[0])}" if missing else "no column is named 'text'"
         found = ", ".join(map(shown, names[:12]))
         remedy = f"name the text column (the first row has {found}), or without a header give its number from 1"
         raise SoonerError(f"{fault}; {remedy}", "bad_option")
-    return [(names if name in names else numbers).index(name) for name in columns]
+    return [(numbers if name.isdecimal() else names).index(name) for name in columns]

@@ -28,10 +28,11 @@ class Results(NamedTuple):
     outputs: Mapping[str, Array]
     decisions: Array | None
     resolutions: Array
+    extras: Mapping[str, Array] = {}  # further columns
 
     def summary(self) -> dict[str, Array]:
         decided = {} if self.decisions is None else {"decision": self.decisions}
-        return {**decided, "resolution": self.resolutions}
+        return {**decided, "resolution": self.resolutions, **self.extras}
 
 
 Write = Callable[[Results], None]
@@ -90,8 +91,13 @@ def _as_text(array: Array) -> Array:
         # The JSON encoder finds the shortest digits that read back the same, many times faster than NumPy does.
         return np.array(dump_json(array.ravel())[1:-1].decode().split(","), object)
     if array.dtype.kind in "OU":
-        return np.array([_not_a_formula(str(label)) for label in array.flat], object)
+        return np.array(list(map(_cell, array.flat)), object)
     return array.astype(str).astype(object)
+
+
+def _cell(value: object) -> str:
+    """A label, or as JSON a list whose length differs from row to row."""
+    return dump_json(value).decode() if isinstance(value, list | np.ndarray) else _not_a_formula(str(value))
 
 
 def _not_a_formula(text: str) -> str:
@@ -125,7 +131,9 @@ class _NpyWriter:
         arrays = arrays or list(results.outputs.values())
         array = arrays[0] if len(arrays) == 1 else np.hstack([_as_matrix(array) for array in arrays])
         if array.dtype.kind not in "biuf":
-            raise SoonerError("this model's outputs are text; write them to .csv or .jsonl", "bad_option")
+            raise SoonerError(
+                "this model's outputs are text, or differ in length; write them to .csv or .jsonl", "bad_option"
+            )
         self._form = self._form or (array.dtype, array.shape[1:])
         _check_same(self._form, (array.dtype, array.shape[1:]))
         self._rows += len(array)

@@ -1,0 +1,135 @@
+"""hf:ORG/NAME, against a mock hub on loopback, and one real transformer where the real hub can be reached."""
+
+import hashlib
+import json
+import os
+import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from tokenizers import Tokenizer
+
+import sooner
+import text_models as tiny
+from onnx_graphs import onnxruntime_outputs
+from servers import SOONER, free_port, serve
+from sooner_client import Client
+
+COMMIT = "a" * 40
+
+
+class Hub(BaseHTTPRequestHandler):
+    def do_GET(self):
+        path = self.path.partition("?")[0].removeprefix("/api/models")
+        _, organisation, name, *rest = path.split("/")
+        files = self.server.repositories.get(f"{organisation}/{name}")
+        if files is None:  # the hub answers alike for a private repository and for none
+            return self.answer(401, b"{}", **{"X-Error-Code": "RepoNotFound"})
+        if rest and rest[1] not in ("main", "v1", COMMIT):
+            return self.answer(404, b"{}", **{"X-Error-Code": "RevisionNotFound"})
+        if rest[:1] == ["resolve"]:
+            self.server.downloaded.add(file := "/".join(rest[2:]))
+            return self.answer(200, files[file], ETag=hashlib.sha1(files[file]).hexdigest())
+        tree = [
+            {"type": "file", "path": file, "size": len(content), "oid": hashlib.sha1(content).hexdigest()}
+            for file, content in files.items()
+        ]
+        info = {"id": f"{organisation}/{name}", "sha": COMMIT, "siblings": [{"rfilename": file} for file in files]}
+        return self.answer(200, json.dumps(tree if rest[:1] == ["tree"] else info).encode())
+
+    do_HEAD = do_GET
+
+    def answer(self, status, body, **headers):
+        self.send_response(status)
+        for name, value in {"Content-Length": len(body), "X-Repo-Commit": COMMIT, **headers}.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(body * (self.command == "GET"))
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def hub(tmp_path_factory):
+    folder = tiny.model_folder(tmp_path_factory.mktemp("published"), graph="onnx/model.onnx")
+    files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    unsafe = {"pytorch_model.bin": b"\x80\x04", "modeling.py": b"raise SystemExit", "config.json": b"{}"}
+    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
+        server.downloaded, server.folder = set(), folder
+        server.repositories = {
+            "acme/tiny.v2": unsafe | files,
+            "acme/pickled": unsafe,
+            "acme/checkpoint": unsafe | {"model.safetensors": b""},
+        }
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def environment(port, folder):
+    ours = {"HF_ENDPOINT": f"http://127.0.0.1:{port}", "HF_HOME": folder / "hf", "SOONER_DATA_DIR": folder / "data"}
+    return {name: str(value) for name, value in ours.items()} | {"HF_HUB_OFFLINE": "0", "HF_TOKEN": ""}
+
+
+def run(settings, *arguments):
+    return subprocess.run([*SOONER, *map(str, arguments)], env=os.environ | settings, capture_output=True, text=True)
+
+
+def test_a_model_is_fetched_once_and_a_server_finds_its_calibration_offline(hub, tmp_path):
+    (file := tmp_path / "texts.txt").write_text("\n".join(tiny.sentences(400)))
+    done = run(environment(hub.server_port, tmp_path), "calibrate", "hf:acme/tiny.v2@v1", file, "--risk", 0.05)
+    assert done.returncode == 0, done.stderr
+    assert hub.downloaded == {"onnx/model.onnx", "tokenizer.json", "config.json"}
+    assert (tmp_path / "data/hub/acme--tiny.v2@v1.calibration").exists()
+    with serve("hf:acme/tiny.v2@v1", env=environment(free_port(), tmp_path)) as server, Client(server.url) as client:
+        assert client.model("tiny.v2")["calibration"]["state"] == "calibrated"
+        best = tiny.logits(hub.folder, "ba de").argmax()
+        assert client.predict("tiny.v2", "ba de", early_stop=False).decisions.tolist() == [tiny.LABELS[best]]
+
+
+def test_what_cannot_be_fetched_says_why_and_leaves_the_other_models_serving(hub, tmp_path):
+    faults = {
+        "acme/private": "no such repository, or it is private; check the name, or set HF_TOKEN",
+        "acme/tiny.v2@v9": "no such revision",
+        "acme/pickled": "pickled weights are never loaded",
+        "acme/checkpoint": "does not know its architecture" if find_spec("torch") else 'pip install ".[export]"',
+    }
+    names = [f"hf:{name}" for name in faults]
+    with serve(*names, hub.folder, env=environment(hub.server_port, tmp_path)) as server:
+        for name, said in faults.items():
+            assert said in server.http.get(f"/v1/models/{name[5:].partition('@')[0]}").json()["error"]
+        assert server.http.post(f"/v1/models/{hub.folder.name}/predict", json={"inputs": "ba"}).is_success
+        server.assert_no_traceback()
+    assert hub.downloaded.isdisjoint({"pytorch_model.bin", "modeling.py"})
+
+
+def test_a_name_cannot_leave_its_folder():
+    with pytest.raises(sooner.SoonerError, match="write hf:ORG/NAME"):
+        sooner.load("hf:../../etc")
+
+
+def test_a_real_transformer_from_the_hub_to_the_client():
+    name, texts = "hf:Xenova/all-MiniLM-L6-v2", ["The ferry leaves at seven.", "Zürich 🙂 東京", "", "word " * 100]
+    try:
+        path = sooner.load(name).path
+    except sooner.SoonerError as error:
+        if "cannot be reached" not in error.message and "HF_HUB_OFFLINE" not in error.message:
+            raise
+        pytest.skip(f"needs a download: {error}")
+    with serve(name, "--no-learn") as server, Client(server.url) as client:
+        events = list(client.refine("all-MiniLM-L6-v2", texts))
+    tokenizer = Tokenizer.from_file(str(path.with_name("tokenizer.json")))
+    tokenizer.no_padding()
+    for row, text in enumerate(texts):
+        ids = np.array([tokenizer.encode(text).ids])
+        inputs = {"input_ids": ids, "attention_mask": np.ones_like(ids), "token_type_ids": np.zeros_like(ids)}
+        (truth,) = onnxruntime_outputs(path, inputs)["last_hidden_state"]
+        states = [event.outputs["last_hidden_state"][row] for event in events]
+        first, second, exact = (np.linalg.norm(each - truth) / np.linalg.norm(truth) for each in states)
+        assert first > 3 * second
+        assert second < 0.2
+        assert exact < 1e-4

@@ -1,0 +1,105 @@
+"""Files of texts, by themselves and through the commands."""
+
+import csv
+import io
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sooner
+import text_models as tiny
+from commands import printed
+from sooner.formats.texts import read_texts
+from text_models import model_folder
+
+IDS = ["input_ids"]
+LINES = {
+    "utf-8": ["naïve 🙂", "", '"quoted, with\ta tab', "# not a comment", "[not JSON]", "a\u2028b"],
+    "cp1252": ["Un café très réussi", "“Schön”, sagte er – für 5 €"],
+    "cp1251": ["Тёплый и смешной фильм, который стоит посмотреть.", "Мне было скучно от начала и до самого конца."],
+    "shift_jis": ["とても面白い映画でした。もう一度見たいと思います。", "最初から最後まで退屈で、眠くなりました。"],
+    "gb18030": ["这是一部非常好看的电影，我想再看一次。", "从头到尾都很无聊，我们在电影院里睡着了。"],  # noqa: RUF001
+}
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", [*LINES, "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_text_a_line_in_any_usual_encoding(encoding, ending):
+    lines = LINES.get(encoding, LINES["utf-8"])
+    for end in ("", ending):
+        assert read_texts((ending.join(lines) + end).encode(encoding), ".txt", tensors=IDS) == lines
+
+
+@given(st.lists(st.text(' ab,;|"\n\té', max_size=8), min_size=1, max_size=5), st.sampled_from(",;\t"))
+def test_a_column_of_any_table_that_python_writes(texts, delimiter):
+    file = io.StringIO()
+    csv.writer(file, delimiter=delimiter).writerows([("n", "review"), *enumerate(texts)])
+    assert read_texts(file.getvalue().encode(), "", columns=["review"]) == [(text,) for text in texts]
+
+
+@pytest.mark.parametrize(
+    ("content", "label", "columns", "texts"),
+    [
+        ('"So\t1\nhe said"\t0\n', ".tsv", ["1"], [('"So',), ('he said"',)]),
+        ("text\nyes, but\n", ".csv", [], [("yes, but",)]),
+        ("sep=;\ntext_pair;text\nb;a\n", ".csv", [], [("a", "b")]),
+        ('["a", ["b", "c"]]', "", [], ["a", ["b", "c"]]),
+        ('{"inputs": ["a"]}', ".json", [], ["a"]),
+        ('{"q": ["a"], "n": [1]}', ".json", ["q"], [("a",)]),
+        ('{"text": "a"}\n{"text": "b"}\n', ".jsonl", [], [("a",), ("b",)]),
+        ('[["a", "label"]]', ".json", ["1"], [("a",)]),
+        ("2,7,3\n2,8,3\n", ".csv", [], None),
+        ('{"input_ids": [[2, 3]]}', ".json", [], None),
+    ],
+)
+def test_tables_and_json(content, label, columns, texts):
+    assert read_texts(content.encode(), label, columns=columns, tensors=IDS) == texts
+
+
+@pytest.mark.parametrize(
+    ("content", "label", "columns", "said"),
+    [
+        (b"", ".txt", [], "nothing to read"),
+        (bytes(range(32)) * 9, "", [], "binary"),
+        (b"review,stars\nfine,3\n", ".csv", [], "no column is named 'text'.*'review', 'stars'"),
+        (b"a,b\n1,x\n2,y,z\n", ".csv", ["b"], "line 3: it has 3 columns"),
+        (b'{"text": "a"}\n{"other": "b"}', ".jsonl", [], "record 2 has no 'text'"),
+        (b'["a", ', ".json", [], "neither JSON nor JSON Lines"),
+    ],
+)
+def test_a_file_that_cannot_be_read_says_why(content, label, columns, said):
+    with pytest.raises(sooner.SoonerError, match=said):
+        read_texts(content, label, columns=columns)
+
+
+@pytest.mark.parametrize("task", tiny.ARCHITECTURES)
+def test_predict_writes_a_row_for_each_line(tmp_path, task):
+    folder, texts = model_folder(tmp_path / task, task), ["ba de", "", "fi " * 40]
+    (file := tmp_path / "texts.txt").write_text("\n".join(texts))
+    expected = sooner.load(folder).predict(texts)
+    printed("predict", folder, file, "-o", tmp_path / "out.jsonl", "--batch-rows", 2)
+    records = [json.loads(line) for line in (tmp_path / "out.jsonl").read_text().splitlines()]
+    table = list(csv.DictReader(io.StringIO(printed("predict", folder, file, "-o", "-", "--batch-rows", 2))))
+    assert [record["truncated"] for record in records] == [row["truncated"] == "True" for row in table]
+    assert [record["truncated"] for record in records] == [False, False, True]
+    np.testing.assert_allclose(records[0]["outputs"]["logits"], expected.outputs["logits"][0], atol=1e-4)
+    if expected.decisions is not None:
+        cells = [row["decision"] if task == "classifier" else json.loads(row["decision"]) for row in table]
+        assert cells == [record["decision"] for record in records] == expected.decisions.tolist()
+    shown = printed("predict", folder, file)
+    assert "ba de" in shown
+    assert "Cut to the model's length: 1." in shown
+
+
+def test_calibrate_inspect_and_bench_take_a_folder_and_a_column(tmp_path):
+    folder = model_folder(tmp_path / "reviews")
+    (file := tmp_path / "rows.tsv").write_text("".join(f"{text}\t1\n" for text in tiny.sentences(400)))
+    assert "400 samples" in printed("calibrate", folder, file, "--text", 1, "--risk", 0.05)
+    described = json.loads(printed("inspect", folder, "--json"))
+    assert (described["name"], described["labels"]) == ("reviews", tiny.LABELS)
+    assert (described["calibration"]["state"], described["text"]["max_tokens"]) == ("calibrated", tiny.MAX_TOKENS)
+    lines = json.loads(printed("bench", folder, file, "--text", 1, "--seconds", 0.01, "--json"))["lines"]
+    assert next(line for line in lines if line["name"] == "settled")["same_decision"] >= 0.95
