@@ -17,6 +17,9 @@ def test_it_shows_what_the_model_is(models):
     for part in ["pixels: float32 (any, 784)", "argmax of probabilities", "layered", "3: exact, 1.1 MB"]:
         assert part in text
     assert f"kernel {description['kernel']}" in text
+    assert "% of the multiplications, on plain planes; 1 of 1 stages" in text
+    assert "dense 784×" not in text
+    assert "dense 784×" in printed("inspect", models / "digits.onnx", "--stages")
     assert "threshold at 0.5 of odd" in printed("inspect", models / "parity-paper.onnx")
 
 

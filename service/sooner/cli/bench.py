@@ -23,22 +23,24 @@ def bench(
     text: options.Text = None,
     encoding: options.Encoding = None,
     decision: options.Decision = None,
+    data_dir: options.DataDir = None,
 ) -> None:
-    """Time each resolution beside onnxruntime, and show how far it is from onnxruntime's answer."""
+    """Time each resolution beside onnxruntime, and say whether this model gains."""
     from rich.console import Console
     from rich.table import Table
 
-    import sooner
     from sooner.cli.comparison import compare, stand_in_rows
-    from sooner.cli.rows import RowsFile, read_rows
+    from sooner.cli.rows import RowsFile, open_model, read_rows
+    from sooner.cli.verdicts import bench_verdict
     from sooner.formats import dump_json
 
-    with closing(sooner.load(model_path, threads=threads, progress=True, **options.given(decision=decision))) as model:
+    with closing(open_model(model_path, threads=threads, data_dir=data_dir, decision=decision)) as model:
         if file:
             inputs, source = read_rows(model, RowsFile(file, drop, text, encoding)), file.name
         else:
             inputs, source = stand_in_rows(model)
-        lines = compare(model, inputs, batch, threads, seconds)
+        lines, compared = compare(model, inputs, batch, threads, seconds)
+        verdict = bench_verdict(model.describe(), str(model_path), lines)
         about = {
             "model": model.name,
             "inputs": source,
@@ -47,17 +49,17 @@ def bench(
             "kernel": model.describe()["kernel"],
         }
     if as_json:
-        print(dump_json(about | {"lines": [line._asdict() for line in lines]}).decode())
+        print(dump_json(about | {"lines": [line._asdict() for line in lines], "verdict": verdict}).decode())
         return
     print(", ".join(f"{name}: {value}" for name, value in about.items()))
     table = Table("", box=None)
-    for heading in ("median ms", "mean ms", "faster", "same decision", "largest error"):
+    for heading in ("median ms", "mean ms", "speed", "same decision", "largest error"):
         table.add_column(heading, justify="right")
     for line in lines:
         same = "" if line.same_decision is None else f"{line.same_decision:.2%}"
         error = "" if line.largest_error is None else f"{line.largest_error:.2g}"
-        table.add_row(line.name, f"{line.median_ms:.3f}", f"{line.mean_ms:.3f}", f"{line.faster:.1f}×", same, error)
+        table.add_row(line.name, f"{line.median_ms:.3f}", f"{line.mean_ms:.3f}", f"{line.faster:.2f}×", same, error)
     Console().print(table)
-    print(
-        "Each time includes the resolutions before it. Faster is by the mean; decisions and errors are against exact."
-    )
+    print("Speed is onnxruntime's mean time over the line's, so above 1× is faster. A resolution's time includes those")
+    print(f"before it. Decisions and errors are against exact, on {compared:,} {'row' if compared == 1 else 'rows'}.")
+    print(f"\n{verdict}")

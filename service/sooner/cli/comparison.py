@@ -1,11 +1,12 @@
 """A model's resolutions against onnxruntime on the same file: the figures of `sooner bench`."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array
@@ -14,14 +15,24 @@ from sooner.graph.sessions import cause_of
 from sooner.graph.signature import Tensors, shared_rows
 from sooner.predict.events import Event
 from sooner.predict.model import Model
+from sooner.predict.text.program import TextProgram
+from sooner.predict.text.tokenizer import TEXT
 from sooner.predict.timing import race
 from sooner.progress import progress_bar
 from sooner.storage import SHIPPED
 
-_PEER = "onnxruntime"
+PEER, FIRST, EXACT, SETTLED = "onnxruntime", "resolution 1", "exact alone", "settled"
+
 _MOST_CALLS = 10_000
 _ROWS_COMPARED_AT_ONCE = 256
+_COMPARING_MS = 20_000  # a slow model's answers are compared on as many rows as fit in this time
 _RANDOM_ROWS = 256
+_SENTENCES = (
+    "The ferry to the island leaves at seven, and it is never late.",
+    "A warm, funny film that takes its time and earns every minute of it.",
+    "My laptop will not wake from sleep since the update, and nobody at the help desk can tell me why.",
+    "Please send the signed contract to Anna Berg in Oslo by Friday.",
+)
 _DIGIT_PIXELS = 784
 
 
@@ -36,6 +47,8 @@ class Line(NamedTuple):
 
 def stand_in_rows(model: Model) -> tuple[Tensors, str]:
     """Rows for a user who gave none, and what they are."""
+    if model._text:
+        return model.prepare(_SENTENCES), "sample sentences (give a FILE of your own texts)"
     specs = model.signature.inputs
     if len(specs) == 1 and np.prod([size or 0 for size in specs[0].shape[1:]]) == _DIGIT_PIXELS:
         with contextlib.suppress(SoonerError):
@@ -44,24 +57,29 @@ def stand_in_rows(model: Model) -> tuple[Tensors, str]:
     return probe_inputs(model.signature, _RANDOM_ROWS, seed=0), "random rows (give a FILE of real ones)"
 
 
-def compare(model: Model, inputs: Tensors, batch: int, threads: int, seconds: float) -> list[Line]:
+def compare(model: Model, inputs: Tensors, batch: int, threads: int, seconds: float) -> tuple[list[Line], int]:
+    """Also the number of rows whose answers were compared."""
     ours: dict[str, Callable[[Tensors], Event]] = {
         f"resolution {last}": partial(_up_to, model, last) for last in range(1, model.resolutions)
     }
     if ours:
         ours["every resolution"] = partial(_up_to, model, model.resolutions)
-    ours["exact alone"] = partial(model.predict, early_stop=False)
+    ours[EXACT] = partial(model.predict, early_stop=False)
     description = model.describe()
     if description["defaults"] or (description["calibration"]["state"] == "calibrated" and model.decision != "value"):
-        ours["settled"] = model.predict
+        ours[SETTLED] = model.predict
 
-    calls = _lots(model, inputs, batch)[:_MOST_CALLS]
-    times = race({_PEER: _peer(model, threads, calls[0]), **ours}, calls, seconds)
-    agreement = _agreement(model, ours, _lots(model, inputs, _ROWS_COMPARED_AT_ONCE))
-    return [
-        Line(name, ms["p50"], ms["mean"], times[_PEER]["mean"] / ms["mean"], *agreement.get(name, (None, None)))
+    calls = _batches(model, inputs, batch)[:_MOST_CALLS]
+    times = race({PEER: _peer(model, threads, calls[0]), **ours}, calls, seconds)
+    affordable = int(batch * _COMPARING_MS / sum(times[name]["mean"] for name in ours)) + 1
+    size = min(_ROWS_COMPARED_AT_ONCE, affordable)
+    compared = _batches(model, inputs, size)[: affordable // size]
+    agreement = _agreement(model, ours, compared)
+    lines = [
+        Line(name, ms["p50"], ms["mean"], times[PEER]["mean"] / ms["mean"], *agreement.get(name, (None, None)))
         for name, ms in times.items()
     ]
+    return lines, sum(shared_rows(each) or 1 for each in compared)
 
 
 def _up_to(model: Model, last: int, inputs: Tensors) -> Event:
@@ -69,46 +87,60 @@ def _up_to(model: Model, last: int, inputs: Tensors) -> Event:
     return event
 
 
-def _lots(model: Model, inputs: Tensors, size: int) -> list[Tensors]:
-    if not model.signature.independent_rows or model.signature.overridden(inputs) or not shared_rows(inputs):
+def _batches(model: Model, inputs: Tensors, size: int) -> list[Tensors]:
+    if not model._mode(inputs).signature.divisible(inputs):
         return [inputs]
     rows = len(next(iter(inputs.values())))
     return [{name: array[start : start + size] for name, array in inputs.items()} for start in range(0, rows, size)]
 
 
 def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], object]:
-    """onnxruntime with its own defaults, which are its fastest."""
+    """onnxruntime with its own defaults, which are its fastest. It gets texts in groups of similar length."""
     import onnxruntime  # only now: sooner.graph.sessions has turned its telemetry off
 
     settings = onnxruntime.SessionOptions()
     settings.intra_op_num_threads, settings.log_severity_level = threads, 4
     try:
         session = onnxruntime.InferenceSession(str(model.path), settings, providers=["CPUExecutionProvider"])
-        session.run(None, trial)
+        run = partial(session.run, None)
+        if isinstance(texts := model._mode(trial).program, TextProgram):
+            run = partial(_run_texts, run, texts)
+        run(trial)
     except Exception as error:
         fault = f"onnxruntime cannot run {model.path.name} on such a batch ({cause_of(error)})"
         raise SoonerError(f"{fault}; if the file fixes its number of rows, give that as --batch", "bad_shape") from None
-    return partial(session.run, None)
+    return run
+
+
+def _run_texts(run: Callable[[Tensors], object], program: TextProgram, inputs: Tensors) -> None:
+    for _, tensors in program._padded_groups(inputs[TEXT], program.resolutions):
+        run(tensors)
 
 
 def _agreement(
-    model: Model, ours: dict[str, Callable[[Tensors], Event]], lots: list[Tensors]
+    model: Model, ours: dict[str, Callable[[Tensors], Event]], batches: list[Tensors]
 ) -> dict[str, tuple[float | None, float | None]]:
     same: dict[str, list[bool]] = {name: [] for name in ours}
     errors: dict[str, list[float]] = {name: [] for name in ours}
-    with progress_bar("Comparing with exact", shown=len(lots) > 1) as advance:
-        for lot in lots:
-            events = {name: call(lot) for name, call in ours.items()}
-            exact = events["exact alone"]
+    with progress_bar("Comparing with exact", shown=len(batches) > 1) as advance:
+        for batch in batches:
+            events = {name: call(batch) for name, call in ours.items()}
+            exact = events[EXACT]
             for name, event in events.items():
                 if event.decisions is not None:
                     same[name] += np.ravel(event.decisions == exact.decisions).tolist()
                 errors[name] += [
-                    float(np.abs(array - exact.outputs[output]).max(initial=0))
+                    float(np.abs(early - truth).max(initial=0))
                     for output, array in event.outputs.items()
-                    if array.dtype.kind == "f" and array.shape == exact.outputs[output].shape
+                    for early, truth in _pairs(array, exact.outputs[output])
+                    if isinstance(early, np.ndarray) and early.dtype.kind == "f" and early.shape == truth.shape
                 ]
-            advance(1 / len(lots))
+            advance(1 / len(batches))
     return {
         name: (float(np.mean(same[name])) if same[name] else None, max(errors[name], default=None)) for name in ours
     }
+
+
+def _pairs(early: NDArray[Any], exact: NDArray[Any]) -> Iterable[tuple[Any, Any]]:
+    """Texts of different lengths have an array for each row."""
+    return zip(early.flat, exact.flat, strict=False) if early.dtype.hasobject else [(early, exact)]

@@ -12,10 +12,11 @@ from sooner.cli import options
 def inspect(
     model_path: options.ModelPath,
     as_json: Annotated[bool, Option("--json", help="Print what GET /v1/models/NAME gives.")] = False,
+    stages: Annotated[bool, Option("--stages", help="List every stage with its operators.")] = False,
     decision: options.Decision = None,
     data_dir: options.DataDir = None,
 ) -> None:
-    """Show a model's inputs, outputs and decision, which stages are layered, and its calibration."""
+    """Show a model's inputs, outputs and decision, how much of its work is layered, and its calibration."""
     from rich.console import Console
     from rich.table import Column, Table
 
@@ -31,20 +32,22 @@ def inspect(
         print(dump_json(description).decode())
         return
     table = Table.grid(Column(style="bold"), Column(overflow="fold"), padding=(0, 2))
-    for title, lines in _sections(description).items():
+    for title, lines in _sections(description, stages).items():
         if text := "\n".join(filter(None, lines)):
             table.add_row(title, text)
     Console(markup=False, highlight=False, emoji=False).print(table)
 
 
-def _sections(model: dict[str, Any]) -> dict[str, list[str]]:
+def _sections(model: dict[str, Any], every_stage: bool) -> dict[str, list[str]]:
     return {
         "model": [model["name"]],
         "inputs": [*map(_tensor, model["inputs"]), "" if model["independent_rows"] else "its rows affect each other"],
+        "text": [f"texts or pairs, cut to {model['text']['max_tokens']:,} tokens"] if model["text"] else [],
         "outputs": [*map(_tensor, model["outputs"])],
         "decision": [_decision(model)],
         "defaults": [f"{name} = {value}" for name, value in model["defaults"].items()],
-        "stages": [_stage(stage) for stage in model["stages"]],
+        "layered": [_layered(model, every_stage)],
+        "stages": [_stage(stage) for stage in model["stages"]] if every_stage else [],
         "resolutions": [*_resolutions(model)],
         "kernel": [model["kernel"]],
         "calibration": [*_calibration(model["calibration"])] if model["resolutions"] > 1 else [],
@@ -66,7 +69,18 @@ def _decision(model: dict[str, Any]) -> str:
     kind = "argmax" if model["threshold"] is None else f"threshold at {model['threshold']:g}"
     labels = [str(label) for label in model["labels"] or ()]
     listed = f"; labels {', '.join(labels[:12])}{', ...' * (len(labels) > 12)}" if labels else ""
-    return f"{kind} of {', '.join(model['decision_outputs'])}{listed}"
+    scope = "for each token, " if model["text"] and model["text"]["tags"] else ""
+    return f"{scope}{kind} of {', '.join(model['decision_outputs'])}{listed}"
+
+
+def _layered(model: dict[str, Any], every_stage: bool) -> str:
+    layered = sum(stage["layered"] for stage in model["stages"])
+    if not layered:
+        return "nothing: it has no large dense layer, so onnxruntime runs it whole"
+    if model["bits"] is None:
+        return "all of it, by the paper's method"
+    share = f"{model['layered_share']:.0%} of the multiplications, on {model['planes']} planes"
+    return f"{share}; {layered} of {len(model['stages'])} stages{'' if every_stage else ' (--stages lists them)'}"
 
 
 def _stage(stage: dict[str, Any]) -> str:
@@ -83,7 +97,8 @@ def _resolutions(model: dict[str, Any]) -> Iterator[str]:
         else:
             precision = f"{model['bits'][index]} bits" if model["bits"] else "the paper's partitions"
         share = f"; {settled[index]:.1%} of rows settle here" if settled else ""
-        yield f"{index + 1}: {precision}, {decimal(size)} of weights{share}"
+        runtime = " in onnxruntime" if precision == "exact" and model.get("exact_in") == "onnxruntime" else ""
+        yield f"{index + 1}: {precision}, {decimal(size)} of weights{runtime}{share}"
 
 
 def _calibration(state: dict[str, Any]) -> Iterator[str]:

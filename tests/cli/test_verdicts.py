@@ -1,0 +1,23 @@
+import pytest
+
+from sooner.cli.comparison import EXACT, FIRST, SETTLED, Line
+from sooner.cli.verdicts import bench_verdict
+
+
+@pytest.mark.parametrize(
+    ("decision", "speeds", "verdict", "next_step"),
+    [
+        ("argmax", {FIRST: 4, EXACT: 1, SETTLED: 3}, "gains: 3.0×", "sooner serve 'my model'"),
+        ("argmax", {FIRST: 4, EXACT: 1, SETTLED: 0.9}, "does not gain yet", "higher --risk"),
+        ("argmax", {FIRST: 4, EXACT: 1}, "can gain once it is calibrated", "sooner calibrate 'my model' FILE"),
+        ("argmax", {FIRST: 0.1, EXACT: 0.98}, "does not gain: even resolution 1", "stay with onnxruntime"),
+        ("argmax", {EXACT: 1}, "does not gain: it has no large dense layer", "stay with onnxruntime"),
+        ("value", {FIRST: 4, EXACT: 1}, "only where rough values will do", "tolerance"),
+        ("value", {FIRST: 1.5, EXACT: 2}, "exact answers come at 2.00×", "sooner serve"),
+    ],
+)
+def test_bench_says_whether_the_model_gains_and_what_to_do(decision, speeds, verdict, next_step):
+    lines = [Line(name, 1 / speed, 1 / speed, speed, 1.0, 0.0) for name, speed in speeds.items()]
+    first, second = bench_verdict({"decision": decision, "hint": None}, "my model", lines).split("\n")
+    assert verdict in first
+    assert next_step in second
