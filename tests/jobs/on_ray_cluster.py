@@ -46,7 +46,7 @@ def states(client):
 
 def actors_of(node):
     raylet = psutil.Process(node.all_processes["raylet"][0].process.pid)
-    return [child for child in raylet.children(recursive=True) if "Shelf" in " ".join(child.cmdline())]
+    return [child for child in raylet.children(recursive=True) if "WorkerActor" in " ".join(child.cmdline())]
 
 
 def run_jobs(client, midway=lambda: None):

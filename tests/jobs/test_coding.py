@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sooner.jobs.coding import MOST_NEEDED, Code
-from sooner.jobs.split import LoadSplit, Speedometer, place
+from sooner.jobs.coding import MAX_NEEDED, Code
+from sooner.jobs.split import LoadSplit, SpeedEstimate, place
 
 
 def test_every_sufficient_subset_gives_the_same_bits():
@@ -18,7 +18,7 @@ def test_every_sufficient_subset_gives_the_same_bits():
         assert np.array_equal(code.decode({task: tasks[task] @ vector for task in subset}), (blocks @ vector).ravel())
 
 
-@given(st.integers(1, MOST_NEEDED), st.floats(0.01, 1), st.integers(0, 2**32))
+@given(st.integers(1, MAX_NEEDED), st.floats(0.01, 1), st.integers(0, 2**32))
 def test_any_code_decodes_the_widest_sums_that_it_allows(needed, share, seed):
     code, random = Code(needed, max(1, int(needed * share))), np.random.default_rng(seed)
     bits = 62 - code.extra_bits
@@ -55,7 +55,7 @@ def test_a_placement_is_kept_until_the_speeds_drift():
 
 
 def test_a_speed_follows_the_recent_past_and_shrugs_off_tiny_tasks():
-    meter = Speedometer(memory=1)
+    meter = SpeedEstimate(memory=1)
     for work in [100] * 50 + [10] * 50:
         meter.add(work * 0.2, 0.2)
     for _ in range(100):

@@ -8,7 +8,7 @@ import pytest
 
 from servers import SOONER
 from sooner.errors import SoonerError
-from sooner.jobs.ray_workers import Shelf
+from sooner.jobs.ray_workers import WorkerActor
 from sooner.kernels.digits import pack_block, pack_vector
 from sooner_loadtest.benchmarks.local_ray import local_cluster, run_isolated, unshare_command
 
@@ -40,8 +40,8 @@ def test_the_server_does_not_join_a_cluster_without_a_token(tmp_path):
 
 
 def test_an_actor_drops_a_round_whose_purge_came_first_and_does_the_next():
-    shelf, vector = Shelf(), pack_vector(np.array([3, 4]))
-    shelf.hold("plane", 0, pack_block(np.array([[1, 2]])))
-    shelf.purge(7)
-    assert shelf.run(7, "plane", [0], vector) == {0: None}
-    assert shelf.run(8, "plane", [0], vector)[0].tolist() == [11]
+    actor, vector = WorkerActor(), pack_vector(np.array([3, 4]))
+    actor.hold("plane", 0, pack_block(np.array([[1, 2]])))
+    actor.purge(7)
+    assert actor.run(7, "plane", [0], vector) == {0: None}
+    assert actor.run(8, "plane", [0], vector)[0].tolist() == [11]

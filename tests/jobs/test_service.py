@@ -2,7 +2,6 @@
 
 import sqlite3
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -188,14 +187,25 @@ def test_one_key_makes_one_job_even_at_once_and_with_a_full_queue(start):
 
 
 def test_a_retry_finds_its_job_between_the_journal_and_the_queue(start, monkeypatch):
-    service, accept, journalled = start(), Journal.accept, threading.Event()
+    service, accept = start(), Journal.accept
+    journalled, retried, lock = threading.Event(), threading.Event(), threading.Lock()
 
-    def accept_and_linger(*arguments):
+    class ReportingLock:
+        def __enter__(self):
+            if journalled.is_set():
+                retried.set()
+            lock.acquire()
+
+        def __exit__(self, *_):
+            lock.release()
+
+    def accept_and_wait(*arguments):
         accept(*arguments)
         journalled.set()
-        time.sleep(0.1)
+        assert retried.wait(10)
 
-    monkeypatch.setattr(Journal, "accept", accept_and_linger)
+    monkeypatch.setattr(service, "_intake", ReportingLock())
+    monkeypatch.setattr(Journal, "accept", accept_and_wait)
     with ThreadPoolExecutor(1) as pool:
         first = pool.submit(submit, service, [[1]], [2], key="k")
         assert journalled.wait(10)

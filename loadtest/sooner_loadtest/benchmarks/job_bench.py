@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.jobs.events import JobEvent
+from sooner.jobs.events import JobUpdate
 from sooner.jobs.request import JobRequest
 from sooner.jobs.service import JobService
 from sooner.jobs.settings import JobSettings
-from sooner.jobs.workers import Worker
+from sooner.jobs.workers import TaskWorker
 
 Floats = NDArray[np.float32]
 _IDLE_SECONDS = 0.25  # BLAS threads spin for a while after a product
@@ -27,7 +27,7 @@ def gaussian(size: int) -> tuple[Floats, Floats]:
 
 
 @contextmanager
-def job_service(workers: Sequence[Worker] = (), **settings: Any) -> Iterator[JobService]:
+def job_service(workers: Sequence[TaskWorker] = (), **settings: Any) -> Iterator[JobService]:
     with (
         tempfile.TemporaryDirectory() as folder,
         closing(JobService(Path(folder), JobSettings(**settings), workers)) as service,
@@ -41,11 +41,11 @@ def store(service: JobService, matrix: Floats) -> None:
         service.put_matrix("w", path, None, None)
 
 
-def run_jobs(service: JobService, vector: Floats, count: int) -> list[list[JobEvent]]:
+def run_jobs(service: JobService, vector: Floats, count: int) -> list[list[JobUpdate]]:
     """One job at a time, and then the events of each."""
     ids = [service.wait(service.submit(JobRequest.of("w", vector)).id).id for _ in range(count)]
 
-    async def gather() -> list[list[JobEvent]]:
+    async def gather() -> list[list[JobUpdate]]:
         return [[event async for _, event in await service.follow(id)] for id in ids]
 
     return asyncio.run(gather())

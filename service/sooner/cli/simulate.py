@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from sooner.method.digits import Reals
 
 _Number = TypeVar("_Number", int, float)
-_FEWEST_TASKS_PER_WORKER = 20
+_MIN_TASKS_PER_WORKER = 20
 
 
 def simulate(
@@ -27,17 +27,20 @@ def simulate(
         int | None, Option(min=1, max=100_000, help="The rates repeat to make this many.", show_default="one a rate")
     ] = None,
     rates: Annotated[
-        str | None, Option(metavar="R,R,...", help="The workers' speeds.", show_default="the paper's five")
+        str | None,
+        Option(metavar="R,R,...", help="The workers' speeds, in work a second.", show_default="the paper's five"),
     ] = None,
-    arrival_rate: Annotated[float | None, Option(help="Jobs per unit of time.", show_default="0.01")] = None,
+    arrival_rate: Annotated[float | None, Option(help="Jobs a second.", show_default="0.01")] = None,
     load: Annotated[float | None, Option(help="Or: the arrival rate as a share of what the workers can do.")] = None,
     tasks: Annotated[
         int | None,
         Option(min=1, max=10_000_000, help="Tasks that a mini-job needs.", show_default="1000, or 20 a worker"),
     ] = None,
-    work: Annotated[float, Option(help="A whole job's work; one worker alone takes work / rate.")] = 50_000,
+    work: Annotated[float, Option(help="A whole job's work; one worker alone takes work / rate seconds.")] = 50_000,
     redundancy: Annotated[float, Option(min=0, max=1, help="Redundant tasks, as a share of those needed.")] = 0,
-    deadline: Annotated[float | None, Option(min=0, help="Of computing time, only while another job waits.")] = None,
+    deadline: Annotated[
+        float | None, Option(min=0, help="Seconds of computing time; applies only while another job waits.")
+    ] = None,
     matrix_partition: Annotated[str, Option(metavar="P,P,...", help="Falling bit positions.")] = "8,4,0",
     vector_partition: Annotated[str, Option(metavar="Q,Q,...", help="Falling bit positions.")] = "8,4,0",
     seed: Annotated[int, Option(min=0, help="The same seed gives the same figures.")] = 0,
@@ -54,7 +57,7 @@ def simulate(
         raise SoonerError("give --load or --arrival-rate, not both", "bad_option")
     given = _numbers(rates, float, "--rates") if rates else PAPER_RATES
     speeds = tuple(islice(cycle(given), workers or len(given)))
-    tasks = tasks or max(1000, _FEWEST_TASKS_PER_WORKER * len(speeds))
+    tasks = tasks or max(1000, _MIN_TASKS_PER_WORKER * len(speeds))
     for name, values in ("--rates", speeds), ("--work", [work]), ("--load", [load]), ("--deadline", [deadline]):
         if not all(value is None or 0 < value < float("inf") for value in values):
             raise SoonerError(f"{name} must be finite and above 0", "bad_option")
@@ -109,15 +112,17 @@ def _report(scenario: Scenario, delays: Reals, as_json: bool) -> None:
         print(dump_json({"load": scenario.load, "resolutions": rows[:-1], "one_shot": rows[-1]}).decode())
         return
     print(
-        f"{scenario.jobs:,} jobs on {len(scenario.rates):,} workers at load {scenario.load:.3g}; "
+        f"{scenario.jobs:,} jobs on {len(scenario.rates):,} workers at {100 * scenario.load:.3g}% load; "
         f"{scenario.tasks:,} tasks a mini-job, {scenario.redundancy:.0%} redundant"
     )
-    headers = "mean delay", "Kingman bound", "p99 delay", "success rate"
+    headers = "mean delay, s", "Kingman bound, s", "p99 delay, s", "jobs that reach it"
     table = Table("resolution", *(Column(header, justify="right") for header in headers), box=None)
     for name, row in zip([*range(1, len(rows)), "one shot"], rows, strict=True):
         *times, success = row.values()
-        table.add_row(str(name), *(f"{time:.2f}" if time >= 1 else f"{time:.3g}" for time in times), f"{success:.3f}")
+        table.add_row(str(name), *(f"{time:.2f}" if time >= 1 else f"{time:.3g}" for time in times), f"{success:.1%}")
     Console().print(table)
+    print("A delay runs from a job's arrival, in simulated seconds. The bound is a lower one, on the long-run mean.")
+    print("One shot is the same job computed whole, without resolutions.")
     if scenario.busy_deadline is not None:
         print("The bound is for a queue without a deadline; delays are of the jobs that reached the resolution.")
     elif scenario.load >= 1:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from sooner.method.digits import Integers
 
-MOST_NEEDED = 64
+MAX_NEEDED = 64
 # 64 products of two residues fit an int64, and for every prime in use three digits reach beyond any sum.
 _MODULUS_BITS = 28
 _CHUNK = 2**17

@@ -43,7 +43,7 @@ class Database:
                 problem = f"another server is using {folder.parent}; stop it, or give this one another --data-dir"
                 raise SoonerError(problem, "data_dir_in_use") from None
             except (OSError, sqlite3.Error) as error:
-                problem = f"cannot keep jobs in {folder} ({error}); mend that, or give another --data-dir"
+                problem = f"cannot keep jobs in {folder} ({error}); fix that, or give another --data-dir"
                 raise SoonerError(problem, "bad_data_dir") from None
             self._resources = stack.pop_all()
 

@@ -1,4 +1,4 @@
-"""What a job tells its owner."""
+"""A job's events and status."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -19,7 +19,7 @@ STATE_AFTER: dict[Reason, State] = {
 
 
 @dataclass(frozen=True, slots=True)
-class JobEvent:
+class JobUpdate:
     """A job that is cut short repeats its last resolution as its final event; with none, `resolution` is 0."""
 
     id: str
@@ -41,4 +41,4 @@ class JobStatus:
     state: State
     matrix: str | None  # None if it came with the job
     created: float  # Unix time
-    last: JobEvent | None
+    last: JobUpdate | None

@@ -11,8 +11,8 @@ from sooner.jobs.simulator import Scenario, mean_delays, success_rates, with_one
 from sooner.method.digits import Reals
 
 _POINTS = 8  # of each sweep
-_MOST_SWEEP_JOBS = 1000
-_MOST_LABELS = 8
+_MAX_SWEEP_JOBS = 1000
+_MAX_LABELS = 8
 
 
 def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[float], None]) -> None:
@@ -20,7 +20,7 @@ def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[f
 
     def run(**changes: float | None) -> Reals:
         advance(1 / (2 * _POINTS))
-        return with_one_shot(replace(scenario, jobs=min(scenario.jobs, _MOST_SWEEP_JOBS), **changes))  # type: ignore[arg-type]
+        return with_one_shot(replace(scenario, jobs=min(scenario.jobs, _MAX_SWEEP_JOBS), **changes))  # type: ignore[arg-type]
 
     spread, by_redundancy, by_deadline = figure.subplots(1, 3)
     _draw_spread(spread, delays)
@@ -33,14 +33,14 @@ def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[f
     for column, bound in enumerate(scenario.kingman_bound()):
         by_redundancy.axhline(bound, color=f"C{column}", linestyle=":", linewidth=1)
     by_redundancy.set(
-        title="Delay against redundancy (dotted: Kingman bound)", xlabel="redundant tasks, %", ylabel="mean delay"
+        title="Delay against redundancy (dotted: Kingman bound)", xlabel="redundant tasks, %", ylabel="mean delay, s"
     )
 
     slowness = max(1.0, float(means[0, -2] / scenario.kingman_bound()[-1])) if scenario.load < 1 else 1.0
     deadlines = np.linspace(0.2, 1.6, _POINTS) * scenario.job_time * slowness
     _draw_lines(by_deadline, deadlines, np.array([success_rates(run(busy_deadline=time)) for time in deadlines]))
     by_deadline.set(
-        title="Success rate against deadline", xlabel="busy deadline", ylabel="share of jobs", ylim=(0, 1.03)
+        title="Success rate against deadline", xlabel="busy deadline, s", ylabel="share of jobs", ylim=(0, 1.03)
     )
     by_deadline.legend()
 
@@ -48,7 +48,7 @@ def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[f
 def _label(column: int, columns: int) -> dict[str, str]:
     if column == columns - 1:
         return {"label": "one shot", "color": "black"}
-    return {"label": f"Ω{column + 1}" if column < _MOST_LABELS else "_", "color": f"C{column}"}
+    return {"label": f"Ω{column + 1}" if column < _MAX_LABELS else "_", "color": f"C{column}"}
 
 
 def _draw_spread(axes: Axes, delays: Reals) -> None:
@@ -57,7 +57,7 @@ def _draw_spread(axes: Axes, delays: Reals) -> None:
     for column, values in enumerate(delays.T):
         shares = np.histogram(values[np.isfinite(values)], edges)[0] / len(values)
         axes.stairs(shares, edges, **_label(column, delays.shape[1]))  # type: ignore[arg-type]
-    axes.set(title="Delay distribution", xlabel="delay", ylabel="share of jobs")
+    axes.set(title="Delay distribution", xlabel="delay, s", ylabel="share of jobs")
 
 
 def _draw_lines(axes: Axes, x: Reals, columns: Reals) -> None:

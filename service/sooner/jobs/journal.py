@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.jobs.database import Database
-from sooner.jobs.events import STATE_AFTER, JobEvent, JobStatus
+from sooner.jobs.events import STATE_AFTER, JobStatus, JobUpdate
 from sooner.jobs.request import JobOptions, JobRequest
 
 ROW_BYTES = 512  # about what a job or an event takes besides its arrays
-_FIELDS = [field.name for field in dataclasses.fields(JobEvent) if field.name != "result"]
+_FIELDS = [field.name for field in dataclasses.fields(JobUpdate) if field.name != "result"]
 _FINISHED = """
     SELECT id, matrix_name, created, fields, {result} FROM jobs JOIN events ON job = id
     WHERE ended IS NOT NULL AND number = (SELECT max(number) FROM events WHERE job = id)"""
@@ -44,7 +44,7 @@ class Journal:
             return str(id)
         return None
 
-    def record(self, events: Iterable[tuple[int, JobEvent]]) -> None:
+    def record(self, events: Iterable[tuple[int, JobUpdate]]) -> None:
         with self._database.transaction() as sql:
             for number, event in events:
                 fields = orjson.dumps({name: getattr(event, name) for name in _FIELDS}).decode()
@@ -79,7 +79,7 @@ class Journal:
     def event_count(self, id: str) -> int:
         return int(self._database.read("SELECT count(*) FROM events WHERE job = ?", id)[0][0])
 
-    def events(self, id: str, numbers: range) -> list[JobEvent]:
+    def events(self, id: str, numbers: range) -> list[JobUpdate]:
         query = "SELECT fields, result FROM events WHERE job = ? AND number >= ? AND number < ? ORDER BY number"
         return [_event(*row) for row in self._database.read(query, id, numbers.start, numbers.stop)]
 
@@ -100,8 +100,8 @@ def _blob(array: NDArray[Any] | None) -> bytes | None:
     return file.getvalue()
 
 
-def _event(fields: str, result: bytes | None) -> JobEvent:
-    return JobEvent(**orjson.loads(fields), result=None if result is None else np.frombuffer(result, "<f8"))
+def _event(fields: str, result: bytes | None) -> JobUpdate:
+    return JobUpdate(**orjson.loads(fields), result=None if result is None else np.frombuffer(result, "<f8"))
 
 
 def _statuses(rows: list[Any]) -> Iterator[JobStatus]:

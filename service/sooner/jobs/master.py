@@ -17,15 +17,15 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from sooner.jobs.crew import Crew
-from sooner.jobs.messages import Action, Assign, End, Ending, Fuse, Purge, Report, Start, Ticket
+from sooner.jobs.messages import Action, Assign, End, Ending, Fuse, JobSpec, Purge, Report, Start
 from sooner.jobs.split import Placement
+from sooner.jobs.worker_health import WorkerHealth
 
 
 @dataclass(slots=True)
 class _Round:
     number: int
-    job: Ticket
+    job: JobSpec
     job_started: float
     mini_job: int
     assigned: dict[str, tuple[int, ...]] = field(default_factory=dict)
@@ -33,9 +33,9 @@ class _Round:
 
 
 class Master:
-    def __init__(self, patience: float = math.inf, speed_memory: float = 0.25) -> None:
-        self.crew = Crew(patience, speed_memory)
-        self._queue: OrderedDict[str, Ticket] = OrderedDict()
+    def __init__(self, stall_seconds: float = math.inf, speed_memory: float = 0.25) -> None:
+        self.health = WorkerHealth(stall_seconds, speed_memory)
+        self._queue: OrderedDict[str, JobSpec] = OrderedDict()
         self._deadlines: list[tuple[float, str]] = []  # a heap; may still name jobs that have left the queue
         self._round: _Round | None = None
         self._rounds = 0
@@ -44,7 +44,7 @@ class Master:
     def waiting(self) -> int:
         return len(self._queue)
 
-    def submit(self, job: Ticket, now: float) -> list[Action]:
+    def submit(self, job: JobSpec, now: float) -> list[Action]:
         self._queue[job.id] = job
         if len(self._deadlines) > 2 * len(self._queue):
             self._deadlines = sorted(entry for entry in self._deadlines if entry[1] in self._queue)
@@ -62,30 +62,30 @@ class Master:
     def report(self, round_number: int, reports: Iterable[Report], now: float) -> list[Action]:
         current, recovered = self._round, False
         for report in reports:
-            recovered |= self.crew.hear(report, now)
+            recovered |= self.health.record_report(report, now)
             if current and current.number == round_number:
                 current.done.update(report.done)
         if current and len(current.done) >= current.job.needed and now <= self._ends_at(current):
             return self._fuse(current, now)
-        return self._advance(now) + (self._cover(now) if recovered else [])
+        return self._advance(now) + (self._reassign(now) if recovered else [])
 
     def join(self, worker: str, now: float, speed: float | None = None) -> list[Action]:
-        self.crew.join(worker, speed)
-        return self._cover(now)
+        self.health.join(worker, speed)
+        return self._reassign(now)
 
     def lose(self, worker: str, now: float) -> list[Action]:
-        self.crew.lose(worker)
+        self.health.lose(worker)
         if self._round:
             self._round.assigned.pop(worker, None)
-        return self._cover(now)
+        return self._reassign(now)
 
     def tick(self, now: float) -> list[Action]:
-        self.crew.mark_stalled(now)
-        return self._advance(now) + self._cover(now)
+        self.health.mark_stalled(now)
+        return self._advance(now) + self._reassign(now)
 
     def next_tick(self) -> float:
         running = self._ends_at(self._round) if self._round else math.inf
-        return min(running, self._deadlines[0][0] if self._deadlines else math.inf, self.crew.next_stall())
+        return min(running, self._deadlines[0][0] if self._deadlines else math.inf, self.health.next_stall())
 
     def _ends_at(self, current: _Round) -> float:
         job = current.job
@@ -121,25 +121,25 @@ class Master:
         self._round = None
         return [*actions, End(current.job.id, "done"), *self._advance(now)]
 
-    def _open_round(self, job: Ticket, job_started: float, mini_job: int, now: float) -> list[Action]:
+    def _open_round(self, job: JobSpec, job_started: float, mini_job: int, now: float) -> list[Action]:
         self._rounds += 1
         self._round = _Round(self._rounds, job, job_started, mini_job)
-        return self._assign(self._round, self.crew.placement(job.needed, job.tasks), now)
+        return self._assign(self._round, self.health.placement(job.needed, job.tasks), now)
 
-    def _cover(self, now: float) -> list[Action]:
+    def _reassign(self, now: float) -> list[Action]:
         if not (current := self._round):
             return []
-        healthy = self.crew.healthy()
+        healthy = self.health.healthy()
         expected = current.done.union(*(tasks for worker, tasks in current.assigned.items() if worker in healthy))
         shortfall = current.job.needed - len(expected)
         if shortfall <= 0 or not healthy:
             return []
         absent = [task for task in range(current.job.tasks) if task not in expected]
-        shares = self.crew.placement(shortfall, shortfall)
+        shares = self.health.placement(shortfall, shortfall)
         return self._assign(current, {worker: tuple(absent[k] for k in ks) for worker, ks in shares.items()}, now)
 
     def _assign(self, current: _Round, placement: Placement, now: float) -> list[Action]:
         for worker, tasks in placement.items():
             current.assigned[worker] = current.assigned.get(worker, ()) + tasks
-        self.crew.charge(placement, now)
+        self.health.record_assignment(placement, now)
         return [Assign(current.number, current.job.id, current.mini_job, placement)]

@@ -21,7 +21,7 @@ from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 from sooner.jobs.coding import Code
 from sooner.jobs.database import Database, disk_full
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX
-from sooner.jobs.planes import USUAL_PLANES, CodedMatrix, Plane
+from sooner.jobs.planes import DEFAULT_PLANES, CodedMatrix, Plane
 from sooner.jobs.request import scheme_for
 from sooner.jobs.settings import JobSettings
 from sooner.method.digits import Partition, widths
@@ -45,7 +45,7 @@ class StoredMatrix:
 
 
 class MatrixStore:
-    """The caller sees to it that `put`, `delete` and the acceptance of a job do not overlap."""
+    """The caller makes sure that `put`, `delete` and the acceptance of a job do not overlap."""
 
     def __init__(self, database: Database, settings: JobSettings, code_for: Callable[[tuple[int, int]], Code]) -> None:
         self._database = database
@@ -156,7 +156,7 @@ class MatrixStore:
             if not (coded := matrix.coded.get(partition)) or coded.code != code:
                 scheme = scheme_for(read(), partition, CHOSEN_FOR_MATRIX, "the matrix")
                 kept = matrix.coded = {p: c for p, c in matrix.coded.items() if p == matrix.partition != partition}
-                self._check_memory(matrix.rows * matrix.columns * (len(scheme.widths) if partition else USUAL_PLANES))
+                self._check_memory(matrix.rows * matrix.columns * (len(scheme.widths) if partition else DEFAULT_PLANES))
                 try:
                     coded = kept[partition] = CodedMatrix(read, scheme, code)
                 except MemoryError:

@@ -8,7 +8,7 @@ from sooner.jobs.split import Placement
 Ending = Literal["done", "deadline", "cancelled", "failed"]
 
 
-class Ticket(NamedTuple):
+class JobSpec(NamedTuple):
     """All that the master knows of a job."""
 
     id: str

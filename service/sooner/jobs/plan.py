@@ -9,14 +9,14 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.jobs.parts import Part, Positions, Scheme
-from sooner.jobs.planes import MODERATE_POSITION, CodedMatrix, Plane
+from sooner.jobs.planes import MAX_FAST_POSITION, CodedMatrix, Plane
 from sooner.kernels.digits import Packed, pack_vector
 from sooner.method import bounds
 from sooner.method.digits import SUM_BITS, Integers, Pair, Reals, gamma, split, weighted
 from sooner.method.product import sum_bits
 
 _FLOAT32_ROUNDING = 2.0**-24
-_MOST_RESULT_BYTES = 2**30
+_MAX_RESULT_BYTES = 2**30
 
 
 class MiniJob(NamedTuple):
@@ -28,10 +28,10 @@ class MiniJob(NamedTuple):
     bound: float
 
     def added_to(self, total: Reals | float, sums: Integers) -> Reals:
-        positions, worths = self.plane.positions, self.plane.worths
+        positions, scales = self.plane.positions, self.plane.scales
         result = sums[: len(positions)].astype(np.float64)
-        if worths is not None and abs(self.vector_position) < MODERATE_POSITION:
-            result *= worths * 2.0**self.vector_position  # the same bits as ldexp, in a tenth of the time
+        if scales is not None and abs(self.vector_position) < MAX_FAST_POSITION:
+            result *= scales * 2.0**self.vector_position  # the same bits as ldexp, in a tenth of the time
         else:
             result = np.ldexp(result, positions + np.int32(self.vector_position))
         if self.bias is not None:
@@ -41,7 +41,7 @@ class MiniJob(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class JobPlan:
     mini_jobs: list[MiniJob]  # up to the one that meets the tolerance
     resolutions: int  # without a tolerance
     reason: Literal["exact", "settled", "max_resolution"]  # of the last one
@@ -50,7 +50,9 @@ class Plan:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def make_plan(matrix: CodedMatrix, vector: Reals, scheme: Scheme, bias: Reals | None, tolerance: float | None) -> Plan:
+def make_plan(
+    matrix: CodedMatrix, vector: Reals, scheme: Scheme, bias: Reals | None, tolerance: float | None
+) -> JobPlan:
     bits = sum_bits(max(matrix.scheme.widths), max(scheme.widths), matrix.columns)
     # What a float32 product can be expected to lose, row by row.
     float32_error = math.sqrt(matrix.columns) * _FLOAT32_ROUNDING * matrix.magnitudes_at_least(vector)
@@ -66,7 +68,7 @@ def make_plan(matrix: CodedMatrix, vector: Reals, scheme: Scheme, bias: Reals | 
         order = order[:1] + [(i, j) for i, j in order[1:] if row_norms[i - 1].any() and vector_norms[j - 1]]
     else:
         order = gamma(p[: len(planes) + 1], q[: len(digits) + 1])
-    if 8 * len(order) * matrix.rows > _MOST_RESULT_BYTES:
+    if 8 * len(order) * matrix.rows > _MAX_RESULT_BYTES:
         problem = f"{len(order)} resolutions of {matrix.rows:,} rows exceed 1 GiB; use fewer digits or fewer rows"
         raise SoonerError(problem, "too_large")
     left = bounds.remaining(row_norms, vector_norms, order)
@@ -99,7 +101,7 @@ def make_plan(matrix: CodedMatrix, vector: Reals, scheme: Scheme, bias: Reals | 
     code = matrix.code
     # Digits so wide that they leave no room for the code's coefficients go without redundant tasks.
     tasks = code.tasks if bits + code.extra_bits <= SUM_BITS else code.needed
-    return Plan(mini_jobs, len(order), reason, code.needed, tasks)
+    return JobPlan(mini_jobs, len(order), reason, code.needed, tasks)
 
 
 def _first(flags: Sequence[object]) -> int:

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.jobs.coding import MOST_NEEDED, Code
+from sooner.jobs.coding import MAX_NEEDED, Code
 from sooner.jobs.parts import Positions, Scheme
 from sooner.kernels.digits import Packed, pack_block
 from sooner.method.digits import SUM_BITS, Reals
 
-USUAL_PLANES = 3  # of a chosen partition: enough for a dense matrix of like values
-MODERATE_POSITION = 500  # two such powers of two multiply within float64
+DEFAULT_PLANES = 3  # of a chosen partition: enough for a dense matrix of like values
+MAX_FAST_POSITION = 500  # two such powers of two multiply within float64
 # More tasks would follow the workers' speeds more closely, but a larger code has wider, slower redundant digits.
-_TASKS_PER_WORKER, _FEWEST_TASKS = 2, 8
-_FEWEST_TASK_ENTRIES = 2**16
+_TASKS_PER_WORKER, _MIN_TASKS = 2, 8
+_MIN_TASK_ENTRIES = 2**16
 _CHUNK_ENTRIES = 2**15  # the temporaries of a chunk stay in the cache
 _QUANTILES = np.array([0, 1 / 64, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 15 / 16])
 
@@ -31,13 +31,13 @@ class Plane:
     positions: Positions
     norms: Reals
     rest_norms: Reals
-    worths: Reals | None = None  # 2^positions, if those are moderate
+    scales: Reals | None = None  # 2^positions, if all are below MAX_FAST_POSITION
     key: str = field(default_factory=lambda: secrets.token_hex(8))
 
 
 def choose_code(shape: tuple[int, ...], workers: int, redundancy: float) -> Code:
     rows, columns = shape
-    wanted = min(max(_TASKS_PER_WORKER * workers, _FEWEST_TASKS), MOST_NEEDED, rows * columns // _FEWEST_TASK_ENTRIES)
+    wanted = min(max(_TASKS_PER_WORKER * workers, _MIN_TASKS), MAX_NEEDED, rows * columns // _MIN_TASK_ENTRIES)
     needed = math.ceil(rows / math.ceil(rows / max(wanted, 1)))
     return Code(needed, math.ceil(round(needed * redundancy, 6)) if workers > 1 else 0)
 
@@ -63,10 +63,10 @@ class CodedMatrix:
         self._rises = np.empty((self.rows, len(self._ranks)))
         for rows, chunk in row_chunks(matrix):
             self._rises[rows] = np.diff(np.sort(np.abs(chunk), axis=1)[:, self._ranks], axis=1, prepend=0)
-        self.first_planes(USUAL_PLANES if scheme.chosen else len(scheme.widths))
+        self.first_planes(DEFAULT_PLANES if scheme.chosen else len(scheme.widths))
 
     def magnitudes_at_least(self, vector: Reals) -> Reals:
-        """A floor under |matrix| @ |vector|: at worst a row's largest entries meet the vector's smallest."""
+        """A lower bound on |matrix| @ |vector|: at worst a row's largest entries meet the vector's smallest."""
         smallest_sums = np.cumsum(np.sort(np.abs(vector)))
         floor: Reals = np.einsum("rq,q->r", self._rises, smallest_sums[self.columns - 1 - self._ranks])
         return floor
@@ -88,8 +88,8 @@ class CodedMatrix:
             for plane, whole, part in zip(planes, digits, self.scheme.cut(chunk, first, count), strict=True):
                 whole[rows], plane.positions[rows], plane.norms[rows], plane.rest_norms[rows] = part
         for plane, width in zip(planes, widths, strict=True):
-            if np.abs(plane.positions).max() < MODERATE_POSITION:
-                plane.worths = np.ldexp(1.0, plane.positions)
+            if np.abs(plane.positions).max() < MAX_FAST_POSITION:
+                plane.scales = np.ldexp(1.0, plane.positions)
             blocks = digits.pop(0).reshape(self.code.needed, -1, self.columns)
             plane.blocks = [pack_block(block) for block in blocks]
             if self.code.redundant and width + self.code.extra_bits <= SUM_BITS:

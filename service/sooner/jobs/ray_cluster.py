@@ -10,13 +10,13 @@ from typing import Any
 
 from sooner.errors import SoonerError
 from sooner.jobs.ray_workers import RayWorker
-from sooner.jobs.settings import MOST_WORKERS
-from sooner.jobs.workers import Worker
+from sooner.jobs.settings import MAX_WORKERS
+from sooner.jobs.workers import TaskWorker
 
 _CONNECT_SECONDS = 60
-_LOOK_SECONDS = 2
-# A set number of workers must fit any cluster, even one that has lost nodes, yet keep off nodes without CPUs.
-_SLIVER_OF_A_CPU = 0.01
+_POLL_SECONDS = 2
+# With --workers, each asks for this little CPU: enough to stay off nodes without any, and it fits any cluster.
+_NOMINAL_CPUS = 0.01
 
 logger = logging.getLogger(__name__)
 
@@ -24,12 +24,12 @@ logger = logging.getLogger(__name__)
 class RayCluster:
     """`add` gets `count` workers; without a count, one for each free CPU, and more as nodes join."""
 
-    def __init__(self, address: str, count: int | None, add: Callable[[Worker], None]) -> None:
+    def __init__(self, address: str, count: int | None, add: Callable[[TaskWorker], None]) -> None:
         self._ray = _connect(address)
         self._count, self._add = count, add
         self._workers: list[RayWorker] = []
         self._closed = threading.Event()
-        self._hire()
+        self._start_workers()
         if count is None:
             threading.Thread(target=self._watch, name="sooner-ray-watch", daemon=True).start()
 
@@ -37,22 +37,22 @@ class RayCluster:
         self._closed.set()
         self._ray.shutdown()
 
-    def _hire(self) -> None:
-        for number in range(len(self._workers), self._count or self._room()):
-            self._workers.append(RayWorker(f"ray-{number + 1}", self._ray, _SLIVER_OF_A_CPU if self._count else 1))
+    def _start_workers(self) -> None:
+        for number in range(len(self._workers), self._count or self._capacity()):
+            self._workers.append(RayWorker(f"ray-{number + 1}", self._ray, _NOMINAL_CPUS if self._count else 1))
             self._add(self._workers[-1])
 
-    def _room(self) -> int:
-        """A dead node's CPUs are counted for a while yet, and a worker that is down has first claim on a free one."""
+    def _capacity(self) -> int:
+        """0 while a worker is down: Ray still counts its dead node's CPUs, and it needs any free CPU for itself."""
         if not all(worker.host for worker in self._workers):
             return 0
         total, free = self._ray.cluster_resources().get("CPU", 0), self._ray.available_resources().get("CPU", 0)
-        return int(min(total, len(self._workers) + free, MOST_WORKERS))
+        return int(min(total, len(self._workers) + free, MAX_WORKERS))
 
     def _watch(self) -> None:
-        while not self._closed.wait(_LOOK_SECONDS):
+        while not self._closed.wait(_POLL_SECONDS):
             try:
-                self._hire()
+                self._start_workers()
             except Exception as error:
                 logger.warning("cannot count the Ray cluster's CPUs: %s", error)
 
@@ -76,7 +76,7 @@ def _connect(address: str) -> Any:
         raise SoonerError("--ray needs Ray; install it with: pip install ray", "bad_setting") from None
 
     # Off the main thread Ray leaves the server's signal handlers alone, and its retries can be given up on.
-    logging.getLogger("ray._private.worker").setLevel(logging.ERROR)  # or it warns of just that
+    logging.getLogger("ray._private.worker").setLevel(logging.ERROR)  # silences its warning about the signal handlers
     connected: Future[None] = Future()
 
     def join() -> None:

@@ -1,4 +1,4 @@
-"""A worker that is a Ray actor: `Shelf` runs on a node, and `RayWorker` stands for it in the server."""
+"""A worker that is a Ray actor: `WorkerActor` runs on a node, and `RayWorker` is its proxy in the server."""
 
 import weakref
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from sooner.kernels.digits import Packed, multiply
 from sooner.method.digits import Integers
 
 
-class Shelf:
+class WorkerActor:
     """Holds blocks and multiplies them. `ray.cancel` does not interrupt an actor's running call, so `purge` is a call
     of its own, on a second thread, which sets the flag that the kernel watches."""
 
@@ -52,33 +52,33 @@ class RayWorker:
         self.name = name
         self.host: str | None = None
         self._ray = ray
-        self._shelves = ray.remote(num_cpus=cpus, max_concurrency=2, scheduling_strategy="SPREAD")(Shelf)
-        self._shelf: Any = None
+        self._actor_class = ray.remote(num_cpus=cpus, max_concurrency=2, scheduling_strategy="SPREAD")(WorkerActor)
+        self._actor: Any = None
         self._held: dict[str, tuple[weakref.ref[Plane], set[int]]] = {}
 
     def connect(self) -> None:
         self.close()
         self.host, self._held = None, {}
         with self._calling():
-            self._shelf = self._shelves.remote()
-            self.host = self._ray.get(self._shelf.host.remote())
+            self._actor = self._actor_class.remote()
+            self.host = self._ray.get(self._actor.host.remote())
 
     def check(self) -> None:
         gone = [key for key, (plane, _) in self._held.items() if plane() is None]
         for key in gone:
             del self._held[key]
         with self._calling():
-            self._ray.get(self._shelf.forget.remote(gone))
+            self._ray.get(self._actor.forget.remote(gone))
 
     def hold(self, plane: Plane, tasks: Sequence[int]) -> None:
         if plane.key not in self._held:
             if any(earlier() is None for earlier, _ in self._held.values()):
-                self.check()  # a worker that is never idle must forget too
+                self.check()  # `check` is otherwise called only while idle
             self._held[plane.key] = weakref.ref(plane), set()
         held = self._held[plane.key][1]
         for task in set(tasks) - held:
             with self._calling():
-                self._ray.get(self._shelf.hold.remote(plane.key, task, plane.blocks[task]))
+                self._ray.get(self._actor.hold.remote(plane.key, task, plane.blocks[task]))
             held.add(task)
 
     def run(self, assignment: Assignment) -> Iterator[dict[int, Integers | None]]:
@@ -87,18 +87,18 @@ class RayWorker:
         for tasks in [t for t in assignment.tasks if t < needed], [t for t in assignment.tasks if t >= needed]:
             if tasks and not assignment.purged[0]:
                 with self._calling():
-                    call = self._shelf.run.remote(assignment.round, assignment.plane.key, tasks, assignment.vector)
+                    call = self._actor.run.remote(assignment.round, assignment.plane.key, tasks, assignment.vector)
                     outcomes = self._ray.get(call)
                 yield outcomes
 
     def purge(self, round_number: int) -> None:
         with suppress(Exception):  # `run` meets the same fault, and reports it
-            self._shelf.purge.remote(round_number)
+            self._actor.purge.remote(round_number)
 
     def close(self) -> None:
-        if self._shelf is not None:
+        if self._actor is not None:
             with suppress(Exception):
-                self._ray.kill(self._shelf)
+                self._ray.kill(self._actor)
 
     @contextmanager
     def _calling(self) -> Iterator[None]:

@@ -16,7 +16,7 @@ from sooner.jobs.parts import Scheme
 from sooner.method.digits import Partition, Reals, check_fits, checked_partition
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
-MOST_DIGITS = 64
+MAX_DIGITS = 64
 
 _Number = Annotated[float, Strict()]
 _Positions = list[Annotated[int, Strict()]]
@@ -75,8 +75,8 @@ def checked_name(name: str) -> str:
 
 
 def given_partition(positions: Sequence[int] | None, name: str) -> Partition | None:
-    if positions is not None and len(positions) > MOST_DIGITS + 1:
-        raise SoonerError(f"{name} has {len(positions) - 1} digits; the most is {MOST_DIGITS}", "bad_partition")
+    if positions is not None and len(positions) > MAX_DIGITS + 1:
+        raise SoonerError(f"{name} has {len(positions) - 1} digits; the most is {MAX_DIGITS}", "bad_partition")
     return None if positions is None else checked_partition(positions, name)
 
 

@@ -1,4 +1,4 @@
-"""The job stream's front door. Its calls block and may be made from any thread; `follow` is for an event loop."""
+"""The interface of the job queue. Calls block and are thread-safe; `follow` is for an event loop."""
 
 import asyncio
 import logging
@@ -16,17 +16,17 @@ from sooner.errors import SoonerError
 from sooner.jobs.coding import Code
 from sooner.jobs.database import Database
 from sooner.jobs.dispatcher import Dispatcher, WorkerStatus
-from sooner.jobs.events import JobEvent, JobStatus
+from sooner.jobs.events import JobStatus, JobUpdate
 from sooner.jobs.journal import ROW_BYTES, Journal
+from sooner.jobs.journal_writer import JournalWriter
 from sooner.jobs.live import LiveJob, numbers_after
 from sooner.jobs.matrices import MatrixStore, StoredMatrix
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR
-from sooner.jobs.plan import Plan, make_plan
+from sooner.jobs.plan import JobPlan, make_plan
 from sooner.jobs.planes import CodedMatrix, choose_code
 from sooner.jobs.request import JobRequest, given_partition, scheme_for
-from sooner.jobs.scribe import Scribe
-from sooner.jobs.settings import MOST_WORKERS, JobSettings
-from sooner.jobs.workers import Worker, thread_workers
+from sooner.jobs.settings import MAX_WORKERS, JobSettings
+from sooner.jobs.workers import TaskWorker, thread_workers
 from sooner.kernels.cpu import available_threads
 from sooner.method.digits import Partition
 
@@ -38,20 +38,20 @@ logger = logging.getLogger(__name__)
 class JobService:
     """Takes over the jobs in `data_dir`, and resumes those that have not ended. `workers` overrides the settings."""
 
-    def __init__(self, data_dir: Path, settings: JobSettings, workers: Sequence[Worker] = ()) -> None:
+    def __init__(self, data_dir: Path, settings: JobSettings, workers: Sequence[TaskWorker] = ()) -> None:
         self.settings = settings
         self.endings: Counter[str] = Counter()
         self._live: dict[str, LiveJob] = {}
-        self._intake = threading.Lock()  # the journal's order is the queue's, and a job's matrix cannot vanish under it
+        self._intake = threading.Lock()  # keeps the journal in queue order, and a matrix in place for a new job
         with ExitStack() as stack:
             self._database = Database(data_dir / "jobs", settings.max_stored_bytes)
             stack.callback(self._database.close)
             self._journal = Journal(self._database)
             self.matrices = MatrixStore(self._database, settings, self._code_for)
-            self._scribe = Scribe(self._journal, self._retire, self._tidy)
-            stack.callback(self._scribe.close)
+            self._writer = JournalWriter(self._journal, self._on_recorded, self._clean_up)
+            stack.callback(self._writer.close)
             self._dispatcher = Dispatcher(settings.stall_ms / 1000)
-            self._hire(workers, stack)
+            self._start_workers(workers, stack)
             for job, file in self._journal.unfinished():
                 self._resume(job, file)
             self._resources = stack.pop_all()
@@ -71,8 +71,8 @@ class JobService:
         return self._dispatcher.workers()
 
     def check_room(self, size: int, *, written: bool = False) -> None:
-        if self._scribe.fault:
-            raise SoonerError(self._scribe.fault, "storage_full")
+        if self._writer.fault:
+            raise SoonerError(self._writer.fault, "storage_full")
         self._database.check_room(size, written=written)
 
     def put_matrix(self, name: str, upload: Path, media_type: str | None, partition: Partition | None) -> StoredMatrix:
@@ -94,7 +94,7 @@ class JobService:
         name = request.matrix if isinstance(request.matrix, str) else None
         job = JobStatus(secrets.token_hex(12), "queued", name, created or time.time(), None)
         while True:
-            with self._intake:  # a twin with the same key may be halfway in
+            with self._intake:  # a request with the same key may be journalled but not yet queued
                 if earlier := self._admit(request, key):
                     return earlier
             stored = self.matrices.get(name) if name else None
@@ -142,7 +142,7 @@ class JobService:
             return job.status()
         return self.status(id)
 
-    async def follow(self, id: str, after: int = 0) -> AsyncGenerator[tuple[int, JobEvent], None]:
+    async def follow(self, id: str, after: int = 0) -> AsyncGenerator[tuple[int, JobUpdate], None]:
         """All events past the first `after`, with their numbers, to the final one."""
         if job := self._live.get(id):
             return job.follow(after)
@@ -150,7 +150,7 @@ class JobService:
             self.status(id)
         return self._replay(id, numbers_after(after, count, over=True))
 
-    async def _replay(self, id: str, numbers: range) -> AsyncGenerator[tuple[int, JobEvent], None]:
+    async def _replay(self, id: str, numbers: range) -> AsyncGenerator[tuple[int, JobUpdate], None]:
         for start in range(0, len(numbers), 8):
             page = numbers[start : start + 8]
             if not (events := await asyncio.to_thread(self._journal.events, id, page)):
@@ -158,14 +158,14 @@ class JobService:
             for numbered in zip(page, events, strict=True):
                 yield numbered
 
-    def _hire(self, workers: Sequence[Worker], stack: ExitStack) -> None:
+    def _start_workers(self, workers: Sequence[TaskWorker], stack: ExitStack) -> None:
         try:
             if self.settings.ray and not workers:
                 from sooner.jobs.ray_cluster import RayCluster
 
                 stack.callback(RayCluster(self.settings.ray, self.settings.workers, self._dispatcher.add).close)
             else:
-                count = self.settings.workers or min(available_threads(), MOST_WORKERS)
+                count = self.settings.workers or min(available_threads(), MAX_WORKERS)
                 for worker in workers or thread_workers(count):
                     self._dispatcher.add(worker)
         finally:
@@ -182,7 +182,7 @@ class JobService:
             raise SoonerError(f"{limit} jobs are waiting already (--job-queue-limit); try again shortly", "queue_full")
         return None
 
-    def _plan(self, request: JobRequest, stored: StoredMatrix | None) -> Plan:
+    def _plan(self, request: JobRequest, stored: StoredMatrix | None) -> JobPlan:
         options = request.options
         partition = given_partition(options.matrix_partition, "matrix_partition")
         of_vector = given_partition(options.vector_partition, "vector_partition")
@@ -198,8 +198,8 @@ class JobService:
             matrix = CodedMatrix(lambda: values, of_matrix, self._code_for(values.shape))
         return make_plan(matrix, request.vector, scheme, request.bias, options.tolerance)
 
-    def _enqueue(self, job: JobStatus, request: JobRequest, plan: Plan, events: list[JobEvent]) -> None:
-        live = self._live[job.id] = LiveJob(job, plan.resolutions, events, self._scribe.record)
+    def _enqueue(self, job: JobStatus, request: JobRequest, plan: JobPlan, events: list[JobUpdate]) -> None:
+        live = self._live[job.id] = LiveJob(job, plan.resolutions, events, self._writer.record)
         self._dispatcher.submit(live, plan, request.options.deadline_ms, request.options.busy_deadline_ms)
 
     def _resume(self, job: JobStatus, file: str | None) -> None:
@@ -210,23 +210,23 @@ class JobService:
         except Exception as error:
             logger.error("job %s cannot be resumed: %s", job.id, error)
             resolutions = events[-1].resolutions if events else 0
-            live = self._live[job.id] = LiveJob(job, resolutions, events, self._scribe.record)
+            live = self._live[job.id] = LiveJob(job, resolutions, events, self._writer.record)
             live.end("failed")
 
-    def _retire(self, final: JobEvent) -> None:
+    def _on_recorded(self, final: JobUpdate) -> None:
         self.endings[str(final.reason)] += 1
         del self._live[final.id]
 
-    def _tidy(self) -> None:
+    def _clean_up(self) -> None:
         self._remove_unused_matrices()
         self._journal.expire(time.time() - self.settings.job_retention_seconds)
 
     def _remove_unused_matrices(self) -> None:
-        with suppress(SoonerError):  # a full disk: the next tidying tries again
+        with suppress(SoonerError):  # a full disk: the next cleanup tries again
             self.matrices.remove_unused()
 
 
-def _stored_size(request: JobRequest, plan: Plan) -> int:
+def _stored_size(request: JobRequest, plan: JobPlan) -> int:
     arrays = [array for array in (request.matrix, request.vector, request.bias) if isinstance(array, np.ndarray)]
     event_bytes = ROW_BYTES + plan.mini_jobs[0].plane.norms.nbytes
     return ROW_BYTES + sum(array.nbytes for array in arrays) + (len(plan.mini_jobs) + 1) * event_bytes

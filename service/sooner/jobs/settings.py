@@ -3,12 +3,12 @@
 from pydantic import BaseModel, Field
 
 GIB = 2**30
-MOST_WORKERS = 64
+MAX_WORKERS = 64
 
 
 class JobSettings(BaseModel):
     workers: int | None = Field(
-        None, ge=1, le=MOST_WORKERS, description="Job workers. Default: one per core, or per CPU of the Ray cluster."
+        None, ge=1, le=MAX_WORKERS, description="Job workers. Default: one per core, or per CPU of the Ray cluster."
     )
     ray: str | None = Field(None, description="Run the job workers on the Ray cluster at this address.")
     redundancy: float = Field(0.25, ge=0, le=1, description="Redundant tasks, as a share of those a mini-job needs.")

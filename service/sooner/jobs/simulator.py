@@ -7,7 +7,7 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.jobs.master import Master
-from sooner.jobs.messages import Action, Assign, Fuse, Purge, Report, Ticket
+from sooner.jobs.messages import Action, Assign, Fuse, JobSpec, Purge, Report
 from sooner.jobs.split import Placement
 from sooner.method.digits import Partition, Reals, gamma, widths
 
@@ -80,8 +80,8 @@ def mean_delays(delays: Reals) -> Reals:
     return means
 
 
-class _Round:
-    """When each task would finish. The master hears of them in one batch, at the first moment that matters."""
+class _SimulatedRound:
+    """When each task would finish. The master gets the results in one batch, once there are enough."""
 
     def __init__(self, action: Assign, now: float, durations: Reals, needed: int, complexity: float) -> None:
         self.number, self._placement, self._start, self._complexity = action.round, action.placement, now, complexity
@@ -104,21 +104,21 @@ class _Round:
 class _Simulation:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        # Streams of their own: scenarios with one seed see the same arrivals, whatever else differs.
+        # Separate random streams: scenarios with one seed see the same arrivals, whatever else differs.
         arrivals, self._random = np.random.default_rng(scenario.seed).spawn(2)
         self._arrivals: list[float] = np.cumsum(arrivals.exponential(1 / scenario.arrival_rate, scenario.jobs)).tolist()
         self._complexities = (scenario.shares * scenario.complexity).tolist()
         self._delays = np.full((scenario.jobs, len(self._complexities)), np.nan)
         self._master = Master(speed_memory=_MEMORY_JOBS * scenario.job_time)
-        self._round: _Round | None = None
-        self._paces: tuple[Placement, Reals] = {}, np.empty(0)
+        self._round: _SimulatedRound | None = None
+        self._task_times: tuple[Placement, Reals] = {}, np.empty(0)
         for worker, rate in enumerate(scenario.rates):
             self._master.join(str(worker), 0, rate)
 
     def run(self) -> Reals:
         scenario, master, arrived = self._scenario, self._master, 0
         tasks = scenario.tasks + math.ceil(round(scenario.tasks * scenario.redundancy, 6))
-        ticket = Ticket("", len(self._complexities), scenario.tasks, tasks, None, scenario.busy_deadline)
+        spec = JobSpec("", len(self._complexities), scenario.tasks, tasks, None, scenario.busy_deadline)
         while arrived < scenario.jobs or self._round:
             arrival = self._arrivals[arrived] if arrived < scenario.jobs else math.inf
             now = min(arrival, master.next_tick(), self._round.enough_at if self._round else math.inf)
@@ -126,30 +126,30 @@ class _Simulation:
                 finished, self._round = self._round, None
                 actions = master.report(finished.number, finished.reports(now), now)
             elif now == arrival:
-                actions = master.submit(ticket._replace(id=str(arrived)), now)
+                actions = master.submit(spec._replace(id=str(arrived)), now)
                 arrived += 1
             else:
                 actions = master.tick(now)
             for action in actions:
-                self._carry_out(action, now)
+                self._execute(action, now)
         return self._delays
 
-    def _carry_out(self, action: Action, now: float) -> None:
+    def _execute(self, action: Action, now: float) -> None:
         match action:
             case Assign(mini_job=mini_job, placement=placement):
                 complexity = self._complexities[mini_job]
-                paces = self._paces_of(placement)
-                durations = self._random.standard_exponential(len(paces)) * (paces * complexity)
-                self._round = _Round(action, now, durations, self._scenario.tasks, complexity)
+                task_times = self._task_times_of(placement)
+                durations = self._random.standard_exponential(len(task_times)) * (task_times * complexity)
+                self._round = _SimulatedRound(action, now, durations, self._scenario.tasks, complexity)
             case Fuse(job, mini_job):
                 self._delays[int(job), mini_job] = now - self._arrivals[int(job)]
             case Purge(number) if self._round:
                 cut_short, self._round = self._round, None
                 self._master.report(number, cut_short.reports(now), now)
 
-    def _paces_of(self, placement: Placement) -> Reals:
+    def _task_times_of(self, placement: Placement) -> Reals:
         """1 / μ for each task."""
-        if placement is not self._paces[0]:
-            paces = [1 / self._scenario.rates[int(worker)] for worker in placement]
-            self._paces = placement, np.repeat(paces, [len(tasks) for tasks in placement.values()])
-        return self._paces[1]
+        if placement is not self._task_times[0]:
+            task_times = [1 / self._scenario.rates[int(worker)] for worker in placement]
+            self._task_times = placement, np.repeat(task_times, [len(tasks) for tasks in placement.values()])
+        return self._task_times[1]

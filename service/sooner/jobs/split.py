@@ -9,7 +9,7 @@ Placement = Mapping[str, tuple[int, ...]]  # each worker's tasks, the redundant 
 
 
 @dataclass(slots=True)
-class Speedometer:
+class SpeedEstimate:
     """Work per unit of busy time, over about the last `memory` units of it."""
 
     memory: float

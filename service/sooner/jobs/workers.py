@@ -25,7 +25,7 @@ class WorkerLost(Exception):
     """The worker has died or cannot be reached. `connect` brings it back, without its blocks."""
 
 
-class Worker(Protocol):
+class TaskWorker(Protocol):
     """One thread makes all calls but `purge` and `close`, which must not block. Any may raise WorkerLost."""
 
     name: str
@@ -38,7 +38,7 @@ class Worker(Protocol):
         """Called now and then while it is idle."""
 
     def hold(self, plane: Plane, tasks: Sequence[int]) -> None:
-        """See that it has these tasks' blocks. It keeps them for as long as `plane` lives."""
+        """Make sure that it has these tasks' blocks. It keeps them for as long as `plane` lives."""
 
     def run(self, assignment: Assignment) -> Iterator[dict[int, Integers | None]]:
         """Results by task, as they come; None for a task that the purge cut short. It need not begin the rest."""
@@ -82,6 +82,6 @@ class ThreadWorker:
 
 
 def thread_workers(count: int) -> list[ThreadWorker]:
-    """With one for each core, each keeps to its own: Linux often wakes two onto one core, for longer than a round."""
+    """With one worker a core, each is pinned: Linux often wakes two on the same core for longer than a round."""
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     return [ThreadWorker(f"thread-{k + 1}", cores[k] if len(cores) == count else None) for k in range(count)]

@@ -19,7 +19,7 @@ from sooner.http.schemas import jobs as schemas
 from sooner.http.schemas.common import EVENT_STREAM, json_body
 from sooner.http.sse import Message, SseResponse
 from sooner.http.websocket import relay
-from sooner.jobs.events import JobEvent, JobStatus
+from sooner.jobs.events import JobStatus, JobUpdate
 from sooner.jobs.request import JobOptions, JobRequest
 from sooner.jobs.service import JobService
 from sooner.stopping.options import validated
@@ -116,7 +116,7 @@ def _summary(job: JobStatus) -> dict[str, Any]:
     return known | {"resolution": 0, "resolutions": None, "bound": None}
 
 
-async def _messages(events: AsyncGenerator[tuple[int, JobEvent], None]) -> AsyncGenerator[Message, None]:
+async def _messages(events: AsyncGenerator[tuple[int, JobUpdate], None]) -> AsyncGenerator[Message, None]:
     async with aclosing(events):
         async for number, event in events:
             size = 0 if event.result is None else event.result.nbytes

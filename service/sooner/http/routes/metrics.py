@@ -13,8 +13,8 @@ from prometheus_client.registry import Collector
 from starlette.concurrency import run_in_threadpool
 
 from sooner.http.call import Backend, backend_of
-from sooner.jobs.crew import WorkerState
 from sooner.jobs.service import JobService
+from sooner.jobs.worker_health import WorkerState
 from sooner.predict.model import Model
 
 router = APIRouter(tags=["operation"])

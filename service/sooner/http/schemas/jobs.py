@@ -4,9 +4,9 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from sooner.jobs.crew import WorkerState
 from sooner.jobs.events import Reason, State
 from sooner.jobs.request import NAME_PATTERN, JobOptions
+from sooner.jobs.worker_health import WorkerState
 
 Numbers = Annotated[list[float], Field(min_length=1)]
 Rows = Annotated[list[Numbers], Field(min_length=1)]

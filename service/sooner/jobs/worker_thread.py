@@ -1,4 +1,4 @@
-"""The thread that keeps one worker busy, and brings it back when it is lost."""
+"""The thread that feeds one worker its tasks, and restarts it when it is lost."""
 
 import logging
 import queue
@@ -10,7 +10,7 @@ from typing import Protocol
 
 from sooner.jobs.messages import Report
 from sooner.jobs.planes import Plane
-from sooner.jobs.workers import Assignment, Worker, WorkerLost
+from sooner.jobs.workers import Assignment, TaskWorker, WorkerLost
 from sooner.method.digits import Integers
 
 _CHECK_SECONDS = 1.0
@@ -20,29 +20,29 @@ logger = logging.getLogger(__name__)
 
 
 class Supervisor(Protocol):
-    def joined(self, lane: "Lane") -> None: ...
-    def lost(self, lane: "Lane") -> None: ...
+    def joined(self, loop: "WorkerLoop") -> None: ...
+    def lost(self, loop: "WorkerLoop") -> None: ...
     def reported(self, round_number: int, report: Report, results: dict[int, Integers]) -> None: ...
     def failed(self, round_number: int) -> None: ...
 
 
-class Lane:
-    def __init__(self, worker: Worker, supervisor: Supervisor) -> None:
+class WorkerLoop:
+    def __init__(self, worker: TaskWorker, supervisor: Supervisor) -> None:
         self.worker = worker
         self.has_joined = threading.Event()
         self._supervisor = supervisor
         self._inbox: queue.SimpleQueue[Assignment | None] = queue.SimpleQueue()  # None only wakes the thread
-        self._handouts: deque[tuple[weakref.ref[Plane], tuple[int, ...]]] = deque()
+        self._preloads: deque[tuple[weakref.ref[Plane], tuple[int, ...]]] = deque()
         self._running: int | None = None
         self._closed = threading.Event()
-        self.thread = threading.Thread(target=self._live, name=f"sooner-{worker.name}", daemon=True)
+        self.thread = threading.Thread(target=self._run, name=f"sooner-{worker.name}", daemon=True)
 
     def assign(self, assignment: Assignment) -> None:
         self._inbox.put(assignment)
 
-    def hand_out(self, plane: Plane, tasks: tuple[int, ...]) -> None:
-        """Send blocks ahead of need, whenever the worker has no tasks."""
-        self._handouts.append((weakref.ref(plane), tasks))
+    def preload(self, plane: Plane, tasks: tuple[int, ...]) -> None:
+        """Send blocks before they are needed, while the worker is idle."""
+        self._preloads.append((weakref.ref(plane), tasks))
         self._inbox.put(None)
 
     def purge(self, round_number: int) -> None:
@@ -54,7 +54,7 @@ class Lane:
         self._inbox.put(None)
         self.worker.close()
 
-    def _live(self) -> None:
+    def _run(self) -> None:
         while not self._closed.is_set():
             try:
                 self.worker.connect()
@@ -65,15 +65,15 @@ class Lane:
             except Exception as error:
                 if self._closed.is_set():
                     return
-                unforeseen = not isinstance(error, WorkerLost)
-                logger.warning("%s is lost, and will be restarted: %s", self.worker.name, error, exc_info=unforeseen)
+                unexpected = not isinstance(error, WorkerLost)
+                logger.warning("%s is lost, and will be restarted: %s", self.worker.name, error, exc_info=unexpected)
                 self._supervisor.lost(self)
-                self._inbox, self._handouts = queue.SimpleQueue(), deque()
+                self._inbox, self._preloads = queue.SimpleQueue(), deque()
                 self._closed.wait(_CHECK_SECONDS)
 
     def _work(self) -> None:
-        if self._handouts and self._inbox.empty():
-            reference, tasks = self._handouts.popleft()
+        if self._preloads and self._inbox.empty():
+            reference, tasks = self._preloads.popleft()
             if plane := reference():
                 self.worker.hold(plane, tasks)
             return
@@ -85,7 +85,7 @@ class Lane:
         if assignment is not None:
             self._do(assignment)
             if assignment.plane.blocks[0].nbytes < _TINY_BLOCK_BYTES:
-                # The kernel gave up the GIL too briefly for anyone to take it, and a run of that stalls the server.
+                # Tiny tasks release the GIL too briefly for another thread to get it, which starves the server.
                 time.sleep(1e-5)
 
     def _do(self, assignment: Assignment) -> None:
