@@ -11,7 +11,7 @@ from pathlib import Path
 
 from sooner import cli
 from sooner.jobs.workers import ThreadWorker
-from sooner.predict import model
+from sooner.predict.loading import Converted
 
 
 class Brake:
@@ -53,17 +53,17 @@ class HeldProgram:
 
 
 def main():
-    brake, load_program = Brake(sys.argv.pop(1)), model.load_program
+    brake = Brake(sys.argv.pop(1))
 
-    def load_held(*arguments, **settings):
+    def load_held(converted, fitted=None, program=Converted.program):
         brake.wait("load")
-        return HeldProgram(load_program(*arguments, **settings), brake)
+        return HeldProgram(program(converted, fitted), brake)
 
     def run_held(worker, assignment, run=ThreadWorker.run):
         brake.wait("job")
         return run(worker, assignment)
 
-    model.load_program, ThreadWorker.run = load_held, run_held
+    Converted.program, ThreadWorker.run = load_held, run_held
     cli.main()
 
 

@@ -1,6 +1,6 @@
 """A loaded model's arithmetic: rows and a resolution in, outputs out. It knows nothing of when to stop."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +12,8 @@ from sooner.kernels.layers import Floats
 
 # What one resolution leaves for the next to build on. It has `nbytes`, and is otherwise the program's own affair.
 Carry = Any
+# By the name of each layer that has fitted planes, the arrays of each such plane.
+Fitted = Mapping[str, Sequence[Mapping[str, NDArray[Any]]]]
 # An extra input for a program that `skips_padding`: (rows,) int64, how many tokens come before each row's padding.
 LENGTHS = "sooner/lengths"
 

@@ -59,7 +59,7 @@ def _fields(layer: Layer, products: Sequence[Dense]) -> tuple[Any, ...]:
     if (planes := layer.planes) is None:
         return fields
     arrays = (planes.packed, _floats(planes.steps), _floats(planes.offsets), _floats(planes.input_scales))
-    return (*fields, len(planes.packed), layer.lead(products), arrays)
+    return (*fields, len(planes.packed), layer.lead(products), planes.bits, arrays)
 
 
 def _floats(array: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import ClassVar, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,15 @@ class Planes:
     steps: Floats  # (planes, outputs)
     offsets: Floats  # (planes, outputs)
     input_scales: Floats  # (inputs,)
+    bits: ClassVar[int] = 4
+
+
+@dataclass(frozen=True)
+class TwoBitPlane(Planes):
+    """One plane of 2-bit digits."""
+
+    correction: Floats  # (outputs,): the error at the samples' mean input, which joins the bias
+    bits: ClassVar[int] = 2
 
 
 @dataclass(frozen=True)

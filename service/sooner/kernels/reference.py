@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats, Planes
-from sooner.kernels.packing import unpack
+from sooner.kernels.packing import unpack, unpack_two_bits
 
 TOP_FACTOR = 63
-WORTH_SPARING = 1 << 20
+PRUNE_MIN_WEIGHTS = 1 << 20
 
 
-def digit_sums(factors: NDArray[np.int8], plane: NDArray[np.uint8], outputs: int) -> NDArray[np.int64]:
-    return factors.astype(np.int64) @ unpack(plane, outputs).astype(np.int64)
+def digit_sums(factors: NDArray[np.int8], plane: NDArray[np.uint8], outputs: int, bits: int = 4) -> NDArray[np.int64]:
+    return factors.astype(np.int64) @ (unpack if bits == 4 else unpack_two_bits)(plane, outputs).astype(np.int64)
 
 
 def round_change(change: Floats) -> tuple[NDArray[np.int8], Floats]:
@@ -42,10 +42,10 @@ class LayeredProduct:
         planes = self._planes
         for index in range(planes_in_use):
             factors, step = round_change(x * planes.input_scales - self._used[index])
-            if planes_in_use == 1 and x.shape[1] * self._totals.shape[1] >= WORTH_SPARING:
+            if planes_in_use == 1 and x.shape[1] * self._totals.shape[1] >= PRUNE_MIN_WEIGHTS:
                 factors = without_small(factors)
             self._used[index] += factors * step
-            sums = digit_sums(factors, planes.packed[index], self._totals.shape[1]).astype(np.float32)
+            sums = digit_sums(factors, planes.packed[index], self._totals.shape[1], planes.bits).astype(np.float32)
             factor_totals = factors.sum(axis=1, keepdims=True).astype(np.float32)
             self._totals = self._totals + step * (sums * planes.steps[index] + factor_totals * planes.offsets[index])
         return self._totals

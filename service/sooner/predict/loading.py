@@ -4,7 +4,8 @@ import contextlib
 import json
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,10 @@ from sooner.graph.programs.paper import PaperPartitions, PaperProgram
 from sooner.graph.sessions import RUNTIME_VERSION, cause_of
 from sooner.progress import progress_bar
 from sooner.weights import planes, rotation
-from sooner.weights.archive import ArchiveWriter
+from sooner.weights.archive import Archive, ArchiveWriter
+from sooner.weights.fitted import FittedPlanes
 
-__all__ = ["PaperPartitions", "load_program"]
+__all__ = ["Converted", "PaperPartitions", "load_converted", "load_program", "refusing"]
 
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
@@ -32,7 +34,28 @@ _MOST_BITS = 16
 _log = logging.getLogger("sooner")
 
 
-def load_program(
+@dataclass(frozen=True)
+class Converted:
+    """A model's plan and weights, from which programs are made."""
+
+    plan: Plan
+    archive: Archive
+    bits: tuple[int, ...]
+    identity: str
+    threads: int
+    paper: PaperPartitions | None = None
+    # If these planes are kept only for a calibration of release 0.1: those that a new calibration should measure.
+    successor: "Converted | None" = None
+
+    def program(self, fitted: FittedPlanes | None = None) -> Program:
+        identity, layers = (fitted.identity, fitted.layers) if fitted else (self.identity, None)
+        program = build_program(self.plan, self.archive, self.bits, identity, self.threads, layers)
+        if fitted and self.plan.regions:
+            self.archive.release()  # the planes that were not fitted
+        return program if self.paper is None else PaperProgram(self.plan, self.archive, program, self.paper)
+
+
+def load_converted(
     path: str | os.PathLike[str],
     *,
     bits: Sequence[int] = (4, 8),
@@ -40,34 +63,47 @@ def load_program(
     output: str | None = None,
     threads: int = 1,
     progress: bool = False,
-    is_calibrated: Callable[[str], bool] = lambda identity: False,
-) -> Program:
-    """`is_calibrated` says whether a stored calibration was made for a program with this identity."""
+    calibrated: Callable[[Sequence[str]], str | None] = lambda identities: None,
+) -> Converted:
+    """`calibrated` picks, among several identities, the one that a stored calibration was made for."""
     path, bits = Path(path), _checked_bits(bits)
-    try:
+    with refusing(path):
         content, (plan, archive) = _entry(path, bits, output, progress, plain=paper is not None)
         settings = bits if paper is None else (paper.input_partition, paper.weight_partitions, paper.h_min)
-        identity = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
-        if plan.unfused or plan.regions:
-            # A calibration holds only for the planes that it measured, and release 0.1 made other ones.
-            current = _hash(identity, plan.unfused, plan.regions and rotation.VERSION)
-            if is_calibrated(current) or not is_calibrated(identity):
-                identity = current
-            else:
-                _log.warning(
-                    "%s keeps the planes that its calibration measured; `sooner calibrate` makes faster ones", path
-                )
-                _, (plan, archive) = _entry(path, bits, output, progress, plain=True)
-        program = build_program(plan, archive, bits, identity, threads)
+        released = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
+        changed = plan.unfused or plan.regions
+        identity = _hash(released, plan.unfused, plan.regions and rotation.VERSION) if changed else released
+        converted = Converted(plan, archive, bits, identity, threads, paper)
+        if changed and calibrated([identity, released]) == released:
+            _log.warning(
+                "%s keeps the planes that its calibration measured; `sooner calibrate` makes faster ones", path
+            )
+            archive.release()
+            _, entry = _entry(path, bits, output, progress, plain=True)
+            converted = Converted(*entry, bits, released, threads, paper, successor=converted)
+    if plan.warning:
+        _log.warning("%s is %s", path, plan.warning)
+    return converted
+
+
+def load_program(path: str | os.PathLike[str], **options: Any) -> Program:
+    """With the options of `load_converted`."""
+    converted = load_converted(path, **options)
+    with refusing(Path(path)):
+        return converted.program()
+
+
+@contextlib.contextmanager
+def refusing(path: Path) -> Iterator[None]:
+    """Turns any fault into a `bad_model` error: a damaged graph can trip any step."""
+    try:
+        yield
     except SoonerError:
         raise
     except OSError as error:
         raise _unreadable(path, error) from None
-    except Exception as error:  # a damaged graph can trip any step
+    except Exception as error:
         raise SoonerError(f"cannot serve {path}: {cause_of(error)}", "bad_model") from error
-    if plan.warning:
-        _log.warning("%s is %s", path, plan.warning)
-    return program if paper is None else PaperProgram(plan, archive, program, paper)
 
 
 def _entry(

@@ -14,13 +14,13 @@ from sooner.graph.inputs import prepare_inputs
 from sooner.graph.program import Program, Step
 from sooner.graph.signature import Head, Signature, Tensors, shared_rows
 from sooner.kernels import available_threads, kernel_name
-from sooner.predict.calibrating import CalibrationReport, calibrate, observed
+from sooner.predict.calibrating import CalibrationReport, Calibrator, observed, report
 from sooner.predict.events import Event
-from sooner.predict.loading import load_program
+from sooner.predict.loading import Converted, load_converted, refusing
 from sooner.predict.location import Location, locate
 from sooner.predict.policy import Policy
-from sooner.predict.refinement import Refinement
-from sooner.predict.settings import ModelSettings, calibration_path, read_settings, settings_path
+from sooner.predict.refinement import Observer, Refinement
+from sooner.predict.settings import ModelSettings, calibration_path, fitted_path, read_settings, settings_path
 from sooner.predict.tables import is_table, selection_for, table_rows
 from sooner.predict.text.loading import TextModel, image_decision, load_text, text_refused
 from sooner.predict.text.program import TextProgram
@@ -30,6 +30,7 @@ from sooner.stopping import files
 from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+from sooner.weights.fitted import FittedPlanes, unfitted_identity
 
 _log = logging.getLogger("sooner")
 
@@ -41,21 +42,29 @@ class _Mode(NamedTuple):
     program: Program
     policy: Policy
     refinement: type[Refinement]
+    observer: Observer
 
 
 class Model:
     """Made by `load`. Safe to call from several threads."""
 
     def __init__(
-        self, location: Location, program: Program, settings: ModelSettings, data_dir: Path | None, learn: bool
+        self, location: Location, converted: Converted, settings: ModelSettings, data_dir: Path | None, learn: bool
     ) -> None:
         self.name, self.path, self._location = location.name, location.graph, location
         self._settings, self._kernel = settings, kernel_name()
+        self._data_dir, self._learns = data_dir, learn
+        identity, fitted = files.identity_in(calibration_path(location.anchor)) or "", None
+        if identity != unfitted_identity(identity) == converted.identity:
+            fitted = FittedPlanes.read(fitted_path(location.anchor), identity)
+        with refusing(self.path):
+            program = converted.program(fitted)
         self.exact_by_default = not settings.stop_defaults.keys() - {"threshold", "learn"}
         self._tensor_decision = _graph_decision(self.name, program.signature.head, settings)
         if location.from_hub:
             self._tensor_decision = image_decision(self.path, program, settings, self._tensor_decision)
         self._text: TextModel | None = None
+        self._text_mode: _Mode | None = None
         self._text_fault: SoonerError | None = None
         try:
             self._text = load_text(self.path, program, settings, self._tensor_decision)
@@ -65,25 +74,37 @@ class Model:
         self._decision = self._text.decision if self._text else self._tensor_decision
         self.decision: Kind = self._decision.kind
 
-        risk, audit_share = settings.risk, settings.audit_share if learn else None
-        self._learner = Learner(self.name, program.identity, program.resolutions - 1, self._decision, risk, audit_share)
-        self._learner.open(calibration_path(location.anchor), _learnt_path(data_dir, location, program.identity))
-        self._use(program)
+        self._use(converted, fitted, program, self._new_learner(program, read=True))
 
-    def _use(self, program: Program) -> None:
+    def _new_learner(self, program: Program, *, read: bool) -> Learner:
+        settings, location, early = self._settings, self._location, program.resolutions - 1
+        share = settings.audit_share if self._learns else None
+        learner = Learner(
+            self.name, program.identity, early, self._decision, settings.risk, share, program.traits.seconds
+        )
+        learner.open(calibration_path(location.anchor), _learnt_path(self._data_dir, location, program.identity), read)
+        return learner
+
+    def _use(self, converted: Converted, fitted: FittedPlanes | None, program: Program, learner: Learner) -> None:
+        """Requests under way keep the mode that they began with, so no planes ever meet the bars of others."""
+
+        def observe(inputs: Tensors, steps: list[Step]) -> None:
+            learner.observe(*observed(inputs.values(), steps, decision))
+
+        decision, self._converted, self._fitted, self._learner = self._decision, converted, fitted, learner
         self._program, self.signature, self.resolutions = program, program.signature, program.resolutions
         if self._settings.allow_non_finite:
             self.signature = self.signature.with_any_values()
         self._selection = selection_for(self.signature, self._settings.columns or self._learner.columns)
-        defaults, self._text_mode = self._settings.stop_defaults, None
+        defaults = self._settings.stop_defaults
         if text := self._text:
             texts = TextProgram(program, text.padding, text.tags)
             policy = Policy(texts, text.decision, self._learner, defaults)
-            self._text_mode = _Mode(texts.signature, texts, policy, TextRefinement)
+            self._text_mode = _Mode(texts.signature, texts, policy, TextRefinement, observe)
             if self._tensor_decision.kind == "value":  # these two need the decision that only text gets
                 defaults = {name: value for name, value in defaults.items() if name not in ("threshold", "gray_zone")}
         policy = Policy(program, self._tensor_decision, self._learner, defaults)
-        self._tensor_mode = _Mode(self.signature, program, policy, Refinement)
+        self._tensor_mode = _Mode(self.signature, program, policy, Refinement, observe)
 
     def refine(self, x: Any, *, id: str | int | None = None, **options: Any) -> Iterator[Event]:
         """Each resolution's event, computed as it is asked for.
@@ -102,13 +123,20 @@ class Model:
         return event
 
     def calibrate(
-        self, samples: Any, *, risk: float | None = None, columns: Sequence[str] = (), progress: bool = False
+        self,
+        samples: Any,
+        *,
+        risk: float | None = None,
+        columns: Sequence[str] = (),
+        fit: bool | None = None,
+        progress: bool = False,
     ) -> CalibrationReport:
         """Measure error bars on rows like those that the model will see, and store them beside it. No labels needed.
 
         `risk` becomes that of requests that give none, unless the model's settings have one.
         If the model's rows affect each other, each request is one sample: give a list of them.
         Samples that hold NaN or infinity are left out.
+        Planes are fitted to spare samples where that pays; `fit` says to do so always, or never.
         The names of a table's columns, or else `columns`, are stored too, and later tables are read by them.
         """
         risk = validated(StopOptions, {"risk": risk}).risk
@@ -119,11 +147,32 @@ class Model:
         several = not mode.signature.independent_rows and isinstance(samples, list | tuple)
         usable = (mode.signature.samples_in(self.prepare(each)) for each in (samples if several else [samples]))
         requests = [inputs for inputs in usable if inputs is not None]
-        course = (self._text_mode or mode).policy.full_course()
         named = selection_for(self.signature, self._settings.columns or names)
-        report = calibrate(self.name, mode.program, course, self._learner, requests, risk, named.columns, progress)
-        self._selection = named
-        return report
+        text = self._text if mode is self._text_mode else None
+
+        def for_samples(program: Program) -> Program:
+            return TextProgram(program, text.padding, text.tags) if text else program
+
+        converted, learner = self._converted.successor or self._converted, self._learner
+        course, wanted_risk = (self._text_mode or mode).policy.full_course(), learner.risk_to_calibrate_for(risk)
+        planes_path, needed = fitted_path(self._location.anchor), learner.calibration.samples_needed(wanted_risk)
+        if fit is None and planes_path.parent.exists() and not os.access(planes_path.parent, os.W_OK):
+            fit = False
+        measured = Calibrator(self.name, converted, for_samples, course, progress).measure(
+            requests, wanted_risk, needed, fit
+        )
+
+        if measured.fitted:
+            measured.fitted.write(planes_path)
+        if measured.program.identity != self._program.identity:
+            learner.close()
+            learner = self._new_learner(measured.program, read=False)
+        path = learner.start_over(measured.samples, risk, named.columns, measured.costs)
+        if not measured.fitted and path == calibration_path(self._location.anchor):
+            planes_path.unlink(missing_ok=True)
+        self._use(converted, measured.fitted, measured.program, learner)
+        early = (self._text_mode or self._tensor_mode).policy.course(StopOptions(risk=wanted_risk), last_only=True)
+        return report(measured, learner.calibration, self._decision, wanted_risk, early.resolutions[:-1], path)
 
     def prepare(self, x: Any) -> Tensors:
         """`x`, checked and shaped as the model takes it. Text is tokenized."""
@@ -148,7 +197,10 @@ class Model:
             ]
             for specs in (self.signature.inputs, self.signature.optional_inputs, self.signature.outputs)
         )
-        text = self._text
+        text, fitted, mode = self._text, self._fitted, self._text_mode or self._tensor_mode
+        bits = list(self._settings.bits[: self.resolutions - 1])
+        if fitted and not self._converted.plan.regions:
+            bits[0] = 2
         bare = not text and self._settings.decision is None and self.decision == "value" and self.resolutions > 1
         kinds = '"threshold"' if self._tensor_mode.policy.classes == 1 else '"argmax" (or "threshold")'
         how = f"put decision = {kinds} in {settings_path(self._location.anchor).name}, or pass --decision"
@@ -166,7 +218,9 @@ class Model:
             "threshold": decision.threshold if decision.kind == "threshold" else None,
             "labels": decision.labels and list(decision.labels),
             "resolutions": self.resolutions,
-            "bits": None if self._settings.paper else list(self._settings.bits[: self.resolutions - 1]),
+            "bits": None if self._settings.paper else bits,
+            "fitted_planes": fitted and {"path": str(fitted_path(self._location.anchor)), **fitted.describe()},
+            "predict_resolutions": list(mode.policy.course(NO_OPTIONS, last_only=True).resolutions),
             "bytes_per_resolution": list(self._program.bytes_read),
             "kernel": self._kernel,
             "defaults": self._settings.stop_defaults,
@@ -184,7 +238,7 @@ class Model:
     ) -> Refinement:
         mode = self._mode(inputs)
         course = mode.policy.course_for(mode.signature, inputs, options, last_only=last_only)
-        return mode.refinement(self.name, mode.program, course, inputs, self._observe, request_id, arrived)
+        return mode.refinement(self.name, mode.program, course, inputs, mode.observer, request_id, arrived)
 
     def _mode(self, inputs: Tensors) -> _Mode:
         return self._text_mode if self._text_mode and TEXT in inputs else self._tensor_mode
@@ -203,7 +257,7 @@ class Model:
             if by_rows:
                 inputs = {name: array[chosen] for name, array in inputs.items()}
         course = mode.policy.full_course()
-        audit = mode.refinement(self.name, mode.program, course, inputs, self._observe, None, time.monotonic())
+        audit = mode.refinement(self.name, mode.program, course, inputs, mode.observer, None, time.monotonic())
         audit.reuse_exact(answered)
         return audit
 
@@ -222,9 +276,6 @@ class Model:
         if audit := self._begin_audit(answered):
             while not audit.advance().final:
                 pass
-
-    def _observe(self, inputs: Tensors, steps: list[Step]) -> None:
-        self._learner.observe(*observed(inputs.values(), steps, self._decision))
 
 
 def load(
@@ -252,20 +303,22 @@ def load(
     location = found._replace(name=name or found.name)
     checked = read_settings(location.anchor, settings)
 
-    def is_calibrated(identity: str) -> bool:
-        learnt = _learnt_path(folder, location, identity)
-        return files.identity_in(calibration_path(location.anchor)) == identity or bool(learnt and learnt.exists())
+    def calibrated(identities: Sequence[str]) -> str | None:
+        if (own := unfitted_identity(files.identity_in(calibration_path(location.anchor)) or "")) in identities:
+            return own
+        learnt = {identity: _learnt_path(folder, location, identity) for identity in identities}
+        return next((identity for identity, path in learnt.items() if path and path.exists()), None)
 
-    program = load_program(
+    converted = load_converted(
         location.graph,
         bits=checked.bits,
         paper=checked.paper,
         output=checked.output,
         threads=int(threads or available_threads()),
         progress=progress,
-        is_calibrated=is_calibrated,
+        calibrated=calibrated,
     )
-    return Model(location, program, checked, folder, learn)
+    return Model(location, converted, checked, folder, learn)
 
 
 def _graph_decision(name: str, head: Head, settings: ModelSettings) -> Decision:
@@ -288,4 +341,4 @@ def _learnt_path(data_dir: Path | None, location: Location, identity: str) -> Pa
 
 def companion_files(path: Path) -> list[Path]:
     """The files, beside the model's own, whose change should reload it."""
-    return [settings_path(path), calibration_path(path)]
+    return [settings_path(path), calibration_path(path), fitted_path(path)]

@@ -3,6 +3,9 @@
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sooner.errors import SoonerError
 from sooner.graph.program import Program
 from sooner.graph.signature import Signature, Tensors
@@ -10,10 +13,10 @@ from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions import Decision
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions
+from sooner.stopping.routes import cheapest_route, possible_route
 from sooner.stopping.rules import Rule, rule_for
 
-# What a resolution costs beyond its weights, in bytes read in the same time. It is a constant and not a measurement,
-# so that the same request gets the same answer on every run.
+# What a resolution costs beyond its weights, in bytes read in the same time.
 _CALL_BYTES = 200_000
 _TESTS = frozenset({"early_stop", "gray_zone", "margin", "risk", "tolerance"})
 
@@ -86,26 +89,27 @@ class Policy:
         learns = self._learner.learns and options.learn is not False and calibration is not None
         lacks_bars = last == exact and would_use_bars and not rule.can_stop and self._learner.wants_every_row(risk)
         wants_all = lacks_bars or (decision.kind != "value" and self._learner.wants_every_row(self._learner.risk))
-        traced, early = learns and lacks_bars and not may_skip, last - 1
-        if may_skip:
-            if not rule.can_stop:
-                early = 0
-            elif calibration and rule.by_risk_alone:
-                early = self._early_that_pay(calibration.settled_shares(decision, risk))
+        traced, early = learns and lacks_bars and not may_skip, tuple(range(1, last))
+        if may_skip and not rule.can_stop:
+            early = ()
+        elif last_only and last == exact and not traced:
+            known = may_skip and rule.by_risk_alone
+            settled = calibration.settled(decision, risk) if calibration and known else None
+            early = self._early_that_pay(calibration, settled)
+        elif last_only and not self._program.traits.incremental and not (rule.can_stop or options.deadline_ms):
+            early = ()
         sampled: Literal["none", "some", "all"] = "none" if not learns else "all" if wants_all else "some"
-        return Course(rule, (*range(1, early + 1), last), options.deadline_ms, traced, sampled)
+        return Course(rule, (*early, last), options.deadline_ms, traced, sampled)
 
-    def _early_that_pay(self, shares: list[float] | None) -> int:
-        """Each builds on the one before, so the choice is how many to try before exact."""
-        *costs, exact_cost = (size + _CALL_BYTES for size in self._program.bytes_read)
-        if shares is None:
-            return len(costs)
-        totals, spent, going_on = [float(exact_cost)], 0.0, 1.0
-        for cost, share in zip(costs, shares, strict=True):
-            spent += going_on * cost
-            going_on -= share
-            totals.append(spent + going_on * exact_cost)
-        return totals.index(min(totals))
+    def _early_that_pay(self, calibration: Calibration | None, settled: NDArray[np.bool_] | None) -> tuple[int, ...]:
+        """The costs are stored, never measured here, so that the same request gets the same answer on every run."""
+        program, seconds = self._program, calibration and calibration.seconds
+        if settled is not None:
+            costs = seconds or [size + _CALL_BYTES for size in program.bytes_read]
+            return cheapest_route(settled, costs, program.traits.incremental).early
+        if seconds and not program.traits.incremental:
+            return possible_route(seconds)
+        return tuple(range(1, program.resolutions))
 
 
 def _classes(program: Program) -> int | None:

@@ -61,6 +61,10 @@ def calibration_path(model: Path) -> Path:
     return model.with_suffix(".calibration")
 
 
+def fitted_path(model: Path) -> Path:
+    return model.with_suffix(".fitted")
+
+
 def read_settings(model: Path, overrides: Mapping[str, Any]) -> ModelSettings:
     written: dict[str, Any] = {}
     if model.name and (path := settings_path(model)).exists():

@@ -33,6 +33,7 @@ class Calibration:
     samples: Samples  # oldest first
     widening: tuple[float, ...]  # for each resolution, what the audit has multiplied its bars by
     threshold: float | None  # where the samples' `threshold_gap` was measured from
+    seconds: tuple[float, ...] | None = None  # for one row at each resolution, if their bytes would mislead
     _by_risk: dict[float, tuple[Bar, ...] | None] = field(default_factory=dict, init=False, repr=False)
 
     def bars(self, risk: float) -> tuple[Bar, ...] | None:
@@ -51,11 +52,16 @@ class Calibration:
 
     def settled_shares(self, decision: Decision, risk: float) -> list[float] | None:
         """The share of the samples that stop at each resolution before exact; None where that is not known."""
+        if (settled := self.settled(decision, risk)) is None:
+            return None
+        return [float(np.mean(first_true(settled) == index)) for index in range(settled.shape[1])]
+
+    def settled(self, decision: Decision, risk: float) -> NDArray[np.bool_] | None:
+        """`settled_rows` of the samples; None where that is not known."""
         bars = self.bars(risk)
         if bars is None or (decision.kind == "threshold" and decision.threshold != self.threshold):
             return None
-        stops = first_settled(self.samples, bars, decision)
-        return [float(np.mean(stops == index)) for index in range(len(bars))]
+        return settled_rows(self.samples, bars, decision)
 
     def _bars(self, risk: float) -> tuple[Bar, ...] | None:
         ranks = shared_ranks(len(self.samples) - YARDSTICK_ROWS, risk, len(self.widening))
@@ -91,9 +97,18 @@ def bounds_for(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> N
         return np.asarray(growth * [getattr(bar, deciding_error(decision)) for bar in bars])
 
 
+def settled_rows(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> NDArray[np.bool_]:
+    """(rows, resolutions): whether a sample would stop there by default, if it got there."""
+    if decision.kind == "value":
+        return np.zeros((len(samples), len(bars)), bool)
+    clearances = samples["margin" if decision.kind == "argmax" else "threshold_gap"]
+    return np.asarray(clearances > bounds_for(samples, bars, decision))
+
+
 def first_settled(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> NDArray[Any]:
     """The index of the resolution at which each sample stops by default; len(bars) is exact."""
-    if decision.kind == "value":
-        return np.full(len(samples), len(bars))
-    settled = samples["margin" if decision.kind == "argmax" else "threshold_gap"] > bounds_for(samples, bars, decision)
-    return np.where(settled.any(axis=1), settled.argmax(axis=1), len(bars))
+    return first_true(settled_rows(samples, bars, decision))
+
+
+def first_true(settled: NDArray[np.bool_]) -> NDArray[Any]:
+    return np.asarray(np.where(settled.any(axis=1), settled.argmax(axis=1), settled.shape[1]))

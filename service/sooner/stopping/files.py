@@ -16,7 +16,9 @@ from sooner.stopping.calibration import Calibration
 from sooner.stopping.samples import sample_type
 from sooner.storage import replacing
 
-VERSION = 1
+VERSION = 2
+# Version 1 has no `seconds`, so it goes on choosing its resolutions by the bytes that they read.
+_READABLE = (1, VERSION)
 
 _log = logging.getLogger(__name__)
 
@@ -35,6 +37,7 @@ class _Header(BaseModel):
 
     widening: tuple[float, ...]
     threshold: float | None
+    seconds: tuple[float, ...] | None = None
     audit: Audit
     seen: int = Field(ge=0)
     origin: str | None
@@ -49,6 +52,7 @@ def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> Non
         "model": identity,
         "widening": calibration.widening,
         "threshold": calibration.threshold,
+        "seconds": calibration.seconds,
         "audit": asdict(stored.audit),
         "seen": stored.seen,
         "origin": stored.origin,
@@ -65,8 +69,8 @@ def read(path: Path, identity: str, resolutions: int) -> Stored | None:
     try:
         with np.load(io.BytesIO(path.read_bytes())) as arrays:
             fields = json.loads(arrays["header"].tobytes())
-            if fields["version"] != VERSION:
-                return _ignored(path, f"has format version {fields['version']}, and this release reads {VERSION}")
+            if fields["version"] not in _READABLE:
+                return _ignored(path, f"has format version {fields['version']}, and this release reads up to {VERSION}")
             if fields["model"] != identity:
                 return _ignored(path, "was made for other weights or other plane settings")
             header, samples = _Header.model_validate(fields), arrays["samples"]
@@ -78,7 +82,9 @@ def read(path: Path, identity: str, resolutions: int) -> Stored | None:
         return _ignored(path, "is damaged")
     if samples.dtype != sample_type(resolutions) or samples.ndim != 1 or len(header.widening) != resolutions:
         return _ignored(path, "is damaged")
-    calibration = Calibration(samples, header.widening, header.threshold)
+    if header.seconds is not None and len(header.seconds) != resolutions + 1:
+        return _ignored(path, "is damaged")
+    calibration = Calibration(samples, header.widening, header.threshold, header.seconds)
     return Stored(calibration, header.audit, header.seen, header.origin, header.risk, header.columns)
 
 

@@ -41,8 +41,10 @@ class Learner:
         decision: Decision,
         risk: float | None,
         audit_share: float | None,
+        seconds: tuple[float, ...] | None = None,
     ) -> None:
-        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt.
+        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt. `seconds` are those of a
+        calibration that is learnt from nothing.
 
         With no `risk`, the one that the model was calibrated for holds.
         """
@@ -57,15 +59,17 @@ class Learner:
         self._random = np.random.default_rng()
         self._rows_to_next_audit = self._gap()
         self._resolutions = resolutions
-        self._adopt(self._fresh(np.zeros(0, sample_type(resolutions))))
+        self._adopt(self._fresh(np.zeros(0, sample_type(resolutions)), seconds))
 
-    def open(self, own_path: Path, learnt_path: Path | None) -> None:
+    def open(self, own_path: Path, learnt_path: Path | None, read: bool = True) -> None:
         """What a server has learnt counts, unless the model's own file has been made anew since."""
         self._own_path, self._learnt_path = own_path, learnt_path
         if learnt_path and self.learns:
             if earlier := _writers.get(learnt_path):
                 earlier._save_now()
             _writers[learnt_path] = self
+        if not read:
+            return
         own = files.read(own_path, self._identity, self._resolutions)
         origin = own and files.digest(own)
         learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
@@ -74,9 +78,15 @@ class Learner:
         elif own:
             self._adopt(own._replace(origin=origin))
 
-    def start_over(self, samples: Samples, risk: float | None, columns: tuple[str, ...] = ()) -> Path | None:
+    def start_over(
+        self,
+        samples: Samples,
+        risk: float | None,
+        columns: tuple[str, ...] = (),
+        seconds: tuple[float, ...] | None = None,
+    ) -> Path | None:
         """Calibrate on these samples alone, and return where they are stored: beside the model if it can be."""
-        stored = self._fresh(samples)._replace(risk=risk, columns=columns)
+        stored = self._fresh(samples, seconds)._replace(risk=risk, columns=columns)
         try:
             assert self._own_path is not None
             files.write(self._own_path, self._identity, stored, compressed=True)
@@ -159,8 +169,8 @@ class Learner:
         with self._saving:
             self._learnt_path = None
 
-    def _fresh(self, samples: Samples) -> files.Stored:
-        calibration = Calibration(samples, (1.0,) * self._resolutions, self._threshold)
+    def _fresh(self, samples: Samples, seconds: tuple[float, ...] | None) -> files.Stored:
+        calibration = Calibration(samples, (1.0,) * self._resolutions, self._threshold, seconds)
         return files.Stored(calibration, Audit(), len(samples), None)
 
     def _adopt(self, stored: files.Stored) -> None:
@@ -212,7 +222,7 @@ class Learner:
         self._known.difference_update(samples["fingerprint"][:-keep].tolist())
         self._pending = []
         threshold = old.threshold if old.threshold == self._threshold else None
-        self.calibration = Calibration(samples[-keep:], widening, threshold)
+        self.calibration = Calibration(samples[-keep:], widening, threshold, old.seconds)
         if old.bars(self.risk) is None and self.calibration.bars(self.risk):
             _log.info("%s is calibrated at risk %g, from %d rows that it served", self._name, self.risk, len(samples))
 

@@ -38,21 +38,36 @@ class Stored:
 class Archive:
     """Its arrays are read-only, and keep the mapping alive."""
 
-    def __init__(self, descriptor: int) -> None:
-        self._map = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
+    def __init__(self, descriptor: int, *, private: bool = False) -> None:
+        """A `private` archive is a copy in memory, which no later change to the file reaches."""
+        if private:
+            self._map = mmap.mmap(-1, os.fstat(descriptor).st_size, mmap.MAP_PRIVATE)
+        else:
+            self._map = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
         self.descriptor = os.dup(descriptor)  # to read parts without making them resident
         weakref.finalize(self, os.close, self.descriptor)
         with contextlib.suppress(AttributeError, OSError):
             self._map.madvise(mmap.MADV_HUGEPAGE)
+        for start in range(0, len(self._map) * private, _BLOCK):
+            os.preadv(descriptor, [memoryview(self._map)[start : start + _BLOCK]], start)
+
+    @property
+    def content(self) -> memoryview:
+        return memoryview(self._map).toreadonly()
+
+    @property
+    def checksum(self) -> str:
+        return bytes(_TRAILER.unpack_from(self._map, len(self._map) - _TRAILER.size)[1]).hex()
 
     def array(self, stored: Stored) -> NDArray[Any]:
-        return np.frombuffer(self._map, stored.dtype, math.prod(stored.shape), stored.offset).reshape(stored.shape)
+        return np.frombuffer(self.content, stored.dtype, math.prod(stored.shape), stored.offset).reshape(stored.shape)
 
     def arrays(self, stored: Mapping[str, Stored]) -> dict[str, NDArray[Any]]:
         return {name: self.array(each) for name, each in stored.items()}
 
-    def release(self, stored: Stored) -> None:
-        """Stop counting an array as resident, once it has been copied. It stays readable."""
+    def release(self, stored: Stored | None = None) -> None:
+        """Stop counting an array, or all of them, as resident. It stays readable, unless the archive is private."""
+        stored = stored or Stored(0, "uint8", (len(self._map),))
         start = stored.offset - stored.offset % mmap.PAGESIZE
         self._map.madvise(mmap.MADV_DONTNEED, start, stored.offset + stored.nbytes - start)
 

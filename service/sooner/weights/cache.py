@@ -72,7 +72,7 @@ def build_entry(
             error.strerror or error,
             "; set SOONER_CACHE_DIR to a writable folder" if path.parent == cache_folder() else "",
         )
-    with _memory_file() as file:
+    with nameless_file() as file:
         return _fill(file, schema, write)
 
 
@@ -84,7 +84,7 @@ def temporary_entry(
         cache_folder().mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=cache_folder()) as file:
             return _fill(file, schema, write)
-    with _memory_file() as file:
+    with nameless_file() as file:
         return _fill(file, schema, write)
 
 
@@ -96,7 +96,7 @@ def _fill(
     return schema.validate_json(archive.description()), archive
 
 
-def _memory_file() -> BinaryIO:
+def nameless_file() -> BinaryIO:
     if hasattr(os, "memfd_create"):  # needs no writable folder at all
         return os.fdopen(os.memfd_create("sooner-planes"), "r+b")
     return tempfile.TemporaryFile()

@@ -9,6 +9,8 @@ from sooner.kernels.layers import Floats
 
 # Added to the covariance, as a share of its mean variance, so that inputs unlike the samples are not made much worse.
 _DAMPING = 0.03
+# More for each input per sample: few samples leave directions that only seem unused.
+_SCARCITY_DAMPING = 0.05
 _BLOCK = 128
 
 
@@ -16,7 +18,7 @@ class Moments:
     """The mean and covariance of a layer's input rows."""
 
     def __init__(self, width: int) -> None:
-        self._count = 0
+        self.count = 0
         self._origin: Floats | None = None  # sums are taken about the first rows' mean, which keeps float32 accurate
         self._sums = np.zeros(width)
         self._products = np.zeros((width, width), np.float32)
@@ -27,7 +29,7 @@ class Moments:
             if self._origin is None:
                 self._origin = rows.mean(axis=0)
             rows = rows - self._origin
-            self._count += len(rows)
+            self.count += len(rows)
             self._sums += rows.sum(axis=0)
             self._products += rows.T @ rows
 
@@ -36,25 +38,25 @@ class Moments:
         return np.asarray(self._offset + (0 if self._origin is None else self._origin), np.float32)
 
     @property
-    def covariance(self) -> Floats:
-        covariance = self._products / max(self._count, 1) - np.outer(self._offset, self._offset)
-        np.fill_diagonal(covariance, covariance.diagonal().clip(0))
-        return np.asarray(covariance, np.float32)
+    def variances(self) -> Floats:
+        return np.asarray(self._products.diagonal() / max(self.count, 1) - self._offset**2, np.float32).clip(0)
 
     def feedback(self, transform: Callable[[Floats], Floats]) -> Floats:
         """Lower triangular: row i says how much of each earlier input's rounding error input i takes on.
 
         `transform` maps the rows of a matrix from the inputs as they came to the inputs that the plane reads.
         """
-        covariance = transform(transform(self.covariance).T).astype(np.float64)
-        covariance[np.diag_indices_from(covariance)] += _DAMPING * (covariance.diagonal().mean() or 1)
+        covariance = self._products / np.float32(max(self.count, 1)) - np.outer(self._offset, self._offset)
+        covariance = transform(transform(covariance).T)
+        damping = _DAMPING + _SCARCITY_DAMPING * len(covariance) / max(self.count, 1)
+        covariance[np.diag_indices_from(covariance)] += damping * (covariance.diagonal().mean() or 1)
         # With covariance = Lᵀ D L and a unit diagonal, this is L. It needs no inverse.
         factor = np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1].T
         return np.ascontiguousarray(factor / factor.diagonal()[:, None], np.float32)
 
     @property
     def _offset(self) -> Floats:
-        return np.asarray(self._sums / max(self._count, 1), np.float32)
+        return np.asarray(self._sums / max(self.count, 1), np.float32)
 
 
 def round_with_feedback(levels: Floats, count: int, feedback: Floats | None) -> NDArray[np.uint8]:

@@ -1,12 +1,13 @@
-"""Splitting a matrix into 4-bit planes, with scales chosen from the weights alone."""
+"""Plain planes: 4-bit ones from the weights alone, and a 2-bit one that is fitted to samples."""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.kernels.layers import Floats, Planes
-from sooner.kernels.packing import pack, row_bytes
+from sooner.kernels.layers import Floats, Planes, TwoBitPlane
+from sooner.kernels.packing import pack, pack_two_bits, row_bytes
+from sooner.weights.fitting import Moments, round_with_feedback
 
 # Raise this when planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
 VERSION = 3
@@ -39,6 +40,20 @@ def split_into_planes(weights: Floats, count: int, progress: Callable[[int], Non
         if progress:
             progress(left_over.size)
     return planes
+
+
+def two_bit_plane(weights: Floats, moments: Moments) -> TwoBitPlane:
+    """Four levels, one standard deviation apart, which is the best spacing for normal weights."""
+    scales = input_scales(weights)
+    scaled = weights / scales[:, None]
+    steps = np.maximum(scaled.std(axis=0), np.finfo(np.float32).tiny)
+    offsets = scaled.mean(axis=0) - np.float32(1.5) * steps
+    # The inputs that vary most are rounded first, while the most others are left to make up for them.
+    order = np.argsort(-moments.variances * scales**2, kind="stable")
+    feedback = moments.feedback(lambda matrix: (matrix * scales[:, None])[order])
+    digits = round_with_feedback(((scaled - offsets) / steps)[order], 4, feedback)[np.argsort(order)]
+    correction = (moments.mean * scales) @ (scaled - digits * steps - offsets)
+    return TwoBitPlane(pack_two_bits(digits)[None], steps[None], offsets[None], scales, correction)
 
 
 def _round(columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], Floats, Floats]:

@@ -62,7 +62,7 @@ def _steps(rotated: Floats, bits: int) -> Floats:
 
 def _balance(weights: Floats, moments: Moments) -> Floats:
     """The rounding error grows with ‖x · s‖ · ‖weights / s‖, which is least for s = √(weight's size / input's size)."""
-    sizes = [np.sqrt(np.einsum("ij,ij->i", weights, weights, dtype=float)), np.sqrt(moments.covariance.diagonal())]
+    sizes = [np.sqrt(np.einsum("ij,ij->i", weights, weights, dtype=float)), np.sqrt(moments.variances)]
     # An input that hardly varies in the samples may still do so later.
     weight, spread = (np.maximum(size / (np.sqrt(np.mean(size**2)) or 1), 1 / _MOST_BALANCE) for size in sizes)
     return np.asarray(np.sqrt(weight / spread), np.float32)

@@ -1,12 +1,11 @@
 """The ways to run a plan. Each is a `Program`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from sooner.graph.plan import ChainPlan, Plan
-from sooner.graph.program import Program
+from sooner.graph.program import Fitted, Program
 from sooner.graph.programs.blocks import BlockProgram
 from sooner.graph.programs.optional_inputs import OptionalInputsProgram
 from sooner.graph.programs.single_chain import SingleChainProgram
@@ -20,12 +19,12 @@ def build_program(
     bits: Sequence[int],
     identity: str,
     threads: int,
-    fitted: Mapping[str, Any] | None = None,
+    fitted: Fitted | None = None,
 ) -> Program:
-    """`fitted` planes, by the name of their layer, take the place of the plan's own."""
+    """`fitted` planes take the place of the plan's own."""
     program: Program
     if (chain := only_chain(plan)) is not None:
-        program = SingleChainProgram(plan, chain, archive, bits, identity, threads)
+        program = SingleChainProgram(plan, chain, archive, bits, identity, threads, fitted)
     else:
         program = StagedProgram(plan, archive, bits, identity, threads, fitted)
         program = program if plan.block is None else BlockProgram(program, plan.block)

@@ -1,13 +1,12 @@
 """A region as a stage: one native call at each early resolution, each on a plane of its own."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from sooner.graph.plan import ElementwisePlan, LayerNormPlan, OperationPlan, RegionPlan, RotatedPlan
-from sooner.graph.program import LENGTHS
+from sooner.graph.program import LENGTHS, Fitted
 from sooner.graph.programs.stages import mapped_elementwise
 from sooner.graph.signature import Tensors
 from sooner.kernels.layers import Floats
@@ -15,12 +14,9 @@ from sooner.kernels.region import Attention, LayerNorm, Operation, Region, Regio
 from sooner.kernels.rotated import RotatedPlane, padded
 from sooner.weights.archive import Archive
 
-# By the name of each product, its plane for each early resolution.
-RotatedPlanes = Mapping[str, Sequence[RotatedPlane]]
-
 
 class RegionStage:
-    def __init__(self, plan: RegionPlan, archive: Archive, count: int, fitted: RotatedPlanes, threads: int) -> None:
+    def __init__(self, plan: RegionPlan, archive: Archive, count: int, fitted: Fitted, threads: int) -> None:
         """`count` is the number of early resolutions."""
         self.inputs = plan.inputs
         self._pooled = plan.pooled
@@ -47,10 +43,10 @@ class RegionStage:
         return noise
 
 
-def _mapped(operation: OperationPlan, archive: Archive, fitted: RotatedPlanes, index: int) -> RegionLayer:
+def _mapped(operation: OperationPlan, archive: Archive, fitted: Fitted, index: int) -> RegionLayer:
     match layer := operation.layer:
         case RotatedPlan():
-            plane = fitted[layer.name][index] if fitted else RotatedPlane(**archive.arrays(layer.planes[index]))
+            plane = RotatedPlane(**fitted[layer.name][index] if fitted else archive.arrays(layer.planes[index]))
             return replace(plane, bias=plane.bias + padded(archive.array(layer.bias)))
         case ElementwisePlan():
             return mapped_elementwise(layer, archive)

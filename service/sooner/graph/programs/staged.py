@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.graph.plan import ChainPlan, Plan, RegionPlan
-from sooner.graph.program import Step, Traits
-from sooner.graph.programs.region_stage import RegionStage, RotatedPlanes
+from sooner.graph.program import Fitted, Step, Traits
+from sooner.graph.programs.region_stage import RegionStage
 from sooner.graph.programs.stages import ChainStage, SubgraphStage
 from sooner.graph.programs.summary import bytes_read, describe_plan
 from sooner.graph.signature import Tensors, shared_rows
@@ -40,7 +40,7 @@ class StagedProgram:
         bits: Sequence[int],
         identity: str,
         threads: int,
-        fitted: RotatedPlanes | None = None,
+        fitted: Fitted | None = None,
     ) -> None:
         self._stages: list[Stage] = []
         for stage in plan.stages:
@@ -67,7 +67,7 @@ class StagedProgram:
         try:
             return self._run(inputs, resolution, carry)
         except ValueError as error:
-            if self._plan.regions and resolution < self.resolutions:
+            if self._plan.regions and self._exact and resolution < self.resolutions:
                 # Stages are cut on what the probes showed. The whole graph takes any input, or says why it does not.
                 return self.run(inputs, self.resolutions, None)
             if not self.signature.independent_rows or len(set(map(len, inputs.values()))) == 1:

@@ -37,7 +37,7 @@ class TextProgram:
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
         rows = inputs[TEXT]
-        groups = self._padded_groups(rows, resolution)
+        groups = self.padded_groups(rows, resolution)
         steps = [self._unpadded(self.graph.run(tensors, resolution, None), rows[at]) for at, tensors in groups]
         if len(rows) == 1:
             return steps[0]
@@ -56,7 +56,7 @@ class TextProgram:
     def describe(self) -> dict[str, Any]:
         return self.graph.describe()
 
-    def _padded_groups(self, rows: NDArray[np.object_], resolution: int) -> list[tuple[list[int], Tensors]]:
+    def padded_groups(self, rows: NDArray[np.object_], resolution: int) -> list[tuple[list[int], Tensors]]:
         """Split rows into groups of similar length, and pad each: the rows' indices, and the graph's inputs.
 
         Before the exact resolution, padding must not count in a row's noise, and so in when it stops. Unless the

@@ -24,18 +24,19 @@ static bool read_elementwise(PyObject *fields, Layer *layer, Buffers *buffers) {
 }
 
 static bool read_dense(PyObject *fields, Layer *layer, Buffers *buffers) {
-    Py_ssize_t outputs, planes = 0, lead = 0;
+    Py_ssize_t outputs, planes = 0, lead = 0, bits = 4;
     PyObject *weights, *bias, *packed, *steps, *offsets, *input_scales;
-    if (!PyArg_ParseTuple(fields, "nOO|nn(OOOO)", &outputs, &weights, &bias, &planes, &lead, &packed, &steps, &offsets,
+    if (!PyArg_ParseTuple(fields, "nOO|nnn(OOOO)", &outputs, &weights, &bias, &planes, &lead, &bits, &packed, &steps, &offsets,
                           &input_scales))
         return false;
     layer->outputs = (size_t)outputs;
     layer->planes = (size_t)planes;
     layer->lead = (size_t)lead;
+    layer->two_bits = bits == 2;
     layer->weights = read_floats(buffers, weights, layer->inputs * layer->outputs);
     layer->bias = read_floats(buffers, bias, layer->outputs);
     if (planes) {
-        layer->packed = borrow(buffers, packed, layer->planes * layer->inputs * whole_lines(layer->outputs) / 2, PyBUF_SIMPLE);
+        layer->packed = borrow(buffers, packed, layer->planes * layer->inputs * plane_columns(layer->outputs, layer->two_bits) / 2, PyBUF_SIMPLE);
         layer->steps = read_floats(buffers, steps, layer->planes * layer->outputs);
         layer->offsets = read_floats(buffers, offsets, layer->planes * layer->outputs);
         layer->input_scales = read_floats(buffers, input_scales, layer->inputs);

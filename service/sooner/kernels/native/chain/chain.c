@@ -9,11 +9,11 @@
 #include "scratch.h"
 
 /* Below this many weights times rows, a call ends before a sleeping helper is awake. */
-#define WORTH_WAKING 4000000
+#define PARALLEL_MIN_WORK 4000000
 /* From this many rows each, threads take rows of their own instead of meeting at every layer. */
 #define ROWS_PER_THREAD 16
 /* From this many weights, a layer's first plane leaves its smallest activations to the next resolution. */
-#define WORTH_SPARING (1 << 20)
+#define PRUNE_MIN_WEIGHTS (1 << 20)
 #define SCRATCH_BYTES (8 << 20)
 
 typedef struct {
@@ -59,6 +59,7 @@ static void multiply_batch(const Batch *batch, const Layer *layer, const uint8_t
     multiply(&(Product){
         .path = run->chain->path,
         .packed = plane != NULL,
+        .two_bits = plane && layer->two_bits,
         .matrix = plane ? plane : (const uint8_t *)layer->weights,
         .inputs = layer->inputs,
         .outputs = layer->outputs,
@@ -85,16 +86,16 @@ static void add_plane(const Batch *batch, const Layer *layer, size_t plane) {
     const Run *run = batch->run;
     const FloatOperations *floats = run->chain->path->floats;
     const size_t inputs = layer->inputs, outputs = layer->outputs, stride = run->stride;
-    const bool sparing = planes_in_use(layer, run->pass->planes) == 1 && inputs * outputs >= WORTH_SPARING;
+    const bool pruning = planes_in_use(layer, run->pass->planes) == 1 && inputs * outputs >= PRUNE_MIN_WEIGHTS;
     Rounding roundings[MOST_BATCH];
     for (size_t row = 0; row < batch->rows; row++) {
         const bool kept = batch->carry && plane < planes_kept(layer);
         float *used = kept ? batch->carry + row * run->carry_width + outputs + plane * inputs : batch->unkept;
         if (!kept || plane >= planes_in_use(layer, run->pass->planes_before)) memset(used, 0, inputs * sizeof *used);
         roundings[row] =
-            floats->round_change(batch->scaled + row * stride, used, batch->digits + row * stride, inputs, sparing);
+            floats->round_change(batch->scaled + row * stride, used, batch->digits + row * stride, inputs, pruning);
     }
-    multiply_batch(batch, layer, layer->packed + plane * inputs * (whole_lines(outputs) / 2));
+    multiply_batch(batch, layer, layer->packed + plane * inputs * (plane_columns(outputs, layer->two_bits) / 2));
     for (size_t row = 0; row < batch->rows; row++)
         floats->add_sums(batch->sums + row * stride, roundings[row], layer->steps + plane * outputs,
                          layer->offsets + plane * outputs, batch->values + row * stride, outputs);
@@ -179,7 +180,7 @@ bool run_chain(const Chain *chain, const Pass *pass) {
     }
     Run run = {.chain = chain, .pass = pass, .stride = stride_for(widest), .carry_width = carry_width(chain)};
 
-    const size_t threads = pool_acquire(weights * pass->rows >= WORTH_WAKING ? chain->threads : 1);
+    const size_t threads = pool_acquire(weights * pass->rows >= PARALLEL_MIN_WORK ? chain->threads : 1);
     const bool by_rows = threads > 1 && pass->planes && pass->rows >= ROWS_PER_THREAD * threads;
     const size_t fitting = SCRATCH_BYTES / (5 * sizeof(float) * run.stride) + 1, sharers = by_rows ? threads : 1;
     const size_t rounds = shares_of(pass->rows, sharers * (fitting < MOST_BATCH ? fitting : MOST_BATCH));

@@ -14,6 +14,7 @@ typedef struct {
     const float *weights, *bias; /* no weights: an elementwise layer */
     size_t planes;               /* none: float32 at every resolution */
     size_t lead;                 /* planes that it is ahead of the chain by */
+    bool two_bits;
     const uint8_t *packed;
     const float *steps, *offsets, *input_scales;
     Function function;

@@ -110,7 +110,7 @@ static void drop_small_factors(int8_t *factors, size_t count) {
 
 /* Rounds to one byte what `values` has gained since `used`, and moves `used` on by what the digits are worth. */
 static Rounding round_change(const float *restrict values, float *restrict used, int8_t *restrict digits, size_t count,
-                             bool sparing) {
+                             bool pruning) {
     /* Magnitudes compare as integers, which vectorizes and puts NaN on top. */
     int32_t largest_bits = 0;
     for (size_t i = 0; i < count; i++) {
@@ -126,7 +126,7 @@ static Rounding round_change(const float *restrict values, float *restrict used,
     const size_t room = INT32_MAX / 15 / count;
     const float levels = room < TOP_FACTOR ? (float)room : TOP_FACTOR, step = largest / levels, inverse = levels / largest;
     for (size_t i = 0; i < count; i++) digits[i] = (int8_t)(int32_t)nearest((values[i] - used[i]) * inverse);
-    if (sparing) drop_small_factors(digits, count);
+    if (pruning) drop_small_factors(digits, count);
     int32_t total = 0;
     for (size_t i = 0; i < count; i++) total += digits[i], used[i] += (float)digits[i] * step;
     return (Rounding){step, total};

@@ -30,6 +30,8 @@ typedef struct {
     const void *factors; /* batch × GROUP */
     void *sums;
     size_t sums_stride;
+    /* For a 2-bit plane, how much further on the sums of whole pairs of digits go; `sums` gets those of the low ones. */
+    size_t pair_sums;
 } Group;
 
 typedef struct {
@@ -40,7 +42,7 @@ typedef struct {
 typedef struct {
     void (*add_group)(const Group *group);
     void (*apply)(Function function, const float *operand, float *values, size_t count);
-    Rounding (*round_change)(const float *values, float *used, int8_t *digits, size_t count, bool sparing);
+    Rounding (*round_change)(const float *values, float *used, int8_t *digits, size_t count, bool pruning);
     float (*scale_and_measure)(const float *values, const float *scales, float *scaled, size_t count);
     void (*add_sums)(const int32_t *sums, Rounding rounding, const float *steps, const float *offsets, float *totals,
                      size_t count);

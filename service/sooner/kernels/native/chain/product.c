@@ -10,7 +10,7 @@
 /* A tile's sums must stay in the second-level cache. */
 #define TILE_SUMS 32768
 /* Below this many multiplications, handing work to another thread costs more than it saves. */
-#define WORTH_SHARING 500000
+#define SHARE_MIN_WORK 500000
 
 typedef struct {
     const Product *product;
@@ -83,6 +83,7 @@ static void add_group(const Plan *plan, size_t first, size_t batch, size_t at, s
     float factors[MOST_BATCH * GROUP];
     Group group;
     group.columns = columns, group.batch = batch, group.sums_stride = product->stride;
+    group.pair_sums = product->two_bits ? plan->columns : 0;
     group.sums = (int32_t *)product->sums + first * product->stride + column;
     group.factors = plan->gathered ? (void *)(plan->gathered + at * batch) : factors;
     if (!plan->gathered) gather_factors(product, first, batch, live + at, lesser(GROUP, count - at), factors);
@@ -116,10 +117,17 @@ static void multiply_strip(void *context, size_t index) {
     const Product *product = plan->product;
     const size_t column = index * plan->strip, columns = lesser(plan->strip, plan->columns - column);
     int32_t *sums = (int32_t *)product->sums + column;
-    for (size_t row = 0; row < product->batch; row++) memset(sums + row * product->stride, 0, columns * sizeof *sums);
+    for (size_t row = 0; row < product->batch; row++)
+        for (size_t half = 0; half <= product->two_bits; half++)
+            memset(sums + row * product->stride + half * plan->columns, 0, columns * sizeof *sums);
     (plan->tiled ? multiply_tiles : multiply_rows)(plan, column, columns);
-    for (size_t row = 0; product->packed && row < product->batch; row++)
-        product->path->sort_sums(sums + row * product->stride, columns);
+    for (size_t row = 0; product->packed && row < product->batch; row++, sums += product->stride) {
+        product->path->sort_sums(sums, columns);
+        if (!product->two_bits) continue;
+        int32_t *restrict pairs = sums + plan->columns; /* the low digit + 4 · the high one */
+        product->path->sort_sums(pairs, columns);
+        for (size_t i = 0; i < columns; i++) pairs[i] = (pairs[i] - sums[i]) >> 2;
+    }
 }
 
 /* One thread's share of a lone row's live inputs, into sums of its own. The caller takes the last share first. */
@@ -141,7 +149,7 @@ static void multiply_in_shares(Plan *plan) {
     const Product *product = plan->product;
     pool_run(multiply_share, plan, product->threads);
     int32_t *restrict sums = product->sums;
-    for (size_t share = 0, columns = plan->columns; share < product->threads - 1; share++) {
+    for (size_t share = 0, columns = plan->columns << product->two_bits; share < product->threads - 1; share++) {
         const int32_t *restrict partial = product->partial_sums + share * product->stride;
         for (size_t i = 0; i < columns; i++) sums[i] += partial[i];
     }
@@ -156,7 +164,7 @@ static bool tile_pays(const Product *product, size_t live_total, size_t live_sha
 void multiply(const Product *product) {
     Plan plan;
     plan.product = product;
-    plan.columns = product->packed ? whole_lines(product->outputs) : product->outputs;
+    plan.columns = product->packed ? plane_columns(product->outputs, product->two_bits) : product->outputs;
     plan.row_bytes = bytes_of(product, plan.columns);
     plan.tiled = false;
     plan.gathered = NULL;
@@ -176,7 +184,7 @@ void multiply(const Product *product) {
                            plan.gathered + at * product->batch);
     }
 
-    const size_t threads = live_total * plan.columns < WORTH_SHARING ? 1 : product->threads;
+    const size_t threads = live_total * (plan.columns << product->two_bits) < SHARE_MIN_WORK ? 1 : product->threads;
     if (threads > 1 && product->packed && product->batch == 1) {
         multiply_in_shares(&plan);
         return;

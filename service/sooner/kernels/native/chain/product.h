@@ -8,6 +8,7 @@
 typedef struct {
     const Path *path;
     bool packed; /* int8 factors times a plane into int32 sums; otherwise all is float32 */
+    bool two_bits;
     const uint8_t *matrix;
     size_t inputs, outputs;
     size_t batch;
@@ -21,7 +22,10 @@ typedef struct {
 
 static inline size_t whole_lines(size_t columns) { return (columns + LINE_COLUMNS - 1) / LINE_COLUMNS * LINE_COLUMNS; }
 
+/* A 2-bit plane is laid out as a 4-bit one of half the width. Column c is in the low bits, and c + that width above. */
+static inline size_t plane_columns(size_t outputs, bool two_bits) { return whole_lines(two_bits ? (outputs + 1) / 2 : outputs); }
+
 /* Room for any row of this width. The odd cache line keeps the rows of a batch out of each other's cache sets. */
-static inline size_t stride_for(size_t width) { return whole_lines(width) + 16; }
+static inline size_t stride_for(size_t width) { return 2 * plane_columns(width, true) + 16; }
 
 void multiply(const Product *product);

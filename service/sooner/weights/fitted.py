@@ -1,0 +1,98 @@
+"""Planes that were fitted to samples, and their file. docs/stopping.md describes it."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+from pydantic import BaseModel
+
+from sooner.errors import SoonerError
+from sooner.storage import replacing
+from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError, Stored
+from sooner.weights.cache import nameless_file
+
+VERSION = 1
+
+_log = logging.getLogger("sooner")
+
+
+class _Version(BaseModel):
+    version: int
+
+
+class _Header(_Version):
+    model: str  # the identity of the program without these planes
+    samples: int
+    layers: dict[str, list[dict[str, Stored]]]
+
+
+@dataclass(frozen=True)
+class FittedPlanes:
+    """They are held in the process's own memory: a user may overwrite their file at any time."""
+
+    _archive: Archive
+    _header: _Header
+
+    @classmethod
+    def of(cls, model: str, samples: int, layers: Iterable[tuple[str, Iterable[Any]]]) -> "FittedPlanes":
+        """`layers` gives each layer's name and planes, which are dataclasses of arrays."""
+        with nameless_file() as file:
+            writer = ArchiveWriter(file.fileno())
+            stored = {name: [writer.add_fields(plane) for plane in planes] for name, planes in layers}
+            header = _Header(version=VERSION, model=model, samples=samples, layers=stored)
+            writer.finish(header.model_dump_json().encode())
+            return cls(Archive(file.fileno(), private=True), header)
+
+    @classmethod
+    def read(cls, path: Path, identity: str) -> "FittedPlanes | None":
+        """Those that a calibration with this identity was made on; None, with a warning, if the file lacks them."""
+        try:
+            with path.open("rb") as file:
+                archive = Archive(file.fileno(), private=True)
+            description = archive.description()
+            if (version := _Version.model_validate_json(description).version) != VERSION:
+                fault = f"have format version {version}, and this release reads {VERSION}"
+            elif (planes := cls(archive, _Header.model_validate_json(description))).identity != identity:
+                fault = "belong to another calibration"
+            else:
+                return planes
+        except OSError as error:
+            fault = "are missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
+        except (DamagedArchiveError, ValueError):
+            fault = "are damaged"
+        _log.warning(
+            "the fitted planes %s %s, so the model answers exactly; restore that file, or run `sooner calibrate` again",
+            path,
+            fault,
+        )
+        return None
+
+    @property
+    def identity(self) -> str:
+        """Of the program with these planes."""
+        return f"{self._archive.checksum}+{self._header.model}"
+
+    @property
+    def layers(self) -> dict[str, list[dict[str, NDArray[Any]]]]:
+        return {name: list(map(self._archive.arrays, planes)) for name, planes in self._header.layers.items()}
+
+    def describe(self) -> dict[str, Any]:
+        header = self._header
+        size = len(self._archive.content)
+        return {"version": header.version, "samples": header.samples, "layers": len(header.layers), "bytes": size}
+
+    def write(self, path: Path) -> None:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(path) as file:
+                file.write(self._archive.content)
+        except OSError as error:
+            fault = f"cannot write the fitted planes {path} ({error.strerror})"
+            raise SoonerError(f"{fault}; make room there, or calibrate without fitting", "bad_file") from None
+
+
+def unfitted_identity(identity: str) -> str:
+    return identity.rpartition("+")[2]
