@@ -170,7 +170,7 @@ def later_version(file):
     with np.load(file) as arrays:
         header, samples = json.loads(arrays["header"].tobytes()), arrays["samples"]
     with file.open("wb") as opened:
-        np.savez(opened, header=np.frombuffer(json.dumps(header | {"version": 2}).encode(), np.uint8), samples=samples)
+        np.savez(opened, header=np.frombuffer(json.dumps(header | {"version": 3}).encode(), np.uint8), samples=samples)
 
 
 def flip_a_byte(file):
@@ -185,7 +185,7 @@ def flip_a_byte(file):
         (lambda file: file.write_bytes(file.read_bytes()[:5000]), "is damaged"),
         (lambda file: file.write_bytes(b""), "is damaged"),
         (flip_a_byte, "is damaged"),
-        (later_version, "format version 2"),
+        (later_version, "format version 3"),
         (lambda file: saved(file.parent, seed=1), "other weights"),
         (lambda file: file.with_suffix(".toml").write_text("bits = [4, 12]"), "other plane settings"),
     ],

@@ -113,7 +113,7 @@ def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], obj
 
 
 def _run_texts(run: Callable[[Tensors], object], program: TextProgram, inputs: Tensors) -> None:
-    for _, tensors in program._padded_groups(inputs[TEXT], program.resolutions):
+    for _, tensors in program.padded_groups(inputs[TEXT], program.resolutions):
         run(tensors)
 
 
