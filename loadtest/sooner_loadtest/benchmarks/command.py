@@ -21,7 +21,8 @@ def benchmark(
         list[str] | None,
         Argument(
             help="single, agreement, batch, gelu, small, latency, "
-            "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak.",
+            "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak; "
+            "with --texts: exact, sentences, decisions, text-http, others, resolutions.",
             show_default="all",
         ),
     ] = None,
@@ -29,6 +30,11 @@ def benchmark(
     gelu: Annotated[Path | None, Option(help="Its GELU twin.", show_default="wide-gelu.onnx beside it")] = None,
     small: Annotated[Path | None, Option(help="A small MNIST classifier.", show_default="the shipped digits")] = None,
     mnist: Annotated[Path | None, Option(help="MNIST as an .npz.", show_default="the shipped samples")] = None,
+    texts: Annotated[Path | None, Option(help="A folder with sst2-*.tsv and banking-*.csv.")] = None,
+    model: Annotated[
+        list[str] | None, Option(help="One more text classifier or tagger for `others`: hf:ORG/NAME. May be repeated.")
+    ] = None,
+    risk: Annotated[float, Option(min=0.001, max=0.5, help="Of text models; a higher one calibrates sooner.")] = 0.001,
     threads: Annotated[str, Option(metavar="N,N…", help="For Sooner and each peer alike.")] = "1,2",
     output: Annotated[Path, Option("--output", "-o", help="For benchmark.json and plots.")] = Path("build/benchmark"),
     effort: Annotated[float, Option(min=0.01, max=100, help="Scales the time spent measuring.")] = 1,
@@ -39,22 +45,24 @@ def benchmark(
     ] = False,
     report: Annotated[bool, Option("--report", help="Only show what benchmark.json holds.")] = False,
 ) -> None:
-    """Measure Sooner and its peers in turns, on the same digits with the same threads."""
+    """Measure Sooner and its peers in turns, on the same inputs with the same threads."""
     # NumPy's own threads would spin on the cores that are being measured.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     from sooner.storage import SHIPPED
     from sooner_loadtest.benchmarks.sections import SECTIONS, run_sections, show_claims
     from sooner_loadtest.benchmarks.setup import Setup
+    from sooner_loadtest.benchmarks.text_setup import TextSetup
 
-    names = sections or list(SECTIONS)
+    names = sections or [name for name, section in SECTIONS.items() if texts or report or not section.needs_texts]
     if unknown := [name for name in names if name not in SECTIONS]:
         raise SoonerError(f"there is no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}", "bad_option")
     thread_counts = numbers("--threads", threads, int)
     models = {"wide": wide, "gelu": gelu or wide.with_name("wide-gelu.onnx"), "small": small or SHIPPED / "digits.onnx"}
-    setup = Setup(models, mnist, output / "work", effort, allowance_ms, soak_seconds)
+    text_setup = TextSetup(texts, output / "work" / "texts", risk, model or (), afresh=prepare or not sections)
+    setup = Setup(models, mnist, output / "work", effort, allowance_ms, soak_seconds, text_setup)
     if not report:
         setup.work.mkdir(parents=True, exist_ok=True)
-        if prepare or not sections:
+        if text_setup.afresh and not all(SECTIONS[name].needs_texts for name in names):
             setup.forget_calibration()
         for name in names:
             SECTIONS[name].prepare(setup)

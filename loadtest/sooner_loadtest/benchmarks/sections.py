@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rich.console import Console
 
-from sooner_loadtest.benchmarks import in_process, over_http, overhead, results, scaling, sharing
+from sooner_loadtest.benchmarks import in_process, over_http, overhead, results, scaling, sharing, transformers
 from sooner_loadtest.benchmarks.machine import describe_machine
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.peers.runtimes import is_installed
@@ -18,6 +18,7 @@ class Section(NamedTuple):
     measure: Callable[[Setup, int], results.Result]
     prepare: Callable[[Setup], object]
     once: bool = False  # at the most threads only
+    needs_texts: bool = False
 
 
 SECTIONS = {
@@ -38,6 +39,15 @@ SECTIONS = {
     "scaling": Section("ten times the weights", scaling.scaling, scaling.prepare),
     "soak": Section("memory under load", over_http.soak, over_http.prepare, once=True),
 }
+_TEXT_SECTIONS = {
+    "exact": Section("public models, uncalibrated", transformers.exact, transformers.prepare_exact),
+    "sentences": Section("DistilBERT on SST-2", transformers.sentences, transformers.prepare_sentences),
+    "decisions": Section("DistilBERT's decisions", transformers.decisions, transformers.prepare_decisions, once=True),
+    "text-http": Section("HTTP, DistilBERT, text in", transformers.over_http, transformers.prepare_sentences),
+    "others": Section("BERT-base-sized models", transformers.others, transformers.prepare_others),
+    "resolutions": Section("early resolutions", transformers.resolutions, transformers.prepare_exact),
+}
+SECTIONS |= {name: section._replace(needs_texts=True) for name, section in _TEXT_SECTIONS.items()}
 
 
 def run_sections(names: Sequence[str], setup: Setup, thread_counts: Sequence[int], folder: Path) -> None:
@@ -45,7 +55,7 @@ def run_sections(names: Sequence[str], setup: Setup, thread_counts: Sequence[int
     results.stored(folder)  # a file that cannot be added to is refused before the measuring
     machine = describe_machine()
     console.print(f"{machine['cpu']}, {machine['cores']} cores, kernel {machine['kernel']}")
-    if missing := [peer for peer in ("openvino", "litserve") if not is_installed(peer)]:
+    if missing := [peer for peer in ("openvino", "nncf", "litserve") if not is_installed(peer)]:
         console.print(f"Left out, since not installed: {', '.join(missing)}. The extra `peers` has them.")
     for name in names:
         section = SECTIONS[name]

@@ -101,6 +101,13 @@ def peer_server(
     return _started(f"{package}, {kind}", line, workload)
 
 
+def text_peer_server(
+    model: Path, folder: Path, workload: Predictions, threads: int, workers: int
+) -> AbstractContextManager[Server]:
+    line = ["sooner_loadtest.peers.on_fastapi_text", model, folder, workload.address.port, threads, workers]
+    return _started("FastAPI", line, workload)
+
+
 def _workload(setup: Setup, model: str, kind: type[Predictions]) -> Predictions:
     inputs = [row[None] for row in setup.test[:_REQUESTS]]
     exact = [[decision] for decision in setup.exact_decisions(model)[:_REQUESTS].tolist()]

@@ -2,7 +2,7 @@
 
 import shutil
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from sooner.errors import SoonerError
 from sooner.formats import read_array
 from sooner.predict.model import companion_files
 from sooner.storage import SHIPPED
+from sooner_loadtest.benchmarks.text_setup import TextSetup
 from sooner_loadtest.peers.runtimes import on_onnxruntime
 
 Floats = NDArray[np.float32]
@@ -31,6 +32,7 @@ class Setup:
     effort: float  # scales the time spent measuring
     allowance_ms: float
     soak_seconds: float
+    texts: TextSetup = field(default_factory=TextSetup)
 
     @cached_property
     def _digits(self) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.formats import Input, Selection, read_array, read_batches
+from sooner.formats.texts import read_texts
 from sooner.storage import SHIPPED
 from sooner_client.wire import MSGPACK, encode_request, refusal
 from sooner_loadtest.load.address import Address
@@ -71,7 +72,8 @@ def predictions(
         described = server.ask("GET", f"/v1/models/{quote(model, safe='')}")
         if described["independent_rows"] and len({spec["shape"][0] for spec in specs}) == 1:
             specs = [spec | {"shape": [-1, *spec["shape"][1:]]} for spec in specs]  # whatever batch the file declares
-        inputs = _from_file(file, described, specs, drop, rows) if file else _made_up(specs, rows, seed)
+        inputs = _texts(file, specs, rows) if file and described.get("text") else None
+        inputs = inputs or (_from_file(file, described, specs, drop, rows) if file else _made_up(specs, rows, seed))
         workload = Predictions(address, model, inputs, via=via, binary=binary, options=options)
         path = f"/v1/models/{quote(model, safe='')}/predict"
         server.ask("POST", path, encode_request(inputs[0], options), MSGPACK)  # bad options end here, not in the table
@@ -134,6 +136,12 @@ def _row_shape(spec: Mapping[str, Any]) -> list[int]:
 def _count(specs: Sequence[Mapping[str, Any]], rows: int) -> int:
     numbers = rows * sum(math.prod(_row_shape(spec)) for spec in specs)
     return max(2, min(_MOST_SAMPLES, _MOST_NUMBERS // numbers))
+
+
+def _texts(file: Path, specs: Sequence[Mapping[str, Any]], rows: int) -> list[Any]:
+    """Empty if the file holds token ids."""
+    texts = read_texts(file.read_bytes(), file.suffix, tensors=[spec["name"] for spec in specs]) or []
+    return [texts[start : start + rows] for start in range(0, len(texts), rows)][:_MOST_SAMPLES]
 
 
 def _from_file(

@@ -9,7 +9,7 @@ from typing import Any
 import onnxruntime
 from numpy.typing import NDArray
 
-Run = Callable[[NDArray[Any]], NDArray[Any]]
+Run = Callable[[Any], NDArray[Any]]  # takes an array, or a dict of them by input name
 
 
 def is_installed(peer: str) -> bool:
@@ -26,16 +26,21 @@ def on_onnxruntime(path: Path, threads: int) -> Run:
     return lambda x: session.run(outputs, x if isinstance(x, dict) else {name: x})[0]
 
 
-def on_openvino(path: Path, threads: int, rows: int) -> Run:
-    """Compiled for exactly `rows` rows, with the latency hint."""
-    # The runtime alone: importing its converter would start OpenVINO's telemetry.
+def import_openvino() -> Any:
+    """The runtime alone: importing its converter would start OpenVINO's telemetry."""
     for module in ["openvino.tools.ovc", "openvino_telemetry"]:
         sys.modules[module] = None  # type: ignore[assignment]
     import openvino
 
-    core = openvino.Core()
+    return openvino
+
+
+def on_openvino(path: Path, threads: int, rows: int | None = None) -> Run:
+    """With the latency hint. Compiled for exactly `rows` rows, or without them for any shape."""
+    core = import_openvino().Core()
     model = core.read_model(str(path))
-    model.reshape([rows, *(size.get_length() for size in list(model.input().partial_shape)[1:])])
+    if rows:
+        model.reshape([rows, *(size.get_length() for size in list(model.input().partial_shape)[1:])])
     settings = {
         "PERFORMANCE_HINT": "LATENCY",
         "INFERENCE_NUM_THREADS": threads,
@@ -44,4 +49,4 @@ def on_openvino(path: Path, threads: int, rows: int) -> Run:
         "ENABLE_CPU_PINNING": False,  # it would pin the calling thread, which the others use too
     }
     request = core.compile_model(model, "CPU", settings).create_infer_request()
-    return lambda x: request.infer([x], share_inputs=True, share_outputs=True)[0]
+    return lambda x: request.infer(x if isinstance(x, dict) else [x], share_inputs=True, share_outputs=True)[0]

@@ -23,7 +23,7 @@ def race(
     gc.collect()
     for lap in range(max(round(seconds_each / _TURN_SECONDS), 2)):
         for name in names[:: -1 if lap % 2 else 1]:
-            _wait_until_idle()
+            wait_until_idle()
             _turn(contestants[name], feeds[name], _WARM_UP_SECONDS)
             times[name] += _turn(contestants[name], feeds[name], min(_TURN_SECONDS, seconds_each / 2))
     return {name: _figures(np.array(times[name]) * 1000) for name in names}
@@ -40,7 +40,7 @@ def _turn(call: Callable[[Any], object], feed: Iterator[Any], seconds: float) ->
     return times
 
 
-def _wait_until_idle() -> None:
+def wait_until_idle() -> None:
     """A runtime's threads go on spinning after its turn, on the cores that the next one needs."""
     for _ in range(50):
         before = time.process_time()
