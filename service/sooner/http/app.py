@@ -15,6 +15,7 @@ from sooner.http.logs import AccessLog
 from sooner.http.middleware import Middleware
 from sooner.http.responses import error_reply
 from sooner.http.routes import jobs, matrices, metrics, page, predictions, v2
+from sooner.http.routes.direct import DirectRouter
 from sooner.http.schemas.common import ERRORS
 
 
@@ -30,12 +31,11 @@ def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
         redirect_slashes=False,
         exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse, Exception: _leave_to_middleware},
     )
-    for routes in (predictions, v2, matrices, jobs, page):
-        api.include_router(routes.router)
-    if settings.metrics:
-        api.include_router(metrics.router)
+    routers = [each.router for each in (predictions, v2, matrices, jobs, page)] + [metrics.router] * settings.metrics
+    for router in routers:
+        api.include_router(router)
     api.mount("/static", StaticFiles(directory=page.STATIC))
-    app = Middleware(api, backend, access_log)
+    app = Middleware(DirectRouter(routers, api), backend, access_log)
     if not settings.allow_origins:
         return app
     return CORSMiddleware(

@@ -37,10 +37,11 @@ class Runner:
         self._looking = 0  # workers that are about to ask the scheduler for a pass
         self._closing = False
 
-    def add(self, ticket: Ticket) -> None:
+    def add(self, ticket: Ticket, lag: float = 0) -> None:
+        """`lag` is the time that the request will lose outside the scheduler."""
         now = time.monotonic()
         with self._lock:
-            self._scheduler.add(ticket, now)
+            self._scheduler.add(ticket, now + lag)
             self._wake_if_needed(now)
 
     def remove(self, ticket: Ticket) -> None:

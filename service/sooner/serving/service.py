@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from sooner.errors import SoonerError
-from sooner.serving.cores import Cores
+from sooner.serving.loop_load import LoopLoad
 from sooner.serving.metrics import Metrics
 from sooner.serving.queues import Ticket
 from sooner.serving.runner import Outcome, Runner
@@ -28,8 +28,8 @@ class Service:
         self.metrics = metrics
         self.stopping = False
         self._loop = asyncio.get_running_loop()
-        self._cores = Cores(threads)
-        self._scheduler = Scheduler(queue_limit, self._cores.all)
+        self._load = LoopLoad(threads)
+        self._scheduler = Scheduler(queue_limit, self._load.all_cores)
         self._runner = Runner(self._scheduler, self._deliver)
         self._in_flight: dict[Ticket, EventStream] = {}  # until the final event exists
         self._unclosed: set[EventStream] = set()  # until it has been sent
@@ -60,8 +60,8 @@ class Service:
         if self.stopping:
             raise shutting_down()
         ticket, now = Ticket(work), time.monotonic()
-        self._scheduler.cores = self._cores.for_passes(len(self._in_flight) + 1, now)
-        self._runner.add(ticket)
+        self._scheduler.cores = self._load.cores_for_passes(len(self._in_flight) + 1, now)
+        self._runner.add(ticket, lag=self._load.lag_seconds() if ticket.deadline < math.inf else 0)
         stream = self._in_flight[ticket] = EventStream(ticket, last_only, self._end, self._unclosed.discard)
         self._unclosed.add(stream)
         if ticket.deadline < math.inf:

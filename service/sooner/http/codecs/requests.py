@@ -222,14 +222,17 @@ def stop_options(fields: dict[str, Any]) -> StopOptions:
     most = len(StopOptions.model_fields) + 1
     if len(fields) > most:
         fields = dict(itertools.islice(fields.items(), most))
-    if len(fields) == 1 and type(deadline := fields.get("deadline_ms")) in (int, float):
-        return _only_a_deadline(deadline)
-    return validated(StopOptions, fields) if fields else NO_OPTIONS
+    if not fields:
+        return NO_OPTIONS
+    if all([type(value) in (bool, int, float) and len(name) < 32 for name, value in fields.items()]):
+        return _known_options(tuple(fields), *fields.values())
+    return validated(StopOptions, fields)
 
 
-@lru_cache(maxsize=64)
-def _only_a_deadline(milliseconds: float) -> StopOptions:
-    return validated(StopOptions, {"deadline_ms": milliseconds})
+@lru_cache(maxsize=256, typed=True)
+def _known_options(names: tuple[str, ...], *values: float) -> StopOptions:
+    """Clients send the same few options again and again."""
+    return validated(StopOptions, dict(zip(names, values, strict=True)))
 
 
 def _checked_id(id: object) -> RequestId:
@@ -252,7 +255,7 @@ def option_from_text(name: str, text: str) -> Any:
         return text.split(",")
     if name == "gray_zone":
         return [option_from_text("", part) for part in text.strip("[]() ").split(",")]
-    if name == "early_stop" and text in ("0", "1"):
+    if name in ("early_stop", "learn") and text in ("0", "1"):
         return text == "1"
     try:
         return orjson.loads(text.lower())
