@@ -94,7 +94,20 @@ def _unpacked(dtype: str, shape: list[int], data: Any) -> NDArray[Any]:
 def json_event(fields: dict[str, Any], dtypes: Sequence[str]) -> Event:
     """`dtypes` are those of the outputs, in order, which JSON does not carry."""
     known = dict(zip(fields["outputs"], dtypes, strict=False))
-    return _event(fields, {name: _array(value, known.get(name) or None) for name, value in fields["outputs"].items()})
+    outputs = {name: _array(value, known.get(name) or None) for name, value in fields["outputs"].items()}
+    for name, places in fields.get("infinities", {}).items():
+        _restore_infinities(outputs[name], places)
+    return _event(fields, outputs)
+
+
+def _restore_infinities(output: NDArray[Any], places: dict[str, list[int]]) -> None:
+    """In JSON they are null, like NaN. `places` has their flat indices."""
+    start = 0
+    for part in output if output.dtype.hasobject else [output]:
+        for sign, value in ("positive", np.inf), ("negative", -np.inf):
+            at = np.array(places[sign], np.intp) - start
+            part.flat[at[(at >= 0) & (at < part.size)]] = value
+        start += part.size
 
 
 def _array(value: Any, dtype: str | None) -> NDArray[Any]:

@@ -64,6 +64,10 @@ def test_text_integers_and_flags_keep_their_types(client):
 def test_outputs_that_are_not_finite_stay_so(client):
     for event in last_events(client, "overflowing", [1e10] * 4):
         assert not np.isfinite(event.outputs["y"]).any()
+    sent = {"a": np.full((2, 4), 1e20), "b": [[1e30, 1e30, 2, 0], [-1e30, -1e30, 2, 0]]}
+    products = [event.outputs["product"] for event in last_events(client, "branches", sent)]
+    assert {-np.inf, np.inf} < set(products[0].flat)
+    np.testing.assert_array_equal(products, products[:1] * len(products))
 
 
 def test_models_and_readiness(client):

@@ -29,7 +29,7 @@ def tensors(binary=True, **arrays):
 def test_health_and_metadata(client):
     assert client.is_server_live()
     assert client.is_server_ready()
-    assert client.get_server_metadata()["extensions"] == ["binary_tensor_data"]
+    assert client.get_server_metadata()["extensions"] == ["binary_tensor_data", "classification", "model_configuration"]
     assert client.is_model_ready("small")
     assert client.is_model_ready("versioned", "3")
     assert not client.is_model_ready("versioned", "1")
@@ -41,6 +41,15 @@ def test_health_and_metadata(client):
         "inputs": [{"name": "x", "datatype": "FP32", "shape": [-1, 4]}],
         "outputs": [{"name": "y", "datatype": "FP32", "shape": [-1, 3]}],
     }
+
+
+def test_the_model_configuration(client, server):
+    config = client.get_model_config("versioned", "3")
+    assert config == client.get_model_config("versioned")
+    assert config["max_batch_size"] == 65_536
+    assert config["input"] == [{"name": "x", "data_type": "TYPE_FP32", "format": "FORMAT_NONE", "dims": [4]}]
+    assert client.get_model_config("echo")["output"][0]["data_type"] == "TYPE_STRING"
+    assert server.http.get("/v2/").json() == client.get_server_metadata()
 
 
 @pytest.mark.parametrize("binary", [True, False])

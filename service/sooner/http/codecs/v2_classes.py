@@ -13,7 +13,9 @@ from sooner.graph.signature import Signature
 def is_batched(signature: Signature) -> bool:
     """In Triton's sense: the first axis of every input and output counts the rows, and is free."""
     specs = (*signature.inputs, *signature.outputs)
-    return signature.independent_rows and all(not spec.any_rank and spec.shape[:1] == (None,) for spec in specs)
+    return signature.independent_rows and all(
+        not spec.any_rank and spec.declared_shape[:1] == (None,) for spec in specs
+    )
 
 
 def top_classes_of(signature: Signature, name: str, count: object) -> Callable[[NDArray[Any]], NDArray[Any]]:

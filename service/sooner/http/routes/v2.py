@@ -13,6 +13,7 @@ from sooner.graph.signature import TensorSpec
 from sooner.http.call import backend_of, call_of
 from sooner.http.codecs.requests import decoding_cost
 from sooner.http.codecs.v2 import decode_inference
+from sooner.http.codecs.v2_classes import is_batched
 from sooner.http.codecs.v2_tensors import datatype_of
 from sooner.http.codecs.v2_text import TEXT_INPUTS, text_outputs
 from sooner.http.routes.direct import DirectRoute
@@ -25,6 +26,7 @@ router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
 
 VERSION = installed_version("sooner")
 
+_EXTENSIONS = ["binary_tensor_data", "classification", "model_configuration"]
 _INFER: dict[str, Any] = {
     "methods": ["POST"],
     "route_class_override": DirectRoute,
@@ -51,13 +53,19 @@ async def ready(request: Request) -> schemas.Ready:
 
 
 @router.get("")
+@router.get("/", include_in_schema=False)
 async def server_metadata() -> schemas.ServerMetadata:
-    return schemas.ServerMetadata(name="sooner", version=VERSION, extensions=["binary_tensor_data"])
+    return schemas.ServerMetadata(name="sooner", version=VERSION, extensions=_EXTENSIONS)
 
 
 @router.get("/models/{name}", response_model_exclude_none=True)
 async def model_metadata(request: Request, name: str) -> schemas.ModelMetadata:
     return _metadata(request, name, None)
+
+
+@router.get("/models/{name}/config")
+async def model_config(request: Request, name: str) -> schemas.ModelConfig:
+    return _config(request, name, None)
 
 
 @router.get("/models/{name}/ready")
@@ -74,6 +82,11 @@ async def infer(request: Request, name: str) -> Response:
 @router.get("/models/{name}/versions/{version}", response_model_exclude_none=True)
 async def version_metadata(request: Request, name: str, version: str) -> schemas.ModelMetadata:
     return _metadata(request, name, version)
+
+
+@router.get("/models/{name}/versions/{version}/config")
+async def version_config(request: Request, name: str, version: str) -> schemas.ModelConfig:
+    return _config(request, name, version)
 
 
 @router.get("/models/{name}/versions/{version}/ready")
@@ -107,6 +120,25 @@ def _metadata(request: Request, name: str, version: str | None) -> schemas.Model
         text_inputs=_described(TEXT_INPUTS) if model._text else None,
         text_outputs=_described(text_outputs(model._text)) if model._text else None,
     )
+
+
+def _config(request: Request, name: str, version: str | None) -> schemas.ModelConfig:
+    backend = backend_of(request)
+    signature = backend.registry.find(name, version).model.signature
+    batched = is_batched(signature)
+    inputs, outputs = (
+        [
+            schemas.TensorConfig(
+                name=tensor.name,
+                data_type=f"TYPE_{tensor.datatype.replace('BYTES', 'STRING')}",
+                dims=tensor.shape[1:] if batched else tensor.shape,
+            )
+            for tensor in _described(specs)
+        ]
+        for specs in (signature.inputs, signature.outputs)
+    )
+    most_rows = backend.settings.max_rows if batched else 0
+    return schemas.ModelConfig(name=name, max_batch_size=most_rows, input=inputs, output=outputs)
 
 
 def _described(specs: Sequence[TensorSpec]) -> list[schemas.TensorMetadata]:
