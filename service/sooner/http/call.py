@@ -66,8 +66,7 @@ class Call:
         self.code: str | None = None
         self.client_left = False
         self._held = 0
-        self._is_http = scope["type"] == "http"
-        self._receive, self._send = receive, send
+        self._scope, self._receive, self._send = scope, receive, send
         self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
         scope[_CALL] = self
 
@@ -90,7 +89,7 @@ class Call:
         if self._watch is not None:
             self._watch.cancel()
             self._watch = None
-        if react is not None and self._is_http:
+        if react is not None and self._scope["type"] == "http":
             self._watch = asyncio.get_running_loop().call_later(_WATCH_AFTER_SECONDS, self._start_watching, react)
 
     @asynccontextmanager
@@ -119,6 +118,7 @@ class Call:
     def close(self) -> None:
         self.on_disconnect(None)
         self.backend.release(self._held)
+        del self._scope[_CALL]  # or this cycle would keep the request's memory until the next collection
 
     def _start_watching(self, react: Callable[[], object]) -> None:
         async def watch() -> None:

@@ -7,8 +7,10 @@ from starlette.requests import Request
 
 from sooner.errors import SoonerError
 from sooner.http.bodies import off_loop_if_large, read_body
-from sooner.http.call import Call, call_of
+from sooner.http.call import SMALL_BYTES, Call, call_of
+from sooner.http.codecs.envelope import read_envelope
 from sooner.http.responses import Reply, RequestError, RequestId
+from sooner.serving.queues import crowded_out
 from sooner.serving.stream import EventStream
 from sooner.serving.work import Work
 
@@ -24,10 +26,16 @@ class Submission(NamedTuple):
 
 
 async def read_submission(request: Request, decode: Callable[[bytes], Submission], cost: int = 1) -> Submission:
-    """`decode` gets the body, on another thread if its size times `cost` is large."""
+    """`decode` gets the body, on another thread if its size times `cost` is large. The route has a `name`."""
     call = call_of(request)
-    call.backend.service.check_intake()
+    service = call.backend.service
+    service.check_intake()
     body = await read_body(request)
+    name = request.path_params["name"]
+    if len(body) <= SMALL_BYTES and service.is_crowded(name):
+        id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), request.scope["query_string"])
+        if not service.has_time(name, call.arrived + milliseconds / 1000):
+            raise RequestError(crowded_out(), id)
     # A small .npz may unpack to a large array.
     size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body) * cost
     submission = await off_loop_if_large(size, decode, body)

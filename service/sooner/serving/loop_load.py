@@ -7,8 +7,8 @@ from sooner.kernels import available_threads
 
 _WINDOW_SECONDS = 0.05
 _BUSY_SHARE = 0.25
-# A request waits one turn of the loop in its socket, and two more until its answer is written.
-_TURNS_PER_REQUEST = 3
+# A request waits a turn of the loop in its socket, one to be decoded, two to be answered, and about one in the client.
+_TURNS_PER_REQUEST = 5
 
 
 class LoopLoad:
@@ -23,13 +23,13 @@ class LoopLoad:
         self._is_busy = self._is_timing = False
         self._turn_seconds = 0.0
 
-    def cores_for_passes(self, open_requests: int, now: float) -> int:
+    def cores_for_passes(self, is_alone: bool, now: float) -> int:
         """A pass waits for its slowest thread, so a busy loop gets a core to itself, unless it waits for that pass."""
         if now - self._window_start > _WINDOW_SECONDS:
             seconds = time.thread_time()
             self._is_busy = seconds - self._cpu_seconds > _BUSY_SHARE * (now - self._window_start)
             self._window_start, self._cpu_seconds = now, seconds
-        return self._cores_beside_loop if self._is_busy and open_requests > 1 else self.all_cores
+        return self._cores_beside_loop if self._is_busy and not is_alone else self.all_cores
 
     def lag_seconds(self) -> float:
         """How much of its time a request loses to the loop's other work."""

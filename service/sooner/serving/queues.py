@@ -37,6 +37,11 @@ _MAX_CARRY_BYTES, _MAX_TOTAL_CARRY_BYTES = 64 << 20, 256 << 20
 _MAX_BACKGROUND_REQUESTS, _MAX_BACKGROUND_BYTES = 4096, 32 << 20
 
 
+def crowded_out() -> SoonerError:
+    fault = "the requests ahead of this one leave it too little of its deadline_ms"
+    return SoonerError(f"{fault}; allow more time, or try again shortly", "deadline_exceeded")
+
+
 class Ticket:
     """A request's place in its queue."""
 
@@ -76,7 +81,7 @@ class ModelQueue:
         self.background: dict[Ticket, None] = {}  # oldest first
         self.waiting = 0  # tickets that are not in a pass
         self.passes = 0  # running now, apart from background work
-        self.next_background_at = -math.inf
+        self.next_background_at = self.refused_at = -math.inf
         self._background_bytes = 0
         self._costs: defaultdict[Hashable, Cost] = defaultdict(Cost)
         self._backlog_seconds = 0.0  # of first steps that have a deadline
@@ -90,17 +95,22 @@ class ModelQueue:
             budget = ticket.deadline - ticket.work.arrived
             if budget <= self._shortest_budget or now - self._shortest_budget_at > _RECENT_DEADLINE_SECONDS:
                 self._shortest_budget, self._shortest_budget_at = budget, now
-            if not self._has_time(ticket.deadline, now, cores):
-                raise SoonerError(
-                    "the requests ahead of this one leave it too little of its deadline_ms; "
-                    "allow more time, or try again shortly",
-                    "deadline_exceeded",
-                )
+            if not self.has_time(ticket.deadline, now, cores):
+                self.refused_at = now
+                raise crowded_out()
             ticket.backlog_seconds = self._batched_seconds(ticket.work)
             self._backlog_seconds += ticket.backlog_seconds
             self._latest_deadline = max(self._latest_deadline, ticket.deadline)
         self.tickets[ticket] = None
         self.waiting += 1
+
+    def has_time(self, deadline: float, now: float, cores: int) -> bool:
+        allowed = max(_MAX_QUEUE_SHARE * (deadline - now), 0) * cores
+        if self._backlog_seconds <= allowed:
+            return True
+        if deadline >= self._latest_deadline:
+            return False
+        return sum([each.backlog_seconds for each in self.tickets if each.deadline <= deadline]) <= allowed
 
     def add_background(self, ticket: Ticket) -> None:
         """What finds no room is dropped."""
@@ -169,14 +179,6 @@ class ModelQueue:
             ticket.running, ticket.waiting_since = False, now
             if ticket.backlog_seconds and ticket.work.last is not None:
                 self._leave_backlog(ticket)
-
-    def _has_time(self, deadline: float, now: float, cores: int) -> bool:
-        allowed = max(_MAX_QUEUE_SHARE * (deadline - now), 0) * cores
-        if self._backlog_seconds <= allowed:
-            return True
-        if deadline >= self._latest_deadline:
-            return False
-        return sum([each.backlog_seconds for each in self.tickets if each.deadline <= deadline]) <= allowed
 
     def _leave_backlog(self, ticket: Ticket) -> None:
         self._backlog_seconds = self._backlog_seconds - ticket.backlog_seconds if self.tickets else 0.0

@@ -30,7 +30,7 @@ class Runner:
     def __init__(self, scheduler: Scheduler, deliver: Callable[[list[Outcome]], None]) -> None:
         self._scheduler, self._deliver = scheduler, deliver
         self._loop = asyncio.get_running_loop()
-        self._lock = threading.Lock()  # guards the scheduler and the fields below
+        self.lock = threading.Lock()  # guards the scheduler and the fields below
         self._workers: list[threading.Thread] = []
         # A sleeping worker waits for its own lock, which wakes a thread sooner than a Condition does.
         self._sleeping: dict[threading.Lock, float] = {}  # with the time at which it wakes by itself
@@ -40,16 +40,16 @@ class Runner:
     def add(self, ticket: Ticket, lag: float = 0) -> None:
         """`lag` is the time that the request will lose outside the scheduler."""
         now = time.monotonic()
-        with self._lock:
+        with self.lock:
             self._scheduler.add(ticket, now + lag)
             self._wake_if_needed(now)
 
     def remove(self, ticket: Ticket) -> None:
-        with self._lock:
+        with self.lock:
             self._scheduler.remove(ticket)
 
     async def close(self) -> None:
-        with self._lock:
+        with self.lock:
             self._closing = True
             while self._sleeping:
                 self._sleeping.popitem()[0].release()
@@ -83,7 +83,7 @@ class Runner:
     def _run_next_pass(self, wake: threading.Lock) -> float | None:
         """If there is none, returns the time to sleep until."""
         started, wake_at = time.monotonic(), None
-        with self._lock:
+        with self.lock:
             chosen, late = self._scheduler.schedule(started)
             self._looking -= 1
             if chosen is not None:
@@ -99,7 +99,7 @@ class Runner:
         limit_threads(chosen.threads)
         outcomes = _compute(chosen.batch)
         now = time.monotonic()
-        with self._lock:
+        with self.lock:
             self._scheduler.finish(chosen, now - started, now)
             for ticket, outcome in outcomes:
                 if isinstance(outcome, SoonerError) or outcome.final:
@@ -111,7 +111,7 @@ class Runner:
     def _sleep(self, wake: threading.Lock, until: float) -> None:
         if wake.acquire(timeout=-1 if until == math.inf else max(0, until - time.monotonic())):
             return
-        with self._lock:
+        with self.lock:
             if self._sleeping.pop(wake, None) is None:  # it was woken just as the time ran out
                 wake.acquire()
             else:

@@ -18,6 +18,7 @@ from sooner.serving.queues import MAX_WAIT_SECONDS, Batch, ModelQueue, Ticket
 BACKGROUND_SHARE = 0.05
 # Longer than the gap between the requests of a client that sends one after another.
 IDLE_AFTER_SECONDS = 0.02
+_CROWDED_SECONDS = 1.0
 
 
 class Pass(NamedTuple):
@@ -44,6 +45,13 @@ class Scheduler:
         if self._requests >= self._queue_limit:
             fault = f"{self._queue_limit} requests are waiting already (--queue-limit)"
             raise SoonerError(f"{fault}; try again shortly", "queue_full")
+
+    def is_crowded(self, name: str, now: float) -> bool:
+        """Whether a request for this model was recently refused for lack of time."""
+        return name in self._queues and now - self._queues[name].refused_at < _CROWDED_SECONDS
+
+    def has_time(self, name: str, deadline: float, now: float) -> bool:
+        return self._queues[name].has_time(deadline, now, self.cores)
 
     def add(self, ticket: Ticket, now: float) -> None:
         """Queue a request, or refuse it at once."""

@@ -55,12 +55,23 @@ class Service:
             raise shutting_down()
         self._scheduler.check_room()
 
+    def is_crowded(self, name: str) -> bool:
+        """Whether it pays to ask `has_time` before a request for this model is decoded."""
+        return self._scheduler.is_crowded(name, time.monotonic())
+
+    def has_time(self, name: str, deadline: float) -> bool:
+        """False if `submit` would refuse a request with this deadline."""
+        start = time.monotonic() + self._load.lag_seconds()
+        with self._runner.lock:
+            return self._scheduler.has_time(name, deadline, start)
+
     def submit(self, work: Work, *, last_only: bool) -> EventStream:
         """Queue the work, or refuse it. The caller closes the stream, which cancels what is left."""
         if self.stopping:
             raise shutting_down()
         ticket, now = Ticket(work), time.monotonic()
-        self._scheduler.cores = self._load.cores_for_passes(len(self._in_flight) + 1, now)
+        is_alone = not self._in_flight and not self._scheduler.is_crowded(work.name, now)
+        self._scheduler.cores = self._load.cores_for_passes(is_alone, now)
         self._runner.add(ticket, lag=self._load.lag_seconds() if ticket.deadline < math.inf else 0)
         stream = self._in_flight[ticket] = EventStream(ticket, last_only, self._end, self._unclosed.discard)
         self._unclosed.add(stream)

@@ -17,7 +17,7 @@ class EventStream:
     Use it on the event loop only, and close it. It ends once: with a final event or with an error.
     """
 
-    __slots__ = ("_error", "_events", "_last_only", "_on_close", "_on_end", "_waiter", "ended", "first_ms", "ticket")
+    __slots__ = ("_errors", "_events", "_last_only", "_on_close", "_on_end", "_waiter", "ended", "first_ms", "ticket")
 
     def __init__(
         self,
@@ -30,7 +30,7 @@ class EventStream:
         self.ended = False
         self.first_ms: float | None = None  # from arrival to the first event for the reader
         self._events: deque[Release] = deque()
-        self._error: SoonerError | None = None
+        self._errors: list[SoonerError] = []
         self._waiter: asyncio.Future[None] | None = None
 
     def __enter__(self) -> Self:
@@ -44,9 +44,8 @@ class EventStream:
 
     async def __anext__(self) -> Any:
         while not self._events:
-            if error := self._error:
-                self._error = None
-                raise error
+            if self._errors:
+                raise self._errors.pop()  # a name for it here would form a cycle with its traceback
             if self.ended:
                 raise StopAsyncIteration
             self._waiter = asyncio.get_running_loop().create_future()
@@ -86,7 +85,8 @@ class EventStream:
         if self.ended:
             return
         if isinstance(outcome, SoonerError):
-            self._error, self.ended = outcome, True
+            self._errors.append(outcome)
+            self.ended = True
         elif outcome.final or not self._last_only:
             self._events.append(outcome)
             self.ended = outcome.final

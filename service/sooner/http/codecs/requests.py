@@ -224,7 +224,7 @@ def stop_options(fields: dict[str, Any]) -> StopOptions:
         fields = dict(itertools.islice(fields.items(), most))
     if not fields:
         return NO_OPTIONS
-    if all([type(value) in (bool, int, float) and len(name) < 32 for name, value in fields.items()]):
+    if all(type(value) in (bool, int, float) for value in fields.values()):
         return _known_options(tuple(fields), *fields.values())
     return validated(StopOptions, fields)
 

@@ -26,8 +26,8 @@ class DirectRouter:
         method, path = scope.get("method"), scope["path"].removeprefix(scope["root_path"])
         for route in self._routes:
             if method in (route.methods or ()) and (found := route.path_regex.match(path)):
-                scope["route"] = route
-                response = await route.endpoint(Request(scope, receive), **found.groupdict())
+                scope["route"], scope["path_params"] = route, found.groupdict()
+                response = await route.endpoint(Request(scope, receive), **scope["path_params"])
                 await response(scope, receive, send)
                 return
         await self._rest(scope, receive, send)
