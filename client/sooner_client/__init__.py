@@ -13,6 +13,7 @@ from sooner_client.errors import (
 )
 from sooner_client.events import Event
 from sooner_client.job_wire import Job, JobEvent, JobSummary, Matrix, Worker
+from sooner_client.search import SearchEvent
 from sooner_client.sockets import AsyncSocket, Socket
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "Matrix",
     "NotFound",
     "Overloaded",
+    "SearchEvent",
     "Socket",
     "SoonerError",
     "Unauthorized",

@@ -9,8 +9,9 @@ import httpx
 from sooner_client.errors import Unavailable
 from sooner_client.events import Event, Options
 from sooner_client.jobs import AsyncJobCalls, JobCalls
+from sooner_client.search import AsyncSearchCalls, SearchCalls
 from sooner_client.sockets import AsyncSocket, Socket
-from sooner_client.transport import segment
+from sooner_client.transport import broken_off, segment
 from sooner_client.wire import MSGPACK, Inputs, binary_event, encode_request, json_event, unpack
 
 _BINARY_BOTH_WAYS = {"content-type": MSGPACK, "accept": MSGPACK}
@@ -25,11 +26,7 @@ def _sse_event(fields: dict[str, Any], headers: httpx.Headers) -> Event:
     return json_event(fields, headers.get("x-output-dtypes", "").split(","))
 
 
-def _broken_off() -> Unavailable:
-    return Unavailable("the stream ended before its final event", "connection_failed")
-
-
-class Client(JobCalls):
+class Client(JobCalls, SearchCalls):
     """Keeps its connections open, and may be shared by threads."""
 
     def ready(self) -> bool:
@@ -59,7 +56,7 @@ class Client(JobCalls):
             for fields, headers in stream:
                 yield (event := _sse_event(fields, headers))
         if event is None or not event.final:
-            raise _broken_off()
+            raise broken_off()
 
     @contextmanager
     def connect(self, name: str) -> Iterator[Socket]:
@@ -68,7 +65,7 @@ class Client(JobCalls):
             yield Socket(socket, self.url, self._timeout)
 
 
-class AsyncClient(AsyncJobCalls):
+class AsyncClient(AsyncJobCalls, AsyncSearchCalls):
     """`Client` for asyncio."""
 
     async def ready(self) -> bool:
@@ -98,7 +95,7 @@ class AsyncClient(AsyncJobCalls):
             async for fields, headers in stream:
                 yield (event := _sse_event(fields, headers))
         if event is None or not event.final:
-            raise _broken_off()
+            raise broken_off()
 
     @asynccontextmanager
     async def connect(self, name: str) -> AsyncIterator[AsyncSocket]:

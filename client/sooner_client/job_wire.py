@@ -17,6 +17,8 @@ from sooner_client.errors import BadRequest, Unavailable, error_from
 MatrixSource = ArrayLike | os.PathLike[str]
 _Record = TypeVar("_Record", "JobEvent", "Job", "JobSummary", "Matrix", "Worker")
 _State = Literal["queued", "running", "done", "terminated", "cancelled", "failed"]
+Prepare = Literal["jobs", "search"] | Sequence[Literal["jobs", "search"]] | None
+
 _CHUNK_BYTES = 1 << 20
 PAST_EVERY_EVENT = 2**31  # asked for what follows this one, the server sends just the final event
 
@@ -65,6 +67,7 @@ class Matrix:
     dtype: str
     partition: list[int] | None
     bytes: int
+    search_progress: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +91,7 @@ class JobOptions(TypedDict, total=False):
 
 
 def record(kind: type[_Record], values: dict[str, Any]) -> _Record:
-    known = {field.name: values[field.name] for field in fields(kind)}  # a later server may send more
+    known = {field.name: values[field.name] for field in fields(kind) if field.name in values}  # servers may differ
     if known.get("result") is not None:
         known["result"] = np.array(known["result"], np.float64)
     if known.get("last"):
@@ -109,14 +112,17 @@ def job_arguments(matrix: str | ArrayLike, vector: ArrayLike, key: str | None, o
     given = {
         name: value for name, value in {"matrix": matrix, "vector": vector, **options}.items() if value is not None
     }
-    body = {name: value if isinstance(value, str) else _numbers(value, name) for name, value in given.items()}
-    for name, value in body.items():
-        if isinstance(value, np.ndarray):
-            if not np.isfinite(value).all():  # JSON would turn it into null
-                raise BadRequest(f"{name} holds NaN or infinity; every value must be finite", "not_finite")
-            body[name] = value.tolist()
+    body = {name: value if isinstance(value, str) else finite_numbers(value, name) for name, value in given.items()}
     headers = {"content-type": "application/json"} | ({"idempotency-key": _header_safe(key)} if key else {})
     return {"content": msgspec.json.encode(body), "headers": headers}
+
+
+def finite_numbers(value: Any, name: str) -> Any:
+    """As nested lists, for JSON."""
+    array = _numbers(value, name)
+    if not np.isfinite(array).all():  # JSON would turn it into null
+        raise BadRequest(f"{name} holds NaN or infinity; every value must be finite", "not_finite")
+    return array.tolist()
 
 
 def _header_safe(key: str) -> str:
@@ -126,9 +132,12 @@ def _header_safe(key: str) -> str:
     return f"sha256-{hashlib.sha256(key.encode(errors='surrogatepass')).hexdigest()}"
 
 
-def upload_arguments(partition: Sequence[int] | None) -> dict[str, Any]:
-    """The server cuts the planes before it answers, which takes as long as the matrix is large."""
-    return {"params": {} if partition is None else {"partition": ",".join(map(str, partition))}, "timeout": None}
+def upload_arguments(partition: Sequence[int] | None, prepare: Prepare) -> dict[str, Any]:
+    """There is no timeout, since the server may make planes before it answers."""
+    params: dict[str, Any] = {"prepare": prepare or ()}
+    if partition is not None:
+        params["partition"] = ",".join(map(str, partition))
+    return {"params": params, "timeout": None}
 
 
 def matrix_chunks(matrix: MatrixSource) -> Iterator[bytes]:
@@ -172,11 +181,11 @@ class Following:
 
     def __init__(self, after: int, reconnect_seconds: float) -> None:
         self.after = self._seen = after
-        self._patience = reconnect_seconds
+        self._reconnect_seconds = reconnect_seconds
         self._tried_at = time.monotonic()
         self._lost_at: float | None = None
 
-    def news(self, values: dict[str, Any]) -> JobEvent | None:
+    def new_event(self, values: dict[str, Any]) -> JobEvent | None:
         self._lost_at = None
         if not values["final"]:
             if values["resolution"] <= self._seen:
@@ -196,7 +205,7 @@ class Following:
         was_connected = error.code != "timeout" and now - self._tried_at > 5
         if self._lost_at is None or was_connected:
             self._lost_at = now
-        if now >= self._lost_at + self._patience:
+        if now >= self._lost_at + self._reconnect_seconds:
             raise error
         self._tried_at = now
         return 0.2

@@ -18,6 +18,7 @@ from sooner_client.job_wire import (
     JobSummary,
     Matrix,
     MatrixSource,
+    Prepare,
     Worker,
     job_arguments,
     matrix_chunks,
@@ -37,10 +38,15 @@ def _job_path(id: str) -> str:
 
 
 class JobCalls(SyncTransport):
-    def put_matrix(self, name: str, matrix: MatrixSource, *, partition: Sequence[int] | None = None) -> Matrix:
-        """Store an array, or the .npy, CSV or JSON file at a `Path`, in place of any matrix of that name."""
+    def put_matrix(
+        self, name: str, matrix: MatrixSource, *, partition: Sequence[int] | None = None, prepare: Prepare = None
+    ) -> Matrix:
+        """Store an array, or the .npy, CSV or JSON file at a `Path`, in place of any matrix of that name.
+
+        `prepare` makes the planes for "jobs" or "search" now, so that the first use need not wait for them.
+        """
         chunks = matrix_chunks(matrix)
-        response = self._request("PUT", _matrix_path(name), content=chunks, **upload_arguments(partition))
+        response = self._request("PUT", _matrix_path(name), content=chunks, **upload_arguments(partition, prepare))
         return record(Matrix, response.json())
 
     def matrix(self, name: str) -> Matrix:
@@ -83,7 +89,7 @@ class JobCalls(SyncTransport):
             try:
                 with closing(self._job_stream(_job_path(id), following.after, websocket)) as stream:
                     for fields in stream:
-                        if event := following.news(fields):
+                        if event := following.new_event(fields):
                             yield event
                         if fields["final"]:
                             return
@@ -108,10 +114,17 @@ class JobCalls(SyncTransport):
 
 
 class AsyncJobCalls(AsyncTransport):
-    async def put_matrix(self, name: str, matrix: MatrixSource, *, partition: Sequence[int] | None = None) -> Matrix:
-        """Store an array, or the .npy, CSV or JSON file at a `Path`, in place of any matrix of that name."""
+    async def put_matrix(
+        self, name: str, matrix: MatrixSource, *, partition: Sequence[int] | None = None, prepare: Prepare = None
+    ) -> Matrix:
+        """Store an array, or the .npy, CSV or JSON file at a `Path`, in place of any matrix of that name.
+
+        `prepare` makes the planes for "jobs" or "search" now, so that the first use need not wait for them.
+        """
         chunks = _off_loop(matrix_chunks(matrix))
-        response = await self._request("PUT", _matrix_path(name), content=chunks, **upload_arguments(partition))
+        response = await self._request(
+            "PUT", _matrix_path(name), content=chunks, **upload_arguments(partition, prepare)
+        )
         return record(Matrix, response.json())
 
     async def matrix(self, name: str) -> Matrix:
@@ -155,7 +168,7 @@ class AsyncJobCalls(AsyncTransport):
             try:
                 async with aclosing(self._job_stream(_job_path(id), following.after, websocket)) as stream:
                     async for fields in stream:
-                        if event := following.news(fields):
+                        if event := following.new_event(fields):
                             yield event
                         if fields["final"]:
                             return

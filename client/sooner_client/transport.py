@@ -41,6 +41,10 @@ def translated_errors(url: str) -> Iterator[None]:
         raise Unavailable(f"no connection to {url}: {error or type(error).__name__}", "connection_failed") from error
 
 
+def broken_off() -> Unavailable:
+    return Unavailable("the stream ended before its final event", "connection_failed")
+
+
 def _checked(response: httpx.Response) -> httpx.Response:
     if not response.is_success:
         raise refusal(response.status_code, response.content, response.headers.get("retry-after"))

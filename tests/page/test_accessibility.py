@@ -14,7 +14,7 @@ def check_layout(page):
 
 
 @pytest.mark.parametrize("options", [{"color_scheme": "dark"}, PHONE], ids=["dark", "light on a phone"])
-def test_both_views_fit_the_screen_and_pass_axe(visit, options):
+def test_all_views_fit_the_screen_and_pass_axe(visit, options):
     page = predicting(visit, **options)
     check_layout(page)
     paste(page, MARKUP, "0,5,1")
@@ -23,6 +23,11 @@ def test_both_views_fit_the_screen_and_pass_axe(visit, options):
     page.get_by_role("link", name="Jobs").click()
     page.get_by_role("button", name="Submit a job").click()
     expect(page.locator("#job-verdict")).to_contain_text("Exact")
+    check_layout(page)
+    page.get_by_role("link", name="Search").click()
+    expect(page.locator("[name=searched] option").first).to_be_attached()
+    page.get_by_role("button", name="Search").click()
+    expect(page.locator("#search-verdict")).to_contain_text("Exact")
     check_layout(page)
 
 

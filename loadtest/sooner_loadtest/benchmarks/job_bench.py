@@ -38,7 +38,7 @@ def job_service(workers: Sequence[TaskWorker] = (), **settings: Any) -> Iterator
 def store(service: JobService, matrix: Floats) -> None:
     with service.matrices.upload() as path:
         np.save(path, matrix)
-        service.put_matrix("w", path, None, None)
+        service.put_matrix("w", path, None, None, ["jobs"])
 
 
 def run_jobs(service: JobService, vector: Floats, count: int) -> list[list[JobUpdate]]:

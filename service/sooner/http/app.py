@@ -14,7 +14,7 @@ from sooner.http.call import Backend, call_of
 from sooner.http.logs import AccessLog
 from sooner.http.middleware import Middleware
 from sooner.http.responses import error_reply
-from sooner.http.routes import jobs, matrices, metrics, page, predictions, v2
+from sooner.http.routes import jobs, matrices, metrics, page, predictions, searches, v2
 from sooner.http.routes.direct import DirectRouter
 from sooner.http.schemas.common import ERRORS
 
@@ -31,7 +31,9 @@ def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
         redirect_slashes=False,
         exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse, Exception: _leave_to_middleware},
     )
-    routers = [each.router for each in (predictions, v2, matrices, jobs, page)] + [metrics.router] * settings.metrics
+    routers = [each.router for each in (predictions, v2, searches, matrices, jobs, page)] + [
+        metrics.router
+    ] * settings.metrics
     for router in routers:
         api.include_router(router)
     api.mount("/static", StaticFiles(directory=page.STATIC))

@@ -80,9 +80,11 @@ class SseResponse(Response):
         self._ping_later(seconds)
 
 
-async def every_event(request: Request, decode: Callable[[bytes], Submission], cost: int = 1) -> SseResponse:
+async def every_event(
+    request: Request, decode: Callable[[bytes], Submission], cost: int = 1, queue: str = ""
+) -> SseResponse:
     """The submission must encode its events as JSON."""
-    call, submission = call_of(request), await read_submission(request, decode, cost)
+    call, submission = call_of(request), await read_submission(request, decode, cost, queue)
 
     async def messages() -> AsyncGenerator[Message, None]:
         with submit(call, submission, last_only=False) as stream:

@@ -25,13 +25,18 @@ class Submission(NamedTuple):
         return await off_loop_if_large(self.event_bytes(event), self.encode, event)
 
 
-async def read_submission(request: Request, decode: Callable[[bytes], Submission], cost: int = 1) -> Submission:
-    """`decode` gets the body, on another thread if its size times `cost` is large. The route has a `name`."""
+async def read_submission(
+    request: Request, decode: Callable[[bytes], Submission], cost: int = 1, queue: str = ""
+) -> Submission:
+    """`decode` gets the body, on another thread if its size times `cost` is large.
+
+    `queue` is the name that the work will have, if that is not the `name` in the path.
+    """
     call = call_of(request)
     service = call.backend.service
     service.check_intake()
     body = await read_body(request)
-    name = request.path_params["name"]
+    name = queue or request.path_params["name"]
     if len(body) <= SMALL_BYTES and service.is_crowded(name):
         id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), request.scope["query_string"])
         if not service.has_time(name, call.arrived + milliseconds / 1000):
@@ -53,8 +58,8 @@ def submit(call: Call, submission: Submission, *, last_only: bool) -> EventStrea
         raise RequestError(error, submission.id) from None
 
 
-async def last_event(request: Request, decode: Callable[[bytes], Submission], cost: int = 1) -> Reply:
-    call, submission = call_of(request), await read_submission(request, decode, cost)
+async def last_event(request: Request, decode: Callable[[bytes], Submission], cost: int = 1, queue: str = "") -> Reply:
+    call, submission = call_of(request), await read_submission(request, decode, cost, queue)
     with submit(call, submission, last_only=True) as stream:
         call.on_disconnect(stream.cancel)
         try:

@@ -58,7 +58,10 @@ class Database:
                 "(--max-stored-bytes); delete matrices, or wait for finished jobs to expire",
                 "storage_full",
             )
-        if (free := shutil.disk_usage(self.folder).free) < (0 if written else size) + _SPARE_BYTES:
+        self.check_disk(0 if written else size)
+
+    def check_disk(self, size: int) -> None:
+        if (free := shutil.disk_usage(self.folder).free) < size + _SPARE_BYTES:
             raise disk_full(f"only {free:,} bytes are free")
 
     def read(self, query: str, *values: Any) -> list[Any]:

@@ -1,14 +1,17 @@
-"""Stored matrices: a .npy file each, named at random and never changed, with a row in the journal."""
+"""Stored matrices: a .npy file each, named at random and never changed, with a row in the journal.
+
+The planes for jobs and those for searches are each made when they are first needed.
+"""
 
 import os
 import secrets
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import orjson
@@ -24,11 +27,19 @@ from sooner.jobs.parts import CHOSEN_FOR_MATRIX
 from sooner.jobs.planes import DEFAULT_PLANES, CodedMatrix, Plane
 from sooner.jobs.request import scheme_for
 from sooner.jobs.settings import JobSettings
+from sooner.jobs.sharded_search import ShardedPlanes, ShardHost
+from sooner.kernels import available_threads
 from sooner.method.digits import Partition, widths
 from sooner.method.product import sum_bits
-from sooner.storage import sync_folder
+from sooner.search.encoding import Progress
+from sooner.search.pending import PendingPlanes
+from sooner.search.planes import Searchable, SearchPlanes
+from sooner.storage import PARTIAL_SUFFIX, sync_folder
 
 _BYTES_PER_DIGIT = 2  # of a plane in memory, roughly, with its redundant blocks
+_SUFFIXES = (".npy", ".planes", ".lock")  # of a matrix, its search planes, and their lock
+
+Use = Literal["jobs", "search"]
 
 
 @dataclass(eq=False)
@@ -42,6 +53,7 @@ class StoredMatrix:
     bytes: int
     coded: dict[Partition | None, CodedMatrix] = field(default_factory=dict)
     lock: threading.Lock = field(default_factory=threading.Lock)
+    search: PendingPlanes | None = None
 
 
 class MatrixStore:
@@ -53,6 +65,8 @@ class MatrixStore:
         self._code_for = code_for
         self._planes: weakref.WeakSet[Plane] = weakref.WeakSet()
         self._planes_lock = threading.Lock()
+        self._search_lock = threading.Lock()  # keeps a file in place while its search planes are made
+        self.shard_hosts: Callable[[], list[ShardHost]] | None = None
         self._folder = database.folder / "matrices"
         self._folder.mkdir(exist_ok=True)
         self.by_file: dict[str, StoredMatrix] = {}
@@ -62,8 +76,8 @@ class MatrixStore:
         # Deleted while the journal could not be written.
         self._deleted = {file for file in self.by_file if self._tombstone(file).exists()}
         self.by_name = {at.name: at for at in self.by_file.values() if at.name and at.file not in self._deleted}
-        for path in self._folder.glob("*.npy"):
-            if path.name not in self.by_file:  # an upload that a crash cut off
+        for path in self._folder.iterdir():  # uploads and planes that a crash cut off, or whose matrix is gone
+            if path.suffix == PARTIAL_SUFFIX or (path.suffix in _SUFFIXES and f"{path.stem}.npy" not in self.by_file):
                 path.unlink()
 
     def get(self, name: str) -> StoredMatrix:
@@ -81,10 +95,10 @@ class MatrixStore:
             raise disk_full(error.strerror) from None
         finally:
             if path.name not in self.by_file:
-                path.unlink(missing_ok=True)
+                self._remove_files(path.name)
 
     def prepare(self, path: Path, name: str, media_type: str | None, partition: Partition | None) -> StoredMatrix:
-        """Check an upload, make it a .npy file that will survive a power cut, and cut its planes."""
+        """Check an upload, make it a .npy file that will survive a power cut."""
         with path.open("rb") as file:
             start = file.read(len(NPY_MAGIC))
         is_npy = start == NPY_MAGIC
@@ -105,9 +119,30 @@ class MatrixStore:
         rows, columns = values.shape
         if partition:
             sum_bits(max(widths(partition)), 1, columns)  # or no job could ever use it
-        matrix = StoredMatrix(path.name, name, rows, columns, values.dtype.name, partition, path.stat().st_size)
-        self.coded(matrix, partition)
-        return matrix
+        return StoredMatrix(path.name, name, rows, columns, values.dtype.name, partition, path.stat().st_size)
+
+    def make_planes(self, matrix: StoredMatrix, uses: Collection[Use]) -> None:
+        """Also makes those that the matrix of the same name has, so that replacing it delays no job or search."""
+        old = self.by_name.get(matrix.name or "")
+        if "jobs" in uses or matrix.partition or (old and old.coded):
+            self.coded(matrix, matrix.partition)
+        if "search" in uses:
+            self._search_planes(matrix).wait()
+        elif old and (old.search or self._planes_path(old).exists()):
+            with suppress(SoonerError):  # it may still suit jobs; its searches get the error
+                self._search_planes(matrix).wait()
+
+    def searchable(self, name: str) -> PendingPlanes:
+        """Returns at once. The result goes on working after the matrix has been replaced or deleted."""
+        with self._search_lock:
+            return self._search_planes(self.get(name))
+
+    def row(self, name: str, number: int) -> NDArray[np.float64]:
+        with self._search_lock:
+            values = self._values(self.get(name))
+        if not 0 <= number < len(values):
+            raise SoonerError(f"there is no row {number}; they are numbered from 0 to {len(values) - 1}", "bad_option")
+        return np.array(values[number], np.float64)
 
     def put(self, matrix: StoredMatrix) -> None:
         assert matrix.name
@@ -133,8 +168,12 @@ class MatrixStore:
     def remove_unused(self) -> None:
         query = "SELECT file, name FROM matrices WHERE NOT EXISTS (SELECT 1 FROM requests WHERE matrix_file = file)"
         unused = [file for file, name in self._database.read(query) if name is None or file in self._deleted]
+        with self._search_lock:
+            named = {at.file for at in list(self.by_name.values())}  # its successor may be only in the journal yet
+            being_read = {at.file for at in list(self.by_file.values()) if at.search and not at.search.done}
+        unused = [file for file in unused if file not in being_read and file not in named]
         for file in unused:  # first, as a full disk needs the room to go on
-            (self._folder / file).unlink(missing_ok=True)
+            self._remove_files(file)
             self.by_file.pop(file, None)
         for file in unused:
             with self._database.transaction() as sql:
@@ -167,6 +206,34 @@ class MatrixStore:
 
     def _tombstone(self, file: str) -> Path:
         return self._folder / f"{file}.deleted"
+
+    def _search_planes(self, matrix: StoredMatrix) -> PendingPlanes:
+        def make(progress: Progress) -> Searchable:
+            values = self._values(matrix)
+            if self.shard_hosts and matrix.bytes >= self._settings.shard_min_bytes:
+                return ShardedPlanes(values, self.shard_hosts, progress)
+            if not (kept_at := self._planes_path(matrix)).exists():
+                is_copied = values.dtype not in (np.float32, np.float64) or not values.flags.c_contiguous
+                self._database.check_disk(values.size * (1 + 8 * is_copied) + 32 * matrix.rows)
+            return SearchPlanes.of_file(self._folder / matrix.file, available_threads(), progress, kept_at)
+
+        if matrix.search is None or matrix.search.failed:
+            matrix.search = PendingPlanes(matrix.name or "", (matrix.rows, matrix.columns), make)
+        return matrix.search
+
+    def _values(self, matrix: StoredMatrix) -> NDArray[Any]:
+        try:
+            return np.asarray(np.load(self._folder / matrix.file, mmap_mode="r", allow_pickle=False))
+        except (FileNotFoundError, ValueError, EOFError):
+            problem = f"the file of matrix {matrix.name!r} is gone or damaged; PUT it again"
+            raise SoonerError(problem, "matrix_not_found") from None
+
+    def _planes_path(self, matrix: StoredMatrix) -> Path:
+        return (self._folder / matrix.file).with_suffix(".planes")
+
+    def _remove_files(self, file: str) -> None:
+        for suffix in _SUFFIXES:
+            (self._folder / file).with_suffix(suffix).unlink(missing_ok=True)
 
     def _check_memory(self, digits: int) -> None:
         with self._planes_lock:

@@ -11,6 +11,7 @@ from typing import Any
 from sooner.errors import SoonerError
 from sooner.jobs.ray_workers import RayWorker
 from sooner.jobs.settings import MAX_WORKERS
+from sooner.jobs.sharded_search import ShardHost
 from sooner.jobs.workers import TaskWorker
 
 _CONNECT_SECONDS = 60
@@ -32,6 +33,9 @@ class RayCluster:
         self._start_workers()
         if count is None:
             threading.Thread(target=self._watch, name="sooner-ray-watch", daemon=True).start()
+
+    def shard_hosts(self) -> list[ShardHost]:
+        return [host for worker in self._workers if (host := worker.shard_host) and not host.lost]
 
     def close(self) -> None:
         self._closed.set()

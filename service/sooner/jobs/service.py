@@ -6,8 +6,9 @@ import secrets
 import threading
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Collection, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from sooner.jobs.events import JobStatus, JobUpdate
 from sooner.jobs.journal import ROW_BYTES, Journal
 from sooner.jobs.journal_writer import JournalWriter
 from sooner.jobs.live import LiveJob, numbers_after
-from sooner.jobs.matrices import MatrixStore, StoredMatrix
+from sooner.jobs.matrices import MatrixStore, StoredMatrix, Use
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR
 from sooner.jobs.plan import JobPlan, make_plan
 from sooner.jobs.planes import CodedMatrix, choose_code
@@ -75,12 +76,16 @@ class JobService:
             raise SoonerError(self._writer.fault, "storage_full")
         self._database.check_room(size, written=written)
 
-    def put_matrix(self, name: str, upload: Path, media_type: str | None, partition: Partition | None) -> StoredMatrix:
-        """`upload` comes from `matrices.upload()`."""
+    def put_matrix(
+        self, name: str, upload: Path, media_type: str | None, partition: Partition | None, uses: Collection[Use] = ()
+    ) -> StoredMatrix:
+        """`upload` comes from `matrices.upload()`. The planes for `uses` are made now, and others on first use."""
         matrix = self.matrices.prepare(upload, name, media_type, partition)
+        self.matrices.make_planes(matrix, uses)
         with self._intake:
             self.matrices.put(matrix)
-        self._dispatcher.share(self.matrices.coded(matrix, partition).planes)
+        if matrix.coded:
+            self._dispatcher.share(self.matrices.coded(matrix, partition).planes)
         self._remove_unused_matrices()
         return matrix
 
@@ -99,6 +104,8 @@ class JobService:
                     return earlier
             stored = self.matrices.get(name) if name else None
             try:
+                if stored and not stored.coded and request.options.matrix_partition is None:
+                    job = self._after_first_planes(job, request, stored)
                 plan = self._plan(request, stored)
             except FileNotFoundError:
                 if name and self.matrices.get(name) is not stored:
@@ -163,7 +170,9 @@ class JobService:
             if self.settings.ray and not workers:
                 from sooner.jobs.ray_cluster import RayCluster
 
-                stack.callback(RayCluster(self.settings.ray, self.settings.workers, self._dispatcher.add).close)
+                cluster = RayCluster(self.settings.ray, self.settings.workers, self._dispatcher.add)
+                stack.callback(cluster.close)
+                self.matrices.shard_hosts = cluster.shard_hosts
             else:
                 count = self.settings.workers or min(available_threads(), MAX_WORKERS)
                 for worker in workers or thread_workers(count):
@@ -181,6 +190,13 @@ class JobService:
         if self.queue_depth >= (limit := self.settings.job_queue_limit):
             raise SoonerError(f"{limit} jobs are waiting already (--job-queue-limit); try again shortly", "queue_full")
         return None
+
+    def _after_first_planes(self, job: JobStatus, request: JobRequest, stored: StoredMatrix) -> JobStatus:
+        """Making a matrix's planes is part of storing it, so it does not count against the first job's deadline."""
+        request.check_sizes(stored.rows, stored.columns)
+        started = time.monotonic()
+        self.matrices.coded(stored, stored.partition)
+        return replace(job, created=job.created + time.monotonic() - started)
 
     def _plan(self, request: JobRequest, stored: StoredMatrix | None) -> JobPlan:
         options = request.options

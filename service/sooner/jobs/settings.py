@@ -15,5 +15,6 @@ class JobSettings(BaseModel):
     stall_ms: float = Field(1000, gt=0, description="A worker silent for this long has its tasks sent elsewhere.")
     job_queue_limit: int = Field(1024, ge=1, description="Jobs that may wait; one more gets 429.")
     job_retention_seconds: float = Field(86_400, gt=0, description="How long a finished job can still be read.")
+    shard_min_bytes: int = Field(GIB // 4, ge=1, description="With --ray, a matrix this large is searched in shards.")
     max_matrix_bytes: int = Field(2 * GIB, ge=1, description="The largest matrix upload.")
     max_stored_bytes: int = Field(16 * GIB, ge=1, description="Matrices, jobs and results together; more gets 507.")

@@ -1,5 +1,6 @@
 """Exact top-k search on a matrix.
 
-index    `Index`, the public face            request    the checks, and one request's way through the resolutions
-planes   planes that can be searched         encoding   how they are made from a matrix
+index    `Index`, for use in Python        request    the checks, and one search's way through the resolutions
+planes   planes on disk, ready to search   encoding   makes them from a matrix; pending does that in the background
+shards   a matrix searched in parts, and their results merged
 """

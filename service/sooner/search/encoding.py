@@ -32,6 +32,11 @@ def encode(values: NDArray[Any], threads: int, progress: Progress) -> tuple[Plan
     return _encode(values, 2 if _two_bits_pay(sample, rows, mean, threads) else 4, mean, threads, progress)
 
 
+def stored_dtype(values: NDArray[Any]) -> type[np.floating[Any]]:
+    """The narrowest type that the kernel reads and that holds the values exactly."""
+    return np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+
+
 def chunks(values: NDArray[Any], dtype: type[np.floating[Any]]) -> Iterator[tuple[int, NDArray[Any]]]:
     """Each chunk's first row, and its rows. All but the last are whole cache lines."""
     rows = 16 * max(1, _CHUNK_VALUES // 16 // values.shape[1])
@@ -51,7 +56,7 @@ def checked_lengths(vectors: Doubles, what: str, numbers: Any, lengths: Doubles 
                 f"its length must be 0, or from {_MIN_LENGTH:g} to {_MAX_LENGTH:g}",
                 "value_too_large" if size == "large" else "bad_value",
             )
-    return np.asarray(lengths)
+    return lengths
 
 
 def _encode(
@@ -69,7 +74,7 @@ def _mean_direction(sample: Doubles, lengths: Doubles) -> Doubles:
     """The bound holds for any unit vector; this one makes it tightest."""
     total = np.einsum("i,ij->j", 1 / np.where(lengths > 0, lengths, 1), sample)
     if (length := np.linalg.norm(total)) < 1e-6:
-        return np.eye(1, len(total))[0]
+        return np.eye(1, len(total)).ravel()
     return np.asarray(total / length)
 
 

@@ -17,7 +17,7 @@ from sooner.errors import SoonerError
 from sooner.formats import read_array
 from sooner.formats.numeric import checked_numbers
 from sooner.kernels.search import CANDIDATE_BYTES, MAX_SCAN_QUERIES, Doubles, Metric, PlaneArrays, Ranking, SearchKernel
-from sooner.search.encoding import Progress, chunks, encode
+from sooner.search.encoding import Progress, chunks, encode, stored_dtype
 from sooner.weights.archive import Archive, ArchiveWriter, Stored
 from sooner.weights.cache import build_entry, entry_path, find_entry, temporary_entry
 
@@ -138,7 +138,7 @@ def _write(
     planes, longest = encode(values, threads, progress)
     arrays = [writer.add(array) for array in planes[3:]]
     in_source = offset is not None
-    dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+    dtype = stored_dtype(values)
     if offset is None:
         offset, *_ = [writer.add(chunk).offset for _, chunk in chunks(values, dtype)]
     stored = Stored(offset, np.dtype(dtype).name, values.shape)

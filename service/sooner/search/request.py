@@ -1,7 +1,7 @@
 """What a search asks for, the checks that it passes, and its way through the resolutions."""
 
 import time
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -62,13 +62,18 @@ class Search:
         arrived: float,
         *,
         last_only: bool,
+        limit: Callable[[int, int], None] = lambda queries, k: None,
     ) -> None:
-        """With `last_only`, nobody sees the earlier events, so they are made only if a deadline may need them."""
+        """With `last_only`, nobody sees the earlier events, so they are made only if a deadline may need them.
+
+        `limit` may refuse a search that is too large.
+        """
         asked = validated(SearchOptions, {name: value for name, value in options.items() if value is not None})
         vectors = _checked_vectors(query, shape[1], asked.metric)
         allowed = _allowed_rows(shape[0], asked.among, asked.exclude)
         self.searched_rows = shape[0] if allowed is None else int(np.count_nonzero(allowed))
         self.k, mask = min(asked.k, self.searched_rows), None if allowed is None else row_mask(allowed)
+        limit(len(vectors), self.k)
         self.queries = [Query(vector, asked.metric, self.k, mask) for vector in vectors]
         self.input_bytes = vectors.nbytes + (0 if mask is None else mask.nbytes)
         self.id, self.arrived = id, arrived

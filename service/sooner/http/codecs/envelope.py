@@ -1,17 +1,22 @@
-"""A request's id and deadline, read without its inputs.
-
-Under overload most requests are refused. If a refusal cost as much as an answer, the server would do nothing else.
-"""
+"""What predictions and searches have besides their inputs: an id, a deadline, a query string, a format."""
 
 import math
+import re
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Any
 from urllib.parse import parse_qs
 
 import msgspec
+import orjson
 
+from sooner.errors import SoonerError
+from sooner.http.call import SMALL_BYTES
+from sooner.http.responses import RequestId
 from sooner.http.schemas.common import MAX_ID_LENGTH
 
+_JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
+_ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s*+[,}]')
+_FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson|parquet")
 _Milliseconds = Annotated[float, msgspec.Meta(gt=0)] | None
 
 
@@ -30,7 +35,10 @@ _from_msgpack = msgspec.msgpack.Decoder(Envelope).decode
 
 
 def read_envelope(body: bytes, content_type: bytes, query: bytes) -> tuple[str | int | None, float]:
-    """The id, and the deadline in milliseconds. That is infinite if in doubt: the full decoding then decides."""
+    """The id, and the deadline in milliseconds. That is infinite if in doubt: the full decoding then decides.
+
+    Under overload most requests are refused, so a refusal must not cost the decoding of the inputs.
+    """
     try:
         found = _from_msgpack(body) if b"msgpack" in content_type else _from_json(body) if body[:1] == b"{" else None
         found, in_query = found or Envelope(), _from_query(query)
@@ -44,3 +52,48 @@ def read_envelope(body: bytes, content_type: bytes, query: bytes) -> tuple[str |
 def _from_query(query: bytes) -> Envelope:
     fields = {name: values[0] for name, values in parse_qs(query.decode()).items()}
     return Envelope(fields.get("id", "")[:MAX_ID_LENGTH] or None, max(float(fields.get("deadline_ms", 0)), 0) or None)
+
+
+def is_json(body: bytes, media_type: bytes) -> bool:
+    """Unless the content type names a format, the content decides: curl labels any body as a form."""
+    return bool(not _FILE_TYPE.search(media_type) and (not body or b"json" in media_type or _JSON_START.match(body)))
+
+
+def id_in_text(body: bytes) -> RequestId:
+    """The id of JSON that was refused, as for a NaN: on a WebSocket, its sender would otherwise wait for ever."""
+    found = _ID_FIELD.search(body, 0, SMALL_BYTES) or _ID_FIELD.search(body, max(0, len(body) - SMALL_BYTES))
+    try:
+        return checked_id(orjson.loads(found[1])) if found else None
+    except ValueError:
+        return None
+
+
+def checked_id(id: object) -> RequestId:
+    if id is None or (type(id) is int) or (type(id) is str and len(id) <= MAX_ID_LENGTH):
+        return id
+    raise SoonerError(f"id must be an integer, or a string of at most {MAX_ID_LENGTH} characters", "bad_option")
+
+
+@lru_cache(maxsize=64)
+def query_fields(query: bytes) -> dict[str, Any]:
+    given = parse_qs(query.decode(errors="replace"), keep_blank_values=True)
+    return {name: option_from_text(name, ",".join(values)) for name, values in given.items()}
+
+
+def option_from_text(name: str, text: str) -> Any:
+    """What cannot be read stays text, for the options' own check to explain."""
+    if name == "id":
+        return text
+    if name in ("drop", "text"):
+        return text.split(",")
+    if name == "gray_zone":
+        return [option_from_text("", part) for part in text.strip("[]() ").split(",")]
+    if name in ("early_stop", "learn") and text in ("0", "1"):
+        return text == "1"
+    try:
+        return orjson.loads(text.lower())
+    except orjson.JSONDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text

@@ -7,11 +7,9 @@ import struct
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
-from urllib.parse import parse_qs
 
 import msgspec
 import numpy as np
-import orjson
 
 from sooner.errors import SoonerError
 from sooner.formats import parse_json, read_array
@@ -21,10 +19,10 @@ from sooner.formats.text import decode
 from sooner.formats.texts import read_texts
 from sooner.graph.signature import Tensors
 from sooner.http.call import SMALL_BYTES
+from sooner.http.codecs.envelope import checked_id, id_in_text, is_json, query_fields
 from sooner.http.codecs.events import output_bytes
 from sooner.http.codecs.msgpack import unpack_inputs, unpack_request
 from sooner.http.responses import Reply, RequestError, RequestId
-from sooner.http.schemas.common import MAX_ID_LENGTH
 from sooner.http.settings import Settings
 from sooner.http.submissions import Submission
 from sooner.http.websocket import Cancel
@@ -37,12 +35,12 @@ from sooner.serving.predictions import PredictionWork
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 
 _MSGPACK_TYPES = (b"application/msgpack", b"application/x-msgpack", b"application/vnd.msgpack")
-_JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
-_ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s*+[,}]')
+
+
 _MAX_KEYS = 1 << 16
 _TOKENIZING_COST = 64
 _CHARSET = re.compile(r'charset="?([\w.-]+)')
-_FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson|parquet")
+
 _LONGEST_FIRST_LINE = 1 << 20
 _REQUEST_FIELDS = {"id", "cancel", *StopOptions.model_fields}
 
@@ -61,12 +59,11 @@ class Prediction(NamedTuple):
 
 
 def decode_body(model: Model, settings: Settings, body: bytes, content_type: bytes, query: bytes) -> Prediction:
-    """Unless the content type names a format, the content decides: curl labels any body as a form."""
-    fields = dict(_query_fields(query)) if query else {}
+    fields = dict(query_fields(query)) if query else {}
     media_type = content_type.lower()
     if media_type.startswith(_MSGPACK_TYPES):
         fields.update(unpack_request(body))
-    elif not _FILE_TYPE.search(media_type) and (not body or b"json" in media_type or _JSON_START.match(body)):
+    elif is_json(body, media_type):
         try:
             fields.update(_json_fields(model, settings, body))
         except SoonerError as error:
@@ -114,7 +111,7 @@ def decode_message(model: Model, settings: Settings, message: bytes, binary: boo
         return _prediction(model, settings, fields)
     if len(fields) > 1:
         raise SoonerError('a cancel is {"cancel": ID} and nothing more', "bad_option")
-    return Cancel(_checked_id(fields["cancel"]))
+    return Cancel(checked_id(fields["cancel"]))
 
 
 def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
@@ -190,17 +187,8 @@ def _is_bare_rows(model: Model, value: dict[str, Any]) -> bool:
     return value.keys().isdisjoint(_REQUEST_FIELDS) and is_table(value, selection)
 
 
-def id_in_text(body: bytes) -> RequestId:
-    """The id of JSON that was refused, as for a NaN: on a WebSocket, its sender would otherwise wait for ever."""
-    found = _ID_FIELD.search(body, 0, SMALL_BYTES) or _ID_FIELD.search(body, max(0, len(body) - SMALL_BYTES))
-    try:
-        return _checked_id(orjson.loads(found[1])) if found else None
-    except ValueError:
-        return None
-
-
 def _prediction(model: Model, settings: Settings, fields: dict[str, Any]) -> Prediction:
-    id = _checked_id(fields.pop("id", None))
+    id = checked_id(fields.pop("id", None))
     try:
         x = fields.pop("inputs", None)
         if isinstance(x, msgspec.Raw):
@@ -233,34 +221,3 @@ def stop_options(fields: dict[str, Any]) -> StopOptions:
 def _known_options(names: tuple[str, ...], *values: float) -> StopOptions:
     """Clients send the same few options again and again."""
     return validated(StopOptions, dict(zip(names, values, strict=True)))
-
-
-def _checked_id(id: object) -> RequestId:
-    if id is None or (type(id) is int) or (type(id) is str and len(id) <= MAX_ID_LENGTH):
-        return id
-    raise SoonerError(f"id must be an integer, or a string of at most {MAX_ID_LENGTH} characters", "bad_option")
-
-
-@lru_cache(maxsize=64)
-def _query_fields(query: bytes) -> dict[str, Any]:
-    given = parse_qs(query.decode(errors="replace"), keep_blank_values=True)
-    return {name: option_from_text(name, ",".join(values)) for name, values in given.items()}
-
-
-def option_from_text(name: str, text: str) -> Any:
-    """What cannot be read stays text, for the options' own check to explain."""
-    if name == "id":
-        return text
-    if name in ("drop", "text"):
-        return text.split(",")
-    if name == "gray_zone":
-        return [option_from_text("", part) for part in text.strip("[]() ").split(",")]
-    if name in ("early_stop", "learn") and text in ("0", "1"):
-        return text == "1"
-    try:
-        return orjson.loads(text.lower())
-    except orjson.JSONDecodeError:
-        try:
-            return float(text)
-        except ValueError:
-            return text

@@ -13,10 +13,9 @@ from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
 from sooner.graph.signature import Tensors
 from sooner.http.call import Call
+from sooner.http.codecs.envelope import id_in_text, option_from_text
 from sooner.http.codecs.requests import (
     Prediction,
-    id_in_text,
-    option_from_text,
     parse_rows_json,
     prepared,
     stop_options,

@@ -14,7 +14,7 @@ from sooner.http.responses import Reply
 from sooner.http.routes.jobs import Jobs
 from sooner.http.schemas import jobs as schemas
 from sooner.http.schemas.common import BINARY
-from sooner.jobs.matrices import StoredMatrix
+from sooner.jobs.matrices import StoredMatrix, Use
 from sooner.jobs.request import NAME_PATTERN, checked_name, given_partition
 from sooner.jobs.service import JobService
 from sooner.method.digits import Partition
@@ -44,14 +44,24 @@ async def put_matrix(
     name: _Name,
     jobs: Jobs,
     partition: Annotated[str, Query(description="Falling bit positions, as in 8,4,0.")] = "",
+    prepare: Annotated[
+        list[Use] | None, Query(description="Make the planes for jobs or for search now, not on first use.")
+    ] = None,
 ) -> Response:
-    """Store a matrix, or replace one. Jobs that have been accepted keep the matrix that they were accepted for."""
+    """Store a matrix, or replace one. Jobs and searches that have been accepted keep the old one."""
     checked_name(name)
     positions = _partition(partition)
     with jobs.matrices.upload() as path:
         await _receive(request, jobs, path)
-        matrix = await run_in_threadpool(jobs.put_matrix, name, path, request.headers.get("content-type"), positions)
+        media_type = request.headers.get("content-type")
+        matrix = await run_in_threadpool(jobs.put_matrix, name, path, media_type, positions, prepare or ())
     return Reply(dump_json(_described(matrix)))
+
+
+@router.get("/matrices/{name}/rows/{row}", response_model=list[float])
+def matrix_row(name: _Name, row: int, jobs: Jobs) -> Response:
+    """One row, numbered from 0: to search for the rows that are like it."""
+    return Reply(dump_json(jobs.matrices.row(checked_name(name), row)))
 
 
 @router.get("/matrices/{name:path}", response_model=schemas.Matrix)
@@ -110,4 +120,5 @@ def _described(matrix: StoredMatrix) -> dict[str, Any]:
         "dtype": matrix.dtype,
         "partition": matrix.partition,
         "bytes": matrix.bytes,
+        "search_progress": matrix.search.progress if matrix.search else None,
     }

@@ -82,6 +82,7 @@ class Matrix(_Closed):
     dtype: str
     partition: list[int] | None = Field(description="null: chosen by the server, row by row.")
     bytes: int
+    search_progress: float | None = Field(description="Of its search planes, from 0 to 1; null until they are needed.")
 
 
 class MatrixList(_Closed):

@@ -2,13 +2,18 @@
 
 import { showBounds } from "./bounds.js";
 import { $, beat, numbersOf, sleep } from "./dom.js";
-import { chosenMatrix, listMatrices, randomNumber, uploadMatrix } from "./matrices.js";
+import { matrixChoice, randomNumber, vectorIn, whileBusy } from "./matrices.js";
 import { showQueue } from "./queue.js";
 import { call, events, post } from "./server.js";
 
 const BEAT_MS = 160;
 const POLL_MS = { busy: 200, idle: 2000 };
 const form = $("#job-form");
+const matrices = matrixChoice(form.elements.matrix, {
+  name: "example",
+  shape: [2048, 1024],
+  values: () => new Float32Array(2048 * 1024).map(randomNumber),
+});
 let followed = null;
 let following = new AbortController();
 let wake = () => {};
@@ -17,7 +22,7 @@ export async function open(signal) {
   signal.addEventListener("abort", () => following.abort());
   if (followed) follow(followed);
   else showBounds(null, []);
-  reporting(listMatrices);
+  reporting(matrices.list);
   while (!signal.aborted) {
     const woken = new Promise((resolve) => (wake = resolve));
     let busy = false;
@@ -59,35 +64,25 @@ function follow(id) {
 
 const cancel = (id) => reporting(() => call(`v1/jobs/${id}`, { method: "DELETE" }));
 
-/** What is no number is sent as it is, for the server to refuse. */
 function vectorFor(matrix) {
-  const words = form.elements.vector.value.split(/[\s,;[\]]+/).filter(Boolean);
-  if (!words.length) return Array.from({ length: matrix.shape[1] }, randomNumber);
-  return words.map((word) => (Number.isFinite(Number(word)) ? Number(word) : word));
+  const typed = vectorIn(form.elements.vector.value);
+  return typed.length ? typed : Array.from({ length: matrix.shape[1] }, randomNumber);
 }
 
 async function submitJobs(count) {
-  const matrix = await chosenMatrix();
+  const matrix = await matrices.chosen();
   const options = numbersOf(form, "tolerance", "deadline_ms", "busy_deadline_ms");
   const submit = () => call("v1/jobs", post({ matrix: matrix.name, vector: vectorFor(matrix), ...options }));
   const [first] = await Promise.all(Array.from({ length: count }, submit));
   follow(first.id);
 }
 
-async function whileBusy(action) {
-  if (form.getAttribute("aria-busy") === "true") return;
-  form.setAttribute("aria-busy", true);
-  $("#job-problem").textContent = "";
-  await reporting(action);
-  form.setAttribute("aria-busy", false);
-}
-
 form.addEventListener("submit", (submit) => {
   submit.preventDefault();
-  whileBusy(() => submitJobs(Number(submit.submitter?.value ?? 1)));
+  whileBusy(form, () => submitJobs(Number(submit.submitter?.value ?? 1)));
 });
 
 form.elements.file.addEventListener("change", async ({ target }) => {
-  if (target.files.length) await whileBusy(() => uploadMatrix(target.files[0]));
+  if (target.files.length) await whileBusy(form, () => matrices.upload(target.files[0]));
   target.value = "";
 });

@@ -3,9 +3,10 @@
 import { $, sleep } from "./dom.js";
 import * as jobs from "./jobs.js";
 import * as predict from "./predict.js";
+import * as search from "./search.js";
 import { call, onLocked, useKey } from "./server.js";
 
-const views = { predict, jobs };
+const views = { predict, search, jobs };
 const keyForm = $("#key-form");
 let visit = new AbortController();
 
@@ -22,7 +23,7 @@ function reveal(chosen) {
 }
 
 async function route() {
-  const name = location.hash === "#jobs" ? "jobs" : "predict";
+  const name = Object.keys(views).find((view) => location.hash === `#${view}`) ?? "predict";
   const signal = reveal(null);
   while (!signal.aborted) {
     try {

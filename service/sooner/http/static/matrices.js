@@ -1,50 +1,72 @@
-// The choice of matrix: those on the server, an upload, or a random one to try jobs on.
+// What jobs and searches share: the choice of a stored matrix, an upload or an example, and a form that waits.
 
-import { $, element } from "./dom.js";
+import { element } from "./dom.js";
 import { call, fileBody } from "./server.js";
-
-const EXAMPLE = { name: "example", shape: [2048, 1024] };
-const choice = $("#job-form").elements.matrix;
-let stored = [];
 
 export const randomNumber = () => Math.random() * 2 - 1;
 
-export async function listMatrices(wanted = choice.value) {
-  stored = (await call("v1/matrices")).matrices;
-  const offered = stored.some(({ name }) => name === EXAMPLE.name) ? stored : [...stored, EXAMPLE];
-  const option = (matrix) => {
-    const text = `${matrix === EXAMPLE ? "a random example" : matrix.name}, ${matrix.shape.join(" × ")}`;
-    return element("option", { value: matrix.name }, text);
-  };
-  choice.replaceChildren(...offered.map(option));
-  if (offered.some(({ name }) => name === wanted)) choice.value = wanted;
+/** `example` is `{name, shape, values}`, where `values()` makes its Float32Array. It is stored when it is first used. */
+export function matrixChoice(select, example) {
+  let stored = [];
+
+  async function list(wanted = select.value) {
+    stored = (await call("v1/matrices")).matrices;
+    const offered = stored.some(({ name }) => name === example.name) ? stored : [...stored, example];
+    const option = (matrix) => {
+      const text = `${matrix === example ? "a random example" : matrix.name}, ${matrix.shape.join(" × ")}`;
+      return element("option", { value: matrix.name }, text);
+    };
+    select.replaceChildren(...offered.map(option));
+    if (offered.some(({ name }) => name === wanted)) select.value = wanted;
+  }
+
+  async function store(name, file) {
+    const matrix = await call(`v1/matrices/${name}`, { method: "PUT", ...fileBody(file) });
+    await list(name);
+    return matrix;
+  }
+
+  async function chosen() {
+    await list();
+    return stored.find(({ name }) => name === select.value) ?? store(example.name, npyOf(example));
+  }
+
+  async function upload(file) {
+    const name =
+      file.name
+        .replace(/\.[^.]*$/, "")
+        .replace(/^[.-]|[^\w.-]/g, "_")
+        .slice(0, 128) || "matrix";
+    await list();
+    if (stored.some((matrix) => matrix.name === name) && !confirm(`Replace the stored matrix “${name}”?`)) return;
+    await store(name, file);
+  }
+
+  return { list, chosen, upload };
 }
 
-/** The example is stored when it is first used. */
-export async function chosenMatrix() {
-  await listMatrices();
-  return stored.find(({ name }) => name === choice.value) ?? store(EXAMPLE.name, fileBody(randomNpy(EXAMPLE.shape)));
-}
-
-export async function uploadMatrix(file) {
-  const name =
-    file.name
-      .replace(/\.[^.]*$/, "")
-      .replace(/^[.-]|[^\w.-]/g, "_")
-      .slice(0, 128) || "matrix";
-  await listMatrices();
-  if (stored.some((matrix) => matrix.name === name) && !confirm(`Replace the stored matrix “${name}”?`)) return;
-  await store(name, fileBody(file));
-}
-
-async function store(name, request) {
-  const matrix = await call(`v1/matrices/${name}`, { method: "PUT", ...request });
-  await listMatrices(name);
-  return matrix;
-}
-
-function randomNpy([rows, columns]) {
+function npyOf({ shape: [rows, columns], values }) {
   const header = `{'descr': '<f4', 'fortran_order': False, 'shape': (${rows}, ${columns})}`.padEnd(117) + "\n";
-  const values = new Float32Array(rows * columns).map(randomNumber);
-  return new File([Uint8Array.of(0x93), "NUMPY", Uint8Array.of(1, 0, header.length, 0), header, values], "example.npy");
+  const parts = [Uint8Array.of(0x93), "NUMPY", Uint8Array.of(1, 0, header.length, 0), header, values()];
+  return new File(parts, "example.npy");
+}
+
+/** The numbers in a text. What is no number is kept as it is, for the server to refuse. */
+export function vectorIn(text) {
+  const words = text.split(/[\s,;[\]]+/).filter(Boolean);
+  return words.map((word) => (Number.isFinite(Number(word)) ? Number(word) : word));
+}
+
+/** Runs one action of a form at a time, and shows its error in the form. */
+export async function whileBusy(form, action) {
+  if (form.getAttribute("aria-busy") === "true") return;
+  const problem = form.querySelector(".problem");
+  form.setAttribute("aria-busy", true);
+  problem.textContent = "";
+  try {
+    await action();
+  } catch (error) {
+    if (error.name !== "AbortError") problem.textContent = error.message;
+  }
+  form.setAttribute("aria-busy", false);
 }

@@ -1,0 +1,119 @@
+"""`sooner search`"""
+
+from __future__ import annotations
+
+import re
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from sooner.cli import options
+from sooner.errors import SoonerError
+
+if TYPE_CHECKING:
+    from sooner.search.request import SearchEvent
+
+_BATCH_QUERIES = 256
+_SHOWN_QUERIES = 5
+_FILES = ".npy, .npz, JSON, JSON Lines, CSV or TSV"
+_ROW_LIST = re.compile(r"[-\d,\s]+")
+
+
+def search(
+    matrix: Annotated[Path, Argument(metavar="MATRIX", help=f"{_FILES}.", show_default=False)],
+    queries: Annotated[
+        Path, Argument(metavar="QUERIES", help="One vector or several, in such a file; - is stdin.", show_default=False)
+    ],
+    k: Annotated[int, Option("-k", "--k", help="Rows to find for each query.")] = 10,
+    metric: Annotated[str, Option(metavar="dot|cosine|l2", help="l2 is the Euclidean distance.")] = "dot",
+    among: Annotated[
+        str | None, Option(metavar="ROWS", help="Search only these rows, from 0: as in 3,17,40, or a file of them.")
+    ] = None,
+    exclude: Annotated[str | None, Option(metavar="ROWS", help="Leave out these rows.")] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="Write every query's rows to a .csv, .tsv, .jsonl or .npy; - is CSV on stdout."),
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one event a line.")] = False,
+    request_id: Annotated[str | None, Option("--id", help="Echoed in every event.")] = None,
+    threads: options.Threads = None,
+    max_resolution: options.MaxResolution = None,
+    deadline_ms: options.DeadlineMs = None,
+) -> None:
+    """Find the best rows of a matrix for each query, exactly, without a server."""
+    import numpy as np
+
+    from sooner.formats import dump_json, read_batches, result_writer
+    from sooner.formats.writing import Results
+    from sooner.progress import progress_bar
+    from sooner.search.index import Index
+    from sooner.search.request import SearchOptions
+    from sooner.stopping.options import validated
+
+    asked = options.given(k=k, metric=metric, max_resolution=max_resolution, deadline_ms=deadline_ms)
+    validated(SearchOptions, asked)  # before the planes are made
+    asked |= options.given(id=request_id, among=_row_numbers(among), exclude=_row_numbers(exclude))
+    to_stdout = str(output) == "-"
+    if as_json and to_stdout:
+        raise SoonerError("--json and --output - would both write to stdout; give --output a file", "bad_option")
+    for file in matrix, queries:
+        if output and output.exists() and file.exists() and output.samefile(file):
+            raise SoonerError(f"--output would overwrite {file}; give it another name", "bad_option")
+
+    with ExitStack() as stack:
+        write = stack.enter_context(result_writer(output)) if output else None
+        index = Index(matrix, threads=threads, progress=sys.stderr.isatty())
+        shown = sys.stderr.isatty() and write is not None and not (to_stdout or as_json)
+        progress = stack.enter_context(progress_bar(queries.name, shown, transient=True))
+        count = exact = 0
+        milliseconds = 0.0
+        for batch in read_batches(queries, rows=_BATCH_QUERIES, width=index.shape[1], progress=progress):
+            vectors: Any = batch
+            for last in index.refine(vectors, **asked) if as_json else [index.search(vectors, **asked)]:
+                if as_json:
+                    print(dump_json(last).decode(), flush=True)
+            if write:
+                found = {"rows": last.rows} | ({} if output and output.suffix == ".npy" else {"scores": last.scores})
+                write(Results(found, None, np.full(len(last.rows), last.resolution)))
+            elif not as_json and count < _SHOWN_QUERIES:
+                _show(last, count, "distance" if metric == "l2" else "score")
+            count, milliseconds = count + len(last.rows), milliseconds + last.elapsed_ms
+            exact += int(np.count_nonzero(last.candidates == last.rows.shape[1]))
+    summary = (
+        f"{count:,} {'query' if count == 1 else 'queries'} on {index.shape[0]:,} rows in {milliseconds:,.1f} ms; "
+        f"{'all' if exact == count else f'{exact:,}'} exact."
+    )
+    if not (output or as_json) and count > _SHOWN_QUERIES:
+        summary += f" The first {_SHOWN_QUERIES} are shown; --output writes them all."
+    print(summary, file=sys.stderr)
+
+
+def _row_numbers(text: str | None) -> Any:
+    import numpy as np
+
+    from sooner.formats import read_array
+
+    if text is None:
+        return None
+    if _ROW_LIST.fullmatch(text):
+        try:
+            return [int(word) for word in text.replace(",", " ").split()]
+        except ValueError:
+            raise SoonerError(f"{text!r} is not a list of row numbers, as in 3,17,40", "bad_option") from None
+    numbers = np.ravel(np.asarray(read_array(Path(text))))
+    is_whole = numbers.dtype.kind == "f" and np.all((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers)))
+    return numbers.astype(np.int64) if is_whole else numbers  # a text file is read as floats
+
+
+def _show(event: SearchEvent, first_query: int, score_name: str) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    table = Table(*(Column(name, justify="right") for name in ("query", "rank", "row", score_name)), box=None)
+    for query, rows in enumerate(event.rows[: _SHOWN_QUERIES - first_query]):
+        for rank, (row, score) in enumerate(zip(rows, event.scores[query], strict=True)):
+            table.add_row("" if rank else str(first_query + query), str(rank + 1), str(row), f"{score:.6g}")
+    Console().print(table)

@@ -1,0 +1,46 @@
+from playwright.sync_api import expect
+
+from brute_force import best_rows, clustered
+
+
+def searching(visit, choice):
+    page = visit("#search")
+    page.get_by_label("Matrix to search").select_option(choice)
+    return page
+
+
+def hits(page):
+    expect(page.locator("#search-verdict")).to_contain_text("Exact")
+    return [int(text.removeprefix("Row ")) for text in page.locator("#hits .name").all_text_contents()]
+
+
+def test_the_candidates_of_the_example_shrink_to_the_answer(visit):
+    page = searching(visit, "example-embeddings")
+    page.get_by_role("button", name="Search").click()
+    assert len(hits(page)) == 10
+    counts = [int(text.replace(",", "")) for text in page.locator("#candidates td:nth-child(3)").all_text_contents()]
+    widths = [bar.bounding_box()["width"] for bar in page.locator("#candidates .meter").all()]
+    assert (counts[0], counts[-1]) == (49_999, 10)
+    assert counts == sorted(set(counts), reverse=True)
+    assert widths == sorted(set(widths), reverse=True)
+
+
+def test_a_row_a_hit_or_a_pasted_vector_is_searched_for_and_a_bad_one_is_explained(visit, server):
+    matrix = clustered(500, 3)
+    server.http.put("/v1/matrices/points", json=matrix.tolist()).raise_for_status()
+    page = searching(visit, "points")
+    page.get_by_label("Metric").select_option("l2")
+    page.get_by_label("Find what is like row").fill("7")
+    page.keyboard.press("Enter")
+    nearest = hits(page)
+    assert nearest == best_rows(matrix, matrix[7], 11, "l2")[1:]
+
+    page.locator("#hits button").first.click()
+    expect(page.locator("#search-verdict")).to_contain_text(f"for row {nearest[0]}.")
+    page.get_by_label("Or paste a query").fill("[1, 2]")
+    page.get_by_role("button", name="Search").click()
+    expect(page.locator("#search-problem")).to_contain_text("rows have 3")
+    page.get_by_label("Or paste a query").fill("1 2 -3")
+    page.get_by_role("button", name="Search").click()
+    assert hits(page) == best_rows(matrix, [1, 2, -3], 10, "l2")
+    server.http.delete("/v1/matrices/points")
