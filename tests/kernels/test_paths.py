@@ -1,11 +1,14 @@
-"""The chain on every instruction set, against its NumPy reference."""
+"""Chains and regions on every instruction set, against their NumPy references."""
 
 import numpy as np
 import pytest
 
 from cross_build import FLAGS, run_driver
+from region_cases import attention, gelu, layer_norm, products
 from sooner.kernels import reference
-from sooner.weights.planes import split_into_planes
+from sooner.kernels.rotated import reference_product
+from sooner.weights.fitting import Moments
+from sooner.weights.planes import split_into_planes, two_bit_plane
 
 SHAPES = [
     (1, 1, 1),
@@ -39,19 +42,36 @@ def cases():
 def test_the_chain_equals_the_reference(name, tmp_path):
     request, asked = [], []
     for weights, factors, x in cases():
-        planes, bias = split_into_planes(weights, 2), weights[-1]
-        request += [np.array([len(x), *weights.shape], np.uint32), weights, bias]
-        request += [planes.packed, planes.steps, planes.offsets, planes.input_scales, factors, x]
-        asked.append((weights, bias, planes, factors, x))
+        bias, moments = weights[-1], Moments(len(weights))
+        moments.add(x)
+        for planes in (split_into_planes(weights, 2), two_bit_plane(weights, moments)):
+            request += [np.array([len(x), *weights.shape, planes.bits], np.uint32), weights, bias]
+            request += [planes.packed, planes.steps, planes.offsets, planes.input_scales, factors, x]
+            asked.append((weights, bias, planes, factors, x))
     read = run_driver("chain", name, request, tmp_path)
 
     for weights, bias, planes, factors, x in asked:
-        sums, first, second, exact, chances = (read(dtype, (len(x), len(bias))) for dtype in "iffff")
-        np.testing.assert_array_equal(sums, reference.digit_sums(factors, planes.packed[0], len(bias)))
+        sums, *early, exact, chances = (read(kind, (len(x), len(bias))) for kind in "iff" + "f" * len(planes.packed))
+        np.testing.assert_array_equal(sums, reference.digit_sums(factors, planes.packed[0], len(bias), planes.bits))
         product = reference.LayeredProduct(planes, bias, len(x))
-        np.testing.assert_array_equal(first, product.update(x, 1))
-        np.testing.assert_array_equal(second, product.update(x, 2))
+        for count, scores in enumerate(early, 1):
+            np.testing.assert_array_equal(scores, product.update(x, count))
         np.testing.assert_allclose(exact, x.astype(float) @ weights + bias, atol=3e-4)
         np.testing.assert_allclose(
             chances, np.exp(exact - np.logaddexp.reduce(exact, 1, float, keepdims=True)), atol=1e-6
         )
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_a_region_equals_the_reference(name, tmp_path):
+    request, asked = [], []
+    for x, plane, outputs in products():
+        gain, heads = np.linspace(-1, 1, outputs, dtype=np.float32), 2 - outputs % 2
+        request += [np.array([*x.shape, outputs, plane.bits, heads], np.uint32), *vars(plane).values(), x, gain]
+        asked.append((reference_product(x, plane)[:, :outputs], gain, heads))
+    read = run_driver("region", name, request, tmp_path)
+
+    for expected, gain, heads in asked:
+        np.testing.assert_array_equal(read("f", expected.shape), expected)
+        states = gelu(layer_norm(expected.astype(float), gain, gain))
+        np.testing.assert_allclose(read("f", expected.shape), attention(*[states] * 3, heads, 0.25), atol=2e-3)

@@ -41,7 +41,7 @@ class Archive:
     def __init__(self, descriptor: int, *, private: bool = False) -> None:
         """A `private` archive is a copy in memory, which no later change to the file reaches."""
         if private:
-            self._map = mmap.mmap(-1, os.fstat(descriptor).st_size, mmap.MAP_PRIVATE)
+            self._map = mmap.mmap(-1, os.fstat(descriptor).st_size or 1, mmap.MAP_PRIVATE)
         else:
             self._map = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
         self.descriptor = os.dup(descriptor)  # to read parts without making them resident

@@ -1,0 +1,120 @@
+"""Regions through the Python binding, on each instruction set that this CPU has."""
+
+import numpy as np
+import pytest
+
+from region_cases import attention, gelu, layer_norm, products
+from sooner.kernels.cpu import INSTRUCTION_SETS
+from sooner.kernels.layers import Elementwise
+from sooner.kernels.region import Attention, LayerNorm, Operation, Region, Sum
+from sooner.kernels.rotated import reference_product
+from sooner.weights.fitting import Moments
+from sooner.weights.rotation import rotated_planes
+
+
+@pytest.fixture(params=INSTRUCTION_SETS)
+def instruction_set(request, monkeypatch):
+    monkeypatch.setenv("SOONER_KERNEL", request.param)
+
+
+def product(x, plane, outputs, threads=1):
+    region = Region([Operation(plane, ("x",), "y")], {"x": x.shape[1], "y": outputs}, {"x", "y"}, ["y"], threads)
+    return region.run({"x": x}, np.ones(len(x), np.int64), 1)[0]["y"]
+
+
+def block(width, heads, pooled=(), threads=1):
+    random = np.random.default_rng(0)
+    weights = [random.normal(size=(width, width)).astype(np.float32) / width**0.5 for _ in range(4)]
+    planes = [each[0] for each in rotated_planes(weights, [8])]
+    gain = random.normal(size=width).astype(np.float32)
+    operations = [
+        *(Operation(plane, ("x",), name) for plane, name in zip(planes, "qkv", strict=False)),
+        Operation(Attention(heads, 0.3, "mask"), ("q", "k", "v"), "mixed"),
+        Operation(Sum(), ("mixed", "x"), "sum"),
+        Operation(LayerNorm(gain, -gain, 1e-5), ("sum",), "normal"),
+        Operation(planes[3], ("normal",), "hidden"),
+        Operation(Elementwise("gelu"), ("hidden",), "y"),
+    ]
+    widths = dict.fromkeys(["x", *(each.output for each in operations)], width)
+    return Region(operations, widths, pooled, ["normal", "y"], threads), planes, gain
+
+
+def test_a_product_has_the_bits_of_the_reference(instruction_set):
+    for x, plane, outputs in products():
+        np.testing.assert_array_equal(product(x, plane, outputs), reference_product(x, plane)[:, :outputs])
+
+
+@pytest.mark.parametrize(("width", "heads"), [(64, 2), (90, 9), (200, 1)])
+@pytest.mark.parametrize("mask_axes", [(1, 1, 1), (4, 1, 1), (1, 1, 41), (4, "heads", 41)])
+def test_a_block_equals_numpy_and_skips_padding(instruction_set, width, heads, mask_axes):
+    random, lengths = np.random.default_rng(1), np.array([41, 1, 16, 23])
+    x = random.normal(size=(4, 41, width)).astype(np.float32)
+    mask = random.normal(size=(*(heads if size == "heads" else size for size in mask_axes), 41)).astype(np.float32)
+    region, planes, gain = block(width, heads)
+    for row, length in enumerate(lengths):
+        x[row, length:] = np.nan
+    outputs, noise = region.run({"x": x, "mask": mask}, lengths, 41)
+
+    assert np.isfinite(noise).all()
+    for row, length in enumerate(lengths):
+        tokens, normal = x[row, :length], outputs["normal"][row, :length]
+        projected = (reference_product(tokens, plane)[:, :width] for plane in planes[:3])
+        mixed = attention(*projected, heads, 0.3, np.broadcast_to(mask, (4, heads, 41, 41))[row, :, :length, :length])
+        np.testing.assert_allclose(normal, layer_norm(mixed + tokens, gain, -gain), atol=1e-4)
+        hidden = reference_product(normal, planes[3])[:, :width]
+        np.testing.assert_allclose(outputs["y"][row, :length], gelu(hidden), atol=3e-4)
+        assert not outputs["y"][row, length:].any()
+
+
+def test_a_sequence_has_the_same_bits_in_any_batch_on_any_threads_and_pooled(instruction_set):
+    random = np.random.default_rng(2)
+    lengths = np.append(random.integers(1, 60, 20), 200)
+    x = random.normal(size=(len(lengths), 200, 128)).astype(np.float32)
+    alone, pooled = block(128, 4)[0], block(128, 4, {"q", "mixed", "sum", "normal", "hidden", "y"}, threads=2)[0]
+    no_mask = np.zeros(1, np.float32)
+    together, noise = block(128, 4, threads=3)[0].run({"x": x, "mask": no_mask}, lengths, 200)
+    np.testing.assert_array_equal(pooled.run({"x": x, "mask": no_mask}, lengths, 200)[0]["y"], together["y"][:, 0])
+    for row, length in enumerate(lengths.tolist()):
+        own, own_noise = alone.run({"x": x[row : row + 1, :length], "mask": no_mask}, lengths[row : row + 1], length)
+        np.testing.assert_array_equal(own["y"][0], together["y"][row, :length])
+        assert own_noise[0] == noise[row]
+    masked = np.where(np.arange(200) < lengths[0], 0, -1e4).astype(np.float32)
+    padded = alone.run({"x": x[:1], "mask": masked}, np.array([200]), 200)[0]["y"]
+    np.testing.assert_array_equal(padded[0, : lengths[0]], together["y"][0, : lengths[0]])
+
+
+def test_a_row_that_is_not_finite_stays_alone(instruction_set):
+    x = np.ones((3, 100), np.float32)
+    x[0, 7], x[2, 99] = np.nan, np.inf
+    for plane in rotated_planes([np.eye(100, dtype=np.float32)], (4, 8))[0]:
+        assert np.isnan(product(x, plane, 100)).all(axis=1).tolist() == [True, False, True]
+
+
+def test_arrays_of_the_wrong_size_are_refused():
+    region, x, mask = block(64, 2)[0], np.zeros((2, 5, 64), np.float32), np.zeros(5, np.float32)
+    for tensors, lengths in (
+        ({"x": x[:1], "mask": mask}, [5, 5]),
+        ({"x": x, "mask": mask}, [5, 6]),
+        ({"x": x, "mask": mask}, [0, 5]),
+        ({"x": x, "mask": np.zeros((3, 1, 1, 5), np.float32)}, [5, 5]),
+    ):
+        with pytest.raises(ValueError, match="fit"):
+            region.run(tensors, np.array(lengths), 5)
+
+
+def test_rotation_tames_huge_channels_and_a_fit_lowers_the_error_on_new_rows():
+    random = np.random.default_rng(3)
+    weights, mixing = random.normal(size=(2, 256, 256)).astype(np.float32)
+    x = (random.normal(size=(3000, 256)) / np.arange(1, 257) ** 0.7 @ mixing).astype(np.float32)
+    x[:, [3, 100]] += 60
+    moments = Moments(256)
+    moments.add(x[:2000])
+
+    def errors(moments):
+        planes, exact = rotated_planes([weights], (4, 8), moments)[0], x[2000:] @ weights
+        return np.array([np.linalg.norm(product(x[2000:], plane, 256) - exact) for plane in planes]) / np.linalg.norm(
+            exact
+        )
+
+    assert (errors(None) < [0.13, 0.015]).all()
+    assert (errors(moments) < errors(None) / 3).all()

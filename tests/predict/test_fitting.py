@@ -1,0 +1,166 @@
+"""Calibration that fits planes, chooses resolutions by their time, and keeps what release 0.1 stored."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sooner
+from onnx_graphs import GraphBuilder, onnxruntime_outputs
+from sooner.predict import calibrating
+from sooner.stopping.routes import cheapest_route, possible_route
+from text_models import WORDS, tokenizer
+from transformer_graphs import token_rows, transformer
+
+RELEASED = Path(__file__).parent / "released"
+RISK = 0.05
+
+
+@pytest.fixture
+def timed(monkeypatch):
+    """Sets what calibration measures as the time of each resolution."""
+    return lambda *seconds: monkeypatch.setattr(calibrating, "_seconds_each", lambda *_: seconds)
+
+
+@pytest.fixture
+def path(tmp_path, timed):
+    timed(1, 2, 20)
+    path = transformer(tmp_path)
+    path.with_suffix(".toml").write_text('decision = "argmax"')
+    return path
+
+
+def first_scores(model, x):
+    (scores,) = model.predict(x, max_resolution=1).outputs.values()
+    return scores
+
+
+def test_fitted_planes_are_chosen_stored_and_keep_the_guarantee(path, monkeypatch):
+    seen, observe = [], calibrating.Calibrator._observe
+    monkeypatch.setattr(
+        calibrating.Calibrator, "_observe", lambda *given: seen.append(result := observe(*given)) or result
+    )
+    plain = sooner.load(path).calibrate(token_rows(1400), risk=RISK, fit=False)
+    assert (plain.fitted, plain.samples, path.with_suffix(".fitted").exists()) == (False, 1400, False)
+    model = sooner.load(path)
+    report = model.calibrate(token_rows(1400), risk=RISK)
+
+    assert (report.fitted, report.set_aside, report.samples) == (True, 800, 600)
+    assert report.resolutions[0].settled > plain.resolutions[0].settled
+    assert set(seen[-2][0]["fingerprint"]).isdisjoint(seen[-1][0]["fingerprint"])
+    again, x = sooner.load(path), token_rows(2000, seed=1)
+    assert again.describe()["fitted_planes"]["samples"] == 400
+    np.testing.assert_array_equal(first_scores(again, x), first_scores(model, x))
+    event, (exact,) = again.predict(x), onnxruntime_outputs(path, x).values()
+    assert np.mean(event.row_resolutions == 1) > 0.4
+    assert np.mean(event.decisions != exact.argmax(axis=1)) < RISK
+
+    again.calibrate(token_rows(300), risk=RISK)  # none to spare
+    assert again.describe()["fitted_planes"] is None
+    assert not path.with_suffix(".fitted").exists()
+
+
+@pytest.mark.parametrize(
+    ("harm", "cause"),
+    [
+        (lambda file: file.write_bytes(file.read_bytes()[:-9]), "are damaged"),
+        (lambda file: file.write_bytes(b"x" + file.read_bytes()[1:]), "are damaged"),
+        (lambda file: file.write_bytes(b""), "are damaged"),
+        (Path.unlink, "are missing"),
+    ],
+)
+def test_without_its_fitted_planes_a_model_says_so_and_is_exact(path, caplog, harm, cause):
+    model, x = sooner.load(path), token_rows(50, seed=1)
+    model.calibrate(token_rows(600), risk=RISK, fit=True)
+    loaded = sooner.load(path)
+    before = first_scores(loaded, x)
+    harm(path.with_suffix(".fitted"))
+    np.testing.assert_array_equal(first_scores(loaded, x), before)
+    assert sooner.load(path).predict(x).exact
+    assert f"{cause}, so the model answers exactly; restore that file, or run `sooner calibrate`" in caplog.text
+
+
+def test_a_fit_needs_samples_to_spare(path):
+    with pytest.raises(sooner.SoonerError, match="fitting planes at risk 0.05 needs 393 different samples"):
+        sooner.load(path).calibrate(token_rows(250), risk=RISK, fit=True)
+
+
+@pytest.mark.parametrize(("seconds", "course"), [((1, 4, 40), [1, 2, 3]), ((2, 2, 40), [2, 3]), ((5, 6, 4), [3])])
+def test_predict_skips_what_does_not_pay_in_time_and_a_stream_does_not(path, timed, seconds, course):
+    timed(*seconds)
+    report = sooner.load(path).calibrate(token_rows(400), risk=RISK, fit=False)
+    assert [each.resolution for each in report.resolutions if not each.skipped] == course
+    timed(9, 9, 1)  # the choice was stored
+    model, x = sooner.load(path), token_rows(300, seed=1)
+    assert model.describe()["predict_resolutions"] == course
+    assert course[0] == model.predict(x).row_resolutions.min()
+    assert next(model.refine(x)).resolution == 1
+
+
+def test_routes():
+    settled = np.array([[True, True]] * 6 + [[False, True]] * 4)
+    assert cheapest_route(settled, [1, 1.2, 10], incremental=False) == ((2,), 1.2)
+    assert cheapest_route(settled, [1, 1.2, 10], incremental=True) == ((1, 2), pytest.approx(1.48))
+    assert (possible_route([1, 1.1, 10]), possible_route([1, 2, 10]), possible_route([3, 4, 2])) == ((2,), (1, 2), ())
+
+
+def test_texts_of_any_length_are_fitted_and_answered_as_they_are_alone(path):
+    tokenizer().save(str(path.with_name("tokenizer.json")))
+    path.with_name("config.json").write_text(json.dumps({"architectures": ["TinyForSequenceClassification"]}))
+    random = np.random.default_rng(0)
+    texts = [" ".join(random.choice(WORDS, random.integers(4, 40))) for _ in range(700)]
+    model = sooner.load(path.parent)
+    assert model.calibrate(texts[:660], risk=RISK, fit=True).fitted
+    together = model.predict(texts[660:])
+    for row, text in enumerate(texts[660:]):
+        alone = model.predict(text)
+        assert alone.row_resolutions[0] == together.row_resolutions[row]
+        np.testing.assert_allclose(
+            *(next(iter(each.outputs.values()))[at] for each, at in ((alone, 0), (together, row))), atol=1e-4
+        )
+
+
+def test_a_large_mlp_gets_two_bits_where_they_pay_and_wider_bars_for_odd_rows(tmp_path, monkeypatch):
+    g = GraphBuilder()
+    path = g.save(tmp_path, g.Softmax(g.Mul(g.mlp(g.input("n", 1100), 1100, 2000, 10), 50.0)))
+    centres = g.random.normal(size=(10, 1100)) * (np.arange(1100) < 800)
+    x = (centres[g.random.integers(10, size=2600)] * g.random.normal(1, 0.1, (2600, 1100))).astype(np.float32)
+
+    def calibrated(fitted_seconds):
+        def seconds(program, _):
+            return (2 if program.traits.incremental else fitted_seconds, 4, 30)
+
+        monkeypatch.setattr(calibrating, "_seconds_each", seconds)
+        return sooner.load(path).calibrate(x[:2400], risk=RISK).fitted
+
+    assert not calibrated(fitted_seconds=2)
+    assert calibrated(fitted_seconds=1)
+    model = sooner.load(path)
+    described, event = model.describe(), model.predict(x[2400:])
+    assert described["bits"] == [2, 8]
+    assert described["bytes_per_resolution"][0] < 0.6 * 1100 * 2000 / 2
+    assert np.mean(event.row_resolutions == 1) > 0.5
+    np.testing.assert_array_equal(
+        event.decisions, next(iter(onnxruntime_outputs(path, {"x": x[2400:]}).values())).argmax(1)
+    )
+    usual, odd = (model._program.run({"x": rows}, 1, None).noise for rows in (x[:50], x[:50, ::-1].copy()))
+    assert (odd > 1.2 * usual).all()
+
+
+def test_a_released_calibration_keeps_its_planes_until_the_model_is_calibrated_again(tmp_path, timed):
+    for name in ("transformer.onnx", "transformer.calibration"):
+        shutil.copy(RELEASED / name, tmp_path)
+    path, x = tmp_path / "transformer.onnx", token_rows(20, seed=1)
+    model = sooner.load(path, decision="argmax")
+    assert model.describe()["planes"] == "plain"
+    np.testing.assert_allclose(
+        first_scores(model, x), np.load(RELEASED / "transformer-first-resolution.npy"), atol=0.05
+    )
+    assert np.mean(model.predict(x).row_resolutions < 3) > 0.8
+
+    timed(1, 2, 20)
+    model.calibrate(token_rows(400), risk=RISK)
+    for each in (model, sooner.load(path, decision="argmax")):
+        assert (each.describe()["planes"], each.describe()["calibration"]["state"]) == ("rotated", "calibrated")
