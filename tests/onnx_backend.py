@@ -1,6 +1,7 @@
-"""The onnx package's own test cases, as an outside suite. Run this file for all of them; the tests run a part."""
+"""The onnx package's own test cases, as an outside suite. `.ci/run` runs this file."""
 
 import logging
+import os
 import sys
 import tempfile
 import warnings
@@ -9,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import onnxruntime
 from onnx import numpy_helper
 
 import sooner
+from sooner.graph.sessions import onnxruntime  # with its usage reports off
 
 
 def node_cases():
@@ -74,7 +75,7 @@ def outcome(folder, model, inputs, expected, tolerances):
         return None
     onnx.save(model, folder / "model.onnx")
     try:
-        served = sooner.load(folder / "model.onnx", threads=1, allow_non_finite=True)
+        served = sooner.load(folder / "model.onnx", threads=1)
         outputs = served.predict(given, early_stop=False).outputs
     except sooner.SoonerError as error:
         return f"refused: {error}"
@@ -86,6 +87,7 @@ def main():
     logging.disable()
     counts = Counter()
     with tempfile.TemporaryDirectory() as folder:
+        os.environ["SOONER_CACHE_DIR"] = folder
         for name, *case in (*node_cases(), *model_cases()):
             if result := outcome(Path(folder), *case):
                 counts[result.partition(":")[0]] += 1

@@ -41,7 +41,9 @@ def _packed(value: ArrayLike) -> dict[str, Any]:
         array = np.asarray(value)
     except ValueError:
         raise BadRequest("the rows of the input differ in length; they must all have one shape", "bad_shape") from None
-    if array.dtype.kind == "O":
+    if array.dtype.kind == "O" and not array.size:
+        array = array.astype(str)
+    elif array.dtype.kind == "O":
         if len({isinstance(cell, str) for cell in array.flat}) > 1:
             raise BadRequest("the input must hold only real numbers or only strings", "bad_value")
         missing = np.array([cell is None for cell in array.flat], bool).reshape(array.shape)

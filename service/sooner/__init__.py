@@ -1,5 +1,6 @@
 """Sooner answers in steps. The names exported here are the whole public Python interface."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
     from sooner.predict.model import Model, load
     from sooner.search.index import Index
     from sooner.search.request import SearchEvent
+
+# Recent builds of onnxruntime report usage to their maker unless told otherwise before they are imported.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = ["CalibrationReport", "Event", "Index", "Model", "SearchEvent", "SoonerError", "load"]
 

@@ -85,7 +85,7 @@ def with_free_inputs(graph: Graph) -> Graph:
     for name, value in graph.inputs.items():
         inputs[name] = ValueInfoProto()
         inputs[name].CopyFrom(value)
-        inputs[name].type.tensor_type.shape.dim[0].dim_param = "sooner_rows"
+        inputs[name].type.tensor_type.shape.dim[0].dim_param = f"sooner_rows_{name}"  # the inputs may differ in it
     return replace(graph, inputs=inputs)
 
 

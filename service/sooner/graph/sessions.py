@@ -9,14 +9,10 @@ from typing import Any
 from weakref import WeakSet
 
 import numpy as np
+import onnxruntime
 from numpy.typing import NDArray
 
 from sooner.graph.signature import Labels, Tensors
-
-# Recent builds of onnxruntime report usage to their maker unless told otherwise.
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-
-import onnxruntime
 
 onnxruntime.disable_telemetry_events()
 
@@ -30,7 +26,7 @@ class Session:
     for the `shared` ones.
 
     A `brief` session is run a few times and dropped, so it spends no memory on being fast. A `main` one does most of a
-    model's work, so it has onnxruntime's own defaults.
+    model's work, so it has onnxruntime's own defaults. A `part` runs only some of the model's graph.
     """
 
     def __init__(
@@ -41,6 +37,7 @@ class Session:
         weights: Tensors | None = None,
         shared: Collection[str] = (),
         columns: Mapping[str, Labels] | None = None,
+        part: bool = False,
         main: bool = False,
         brief: bool = False,
         optimise: bool = True,
@@ -53,6 +50,9 @@ class Session:
         options.add_session_config_entry("session.force_spinning_stop", "1")
         # Each stage's arena would keep its own peak for good.
         options.enable_cpu_mem_arena = options.enable_mem_pattern = main
+        # Tensors whose axes have the same names may share a buffer, which fails where their sizes differ after all.
+        # A part of a graph must not fail on inputs that the whole graph takes.
+        options.enable_mem_reuse = not part
         if brief:
             options.add_session_config_entry("session.disable_prepacking", "1")
         if not optimise:

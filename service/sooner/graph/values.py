@@ -97,7 +97,7 @@ def _numbers(spec: TensorSpec, given: Any) -> NDArray[Any]:
     if any(issubclass(kind, list | tuple | np.ndarray) for kind in kinds):
         raise _ragged(spec)
     is_float = spec.dtype.startswith("float")
-    if str in kinds and spec.non_finite:  # strict JSON has no other way to write them
+    if str in kinds and is_float:  # strict JSON has no other way to write them
         cells = [NON_FINITE_WORDS.get(cell.lower(), cell) if type(cell) is str else cell for cell in cells]
         array, kinds = np.array(cells, object).reshape(array.shape), set(map(type, cells))
     if "nan" in spec.non_finite:

@@ -49,7 +49,8 @@ class StagedProgram:
             elif isinstance(stage, RegionPlan):
                 self._stages.append(RegionStage(stage, archive, len(bits), fitted or {}, threads))
             else:
-                self._stages.append(SubgraphStage(stage, archive, threads, main=not (plan.exact or self._stages)))
+                main = not (plan.exact or self._stages)
+                self._stages.append(SubgraphStage(stage, archive, threads, main=main, part=len(plan.stages) > 1))
         self._exact = plan.exact and SubgraphStage(plan.exact, archive, threads, main=True)
         chains = [stage.ends for stage in self._stages if isinstance(stage, ChainStage)]
         self._planes = (*(count // 4 for count in bits if chains or plan.regions), 0)

@@ -64,12 +64,16 @@ class ChainStage:
 
 
 class SubgraphStage:
-    def __init__(self, plan: SubgraphPlan, archive: Archive, threads: int, *, main: bool = False) -> None:
+    def __init__(
+        self, plan: SubgraphPlan, archive: Archive, threads: int, *, main: bool = False, part: bool = False
+    ) -> None:
         """The `main` stage does most of a model's work."""
         self.inputs, self.outputs = plan.inputs, plan.outputs
         if (session := _sessions.get(key := (archive, plan.model, threads))) is None:
             model, weights = archive.array(plan.model), archive.arrays(plan.weights)
-            session = Session(model, threads, weights=weights, shared=plan.tables, columns=plan.columns, main=main)
+            session = Session(
+                model, threads, weights=weights, shared=plan.tables, columns=plan.columns, part=part, main=main
+            )
             for stored in plan.weights.values():
                 archive.release(stored)
         self._session = _sessions[key] = session
