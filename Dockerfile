@@ -27,6 +27,7 @@ ENV PATH=/opt/sooner/bin:$PATH \
     SOONER_PORT=8000 \
     SOONER_MODELS=/models \
     SOONER_DATA_DIR=/data \
+    HF_HOME=/data/huggingface \
     SOONER_CACHE_DIR=/data/cache
 COPY --from=build --chown=10001:10001 /empty /data
 COPY --from=build /models /models

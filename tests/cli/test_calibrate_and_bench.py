@@ -1,8 +1,9 @@
 import json
+import re
 
 import numpy as np
 
-from commands import run
+from commands import printed, run
 from small_models import rows, saved
 
 
@@ -12,6 +13,7 @@ def test_calibrate_prints_its_table_draws_it_and_is_used_by_bench(tmp_path):
     refused = run("calibrate", path, samples)
     assert (refused.returncode, "Traceback" in refused.stderr) == (1, False)
     assert "needs 4,842 different samples" in refused.stderr
+    assert "or accept risk 0.01" in refused.stderr
 
     done = run("calibrate", path, samples, "--risk", 0.02, "--plot", tmp_path / "plot.png")
     assert done.returncode == 0, done.stderr
@@ -31,3 +33,14 @@ def test_bench_finds_rows_for_a_model_of_digits(models):
     done = run("bench", models / "digits.onnx", "--seconds", 0.01)
     assert "sample MNIST digits" in done.stdout
     assert "resolution 1" in done.stdout
+
+
+def test_calibrate_says_that_it_replaces_a_larger_calibration_and_shows_no_negative_saving(tmp_path, caplog):
+    path = saved(tmp_path)
+    for count in (600, 400):
+        np.save(tmp_path / "rows.npy", rows(count))
+        shown = printed("calibrate", path, tmp_path / "rows.npy", "--risk", 0.05, "--no-fit")
+    assert "these 400 rows will replace a calibration on 600" in caplog.text
+    assert "in place of a calibration on 600 samples" in shown
+    assert not re.search(r"-\d+%", shown)
+    assert shown.splitlines()[-1].startswith("Next: ")

@@ -1,7 +1,11 @@
+from dataclasses import replace
+
 import pytest
 
+import sooner
+from small_models import rows, saved
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, Line
-from sooner.cli.verdicts import bench_verdict
+from sooner.cli.verdicts import bench_verdict, calibration_verdict
 
 
 @pytest.mark.parametrize(
@@ -21,3 +25,14 @@ def test_bench_says_whether_the_model_gains_and_what_to_do(decision, speeds, ver
     first, second = bench_verdict({"decision": decision, "hint": None}, "my model", lines).split("\n")
     assert verdict in first
     assert next_step in second
+
+
+@pytest.mark.parametrize(
+    ("time_saved", "milliseconds", "said"),
+    [(0.5, [1, 2, 12], "2.0× as fast as exact"), (0, [1, 2, 12], "risk 0.05 would be"), (0, [9, 18, 19], "no higher")],
+)
+def test_calibrate_names_a_risk_that_would_pay(tmp_path, time_saved, milliseconds, said):
+    model = sooner.load(saved(tmp_path))
+    report = model.calibrate(rows(400), risk=0.02, fit=False)
+    timed = [replace(each, milliseconds=ms) for each, ms in zip(report.resolutions, milliseconds, strict=True)]
+    assert said in calibration_verdict(model, "m", replace(report, time_saved=time_saved, resolutions=timed))

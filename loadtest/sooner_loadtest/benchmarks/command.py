@@ -22,7 +22,7 @@ def benchmark(
         Argument(
             help="single, agreement, batch, gelu, small, latency, "
             "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak; "
-            "with --texts: exact, sentences, decisions, text-http, others, resolutions.",
+            "with --texts: exact, sentences, decisions, fitting, text-http, others, resolutions.",
             show_default="all",
         ),
     ] = None,

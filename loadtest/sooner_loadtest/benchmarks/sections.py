@@ -43,6 +43,7 @@ _TEXT_SECTIONS = {
     "exact": Section("public models, uncalibrated", transformers.exact, transformers.prepare_exact),
     "sentences": Section("DistilBERT on SST-2", transformers.sentences, transformers.prepare_sentences),
     "decisions": Section("DistilBERT's decisions", transformers.decisions, transformers.prepare_decisions, once=True),
+    "fitting": Section("DistilBERT at resolution 1", transformers.fitting, transformers.prepare_fitting, once=True),
     "text-http": Section("HTTP, DistilBERT, text in", transformers.over_http, transformers.prepare_sentences),
     "others": Section("BERT-base-sized models", transformers.others, transformers.prepare_others),
     "resolutions": Section("early resolutions", transformers.resolutions, transformers.prepare_exact),

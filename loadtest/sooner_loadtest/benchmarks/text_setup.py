@@ -28,7 +28,7 @@ CROSS_ENCODER = "hf:cross-encoder/ms-marco-MiniLM-L6-v2"
 VIT = "hf:google/vit-base-patch16-224"
 RESNET = "hf:microsoft/resnet-50"
 
-_SAMPLES_TIMES_RISK, _EXTRA_SAMPLES = 6.5, 300  # a higher risk needs fewer samples
+_SAMPLES_TIMES_RISK, _EXTRA_SAMPLES = 6.5, 1000  # a higher risk needs fewer samples
 _MAX_SAMPLES = 6500
 _LONG_WORDS = 170  # about 200 tokens
 _LONG_TEXTS = 1000
@@ -41,7 +41,7 @@ class TextSetup:
     risk: float = DEFAULT_RISK
     others: Sequence[str] = ()  # further classifiers and taggers
     afresh: bool = False  # calibrate each model again, once
-    _calibrated: set[str] = field(default_factory=set)
+    _calibrated: set[Path] = field(default_factory=set)
 
     @property
     def data_dir(self) -> Path:
@@ -80,17 +80,21 @@ class TextSetup:
         folder = self.data_dir if calibrated else self.work / "uncalibrated"
         return sooner.load(name, threads=threads, data_dir=folder, progress=True)
 
-    def calibration(self, name: str) -> dict[str, Any]:
-        """The report of the model's calibration, with its "seconds". It is made now if there is none that holds."""
-        path = self._work_for(name) / f"calibration-{self.risk:g}.json"
-        if name not in self._calibrated:
-            with closing(sooner.load(name, data_dir=self.data_dir, progress=True)) as model:
+    def calibration(self, name: str, fit: bool | None = None) -> dict[str, Any]:
+        """The report of the model's calibration, with its "seconds". It is made now if there is none that holds.
+
+        One with `fit` is kept apart, and no section serves it.
+        """
+        folder = self.data_dir if fit is None else self.data_dir / f"fit-{fit}"
+        path = folder / f"{self._work_for(name).name}.json"
+        if path not in self._calibrated:
+            with closing(sooner.load(name, data_dir=folder, progress=True)) as model:
                 if self.afresh or not path.exists() or model.describe()["calibration"]["state"] != "calibrated":
                     samples, started = self.texts_for(name)[0], time.perf_counter()
-                    report = model.calibrate(samples, risk=self.risk, progress=True)
+                    report = model.calibrate(samples, risk=self.risk, fit=fit, progress=True)
                     fields = dataclasses.asdict(report) | {"path": None, "seconds": time.perf_counter() - started}
                     path.write_bytes(dump_json(fields))
-            self._calibrated.add(name)
+            self._calibrated.add(path)
         return dict(json.loads(path.read_bytes()))
 
     def peer_files(self, name: str, *, int8: bool) -> dict[str, Path]:

@@ -49,6 +49,10 @@ def prepare_decisions(setup: Setup) -> None:
     _changed_by_int8(setup)
 
 
+def prepare_fitting(setup: Setup) -> None:
+    fitting(setup, 1)
+
+
 def prepare_others(setup: Setup) -> None:
     for name in (TAGGER, *setup.texts.others):
         setup.texts.calibration(name)
@@ -89,7 +93,19 @@ def decisions(setup: Setup, threads: int) -> Result:
     result.figures |= {f"SST-2, {peer}": figures for peer, figures in _changed_by_int8(setup).items()}
     what = f"calibrating DistilBERT on {report['samples']:,} sentences"
     result.claims.append(Claim(what, report["seconds"], " s", 600, at_most=True))
-    result.claims.append(Claim("its samples settled at resolution 1", 100 * report["resolutions"][0]["settled"], "%"))
+    return result
+
+
+def fitting(setup: Setup, threads: int) -> Result:
+    """The calibration that the other sections use, beside one that makes the other choice."""
+    chosen, result = setup.texts.calibration(DISTILBERT), Result([])
+    for report in (chosen, setup.texts.calibration(DISTILBERT, fit=not chosen["fitted"])):
+        title, first = "fitted planes" if report["fitted"] else "planes not fitted", report["resolutions"][0]
+        result.figures[title] = {"samples": report["samples"], "error bar": first["error_bar"]}
+        result.claims.append(
+            Claim(f"DistilBERT, samples settled at resolution 1, {title}", 100 * first["settled"], "%")
+        )
+    result.notes.append(f"Left to itself, `calibrate` {'fits' if chosen['fitted'] else 'does not fit'} the planes.")
     return result
 
 
@@ -111,7 +127,7 @@ def others(setup: Setup, threads: int) -> Result:
 
 def resolutions(setup: Setup, threads: int) -> Result:
     """Time and error at each early resolution, of models whose outputs are not text labels. Nothing is calibrated."""
-    result = Result([], notes=["ViT gets enlarged MNIST digits, which are close calls for it; photos may differ."])
+    result = Result([], notes=["ViT gets enlarged MNIST digits; its errors on photos may differ."])
     for title, name in _REFINED.items():
         with closing(setup.texts.load(name, threads, calibrated=False)) as model:
             requests, peer = _workload(setup, model, threads, 100)

@@ -49,6 +49,7 @@ def _sections(model: dict[str, Any], every_stage: bool) -> dict[str, list[str]]:
         "layered": [_layered(model, every_stage)],
         "stages": [_stage(stage) for stage in model["stages"]] if every_stage else [],
         "resolutions": [*_resolutions(model)],
+        "planes": [_fitted(model["fitted_planes"])] if model["fitted_planes"] else [],
         "kernel": [model["kernel"]],
         "calibration": [*_calibration(model["calibration"])] if model["resolutions"] > 1 else [],
         "notes": model["notes"],
@@ -83,6 +84,10 @@ def _layered(model: dict[str, Any], every_stage: bool) -> str:
     return f"{share}; {layered} of {len(model['stages'])} stages{'' if every_stage else ' (--stages lists them)'}"
 
 
+def _fitted(planes: dict[str, Any]) -> str:
+    return f"fitted to {planes['samples']:,} samples, in {planes['path']}"
+
+
 def _stage(stage: dict[str, Any]) -> str:
     return f"{'layered' if stage['layered'] else 'not layered'} ({stage['kind']}): {', '.join(stage['operators'])}"
 
@@ -98,7 +103,8 @@ def _resolutions(model: dict[str, Any]) -> Iterator[str]:
             precision = f"{model['bits'][index]} bits" if model["bits"] else "the paper's partitions"
         share = f"; {settled[index]:.1%} of rows settle here" if settled else ""
         runtime = " in onnxruntime" if precision == "exact" and model.get("exact_in") == "onnxruntime" else ""
-        yield f"{index + 1}: {precision}, {decimal(size)} of weights{runtime}{share}"
+        skipped = "; `predict` skips it" if settled and index + 1 not in model["predict_resolutions"] else ""
+        yield f"{index + 1}: {precision}, {decimal(size)} of weights{runtime}{share}{skipped}"
 
 
 def _calibration(state: dict[str, Any]) -> Iterator[str]:

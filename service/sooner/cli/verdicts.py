@@ -4,7 +4,12 @@ import shlex
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, Line
+from sooner.predict.calibrating import ROUND_RISKS, CalibrationReport
+from sooner.predict.model import Model
+from sooner.stopping.routes import cheapest_route
 
 # A smaller speed-up is within the noise of a short measurement.
 _MIN_GAIN = 1.15
@@ -26,7 +31,7 @@ def bench_verdict(model: dict[str, Any], path: str, lines: Sequence[Line]) -> st
     ceiling = f"resolution 1 runs at {first.faster:.1f}× the speed of onnxruntime"
     if settled:
         fault = f"This model does not gain yet: {ceiling}, but too few rows settle there."
-        return f"{fault}\nNext: calibrate it on rows like these, with a higher --risk if you can accept one."
+        return f"{fault}\nNext: calibrate it on rows like these; that names a higher --risk if one would pay."
     if model["decision"] == "value":
         remedy = "ask for max_resolution, or calibrate it and ask for a tolerance"
         remedy += "; if it is a classifier, pass --decision" if model["hint"] else ""
@@ -34,3 +39,21 @@ def bench_verdict(model: dict[str, Any], path: str, lines: Sequence[Line]) -> st
     return (
         f"This model can gain once it is calibrated: {ceiling}.\nNext: sooner calibrate {path} FILE, and bench again."
     )
+
+
+def calibration_verdict(model: Model, path: str, report: CalibrationReport) -> str:
+    path, speed = shlex.quote(path), 1 / (1 - report.time_saved)
+    if model.decision == "value":
+        advice = f"{hint}; or else " if (hint := model.describe()["hint"]) else ""
+        return f"Rows do not stop early by default, since there is no decision.\nNext: {advice}ask for a tolerance."
+    if speed >= _MIN_GAIN:
+        gain = f"Stopping early makes a row {speed:.1f}× as fast as exact, on average."
+        return f"{gain}\nNext: sooner serve {path}, or sooner bench to compare it with onnxruntime."
+    fault = f"At risk {report.risk:g}, stopping early saves little or no time, so `predict` is about as fast as exact."
+    costs = np.diff([0, *(each.milliseconds for each in report.resolutions)]).tolist()
+    for risk in (each for each in ROUND_RISKS if each > report.risk):
+        settled = model._learner.calibration.settled(model._decision, risk)
+        cost = costs[-1] if settled is None else cheapest_route(settled, costs, model._program.traits.incremental).cost
+        if costs[-1] / cost >= _MIN_GAIN:
+            return f"{fault}\nNext: if you can accept it, risk {risk:g} would be {costs[-1] / cost:.1f}× as fast."
+    return f"{fault}\nNext: no higher risk would help; serve it for its early events, or stay with onnxruntime."

@@ -20,11 +20,15 @@ from sooner.predict.text.program import TextProgram
 from sooner.predict.text.tokenizer import TEXT
 from sooner.predict.trial import TRIAL_ROWS, expected_cost, pays
 from sooner.progress import progress_bar
-from sooner.stopping.calibration import Calibration, first_true, settled_rows
+from sooner.stopping.calibration import YARDSTICK_ROWS, Calibration, first_true, settled_rows
 from sooner.stopping.decisions import Decision, per_row
 from sooner.stopping.routes import route_cost
 from sooner.stopping.samples import Samples, fingerprints, measure
+from sooner.stopping.statistics import samples_for
 from sooner.weights.fitted import FittedPlanes
+
+# The risks that advice names.
+ROUND_RISKS = [float(f"{digit}e{power}") for power in range(-6, 0) for digit in (1, 2, 5)][:-1]
 
 _ROWS_AT_A_TIME = 128
 _SEQUENCES_AT_A_TIME = 8
@@ -103,7 +107,9 @@ class Calibrator:
         lots, count = _distinct(requests, by_rows)
         if count < needed:
             fault = f"risk {risk:g} needs {needed:,} different samples, and there are {count:,}"
-            raise SoonerError(f"{fault}; give {needed - count:,} more, or a higher risk", "too_few_samples")
+            enough = (at for at in ROUND_RISKS if YARDSTICK_ROWS + samples_for(at, program.resolutions - 1) <= count)
+            other = f", or accept risk {lowest:g}" if (lowest := next(enough, None)) else ""
+            raise SoonerError(f"{fault}; give {needed - count:,} more{other}", "too_few_samples")
 
         wanted = 0 if fit is False or self.converted.paper else rows_to_fit_on(self.converted.plan)
         tried = 0 if fit else min(TRIAL_ROWS, (count - needed) // 2)
