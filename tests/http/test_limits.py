@@ -85,6 +85,23 @@ def test_rows_and_nesting(capped):
     assert "5 levels" in refusal(capped.http.post(PREDICT, content="[[[[[[1]]]]]]"))[1]
 
 
+def test_a_refused_file_keeps_the_id_of_its_query(capped):
+    assert capped.http.post(f"{PREDICT}?id=mine", content="1,2,3,4\n" * 1001).json()["id"] == "mine"
+
+
+def test_lack_of_memory_is_503_and_harms_nobody(zoo):
+    body = json.dumps({"inputs": [[1, 2, 3, 4]] * 30_000, "id": "vast"})  # 490 MB of outputs
+    text = json.dumps({"inputs": {"text": [["a" * (16 * MIB), ""]], "count": [[1, 2]], "flag": [[True, True]]}})
+    with serve(zoo / "broad.onnx", zoo / "echo.onnx", "--no-learn", "--threads", 1) as server:
+        server.http.post("/v1/models/broad/predict", json=ROW).raise_for_status()
+        cap = psutil.Process(server.process.pid).memory_info().data + 96 * MIB
+        resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (cap, cap))
+        for name, content in ("broad", body), ("echo", text):
+            response = server.http.post(f"/v1/models/{name}/predict", content=content)
+            assert (response.status_code, response.json()["code"]) == (503, "out_of_memory")
+        assert server.http.post("/v1/models/broad/predict", json=ROW).status_code == 200
+
+
 def test_many_wasteful_bodies_at_once_fit_under_the_cap(capped):
     numbers = "[" + "0.5," * 500_000 + "0]"
     options = json.dumps(ROW | {str(number): 0 for number in range(150_000)})

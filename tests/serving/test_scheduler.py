@@ -7,7 +7,7 @@ import sooner
 from small_models import rows, saved
 from sooner.serving.predictions import PredictionWork
 from sooner.serving.queues import MAX_WAIT_SECONDS, Ticket
-from sooner.serving.scheduler import Scheduler
+from sooner.serving.scheduler import BACKGROUND_SHARE, Scheduler
 from sooner.stopping.options import StopOptions
 
 SECONDS_PER_ROW = {1: 0.0005, 2: 0.001, 3: 0.004}
@@ -19,17 +19,18 @@ def model(tmp_path_factory):
 
 
 class Server:
-    def __init__(self, model, queue_limit=1000):
-        self.model, self.scheduler, self.now = model, Scheduler(queue_limit, cores=1), 0.0
+    def __init__(self, model, queue_limit=1000, cores=1):
+        self.model, self.scheduler, self.now = model, Scheduler(queue_limit, cores), 0.0
         self.passes, self.ended = [], {}
         self.add("warm-up")
         self.drain()
         self.passes, self.ended = [], {}
 
-    def add(self, name, count=1, is_audit=False, **options):
+    def add(self, name, count=1, is_audit=False, model="model", **options):
         options = StopOptions(early_stop=False, **options)
         refinement = self.model._begin({"x": rows(count)}, options, name, self.now, False)
         request = Ticket(PredictionWork(self.model, refinement), is_background=is_audit)
+        request.work.name = model
         self.scheduler.add(request, self.now)
         return request
 
@@ -159,3 +160,43 @@ def test_three_times_the_capacity_keeps_the_answers_coming_and_starves_nobody(se
     assert audit.work.last is not None
     server.drain()
     assert len(server.in_time(accepted)) > 0.95 * capacity * 1.2
+
+
+def started(server):
+    """Start every pass that may start now: its requests, and its threads."""
+    passes = iter(lambda: server.scheduler.schedule(server.now)[0], None)
+    return [([ticket.work.refinement._id for ticket in each.batch.tickets], each.threads) for each in passes]
+
+
+def test_a_lone_request_gets_all_cores_and_under_load_each_core_runs_a_pass(model):
+    idle, loaded = Server(model, cores=2), Server(model, cores=2)
+    idle.add("a")
+    assert started(idle) == [(["a"], 2)]
+    for name in "abcd":
+        loaded.add(name)
+    assert started(loaded) == [(["a", "b"], 1), (["c", "d"], 1)]
+
+
+def test_a_model_that_fills_every_core_does_not_hold_up_another(model):
+    server = Server(model, cores=2)
+    for name in "ab":
+        server.add(name, model="slow")
+    assert len(started(server)) == 2
+    server.add("c", model="slow")
+    server.add("quick")
+    assert started(server) == [(["quick"], 1)]
+
+
+def test_background_work_keeps_to_its_share_beside_a_client_that_never_pauses(server):
+    start = server.now
+    while server.now < start + 10:
+        request = server.add("request")
+        while request not in server.ended:
+            server.turn()
+        server.add("audit", is_audit=True)
+        server.turn()
+    spent = sum(SECONDS_PER_ROW[resolution] * names.count("audit") for resolution, names in server.passes)
+    assert spent / 10 == pytest.approx(BACKGROUND_SHARE, rel=0.15)
+    start = server.now
+    server.drain()
+    assert server.now - start < 1.01 * sum(SECONDS_PER_ROW.values()) * len(server.ended), "idle time is not rationed"

@@ -1,4 +1,5 @@
 import asyncio
+import random
 import threading
 import time
 
@@ -37,9 +38,9 @@ class Held:
             while not condition():
                 await asyncio.sleep(0.001)
 
-    def play(self, scenario):
+    def play(self, scenario, threads=1):
         async def main():
-            self.service = Service(threads=1)
+            self.service = Service(threads=threads)
             try:
                 await scenario()
                 assert self.service.in_flight == self.service.queue_depth == 0
@@ -140,3 +141,26 @@ def test_learning_waits_for_the_answer_and_measures_what_calibrate_would(held):
     list(streamed.refine(rows(7)))
     samples = [np.sort(np.concatenate(each._learner._pending), order="fingerprint") for each in (held.model, streamed)]
     assert samples[0].tobytes() == samples[1].tobytes()
+
+
+def test_with_many_workers_and_cancels_each_stream_is_in_order_and_ends_once(held):
+    chance = random.Random(0)
+
+    async def client(seed):
+        for _ in range(15):
+            x, events = rows(chance.choice([1, 3, 300]), seed), []
+            with held.submit(x, early_stop=False, deadline_ms=chance.choice([None, 60_000])) as stream:
+                async for event in stream:
+                    events.append(event)
+                    if chance.random() < 0.2:
+                        stream.cancel()
+            assert [event.final for event in events] == [False] * (len(events) - 1) + [True]
+            assert [event.resolution for event in events[:-1]] == list(range(1, len(events)))
+            np.testing.assert_array_equal(only_output(events[0]), only_output(alone.predict(x, max_resolution=1)))
+
+    async def scenario():
+        held.go.release(100_000)
+        await asyncio.gather(*map(client, range(8)))
+
+    alone = sooner.load(held.model.path, threads=1)
+    held.play(scenario, threads=4)

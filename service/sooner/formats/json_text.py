@@ -25,7 +25,9 @@ def parse_json(body: bytes, *, max_depth: int = 32, inputs: Sequence[Input] = ()
     """
     try:
         value = orjson.loads(body)
-    except orjson.JSONDecodeError:
+    except orjson.JSONDecodeError as error:
+        if "memory" in error.msg:
+            raise MemoryError from None
         body = decode(bytes(body)).encode()
         try:
             value = orjson.loads(body)

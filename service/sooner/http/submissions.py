@@ -36,14 +36,18 @@ async def read_submission(
     service = call.backend.service
     service.check_intake()
     body = await read_body(request)
-    name = queue or request.path_params["name"]
+    name, query = queue or request.path_params["name"], request.scope["query_string"]
     if len(body) <= SMALL_BYTES and service.is_crowded(name):
-        id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), request.scope["query_string"])
+        id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), query)
         if not service.has_time(name, call.arrived + milliseconds / 1000):
             raise RequestError(crowded_out(), id)
     # A small .npz may unpack to a large array.
     size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body) * cost
-    submission = await off_loop_if_large(size, decode, body)
+    try:
+        submission = await off_loop_if_large(size, decode, body)
+    except SoonerError as error:
+        id = error.id if isinstance(error, RequestError) else None
+        raise RequestError(error, read_envelope(b"", b"", query)[0] if id is None else id) from None
     try:
         call.hold_at_least(submission.work.input_bytes)
     except SoonerError as error:

@@ -6,7 +6,7 @@ import time
 from sooner.kernels import available_threads
 
 _WINDOW_SECONDS = 0.05
-_BUSY_SHARE = 0.25
+_BUSY_SHARE = 0.5
 # A request waits a turn of the loop in its socket, one to be decoded, two to be answered, and about one in the client.
 _TURNS_PER_REQUEST = 5
 

@@ -41,17 +41,11 @@ def read_envelope(body: bytes, content_type: bytes, query: bytes) -> tuple[str |
     """
     try:
         found = _from_msgpack(body) if b"msgpack" in content_type else _from_json(body) if body[:1] == b"{" else None
-        found, in_query = found or Envelope(), _from_query(query)
+        found, in_query = found or Envelope(), msgspec.convert(query_fields(query), Envelope)
     except (ValueError, RecursionError):
         return None, math.inf
     milliseconds = (found.parameters or found).deadline_ms or in_query.deadline_ms
     return in_query.id if found.id is None else found.id, milliseconds or math.inf
-
-
-@lru_cache(maxsize=64)
-def _from_query(query: bytes) -> Envelope:
-    fields = {name: values[0] for name, values in parse_qs(query.decode()).items()}
-    return Envelope(fields.get("id", "")[:MAX_ID_LENGTH] or None, max(float(fields.get("deadline_ms", 0)), 0) or None)
 
 
 def is_json(body: bytes, media_type: bytes) -> bool:
