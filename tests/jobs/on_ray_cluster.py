@@ -122,8 +122,9 @@ def test_a_node_killed_in_mid_job_costs_no_job_or_search_and_its_worker_returns_
         check_search(client)
 
     run_jobs(client, kill_a_node_and_search)
-    assert [shards_of(node) for node in cluster.worker_nodes] == [2]
     [lost] = wait_until(lambda: [worker for worker in client.workers() if worker.state == "down"])
+    check_search(client)  # the first may still have been answered: an actor outlives its node by a moment
+    assert [shards_of(node) for node in cluster.worker_nodes] == [2]
     cluster.add_node(num_cpus=1)
     wait_until(lambda: states(client).count("idle") == 2)
     run_jobs(client)
