@@ -120,7 +120,7 @@ def test_one_column_of_text():
 
 
 def test_spaces_that_pad_the_whole_file_are_not_text():
-    assert read_array(b"id, home_city\n1, Oslo\n", TEXT_AND_NUMBER)["home_city"].tolist() == [["Oslo"]]
+    assert read_array(b"ID, Home City\n1, Oslo\n", TEXT_AND_NUMBER)["home_city"].tolist() == [["Oslo"]]
 
 
 @pytest.mark.parametrize("body", [b"id,town\n1,Oslo\n", b'[{"id": 1, "town": "Oslo"}]'])
@@ -210,8 +210,8 @@ def test_a_table_is_read_alike_as_a_file_and_as_a_body(server, folder, tmp_path,
         event = json.loads(printed("predict", folder / f"{model}.onnx", file, "--json").splitlines()[-1])
         for answer in event, posted(server, model, body):
             np.testing.assert_allclose(only(answer["outputs"]), expected, atol=1e-6)
-    error = posted(server, "named", TABLES[form](FRAME.rename(columns={"hue": "Hue"})))["error"]
-    assert "no column for the model's column 'hue', and 'Hue' matches none" in error
+    error = posted(server, "named", TABLES[form](FRAME.rename(columns={"hue": "hues"})))["error"]
+    assert "no column for the model's column 'hue', and 'hues' matches none" in error
 
 
 @pytest.mark.parametrize("by_command", [True, False])
@@ -239,6 +239,7 @@ def test_thousands_beside_decimals(text):
         ("1,5;2.5\n3.5;4.5\n", "row 1, column 1: '1,5'"),
         ("1,2,3\n4,5\n6,7\n", r"row 1, column 3 \('3'\) is one too many"),
         ("1,2\n3,4,5\n6,7,8\n", "row 1, column 3 is missing"),
+        ("a\tb\nabout 1\t2\n3\t4\n", "row 2, column 1 .*'about 1'"),
         ("[[1, 2, 3], [4, 5], [6, 7]]", "row 1 has 3 values"),
         ('[["x", 2], [3, 4]]', "row 1, column 1 is 'x'"),
     ],

@@ -37,7 +37,7 @@ def json_batches(text: IO[str], rows: int, selection: Selection, *, lines: bool)
 
 
 def is_json_lines(start: str) -> bool:
-    first, _, rest = start.lstrip().partition("\n")
+    first, _, rest = start.lstrip().replace("\r", "\n").partition("\n")
     return bool(rest.strip()) and _is_json(first)
 
 

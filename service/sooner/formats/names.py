@@ -1,20 +1,27 @@
 """Matching the names of columns to those of a model's inputs."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 
-def match_names(columns: Sequence[str], inputs: Sequence[str]) -> dict[str, str]:
+def match_names(columns: Sequence[str], inputs: Sequence[str], *, any_case: bool = False) -> dict[str, str]:
     """The column for each input that has one: its namesake, or else the only one that skl2onnx would give its name."""
-    given = set(columns)
-    matches = {name: name for name in inputs if name in given}
-    if len(matches) < len(inputs):
-        renamed: dict[str, list[str]] = {}
-        for column in columns:
-            if isinstance(column, str) and column not in matches:
-                renamed.setdefault(_as_exported(column), []).append(column)
-        matches |= {name: renamed[name][0] for name in inputs if name not in given and len(renamed.get(name, ())) == 1}
-    return matches
+    matches: dict[str, str] = {}
+    forms: list[Callable[[str], str]] = [str, _as_exported, lambda name: _as_exported(name).casefold()]
+    for form in forms if any_case else forms[:2]:
+        if len(matches) < len(inputs):
+            free, wanted = _by_form(columns, matches.values(), form), _by_form(inputs, matches, form)
+            matches |= {
+                wanted[key][0]: free[key][0] for key in wanted if len(wanted[key]) == len(free.get(key, ())) == 1
+            }
+    return {name: matches[name] for name in inputs if name in matches}
+
+
+def _by_form(names: Sequence[str], taken: Iterable[str], form: Callable[[str], str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name in set(names).difference(taken):
+        groups.setdefault(form(str(name)), []).append(name)
+    return groups
 
 
 def _as_exported(column: str) -> str:

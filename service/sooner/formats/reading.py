@@ -29,6 +29,7 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\x89PNG": "an image; save its pixels as .npy",
     b"\xff\xd8\xff": "an image; save its pixels as .npy",
+    b"```": "a Markdown code block; remove the lines of ``` around it",
     b"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
     **{bytes([0x80, protocol]): "a pickle, which is never loaded; use numpy.save" for protocol in range(2, 6)},
 }

@@ -62,6 +62,10 @@ class Selection(NamedTuple):
         """What a header may call the wanted columns."""
         return [*(each.name for each in self.inputs), *self.columns]
 
+    def match(self, header: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+        """Case counts only where the columns could also be taken in order, and one of them be called x by chance."""
+        return match_names(header, names, any_case=len(self.required) > 1 or bool(self.columns) or self.width == 1)
+
     def input_for(self, name: str | None) -> Input:
         """The input of this name; or else the only one, which all other columns belong to."""
         required = self.required
@@ -80,7 +84,7 @@ class Selection(NamedTuple):
         In a `flat` table a column holds one value a row, so it cannot be the whole of a wider input.
         """
         required = [each.name for each in self.required]
-        found = match_names(header, [each.name for each in self.inputs])
+        found = self.match(header, [each.name for each in self.inputs])
         too_wide = flat and (self.width or len(self.columns)) > 1
         if required and found.keys() >= set(required) and not too_wide:
             return _unique(found, header)
@@ -88,10 +92,10 @@ class Selection(NamedTuple):
             raise _unmatched(header, required, found, "the model's input", "")
         if not flat or not self.columns or _are_numbered(header):
             return None
-        if len(found := match_names(header, self.columns)) < len(self.columns):
+        if len(found := self.match(header, self.columns)) < len(self.columns):
             remedy = ", or set `columns` in the model's settings"
             raise _unmatched(header, self.columns, found, "the model's column", remedy)
-        return _unique({name: found[name] for name in self.columns}, header)
+        return _unique(found, header)
 
     def keys_of(self, keys: Sequence[str], *, flat: bool) -> dict[str, str]:
         """Those of a file's named arrays or columns that are wanted, each by the name that the model has for it."""

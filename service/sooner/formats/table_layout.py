@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.formats.cells import is_data, plain_form, split, trim, written_cells
-from sooner.formats.names import match_names
 from sooner.formats.selection import Selection, shown
 
 logger = logging.getLogger(__name__)
@@ -99,7 +98,7 @@ def _delimiter(lines: list[str], selection: Selection) -> str:
     wanted, required = selection.names, selection.required
     if len(required) == 1 and required[0].is_text and (selection.width or 1) == 1:
         alone = (written_cells(line, _NO_DELIMITER, padded=True) for line in lines[:_TITLE_LINES])
-        if any(match_names(cells, wanted) for cells in alone):
+        if any(selection.match(cells, wanted) for cells in alone):
             return _NO_DELIMITER
     samples = [trim(line[:400]) for line in lines[:3] + lines[3:][-8:]]
     if selection.width == 1 and all(
@@ -108,9 +107,12 @@ def _delimiter(lines: list[str], selection: Selection) -> str:
         return ";"  # one column of decimal commas
     present = [delimiter for delimiter in _DELIMITERS if any(delimiter in line for line in samples)]
 
+    if len({line.count("\t") for line in samples[1:]} - {0}) == 1 < len({len(line.split()) for line in samples[1:]}):
+        present = [delimiter for delimiter in present if delimiter != " "]  # a space inside a cell
+
     def names_found(delimiter: str) -> int:
         headers = (split(line, delimiter) for line in lines[:_TITLE_LINES] if delimiter in line)
-        return max((len(match_names(cells, wanted)) for cells in headers), default=0)
+        return max((len(selection.match(cells, wanted)) for cells in headers), default=0)
 
     # Cells of text say nothing of the delimiter, but a header with the model's names does.
     if len(required) > 1 or any(each.is_text for each in required):
@@ -136,7 +138,7 @@ def _named_header(rows: list[list[str]], selection: Selection) -> int | None:
     dropped = {str(name) for name in selection.drop if not str(name).isdecimal()}
     usual = Counter(len(cells) for cells in reversed(rows)).most_common(1)[0][0]
     scores = [
-        len(match_names(cells, selection.names)) + bool(dropped and dropped <= set(cells))
+        len(selection.match(cells, selection.names)) + bool(dropped and dropped <= set(cells))
         if len(cells) >= usual - 1 and not all(map(is_data, filter(None, cells)))
         else 0
         for cells in rows[:_TITLE_LINES]
