@@ -21,8 +21,10 @@ def benchmark(
         list[str] | None,
         Argument(
             help="single, agreement, batch, gelu, small, latency, "
-            "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak; "
-            "with --texts: exact, sentences, decisions, fitting, text-http, others, resolutions.",
+            "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak, "
+            "search-random, search-alike, search-scaling; "
+            "with --texts: exact, sentences, decisions, fitting, text-http, others, resolutions, "
+            "search, search-approximate.",
             show_default="all",
         ),
     ] = None,
@@ -30,7 +32,7 @@ def benchmark(
     gelu: Annotated[Path | None, Option(help="Its GELU twin.", show_default="wide-gelu.onnx beside it")] = None,
     small: Annotated[Path | None, Option(help="A small MNIST classifier.", show_default="the shipped digits")] = None,
     mnist: Annotated[Path | None, Option(help="MNIST as an .npz.", show_default="the shipped samples")] = None,
-    texts: Annotated[Path | None, Option(help="A folder with sst2-*.tsv and banking-*.csv.")] = None,
+    texts: Annotated[Path | None, Option(help="A folder with sst2-*.tsv, banking-*.csv and clinc.json.")] = None,
     model: Annotated[
         list[str] | None, Option(help="One more text classifier or tagger for `others`: hf:ORG/NAME. May be repeated.")
     ] = None,

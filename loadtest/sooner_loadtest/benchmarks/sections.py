@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 from rich.console import Console
 
-from sooner_loadtest.benchmarks import in_process, over_http, overhead, results, scaling, sharing, transformers
+from sooner_loadtest.benchmarks import (
+    in_process,
+    over_http,
+    overhead,
+    results,
+    scaling,
+    search,
+    search_data,
+    sharing,
+    transformers,
+)
 from sooner_loadtest.benchmarks.machine import describe_machine
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.peers.runtimes import is_installed
@@ -38,6 +48,9 @@ SECTIONS = {
     "overhead": Section("metrics and logs, on and off", overhead.overhead, overhead.prepare, once=True),
     "scaling": Section("ten times the weights", scaling.scaling, scaling.prepare),
     "soak": Section("memory under load", over_http.soak, over_http.prepare, once=True),
+    "search-random": Section("search, random vectors", search.random, search_data.random_normal),
+    "search-alike": Section("search, nothing ruled out", search.alike, search_data.alike),
+    "search-scaling": Section("search, ten times the rows", search.scaling, search.prepare_scaling),
 }
 _TEXT_SECTIONS = {
     "exact": Section("public models, uncalibrated", transformers.exact, transformers.prepare_exact),
@@ -47,6 +60,8 @@ _TEXT_SECTIONS = {
     "text-http": Section("HTTP, DistilBERT, text in", transformers.over_http, transformers.prepare_sentences),
     "others": Section("BERT-base-sized models", transformers.others, transformers.prepare_others),
     "resolutions": Section("early resolutions", transformers.resolutions, transformers.prepare_exact),
+    "search": Section("search, MiniLM's token states", search.tokens, search_data.token_states),
+    "search-approximate": Section("approximate indexes", search.approximate, search.prepare_approximate),
 }
 SECTIONS |= {name: section._replace(needs_texts=True) for name, section in _TEXT_SECTIONS.items()}
 
@@ -56,7 +71,7 @@ def run_sections(names: Sequence[str], setup: Setup, thread_counts: Sequence[int
     results.stored(folder)  # a file that cannot be added to is refused before the measuring
     machine = describe_machine()
     console.print(f"{machine['cpu']}, {machine['cores']} cores, kernel {machine['kernel']}")
-    if missing := [peer for peer in ("openvino", "nncf", "litserve") if not is_installed(peer)]:
+    if missing := [peer for peer in ("openvino", "nncf", "litserve", "faiss") if not is_installed(peer)]:
         console.print(f"Left out, since not installed: {', '.join(missing)}. The extra `peers` has them.")
     for name in names:
         section = SECTIONS[name]
