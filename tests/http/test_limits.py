@@ -7,6 +7,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
+import msgspec
 import numpy as np
 import psutil
 import pytest
@@ -83,6 +84,12 @@ def test_rows_and_nesting(capped):
         assert status == 413
         assert "--max-rows" in error
     assert "5 levels" in refusal(capped.http.post(PREDICT, content="[[[[[[1]]]]]]"))[1]
+
+
+def test_too_many_strings_are_refused_before_they_are_unpacked(capped):
+    inputs = {"dtype": "str", "shape": [100_000, 4], "data": ["a"] * 400_000}
+    body, headers = msgspec.msgpack.encode({"inputs": inputs}), {"content-type": "application/msgpack"}
+    assert "over 4,000 items" in capped.http.post(PREDICT, content=body, headers=headers).json()["error"]
 
 
 def test_a_refused_file_keeps_the_id_of_its_query(capped):

@@ -33,8 +33,9 @@ def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
         if array.dtype != dtype:
             with np.errstate(over="ignore"):
                 converted = array.astype(dtype, order="C")
-            kept = np.isfinite(converted) == np.isfinite(array)
-            _require(spec, array, kept, f"that is beyond {dtype}, up to ±{np.finfo(dtype).max:.4g}")
+            if not np.can_cast(array.dtype, dtype):
+                kept = np.isfinite(converted) == np.isfinite(array)
+                _require(spec, array, kept, f"that is beyond {dtype}, up to ±{np.finfo(dtype).max:.4g}")
             array = converted
     elif array.dtype != dtype:
         if array.dtype.kind == "f":

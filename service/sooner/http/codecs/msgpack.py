@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import msgspec
@@ -23,7 +23,7 @@ _UNKNOWN_FIELD = re.compile(r"unknown field `(.*)`$", re.DOTALL)
 class _Tensor(msgspec.Struct, forbid_unknown_fields=True):
     dtype: str
     shape: Annotated[list[int], msgspec.Meta(max_length=32)]
-    data: bytes | list[str]
+    data: msgspec.Raw  # bytes, or a list of strings
 
 
 class _Identified(msgspec.Struct):
@@ -40,6 +40,8 @@ _Request = msgspec.defstruct(
 _decode_request = msgspec.msgpack.Decoder(_Request).decode
 _decode_tensor = msgspec.msgpack.Decoder(_Tensor).decode
 _decode_tensors = msgspec.msgpack.Decoder(dict[str, _Tensor]).decode
+_decode_data = msgspec.msgpack.Decoder(bytes | list[str]).decode
+_LONG_LIST = 0xDD  # the first byte of a list whose length follows in four bytes
 _UNREADABLE = (msgspec.DecodeError, RecursionError, UnicodeDecodeError)
 
 pack = msgspec.msgpack.Encoder().encode
@@ -67,12 +69,13 @@ def _explained(body: bytes, problem: str) -> SoonerError:
     return RequestError(SoonerError(problem[:200], "bad_option"), id)
 
 
-def unpack_inputs(packed: msgspec.Raw) -> NDArray[Any] | dict[str, NDArray[Any]]:
+def unpack_inputs(packed: msgspec.Raw, check_strings: Callable[[int], None]) -> NDArray[Any] | dict[str, NDArray[Any]]:
+    """`check_strings` gets the length of a long list of strings before that is unpacked, and may raise."""
     try:
         try:
-            return _array(_decode_tensor(packed))
+            return _array(_decode_tensor(packed), check_strings)
         except msgspec.ValidationError:
-            return {name: _array(tensor) for name, tensor in _decode_tensors(packed).items()}
+            return {name: _array(tensor, check_strings) for name, tensor in _decode_tensors(packed).items()}
     except _UNREADABLE:
         raise SoonerError(
             'in MessagePack, `inputs` is {"dtype": "float32", "shape": [1, 784], "data": BYTES}, '
@@ -81,16 +84,19 @@ def unpack_inputs(packed: msgspec.Raw) -> NDArray[Any] | dict[str, NDArray[Any]]
         ) from None
 
 
-def _array(tensor: _Tensor) -> NDArray[Any]:
-    if tensor.dtype == "str" and isinstance(tensor.data, list):
-        return shaped(np.array(tensor.data, object), tensor.shape)
-    if tensor.dtype not in _DTYPES or not isinstance(tensor.data, bytes):
+def _array(tensor: _Tensor, check_strings: Callable[[int], None]) -> NDArray[Any]:
+    if (packed := memoryview(tensor.data))[0] == _LONG_LIST:
+        check_strings(int.from_bytes(packed[1:5]))
+    data = _decode_data(packed)
+    if tensor.dtype == "str" and isinstance(data, list):
+        return shaped(np.array(data, object), tensor.shape)
+    if tensor.dtype not in _DTYPES or not isinstance(data, bytes):
         raise SoonerError(
             f"dtype {tensor.dtype[:40]!r} does not suit the data; give bytes for {', '.join(_DTYPES)}, "
             "or a list of strings for str",
             "bad_value",
         )
-    return from_bytes(tensor.data, _DTYPES[tensor.dtype], tensor.shape)
+    return from_bytes(data, _DTYPES[tensor.dtype], tensor.shape)
 
 
 def from_bytes(data: bytes, dtype: np.dtype[Any], shape: Sequence[int]) -> NDArray[Any]:

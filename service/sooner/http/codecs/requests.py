@@ -119,23 +119,28 @@ def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool
     inputs = model._selection.inputs
     if len(body) <= SMALL_BYTES:
         return parse_json(body, max_depth=settings.max_depth, inputs=inputs)
+    float32 = all(spec.dtype == "float32" for spec in (*model.signature.inputs, *model.signature.optional_inputs))
+    check = partial(_check_length, model, settings, flat)
+    return parse_in_slices(body, max_depth=settings.max_depth, float32=float32, inputs=inputs, check_length=check)
+
+
+def _check_length(model: Model, settings: Settings, flat: bool, items: Items, length: int) -> None:
+    """Refuse a list or an object that no request within the limits can have."""
+    if length <= settings.max_rows:
+        return
     specs = (*model.signature.inputs, *model.signature.optional_inputs)
-    known = all(not spec.any_rank and None not in spec.shape[1:] for spec in specs)
     width = max([math.prod(size or 1 for size in spec.shape) for spec in specs], default=1)
+    free = [spec for spec in specs if spec.any_rank or None in spec.shape[1:]]
+    if items == "other":  # texts or records; a row of a text model may be a pair
+        width, free = max(width, 2 if model._text else 1), [spec for spec in free if spec.dtype == "object"]
     most = settings.max_rows * width if flat else max(settings.max_rows, width)
-
-    def check_length(items: Items, length: int) -> None:
-        if items == "keys" and length > max(most, _MAX_KEYS):
-            raise SoonerError(f"an object has over {length - 1:,} keys; expected `inputs` and options", "bad_option")
-        if items != "keys" and known and length > most:
-            if items == "numbers" and width > 1 and not flat:
-                raise SoonerError(f"a row has over {most:,} values; the model takes {width:,}", "bad_shape")
-            raise _too_many_rows(f"a list has over {most:,} items", settings)
-
-    float32 = all(spec.dtype == "float32" for spec in specs)
-    return parse_in_slices(
-        body, max_depth=settings.max_depth, float32=float32, inputs=inputs, check_length=check_length
-    )
+    if items == "keys":
+        if length > max(most, _MAX_KEYS):
+            raise SoonerError(f"an object has {length:,} keys or more; expected `inputs` and options", "bad_option")
+    elif length > most and not free:
+        if items == "numbers" and width > 1 and not flat:
+            raise SoonerError(f"a row has over {most:,} values; the model takes {width:,}", "bad_shape")
+        raise _too_many_rows(f"a list has over {most:,} items", settings)
 
 
 def prepared(model: Model, settings: Settings, x: Any) -> Tensors:
@@ -192,7 +197,7 @@ def _prediction(model: Model, settings: Settings, fields: dict[str, Any]) -> Pre
     try:
         x = fields.pop("inputs", None)
         if isinstance(x, msgspec.Raw):
-            x = unpack_inputs(x)
+            x = unpack_inputs(x, partial(_check_length, model, settings, True, "other"))
         elif x is None or isinstance(x, int | float) or (isinstance(x, str) and not takes_tokens(model.signature)):
             names = ", ".join(repr(spec.name) for spec in model.signature.inputs)
             rows = f"{'a list of texts, ' if model._text else ''}a nested list or an object of them by name ({names})"
