@@ -58,7 +58,7 @@ def read_array(
         batches, count = [], 0
         for rows, _ in _batches(file, label, None, selection, limit):
             count_rows(count := count + _count(rows, selection.width))
-            batches.append(rows)
+            batches.append(_narrowed(rows, selection))
         return _joined(batches)
 
     if not isinstance(source, Path):
@@ -146,6 +146,13 @@ def _batches(
             batches = table_batches(text, rows or _ROWS_AT_A_TIME, selection)
         for batch in batches:
             yield batch, file.tell() / size
+
+
+def _narrowed(rows: Rows, selection: Selection) -> Rows:
+    """In half the memory, where the model would round to float32 anyway."""
+    if isinstance(rows, dict) or rows.dtype != np.float64 or {each.dtype for each in selection.inputs} != {"float32"}:
+        return rows
+    return rows.astype(np.float32) if np.abs(rows).max(initial=0) <= np.finfo(np.float32).max else rows
 
 
 def _joined(batches: list[Any]) -> Rows:
