@@ -4,6 +4,7 @@ import json
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -43,6 +44,13 @@ def test_every_form_of_input_gives_the_same_rows(loaded):
         np.testing.assert_array_equal(model.predict(x).outputs["logits"], one)
     for x in (np.array([["ba de", "fi"]]), {"text": ["ba de"], "text_pair": ["fi"]}, model.prepare([["ba de", "fi"]])):
         np.testing.assert_array_equal(model.predict(x).outputs["logits"], pair)
+
+
+def test_records_and_data_frames_give_their_texts_and_never_their_names(loaded):
+    model, records = loaded["classifier"], [{"text": "ba de", "stars": 1}, {"text": "fi", "stars": 2}]
+    frame, expected = pd.DataFrame(records), model.predict(["ba de", "fi"]).outputs["logits"]
+    for x in (records, frame, frame["text"], frame[["text"]].rename(columns={"text": "review"})):
+        np.testing.assert_array_equal(model.predict(x).outputs["logits"], expected)
 
 
 def test_several_labels_are_those_more_likely_than_the_threshold(folders, loaded):

@@ -2,12 +2,11 @@
 
 import csv
 import io
+import json
 import logging
 import re
 from collections.abc import Sequence
 from typing import Any
-
-import orjson
 
 from sooner.errors import SoonerError
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
@@ -25,6 +24,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]+")
 _UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 _WINDOWS_ENCODINGS = [f"cp{number}" for number in (874, 932, 949, *range(1250, 1257))]
 _USUAL_ENCODINGS = [*_WINDOWS_ENCODINGS, "koi8_r", "euc_jp", "gb18030", "big5"]
+_TITLE_CHARACTERS = 1 << 10
 _SAMPLE_BYTES = 1 << 16
 
 _log = logging.getLogger("sooner")
@@ -95,17 +95,17 @@ def _json_records(text: str, label: str) -> list[Any] | None:
     if not said and not text.lstrip().startswith(("[", "{")):
         return None
     try:
-        value = orjson.loads(text)
-    except orjson.JSONDecodeError:
+        value = json.loads(text)  # unlike orjson, it takes the NaN that another column may hold
+    except (ValueError, RecursionError):
         records = []
         for number, line in enumerate(text.split("\n"), 1):
             try:
-                records += [orjson.loads(line)] if line.strip() else []
-            except orjson.JSONDecodeError as error:
+                records += [json.loads(line)] if line.strip() else []
+            except (ValueError, RecursionError) as error:
                 if not said:
                     return None
                 raise SoonerError(
-                    f"this is neither JSON nor JSON Lines: line {number}: {error.msg}", "bad_json"
+                    f"this is neither JSON nor JSON Lines: line {number}: {getattr(error, 'msg', error)}", "bad_json"
                 ) from None
         return records
     if re.search("jsonl|ndjson", label) and "\n" not in text.strip():
@@ -144,8 +144,12 @@ def _from_table(text: str, columns: Sequence[str]) -> list[Any]:
     delimiters = _DELIMITERS
     if declared := _DECLARED_DELIMITER.match(text):
         text, delimiters = text[declared.end() :], declared[1]
-    rows = _table(text, delimiters)
     numbered = bool(columns) and all(name.isdecimal() for name in columns)
+    if not numbered:  # there may be titles above the header
+        name = re.escape(columns[0] if columns else _DEFAULT_COLUMNS[0])
+        header = re.search(rf'(?im)^(.*[{_DELIMITERS}])?[ "]*{name}[ "]*([{_DELIMITERS}]|$)', text[:_TITLE_CHARACTERS])
+        text = "\n" * text.count("\n", 0, header.start()) + text[header.start() :] if header else text
+    rows = _table(text, delimiters)
     positions = _positions(rows[0], columns)
     if not numbered and len(rows) == 1:
         raise SoonerError("there is a header and no row; give at least one text", "bad_file")
@@ -154,7 +158,7 @@ def _from_table(text: str, columns: Sequence[str]) -> list[Any]:
 
 def _table(text: str, delimiters: str) -> list[list[str]]:
     """By the first delimiter that gives every row the same number of columns."""
-    lines = [line for line in text.split("\n") if line]
+    lines = [line for line in text.split("\n") if line.strip()]
     if not lines:
         raise SoonerError("there are no rows; give at least one text", "bad_file")
     if "\t" in delimiters and "\t" in lines[0] and len({line.count("\t") for line in lines}) == 1:
@@ -165,7 +169,9 @@ def _table(text: str, delimiters: str) -> list[list[str]]:
     for delimiter in [each for each in delimiters if each in lines[0]] or _NO_DELIMITER:
         reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True), list[list[str]]()
         try:
-            for row in filter(None, reader):
+            for row in reader:
+                if not row or (delimiter != _NO_DELIMITER and not "".join(row).strip()):
+                    continue
                 if rows and len(row) != len(rows[0]):
                     raise csv.Error(f"it has {len(row)} columns, and the first has {len(rows[0])}")
                 rows.append(row)
@@ -181,14 +187,14 @@ def _unquoted(cell: str) -> str:
 
 
 def _positions(header: list[str], columns: Sequence[str]) -> list[int]:
-    names = [name.strip() for name in header]
+    names, columns = [name.strip().casefold() for name in header], [name.casefold() for name in columns]
     if not columns and _DEFAULT_COLUMNS[0] in names:
         columns = [name for name in _DEFAULT_COLUMNS if name in names]
     numbers = [str(at + 1) for at in range(len(names))]
     missing = [name for name in columns if name not in (numbers if name.isdecimal() else names)]
     if missing or not columns:
         fault = f"there is no column {shown(missing[0])}" if missing else "no column is named 'text'"
-        found = ", ".join(map(shown, names[:12]))
+        found = ", ".join(map(shown, header[:12]))
         remedy = f"name the text column (the first row has {found}), or without a header give its number from 1"
         raise SoonerError(f"{fault}; {remedy}", "bad_option")
     return [(numbers if name.isdecimal() else names).index(name) for name in columns]

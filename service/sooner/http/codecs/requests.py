@@ -71,7 +71,8 @@ def decode_body(model: Model, settings: Settings, body: bytes, content_type: byt
                 raise
             fields["inputs"] = _file_rows(model, settings, body, "jsonl", fields)
         else:
-            if model._text and is_table(fields.get("inputs"), model._selection) and not is_text(fields["inputs"]):
+            x = fields.get("inputs")
+            if model._text and is_table(x, model._selection) and ("text" in fields or not is_text(x)):
                 fields["inputs"] = _file_rows(model, settings, body, "json", fields)
     else:
         fields["inputs"] = _file_rows(model, settings, body, media_type.decode("latin-1"), fields)

@@ -104,9 +104,10 @@ def _longest_first(first: int, second: int, room: int) -> tuple[int, int]:
 
 def is_text(x: Any) -> bool:
     """Whether `x` is meant as text. `encode` checks the rest."""
-    if isinstance(x, Mapping):
-        return TEXT in x
+    x = _without_frame(x)
     for _ in range(2):
+        if isinstance(x, Mapping):
+            return TEXT in x
         x = next(iter(x), None) if _is_sequence(x) else x
     return isinstance(x.item() if isinstance(x, np.ndarray) and not x.ndim else x, str | bytes)
 
@@ -116,12 +117,19 @@ def count_texts(x: Any) -> int:
     return max(map(count_texts, x.values())) if isinstance(x, Mapping) and x else len(x) if _is_sequence(x) else 1
 
 
+def _without_frame(x: Any) -> Any:
+    """A data frame's text columns, or else its values. Iterating over it would give its columns' names."""
+    if not hasattr(x, "columns"):
+        return x
+    return {name: list(x[name]) for name in (TEXT, TEXT_PAIR) if name in x.columns} or np.asarray(x)
+
+
 def _is_sequence(x: Any) -> bool:
     return isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0
 
 
 def _rows(x: Any) -> list[tuple[str, ...]]:
-    if isinstance(x, Mapping):
+    if isinstance(x := _without_frame(x), Mapping):
         if unknown := [name for name in x if name not in (TEXT, TEXT_PAIR)]:
             fault = f"unknown input {str(unknown[0])[:80]!r}"
             raise SoonerError(f"{fault}; expected {TEXT!r}, and for pairs {TEXT_PAIR!r}", "bad_shape")
@@ -139,6 +147,8 @@ def _rows(x: Any) -> list[tuple[str, ...]]:
 
 
 def _row(row: Any, index: int) -> tuple[str, ...]:
+    if isinstance(row, Mapping) and TEXT in row:
+        row = [row[name] for name in (TEXT, TEXT_PAIR) if name in row]
     texts = tuple(row) if _is_sequence(row) else (row,)
     if len(texts) not in (1, 2):
         raise SoonerError(f"the row at [{index}] has {len(texts)} items; expected a text or a pair", "bad_shape")
