@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import sooner
 import text_models as tiny
-from commands import printed
+from commands import printed, run
 from sooner.formats.texts import read_texts
 from text_models import model_folder
 
@@ -105,3 +105,9 @@ def test_calibrate_inspect_and_bench_take_a_folder_and_a_column(tmp_path):
     assert (described["calibration"]["state"], described["text"]["max_tokens"]) == ("calibrated", tiny.MAX_TOKENS)
     lines = json.loads(printed("bench", folder, file, "--text", 1, "--seconds", 0.01, "--json"))["lines"]
     assert next(line for line in lines if line["name"] == "settled")["same_decision"] >= 0.95
+
+
+def test_a_terminal_without_a_texts_characters_still_gets_the_table(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    (file := tmp_path / "texts.txt").write_text("bá 🙂", "utf-8")
+    assert "b? ?" in run("predict", model_folder(tmp_path / "model"), file).stdout

@@ -147,6 +147,8 @@ def test_a_calibration_made_on_tensors_serves_text(tmp_path):
     ("x", "said"),
     [
         (["ba", 3], r"\[1\] holds 3; expected a string"),
+        ([], "For text, give one string or more"),
+        ([3, "ba"], "only strings"),
         (["ba", None], r"\[1\] holds null"),
         ([["ba", "de", "fi"]], "3 items; expected a text or a pair"),
         ([b"\xff"], "not UTF-8"),

@@ -1,5 +1,6 @@
 """Running a command so that warnings show, and a fault of the user's is one line rather than a traceback."""
 
+import io
 import logging
 import sys
 from collections.abc import Callable
@@ -15,6 +16,8 @@ class _LevelPrefix(logging.Formatter):
 
 
 def run(command: Callable[[], object]) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may lack the characters of a text or a label
     handler = logging.StreamHandler()
     handler.setFormatter(_LevelPrefix())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])

@@ -21,7 +21,7 @@ def bench_verdict(model: dict[str, Any], path: str, lines: Sequence[Line]) -> st
     first, settled, exact = by_name.get(FIRST), by_name.get(SETTLED), by_name[EXACT]
     exact_speed = f"Its exact answers come at {exact.faster:.2f}× the speed of onnxruntime."
     if settled and settled.faster >= _MIN_GAIN:
-        same = "" if settled.same_decision is None else f", with {settled.same_decision:.2%} of its decisions"
+        same = "" if settled.same_decision is None else f", and {settled.same_decision:.2%} of decisions are the same"
         return f"This model gains: {settled.faster:.1f}× the speed of onnxruntime{same}.\nNext: sooner serve {path}"
     if exact.faster >= _MIN_GAIN and not (first and first.faster > exact.faster):
         return f"This model gains. {exact_speed}\nNext: sooner serve {path}"

@@ -185,6 +185,8 @@ class Model:
         except SoonerError as error:
             if is_text(x):
                 raise text_refused(error, self.signature, self.path, self._text_fault) from None
+            if self._text and isinstance(x, list):
+                raise SoonerError(f"{error}. For text, give one string or more, and only strings", error.code) from None
             raise
 
     def describe(self) -> dict[str, Any]:
