@@ -36,7 +36,7 @@ _FLOAT64_ROWS = 1 << 14
 def tokens(setup: Setup, threads: int) -> Result:
     path, queries = search_data.token_states(setup)
     finders = _exact_finders(path, threads)
-    single, batched = (_timed(setup, finders, queries, size, threads) for size in (1, _BATCH))
+    single, batched = (_timed(setup, finders, (path, queries), size, threads) for size in (1, _BATCH))
     truth = _true_rows(path, queries)
     figures = {
         name: {"ms": single[name], f"ms for {_BATCH}": batched[name], "recall %": _recall(finder, queries, truth)}
@@ -60,7 +60,7 @@ def alike(setup: Setup, threads: int) -> Result:
 
 def _one_query(setup: Setup, threads: int, data: search_data.Data, what: str, must: float, goal: float) -> Result:
     path, queries = data
-    times = _timed(setup, _exact_finders(path, threads), queries, 1, threads)
+    times = _timed(setup, _exact_finders(path, threads), data, 1, threads)
     figures = {name: {"ms": ms} for name, ms in times.items()}
     return Result([Claim(what, _speedup(times), "×", must, goal)], figures, bars="ms", notes=_notes(path, queries))
 
@@ -101,7 +101,7 @@ def approximate(setup: Setup, threads: int) -> Result:
             variants = {f"FAISS {kind}, ef {ef}": faiss.SearchParametersHNSW(efSearch=ef) for ef in _HNSW_BREADTHS}
         for name, parameters in variants.items():
             finders[name], builds[name] = _faiss(index, parameters), seconds
-    times, truth = _timed(setup, finders, queries, 1, threads), _true_rows(path, queries)
+    times, truth = _timed(setup, finders, (path, queries), 1, threads), _true_rows(path, queries)
     figures = {
         name: {"ms": times[name], "recall %": _recall(finder, queries, truth), "build s": builds[name]}
         for name, finder in finders.items()
@@ -175,7 +175,6 @@ def _exact_finders(path: Path, threads: int) -> dict[str, Finder]:
 
 def _sooner(path: Path, threads: int) -> Finder:
     index = sooner.Index(path, threads=threads, progress=True)
-    np.load(path, mmap_mode="r").max()  # into the page cache, as the peers' rows are in memory
     return lambda queries: index.search(queries, _K).rows
 
 
@@ -183,8 +182,12 @@ def _faiss(index: Any, parameters: Any) -> Finder:
     return lambda queries: index.search(queries, _K, params=parameters)[1]
 
 
-def _timed(setup: Setup, finders: dict[str, Finder], queries: Floats, size: int, threads: int) -> dict[str, float]:
+def _timed(
+    setup: Setup, finders: dict[str, Finder], data: search_data.Data, size: int, threads: int
+) -> dict[str, float]:
     """Mean ms for a call with `size` queries."""
+    path, queries = data
+    np.load(path, mmap_mode="r").max()  # into the page cache, as the peers' rows are in memory
     with threadpool_limits(threads):
         times = race(finders, np.split(queries, len(queries) // size), _SECONDS_EACH * setup.effort)
     return {name: figures["mean"] for name, figures in times.items()}
@@ -219,6 +222,6 @@ def _notes(path: Path, queries: Floats) -> list[str]:
         f"{pool['internal_api']} for {pool['architecture']}" for pool in threadpool_info() if "architecture" in pool
     }
     return [
-        f"{index.shape[0]:,} rows. Not ruled out: {shares[0]:.2%} after {first} bits, {shares[1]:.3%} after {second} more.",
+        f"Not ruled out: {shares[0]:.2%} after {first} bits, and {shares[1]:.3%} after {second} more.",
         f"The peers' BLAS: {', '.join(sorted(blas))}." + ("" if is_installed("faiss") else " FAISS is not installed."),
     ]

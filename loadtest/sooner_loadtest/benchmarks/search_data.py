@@ -39,7 +39,8 @@ def alike(setup: Setup) -> Data:
     def make() -> Floats:
         random = np.random.default_rng(0)
         vector = random.standard_normal(COLUMNS, np.float32)
-        return (vector.view(np.int32) + random.integers(0, 2, (ROWS + _QUERIES, COLUMNS), np.int32)).view(np.float32)
+        bits = vector.view(np.int32) + random.integers(0, 2, (ROWS + _QUERIES, COLUMNS), np.int32)
+        return np.asarray(bits.view(np.float32))
 
     return _kept(setup, f"alike-{ROWS}", make)
 

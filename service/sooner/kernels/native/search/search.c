@@ -1,10 +1,13 @@
 /* The three steps of a search, for any number of queries at once. */
+#define _GNU_SOURCE
 #include "search.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <float.h>
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "pool.h"
@@ -75,20 +78,36 @@ static double score_of_key(const Planes *planes, const Query *query, double key)
     return query->metric == L2 ? -sqrt(fmax(-key, 0)) * query->unit : key * query->length * planes->longest;
 }
 
-static double read_and_score(Batch *batch, const Query *query, size_t row, char *buffer) {
+/* Unless told to wait, this gives NaN for a row that is not in the page cache, and starts to read it from the disk.
+ * The caller asks again after the other rows, so that their reads overlap. */
+static double read_and_score(Batch *batch, const Query *query, size_t row, char *buffer, bool wait) {
     const Planes *planes = batch->planes;
     const size_t bytes = planes->columns * planes->value_bytes;
     const char *mapped = planes->values + row * bytes;
     if (planes->file < 0) return batch->kernels->score(planes, query, mapped, mapped);
-    const ssize_t read = pread(planes->file, buffer, bytes, (off_t)(planes->file_offset + row * bytes));
-    if (read != (ssize_t)bytes) batch->error = read < 0 ? errno : EIO;
-    return batch->kernels->score(planes, query, buffer, buffer);
+    const off_t offset = (off_t)(planes->file_offset + row * bytes);
+    if (wait) {
+        const ssize_t read = pread(planes->file, buffer, bytes, offset);
+        if (read != (ssize_t)bytes) batch->error = read < 0 ? errno : EIO;
+        return batch->kernels->score(planes, query, buffer, buffer);
+    }
+#ifdef RWF_NOWAIT
+    if (preadv2(planes->file, &(struct iovec){buffer, bytes}, 1, offset, RWF_NOWAIT) == (ssize_t)bytes)
+        return batch->kernels->score(planes, query, buffer, buffer);
+    posix_fadvise(planes->file, offset, (off_t)bytes, POSIX_FADV_WILLNEED);
+#endif
+    return NAN;
 }
 
 static void *scratch_for(Batch *batch, size_t bytes) {
     void *scratch = thread_scratch(bytes);
     if (!scratch) batch->error = ENOMEM;
     return scratch;
+}
+
+static inline void offer_scored(Batch *batch, Query *query, Hit hit, char *buffer) {
+    if (isnan(hit.score)) hit.score = read_and_score(batch, query, hit.row, buffer, true);
+    offer(&query->best, hit);
 }
 
 /* Scores the k most promising candidates of the round, which raises the threshold. */
@@ -98,7 +117,7 @@ static void score_likeliest(void *context, size_t index) {
     const size_t k = query->best.capacity;
     Heap likeliest = {scratch_for(batch, k * sizeof(Hit) + batch->planes->columns * sizeof(double)), 0, k};
     if (!likeliest.items) return;
-    float least = -INFINITY;
+    float least = -INFINITY; /* until they are scored, the hits' rows are places in the lists */
     for (size_t at = batch->first; at < batch->end; at++) {
         const size_t chunk = chunk_at(batch, at);
         const Candidates list = query->chunks[chunk];
@@ -108,11 +127,13 @@ static void score_likeliest(void *context, size_t index) {
                 if (likeliest.count == k) least = (float)likeliest.items[0].score;
             }
     }
-    for (const Hit *place = likeliest.items; place < likeliest.items + likeliest.count; place++) {
-        Candidate *candidate = query->chunks[place->row / CHUNK_ROWS].items + place->row % CHUNK_ROWS;
-        offer(&query->best, (Hit){read_and_score(batch, query, candidate->row, (char *)(likeliest.items + k)), candidate->row});
+    char *buffer = (char *)(likeliest.items + k);
+    for (Hit *hit = likeliest.items; hit < likeliest.items + likeliest.count; hit++) {
+        Candidate *candidate = query->chunks[hit->row / CHUNK_ROWS].items + hit->row % CHUNK_ROWS;
+        *hit = (Hit){read_and_score(batch, query, candidate->row, buffer, false), candidate->row};
         candidate->best_key = -INFINITY; /* below any threshold, so that it leaves the list */
     }
+    for (Hit *hit = likeliest.items; hit < likeliest.items + likeliest.count; hit++) offer_scored(batch, query, *hit, buffer);
     if (query->best.count == k) {
         const double key = key_of_score(batch->planes, query, query->best.items[0].score);
         query->threshold = fmaxf(nextafterf((float)key, -INFINITY), -FLT_MAX);
@@ -192,16 +213,18 @@ static void score_chunk(void *context, size_t task) {
             const size_t upcoming = list.items[i + SCORE_AHEAD < list.count ? i + SCORE_AHEAD : i].row;
             const char *row = planes->values + list.items[i].row * bytes;
             list.items[i].score = mapped ? batch->kernels->score(planes, *query, row, planes->values + upcoming * bytes)
-                                         : read_and_score(batch, *query, list.items[i].row, buffer);
+                                         : read_and_score(batch, *query, list.items[i].row, buffer, false);
         }
     }
 }
 
 static void take_scores(void *context, size_t index) {
-    const Batch *batch = context;
+    Batch *batch = context;
     Query *query = batch->queries[index];
+    char *buffer = scratch_for(batch, batch->planes->columns * sizeof(double));
+    if (!buffer) return;
     for (const Candidates *list = query->chunks; list < query->chunks + chunk_count(batch->planes); list++)
-        for (size_t i = 0; i < list->count; i++) offer(&query->best, (Hit){list->items[i].score, list->items[i].row});
+        for (size_t i = 0; i < list->count; i++) offer_scored(batch, query, (Hit){list->items[i].score, list->items[i].row}, buffer);
     query->open = 0;
     query->ceiling = -INFINITY;
 }
