@@ -267,3 +267,33 @@ def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     header, *rows = csv.reader(path.read_text().splitlines())
     assert [row[0] for row in rows] == ["'=1+1", "'@SUM(A1)", "'+a", "' -2+3", "-1", "cat"]
     assert (header[2], rows[0][2]) == ("'=p", "-1.0")
+
+
+SELECTIONS = st.sampled_from(
+    [
+        TEXT_AND_NUMBER,
+        Selection(inputs=[Input("x", "object")], width=1),
+        Selection(inputs=[Input("x", "object")], width=2, columns=("id", "b")),
+        Selection(inputs=[Input("x", "int64")], width=2),
+        Selection(inputs=[Input("x", "float32", ["nan"])], width=2, columns=("id", "b")),
+        Selection(inputs=[Input("x", "float32", ["nan"]), Input("b", optional=True)]),
+    ]
+)
+PIECES = [*'1,,;\t"\n\n\n .#xb', "id", "home_city", "nan", "1,065", "1e999", "9" * 20, "sep=", "x,b\n", "id,b\n"]
+NESTED = st.recursive(
+    st.sampled_from([None, True, 1, 2**70, 10**400, 1.5, math.nan, "", "NaN", "7", "9" * 20]),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from(["x", "b", "id", "home_city", "inputs", "columns", "data"]), inner)
+    ),
+)
+
+
+@pytest.mark.filterwarnings("error")
+@given(st.lists(st.sampled_from(PIECES), max_size=20).map("".join) | NESTED.map(json.dumps), SELECTIONS)
+def test_any_text_gives_rows_or_a_clear_error(text, selection):
+    try:
+        found = read_array(text.encode(), selection)
+    except SoonerError as error:
+        found = error
+    assert isinstance(found, np.ndarray | dict | SoonerError)

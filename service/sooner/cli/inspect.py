@@ -1,6 +1,6 @@
 """`sooner inspect`"""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Annotated, Any
 
@@ -42,6 +42,8 @@ def _sections(model: dict[str, Any], every_stage: bool) -> dict[str, list[str]]:
     return {
         "model": [model["name"]],
         "inputs": [*map(_tensor, model["inputs"]), "" if model["independent_rows"] else "its rows affect each other"],
+        "optional": [_listed([*map(_tensor, model["optional_inputs"])])],
+        "columns": [_listed(model["columns"] or ())],
         "text": [f"texts or pairs, cut to {model['text']['max_tokens']:,} tokens"] if model["text"] else [],
         "outputs": [*map(_tensor, model["outputs"])],
         "decision": [_decision(model)],
@@ -57,6 +59,10 @@ def _sections(model: dict[str, Any], every_stage: bool) -> dict[str, list[str]]:
     }
 
 
+def _listed(names: Sequence[object]) -> str:
+    return ", ".join(map(str, names[:12])) + ", ..." * (len(names) > 12)
+
+
 def _tensor(spec: dict[str, Any]) -> str:
     if spec["shape"] is None:
         return f"{spec['name']}: {spec['dtype']}, any shape"
@@ -68,8 +74,7 @@ def _decision(model: dict[str, Any]) -> str:
     if model["decision"] == "value":
         return "value"
     kind = "argmax" if model["threshold"] is None else f"threshold at {model['threshold']:g}"
-    labels = [str(label) for label in model["labels"] or ()]
-    listed = f"; labels {', '.join(labels[:12])}{', ...' * (len(labels) > 12)}" if labels else ""
+    listed = f"; labels {_listed(model['labels'])}" if model["labels"] else ""
     scope = "for each token, " if model["text"] and model["text"]["tags"] else ""
     return f"{scope}{kind} of {', '.join(model['decision_outputs'])}{listed}"
 

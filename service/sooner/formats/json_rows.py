@@ -5,7 +5,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import IO, Any
+from typing import IO, Any, TypeGuard
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from sooner.formats.selection import Array, Rows, Selection, shown
 _PIECE = 1 << 23  # characters; a longer list of rows is read a piece at a time
 _BATCH_CHARACTERS = 1 << 17
 _LIST_OF_ROWS = re.compile(r"\s*\[(?=\s*[\[{])")
-_LISTS = (list, np.ndarray)  # the parser of a large body gives long lists of numbers as arrays
 _SEPARATOR = re.compile(r"\s*([,\]])\s*")
 
 
@@ -53,7 +52,7 @@ def rows_of(value: Any, selection: Selection) -> Rows:
         return _by_key(value, selection)
     if isinstance(value, dict) and selection.inputs and not selection.required:
         return {}
-    if not isinstance(value, _LISTS):
+    if not _is_list(value):
         raise SoonerError(f"expected a list of rows or an object of them by name, not {shown(value)}", "bad_shape")
     return selection.columns_of(typed_array(value, selection.input_for(None)))
 
@@ -82,19 +81,24 @@ def _is_request(value: Any, selection: Selection) -> bool:
     return isinstance(value, dict) and "inputs" in value and "inputs" not in selection.names
 
 
+def _is_list(value: Any) -> TypeGuard[list[Any]]:
+    """The parser of a large body gives a long list of numbers as an array."""
+    return isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
 def _is_flat(values: Iterable[Any]) -> bool:
-    return not any(isinstance(value, (*_LISTS, dict)) for value in values)
+    return not any(isinstance(value, dict) or _is_list(value) for value in values)
 
 
 def _is_column(value: Any) -> bool:
-    return isinstance(value, _LISTS) and _is_flat(value[:1])
+    return _is_list(value) and _is_flat(value[:1])
 
 
 def is_split_frame(value: dict[str, Any]) -> bool:
     columns, data = value.get("columns"), value.get("data")
-    if not isinstance(columns, _LISTS) or not isinstance(data, _LISTS):
+    if not _is_list(columns) or not _is_list(data):
         return False
-    return all(isinstance(row, _LISTS) and len(row) == len(columns) for row in data)
+    return all(_is_list(row) and len(row) == len(columns) for row in data)
 
 
 def _is_json(line: str) -> bool:

@@ -57,7 +57,7 @@ def read_array(
     def whole(file: IO[bytes], label: str, limit: int | None) -> Rows:
         batches, count = [], 0
         for rows, _ in _batches(file, label, None, selection, limit):
-            count_rows(count := count + _count(rows, selection.width))
+            count_rows(count := count + _count(rows, selection))
             batches.append(_narrowed(rows, selection))
         return _joined(batches)
 
@@ -81,8 +81,7 @@ def read_batches(
     progress: Callable[[float], None] | None = None,
 ) -> Iterator[Rows]:
     """As `read_array`, `rows` at a time. `progress` hears each further share of the file that has been used."""
-    width = width or selection.width
-    selection = selection._replace(drop=drop or selection.drop, width=width)
+    selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
     with _opened(path) as file:
         npy = _start(file).startswith(NPY_MAGIC)
         batches = npy_batches(file, rows, selection) if npy else _batches(file, path.suffix, rows, selection, None)
@@ -90,10 +89,10 @@ def read_batches(
         reported = 0.0
         for batch, done in batches:
             waiting.append(batch)
-            if sum(_count(part, width) for part in waiting) >= rows:
+            if sum(_count(part, selection) for part in waiting) >= rows:
                 joined = _joined(waiting)
-                waiting = [_part(joined, at, at + rows) for at in range(0, _count(joined, width), rows)]
-                while waiting and _count(waiting[0], width) == rows:
+                waiting = [_part(joined, at, at + rows) for at in range(0, _count(joined, selection), rows)]
+                while waiting and _count(waiting[0], selection) == rows:
                     yield waiting.pop(0)
             if progress:
                 progress(done - reported)
@@ -164,13 +163,15 @@ def _joined(batches: list[Any]) -> Rows:
     return np.concatenate(batches)
 
 
-def _count(batch: Rows, width: int | None) -> int:
+def _count(batch: Rows, selection: Selection) -> int:
     """How many rows there are; 0 for what is not plainly a list of rows, and so must not be cut up."""
+    if isinstance(batch, dict) and any(each.optional and each.name in batch for each in selection.inputs):
+        return 0  # a request that replaces a default runs whole
     arrays = list(batch.values()) if isinstance(batch, dict) else [batch]
     lengths = {array.shape[:1] for array in arrays}
     if len(lengths) != 1 or all(array.ndim < 2 or array.size == 0 for array in arrays):
         return 0
-    return 0 if len(arrays[0]) > 1 and arrays[0].size == width else len(arrays[0])
+    return 0 if len(arrays[0]) > 1 and arrays[0].size == selection.width else len(arrays[0])
 
 
 def _part(batch: Rows, start: int, end: int) -> Rows:
