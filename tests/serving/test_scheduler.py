@@ -5,9 +5,9 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.serving.predictions import PredictionWork
+from sooner.serving.predictions import BACKGROUND_SHARE, PredictionWork
 from sooner.serving.queues import MAX_WAIT_SECONDS, Ticket
-from sooner.serving.scheduler import BACKGROUND_SHARE, Scheduler
+from sooner.serving.scheduler import Scheduler
 from sooner.stopping.options import StopOptions
 
 SECONDS_PER_ROW = {1: 0.0005, 2: 0.001, 3: 0.004}
@@ -29,7 +29,7 @@ class Server:
     def add(self, name, count=1, is_audit=False, model="model", **options):
         options = StopOptions(early_stop=False, **options)
         refinement = self.model._begin({"x": rows(count)}, options, name, self.now, False)
-        request = Ticket(PredictionWork(self.model, refinement), is_background=is_audit)
+        request = Ticket(PredictionWork(self.model, refinement), background_share=is_audit * BACKGROUND_SHARE)
         request.work.name = model
         self.scheduler.add(request, self.now)
         return request

@@ -33,6 +33,7 @@ _LARGE_BODY_ROWS = 1900  # of 784 floats in full: 30 MB of JSON
 _WORDS = "the film is a warm and funny story that never finds its way to an ending worth waiting for".split()  # noqa: SIM905
 _TOKENS = 25
 _LAPS = 3
+_LEARNING_ROWS = 10_000
 
 
 def prepare(*models: str) -> dict[str, tuple[str, Path]]:
@@ -105,11 +106,13 @@ def calibrating(setup: Setup, threads: int) -> Result:
     for clients in (1, 32):
         workload = Predictions(free_address(), "wide", [row[None] for row in setup.test])
         with serving_paths(workload, threads, folder, "--decision", "argmax", warm_up=False) as server:
-            run = server.load(Plan(10 * setup.effort, clients=clients))
+            trial = server.load(Plan(1, clients=clients), options={"learn": False})
+            # Long enough to pass the limit, should it never learn.
+            run = server.load(Plan(1.2 * _LEARNING_ROWS / trial.in_time_per_second, clients=clients))
         exact = run.sent * run.success_by_resolution[-1]
         figures[f"{clients} at a time"] = {"rows": run.sent, "answered exactly": round(exact)}
         what = f"wide, {clients} at a time, rows until it has learnt"
-        claims.append(Claim(what, exact if exact < run.sent else np.inf, "", 10_000, at_most=True))
+        claims.append(Claim(what, exact if exact < run.sent else max(exact, _LEARNING_ROWS + 1), "", _LEARNING_ROWS, at_most=True))
     return Result(claims, figures)
 
 

@@ -25,6 +25,7 @@ class Traits:
     incremental: bool = True  # each early resolution builds on the one before, so none can be skipped alone
     seconds: tuple[float, ...] | None = None  # for one row at each resolution; None where `bytes_read` tells as much
     skips_padding: bool = False  # before exact; its results are then undefined at the padding
+    is_one_chain: bool = False  # a plain MLP: a row's early resolutions together take less time than its exact one
 
 
 class Step(NamedTuple):

@@ -12,6 +12,9 @@ from sooner.predict.model import Model
 from sooner.predict.refinement import Refinement
 from sooner.predict.text.refinement import TextRefinement
 from sooner.predict.text.tokenizer import TEXT
+from sooner.serving.work import FollowUp
+
+BACKGROUND_SHARE = 0.05
 
 
 class PredictionWork:
@@ -56,6 +59,9 @@ class PredictionWork:
         assert self.refinement.last is not None
         return self.refinement.last.row_resolutions
 
-    def follow_up(self) -> "PredictionWork | None":
-        audit = self._model._begin_audit(self.refinement)
-        return None if audit is None else PredictionWork(self._model, audit)
+    def follow_up(self) -> FollowUp | None:
+        if (audit := self._model._begin_audit(self.refinement)) is None:
+            return None
+        # An MLP learns in seconds, and then answers many times faster, so it would be a loss to slow that down.
+        at_once = self.refinement.course.sampled == "all" and audit.program.traits.is_one_chain
+        return FollowUp(PredictionWork(self._model, audit), 1.0 if at_once else BACKGROUND_SHARE)

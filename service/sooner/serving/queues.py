@@ -43,12 +43,12 @@ def crowded_out() -> SoonerError:
 
 
 class Ticket:
-    """A request's place in its queue."""
+    """A request's place in its queue. With a `background_share`, it is background work."""
 
-    __slots__ = ("backlog_seconds", "deadline", "is_background", "refine_until", "running", "waiting_since", "work")
+    __slots__ = ("background_share", "backlog_seconds", "deadline", "refine_until", "running", "waiting_since", "work")
 
-    def __init__(self, work: Work, *, is_background: bool = False) -> None:
-        self.work, self.is_background = work, is_background
+    def __init__(self, work: Work, *, background_share: float = 0) -> None:
+        self.work, self.background_share = work, background_share
         self.deadline = self.refine_until = work.deadline or math.inf
         if self.deadline < math.inf:
             self.refine_until -= min(_SEND_DEADLINE_SHARE * (self.deadline - work.arrived), _MAX_SEND_SECONDS)
@@ -166,7 +166,7 @@ class ModelQueue:
 
     def finish(self, batch: Batch, seconds: float, now: float) -> None:
         batch.cost.record(batch.size, seconds)
-        if batch.tickets[0].is_background:
+        if batch.tickets[0].background_share:
             return
         self.passes -= 1
         kept = math.exp((self._load_updated_at - now) / _LOAD_WINDOW_SECONDS)
@@ -202,7 +202,7 @@ class ModelQueue:
         self, first: Ticket, waiting: Iterable[Ticket], now: float, most_requests: int, *, is_promoted: bool
     ) -> Batch:
         key, cost = first.work.batch_key, self._costs[first.work.cost_key]
-        is_first_step = first.work.last is None and not first.is_background
+        is_first_step = first.work.last is None and not first.background_share
         end = now + _MAX_PASS_SECONDS
         if now - self._shortest_budget_at < _RECENT_DEADLINE_SECONDS:
             share = _FIRST_PASS_DEADLINE_SHARE if is_first_step else _LATER_PASS_DEADLINE_SHARE

@@ -106,7 +106,7 @@ class Runner:
                     self._scheduler.remove(ticket)
             self._looking += 1
             # Under the lock, or another worker could send a request's next event before this one.
-            self._send([each for each in outcomes if not each[0].is_background])
+            self._send([each for each in outcomes if not each[0].background_share])
 
     def _sleep(self, wake: threading.Lock, until: float) -> None:
         if wake.acquire(timeout=-1 if until == math.inf else max(0, until - time.monotonic())):

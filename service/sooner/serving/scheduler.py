@@ -3,7 +3,7 @@
 1. Every model may always have one pass running, so a slow model never holds up a fast one.
 2. Further passes start while a core is free. The waiting requests, and the cores, are divided among the passes.
 3. Background work (learning and audits) runs one pass at a time, on one thread, and no request waits for it. It runs
-   freely once the server is idle, and otherwise for at most BACKGROUND_SHARE of the time.
+   freely once the server is idle, and otherwise for at most its share of the time.
 
 `queues.py` has the rules within one model.
 """
@@ -15,7 +15,6 @@ from typing import NamedTuple
 from sooner.errors import SoonerError
 from sooner.serving.queues import MAX_WAIT_SECONDS, Batch, ModelQueue, Ticket
 
-BACKGROUND_SHARE = 0.05
 # Longer than the gap between the requests of a client that sends one after another.
 IDLE_AFTER_SECONDS = 0.02
 _CROWDED_SECONDS = 1.0
@@ -56,7 +55,7 @@ class Scheduler:
     def add(self, ticket: Ticket, now: float) -> None:
         """Queue a request, or refuse it at once."""
         queue = self._queues[ticket.work.name]
-        if ticket.is_background:
+        if ticket.background_share:
             queue.add_background(ticket)
             self._with_background[queue] = None
             return
@@ -92,10 +91,10 @@ class Scheduler:
 
     def finish(self, done: Pass, seconds: float, now: float) -> None:
         done.queue.finish(done.batch, seconds, now)
-        if done.batch.tickets[0].is_background:
+        if share := done.batch.tickets[0].background_share:
             self._background_is_running = False
             # The models that have background work split the share.
-            done.queue.next_background_at = now + seconds * (len(self._with_background) / BACKGROUND_SHARE - 1)
+            done.queue.next_background_at = now + seconds * (1 / share - 1) * len(self._with_background)
         else:
             self._passes -= 1
             self._busy_at = now

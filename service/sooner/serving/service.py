@@ -127,7 +127,7 @@ class Service:
         if self.metrics:
             self.metrics.count_answer(work.name, first_ms, last.elapsed_ms, last.reason, work.row_resolutions())
         if (follow_up := work.follow_up()) is not None:
-            self._runner.add(Ticket(follow_up, is_background=True))
+            self._runner.add(Ticket(follow_up.work, background_share=follow_up.time_share))
 
     def _check_deadlines_at(self, when: float) -> None:
         """Requests end on time even in the middle of a pass. One timer serves them all, since few ever need it."""

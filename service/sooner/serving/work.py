@@ -1,7 +1,7 @@
 """What the scheduler needs to know of a request. Predictions and searches both implement `Work`."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,5 +75,10 @@ class Work(Protocol):
     def row_resolutions(self) -> NDArray[np.int64]:
         """The resolution that each row has reached in `last`, for the metrics."""
 
-    def follow_up(self) -> "Work | None":
-        """Work for idle time after the answer, such as an audit."""
+    def follow_up(self) -> "FollowUp | None":
+        """Background work for after the answer, such as an audit."""
+
+
+class FollowUp(NamedTuple):
+    work: Work
+    time_share: float  # the most of one thread's time that it may take while the server is busy

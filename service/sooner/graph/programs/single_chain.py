@@ -29,7 +29,7 @@ class SingleChainProgram:
         fitted: Fitted | None,
     ) -> None:
         self.signature = plan.signature
-        self.identity, self.traits = identity, Traits(incremental=not fitted)
+        self.identity, self.traits = identity, Traits(incremental=not fitted, is_one_chain=True)
         self.resolutions = len(bits) + 1
         self.bytes_read = bytes_read(plan, archive, bits)
         self._plan = plan
