@@ -112,7 +112,8 @@ def calibrating(setup: Setup, threads: int) -> Result:
         exact = run.sent * run.success_by_resolution[-1]
         figures[f"{clients} at a time"] = {"rows": run.sent, "answered exactly": round(exact)}
         what = f"wide, {clients} at a time, rows until it has learnt"
-        claims.append(Claim(what, exact if exact < run.sent else max(exact, _LEARNING_ROWS + 1), "", _LEARNING_ROWS, at_most=True))
+        rows = exact if exact < run.sent else max(exact, _LEARNING_ROWS + 1)  # none stopped early: it has not learnt
+        claims.append(Claim(what, rows, "", _LEARNING_ROWS, at_most=True))
     return Result(claims, figures)
 
 
