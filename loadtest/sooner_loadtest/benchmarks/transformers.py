@@ -115,7 +115,7 @@ def others(setup: Setup, threads: int) -> Result:
         with closing(setup.texts.load(name, threads, calibrated=True)) as model:
             texts = _some(setup, setup.texts.texts_for(name)[1], 2000)
             title, figures = model.name, _agreement(model, texts, setup.texts.labels(name, texts))
-        result.figures[title] = figures
+        result.notes.append(f"{title}: {', '.join(f'{name} {value:.4g}' for name, value in figures.items())}.")
         result.claims.append(Claim(f"{title}, changed rows", 100 * figures["changed"] / len(texts), "%"))
         for rows, ms in _settled_ms(setup, name, threads, 192, int8=False).items():
             for each, value in ms.items():
