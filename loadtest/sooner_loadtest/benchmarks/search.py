@@ -167,9 +167,19 @@ def _exact_finders(path: Path, threads: int) -> dict[str, Finder]:
 
     finders = {"Sooner": _sooner(path, threads), "NumPy": with_numpy}
     if is_installed("faiss"):
-        flat = importlib.import_module("faiss").IndexFlatIP(matrix.shape[1])
+        faiss = importlib.import_module("faiss")
+        flat = faiss.IndexFlatIP(matrix.shape[1])
         flat.add(matrix)
         finders["FAISS IndexFlatIP"] = _faiss(flat, None)
+
+        def with_blas(queries: Floats) -> NDArray[Any]:
+            """By default FAISS uses BLAS only for hundreds of queries, and is slow for 64 on one thread."""
+            default, faiss.cvar.distance_compute_blas_threshold = faiss.cvar.distance_compute_blas_threshold, 1
+            rows = finders["FAISS IndexFlatIP"](queries)
+            faiss.cvar.distance_compute_blas_threshold = default
+            return rows
+
+        finders["FAISS IndexFlatIP, through BLAS"] = with_blas
     return finders
 
 

@@ -6,6 +6,7 @@
 #define TILE 8
 #define TILE_BLOCKS 2
 typedef int32_t Vector __attribute__((vector_size(VECTOR_BYTES)));
+typedef Vector Partial;
 
 static inline Vector multiply_add(Vector sums, Vector digits, Vector query) {
     return (Vector)_mm512_dpbusd_epi32((__m512i)sums, (__m512i)digits, (__m512i)query);

@@ -3,10 +3,11 @@
  *   TILE                   the most queries that share one unpacking of a block: 2, 4 or 8
  *   TILE_BLOCKS            the blocks of a full tile, which share the loads of its queries: 1 or 2
  *   multiply_add           adds each lane's four products of unsigned digits and signed bytes to a partial sum
- *   widen                  partial sums as int32; PARTIAL_16 is defined if they are pairs of int16 until then
+ *   Partial, widen         partial sums, which may be pairs of int16, and their conversion to a Vector
  *   at_least               a bit for each of BLOCK_ROWS floats that is not below a threshold
  */
 #define LANES (VECTOR_BYTES / 4)
+#define PARTIAL_16 (sizeof((Partial){0}[0]) == 2)
 #define PARTS (BLOCK_ROWS / LANES)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
@@ -29,14 +30,8 @@ INLINE Vector field_of(Vector bytes, const int bits, const int field) {
     return bytes >> field * bits & ((1 << bits) - 1) * 0x01010101;
 }
 
-/* How many calls of `multiply_add` a partial sum can take. */
-INLINE size_t partial_capacity(const int bits) {
-#ifdef PARTIAL_16
-    return INT16_MAX / (2 * 127 * ((1 << bits) - 1));
-#else
-    return SIZE_MAX / 8 / (size_t)bits;
-#endif
-}
+/* How many calls of `multiply_add` a partial sum of 16 bits can take. */
+INLINE size_t partial_capacity(const int bits) { return INT16_MAX / (2 * 127 * ((1 << bits) - 1)); }
 
 /* A prefetch never faults, so it may reach past an array. */
 INLINE void prefetch(const void *base, size_t offset) { __builtin_prefetch((const void *)((uintptr_t)base + offset)); }
@@ -52,11 +47,12 @@ INLINE void multiply_tile(const uint8_t *first, const int blocks, size_t lines, 
         digits[q] = queries[q]->digits;
         UNROLLED for (int part = 0; part < parts; part++) sums[q][part] = (Vector){0};
     }
-    for (size_t line = 0; line < lines;) {
-        Vector partial[TILE][TILE_BLOCKS * PARTS][4];
+    size_t line = 0;
+    do {
+        Partial partial[TILE][TILE_BLOCKS * PARTS][4];
         UNROLLED for (int q = 0; q < tile; q++)
-            UNROLLED for (int i = 0; i < parts * splits; i++) partial[q][i / splits][i % splits] = (Vector){0};
-        for (const size_t end = lines - line < span ? lines : line + span; line < end; line++) {
+            UNROLLED for (int i = 0; i < parts * splits; i++) partial[q][i / splits][i % splits] = (Partial){0};
+        for (const size_t end = !PARTIAL_16 || lines - line < span ? lines : line + span; line < end; line++) {
             Vector bytes[TILE_BLOCKS * PARTS];
             UNROLLED for (int part = 0; part < parts; part++) {
                 const uint8_t *address = first + ((size_t)(part / PARTS) * lines + line) * LINE_BYTES;
@@ -68,14 +64,14 @@ INLINE void multiply_tile(const uint8_t *first, const int blocks, size_t lines, 
                     int32_t four;
                     memcpy(&four, digits[q] + 4 * (line * (size_t)fields + (size_t)field), sizeof four);
                     UNROLLED for (int part = 0; part < parts; part++) {
-                        Vector *sum = &partial[q][part][field % splits];
+                        Partial *sum = &partial[q][part][field % splits];
                         *sum = multiply_add(*sum, field_of(bytes[part], bits, field), (Vector){0} + four);
                     }
                 }
         }
         UNROLLED for (int q = 0; q < tile; q++)
             UNROLLED for (int i = 0; i < parts * splits; i++) sums[q][i / splits] += widen(partial[q][i / splits][i % splits]);
-    }
+    } while (PARTIAL_16 && line < lines);
 }
 
 /* v̂·ŵ in steps of the plane. The digits' offset is taken off in integers, where nothing cancels. */
@@ -154,7 +150,7 @@ INLINE int32_t multiply_row(const uint8_t *row, size_t bytes, const int bits, co
     const size_t field_stride = divide_up(bytes, LINE_BYTES) * LINE_BYTES;
     Vector sums = {0};
     for (size_t at = 0; at < bytes; at += VECTOR_BYTES) {
-        Vector partial = {0};
+        Partial partial = {0};
         UNROLLED for (int field = 0; field < 8 / bits; field++)
             partial = multiply_add(partial, field_of(load(row + at), bits, field), load(digits + (size_t)field * field_stride + at));
         sums += widen(partial);

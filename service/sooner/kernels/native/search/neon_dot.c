@@ -6,6 +6,7 @@
 #define TILE 4
 #define TILE_BLOCKS 1
 typedef int32_t Vector __attribute__((vector_size(VECTOR_BYTES)));
+typedef Vector Partial;
 
 static inline Vector multiply_add(Vector sums, Vector digits, Vector query) {
     return (Vector)vdotq_s32((int32x4_t)sums, (int8x16_t)digits, (int8x16_t)query);

@@ -4,18 +4,17 @@
 #define VECTOR_BYTES 16
 #define TILE 2
 #define TILE_BLOCKS 1
-#define PARTIAL_16
 typedef int32_t Vector __attribute__((vector_size(VECTOR_BYTES)));
 typedef uint32_t Words __attribute__((vector_size(VECTOR_BYTES)));
-typedef int16_t Shorts __attribute__((vector_size(VECTOR_BYTES)));
-typedef uint16_t UnsignedShorts __attribute__((vector_size(VECTOR_BYTES)));
+typedef int16_t Partial __attribute__((vector_size(VECTOR_BYTES)));
+typedef uint16_t Halves __attribute__((vector_size(VECTOR_BYTES)));
 
-static inline Vector multiply_add(Vector sums, Vector digits, Vector query) {
-    const Shorts even = (Shorts)((UnsignedShorts)query << 8) >> 8, odd = (Shorts)query >> 8;
-    return (Vector)((Shorts)sums + ((Shorts)digits & 0xff) * even + ((Shorts)digits >> 8) * odd);
+static inline Partial multiply_add(Partial sums, Vector digits, Vector query) {
+    const Partial even = (Partial)((Halves)query << 8) >> 8, odd = (Partial)query >> 8;
+    return sums + ((Partial)digits & 0xff) * even + ((Partial)digits >> 8) * odd;
 }
 
-static inline Vector widen(Vector sums) { return ((Vector)((Words)sums << 16) >> 16) + (sums >> 16); }
+static inline Vector widen(Partial sums) { return ((Vector)((Words)sums << 16) >> 16) + ((Vector)sums >> 16); }
 
 static inline unsigned at_least(const float *keys, float threshold) {
     unsigned mask = 0;
