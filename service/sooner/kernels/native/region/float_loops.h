@@ -6,6 +6,9 @@
  */
 #include "chain/functions.h"
 
+#ifndef HINT
+#define HINT 2
+#endif
 #define UNROLLED _Pragma("GCC unroll 64")
 #define INLINED static inline __attribute__((always_inline))
 
@@ -19,10 +22,15 @@ INLINED Floats load_floats(const float *from) {
 
 INLINED void store_floats(float *to, Floats values) { memcpy(to, &values, sizeof values); }
 
-INLINED Floats larger(Floats a, Floats b) {
-    const Integers first = a > b;
-    return (Floats)((first & (Integers)a) | (~first & (Integers)b));
+INLINED Integers lane_numbers(void) {
+    static const int32_t numbers[WIDEST_REGISTER] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    Integers lanes;
+    memcpy(&lanes, numbers, sizeof lanes);
+    return lanes;
 }
+
+INLINED Floats choose(Integers first, Floats a, Floats b) { return (Floats)((first & (Integers)a) | (~first & (Integers)b)); }
+INLINED Floats larger(Floats a, Floats b) { return choose(a > b, a, b); }
 
 INLINED float lane_sum(Floats values) {
     UNROLLED for (int distance = FLOATS / 2; distance; distance /= 2) values += swap_lanes(values, distance);
@@ -37,9 +45,8 @@ INLINED float lane_max(Floats values) {
 /* The fast Walsh-Hadamard transform: butterflies inside each register, and then between registers. */
 INLINED void rotate(Floats *vectors, const int count) {
     UNROLLED for (int distance = 1; distance < FLOATS; distance *= 2) {
-        Floats signs;
-        UNROLLED for (int lane = 0; lane < FLOATS; lane++) signs[lane] = lane & distance ? -1 : 1;
-        UNROLLED for (int v = 0; v < count; v++) vectors[v] = swap_lanes(vectors[v], distance) + vectors[v] * signs;
+        const Integers signs = ((lane_numbers() & distance) != 0) & INT32_MIN;
+        UNROLLED for (int v = 0; v < count; v++) vectors[v] = swap_lanes(vectors[v], distance) + (Floats)((Integers)vectors[v] ^ signs);
     }
     UNROLLED for (int distance = 1; distance < count; distance *= 2)
         UNROLLED for (int v = 0; v < count; v++)
@@ -160,13 +167,10 @@ static void multiply_floats(const float *const left[QUERY_ROWS], size_t depth, c
 /* Turns one query's scores into softmax's numerators, and returns their sum. */
 INLINED float exponentiate(float *restrict scores, size_t count, size_t padded, float scale, const float *restrict mask) {
     Floats largest = (Floats){0} - INFINITY, sums = {0};
-    Integers lanes;
-    UNROLLED for (int lane = 0; lane < FLOATS; lane++) lanes[lane] = lane;
     for (size_t i = 0; i < padded; i += FLOATS) {
         Floats vector = load_floats(scores + i) * scale;
         if (mask) vector += load_floats(mask + i);
-        const Integers real = lanes < (int32_t)count - (int32_t)i;
-        vector = (Floats)((real & (Integers)vector) | (~real & bits_of(-INFINITY)));
+        vector = choose(lane_numbers() < (int32_t)count - (int32_t)i, vector, (Floats){0} - INFINITY);
         store_floats(scores + i, vector);
         largest = larger(vector, largest);
     }
@@ -180,13 +184,12 @@ INLINED float exponentiate(float *restrict scores, size_t count, size_t padded, 
 /* FLOATS rows of FLOATS numbers, by swapping ever smaller blocks across the diagonal. */
 INLINED void transpose(Floats rows[FLOATS]) {
     UNROLLED for (int distance = FLOATS / 2; distance; distance /= 2) {
-        Integers upper;
-        UNROLLED for (int lane = 0; lane < FLOATS; lane++) upper[lane] = lane & distance ? -1 : 0;
+        const Integers upper = (lane_numbers() & distance) != 0;
         UNROLLED for (int row = 0; row < FLOATS; row++)
             if (!(row & distance)) {
-                const Integers a = (Integers)rows[row], b = (Integers)rows[row + distance];
-                rows[row] = (Floats)((~upper & a) | (upper & (Integers)swap_lanes((Floats)b, distance)));
-                rows[row + distance] = (Floats)((upper & b) | (~upper & (Integers)swap_lanes((Floats)a, distance)));
+                const Floats a = rows[row], b = rows[row + distance];
+                rows[row] = choose(upper, swap_lanes(b, distance), a);
+                rows[row + distance] = choose(upper, b, swap_lanes(a, distance));
             }
     }
 }
@@ -258,7 +261,7 @@ INLINED void add_to_totals(const Panel *panel, float *totals, Integers sums, flo
     store_floats(totals, before + __builtin_convertvector(sums, Floats) * step);
 }
 
-INLINED void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
+INLINED void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, HINT); }
 
 INLINED int32_t four_digits(const RoundedBlock *block, size_t at) {
     int32_t four;

@@ -7,7 +7,9 @@
 #include "scratch.h"
 
 /* Sequences are packed up to this many tokens: enough to hide the reading of weights, few enough to stay in the cache. */
+#ifndef CHUNK_TOKENS
 #define CHUNK_TOKENS 160
+#endif
 /* Below this many multiplications, a call ends before a sleeping helper is awake. */
 #define PARALLEL_MIN_WORK 4000000
 
@@ -15,7 +17,7 @@
 typedef struct {
     const Region *region;
     const RegionPass *pass;
-    const Operation *operation;
+    const Operation *operation, *pending; /* the current one, and the first whose rows are still to be done */
     size_t threads;
     size_t first, sequences;          /* of the pass */
     size_t starts[CHUNK_TOKENS + 1]; /* each sequence's first row, and then the number of tokens */
@@ -31,10 +33,10 @@ static float *row_of(const Chunk *chunk, const Slot *slot, size_t row) {
     return chunk->slots + slot->offset * chunk->starts[chunk->sequences] + row * slot_stride(slot->width);
 }
 
-/* What the current operation reads for this row of its output. */
-static float *input_row(const Chunk *chunk, int input, size_t row) {
-    const Slot *slot = chunk->operation->inputs[input];
-    return row_of(chunk, slot, chunk->operation->output->pooled && !slot->pooled ? chunk->starts[row] : row);
+/* What an operation reads for this row of its output. */
+static float *input_row(const Chunk *chunk, const Operation *operation, int input, size_t row) {
+    const Slot *slot = operation->inputs[input];
+    return row_of(chunk, slot, operation->output->pooled && !slot->pooled ? chunk->starts[row] : row);
 }
 
 static size_t share_start(const Chunk *chunk, size_t count, size_t share) { return count * share / chunk->threads; }
@@ -42,20 +44,39 @@ static size_t share_start(const Chunk *chunk, size_t count, size_t share) { retu
 #define EACH_IN_SHARE(index, count) \
     for (size_t index = share_start(chunk, count, share), end = share_start(chunk, count, share + 1); index < end; index++)
 
-static void round_rows(void *context, size_t share) {
-    const Chunk *chunk = context;
-    const RotatedPlane *plane = &chunk->operation->product;
-    const size_t rows = rows_of(chunk, chunk->operation->output);
-    const size_t width = chunk->operation->inputs[0]->width, inputs = round_up(width, LEAST_DEPTH);
-    EACH_IN_SHARE(row, rows) {
-        float *values = input_row(chunk, 0, row);
-        memset(values + width, 0, (inputs - width) * sizeof *values);
-        RoundedBlock *block = chunk->blocks + row;
-        for (size_t at = 0, depth; at < inputs; at += depth, block += rows) {
-            depth = block_depth(inputs - at);
-            chunk->region->path->round_block(values + at, plane->shifts + at, plane->scales + at, depth, plane->bits, block);
-        }
+static void round_row(const Chunk *chunk, const Operation *operation, size_t row) {
+    const RotatedPlane *plane = &operation->product;
+    const size_t rows = rows_of(chunk, operation->output);
+    const size_t width = operation->inputs[0]->width, inputs = round_up(width, LEAST_DEPTH);
+    float *values = input_row(chunk, operation, 0, row);
+    memset(values + width, 0, (inputs - width) * sizeof *values);
+    RoundedBlock *block = chunk->blocks + row;
+    for (size_t at = 0, depth; at < inputs; at += depth, block += rows) {
+        depth = block_depth(inputs - at);
+        chunk->region->path->round_block(values + at, plane->shifts + at, plane->scales + at, depth, plane->bits, block);
     }
+}
+
+static void map_row(const Chunk *chunk, const Operation *operation, size_t row) {
+    const RegionPath *path = chunk->region->path;
+    const size_t width = operation->output->width;
+    const float *values = input_row(chunk, operation, 0, row);
+    float *outputs = row_of(chunk, operation->output, row);
+    if (operation->kind == SUM) path->add(values, input_row(chunk, operation, 1, row), outputs, width);
+    else if (operation->kind == LAYER_NORM)
+        path->standardize(values, operation->layer_norm.gain, operation->layer_norm.bias, operation->layer_norm.epsilon, outputs, width);
+    else {
+        if (outputs != values) memcpy(outputs, values, width * sizeof *values);
+        path->apply(operation->elementwise.function, operation->elementwise.operand, outputs, width);
+    }
+}
+
+/* Each row goes through all operations up to the current one while it is in the first-level cache. */
+static void run_rows(void *context, size_t share) {
+    const Chunk *chunk = context;
+    EACH_IN_SHARE(row, rows_of(chunk, chunk->operation->output))
+        for (const Operation *operation = chunk->pending; operation <= chunk->operation; operation++)
+            (operation->kind == PRODUCT ? round_row : map_row)(chunk, operation, row);
 }
 
 static void multiply_strips(void *context, size_t share) {
@@ -95,7 +116,7 @@ static void attend_heads(void *context, size_t share) {
         const size_t head = index / chunk->sequences, sequence = index % chunk->sequences, start = chunk->starts[sequence];
         const size_t length = chunk->starts[sequence + 1] - start, row = output->pooled ? sequence : start;
         chunk->region->path->attend(&(Head){
-            .queries = input_row(chunk, 0, row) + head * width,
+            .queries = input_row(chunk, operation, 0, row) + head * width,
             .keys = row_of(chunk, operation->inputs[1], start) + head * width,
             .values = row_of(chunk, operation->inputs[2], start) + head * width,
             .outputs = row_of(chunk, output, row) + head * width,
@@ -108,24 +129,6 @@ static void attend_heads(void *context, size_t share) {
             .mask_stride = mask ? mask->query_stride : 0,
             .scratch = chunk->own + share * chunk->own_floats,
         });
-    }
-}
-
-static void map_rows(void *context, size_t share) {
-    const Chunk *chunk = context;
-    const RegionPath *path = chunk->region->path;
-    const Operation *operation = chunk->operation;
-    const size_t width = operation->output->width;
-    EACH_IN_SHARE(row, rows_of(chunk, operation->output)) {
-        const float *values = input_row(chunk, 0, row);
-        float *outputs = row_of(chunk, operation->output, row);
-        if (operation->kind == SUM) path->add(values, input_row(chunk, 1, row), outputs, width);
-        else if (operation->kind == LAYER_NORM)
-            path->standardize(values, operation->layer_norm.gain, operation->layer_norm.bias, operation->layer_norm.epsilon, outputs, width);
-        else {
-            if (outputs != values) memcpy(outputs, values, width * sizeof *values);
-            path->apply(operation->elementwise.function, operation->elementwise.operand, outputs, width);
-        }
     }
 }
 
@@ -162,19 +165,24 @@ static void transfer(const Chunk *chunk, const Port *port, bool inward) {
     }
 }
 
+static bool works_on_rows(const Operation *operation) {
+    return operation->kind == PRODUCT ? !operation->product.rounded : operation->kind != ATTENTION;
+}
+
 static void run_chunk(Chunk *chunk) {
     const RegionPass *pass = chunk->pass;
     bool measured = false;
     for (size_t i = 0; i < pass->input_count; i++) transfer(chunk, pass->inputs + i, true);
-    for (size_t i = 0; i < chunk->region->operation_count; i++) {
-        const Operation *operation = chunk->operation = chunk->region->operations + i;
-        if (operation->kind != PRODUCT) {
-            pool_run(operation->kind == ATTENTION ? attend_heads : map_rows, chunk, chunk->threads);
-            continue;
-        }
-        if (!operation->product.rounded) pool_run(round_rows, chunk, chunk->threads);
-        if (!measured) measure_noise(chunk), measured = true;
-        pool_run(multiply_strips, chunk, chunk->threads);
+    const Operation *operation = chunk->pending = chunk->region->operations, *end = operation + chunk->region->operation_count;
+    for (; operation < end; operation++) {
+        chunk->operation = operation;
+        const bool alone = !works_on_rows(operation) || operation->kind == PRODUCT || operation + 1 == end;
+        if (!alone && works_on_rows(operation + 1) && operation[1].output->pooled == operation->output->pooled) continue;
+        if (works_on_rows(operation)) pool_run(run_rows, chunk, chunk->threads);
+        if (operation->kind == PRODUCT && !measured) measure_noise(chunk), measured = true;
+        if (operation->kind == PRODUCT) pool_run(multiply_strips, chunk, chunk->threads);
+        if (operation->kind == ATTENTION) pool_run(attend_heads, chunk, chunk->threads);
+        chunk->pending = operation + 1;
     }
     for (size_t i = 0; i < pass->output_count; i++) transfer(chunk, pass->outputs + i, false);
 }
