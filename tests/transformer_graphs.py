@@ -11,7 +11,7 @@ WIDTH, HEADS, WORDS, CLASSES = 64, 4, 66, 3
 def transformer(
     folder, *, layers=2, mask="added", norm="operator", scale="scores", head="first", pre_norm=False, twist=None
 ):
-    """`twist` makes attention that is not plain: "heads" mixes up the heads, and "positions" scales queries by place."""
+    """`twist` makes attention that is not plain: "heads" mixes up the heads; "positions" scales the queries."""
     g = GraphBuilder()
     ids, kept = (g.input("n", "tokens", name=name, dtype=np.int64) for name in ("input_ids", "attention_mask"))
     x = g.Gather(g.weights(WORDS, WIDTH) * 8, ids)

@@ -83,7 +83,7 @@ def test_without_its_fitted_planes_a_model_says_so_and_is_exact(path, caplog, ha
 
 
 def test_a_fit_needs_samples_to_spare(path):
-    with pytest.raises(sooner.SoonerError, match="fitting planes at risk 0.05 needs 393 different samples"):
+    with pytest.raises(sooner.SoonerError, match=r"fitting planes at risk 0\.05 needs 393 different samples"):
         sooner.load(path).calibrate(token_rows(250), risk=RISK, fit=True)
 
 

@@ -51,13 +51,13 @@ class SingleChainProgram:
         if x.ndim != 2:
             x = x.reshape(-1, self._width)
         planes = self._planes[resolution - 1]
-        if not planes or self._first:
+        if not planes:
             carry = None
         elif carry is None and resolution > 1:
             for earlier in self._planes[: resolution - 1]:
                 carry = self._run(x, earlier, carry).carry
         if self._first and resolution == 1:
-            outputs, scores, *_ = self._first(x, 1, None)
+            (outputs, scores, *_), carry = self._first(x, 1, None), None
             noise = np.sqrt(np.einsum("ij,ij,j->i", x, x, self._input_weights))
         else:
             outputs, scores, noise, carry = self._run(x, planes, carry)
@@ -65,7 +65,7 @@ class SingleChainProgram:
             outputs = outputs.reshape(self._shape)
             if outputs.ndim > 1:
                 scores = scores.reshape(self._shape)
-        return Step({self._output: outputs}, scores, noise, None if self._first else carry)
+        return Step({self._output: outputs}, scores, noise, carry)
 
     def select(self, carry: Floats, rows: NDArray[np.intp] | slice) -> Floats:
         return np.ascontiguousarray(carry[rows])

@@ -74,8 +74,8 @@ class SubgraphStage:
             session = Session(
                 model, threads, weights=weights, shared=plan.tables, columns=plan.columns, part=part, main=main
             )
-            for stored in plan.weights.values():
-                archive.release(stored)
+            for name in plan.weights.keys() - plan.tables:
+                archive.release(plan.weights[name])
         self._session = _sessions[key] = session
 
     def run(self, tensors: Tensors) -> None:

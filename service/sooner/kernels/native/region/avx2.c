@@ -1,23 +1,24 @@
 /* AVX2 has no dot product of bytes. 4-bit digits are summed in 16 bits, which is twice as fast as 8-bit ones in 32. */
 #include "avx_floats.h"
 
-/* Without this, the compiler reorders the additions and runs out of registers. */
-#define KEEP_IN_REGISTER(sums) __asm__("" : "+x"(sums))
+/* Written out, since the compiler would reorder the additions or copy the sums, and run out of registers. */
+#define MULTIPLY_ADD(multiply, add, sums, digits, activations)                                                       \
+    do {                                                                                                             \
+        __m256i products;                                                                                            \
+        __asm__(multiply " %3, %2, %1\n\t" add " %1, %0, %0" : "+x"(sums), "=&x"(products) : "x"(digits), "x"(activations)); \
+    } while (0)
 
 INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
-    const size_t pace = panel->pace, depth = panel->depth;
+    const size_t pace = panel->pace, depth = panel->depth & ~(size_t)(LEAST_DEPTH - 1); /* so no remainder is unrolled */
     for (int column = 0; column < STRIP_COLUMNS; column += 16) {
         const uint8_t *line = panel->panel + 4 * column;
         __m256i sums[TILE_ROWS][2] = {0}; /* two 16-bit halves for each column */
-        for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace) {
+        _Pragma("GCC unroll 2") for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace) {
             const __m256i digits[2] = {_mm256_loadu_si256((const void *)line), _mm256_loadu_si256((const void *)(line + 32))};
             prefetch(ahead);
             UNROLLED for (int row = 0; row < rows; row++) {
                 const __m256i four = _mm256_set1_epi32(four_digits(blocks + row, at));
-                UNROLLED for (int v = 0; v < 2; v++) {
-                    sums[row][v] = _mm256_add_epi16(sums[row][v], _mm256_maddubs_epi16(digits[v], four));
-                    KEEP_IN_REGISTER(sums[row][v]);
-                }
+                UNROLLED for (int v = 0; v < 2; v++) MULTIPLY_ADD("vpmaddubsw", "vpaddw", sums[row][v], digits[v], four);
             }
         }
         UNROLLED for (int row = 0; row < rows; row++)
@@ -32,7 +33,7 @@ INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, fl
 }
 
 INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
-    const size_t pace = panel->pace, depth = panel->depth;
+    const size_t pace = panel->pace, depth = panel->depth & ~(size_t)(LEAST_DEPTH - 1); /* so no remainder is unrolled */
     int64_t fours[TILE_ROWS][MOST_DEPTH / 4]; /* the activations in 16 bits */
     for (int row = 0; row < rows; row++)
         for (size_t at = 0; at < depth; at += 16)
@@ -40,16 +41,13 @@ INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, floa
     for (int column = 0; column < STRIP_COLUMNS; column += 8) {
         const uint8_t *line = panel->panel + 4 * column;
         __m256i sums[TILE_ROWS][2] = {0}; /* two 32-bit halves for each column */
-        for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace / 2) {
+        _Pragma("GCC unroll 2") for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace / 2) {
             const __m256i digits[2] = {_mm256_cvtepu8_epi16(_mm_loadu_si128((const void *)line)),
                                        _mm256_cvtepu8_epi16(_mm_loadu_si128((const void *)(line + 16)))};
             prefetch(ahead);
             UNROLLED for (int row = 0; row < rows; row++) {
                 const __m256i four = _mm256_set1_epi64x(fours[row][at / 4]);
-                UNROLLED for (int v = 0; v < 2; v++) {
-                    sums[row][v] = _mm256_add_epi32(sums[row][v], _mm256_madd_epi16(digits[v], four));
-                    KEEP_IN_REGISTER(sums[row][v]);
-                }
+                UNROLLED for (int v = 0; v < 2; v++) MULTIPLY_ADD("vpmaddwd", "vpaddd", sums[row][v], digits[v], four);
             }
         }
         UNROLLED for (int row = 0; row < rows; row++) {

@@ -6,9 +6,6 @@
  */
 #include "chain/functions.h"
 
-#ifndef HINT
-#define HINT 2
-#endif
 #define UNROLLED _Pragma("GCC unroll 64")
 #define INLINED static inline __attribute__((always_inline))
 
@@ -261,7 +258,7 @@ INLINED void add_to_totals(const Panel *panel, float *totals, Integers sums, flo
     store_floats(totals, before + __builtin_convertvector(sums, Floats) * step);
 }
 
-INLINED void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, HINT); }
+INLINED void prefetch(uintptr_t address) { __builtin_prefetch((const void *)address, 0, 2); }
 
 INLINED int32_t four_digits(const RoundedBlock *block, size_t at) {
     int32_t four;

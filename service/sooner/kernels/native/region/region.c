@@ -7,9 +7,7 @@
 #include "scratch.h"
 
 /* Sequences are packed up to this many tokens: enough to hide the reading of weights, few enough to stay in the cache. */
-#ifndef CHUNK_TOKENS
-#define CHUNK_TOKENS 160
-#endif
+#define CHUNK_TOKENS 128
 /* Below this many multiplications, a call ends before a sleeping helper is awake. */
 #define PARALLEL_MIN_WORK 4000000
 
