@@ -3,7 +3,6 @@
 A driver is a C program that reads cases from stdin and writes results to stdout; driver.h has what they share.
 """
 
-import os
 import platform
 import shutil
 import subprocess
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from required_tools import need
 from sooner.kernels.cpu import INSTRUCTION_SETS
 
 HERE = Path(__file__).parent / "kernels"
@@ -23,11 +23,6 @@ FLAGS = {
     "avx512_vnni": ["-mavx2", "-mfma", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mavx512vnni"],
     "neon_dot": ["-march=armv8.2-a+dotprod"],
 }
-
-
-def need(present, what):
-    if not present:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
 
 
 def toolchain(name):

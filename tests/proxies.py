@@ -8,6 +8,7 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+from required_tools import need
 from servers import free_port, wait_until
 
 NGINX = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
@@ -22,6 +23,7 @@ def is_listening(port):
 @contextmanager
 def nginx(folder, replicas, *, example=0):
     """Only the ports differ from the manual."""
+    need(NGINX, "nginx")
     ports = {"8080": free_port(), **{str(8001 + at): replica.port for at, replica in enumerate(replicas)}}
     given = re.findall(r"```nginx\n(.*?)```", MANUAL.read_text(), re.DOTALL)[example]
     block = re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(ports[port[0]]), given)

@@ -11,14 +11,12 @@ import pytest
 from onnx import numpy_helper, parser
 from websockets.sync.client import connect
 
-from proxies import NGINX, nginx
+from proxies import nginx
 from servers import serve, sse_events, wait_until
 
 KEY = "behind-the-proxy"
 QUICK = {"inputs": [[1.0] * 512]}
 SLOW = {"inputs": [[500_000.0] * 512], "early_stop": False}
-
-pytestmark = pytest.mark.skipif(NGINX is None, reason="needs nginx")
 
 
 def save_looping_model(path):

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from required_tools import need
 from servers import raw_request, raw_response
 
 PREDICT = "/v1/models/small/predict"
@@ -30,8 +31,7 @@ def body(rows=1):
 
 
 def output_of(program, *arguments):
-    if not shutil.which(program):
-        pytest.skip(f"needs {program}")
+    need(shutil.which(program), program)
     return subprocess.run([program, *arguments], capture_output=True, text=True, timeout=60, check=True).stdout
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from required_tools import need
 from servers import SOONER
 from sooner.errors import SoonerError
 from sooner.jobs.ray_workers import WorkerActor
@@ -15,10 +16,8 @@ from sooner_loadtest.benchmarks.local_ray import local_cluster, run_isolated, un
 
 @pytest.mark.timeout(400)
 def test_on_a_real_cluster():
-    if not find_spec("ray"):
-        pytest.skip("needs the `ray` extra")
-    if not unshare_command():
-        pytest.skip("Ray cannot be kept to loopback here: no network namespace can be made")
+    need(find_spec("ray"), "the `ray` extra")
+    need(unshare_command(), "a network namespace, to keep Ray to loopback")
     scenarios = Path(__file__).with_name("on_ray_cluster.py")
     run = run_isolated(["-m", "pytest", "-q", "-x", "--timeout=300", "-p", "no:cacheprovider", str(scenarios)], 360)
     assert run.returncode == 0, run.stdout

@@ -1,10 +1,12 @@
 import json
 from dataclasses import replace
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
 from commands import printed
+from required_tools import need
 from sooner.errors import SoonerError
 from sooner.jobs.simulator import Scenario, mean_delays, simulate, success_rates, with_one_shot
 
@@ -46,7 +48,7 @@ def test_the_command_sizes_a_cluster_of_a_thousand_workers():
 
 
 def test_the_command_prints_the_bound_and_draws(tmp_path):
-    pytest.importorskip("matplotlib")
+    need(find_spec("matplotlib"), "the `plot` extra")
     assert "10.42" in printed("simulate", "--jobs", 10, "--plot", tmp_path / "figures.svg")
     drawn = (tmp_path / "figures.svg").read_text()
     assert all(title in drawn for title in ("Delay distribution", "against redundancy", "against deadline"))

@@ -8,6 +8,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from api_models import branches, echo
 from pages import KEY, MARKUP, MARKUP_LABELS
+from required_tools import need
 from servers import serve
 from text_models import model_folder
 
@@ -45,8 +46,7 @@ def browser(server):
 
 @pytest.fixture(scope="session")
 def server(models, tmp_path_factory):
-    if CHROMIUM is None:
-        pytest.skip("needs Chromium on the PATH")
+    need(CHROMIUM, "Chromium on the PATH")
     folder = tmp_path_factory.mktemp("page")
     save_labelled_model(folder / f"{MARKUP}.onnx")
     branches(folder / "branches.onnx")

@@ -4,11 +4,9 @@ import pytest
 from playwright.sync_api import expect
 
 from pages import last_event
-from proxies import NGINX, nginx
+from proxies import nginx
 from servers import serve
 from sooner_client import Client
-
-pytestmark = pytest.mark.skipif(NGINX is None, reason="needs nginx")
 
 FOLLOW_A_JOB = """async () => {
     const accepted = await fetch("v1/jobs", {method: "POST", body: '{"matrix": [[2]], "vector": [3]}'});
