@@ -1,13 +1,15 @@
 """`sooner.Index` against flat and approximate indexes: top 10 by dot product."""
 
+import ctypes
 import importlib
 import json
 import multiprocessing
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +49,11 @@ def tokens(setup: Setup, threads: int) -> Result:
         Claim(f"search, {_BATCH} queries at once", _speedup(batched), "×", 2, 4),
         Claim("search, recall", figures["Sooner"]["recall %"], "%", 100),
     ]
-    return Result(claims, figures, bars="ms", notes=_notes(path, queries))
+    notes = _notes(path, queries)
+    if hasattr(os, "posix_fadvise"):
+        cold = _from_disk_ms(path, finders["Sooner"], queries[:_BATCH])
+        notes.append(f"With none of the stored rows in the page cache, one query takes Sooner {cold:.2f} ms.")
+    return Result(claims, figures, bars="ms", notes=notes)
 
 
 def random(setup: Setup, threads: int) -> Result:
@@ -197,10 +203,30 @@ def _timed(
 ) -> dict[str, float]:
     """Mean ms for a call with `size` queries."""
     path, queries = data
-    np.load(path, mmap_mode="r").max()  # into the page cache, as the peers' rows are in memory
-    with threadpool_limits(threads):
+    with _in_page_cache(path), threadpool_limits(threads):
         times = race(finders, np.split(queries, len(queries) // size), _SECONDS_EACH * setup.effort)
     return {name: figures["mean"] for name, figures in times.items()}
+
+
+@contextmanager
+def _in_page_cache(path: Path) -> Iterator[None]:
+    """The peers' rows are in memory. Sooner's are in a file, which some systems evict during the peers' turns."""
+    rows = np.load(path, mmap_mode="r")
+    if ctypes.CDLL(None).mlock(ctypes.c_void_p(rows.ctypes.data), ctypes.c_size_t(rows.nbytes)):  # not allowed
+        rows.max()
+    yield  # the lock ends with the mapping
+
+
+def _from_disk_ms(path: Path, finder: Finder, queries: Floats) -> float:
+    """Mean ms for one query when none of the stored rows is in the page cache."""
+    seconds = 0.0
+    with path.open("rb") as file:
+        for query in queries:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            start = time.perf_counter()
+            finder(query[None])
+            seconds += time.perf_counter() - start
+    return 1000 * seconds / len(queries)
 
 
 def _speedup(times: dict[str, float]) -> float:

@@ -5,7 +5,7 @@ import { call, fileBody } from "./server.js";
 
 export const randomNumber = () => Math.random() * 2 - 1;
 
-/** `example` is `{name, shape, values}`, where `values()` makes its Float32Array. It is stored when it is first used. */
+/** `example` is `{name, shape, values, query}`: `values()` makes a Float32Array, which is stored on first use. */
 export function matrixChoice(select, example) {
   let stored = [];
 
@@ -20,15 +20,15 @@ export function matrixChoice(select, example) {
     if (offered.some(({ name }) => name === wanted)) select.value = wanted;
   }
 
-  async function store(name, file) {
-    const matrix = await call(`v1/matrices/${name}`, { method: "PUT", ...fileBody(file) });
+  async function store(name, file, query = "") {
+    const matrix = await call(`v1/matrices/${name}${query}`, { method: "PUT", ...fileBody(file) });
     await list(name);
     return matrix;
   }
 
   async function chosen() {
     await list();
-    return stored.find(({ name }) => name === select.value) ?? store(example.name, npyOf(example));
+    return stored.find(({ name }) => name === select.value) ?? store(example.name, npyOf(example), example.query);
   }
 
   async function upload(file) {

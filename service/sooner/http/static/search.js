@@ -7,7 +7,7 @@ import { call, events, post } from "./server.js";
 const BEAT_MS = 600;
 const PROGRESS_POLL_MS = 300;
 const STEPS = ["first plane", "second plane", "stored rows"];
-const EXAMPLE = { name: "example-embeddings", shape: [50_000, 64], values: clusteredRows };
+const EXAMPLE = { name: "example-embeddings", shape: [50_000, 64], values: clusteredRows, query: "?prepare=search" };
 
 const form = $("#search-form");
 const verdict = $("#search-verdict");
