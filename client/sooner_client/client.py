@@ -11,7 +11,7 @@ from sooner_client.events import Event, Options
 from sooner_client.jobs import AsyncJobCalls, JobCalls
 from sooner_client.search import AsyncSearchCalls, SearchCalls
 from sooner_client.sockets import AsyncSocket, Socket
-from sooner_client.transport import broken_off, segment
+from sooner_client.transport import segment, stream_ended_early
 from sooner_client.wire import MSGPACK, Inputs, binary_event, encode_request, json_event, unpack
 
 _BINARY_BOTH_WAYS = {"content-type": MSGPACK, "accept": MSGPACK}
@@ -56,7 +56,7 @@ class Client(JobCalls, SearchCalls):
             for fields, headers in stream:
                 yield (event := _sse_event(fields, headers))
         if event is None or not event.final:
-            raise broken_off()
+            raise stream_ended_early()
 
     @contextmanager
     def connect(self, name: str) -> Iterator[Socket]:
@@ -95,7 +95,7 @@ class AsyncClient(AsyncJobCalls, AsyncSearchCalls):
             async for fields, headers in stream:
                 yield (event := _sse_event(fields, headers))
         if event is None or not event.final:
-            raise broken_off()
+            raise stream_ended_early()
 
     @asynccontextmanager
     async def connect(self, name: str) -> AsyncIterator[AsyncSocket]:

@@ -20,7 +20,7 @@ _State = Literal["queued", "running", "done", "terminated", "cancelled", "failed
 Prepare = Literal["jobs", "search"] | Sequence[Literal["jobs", "search"]] | None
 
 _CHUNK_BYTES = 1 << 20
-PAST_EVERY_EVENT = 2**31  # asked for what follows this one, the server sends just the final event
+PAST_EVERY_EVENT = 2**31  # as `after`, this gets only the final event
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -176,8 +176,8 @@ def _numbers(value: Any, name: str) -> NDArray[Any]:
     return array
 
 
-class Following:
-    """Where a job's stream stands, so that it can be taken up again after its connection has been lost."""
+class StreamPosition:
+    """The position in a job's stream of events, from which to resume after a lost connection."""
 
     def __init__(self, after: int, reconnect_seconds: float) -> None:
         self.after = self._seen = after
@@ -190,7 +190,7 @@ class Following:
         if not values["final"]:
             if values["resolution"] <= self._seen:
                 return None
-            # One is asked for again: if a crash has lost it, the final event may have taken its number.
+            # Ask for the last event again: if a crash lost it, the final event may now have its number.
             self._seen, self.after = values["resolution"], values["resolution"] - 1
         return record(JobEvent, values)
 

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from sooner_client.errors import Unavailable
 from sooner_client.job_wire import (
     PAST_EVERY_EVENT,
-    Following,
     Job,
     JobEvent,
     JobOptions,
@@ -19,6 +18,7 @@ from sooner_client.job_wire import (
     Matrix,
     MatrixSource,
     Prepare,
+    StreamPosition,
     Worker,
     job_arguments,
     matrix_chunks,
@@ -84,19 +84,19 @@ class JobCalls(SyncTransport):
         self, id: str, *, after: int = 0, websocket: bool = False, reconnect_seconds: float = 30
     ) -> Generator[JobEvent, None, None]:
         """Every event past the first `after`, across a restart of the server. Leaving does not cancel the job."""
-        following = Following(after, reconnect_seconds)
+        position = StreamPosition(after, reconnect_seconds)
         while True:
             try:
-                with closing(self._job_stream(_job_path(id), following.after, websocket)) as stream:
+                with closing(self._job_stream(_job_path(id), position.after, websocket)) as stream:
                     for fields in stream:
-                        if event := following.new_event(fields):
+                        if event := position.new_event(fields):
                             yield event
                         if fields["final"]:
                             return
-                following.check_end()
+                position.check_end()
                 return
             except Unavailable as error:
-                time.sleep(following.pause_after(error))
+                time.sleep(position.pause_after(error))
 
     def wait_for_job(self, id: str, *, reconnect_seconds: float = 30) -> JobEvent:
         """The final event."""
@@ -163,19 +163,19 @@ class AsyncJobCalls(AsyncTransport):
         self, id: str, *, after: int = 0, websocket: bool = False, reconnect_seconds: float = 30
     ) -> AsyncGenerator[JobEvent, None]:
         """Every event past the first `after`, across a restart of the server. Leaving does not cancel the job."""
-        following = Following(after, reconnect_seconds)
+        position = StreamPosition(after, reconnect_seconds)
         while True:
             try:
-                async with aclosing(self._job_stream(_job_path(id), following.after, websocket)) as stream:
+                async with aclosing(self._job_stream(_job_path(id), position.after, websocket)) as stream:
                     async for fields in stream:
-                        if event := following.new_event(fields):
+                        if event := position.new_event(fields):
                             yield event
                         if fields["final"]:
                             return
-                following.check_end()
+                position.check_end()
                 return
             except Unavailable as error:
-                await asyncio.sleep(following.pause_after(error))
+                await asyncio.sleep(position.pause_after(error))
 
     async def wait_for_job(self, id: str, *, reconnect_seconds: float = 30) -> JobEvent:
         """The final event."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from sooner_client.errors import BadRequest
 from sooner_client.events import RequestId
 from sooner_client.job_wire import finite_numbers
-from sooner_client.transport import AsyncTransport, SyncTransport, broken_off, segment
+from sooner_client.transport import AsyncTransport, SyncTransport, segment, stream_ended_early
 
 Metric = Literal["dot", "cosine", "l2"]
 
@@ -85,7 +85,7 @@ class SearchCalls(SyncTransport):
             for fields in stream:
                 yield (event := _event(fields))
         if event is None or not event.final:
-            raise broken_off()
+            raise stream_ended_early()
 
 
 class AsyncSearchCalls(AsyncTransport):
@@ -104,4 +104,4 @@ class AsyncSearchCalls(AsyncTransport):
             async for fields in stream:
                 yield (event := _event(fields))
         if event is None or not event.final:
-            raise broken_off()
+            raise stream_ended_early()

@@ -19,8 +19,8 @@ from sooner_client.wire import Inputs, encode_request, pack, socket_message
 _Message = Event | SoonerError
 
 
-class _Mailboxes:
-    """Sorts what arrives: to the `refine` that waits for its id, or else to `receive`."""
+class _MessageRouter:
+    """Routes each incoming message to the `refine` that waits for its id, or else to `receive`."""
 
     def __init__(self, url: str, timeout: float | None) -> None:
         self._url = url
@@ -40,20 +40,20 @@ class _Mailboxes:
             raise BadRequest(f"a request with the id {id!r} is in flight already", "duplicate_id")
         return id
 
-    def _sort(self, frame: str | bytes) -> None:
+    def _route(self, frame: str | bytes) -> None:
         message = socket_message(frame)
         self._claimed.get(message.id, self._unclaimed).append(message)
         if isinstance(message, SoonerError) or message.final:
             self._claimed.pop(message.id, None)
 
 
-def _opened(message: _Message) -> Event:
+def _event_or_raise(message: _Message) -> Event:
     if isinstance(message, SoonerError):
         raise message
     return message
 
 
-class Socket(_Mailboxes):
+class Socket(_MessageRouter):
     """From `Client.connect`. For one thread at a time."""
 
     def __init__(self, socket: websockets.sync.client.ClientConnection, url: str, timeout: float | None) -> None:
@@ -97,11 +97,11 @@ class Socket(_Mailboxes):
     def _take(self, mailbox: deque[_Message]) -> Event:
         while not mailbox:
             with translated_errors(self._url):
-                self._sort(self._socket.recv(self._timeout))
-        return _opened(mailbox.popleft())
+                self._route(self._socket.recv(self._timeout))
+        return _event_or_raise(mailbox.popleft())
 
 
-class AsyncSocket(_Mailboxes):
+class AsyncSocket(_MessageRouter):
     """From `AsyncClient.connect`. Many tasks may use it at once."""
 
     def __init__(self, socket: websockets.asyncio.client.ClientConnection, url: str, timeout: float | None) -> None:
@@ -146,7 +146,7 @@ class AsyncSocket(_Mailboxes):
             await self._socket.send(frame)
 
     async def _take(self, mailbox: deque[_Message]) -> Event:
-        """One task reads for all. The others look into their mailboxes whenever it has read something."""
+        """One task reads for all. The others check their queues after each message."""
         while not mailbox:
             if self._reading is not None:
                 await self._reading.wait()
@@ -155,8 +155,8 @@ class AsyncSocket(_Mailboxes):
             try:
                 with translated_errors(self._url):
                     async with asyncio.timeout(self._timeout):
-                        self._sort(await self._socket.recv())
+                        self._route(await self._socket.recv())
             finally:
                 self._reading = None
                 reading.set()
-        return _opened(mailbox.popleft())
+        return _event_or_raise(mailbox.popleft())

@@ -41,7 +41,7 @@ def translated_errors(url: str) -> Iterator[None]:
         raise Unavailable(f"no connection to {url}: {error or type(error).__name__}", "connection_failed") from error
 
 
-def broken_off() -> Unavailable:
+def stream_ended_early() -> Unavailable:
     return Unavailable("the stream ended before its final event", "connection_failed")
 
 

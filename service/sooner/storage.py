@@ -18,7 +18,7 @@ def default_data_dir() -> Path:
 
 
 @contextmanager
-def naming(file: Path | str) -> Iterator[None]:
+def errors_naming(file: Path | str) -> Iterator[None]:
     """An `OSError` in the block is about this file. One from a write names none by itself."""
     try:
         yield
@@ -32,26 +32,26 @@ class _PartialFile(io.FileIO):
 
     def __init__(self, partial: Path, path: Path) -> None:
         self._path = path
-        with naming(path):
+        with errors_naming(path):
             super().__init__(partial, "xb")
 
     def write(self, content: Any) -> int:
-        with naming(self._path):
+        with errors_naming(self._path):
             return super().write(content)
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once the block has ended without an error."""
     partial = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     raw = _PartialFile(partial, path)
     try:
         with io.BufferedWriter(raw) as file:
             yield file
-            with naming(path):
+            with errors_naming(path):
                 file.flush()
                 os.fsync(file.fileno())
-        with naming(path):
+        with errors_naming(path):
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -4,7 +4,7 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.cli.comparison import EXACT, FIRST, SETTLED, Line
+from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
 from sooner.cli.verdicts import bench_verdict, calibration_verdict
 
 
@@ -21,7 +21,7 @@ from sooner.cli.verdicts import bench_verdict, calibration_verdict
     ],
 )
 def test_bench_says_whether_the_model_gains_and_what_to_do(decision, speeds, verdict, next_step):
-    lines = [Line(name, 1 / speed, 1 / speed, speed, 1.0, 0.0) for name, speed in speeds.items()]
+    lines = [BenchLine(name, 1 / speed, 1 / speed, speed, 1.0, 0.0) for name, speed in speeds.items()]
     first, second = bench_verdict({"decision": decision, "hint": None}, "my model", lines).split("\n")
     assert verdict in first
     assert next_step in second

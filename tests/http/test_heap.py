@@ -4,7 +4,7 @@ import time
 import psutil
 import pytest
 
-from sooner.http.heap import trimming_heap
+from sooner.http.server import trimming_heap
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is trimmed")

@@ -171,9 +171,9 @@ def test_replacing_a_matrix_under_submissions_gives_each_job_one_or_the_other(st
     w = W[:8, :8] * np.logspace(0, 20, 8)  # deep enough to be read again after the upload
     store(service, "w", w)
     with ThreadPoolExecutor(2) as pool:
-        replacing = pool.submit(lambda: [store(service, "w", w * sign) for sign in [-1, 1] * 10])
+        atomic_write = pool.submit(lambda: [store(service, "w", w * sign) for sign in [-1, 1] * 10])
         ids = [submit(service, "w", np.eye(8)[0]) for _ in range(40)]
-        replacing.result()
+        atomic_write.result()
     assert {tuple(service.wait(id).last.result) for id in ids} <= {tuple(w[:, 0]), tuple(-w[:, 0])}
 
 

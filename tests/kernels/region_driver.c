@@ -5,7 +5,7 @@
 int main(void) {
     for (uint32_t sizes[5]; fread(sizes, sizeof sizes, 1, stdin);) {
         const size_t tokens = sizes[0], inputs = sizes[1], outputs = sizes[2], bits = sizes[3], heads = sizes[4];
-        const size_t depth = round_up(inputs, LEAST_DEPTH), columns = round_up(outputs, STRIP_COLUMNS);
+        const size_t depth = round_up(inputs, MIN_DEPTH), columns = round_up(outputs, STRIP_COLUMNS);
         RotatedPlane plane = {.bits = (int)bits, .digits = read_bytes(depth * columns * bits / 8)};
         plane.shifts = read_bytes(4 * depth), plane.scales = read_bytes(4 * depth);
         plane.steps = read_bytes(4 * columns), plane.bias = read_bytes(4 * columns);

@@ -71,7 +71,7 @@ def test_the_activations_that_a_large_layer_leaves_out_are_made_up_for_by_the_ne
     random = np.random.default_rng(8)
     layer, x = dense(random, 1024, 1024), np.abs(random.normal(size=(3, 1024))).astype(np.float32)
     factors, _ = reference.round_change(x)
-    assert 0.08 < 1 - np.count_nonzero(reference.without_small(factors)) / np.count_nonzero(factors) < 0.2
+    assert 0.08 < 1 - np.count_nonzero(reference.pruned(factors)) / np.count_nonzero(factors) < 0.2
     first, second, exact = resolutions(Chain([layer]), x)
     np.testing.assert_array_equal(first, reference.LayeredProduct(layer.planes, layer.bias, 3).update(x, 1))
     assert np.std(second - exact) < np.std(first - exact) / 14

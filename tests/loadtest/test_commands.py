@@ -24,7 +24,7 @@ def server(models):
 
 @pytest.fixture(autouse=True)
 def few_samples(monkeypatch):
-    monkeypatch.setattr(preparation, "_MOST_SAMPLES", 16)
+    monkeypatch.setattr(preparation, "_MAX_SAMPLES", 16)
 
 
 def load(server, *arguments, key=KEY):

@@ -10,8 +10,8 @@ import pytest
 
 from sooner.errors import SoonerError
 from sooner_loadtest.load.address import Address
-from sooner_loadtest.load.generator import Plan, generate
-from sooner_loadtest.load.tally import Event, Tally
+from sooner_loadtest.load.generator import LoadPlan, generate
+from sooner_loadtest.load.tally import CountedEvent, Tally
 from sooner_loadtest.load.workloads import Predictions
 
 
@@ -19,7 +19,7 @@ from sooner_loadtest.load.workloads import Predictions
 def answering(reply):
     """A workload aimed at a server that answers with `reply()`: a status and a JSON body, or None to hang up."""
 
-    class Handler(BaseHTTPRequestHandler):
+    class ScriptedHandler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
         wbufsize = -1
 
@@ -36,10 +36,10 @@ def answering(reply):
         def log_message(self, *arguments):
             pass
 
-    class Server(ThreadingHTTPServer):
+    class ScriptedServer(ThreadingHTTPServer):
         request_queue_size = 256
 
-    with Server(("127.0.0.1", 0), Handler) as server:
+    with ScriptedServer(("127.0.0.1", 0), ScriptedHandler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         try:
             yield Predictions(Address.parse(f"127.0.0.1:{server.server_port}"), "m", [np.ones(2)] * 2, [[1], [2]])
@@ -50,11 +50,11 @@ def answering(reply):
 def test_shares_count_only_what_came_in_time_from_the_planned_send():
     tally = Tally(20, lambda sample, event: event.decisions == [sample])
     quick, slowing, sent_late, refused = (tally.start(1, 0, now) for now in [0, 0, 0.019, 0])
-    tally.event(quick, Event(resolution=3, resolutions=3, decisions=[1]), 0.002)
-    tally.event(slowing, Event(resolution=1, resolutions=3, final=False, decisions=[0]), 0.004)
-    tally.event(slowing, Event(resolution=2, resolutions=3, decisions=[1]), 0.030)
-    tally.event(sent_late, Event(resolution=1, resolutions=3, decisions=[1]), 0.021)
-    tally.event(refused, Event(error="full", code="queue_full"), 0.001)
+    tally.event(quick, CountedEvent(resolution=3, resolutions=3, decisions=[1]), 0.002)
+    tally.event(slowing, CountedEvent(resolution=1, resolutions=3, final=False, decisions=[0]), 0.004)
+    tally.event(slowing, CountedEvent(resolution=2, resolutions=3, decisions=[1]), 0.030)
+    tally.event(sent_late, CountedEvent(resolution=1, resolutions=3, decisions=[1]), 0.021)
+    tally.event(refused, CountedEvent(error="full", code="queue_full"), 0.001)
     run = tally.summary(4, None, 1, cpu_share=0.95)
     assert (run.sent, run.answered, run.in_time, run.errors) == (4, 3, 2, {"queue_full": 1})
     assert run.success_by_resolution == [0.5, 0.25, 0.25]
@@ -69,7 +69,7 @@ def test_a_slow_server_does_not_slow_the_arrivals_or_hide_their_wait():
         return 200, b'{"decisions": [1]}'
 
     with answering(slowly) as workload:
-        run = generate(workload, Plan(0.2, rate=250, connections=1, timeout_seconds=60))
+        run = generate(workload, LoadPlan(0.2, rate=250, connections=1, timeout_seconds=60))
     assert run.answered == run.sent
     assert 30 < run.sent < 70
     assert run.last_event_ms["p99"] > 20 * (run.sent - 1) - 200
@@ -80,7 +80,7 @@ def test_a_slow_server_does_not_slow_the_arrivals_or_hide_their_wait():
 def test_it_stops_by_itself_when_nothing_answers():
     released = threading.Event()
     with answering(lambda: released.wait() and None) as workload:
-        run = generate(workload, Plan(0.2, clients=3, timeout_seconds=0.1))
+        run = generate(workload, LoadPlan(0.2, clients=3, timeout_seconds=0.1))
         released.set()
     assert (run.answered, run.errors) == (0, {"timeout": 3})
 
@@ -96,7 +96,7 @@ def test_it_stops_by_itself_when_nothing_answers():
 )
 def test_every_failure_is_counted_under_its_cause(answer, code):
     with answering(lambda: answer) as workload:
-        run = generate(workload, Plan(0.1, rate=100, timeout_seconds=60))
+        run = generate(workload, LoadPlan(0.1, rate=100, timeout_seconds=60))
     assert run.errors == {code: run.sent}
 
 

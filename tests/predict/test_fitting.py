@@ -10,7 +10,7 @@ import pytest
 import sooner
 from onnx_graphs import GraphBuilder, onnxruntime_outputs
 from sooner.predict import calibrating
-from sooner.stopping.routes import cheapest_route, possible_route
+from sooner.stopping.skipping import cheapest_selection, faster_resolutions
 from text_models import WORDS, tokenizer
 from transformer_graphs import token_rows, transformer
 
@@ -87,23 +87,27 @@ def test_a_fit_needs_samples_to_spare(path):
         sooner.load(path).calibrate(token_rows(250), risk=RISK, fit=True)
 
 
-@pytest.mark.parametrize(("seconds", "course"), [((1, 4, 40), [1, 2, 3]), ((2, 2, 40), [2, 3]), ((5, 6, 4), [3])])
-def test_predict_skips_what_does_not_pay_in_time_and_a_stream_does_not(path, timed, seconds, course):
+@pytest.mark.parametrize(("seconds", "plan"), [((1, 4, 40), [1, 2, 3]), ((2, 2, 40), [2, 3]), ((5, 6, 4), [3])])
+def test_predict_skips_what_does_not_pay_in_time_and_a_stream_does_not(path, timed, seconds, plan):
     timed(*seconds)
     report = sooner.load(path).calibrate(token_rows(400), risk=RISK, fit=False)
-    assert [each.resolution for each in report.resolutions if not each.skipped] == course
+    assert [each.resolution for each in report.resolutions if not each.skipped] == plan
     timed(9, 9, 1)  # the choice was stored
     model, x = sooner.load(path), token_rows(300, seed=1)
-    assert model.describe()["predict_resolutions"] == course
-    assert course[0] == model.predict(x).row_resolutions.min()
+    assert model.describe()["predict_resolutions"] == plan
+    assert plan[0] == model.predict(x).row_resolutions.min()
     assert next(model.refine(x)).resolution == 1
 
 
 def test_routes():
     settled = np.array([[True, True]] * 6 + [[False, True]] * 4)
-    assert cheapest_route(settled, [1, 1.2, 10], incremental=False) == ((2,), 1.2)
-    assert cheapest_route(settled, [1, 1.2, 10], incremental=True) == ((1, 2), pytest.approx(1.48))
-    assert (possible_route([1, 1.1, 10]), possible_route([1, 2, 10]), possible_route([3, 4, 2])) == ((2,), (1, 2), ())
+    assert cheapest_selection(settled, [1, 1.2, 10], incremental=False) == ((2,), 1.2)
+    assert cheapest_selection(settled, [1, 1.2, 10], incremental=True) == ((1, 2), pytest.approx(1.48))
+    assert (faster_resolutions([1, 1.1, 10]), faster_resolutions([1, 2, 10]), faster_resolutions([3, 4, 2])) == (
+        (2,),
+        (1, 2),
+        (),
+    )
 
 
 def test_texts_of_any_length_are_fitted_and_answered_as_they_are_alone(path):

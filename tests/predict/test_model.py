@@ -49,7 +49,7 @@ def test_rows_stop_on_their_own_and_as_they_would_alone(model):
 
 def test_a_dropped_carry_is_replayed_to_the_same_bits(model):
     x = rows(10)
-    refinement = model._begin_here(x, None, {"early_stop": False}, last_only=False)
+    refinement = model._begin_local(x, None, {"early_stop": False}, last_only=False)
     (piece,) = refinement.take(10)
     refinement.absorb(piece, model._program.run(piece.inputs, 1, None), carry_room=0)
     assert refinement.carry_bytes == 0

@@ -18,7 +18,7 @@ def model(tmp_path_factory):
     return sooner.load(saved(tmp_path_factory.mktemp("model")), threads=1)
 
 
-class Server:
+class SimulatedServer:
     def __init__(self, model, queue_limit=1000, cores=1):
         self.model, self.scheduler, self.now = model, Scheduler(queue_limit, cores), 0.0
         self.passes, self.ended = [], {}
@@ -75,7 +75,7 @@ class Server:
 
 @pytest.fixture
 def server(model):
-    return Server(model)
+    return SimulatedServer(model)
 
 
 def test_a_lone_request_starts_at_once_and_waiting_ones_share_each_pass(server):
@@ -112,7 +112,7 @@ def test_work_that_cannot_end_in_time_is_not_started(server):
 
 def test_one_slow_pass_does_not_make_a_resolution_impossible_for_good(model, monkeypatch):
     monkeypatch.setitem(SECONDS_PER_ROW, 1, 0.5)
-    server = Server(model)
+    server = SimulatedServer(model)
     monkeypatch.undo()
     accepted, _ = server.offer(20, 2, deadline_ms=20)
     server.drain()
@@ -120,7 +120,7 @@ def test_one_slow_pass_does_not_make_a_resolution_impossible_for_good(model, mon
 
 
 def test_the_queue_is_bounded(model):
-    server = Server(model, queue_limit=2)
+    server = SimulatedServer(model, queue_limit=2)
     first, _ = server.add("a"), server.add("b")
     with pytest.raises(sooner.SoonerError) as raised:
         server.add("c")
@@ -169,7 +169,7 @@ def started(server):
 
 
 def test_a_lone_request_gets_all_cores_and_under_load_each_core_runs_a_pass(model):
-    idle, loaded = Server(model, cores=2), Server(model, cores=2)
+    idle, loaded = SimulatedServer(model, cores=2), SimulatedServer(model, cores=2)
     idle.add("a")
     assert started(idle) == [(["a"], 2)]
     for name in "abcd":
@@ -178,7 +178,7 @@ def test_a_lone_request_gets_all_cores_and_under_load_each_core_runs_a_pass(mode
 
 
 def test_a_model_that_fills_every_core_does_not_hold_up_another(model):
-    server = Server(model, cores=2)
+    server = SimulatedServer(model, cores=2)
     for name in "ab":
         server.add(name, model="slow")
     assert len(started(server)) == 2

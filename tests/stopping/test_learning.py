@@ -93,7 +93,7 @@ def test_rows_that_stop_by_the_callers_own_margin_still_teach(path):
 
 
 def test_what_is_kept_is_bounded(path, monkeypatch):
-    monkeypatch.setattr(learner, "MOST_SAMPLES", 500)
+    monkeypatch.setattr(learner, "MAX_SAMPLES", 500)
     model = sooner.load(path, risk=RISK, learn=True, audit_share=1)
     for seed in range(10):
         model.predict(rows(200, seed))

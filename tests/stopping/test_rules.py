@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sooner import SoonerError
-from sooner.stopping.calibration import Bar
+from sooner.stopping.calibration import ErrorBar
 from sooner.stopping.decisions import Decision
 from sooner.stopping.options import StopOptions, validated
 from sooner.stopping.rules import rule_for
@@ -33,7 +33,7 @@ def judged(decision, scores, bar=None, noise=1, **options):
 def test_no_error_within_the_bound_changes_a_settled_row_or_leaves_its_error_bar(decision, shape, size, seed):
     random = np.random.default_rng(seed)
     scores = random.normal(scale=4, size=(200, *shape)).astype(np.float32)
-    settled, error_bars = judged(decision, scores, Bar(size, 2 * size, 1))
+    settled, error_bars = judged(decision, scores, ErrorBar(size, 2 * size, 1))
     bound = 2 * size if decision.kind == "argmax" or decision.ignores_shifts else size
     assert settled == (decision.clearance(scores) > np.float32(bound)).tolist()
     for _ in range(20):
@@ -46,12 +46,12 @@ def test_no_error_within_the_bound_changes_a_settled_row_or_leaves_its_error_bar
 
 
 def test_a_sure_row_has_a_small_error_bar():
-    _, error_bars = judged(Decision("argmax", "softmax"), [[0, 0], [10, 0]], Bar(9, 1, 1))
+    _, error_bars = judged(Decision("argmax", "softmax"), [[0, 0], [10, 0]], ErrorBar(9, 1, 1))
     np.testing.assert_allclose(error_bars, [np.tanh(1 / 4), 1 / (1 + np.e**9) - 1 / (1 + np.e**10)], atol=1e-6)
 
 
 def test_the_bar_grows_for_a_row_larger_than_usual_and_never_shrinks():
-    outcomes = [judged(Decision("argmax"), [[3, 0]], Bar(1, 2, 10), noise) for noise in (1, 10, 20)]
+    outcomes = [judged(Decision("argmax"), [[3, 0]], ErrorBar(1, 2, 10), noise) for noise in (1, 10, 20)]
     assert [(settled[0], bars[0]) for settled, bars in outcomes] == [(True, 1), (True, 1), (False, 2)]
 
 
@@ -63,12 +63,12 @@ def test_the_highest_class_is_numpys(rows):
 
 def test_several_labels_must_all_be_clear():
     decision, scores = Decision("threshold", "sigmoid"), np.float32([[3, -3, 2], [3, -3, 0.5]])
-    assert judged(decision, scores, Bar(1, 2, 1))[0] == [True, False]
+    assert judged(decision, scores, ErrorBar(1, 2, 1))[0] == [True, False]
     assert decision.decide(scores).tolist() == [[1, 0, 1], [1, 0, 1]]
 
 
 @pytest.mark.parametrize("options", [{}, {"margin": 0}, {"gray_zone": (0.4, 0.6)}, {"tolerance": 1e30}])
-@pytest.mark.parametrize("bar", [None, Bar(0.1, 0.1, 1)])
+@pytest.mark.parametrize("bar", [None, ErrorBar(0.1, 0.1, 1)])
 def test_a_row_that_is_not_finite_never_stops(options, bar):
     scores = [[np.inf, 0], [np.nan, 9], [9, -np.inf]]
     assert judged(Decision("argmax", "softmax"), scores, bar, **options)[0] == [False] * 3

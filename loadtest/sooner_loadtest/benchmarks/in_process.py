@@ -10,7 +10,7 @@ import onnx
 from onnx import numpy_helper
 
 import sooner
-from sooner.predict.timing import race
+from sooner.predict.timing import time_in_turns
 from sooner_loadtest.benchmarks.machine import read_bandwidth
 from sooner_loadtest.benchmarks.results import Claim, Result
 from sooner_loadtest.benchmarks.setup import Floats, Setup
@@ -120,12 +120,12 @@ def _race(setup: Setup, which: str, threads: int, rows: int, ours: list[str], fo
     with closing(sooner.load(path, threads=threads)) as model:
         shape = [size or -1 for size in model.signature.inputs[0].shape[1:]]
         inputs = list(setup.test[: len(setup.test) // rows * rows].reshape(-1, rows, *shape))
-        contestants = {name: _calls(model)[name] for name in ours}
-        contestants[FLOAT32] = on_onnxruntime(path, threads)
+        runtimes_by_name = {name: _calls(model)[name] for name in ours}
+        runtimes_by_name[FLOAT32] = on_onnxruntime(path, threads)
         if is_installed("openvino"):
-            contestants["OpenVINO float32"] = on_openvino(path, threads, rows)
-        contestants |= _quantized_peers(path, forms, threads, rows)
-        times = race(contestants, inputs, _SECONDS_EACH * setup.effort)
+            runtimes_by_name["OpenVINO float32"] = on_openvino(path, threads, rows)
+        runtimes_by_name |= _quantized_peers(path, forms, threads, rows)
+        times = time_in_turns(runtimes_by_name, inputs, _SECONDS_EACH * setup.effort)
     figures = {
         name: {"mean ms": ms["mean"], "p50": ms["p50"], "p99": ms["p99"], "calls": ms["calls"]}
         for name, ms in times.items()

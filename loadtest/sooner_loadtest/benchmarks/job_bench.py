@@ -51,7 +51,9 @@ def run_jobs(service: JobService, vector: Floats, count: int) -> list[list[JobUp
     return asyncio.run(gather())
 
 
-def race(services: Sequence[JobService], matrix: Floats, vector: Floats, laps: int) -> tuple[float, list[list[float]]]:
+def time_in_turns(
+    services: Sequence[JobService], matrix: Floats, vector: Floats, laps: int
+) -> tuple[float, list[list[float]]]:
     """Median milliseconds, in turns: NumPy's, and for each service Ω_1, the last resolution, and that from arrival."""
     numpy_ms: list[float] = []
     service_ms: list[list[tuple[float, float, float]]] = [[] for _ in services]

@@ -5,7 +5,7 @@ import sys
 from rich.console import Console
 
 from sooner.jobs.workers import ThreadWorker
-from sooner_loadtest.benchmarks.job_bench import gaussian, job_service, race, store
+from sooner_loadtest.benchmarks.job_bench import gaussian, job_service, store, time_in_turns
 from sooner_loadtest.benchmarks.local_ray import local_cluster
 from sooner_loadtest.benchmarks.results import Result, figures_table
 
@@ -24,7 +24,7 @@ def main(largest: int) -> None:
             matrix, vector = gaussian(size)
             for service in ray, threads, one_thread:
                 store(service, matrix)
-            numpy_ms, (remote, local, single) = race([ray, threads, one_thread], matrix, vector, laps=3)
+            numpy_ms, (remote, local, single) = time_in_turns([ray, threads, one_thread], matrix, vector, laps=3)
             figures[f"{size} × {size}"] = {
                 "Ray Ω1": remote[0],
                 "Ray last": remote[1],
@@ -37,7 +37,7 @@ def main(largest: int) -> None:
             on_one_thread.append(single[1])
     console = Console(markup=False, highlight=False, width=100)
     console.print(figures_table(f"{_NODES} nodes of 1 CPU; median ms", Result([], figures)))
-    # These nodes share their cores with the head and the server, so what nodes of their own would gain is an estimate:
+    # These nodes share their cores with the head and the server, so the gain on separate machines is an estimate:
     # the calls cost what they do on the smallest matrix, and the work on the largest divides by the nodes.
     calls, per_entry = on_ray[0] - on_one_thread[0], on_one_thread[-1] / entries[-1]
     even = (max(calls, 0) / (per_entry * (1 - 1 / _NODES))) ** 0.5

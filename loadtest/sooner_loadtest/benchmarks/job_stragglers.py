@@ -16,7 +16,7 @@ _JOBS_A_LAP = 60
 _PACE = 1e9  # bytes a second: slow enough that five workers do not compete for two cores
 
 
-class _Slowed(ThreadWorker):
+class _SlowedWorker(ThreadWorker):
     """In a tenth of all 100 ms periods, chosen at random, each task of a straggler takes ten times as long."""
 
     def __init__(self, name: str, straggles: bool, pace: float | None) -> None:
@@ -48,8 +48,8 @@ def paced(size: int) -> Result:
 
 
 def _compare(title: str, size: int, pace: float | None) -> Result:
-    def five() -> list[_Slowed]:
-        return [_Slowed(str(number), number == 0, pace) for number in range(5)]
+    def five() -> list[_SlowedWorker]:
+        return [_SlowedWorker(str(number), number == 0, pace) for number in range(5)]
 
     matrix, vector = gaussian(size)
     times: dict[str, list[float]] = {"no redundancy": [], "25% redundant": []}

@@ -18,7 +18,7 @@ from sooner.jobs.simulator import Scenario, mean_delays, simulate, success_rates
 from sooner.jobs.workers import Assignment, ThreadWorker
 from sooner.kernels.cpu import available_threads
 from sooner.method.digits import Integers
-from sooner_loadtest.benchmarks.job_bench import gaussian, job_service, race, run_jobs, store
+from sooner_loadtest.benchmarks.job_bench import gaussian, job_service, run_jobs, store, time_in_turns
 from sooner_loadtest.benchmarks.job_stragglers import paced, stragglers
 from sooner_loadtest.benchmarks.local_ray import run_isolated
 from sooner_loadtest.benchmarks.results import Claim, Result, claims_table, figures_table
@@ -55,7 +55,7 @@ def speed(size: int) -> Result:
         start = time.perf_counter()
         store(service, matrix)
         storing = time.perf_counter() - start
-        numpy_ms, [(first, last, from_arrival)] = race([service], matrix, vector, laps=10)
+        numpy_ms, [(first, last, from_arrival)] = time_in_turns([service], matrix, vector, laps=10)
         [events] = run_jobs(service, vector, 1)
     truth = np.einsum("ij,j->i", matrix, vector, dtype=np.float64)
     errors = [float(np.abs(event.result - truth).max()) for event in events]
@@ -71,7 +71,7 @@ def speed(size: int) -> Result:
     return Result(claims, {name: {"median ms": ms} for name, ms in times.items()}, notes=notes)
 
 
-class _Gated(ThreadWorker):
+class _PausedWorker(ThreadWorker):
     def __init__(self) -> None:
         super().__init__("gated")
         self.gate = threading.Event()
@@ -102,7 +102,7 @@ def _matrix_cost(size: int) -> dict[str, float]:
 def _queue_cost(length: int) -> dict[str, float]:
     """The computing time is that for the whole queue to drain."""
     matrix, vector = gaussian(256)
-    with job_service([worker := _Gated()], job_queue_limit=length) as service:
+    with job_service([worker := _PausedWorker()], job_queue_limit=length) as service:
         store(service, matrix)
         tracemalloc.start()
         start = time.perf_counter()

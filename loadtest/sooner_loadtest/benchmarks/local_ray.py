@@ -37,7 +37,7 @@ def run_isolated(arguments: Sequence[str], seconds: float) -> subprocess.Complet
     if (unshare := unshare_command()) is None:
         raise SoonerError("Ray cannot be kept local here: `unshare --net` is missing or not allowed", "not_isolated")
     with tempfile.TemporaryDirectory(prefix="ray") as home, tempfile.TemporaryFile("w+") as output:
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}")  # with this, the head does not even try
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")  # keeps the head from querying cloud metadata
         environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {
             _OUTER_NETWORK: _network(),
             "HOME": home,

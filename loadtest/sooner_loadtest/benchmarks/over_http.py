@@ -8,15 +8,15 @@ from dataclasses import replace
 import psutil
 
 from sooner_loadtest.benchmarks.results import Claim, Result
-from sooner_loadtest.benchmarks.servers import SOONER, Server, serving
+from sooner_loadtest.benchmarks.servers import SOONER, BenchmarkServer, serving
 from sooner_loadtest.benchmarks.setup import Setup
-from sooner_loadtest.load.generator import Plan
+from sooner_loadtest.load.generator import LoadPlan
 from sooner_loadtest.load.report import load_of
 from sooner_loadtest.load.tally import Summary
 
 _RATE_AXES = ("offered requests/s", "answers in time a second")
 _RATE_STEP = 1.4
-_MOST_STEPS = 12
+_MAX_STEPS = 12
 _LAPS = 4
 _SOAK_TURNS = 30
 
@@ -30,7 +30,7 @@ def latency(setup: Setup, threads: int) -> Result:
     with serving(setup, threads, peers=True) as servers:
         runs: dict[str, list[Summary]] = {name: [] for name in servers}
         for lap, (name, server) in itertools.product(range(_LAPS), servers.items()):
-            runs[name].append(server.load(Plan(seconds=setup.effort, clients=1, seed=lap)))
+            runs[name].append(server.load(LoadPlan(seconds=setup.effort, clients=1, seed=lap)))
     figures = {
         name: {
             f"{percentile} ms": statistics.median(run.last_event_ms[percentile] for run in laps if run.last_event_ms)
@@ -61,7 +61,7 @@ def overload(setup: Setup, threads: int) -> Result:
     options = {"early_stop": False}
     with serving(setup, threads, peers=False) as servers:
         server = servers[SOONER]
-        closed = [server.load(Plan(2 * setup.effort, clients=count), options=options) for count in (4, 32, 128)]
+        closed = [server.load(LoadPlan(2 * setup.effort, clients=count), options=options) for count in (4, 32, 128)]
         # Answers that came after the sending stopped are not part of the rate.
         exact_rate = max(max(run.answered - (run.clients or 0), 1) / run.seconds for run in closed)
         plan = _with_deadline(setup, 50, seconds=3)
@@ -113,7 +113,7 @@ def soak(setup: Setup, threads: int) -> Result:
     with serving(setup, threads, peers=False) as servers:
         process = psutil.Process(servers[SOONER].process.pid)
         for turn, (deadline, via) in enumerate(itertools.islice(kinds, _SOAK_TURNS), 1):
-            runs.append(servers[SOONER].load(Plan(seconds, clients=16, deadline_ms=deadline, seed=turn), via=via))
+            runs.append(servers[SOONER].load(LoadPlan(seconds, clients=16, deadline_ms=deadline, seed=turn), via=via))
             memory = process.memory_info()
             points.append((turn * seconds, (memory.rss - getattr(memory, "shared", 0)) / 1e6))
     # The first fifth warms up. It and each later fifth hold every kind of turn once.
@@ -124,16 +124,16 @@ def soak(setup: Setup, threads: int) -> Result:
     return Result(claims, figures, curves={SOONER: points}, axes=("seconds", "private MB"), runs={SOONER: runs})
 
 
-def _with_deadline(setup: Setup, deadline_ms: float, seconds: float) -> Plan:
-    return Plan(seconds * setup.effort, deadline_ms=deadline_ms, allowance_ms=setup.allowance_ms, timeout_seconds=3)
+def _with_deadline(setup: Setup, deadline_ms: float, seconds: float) -> LoadPlan:
+    return LoadPlan(seconds * setup.effort, deadline_ms=deadline_ms, allowance_ms=setup.allowance_ms, timeout_seconds=3)
 
 
-def _climb(servers: Mapping[str, Server], plan: Plan) -> dict[str, list[Summary]]:
+def _climb(servers: Mapping[str, BenchmarkServer], plan: LoadPlan) -> dict[str, list[Summary]]:
     """Raise each server's rate in turns, from half of what one client gets, until two steps have gained nothing."""
-    lone = Plan(min(plan.seconds, 0.4), clients=1)
+    lone = LoadPlan(min(plan.seconds, 0.4), clients=1)
     rates = {name: max(server.load(lone).in_time_per_second / 2, 1) for name, server in servers.items()}
     runs: dict[str, list[Summary]] = {name: [] for name in servers}
-    for step in range(_MOST_STEPS):
+    for step in range(_MAX_STEPS):
         for name, each in runs.items():
             if len(each) < 3 or _peak(each) in each[-2:]:
                 each.append(servers[name].load(replace(plan, rate=round(rates[name] * _RATE_STEP**step, 1), seed=step)))

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from sooner_loadtest.benchmarks.results import Claim, Result
 from sooner_loadtest.benchmarks.servers import sooner_server
 from sooner_loadtest.benchmarks.setup import Setup
-from sooner_loadtest.load.generator import Plan
+from sooner_loadtest.load.generator import LoadPlan
 
 # The small model is the hard case: the cheaper a request, the larger the share of anything added to it.
 _MODEL = "small"
@@ -37,9 +37,9 @@ def overhead(setup: Setup, threads: int) -> Result:
         for lap in range(max(round(_LAPS * setup.effort), 2)):
             first = lap % len(names)
             for name in names[first:] + names[:first]:
-                run = servers[name].load(Plan(_TURN_SECONDS, clients=_CLIENTS, seed=lap))
+                run = servers[name].load(LoadPlan(_TURN_SECONDS, clients=_CLIENTS, seed=lap))
                 rates[name].append(max(run.answered, 1) / run.seconds)
-    # Turns of one lap are compared, so that a slow spell of the machine falls on both sides.
+    # Turns of one lap are compared, so that a slow period of the machine affects both sides.
     figures = {name: {"requests/s": statistics.median(rates[name])} for name in names}
     claims = []
     for name in names[1:]:

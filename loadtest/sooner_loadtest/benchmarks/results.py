@@ -1,4 +1,4 @@
-"""What a section found, on disk and as a table."""
+"""Each section's results, on disk and as a table."""
 
 import json
 from collections.abc import Sequence

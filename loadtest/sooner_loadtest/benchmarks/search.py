@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sooner
-from sooner.predict.timing import race
+from sooner.predict.timing import time_in_turns
 from sooner_loadtest.benchmarks import search_data
 from sooner_loadtest.benchmarks.results import Claim, Result
 from sooner_loadtest.benchmarks.setup import Floats, Setup
@@ -141,7 +141,7 @@ def scaling(setup: Setup, threads: int) -> Result:
 
 def _build_seconds(path: Path, threads: int, cache: str) -> float:
     os.environ["SOONER_CACHE_DIR"] = cache
-    np.load(path, mmap_mode="r").max()  # into the page cache: the disk's speed is not the subject
+    np.load(path, mmap_mode="r").max()  # into the page cache: the disk is not being measured
     make, start = sooner.Index, time.perf_counter()
     make(path, threads=threads)
     return time.perf_counter() - start
@@ -204,7 +204,7 @@ def _timed(
     """Mean ms for a call with `size` queries."""
     path, queries = data
     with _in_page_cache(path), threadpool_limits(threads):
-        times = race(finders, np.split(queries, len(queries) // size), _SECONDS_EACH * setup.effort)
+        times = time_in_turns(finders, np.split(queries, len(queries) // size), _SECONDS_EACH * setup.effort)
     return {name: figures["mean"] for name, figures in times.items()}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.progress import progress_bar
-from sooner.storage import replacing
+from sooner.storage import atomic_write
 from sooner_loadtest.benchmarks.setup import Floats, Setup
 
 ROWS, COLUMNS = 469_000, 384  # about as many as the token states
@@ -51,7 +51,7 @@ def _kept(setup: Setup, name: str, make: Callable[[], Floats]) -> Data:
         vectors = make()
         held_out = np.random.default_rng(0).choice(len(vectors), _QUERIES, replace=False)
         np.save(queries, vectors[held_out])
-        with replacing(matrix) as file:
+        with atomic_write(matrix) as file:
             np.save(file, np.delete(vectors, held_out, axis=0))
     return matrix, np.load(queries)
 

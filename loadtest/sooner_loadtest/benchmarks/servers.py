@@ -20,7 +20,7 @@ from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.load.address import Address
-from sooner_loadtest.load.generator import Plan, generate
+from sooner_loadtest.load.generator import LoadPlan, generate
 from sooner_loadtest.load.tally import Summary
 from sooner_loadtest.load.workloads import Predictions
 from sooner_loadtest.peers.runtimes import is_installed
@@ -42,18 +42,18 @@ class _Base64Predictions(Predictions):
 
 
 @dataclass
-class Server:
+class BenchmarkServer:
     """It is suspended between its turns, so that whatever it does when idle costs the others nothing."""
 
     process: subprocess.Popen[bytes]
     workload: Predictions
 
-    def load(self, plan: Plan, **changes: Any) -> Summary:
+    def load(self, plan: LoadPlan, **changes: Any) -> Summary:
         """`changes` are to the workload, such as its `options`."""
         with self.awake():
             return self.generate(plan, **changes)
 
-    def generate(self, plan: Plan, **changes: Any) -> Summary:
+    def generate(self, plan: LoadPlan, **changes: Any) -> Summary:
         return generate(replace(self.workload, **changes), plan)
 
     @contextmanager
@@ -70,7 +70,7 @@ class Server:
 
 
 @contextmanager
-def serving(setup: Setup, threads: int, *, peers: bool) -> Iterator[dict[str, Server]]:
+def serving(setup: Setup, threads: int, *, peers: bool) -> Iterator[dict[str, BenchmarkServer]]:
     """Servers of wide by name, warmed up. None of them logs its requests."""
     with ExitStack() as stack:
         servers = {SOONER: stack.enter_context(sooner_server(setup, threads, "--no-access-log"))}
@@ -82,13 +82,15 @@ def serving(setup: Setup, threads: int, *, peers: bool) -> Iterator[dict[str, Se
         yield servers
 
 
-def sooner_server(setup: Setup, threads: int, *flags: str, model: str = "wide") -> AbstractContextManager[Server]:
+def sooner_server(
+    setup: Setup, threads: int, *flags: str, model: str = "wide"
+) -> AbstractContextManager[BenchmarkServer]:
     return serving_paths(_workload(setup, model, Predictions), threads, setup.calibrated(model), *flags)
 
 
 def serving_paths(
     workload: Predictions, threads: int, *arguments: Any, warm_up: bool = True
-) -> AbstractContextManager[Server]:
+) -> AbstractContextManager[BenchmarkServer]:
     """`arguments` are the paths and flags of `sooner serve`."""
     line = ["sooner.cli", "serve", *arguments, "--host", "127.0.0.1", "--port", workload.address.port]
     return _started(SOONER, [*line, "--threads", threads], workload, warm_up)
@@ -96,14 +98,14 @@ def serving_paths(
 
 def peer_server(
     package: str, kind: str, model: Path, workload: Predictions, threads: int
-) -> AbstractContextManager[Server]:
+) -> AbstractContextManager[BenchmarkServer]:
     line = [f"sooner_loadtest.peers.on_{package}", model, workload.address.port, threads, kind]
     return _started(f"{package}, {kind}", line, workload)
 
 
 def text_peer_server(
     model: Path, folder: Path, workload: Predictions, threads: int, workers: int
-) -> AbstractContextManager[Server]:
+) -> AbstractContextManager[BenchmarkServer]:
     line = ["sooner_loadtest.peers.on_fastapi_text", model, folder, workload.address.port, threads, workers]
     return _started("FastAPI", line, workload)
 
@@ -115,7 +117,7 @@ def _workload(setup: Setup, model: str, kind: type[Predictions]) -> Predictions:
 
 
 @contextmanager
-def _started(name: str, line: list[Any], workload: Predictions, warm_up: bool = True) -> Iterator[Server]:
+def _started(name: str, line: list[Any], workload: Predictions, warm_up: bool = True) -> Iterator[BenchmarkServer]:
     kept = ("SOONER_CACHE_DIR", "SOONER_KERNEL")
     environment = {key: value for key, value in os.environ.items() if key in kept or not key.startswith("SOONER_")}
     with tempfile.TemporaryDirectory(prefix="sooner-", ignore_cleanup_errors=True) as folder:
@@ -125,18 +127,18 @@ def _started(name: str, line: list[Any], workload: Predictions, warm_up: bool = 
             process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, process_group=0
             )
-        server = Server(process, workload)
+        server = BenchmarkServer(process, workload)
         try:
             _wait_for(name, server, log_path)
             if warm_up:
-                server.load(Plan(seconds=0.5, clients=2))
+                server.load(LoadPlan(seconds=0.5, clients=2))
             yield server
         finally:
             server.send(signal.SIGKILL)  # it holds nothing worth saving
             process.wait()
 
 
-def _wait_for(name: str, server: Server, log_path: Path) -> None:
+def _wait_for(name: str, server: BenchmarkServer, log_path: Path) -> None:
     probe = server.workload.address.url + ("/v2/health/ready" if name == SOONER else "/health")
     give_up = time.monotonic() + _START_SECONDS
     with httpx.Client(trust_env=False) as http:

@@ -17,10 +17,17 @@ from sooner.formats import dump_json
 from sooner_client.wire import MSGPACK, encode_request
 from sooner_loadtest.benchmarks.over_http import figures_of
 from sooner_loadtest.benchmarks.results import Claim, Result
-from sooner_loadtest.benchmarks.servers import SOONER, Server, free_address, peer_server, serving_paths, sooner_server
+from sooner_loadtest.benchmarks.servers import (
+    SOONER,
+    BenchmarkServer,
+    free_address,
+    peer_server,
+    serving_paths,
+    sooner_server,
+)
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.load.address import Address
-from sooner_loadtest.load.generator import Plan
+from sooner_loadtest.load.generator import LoadPlan
 from sooner_loadtest.load.workloads import JSON, Predictions
 
 _MODELS = {
@@ -51,7 +58,7 @@ def neighbours(setup: Setup, threads: int) -> Result:
     image = encode_request(random.random((1, 3, 224, 224), np.float32), {})
     rows = dump_json({"inputs": random.random((_LARGE_BODY_ROWS, 784)), "learn": False})
     heavy = {"ViT": (prepare("ViT")["ViT"][0], image, MSGPACK), "30 MB of JSON": ("wide", rows, JSON)}
-    plan = Plan(8 * setup.effort, rate=200, deadline_ms=50, allowance_ms=setup.allowance_ms)
+    plan = LoadPlan(8 * setup.effort, rate=200, deadline_ms=50, allowance_ms=setup.allowance_ms)
     claims, figures = [], {}
     with sooner_server(setup, threads, "--no-access-log", _MODELS["ViT"]) as server:
         for title, request in heavy.items():
@@ -77,7 +84,7 @@ def cores(setup: Setup, threads: int) -> Result:
     claims, figures = [], {}
     with serving(1) as one, serving(threads) as several:
         for title, options in asked.items():
-            alone, together = _rates([one, several], Plan(2 * setup.effort, clients=16), options=options)
+            alone, together = _rates([one, several], LoadPlan(2 * setup.effort, clients=16), options=options)
             figures[title] = {"one thread, a second": alone, "all threads, a second": together}
             claims.append(Claim(f"DistilBERT under load, {title}, against one thread", together / alone, "×", 1.7))
     return Result(claims, figures)
@@ -92,7 +99,7 @@ def learning(setup: Setup, threads: int) -> Result:
             serving_paths(Predictions(free_address(), name, inputs), threads, _MODELS[title]) as ours,
             peer_server("fastapi", "plain", path, Predictions(free_address(), name, inputs), threads) as peer,
         ):
-            rate, peer_rate = _rates([ours, peer], Plan(1.5 * setup.effort, clients=1))
+            rate, peer_rate = _rates([ours, peer], LoadPlan(1.5 * setup.effort, clients=1))
         figures[title] = {f"{SOONER}, a second": rate, "onnxruntime, a second": peer_rate}
         claims.append(Claim(f"{title} while it learns, against onnxruntime", rate / peer_rate, "×", 0.85, 0.95))
     return Result(claims, figures)
@@ -106,9 +113,9 @@ def calibrating(setup: Setup, threads: int) -> Result:
     for clients in (1, 32):
         workload = Predictions(free_address(), "wide", [row[None] for row in setup.test])
         with serving_paths(workload, threads, folder, "--decision", "argmax", warm_up=False) as server:
-            trial = server.load(Plan(1, clients=clients), options={"learn": False})
+            trial = server.load(LoadPlan(1, clients=clients), options={"learn": False})
             # Long enough to pass the limit, should it never learn.
-            run = server.load(Plan(1.2 * _LEARNING_ROWS / trial.in_time_per_second, clients=clients))
+            run = server.load(LoadPlan(1.2 * _LEARNING_ROWS / trial.in_time_per_second, clients=clients))
         exact = run.sent * run.success_by_resolution[-1]
         figures[f"{clients} at a time"] = {"rows": run.sent, "answered exactly": round(exact)}
         what = f"wide, {clients} at a time, rows until it has learnt"
@@ -117,7 +124,7 @@ def calibrating(setup: Setup, threads: int) -> Result:
     return Result(claims, figures)
 
 
-def _rates(servers: list[Server], plan: Plan, **changes: Any) -> list[float]:
+def _rates(servers: list[BenchmarkServer], plan: LoadPlan, **changes: Any) -> list[float]:
     """Answers a second, from the mean time that a client waits for one. The servers take turns."""
     rates: list[list[float]] = [[] for _ in servers]
     for _, (server, laps) in itertools.product(range(_LAPS), zip(servers, rates, strict=True)):

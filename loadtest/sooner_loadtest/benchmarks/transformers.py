@@ -14,10 +14,10 @@ import psutil
 import sooner
 from sooner.predict.timing import wait_until_idle
 from sooner_loadtest.benchmarks.results import Claim, Result
-from sooner_loadtest.benchmarks.servers import SOONER, Server, free_address, serving_paths, text_peer_server
+from sooner_loadtest.benchmarks.servers import SOONER, BenchmarkServer, free_address, serving_paths, text_peer_server
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.benchmarks.text_setup import CROSS_ENCODER, DISTILBERT, MINILM, RESNET, TAGGER, VIT
-from sooner_loadtest.load.generator import Plan
+from sooner_loadtest.load.generator import LoadPlan
 from sooner_loadtest.load.workloads import Predictions
 from sooner_loadtest.peers.runtimes import on_onnxruntime
 from sooner_loadtest.peers.text import FLOAT32, OPTIMISED, TextPeer
@@ -175,12 +175,12 @@ def over_http(setup: Setup, threads: int) -> Result:
     return Result(claims, figures, bars="mean ms")
 
 
-def _served(setup: Setup, servers: Mapping[str, Server], requests: list[Any]) -> dict[str, dict[str, float]]:
+def _served(setup: Setup, servers: Mapping[str, BenchmarkServer], requests: list[Any]) -> dict[str, dict[str, float]]:
     """The servers take turns, and each lap has its own sentences."""
     laps: dict[str, list[tuple[float, ...]]] = {name: [] for name in servers}
     for lap, (name, server) in itertools.product(range(_LAPS), servers.items()):
         inputs = requests[lap::_LAPS]
-        alone, loaded = (server.load(Plan(1.5 * setup.effort, clients=n), inputs=inputs) for n in (1, _CLIENTS))
+        alone, loaded = (server.load(LoadPlan(1.5 * setup.effort, clients=n), inputs=inputs) for n in (1, _CLIENTS))
         assert alone.mean_last_event_ms
         assert alone.last_event_ms
         assert loaded.mean_last_event_ms
@@ -204,8 +204,8 @@ def _settled_ms(setup: Setup, name: str, threads: int, count: int, *, int8: bool
         trial = {group: _seconds(partial(_in_groups, peer, group), batches[-2:]) for group in _GROUPS}
         peer.group = min(trial, key=trial.__getitem__)
     with closing(setup.texts.load(name, threads, calibrated=True)) as model:
-        contestants: dict[str, Callable[[Any], object]] = {SETTLED: model.predict, **peers}
-        return {1: _mean_ms(contestants, [[text] for text in texts]), _BATCH: _mean_ms(contestants, batches)}
+        runtimes_by_name: dict[str, Callable[[Any], object]] = {SETTLED: model.predict, **peers}
+        return {1: _mean_ms(runtimes_by_name, [[text] for text in texts]), _BATCH: _mean_ms(runtimes_by_name, batches)}
 
 
 def _in_groups(peer: TextPeer, group: int, texts: Sequence[str]) -> None:
@@ -227,14 +227,14 @@ def _workload(setup: Setup, model: sooner.Model, threads: int, count: int) -> tu
     return [[(query, text) for text in passages[at * _BATCH :][:_BATCH]] for at, query in enumerate(queries)], peer
 
 
-def _mean_ms(contestants: Mapping[str, Callable[[Any], object]], requests: Sequence[Any]) -> dict[str, float]:
-    """All answer the same requests, in turns, so that neither a long text nor a slow spell favours one."""
-    seconds = dict.fromkeys(contestants, 0.0)
+def _mean_ms(runtimes_by_name: Mapping[str, Callable[[Any], object]], requests: Sequence[Any]) -> dict[str, float]:
+    """All answer the same requests, in turns, so that neither a long text nor a slow period favours one."""
+    seconds = dict.fromkeys(runtimes_by_name, 0.0)
     for lap in range(_LAPS):
-        for name in list(contestants)[:: -1 if lap % 2 else 1]:
+        for name in list(runtimes_by_name)[:: -1 if lap % 2 else 1]:
             wait_until_idle()
-            contestants[name](requests[lap - 1 if len(requests) > lap else 0])  # brings its weights into cache
-            seconds[name] += _seconds(contestants[name], requests[lap::_LAPS])
+            runtimes_by_name[name](requests[lap - 1 if len(requests) > lap else 0])  # brings its weights into cache
+            seconds[name] += _seconds(runtimes_by_name[name], requests[lap::_LAPS])
     return {name: 1000 * total / len(requests) for name, total in seconds.items()}
 
 

@@ -73,7 +73,7 @@ def load(
     """Put a Sooner server under load. Lists of rates, clients and deadlines are swept, one run for each pair."""
     from sooner_loadtest.load import preparation
     from sooner_loadtest.load.address import Address
-    from sooner_loadtest.load.generator import Plan
+    from sooner_loadtest.load.generator import LoadPlan
     from sooner_loadtest.load.sweep import sweep
     from sooner_loadtest.load.workloads import Workload
 
@@ -86,7 +86,7 @@ def load(
         raise SoonerError("--allowance-ms must be shorter than every deadline", "bad_option")
     numbers("--seconds", str(seconds), float)
     numbers("--timeout-seconds", str(timeout_seconds), float)
-    common = Plan(
+    common = LoadPlan(
         seconds, allowance_ms=allowance_ms, connections=connections, timeout_seconds=timeout_seconds, seed=seed
     )
     plans = [replace(common, deadline_ms=deadline, **each) for deadline in deadlines or [None] for each in loads]

@@ -20,13 +20,13 @@ from sooner_loadtest.load.workloads import Sender, Workload
 _FIRST_CONNECTIONS = 32
 _BURST = 64  # sends in a row, before answers are read again
 _SHORTEST_SLEEP = 0.0002
-_MOST_OPEN = 200_000
+_MAX_OPEN = 200_000
 _CONNECT_SECONDS = 30
 _LIVE_REQUESTS = 2000
 
 
 @dataclass(frozen=True)
-class Plan:
+class LoadPlan:
     """Either `rate` or `clients` is set."""
 
     seconds: float
@@ -39,14 +39,14 @@ class Plan:
     seed: int = 0
 
 
-def generate(workload: Workload, plan: Plan, watch: Callable[[Summary], None] | None = None) -> Summary:
+def generate(workload: Workload, plan: LoadPlan, watch: Callable[[Summary], None] | None = None) -> Summary:
     """Once connected, takes no longer than the plan's seconds and timeout. `watch` is called every second."""
     _allow_open_files(plan.connections + 64)
     with _without_collection():
         return uvloop.run(_run(workload, plan, watch))
 
 
-async def _run(workload: Workload, plan: Plan, watch: Callable[[Summary], None] | None) -> Summary:
+async def _run(workload: Workload, plan: LoadPlan, watch: Callable[[Summary], None] | None) -> Summary:
     tally = Tally(plan.deadline_ms, workload.judge)
     deadline = {} if plan.deadline_ms is None else {"deadline_ms": plan.deadline_ms - plan.allowance_ms}
     with closing(workload.sender(deadline, tally, plan.connections)) as sender:
@@ -80,7 +80,7 @@ async def _run(workload: Workload, plan: Plan, watch: Callable[[Summary], None] 
 
 
 @contextmanager
-def _open_loop(plan: Plan, sender: Sender, tally: Tally, samples: Iterator[int], end: float) -> Iterator[None]:
+def _open_loop(plan: LoadPlan, sender: Sender, tally: Tally, samples: Iterator[int], end: float) -> Iterator[None]:
     """Arrivals keep to their schedule whatever the server does."""
     assert plan.rate
     rate, gap = plan.rate, random.Random(plan.seed).expovariate
@@ -95,7 +95,7 @@ def _open_loop(plan: Plan, sender: Sender, tally: Tally, samples: Iterator[int],
                 alarm.set(max(due, now + _SHORTEST_SLEEP))
                 return
             request = tally.start(next(samples), due, now)
-            if len(tally.open) > _MOST_OPEN:
+            if len(tally.open) > _MAX_OPEN:
                 tally.fail(request, "generator_full")
             else:
                 sender.send(request)
@@ -109,7 +109,7 @@ def _open_loop(plan: Plan, sender: Sender, tally: Tally, samples: Iterator[int],
 
 
 @contextmanager
-def _closed_loop(plan: Plan, sender: Sender, tally: Tally, samples: Iterator[int], end: float) -> Iterator[None]:
+def _closed_loop(plan: LoadPlan, sender: Sender, tally: Tally, samples: Iterator[int], end: float) -> Iterator[None]:
     loop = asyncio.get_running_loop()
 
     def send() -> None:

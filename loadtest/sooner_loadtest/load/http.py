@@ -9,13 +9,13 @@ import httptools
 import msgspec
 
 from sooner_loadtest.load.address import Address
-from sooner_loadtest.load.tally import Event, Request, Tally
+from sooner_loadtest.load.tally import CountedEvent, Request, Tally
 
-from_json = msgspec.json.Decoder(Event).decode
-from_msgpack = msgspec.msgpack.Decoder(Event).decode
+from_json = msgspec.json.Decoder(CountedEvent).decode
+from_msgpack = msgspec.msgpack.Decoder(CountedEvent).decode
 
 _request_numbers = itertools.count()
-_MOST_OPENING = 64  # at once; more would overflow the server's backlog of connections
+_MAX_OPENING = 64  # at once; more would overflow the server's backlog of connections
 
 
 class Pool:
@@ -67,7 +67,7 @@ class Pool:
         self._grow()
 
     def _grow(self) -> None:
-        while len(self._opening) < min(len(self._waiting), self._limit - len(self._all), _MOST_OPENING):
+        while len(self._opening) < min(len(self._waiting), self._limit - len(self._all), _MAX_OPENING):
             task = asyncio.create_task(self._connect())
             self._opening.add(task)
             task.add_done_callback(self._opened)
@@ -144,9 +144,9 @@ class _Connection(asyncio.Protocol):
             self._tally.event(request, event, now)
         self._tally.fail(request, "no_final_event")
 
-    def _decoded(self, status: int = 200) -> Event:
+    def _decoded(self, status: int = 200) -> CountedEvent:
         try:
             event = (from_msgpack if b"msgpack" in self._media_type else from_json)(self._body)
         except msgspec.DecodeError:
-            event = Event(error="", code="bad_response" if status == 200 else f"http_{status}")
-        return Event(error="", code=f"http_{status}") if status != 200 and event.error is None else event
+            event = CountedEvent(error="", code="bad_response" if status == 200 else f"http_{status}")
+        return CountedEvent(error="", code=f"http_{status}") if status != 200 and event.error is None else event

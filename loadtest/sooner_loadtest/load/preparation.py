@@ -23,14 +23,14 @@ from sooner_client.wire import MSGPACK, encode_request, refusal
 from sooner_loadtest.load.address import Address
 from sooner_loadtest.load.workloads import JSON, Jobs, Predictions
 
-_MOST_SAMPLES = 1024
-_MOST_NUMBERS = 1 << 23
+_MAX_SAMPLES = 1024
+_MAX_NUMBERS = 1 << 23
 _VECTORS = 32
 _FREE_SIZE = 16
 _PREPARE_SECONDS = 300
 
 
-class _Server:
+class _ServerProbe:
     def __init__(self, address: Address) -> None:
         self._address = address
         self._http = httpx.Client(timeout=_PREPARE_SECONDS, trust_env=False)
@@ -66,7 +66,7 @@ def predictions(
     rows: int,
     seed: int,
 ) -> Predictions:
-    with closing(_Server(address)) as server:
+    with closing(_ServerProbe(address)) as server:
         model = model or _default_model(server)
         specs = server.ask("GET", f"/v2/models/{quote(model, safe='')}")["inputs"]
         described = server.ask("GET", f"/v1/models/{quote(model, safe='')}")
@@ -107,7 +107,7 @@ def jobs(
     exact = np.hstack([vectors @ values[at : at + 1024].T for at in range(0, len(values), 1024)])
     workload = Jobs(address, f"sooner-load-{secrets.token_hex(4)}", vectors, exact, options)
     np.save(upload := io.BytesIO(), values)
-    with closing(_Server(address)) as server:
+    with closing(_ServerProbe(address)) as server:
         server.ask("PUT", f"/v1/matrices/{workload.matrix}", upload.getvalue(), "application/x-npy")
         try:
             trial = server.ask("POST", "/v1/jobs", workload.body(vectors[0], {}))
@@ -121,7 +121,7 @@ def jobs(
                 logging.getLogger(__name__).warning("the test's matrix is still on the server: %s", error)
 
 
-def _default_model(server: _Server) -> str:
+def _default_model(server: _ServerProbe) -> str:
     listing = server.ask("GET", "/v1/models")
     names: list[str] = [model["name"] for model in (listing["models"] if isinstance(listing, dict) else listing)]
     if len(names) != 1 and "digits" not in names:
@@ -135,13 +135,13 @@ def _row_shape(spec: Mapping[str, Any]) -> list[int]:
 
 def _count(specs: Sequence[Mapping[str, Any]], rows: int) -> int:
     numbers = rows * sum(math.prod(_row_shape(spec)) for spec in specs)
-    return max(2, min(_MOST_SAMPLES, _MOST_NUMBERS // numbers))
+    return max(2, min(_MAX_SAMPLES, _MAX_NUMBERS // numbers))
 
 
 def _texts(file: Path, specs: Sequence[Mapping[str, Any]], rows: int) -> list[Any]:
     """Empty if the file holds token ids."""
     texts = read_texts(file.read_bytes(), file.suffix, tensors=[spec["name"] for spec in specs]) or []
-    return [texts[start : start + rows] for start in range(0, len(texts), rows)][:_MOST_SAMPLES]
+    return [texts[start : start + rows] for start in range(0, len(texts), rows)][:_MAX_SAMPLES]
 
 
 def _from_file(

@@ -28,13 +28,13 @@ class Sockets:
         blank = BLANK_ID.encode() if binary else msgspec.json.encode(BLANK_ID)[1:-1]
         self._halves = [message.split(blank, 1) for message in messages]
         self._count = min(_SOCKETS, limit)
-        self._sockets: list[_Socket] = []
+        self._sockets: list[_SocketProtocol] = []
         self._numbers = itertools.count()
 
     async def open(self, connections: int) -> None:
         address, loop = self._address, asyncio.get_running_loop()
         for _ in range(min(connections, self._count)):
-            self._sockets.append(socket := _Socket(self._uri, address.headers, self._tally))
+            self._sockets.append(socket := _SocketProtocol(self._uri, address.headers, self._tally))
             await loop.create_connection(
                 lambda: self._sockets[-1], address.host, address.port, ssl=address.secure or None
             )
@@ -52,7 +52,7 @@ class Sockets:
                 socket.transport.abort()
 
 
-class _Socket(asyncio.Protocol):
+class _SocketProtocol(asyncio.Protocol):
     def __init__(self, uri: str, headers: dict[str, str], tally: Tally) -> None:
         self._protocol = ClientProtocol(parse_uri(uri), max_size=None)
         self._headers, self._tally = headers, tally

@@ -10,7 +10,7 @@ from rich.live import Live
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner_loadtest.load.generator import Plan, generate
+from sooner_loadtest.load.generator import LoadPlan, generate
 from sooner_loadtest.load.report import LEGEND, load_of, plot, table
 from sooner_loadtest.load.tally import Summary
 from sooner_loadtest.load.workloads import Workload
@@ -21,7 +21,7 @@ _FORMAT_VERSION = 1
 
 
 def sweep(
-    workload: Workload, plans: Sequence[Plan], settings: dict[str, Any], *, as_json: bool, folder: Path | None
+    workload: Workload, plans: Sequence[LoadPlan], settings: dict[str, Any], *, as_json: bool, folder: Path | None
 ) -> None:
     """The runs that were finished are reported, even if a later one fails or is interrupted."""
     runs: list[Summary] = []

@@ -13,7 +13,7 @@ _LATE_SEND_MS = 5.0
 _BUSY_SHARE = 0.9
 
 
-class Event(msgspec.Struct, gc=False):
+class CountedEvent(msgspec.Struct, gc=False):
     """The fields that are counted, of a prediction's event, a job's, or an error. The others are never decoded."""
 
     id: int | str | None = None
@@ -28,7 +28,7 @@ class Event(msgspec.Struct, gc=False):
 
 
 # Whether a last event agrees with the exact answer to that sample; None if there is no telling.
-Judge = Callable[[int, Event], bool | None]
+Judge = Callable[[int, CountedEvent], bool | None]
 
 
 @dataclass(slots=True, eq=False)
@@ -37,7 +37,7 @@ class Request:
     planned: float  # every time is counted from here, so that a late send is not hidden
     first: float | None = None
     reached: int = 0  # the last resolution that came in time
-    answer: Event | None = None  # the last event that came in time
+    answer: CountedEvent | None = None  # the last event that came in time
     ended: bool = False
 
 
@@ -87,7 +87,7 @@ class Tally:
     def is_late(self, request: Request, now: float) -> bool:
         return now - request.planned > self._limit
 
-    def event(self, request: Request, event: Event, now: float) -> None:
+    def event(self, request: Request, event: CountedEvent, now: float) -> None:
         if request.ended:
             return
         if event.error is not None:

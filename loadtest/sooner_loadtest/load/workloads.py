@@ -14,7 +14,7 @@ from sooner_client.wire import MSGPACK, encode_request
 from sooner_loadtest.load.address import Address
 from sooner_loadtest.load.http import Pool
 from sooner_loadtest.load.sockets import BLANK_ID, Sockets
-from sooner_loadtest.load.tally import Event, Request, Tally
+from sooner_loadtest.load.tally import CountedEvent, Request, Tally
 
 JSON = "application/json"
 
@@ -33,7 +33,7 @@ class Workload(Protocol):
         """How many different requests there are. They are sent in turn."""
 
     def sender(self, options: Mapping[str, Any], tally: Tally, connections: int) -> Sender: ...
-    def judge(self, sample: int, event: Event) -> bool | None: ...
+    def judge(self, sample: int, event: CountedEvent) -> bool | None: ...
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Predictions:
         requests = [self.address.request("POST", self.path, self.body(x, options), media_type) for x in self.inputs]
         return Pool(self.address, requests, tally, connections)
 
-    def judge(self, sample: int, event: Event) -> bool | None:
+    def judge(self, sample: int, event: CountedEvent) -> bool | None:
         return None if self.exact is None else bool(event.decisions == self.exact[sample])
 
 
@@ -90,7 +90,7 @@ class Jobs:
         requests = [self.address.request("POST", "/v1/jobs", self.body(row, options), JSON) for row in self.vectors]
         return Pool(self.address, requests, tally, connections)
 
-    def judge(self, sample: int, event: Event) -> bool | None:
+    def judge(self, sample: int, event: CountedEvent) -> bool | None:
         """Whether the result is within its own bound of the product, but for the rounding of ours."""
         exact = self.exact[sample]
         error = np.abs(np.array(msgspec.json.decode(event.result), np.float64) - exact).max()

@@ -15,7 +15,7 @@ _LARGEST_BATCH = 8  # a larger one takes longer than the benchmark's deadline
 _BATCH_WAIT_SECONDS = 0.001  # with none, its worker polls without pause and takes a core
 
 
-class _Digits(litserve.LitAPI):  # type: ignore[misc]
+class _DigitsApi(litserve.LitAPI):  # type: ignore[misc]
     def __init__(self, path: Path, threads: int, batched: bool) -> None:
         batching = {"max_batch_size": _LARGEST_BATCH, "batch_timeout": _BATCH_WAIT_SECONDS} if batched else {}
         super().__init__(api_path=f"/v1/models/{path.stem}/predict", **batching)
@@ -36,6 +36,6 @@ class _Digits(litserve.LitAPI):  # type: ignore[misc]
 
 if __name__ == "__main__":
     model, port, threads, kind = sys.argv[1:]
-    api = _Digits(Path(model), int(threads), kind == "batched")
+    api = _DigitsApi(Path(model), int(threads), kind == "batched")
     server = litserve.LitServer(api, accelerator="cpu", devices=1, fast_queue=True, timeout=1)
     server.run(host="127.0.0.1", port=int(port), log_level="error", generate_client_file=False)

@@ -29,7 +29,7 @@ def bench(
     from rich.console import Console
     from rich.table import Table
 
-    from sooner.cli.comparison import compare, stand_in_rows
+    from sooner.cli.comparison import compare, default_rows
     from sooner.cli.rows import RowsFile, open_model, read_rows
     from sooner.cli.verdicts import bench_verdict
     from sooner.formats import dump_json
@@ -38,7 +38,7 @@ def bench(
         if file:
             inputs, source = read_rows(model, RowsFile(file, drop, text, encoding)), file.name
         else:
-            inputs, source = stand_in_rows(model)
+            inputs, source = default_rows(model)
         lines, compared = compare(model, inputs, batch, threads, seconds)
         verdict = bench_verdict(model.describe(), str(model_path), lines)
         about = {

@@ -61,7 +61,9 @@ def calibrate(
         if drawing:
             _draw(report, drawing)
     if risk is not None and risk != model.describe()["calibration"]["risk"]:
-        print(f"{settings_path(model._location.anchor).name} sets another risk, which holds until you take it out.")
+        print(
+            f"{settings_path(model._location.sidecar_base).name} sets another risk, which holds until you take it out."
+        )
     if report.path is None:
         raise SoonerError(
             "the calibration is not stored; make the model's folder writable, or give --data-dir", "not_stored"

@@ -17,13 +17,13 @@ from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.text.program import TextProgram
 from sooner.predict.text.tokenizer import TEXT
-from sooner.predict.timing import race
+from sooner.predict.timing import time_in_turns
 from sooner.progress import progress_bar
 from sooner.storage import SHIPPED
 
 PEER, FIRST, EXACT, SETTLED = "onnxruntime", "resolution 1", "exact alone", "settled"
 
-_MOST_CALLS = 10_000
+_MAX_CALLS = 10_000
 _ROWS_COMPARED_AT_ONCE = 256
 _COMPARING_MS = 20_000  # a slow model's answers are compared on as many rows as fit in this time
 _RANDOM_ROWS = 256
@@ -36,7 +36,7 @@ _SENTENCES = (
 _DIGIT_PIXELS = 784
 
 
-class Line(NamedTuple):
+class BenchLine(NamedTuple):
     name: str
     median_ms: float
     mean_ms: float
@@ -45,7 +45,7 @@ class Line(NamedTuple):
     largest_error: float | None
 
 
-def stand_in_rows(model: Model) -> tuple[Tensors, str]:
+def default_rows(model: Model) -> tuple[Tensors, str]:
     """Rows for a user who gave none, and what they are."""
     if model._text:
         return model.prepare(_SENTENCES), "sample sentences (give a FILE of your own texts)"
@@ -57,7 +57,7 @@ def stand_in_rows(model: Model) -> tuple[Tensors, str]:
     return probe_inputs(model.signature, _RANDOM_ROWS, seed=0), "random rows (give a FILE of real ones)"
 
 
-def compare(model: Model, inputs: Tensors, batch: int, threads: int, seconds: float) -> tuple[list[Line], int]:
+def compare(model: Model, inputs: Tensors, batch: int, threads: int, seconds: float) -> tuple[list[BenchLine], int]:
     """Also the number of rows whose answers were compared."""
     ours: dict[str, Callable[[Tensors], Event]] = {
         f"resolution {last}": partial(_up_to, model, last) for last in range(1, model.resolutions)
@@ -69,14 +69,14 @@ def compare(model: Model, inputs: Tensors, batch: int, threads: int, seconds: fl
     if description["defaults"] or (description["calibration"]["state"] == "calibrated" and model.decision != "value"):
         ours[SETTLED] = model.predict
 
-    calls = _batches(model, inputs, batch)[:_MOST_CALLS]
-    times = race({PEER: _peer(model, threads, calls[0]), **ours}, calls, seconds)
+    calls = _batches(model, inputs, batch)[:_MAX_CALLS]
+    times = time_in_turns({PEER: _peer(model, threads, calls[0]), **ours}, calls, seconds)
     affordable = int(batch * _COMPARING_MS / sum(times[name]["mean"] for name in ours)) + 1
     size = min(_ROWS_COMPARED_AT_ONCE, affordable)
     compared = _batches(model, inputs, size)[: affordable // size]
     agreement = _agreement(model, ours, compared)
     lines = [
-        Line(name, ms["p50"], ms["mean"], times[PEER]["mean"] / ms["mean"], *agreement.get(name, (None, None)))
+        BenchLine(name, ms["p50"], ms["mean"], times[PEER]["mean"] / ms["mean"], *agreement.get(name, (None, None)))
         for name, ms in times.items()
     ]
     return lines, sum(shared_rows(each) or 1 for each in compared)

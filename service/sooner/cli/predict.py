@@ -40,11 +40,11 @@ def predict(
     deadline_ms: options.DeadlineMs = None,
 ) -> None:
     """Refine the rows of a file, without a server."""
-    from sooner.cli.predictions import Tally, event_line, results_of
+    from sooner.cli.predictions import PredictionSummary, event_line, results_of
     from sooner.cli.rows import RowsFile, open_model, stream_rows
     from sooner.formats import result_writer
     from sooner.progress import progress_bar
-    from sooner.storage import naming
+    from sooner.storage import errors_naming
 
     stop = options.given(
         id=request_id,
@@ -69,20 +69,20 @@ def predict(
             model_path, threads=threads, data_dir=data_dir, decision=decision, allow_non_finite=allow_non_finite
         )
         stack.enter_context(closing(model))
-        tally = Tally(model)
+        seen = PredictionSummary(model)
         shown = sys.stderr.isatty() and not ((as_json or to_stdout) and sys.stdout.isatty())
         progress = stack.enter_context(progress_bar(file.name, shown, transient=True))
         for inputs in stream_rows(model, RowsFile(file, drop, text, encoding), rows=batch_rows, progress=progress):
             # Where nobody sees the steps, the model is free to skip those that save no time.
             for event in [model.predict(inputs, **stop)] if write and not as_json else model.refine(inputs, **stop):
                 if as_json:
-                    with naming("standard output"):
-                        sys.stdout.buffer.write(event_line(event, first_row=tally.rows + 1))
+                    with errors_naming("standard output"):
+                        sys.stdout.buffer.write(event_line(event, first_row=seen.rows + 1))
                         sys.stdout.buffer.flush()
                 if write and event.final:
                     write(results_of(event, model))
-                tally.add(event, inputs)
+                seen.add(event, inputs)
     if output:
-        print(tally.summary(), file=sys.stderr)
+        print(seen.summary(), file=sys.stderr)
     elif not as_json:
-        tally.show()
+        seen.show()

@@ -43,7 +43,7 @@ def results_of(event: Event, model: Model) -> Results:
     return Results(outputs, None if decisions is None else decisions[np.newaxis], event.row_resolutions[:1])
 
 
-class Tally:
+class PredictionSummary:
     """Where the rows stopped, and each step of the first few."""
 
     def __init__(self, model: Model) -> None:

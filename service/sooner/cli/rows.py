@@ -15,8 +15,8 @@ from sooner.predict.model import Model, load
 from sooner.predict.text.padding import takes_tokens
 from sooner.serving.discovery import find_models
 
-_MOST_ROWS = 2048
-_MOST_NUMBERS = 1 << 21
+_MAX_ROWS = 2048
+_MAX_NUMBERS = 1 << 21
 _ROWS_OF_UNKNOWN_SIZE = 32
 _TEXTS_PER_BATCH = 128
 
@@ -54,7 +54,7 @@ def stream_rows(
         else:
             batches = _text_batches(found, rows or _TEXTS_PER_BATCH, progress)
         for batch in batches:
-            with _blaming(f"in the batch that starts at row {done + 1:,}" if done else ""):
+            with _errors_prefixed(f"in the batch that starts at row {done + 1:,}" if done else ""):
                 inputs = model.prepare(batch)
             done += shared_rows(inputs)
             yield inputs
@@ -66,9 +66,9 @@ def _array_batches(
     if not model.signature.independent_rows:
         return [read_array(path, model._selection, drop=drop or ())]
     sizes = [_row_size(spec.shape) for spec in model.signature.inputs]
-    fitting = max(_MOST_NUMBERS // sum(filter(None, sizes)), 1) if all(sizes) else _ROWS_OF_UNKNOWN_SIZE
+    fitting = max(_MAX_NUMBERS // sum(filter(None, sizes)), 1) if all(sizes) else _ROWS_OF_UNKNOWN_SIZE
     return read_batches(
-        path, model._selection, rows=rows or min(fitting, _MOST_ROWS), drop=drop or (), progress=progress
+        path, model._selection, rows=rows or min(fitting, _MAX_ROWS), drop=drop or (), progress=progress
     )
 
 
@@ -82,7 +82,7 @@ def _text_batches(texts: list[Any], rows: int, progress: Callable[[float], None]
 def _opened(model: Model, file: RowsFile) -> Iterator[list[Any] | Path]:
     """The file's texts, or else the path to read its arrays from. Errors inside the block name the file."""
     path = Path("/dev/stdin") if str(file.path) == "-" else file.path
-    with _blaming(str(file.path)):
+    with _errors_prefixed(str(file.path)):
         if not (file.text or takes_tokens(model.signature)):
             yield path
             return
@@ -102,7 +102,7 @@ def _row_size(shape: Sequence[int | None]) -> int | None:
 
 
 @contextmanager
-def _blaming(place: str) -> Iterator[None]:
+def _errors_prefixed(place: str) -> Iterator[None]:
     try:
         yield
     except SoonerError as error:

@@ -1,4 +1,4 @@
-"""What `sooner demo` shows: sample digits sent to its own server, as any client would send them."""
+"""What `sooner demo` shows: sample digits sent to its own server through SSE and WebSocket."""
 
 import json
 from collections import Counter

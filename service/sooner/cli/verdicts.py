@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sooner.cli.comparison import EXACT, FIRST, SETTLED, Line
+from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
 from sooner.predict.calibrating import ROUND_RISKS, CalibrationReport
 from sooner.predict.model import Model
-from sooner.stopping.routes import cheapest_route
+from sooner.stopping.skipping import cheapest_selection
 
 # A smaller speed-up is within the noise of a short measurement.
 _MIN_GAIN = 1.15
 
 
-def bench_verdict(model: dict[str, Any], path: str, lines: Sequence[Line]) -> str:
+def bench_verdict(model: dict[str, Any], path: str, lines: Sequence[BenchLine]) -> str:
     """`model` is its description, and `path` how the user named it."""
     by_name, path = {line.name: line for line in lines}, shlex.quote(path)
     first, settled, exact = by_name.get(FIRST), by_name.get(SETTLED), by_name[EXACT]
@@ -53,7 +53,9 @@ def calibration_verdict(model: Model, path: str, report: CalibrationReport) -> s
     costs = np.diff([0, *(each.milliseconds for each in report.resolutions)]).tolist()
     for risk in (each for each in ROUND_RISKS if each > report.risk):
         settled = model._learner.calibration.settled(model._decision, risk)
-        cost = costs[-1] if settled is None else cheapest_route(settled, costs, model._program.traits.incremental).cost
+        cost = (
+            costs[-1] if settled is None else cheapest_selection(settled, costs, model._program.traits.incremental).cost
+        )
         if costs[-1] / cost >= _MIN_GAIN:
             return f"{fault}\nNext: if you can accept it, risk {risk:g} would be {costs[-1] / cost:.1f}× as fast."
     return f"{fault}\nNext: no higher risk would help; serve it for its early events, or stay with onnxruntime."

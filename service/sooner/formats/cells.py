@@ -71,7 +71,7 @@ def plain_form(cell: str) -> str | None:
 
 
 def is_data(cell: str) -> bool:
-    """Whether a cell is a number, or a poor attempt at one, rather than part of a title or a header."""
+    """Whether a cell is a number, even a malformed one, rather than part of a title or a header."""
     return plain_form(cell) is not None or cell.lower() in NON_FINITE_WORDS or bool(_NO_LETTERS.fullmatch(cell))
 
 

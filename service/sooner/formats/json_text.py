@@ -10,8 +10,8 @@ import numpy as np
 import orjson
 
 from sooner.errors import SoonerError
+from sooner.formats.charsets import decode
 from sooner.formats.selection import Input
-from sooner.formats.text import decode
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")

@@ -13,7 +13,7 @@ from sooner.errors import SoonerError
 from sooner.formats.cells import EXACT_FLOATS
 from sooner.formats.selection import NUMBERS, Array, Input, shown
 
-_MOST_AXES = 32
+_MAX_AXES = 32
 _SAMPLED_ROWS = 64
 
 _Fault = tuple[tuple[int, ...], str, str]  # the indexes, what is wrong there, and the error's code
@@ -32,8 +32,8 @@ def typed_array(value: Any, wanted: Input, before: int = 0, key: str | None = No
         place += [f"column {', '.join(str(index + 1) for index in path[1:])}"] if path[1:] else []
         place += [] if key is None else [f"key {shown(key)}"]
         raise SoonerError(f"{', '.join(place)} {problem}", code)
-    if len(shape) > _MOST_AXES:
-        raise SoonerError(f"the JSON is nested more than {_MOST_AXES} levels deep; give rows of numbers", "bad_json")
+    if len(shape) > _MAX_AXES:
+        raise SoonerError(f"the JSON is nested more than {_MAX_AXES} levels deep; give rows of numbers", "bad_json")
     return np.array(value, object)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 
 def match_names(columns: Sequence[str], inputs: Sequence[str], *, any_case: bool = False) -> dict[str, str]:
-    """The column for each input that has one: its namesake, or else the only one that skl2onnx would give its name."""
+    """The column for each input that has one: the same name, or else the only one that skl2onnx would give its name."""
     matches: dict[str, str] = {}
     forms: list[Callable[[str], str]] = [str, _as_exported, lambda name: _as_exported(name).casefold()]
     for form in forms if any_case else forms[:2]:

@@ -1,4 +1,4 @@
-""".npy and .npz. A header is believed only as far as the bytes after it bear it out, and nothing is unpickled."""
+""".npy and .npz. A header is checked against the size of the data, and nothing is unpickled."""
 
 import functools
 import io
@@ -23,7 +23,7 @@ ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _LONGEST_HEADER = 1 << 16
 
 
-class _Header(NamedTuple):
+class _NpyHeader(NamedTuple):
     shape: tuple[int, ...]
     fortran: bool
     dtype: np.dtype[Any]
@@ -94,7 +94,7 @@ def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
 
 
 def _slices(
-    streams: dict[str, IO[bytes]], headers: dict[str, _Header], rows: int | None, selection: Selection
+    streams: dict[str, IO[bytes]], headers: dict[str, _NpyHeader], rows: int | None, selection: Selection
 ) -> Iterator[tuple[dict[str, Array], float]]:
     def read(name: str, shape: tuple[int, ...]) -> Array:
         header = headers[name]._replace(shape=shape)
@@ -143,13 +143,13 @@ def _header_size(start: bytes) -> int:
     return max(12, min(prefix + int.from_bytes(start[8:prefix], "little"), _LONGEST_HEADER))
 
 
-def _read_header(file: IO[bytes], size: int) -> _Header:
+def _read_header(file: IO[bytes], size: int) -> _NpyHeader:
     start = file.read(12)
     return _header(start + file.read(_header_size(start) - len(start)), size)
 
 
 @functools.lru_cache(maxsize=64)  # parsing takes longer than a small model does, and requests repeat their headers
-def _header(text: bytes, size: int) -> _Header:
+def _header(text: bytes, size: int) -> _NpyHeader:
     parse = npy.read_array_header_1_0 if text[6] == 1 else npy.read_array_header_2_0
     try:
         shape, fortran, dtype = parse(io.BytesIO(text[8:]), max_header_size=_LONGEST_HEADER)
@@ -161,7 +161,7 @@ def _header(text: bytes, size: int) -> _Header:
         raise SoonerError(problem, "bad_file")
     if not dtype.itemsize or (dtype.kind not in "biufSU" and not dtype.names):
         raise SoonerError(f"the array holds {dtype}; save it as real numbers", "bad_value")
-    header = _Header(shape, fortran, dtype, len(text), len(text) + math.prod(shape) * dtype.itemsize)
+    header = _NpyHeader(shape, fortran, dtype, len(text), len(text) + math.prod(shape) * dtype.itemsize)
     if header.end > size:
         problem = f"the .npy is cut short: shape {shape} of {dtype} takes {header.end:,} bytes, and it has {size:,}"
         raise SoonerError(problem, "bad_file")

@@ -12,12 +12,12 @@ from typing import IO, Any
 import numpy as np
 
 from sooner.errors import SoonerError
+from sooner.formats.charsets import decode, open_text
 from sooner.formats.json_rows import json_batches
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC, mapped, npy_batches, npz_batches, read_npy
 from sooner.formats.parquet import PARQUET_MAGIC, parquet_batches
 from sooner.formats.selection import ALL_NUMBERS, Rows, Selection
 from sooner.formats.tables import table_batches
-from sooner.formats.text import decode, open_text
 
 _BODY_UNPACKED_LIMIT = 256 << 20
 _ROWS_AT_A_TIME = 1 << 16
@@ -49,7 +49,7 @@ def read_array(
 
     `selection` says what a model takes; `drop` and `width` take the place of its own.
     A compressed file may unpack to `unpacked_limit` bytes: by default any size from a file, and 256 MiB from a body.
-    `count_rows` hears how many rows have been read so far, and may raise.
+    `count_rows` is called with how many rows have been read so far, and may raise.
     The result may be a read-only view of the body or of the file.
     """
     selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
@@ -80,7 +80,7 @@ def read_batches(
     width: int | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Iterator[Rows]:
-    """As `read_array`, `rows` at a time. `progress` hears each further share of the file that has been used."""
+    """As `read_array`, `rows` at a time. `progress` is called with each increment, as a share of the file."""
     selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
     with _opened(path) as file:
         npy = _start(file).startswith(NPY_MAGIC)

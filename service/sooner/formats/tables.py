@@ -1,4 +1,4 @@
-"""Rows from CSV and TSV. Clean lines go through NumPy's parser; the rest are read cell by cell, to mend or to name."""
+"""Rows from CSV and TSV. Clean lines go through NumPy's parser; others are read cell by cell, or refused by place."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ _HEAD_LINES = 64
 _HEAD_CHARACTERS = 1 << 16
 _BATCH_CHARACTERS = 1 << 17  # NumPy holds the GIL while it parses a batch
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*+$')
-_MOST_LINES_IN_A_CELL = 1000
+_MAX_LINES_IN_A_CELL = 1000
 
 
 def table_batches(text: Iterable[str], rows: int, selection: Selection) -> Iterator[Rows]:
@@ -43,7 +43,7 @@ def _lines(text: Iterator[str]) -> Iterator[Line]:
     """The lines that are not blank. One with a line break inside quotes counts once, as in a spreadsheet."""
     for number, line in enumerate(text, 1):
         if '"' in line:
-            for _ in range(_MOST_LINES_IN_A_CELL):
+            for _ in range(_MAX_LINES_IN_A_CELL):
                 if line.count('"') % 2 == 0 or not _OPEN_QUOTE.search(line) or not (more := next(text, "")):
                     break
                 line += more

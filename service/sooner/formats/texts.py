@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from sooner.errors import SoonerError
+from sooner.formats.charsets import decode
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 from sooner.formats.selection import shown
-from sooner.formats.text import decode
 
 _DEFAULT_COLUMNS = ("text", "text_pair")
 _DELIMITERS = "\t,;|"

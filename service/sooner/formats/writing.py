@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from sooner.errors import SoonerError
 from sooner.formats.json_text import dump_json
 from sooner.formats.selection import Array
-from sooner.storage import naming, replacing
+from sooner.storage import atomic_write, errors_naming
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
 _FORMULA = re.compile(r"(?![-+][\d.]+\Z)\s*[-+=@＝＋－＠]|[\t\r]")  # noqa: RUF001
@@ -50,13 +50,13 @@ def result_writer(path: Path) -> Iterator[Write]:
     if path.is_dir() or not path.parent.is_dir():
         problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
         raise SoonerError(f"cannot write {path}: {problem}", "bad_option")
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         yield make(file)
 
 
 def _to_standard_output(writer: Write) -> Write:
     def write(results: Results) -> None:
-        with naming("standard output"):
+        with errors_naming("standard output"):
             writer(results)
             sys.stdout.buffer.flush()
 

@@ -27,7 +27,7 @@ class _NoMatchError(Exception):
 
 
 @dataclass
-class _Outline:
+class _AttentionMatch:
     softmax: str
     heads: int
     inputs: list[str] = field(default_factory=list)  # queries, keys and values, each (sequences, tokens, width)
@@ -40,7 +40,7 @@ def find_attention(
     graph: Graph, sizes: Sizes, after_products: Collection[str], runs: Sequence[Tensors]
 ) -> tuple[Graph, list[Operation]]:
     """The attentions, and the graph with a node for each mask that they name."""
-    reader, outlines = _Reader(graph, sizes, after_products), []
+    reader, outlines = _AttentionReader(graph, sizes, after_products), []
     for node in graph.nodes:
         if operator(node) == "Softmax" and len(sizes.get(node.output[0], [()])[0]) == 4:
             try:
@@ -82,13 +82,13 @@ def _attend(layer: Attention, inputs: Sequence[str], tensors: Tensors) -> object
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _AttentionReader:
     graph: Graph
     sizes: Sizes
     after_products: Collection[str]
 
-    def outline(self, softmax: NodeProto) -> _Outline:
-        outline = _Outline(softmax.output[0], self.sizes[softmax.output[0]][0][1])
+    def outline(self, softmax: NodeProto) -> _AttentionMatch:
+        outline = _AttentionMatch(softmax.output[0], self.sizes[softmax.output[0]][0][1])
         scores = self._scores_before(softmax.input[0], outline)
         mixed = self._product_after(softmax.output[0])
         outline.inputs = [self._tokens_before(name, outline) for name in scores.input]
@@ -104,9 +104,9 @@ class _Reader:
             raise _NoMatchError
         return outline
 
-    def _scores_before(self, name: str, outline: _Outline) -> NodeProto:
+    def _scores_before(self, name: str, outline: _AttentionMatch) -> NodeProto:
         while operator(node := self._producer(name)) != "MatMul":
-            name = self._flowing_input(node)
+            name = self._activation_input(node)
             if operator(node) in ("Add", "Where") and not outline.scales:
                 outline.masking.append((node, name))
             elif operator(node) not in _COPIES:
@@ -121,12 +121,12 @@ class _Reader:
             name = node.output[0]
         return node
 
-    def _tokens_before(self, name: str, outline: _Outline | None) -> str:
+    def _tokens_before(self, name: str, outline: _AttentionMatch | None) -> str:
         """Back to the tensor before the split into heads."""
         split = True
         while split or len(self.sizes[name][0]) != 3:
             node = self._producer(name)
-            name = self._flowing_input(node)
+            name = self._activation_input(node)
             if operator(node) not in _LAYOUTS:
                 if outline is None:
                     raise _NoMatchError
@@ -136,10 +136,10 @@ class _Reader:
             split = before is not None and operator(before) in ("Reshape", "Transpose")
         return name
 
-    def _scale(self, node: NodeProto, flowing: str) -> tuple[str, int]:
-        other = next((name for name in node.input if name != flowing), flowing)
-        power = {"Mul": 1, "Div": -1 if node.input[0] == flowing else 0}.get(operator(node))
-        if not power or other in self.graph.valued:
+    def _scale(self, node: NodeProto, activation: str) -> tuple[str, int]:
+        other = next((name for name in node.input if name != activation), activation)
+        power = {"Mul": 1, "Div": -1 if node.input[0] == activation else 0}.get(operator(node))
+        if not power or other in self.graph.value_dependent:
             raise _NoMatchError
         if np.prod(self.sizes[other][0] if other in self.sizes else self.graph.constant(other).shape) != 1:
             raise _NoMatchError
@@ -150,7 +150,7 @@ class _Reader:
             raise _NoMatchError
         return self.graph.producers[name]
 
-    def _flowing_input(self, node: NodeProto) -> str:
+    def _activation_input(self, node: NodeProto) -> str:
         names = [name for name in node.input if name in self.after_products]
         if len(names) != 1 or names[0] not in self.sizes:
             raise _NoMatchError
@@ -164,7 +164,7 @@ class _Reader:
 
 
 class _MaskWriter:
-    """Nodes for what the masking makes of scores of zero. Layers that mask alike share them."""
+    """Adds nodes that compute each additive mask, by applying the masking to zero scores. Equal masks are shared."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -172,7 +172,7 @@ class _MaskWriter:
         self.constants: Tensors = {self._zero: np.zeros((), np.float32)}
         self.nodes: list[NodeProto] = []
         self._first_with: dict[object, str] = {}
-        self._twins: dict[str, str] = {}
+        self._canonical: dict[str, str] = {}
 
     def add(self, masking: Sequence[tuple[NodeProto, str]]) -> str | None:
         mask = self._zero
@@ -199,15 +199,15 @@ class _MaskWriter:
 
     def _first_equal(self, name: str) -> str:
         """The first tensor seen that is computed in the same way."""
-        if name not in self._twins:
+        if name not in self._canonical:
             key: object = name
             if node := self._graph.producers.get(name):
                 key = (list(node.output).index(name), _key(node, [self._first_equal(each) for each in node.input]))
             elif name in self._graph.initializers and name not in self._graph.large:
                 value = self._graph.constant(name)
                 key = (value.dtype, value.shape, value.tobytes())
-            self._twins[name] = self._first_with.setdefault(key, name)
-        return self._twins[name]
+            self._canonical[name] = self._first_with.setdefault(key, name)
+        return self._canonical[name]
 
 
 def _key(node: NodeProto, inputs: Sequence[str]) -> object:

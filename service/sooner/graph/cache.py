@@ -9,7 +9,7 @@ import xxhash
 from pydantic import TypeAdapter
 
 from sooner.graph.plan import Plan
-from sooner.storage import replacing
+from sooner.storage import atomic_write
 from sooner.weights.archive import Archive, ArchiveWriter
 from sooner.weights.cache import build_entry, cache_folder, entry_path, find_entry
 
@@ -37,7 +37,7 @@ def known_data_files(model_hash: str) -> list[str]:
 def remember_data_files(model_hash: str, names: Sequence[str]) -> None:
     with contextlib.suppress(OSError):
         cache_folder().mkdir(parents=True, exist_ok=True)
-        with replacing(cache_folder() / f"{model_hash}.data-files") as file:
+        with atomic_write(cache_folder() / f"{model_hash}.data-files") as file:
             file.write(json.dumps(list(names)).encode())
 
 

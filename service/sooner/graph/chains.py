@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sooner.graph.elementwise import Hop, hop_from, hop_through, link_of
+from sooner.graph.elementwise import Segment, link_of, segment_from, segment_through
 from sooner.graph.graph import Graph
 from sooner.graph.plan import ChainEnds
 from sooner.graph.products import Product
@@ -34,14 +34,14 @@ def find_chains(graph: Graph, trace: Trace, products: Mapping[str, Product], kep
     taken: set[str] = set()
     for product in products.values():
         if product.output not in taken:
-            chain, made = _Growth(graph, trace, products, kept).around(product, taken)
+            chain, made = _ChainBuilder(graph, trace, products, kept).around(product, taken)
             if any(isinstance(layer, Product) and layer.layered for layer in chain.layers):
                 chains.append(chain)
                 taken |= made
     return chains
 
 
-class _Growth:
+class _ChainBuilder:
     def __init__(self, graph: Graph, trace: Trace, products: Mapping[str, Product], kept: Collection[str]) -> None:
         self._graph, self._trace, self._products, self._kept = graph, trace, products, kept
         self._layers: list[Product | Elementwise] = []
@@ -51,18 +51,18 @@ class _Growth:
         """The chain, and the tensors that it stands for."""
         graph, trace = self._graph, self._trace
         start = first.input if first.swap_input else self._grow_back(first.input, first.shape[0], taken)
-        scores, last = self._grow_on(first)
+        scores, last = self._grow_forward(first)
         output, link = scores, None
         if len(graph.consumers[scores]) == 1 and not last.swap_output:
             node, shape = graph.consumers[scores][0], trace.shapes.get(scores)
             if (link := link_of(graph, node, shape)) == "sigmoid" or (link and shape and shape[-1] == last.shape[1]):
                 output = node.output[0]
                 any_shape = link == "sigmoid" and scores not in graph.outputs  # the scores take the output's shape
-                while (hop := self._hop(output, last.shape[1])) and not hop.layers:
-                    if not any_shape and trace.shapes[hop.end] != shape:
+                while (segment := self._segment(output, last.shape[1])) and not segment.layers:
+                    if not any_shape and trace.shapes[segment.end] != shape:
                         break
                     self._made.add(output)
-                    output = hop.end
+                    output = segment.end
             else:
                 link = None
         target = None if last.swap_output else trace.reshape_target(output)
@@ -73,32 +73,35 @@ class _Growth:
     def _grow_back(self, start: str, width: int, taken: Collection[str]) -> str:
         graph = self._graph
         while (node := graph.producers.get(start)) and start not in taken and self._is_private(start):
-            if not (hop := hop_through(graph, self._trace, node, width)) or hop.start not in self._trace.rigid:
+            if (
+                not (segment := segment_through(graph, self._trace, node, width))
+                or segment.start not in self._trace.static_shaped
+            ):
                 break
-            self._layers[:0] = hop.layers
+            self._layers[:0] = segment.layers
             self._made.add(start)
-            start = hop.start
+            start = segment.start
         return start
 
-    def _grow_on(self, product: Product) -> tuple[str, Product]:
+    def _grow_forward(self, product: Product) -> tuple[str, Product]:
         while True:
             self._add_product(product)
             end, width = product.output, product.shape[1]
             self._made.add(end)
             if product.swap_output or product.drops_axis:
                 return end, product
-            while hop := self._hop(end, width):
-                for layer in hop.layers:
+            while segment := self._segment(end, width):
+                for layer in segment.layers:
                     self._add_elementwise(layer)
-                end = hop.end
-                self._made.update(name for node in self._graph.upstream([end], [hop.start]) for name in node.output)
+                end = segment.end
+                self._made.update(name for node in self._graph.upstream([end], [segment.start]) for name in node.output)
             following = self._products.get(self._graph.consumers[end][0].output[0]) if self._is_private(end) else None
             if following is None or following.swap_input or following.swap_output or following.shape[0] != width:
                 return end, product
             product = following
 
-    def _hop(self, start: str, width: int) -> Hop | None:
-        return None if start in self._kept else hop_from(self._graph, self._trace, start, width)
+    def _segment(self, start: str, width: int) -> Segment | None:
+        return None if start in self._kept else segment_from(self._graph, self._trace, start, width)
 
     def _is_private(self, name: str) -> bool:
         return name not in self._kept and name not in self._graph.outputs and len(self._graph.consumers[name]) == 1

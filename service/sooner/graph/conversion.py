@@ -1,7 +1,7 @@
 """From a model file to a plan that has been checked against onnxruntime.
 
 1. onnxruntime answers probe inputs from the file as it came (`source`, `reference`).
-2. The graph is tidied and traced, and its rows are studied (`rewriting`, `trace`, `rows`).
+2. The graph is tidied and traced, and its rows are tested for independence (`rewriting`, `trace`, `rows`).
 3. Its decision is read (`heads`), and its dense products are found (`products`). They grow into chains on plain
    planes (`chains`) or into regions on rotated ones (`regions`), whichever suits the model (`workload`).
 4. The rest becomes onnxruntime stages, and all weights are stored (`staging`). Inputs with a default get a second plan
@@ -15,7 +15,7 @@ from dataclasses import replace
 
 from sooner.errors import SoonerError
 from sooner.graph.chains import FoundChain, find_chains
-from sooner.graph.heads import Reading, read_head
+from sooner.graph.heads import FoundHead, read_head
 from sooner.graph.overriding import with_overriding_plan
 from sooner.graph.plan import Plan
 from sooner.graph.products import Product, find_products
@@ -26,7 +26,7 @@ from sooner.graph.reading import ModelFile
 from sooner.graph.reference import Reference, agree, take
 from sooner.graph.regions import FoundRegion, find_regions
 from sooner.graph.rewriting import tidied, unfused, with_constant_reshapes
-from sooner.graph.rows import Rows, study_rows
+from sooner.graph.rows import RowAnalysis, analyse_rows
 from sooner.graph.sessions import cause_of
 from sooner.graph.signature import Head, Signature, Tensors, TensorSpec
 from sooner.graph.source import Source, open_source
@@ -63,7 +63,7 @@ def convert(
     try:
         graph = source.graph if plain else unfused(source.graph)
         tidy = tidied(graph)
-        rows = study_rows(tidy, source.reference)
+        rows = analyse_rows(tidy, source.reference)
         plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress, plain)
         plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
         stored = archive.preview()
@@ -85,7 +85,7 @@ def convert(
 def _staged(
     source: Source,
     reference: Reference,
-    rows: Rows,
+    rows: RowAnalysis,
     archive: ArchiveWriter,
     bits: Sequence[int],
     output: str | None,
@@ -120,7 +120,7 @@ def _staged(
     if rows.block:
         notes.append(f"the graph is built for a batch of {rows.block}, so rows are run that many at a time")
     plan = Plan(
-        _signature(source, output_specs(graph, answers, trace.rigid), reading.head, rows.independent),
+        _signature(source, output_specs(graph, answers, trace.static_shaped), reading.head, rows.independent),
         stages,
         reading.scores,
         reading.scores_are_labels,
@@ -135,7 +135,7 @@ def _staged(
     return plan, writer
 
 
-def _one_row(reference: Reference, rows: Rows) -> Tensors:
+def _one_row(reference: Reference, rows: RowAnalysis) -> Tensors:
     """A probe whose free axes differ from the first one's; of one row, if the model allows that."""
     inputs = reference.cases[-1][0]
     return take(inputs, [0]) if rows.independent and not rows.block else inputs
@@ -190,10 +190,10 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
     if reference is None:
         outputs = declared_outputs(graph)
         floats = tuple(spec.name for spec in outputs if spec.dtype.startswith("float"))
-        reading = Reading(Head(floats, "value"), floats)
+        reading = FoundHead(Head(floats, "value"), floats)
     else:
         answers = [answer for _, answer in (*reference.cases, *reference.uneven)]
-        outputs = output_specs(graph, answers, rigid=())
+        outputs = output_specs(graph, answers, static_shaped=())
         shapes = {spec.name: spec.shape for spec in outputs}
         reading = (
             read_head(graph, shapes, answers[0], output).from_outputs(answers[0]).with_labels(source.graph.columns)

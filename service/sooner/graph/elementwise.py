@@ -15,7 +15,7 @@ from sooner.kernels.layers import Elementwise, Floats, Function, Link
 
 _PLAIN: dict[str, Function] = {"Relu": "relu", "Sigmoid": "sigmoid", "Tanh": "tanh"}
 _SMOOTH = {"Add", "Sub", "Mul", "Div", "Pow", "Neg", "Exp", "Erf", "Tanh", "Sigmoid", "Reciprocal", "Identity", "Sum"}
-_MOST_NODES_IN_A_FUNCTION = 12
+_MAX_NODES_IN_A_FUNCTION = 12
 _GRID = np.concatenate([np.linspace(-12, 12, 481), [-80, -30, 30, 80, 1e3, 1e6]])
 _CURVES: dict[Function, Callable[[Any], Any]] = {
     "gelu": lambda x: x * (1 + np.vectorize(math.erf)(x / math.sqrt(2))) / 2,
@@ -24,13 +24,13 @@ _CURVES: dict[Function, Callable[[Any], Any]] = {
 }
 
 
-class _UnfitError(Exception):
+class _NotPerColumnError(Exception):
     """An operand is not one constant number per column."""
 
 
 @dataclass(frozen=True)
-class Hop:
-    """Layers that lead from one tensor to another, with no other use of the tensors between them."""
+class Segment:
+    """Elementwise layers from one tensor to another. Nothing else reads the tensors in between."""
 
     start: str
     end: str
@@ -50,16 +50,16 @@ def link_of(graph: Graph, node: NodeProto | None, shape: tuple[int | None, ...] 
     return link if last else None
 
 
-def hop_from(graph: Graph, trace: Trace, start: str, width: int) -> Hop | None:
-    """The way on from `start`, seen as a matrix of `width` columns, if it is its only use."""
+def segment_from(graph: Graph, trace: Trace, start: str, width: int) -> Segment | None:
+    """The layers that follow `start`, seen as (rows, width), if nothing else reads it."""
     if start in graph.outputs:
         return None
     if len(graph.consumers[start]) == 1:
-        return hop_through(graph, trace, graph.consumers[start][0], width)
+        return segment_through(graph, trace, graph.consumers[start][0], width)
     return _spelt_out_function(graph, trace, start)
 
 
-def hop_through(graph: Graph, trace: Trace, node: NodeProto, width: int) -> Hop | None:
+def segment_through(graph: Graph, trace: Trace, node: NodeProto, width: int) -> Segment | None:
     variable = [name for name in node.input if name in graph.variable]
     end = node.output[0]
     if len(variable) != 1 or any(graph.consumers[name] or name in graph.outputs for name in node.output[1:]):
@@ -68,16 +68,16 @@ def hop_through(graph: Graph, trace: Trace, node: NodeProto, width: int) -> Hop 
     if start not in trace.shapes or end not in trace.shapes or trace.dtypes[start] != trace.dtypes[end]:
         return None
     if operator(node) in RESHAPES:
-        return Hop(start, end, []) if trace.reshape_target(end) is not None else None
+        return Segment(start, end, []) if trace.reshape_target(end) is not None else None
     if trace.shapes[start] != trace.shapes[end]:
         return None
     try:
         layers = _layers(graph, node, start, _ColumnReader(graph, trace.shapes[start], width))
-    except _UnfitError:
+    except _NotPerColumnError:
         return None
     if layers is None or not all(layer.operand is None or not np.isnan(layer.operand).any() for layer in layers):
         return None
-    return Hop(start, end, layers)
+    return Segment(start, end, layers)
 
 
 @dataclass(frozen=True)
@@ -95,11 +95,11 @@ class _ColumnReader:
             tail = [size or 0 for size in self.shape[axis:]]
             if math.prod(tail) == self.width and math.prod(values.shape[: -len(tail)]) == 1:
                 return np.broadcast_to(values.reshape(values.shape[-len(tail) :]), tail).flatten()
-        raise _UnfitError
+        raise _NotPerColumnError
 
     def single(self, name: str) -> float:
         if name in self.graph.variable or (value := self.graph.constant(name)).size != 1:
-            raise _UnfitError
+            raise _NotPerColumnError
         return float(value.item())
 
 
@@ -160,10 +160,10 @@ def _layers(graph: Graph, node: NodeProto, start: str, columns: _ColumnReader) -
     return None
 
 
-def _spelt_out_function(graph: Graph, trace: Trace, start: str) -> Hop | None:
-    """GELU or SiLU written as arithmetic. Every exporter spells them its own way, so they are known by their curve."""
+def _spelt_out_function(graph: Graph, trace: Trace, start: str) -> Segment | None:
+    """GELU or SiLU written as arithmetic. Exporters differ, so it is recognised by evaluating it on a grid."""
     inside, waiting = {start}, {start: list(graph.consumers[start])}
-    for _ in range(_MOST_NODES_IN_A_FUNCTION):
+    for _ in range(_MAX_NODES_IN_A_FUNCTION):
         ready = (node for nodes in waiting.values() for node in nodes if inside >= graph.variable & set(node.input))
         node = next(ready, None)
         if node is None or operator(node) not in _SMOOTH or trace.shapes.get(node.output[0]) != trace.shapes.get(start):
@@ -174,7 +174,7 @@ def _spelt_out_function(graph: Graph, trace: Trace, start: str) -> Hop | None:
         inside.add(end)
         waiting = {name: rest for name, nodes in waiting.items() if (rest := [at for at in nodes if at is not node])}
         if not waiting and (function := _curve(graph, trace, start, end)):
-            return Hop(start, end, [Elementwise(function)])
+            return Segment(start, end, [Elementwise(function)])
         if end in graph.outputs:
             return None
         waiting[end] = list(graph.consumers[end])

@@ -25,8 +25,8 @@ _TWO_BIT_MIN_WEIGHTS = 1 << 21
 # The samples are run again for each group of products whose covariances fit in this many bytes.
 _COVARIANCE_BYTES = 96 << 20
 # More vectors than this hardly improve a covariance.
-_MOST_VECTORS = 16_000
-# An input counts as at least this share of the usual square.
+_MAX_VECTORS = 16_000
+# Added to each input's mean square, as a share of the overall mean, so that an unused input's weight stays finite.
 _RARE_INPUT = 0.3
 _SEQUENCES, _SINGLE_ROWS = 400, 3000
 
@@ -36,10 +36,10 @@ Layers = Iterator[tuple[str, Sequence[Any]]]
 
 @dataclass(frozen=True)
 class _InputWeights:
-    """What each input's square counts in a row's noise. A fit moves the errors to the inputs that the samples hardly
-    use, so those count most, and a row unlike the samples gets a wider error bar."""
+    """Each input's weight in a row's noise. Fitting moves errors onto the inputs that the samples rarely use, so
+    those weigh most, and a row unlike the samples gets a wider error bar."""
 
-    weights: Floats
+    weights: Floats  # (inputs,)
 
     @classmethod
     def of(cls, x: Floats) -> "_InputWeights":
@@ -60,12 +60,12 @@ def rows_to_fit_on(plan: Plan) -> int:
 
 
 def fit_planes(
-    plan: Plan, archive: Archive, bits: Sequence[int], threads: int, lots: Sequence[Tensors], progress: Progress
+    plan: Plan, archive: Archive, bits: Sequence[int], threads: int, batches: Sequence[Tensors], progress: Progress
 ) -> Layers:
     """Each fitted layer's name and planes. `progress` takes the share of them that is done."""
     if chain := only_chain(plan):
-        return _fit_chain(chain, archive, threads, lots, progress)
-    return _fit_regions(plan, archive, bits, threads, lots, progress)
+        return _fit_chain(chain, archive, threads, batches, progress)
+    return _fit_regions(plan, archive, bits, threads, batches, progress)
 
 
 def _large_layers(chain: ChainPlan) -> list[int]:
@@ -73,9 +73,11 @@ def _large_layers(chain: ChainPlan) -> list[int]:
     return [index for index, size in enumerate(sizes) if size >= max(_TWO_BIT_MIN_WEIGHTS, max(sizes) / 4)]
 
 
-def _fit_chain(chain: ChainPlan, archive: Archive, threads: int, lots: Sequence[Tensors], progress: Progress) -> Layers:
+def _fit_chain(
+    chain: ChainPlan, archive: Archive, threads: int, batches: Sequence[Tensors], progress: Progress
+) -> Layers:
     layers, large = mapped_layers(chain, archive), _large_layers(chain)
-    x = np.concatenate([lot[chain.ends.input] for lot in lots]).reshape(-1, chain.dense[0].weights.shape[0])
+    x = np.concatenate([batch[chain.ends.input] for batch in batches]).reshape(-1, chain.dense[0].weights.shape[0])
     yield "inputs", [_InputWeights.of(x)]
     for index in large:
         layer = layers[index]
@@ -90,7 +92,7 @@ def _fit_chain(chain: ChainPlan, archive: Archive, threads: int, lots: Sequence[
 
 
 def _fit_regions(
-    plan: Plan, archive: Archive, bits: Sequence[int], threads: int, lots: Sequence[Tensors], progress: Progress
+    plan: Plan, archive: Archive, bits: Sequence[int], threads: int, batches: Sequence[Tensors], progress: Progress
 ) -> Layers:
     readers, widths = defaultdict[str, list[RotatedPlan]](list), dict[str, int]()
     for region in plan.regions:
@@ -102,7 +104,7 @@ def _fit_regions(
         sizes = np.cumsum([4 * widths[name] ** 2 for name in waiting])
         count = max(1, int(np.searchsorted(sizes, _COVARIANCE_BYTES)))
         moments, waiting = {name: Moments(widths[name]) for name in waiting[:count]}, waiting[count:]
-        _collect(StagedProgram(_with_outputs(plan, list(moments)), archive, bits, "", threads), lots, moments)
+        _collect(StagedProgram(_with_outputs(plan, list(moments)), archive, bits, "", threads), batches, moments)
         for name in list(moments):
             matrices = [_matrix(product, widths[name], archive) for product in readers[name]]
             planes = rotated_planes(matrices, bits, moments.pop(name))
@@ -126,15 +128,15 @@ def _with_outputs(plan: Plan, names: Sequence[str]) -> Plan:
     )
 
 
-def _collect(program: StagedProgram, lots: Sequence[Tensors], moments: dict[str, Moments]) -> None:
+def _collect(program: StagedProgram, batches: Sequence[Tensors], moments: dict[str, Moments]) -> None:
     """At the last early resolution, which is near enough to exact."""
-    for lot in lots:
-        tensors = program.run(lot, program.resolutions - 1, None).outputs
+    for batch in batches:
+        tensors = program.run(batch, program.resolutions - 1, None).outputs
         for name, each in moments.items():
             rows = tensors[name]
-            if LENGTHS in lot and rows.ndim == 3:
-                rows = rows[np.arange(rows.shape[1]) < lot[LENGTHS][:, np.newaxis]]
-            if each.count < _MOST_VECTORS:
+            if LENGTHS in batch and rows.ndim == 3:
+                rows = rows[np.arange(rows.shape[1]) < batch[LENGTHS][:, np.newaxis]]
+            if each.count < _MAX_VECTORS:
                 each.add(rows.reshape(-1, rows.shape[-1]))
 
 

@@ -56,8 +56,8 @@ class Graph:
     model: ModelProto  # for its versions, functions and sparse initializers
     nodes: list[NodeProto]  # each after those that it reads
     initializers: dict[str, TensorProto]
-    large: Mapping[str, TensorOnDisk]
-    inputs: dict[str, ValueInfoProto]
+    large: Mapping[str, TensorOnDisk]  # the initializers that stay on disk
+    inputs: dict[str, ValueInfoProto]  # without those that have a default
     outputs: dict[str, ValueInfoProto]
     _folded: dict[str, NDArray[Any]] = field(default_factory=dict)
 
@@ -115,7 +115,7 @@ class Graph:
         return self.downstream([*self.inputs, *(node.output[0] for node in self.nodes if node.op_type in _RANDOM)])
 
     @cached_property
-    def valued(self) -> set[str]:
+    def value_dependent(self) -> set[str]:
         """The tensors that depend on the inputs' values, and not only on their shapes."""
         return self.downstream(self.inputs, stop_at=SHAPE_READERS)
 
@@ -190,14 +190,14 @@ class Graph:
 
 
 class Evaluator:
-    """Has onnxruntime compute tensors of a graph node by node, holding one copy of the weights."""
+    """Computes any tensors of a graph in onnxruntime, without optimisations and with one copy of the weights."""
 
     def __init__(self, graph: Graph, outputs: Sequence[str], given: Mapping[str, ValueInfoProto]) -> None:
         model = graph.extract(outputs, given, large_as_inputs=True)
         self._outputs = list(outputs)
         self._inputs = [value.name for value in model.graph.input if value.name in given]
         self._weights = {value.name: graph.constant(value.name) for value in model.graph.input[len(self._inputs) :]}
-        self._session = Session(model.SerializeToString(), columns=graph.columns, brief=True, optimise=False)
+        self._session = Session(model.SerializeToString(), columns=graph.columns, short_lived=True, optimise=False)
 
     def run(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         return self._session.run(self._outputs, self._weights | {name: inputs[name] for name in self._inputs})

@@ -17,19 +17,19 @@ _CLASSIFIERS = {"LinearClassifier", "TreeEnsembleClassifier", "SVMClassifier"}
 
 
 @dataclass(frozen=True)
-class Reading:
+class FoundHead:
     head: Head
     scores: tuple[str, ...]
     scores_are_labels: bool = False
     note: str | None = None
     is_argmax: bool = False  # the head's output is the index or the label of the highest score
 
-    def with_labels(self, columns: Mapping[str, Labels]) -> "Reading":
+    def with_labels(self, columns: Mapping[str, Labels]) -> "FoundHead":
         """ZipMap names the classes even where no output is a label."""
         labels = columns.get(self.head.outputs[0]) if self.head.decision != "value" else None
         return replace(self, head=replace(self.head, labels=labels)) if labels else self
 
-    def from_outputs(self, outputs: Tensors) -> "Reading":
+    def from_outputs(self, outputs: Tensors) -> "FoundHead":
         """The same decision, for a graph that onnxruntime runs in one piece."""
         head, (first, *_) = self.head, self.head.outputs or ("",)
         if set(self.scores) <= outputs.keys() and head.link == "identity":
@@ -37,12 +37,12 @@ class Reading:
         if self.is_argmax:
             return self  # nothing is fused into an ArgMax, so its scores cost nothing to take out
         if outputs[first].dtype.kind != "f":
-            return Reading(replace(head, link="identity"), (first,), scores_are_labels=True)
+            return FoundHead(replace(head, link="identity"), (first,), scores_are_labels=True)
         two_columns = head.decision == "threshold" and head.labels and outputs[first].shape[-1:] == (2,)
-        return Reading(replace(head, link="identity", decision="argmax" if two_columns else head.decision), (first,))
+        return FoundHead(replace(head, link="identity", decision="argmax" if two_columns else head.decision), (first,))
 
 
-def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chosen: str | None) -> Reading:
+def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chosen: str | None) -> FoundHead:
     """`outputs` are the model's on a probe."""
     if chosen is not None and chosen not in outputs:
         names = ", ".join(map(repr, outputs))
@@ -51,30 +51,30 @@ def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chose
     choices = {name: choice for name in outputs if (choice := _choice(graph, shapes, name, outputs))}
     linked = {name: reading for name in floats if (reading := _linked(graph, shapes, name))}
 
-    readings: dict[str, Reading] = {}
+    readings: dict[str, FoundHead] = {}
     for name, choice in choices.items():
         source = _origin(graph, choice.scores[0], _COPIES)
-        twin = next((other for other in floats if _origin(graph, other, _COPIES) == source), None)
-        if twin is None and (base := _linked(graph, shapes, source)) and base.head.link != "sigmoid":
+        same_values = next((other for other in floats if _origin(graph, other, _COPIES) == source), None)
+        if same_values is None and (base := _linked(graph, shapes, source)) and base.head.link != "sigmoid":
             choice = replace(choice, head=replace(choice.head, link=base.head.link), scores=base.scores)
-        elif twin is not None:
-            base = linked.get(twin) or Reading(Head((twin,), "argmax"), (twin,))
+        elif same_values is not None:
+            base = linked.get(same_values) or FoundHead(Head((same_values,), "argmax"), (same_values,))
             if base.head.decision == "threshold" and base.head.labels is None:  # the highest of several sigmoids
                 base = replace(base, head=replace(base.head, decision="argmax"))
-            choice = readings[twin] = replace(base, head=replace(base.head, labels=choice.head.labels))
+            choice = readings[same_values] = replace(base, head=replace(base.head, labels=choice.head.labels))
         readings[name] = choice
     readings = linked | readings
 
     if chosen is not None:
         numeric = outputs[chosen].dtype.kind != "O"
-        return readings.get(chosen) or Reading(Head((chosen,), "value"), (chosen,) if numeric else ())
+        return readings.get(chosen) or FoundHead(Head((chosen,), "value"), (chosen,) if numeric else ())
     if len({reading.scores for reading in readings.values()}) == 1:
         return max(
             readings.values(), key=lambda reading: (bool(reading.head.labels), reading.head.outputs[0] in floats)
         )
     bare = tuple(floats or (name for name, value in outputs.items() if value.dtype.kind != "O"))
     note = f'several outputs hold a decision ({", ".join(readings)}); pick one with output = "NAME"'
-    return Reading(Head(bare, "value"), bare, note=note if readings else None)
+    return FoundHead(Head(bare, "value"), bare, note=note if readings else None)
 
 
 def _origin(graph: Graph, name: str, through: Collection[str]) -> str:
@@ -83,7 +83,7 @@ def _origin(graph: Graph, name: str, through: Collection[str]) -> str:
     return name
 
 
-def _linked(graph: Graph, shapes: Mapping[str, Shape], name: str) -> Reading | None:
+def _linked(graph: Graph, shapes: Mapping[str, Shape], name: str) -> FoundHead | None:
     """An output that is a softmax, a log-softmax, a sigmoid, or the two columns 1 − sigmoid and sigmoid."""
     node = graph.producers.get(_origin(graph, name, _COPIES | RESHAPES))
     if node is None or node.output[0] not in graph.variable:
@@ -96,16 +96,16 @@ def _linked(graph: Graph, shapes: Mapping[str, Shape], name: str) -> Reading | N
             one, other = sub.input
             complement = _origin(graph, other, _COPIES | RESHAPES) == positive and one not in graph.variable
             if complement and np.all(graph.constant(one) == 1):
-                return Reading(Head((name,), "threshold", "sigmoid", (0, 1)), (sigmoid.input[0],))
+                return FoundHead(Head((name,), "threshold", "sigmoid", (0, 1)), (sigmoid.input[0],))
     if shape is None and _origin(graph, name, _COPIES) == node.output[0]:
         shape = shapes.get(name)
     link = link_of(graph, node, shape)
     if link is None or (link != "sigmoid" and shape != shapes.get(name)):
         return None
-    return Reading(Head((name,), "threshold" if link == "sigmoid" else "argmax", link), (node.input[0],))
+    return FoundHead(Head((name,), "threshold" if link == "sigmoid" else "argmax", link), (node.input[0],))
 
 
-def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tensors) -> Reading | None:
+def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tensors) -> FoundHead | None:
     """An output that is a class: an ArgMax, perhaps looked up in a list of labels, or a classifier's own label."""
     labels: Labels | None = None
     origin = _origin(graph, name, _COPIES | RESHAPES)
@@ -117,8 +117,8 @@ def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tenso
             fits = operator(node) != "SVMClassifier" and scores.dtype.kind == "f" and scores.shape[1:] == (len(labels),)
             ours = fits and other in graph.downstream(node.output[1:])
             if ours and [labels[best] for best in scores.argmax(axis=1)] == outputs[name].ravel().tolist():
-                return Reading(Head((other,), "argmax", labels=labels), (other,))
-        return Reading(Head((name,), "argmax", labels=labels), (name,), scores_are_labels=True)
+                return FoundHead(Head((other,), "argmax", labels=labels), (other,))
+        return FoundHead(Head((name,), "argmax", labels=labels), (name,), scores_are_labels=True)
 
     if node and operator(node) in ("ArrayFeatureExtractor", "Gather") and node.input[0] not in graph.variable:
         table: Any = graph.constant(node.input[0])
@@ -130,4 +130,4 @@ def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tenso
         return None
     if attributes(node).get("axis", 0) % len(shape) != len(shape) - 1 or (labels and len(labels) != shape[-1]):
         return None
-    return Reading(Head((name,), "argmax", labels=labels), (node.input[0],), is_argmax=True)
+    return FoundHead(Head((name,), "argmax", labels=labels), (node.input[0],), is_argmax=True)

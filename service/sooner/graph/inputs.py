@@ -90,7 +90,7 @@ def _by_name(signature: Signature, x: Any) -> Mapping[str, Any]:
 
 
 def _shaped(spec: TensorSpec, array: NDArray[Any], alone: bool) -> NDArray[Any]:
-    """`alone` says that no input of the request holds a value."""
+    """`alone` is true if all of the request's inputs are empty."""
     # An empty array costs its sender nothing, but a sum over its empty axis is as large as the other axes.
     if array.size == 0 and math.prod(filter(None, array.shape)) > _LARGEST_EMPTY:
         fault = f"input {spec.name!r} is empty, and its shape {array.shape} is too large"

@@ -11,8 +11,8 @@ from sooner.weights.archive import Stored
 
 @dataclass(frozen=True)
 class DensePlan:
-    weights: Stored
-    bias: Stored
+    weights: Stored  # (inputs, outputs) float32
+    bias: Stored  # (outputs,)
     planes: dict[str, Stored] | None  # by the fields of `Planes`
 
 
@@ -53,14 +53,14 @@ class RotatedPlan:
     name: str  # the graph's tensor, by which fitted planes are found
     weights: Stored  # (inputs, outputs), unless `transposed`; read only to fit planes
     transposed: bool
-    bias: Stored
+    bias: Stored  # (outputs,)
     planes: tuple[dict[str, Stored], ...]  # for each early resolution, by the fields of `RotatedPlane`
 
 
 @dataclass(frozen=True)
 class LayerNormPlan:
-    gain: Stored
-    bias: Stored
+    gain: Stored  # (width,)
+    bias: Stored  # (width,)
     epsilon: float
 
 

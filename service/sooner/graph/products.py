@@ -32,7 +32,7 @@ class Product:
     shape: tuple[int, int]  # (inputs, outputs)
     transposed: bool  # the graph holds the weights as (outputs, inputs)
     alpha: float
-    bias: Floats
+    bias: Floats  # (outputs,)
     swap_input: bool
     swap_output: bool
     drops_axis: bool  # the weights are a vector

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sooner.graph.signature import Signature, Tensors
 from sooner.kernels.layers import Floats
 
-# What one resolution leaves for the next to build on. It has `nbytes`, and is otherwise the program's own affair.
+# State that one resolution keeps for the next. It has `nbytes`; all else is private to the program.
 Carry = Any
 # By the name of each layer that has fitted planes, the arrays of each such plane.
 Fitted = Mapping[str, Sequence[Mapping[str, NDArray[Any]]]]
@@ -20,7 +20,7 @@ LENGTHS = "sooner/lengths"
 
 @dataclass(frozen=True)
 class Traits:
-    """What it takes to choose among a program's resolutions, and to call it well."""
+    """What callers need to know to choose among a program's resolutions."""
 
     incremental: bool = True  # each early resolution builds on the one before, so none can be skipped alone
     seconds: tuple[float, ...] | None = None  # for one row at each resolution; None where `bytes_read` tells as much
@@ -29,7 +29,7 @@ class Traits:
 
 
 class Step(NamedTuple):
-    outputs: Tensors
+    outputs: Tensors  # each (rows, ...)
     scores: Floats  # (rows, ..., classes), C order: the head's outputs before their link
     noise: Floats  # (rows,): grows in proportion to the rounding error that the row can expect
     carry: Carry | None
@@ -45,7 +45,7 @@ class Program(Protocol):
     traits: Traits
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
-        """Compute a resolution, counted from 1, using up the carry of the one before it (of any, for exact).
+        """Compute a resolution, counted from 1. `carry` comes from the one before (any, for exact) and is consumed.
 
         A carry only saves time: without one, the earlier resolutions are replayed and give the same bits.
         """

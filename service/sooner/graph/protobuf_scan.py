@@ -25,7 +25,7 @@ _WAY_TO_TENSORS = {
     "attribute": {5: "tensor"},
 }
 _RAW_DATA, _FLOAT_DATA, _DOUBLE_DATA = 9, 4, 10
-_MOST_TENSOR_FIELDS = 64  # more means values written one by one
+_MAX_TENSOR_FIELDS = 64  # more means values written one by one
 
 
 def parse_without_large_tensors(path: Path) -> ModelProto:
@@ -46,7 +46,7 @@ def _lean(file: BinaryIO, start: int, end: int, kind: str) -> bytes:
 
 
 def _lean_tensor(file: BinaryIO, start: int, end: int) -> bytes:
-    for _, (number, field, payload, stop) in zip(range(_MOST_TENSOR_FIELDS), _fields(file, start, end), strict=False):
+    for _, (number, field, payload, stop) in zip(range(_MAX_TENSOR_FIELDS), _fields(file, start, end), strict=False):
         if number in (_RAW_DATA, _FLOAT_DATA, _DOUBLE_DATA) and stop - payload >= LARGE_BYTES:
             tensor = TensorProto.FromString(_read(file, start, field) + _read(file, stop, end))
             if tensor.float_data or tensor.double_data or tensor.external_data:

@@ -1,4 +1,4 @@
-"""onnxruntime's answers to probe inputs, taken from the model as it came. Every conversion is held to them."""
+"""onnxruntime's answers to probe inputs on the unmodified model. Every conversion is checked against them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,14 +15,14 @@ Run = Callable[[Tensors], dict[str, Any]]
 Case = tuple[Tensors, dict[str, Any]]  # inputs, and the model's outputs
 
 TOLERANCE = 1e-4  # of a tensor's largest magnitude
-# Unlike rows show what couples them, such as a scale or a mean over the batch; the positive ones suit a logarithm.
+# Rows of different ranges reveal coupling, such as a mean over the batch. The positive ranges suit a logarithm.
 _ROW_RANGES = np.array([(0, 1), (-1, 1), (0, 0.1), (-3, 3), (0, 2)])
 _SPARSE_ROW = 4
 _UNLIKE_ROWS = (0, 1, 1, 0, 1)  # for integers, where chance could make all rows equal
 ROWS = len(_ROW_RANGES)
 _FREE_SIZES = (8, 32, 28, 64, 128, 224, 3, 1)
-_MOST_FREE_VALUES = 1 << 20
-_MOST_UNEVEN_INPUTS = 4
+_MAX_FREE_VALUES = 1 << 20
+_MAX_UNEVEN_INPUTS = 4
 
 
 @dataclass(frozen=True)
@@ -35,19 +35,19 @@ class Reference:
     uneven: list[Case] = field(default_factory=list)  # more cases, whose inputs differ in axis 0
 
 
-def consult(run: Run, specs: Sequence[TensorSpec], likely_sizes: Sequence[int] = ()) -> Reference:
+def run_probes(run: Run, specs: Sequence[TensorSpec], likely_sizes: Sequence[int] = ()) -> Reference:
     """Raises onnxruntime's error if it runs none of the probes."""
     free = max((spec.shape[1:].count(None) + spec.any_rank for spec in specs), default=0)
-    sizes = [size for size in (*_FREE_SIZES, *likely_sizes) if size**free <= _MOST_FREE_VALUES] if free else []
+    sizes = [size for size in (*_FREE_SIZES, *likely_sizes) if size**free <= _MAX_FREE_VALUES] if free else []
     errors: list[Exception] = []
     for free_size in dict.fromkeys(sizes or _FREE_SIZES[:1]):
         other_size = free_size + min(free_size, 32)
         try:
-            reference = _consult(run, specs, free_size)
+            reference = _run_probes(run, specs, free_size)
         except Exception as error:
             errors.append(error)
             # An axis 0 may be tied to another axis, as the batch of x [batch, time, 3] is to a state [1, batch, 16].
-            may_be_tied = free and free_size ** (free + 1) <= _MOST_FREE_VALUES
+            may_be_tied = free and free_size ** (free + 1) <= _MAX_FREE_VALUES
             if not may_be_tied or not (case := _attempt(run, probes(specs, free_size, 0, free_size))):
                 continue
             reference = Reference([case], free_size, free_rows=free_size)
@@ -102,7 +102,7 @@ def all_agree(actual: Mapping[str, Any], expected: Mapping[str, Any]) -> bool:
     return all(agree(actual[name], value) for name, value in expected.items())
 
 
-def _consult(run: Run, specs: Sequence[TensorSpec], free_size: int) -> Reference:
+def _run_probes(run: Run, specs: Sequence[TensorSpec], free_size: int) -> Reference:
     fixed = fixed_rows(specs)
     if fixed == 0:
         return Reference([_case(run, probes(specs, 1, seed, free_size)) for seed in range(ROWS)], free_size)
@@ -134,7 +134,7 @@ def _with_uneven_cases(run: Run, specs: Sequence[TensorSpec], reference: Referen
     free = [spec.name for spec in specs if spec.shape[:1] == (None,)]
     if not partly_fixed(specs):
         tensors = probes(specs, 2, 1, reference.free_size) if len(free) > 1 else {}
-        tries = [tensors | {name: tensors[name][:1]} for name in free[:_MOST_UNEVEN_INPUTS] if tensors]
+        tries = [tensors | {name: tensors[name][:1]} for name in free[:_MAX_UNEVEN_INPUTS] if tensors]
         return replace(reference, uneven=[case for inputs in tries if (case := _attempt(run, inputs))])
 
     count = ROWS + (reference.fixed_rows == ROWS)

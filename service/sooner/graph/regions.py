@@ -9,7 +9,7 @@ import numpy as np
 from onnx import NodeProto
 
 from sooner.graph.attention import find_attention
-from sooner.graph.elementwise import hop_from, hop_through
+from sooner.graph.elementwise import segment_from, segment_through
 from sooner.graph.graph import RESHAPES, Graph, attributes, operator, reads
 from sooner.graph.products import Product
 from sooner.graph.shapes import Sizes, values_after, with_early_shapes
@@ -65,7 +65,7 @@ def find_regions(
     trace = replace(trace, types=trace.types | {name: type_of(name, np.zeros(0, np.float32)) for name in masks})
 
     given = {each.output: FoundOperation(each.layer, each.inputs, each.output) for each in attentions}
-    operations = list(_Reader(graph, varied, sizes, products, given).operations())
+    operations = list(_OperationReader(graph, varied, sizes, products, given).operations())
     return graph, trace, _grouped(graph, operations, results, sizes)
 
 
@@ -78,7 +78,7 @@ def fits_a_region(product: Product, trace: Trace) -> bool:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _OperationReader:
     """Reads each node that follows a product as an operation, if the kernel has one for it."""
 
     graph: Graph
@@ -118,14 +118,14 @@ class _Reader:
             last_axis = settings.get("axis", -1) in (-1, len(self.sizes[end][0]) - 1)
             if last_axis and gain.shape == bias.shape == (width,):
                 return [FoundOperation(LayerNorm(gain, bias, settings.get("epsilon", 1e-5)), (start,), end)]
-        hop = hop_through(graph, self.trace, node, width)
-        return _in_turn(hop.start, hop.layers or [None], end) if hop else []
+        segment = segment_through(graph, self.trace, node, width)
+        return _in_turn(segment.start, segment.layers or [None], end) if segment else []
 
     def _spans(self, start: str) -> Iterator[list[FoundOperation]]:
         """Functions of `start` that are spelt out in several nodes."""
         width = self.sizes[start][0][-1]
-        if len(self.graph.consumers[start]) > 1 and (hop := hop_from(self.graph, self.trace, start, width)):
-            yield _in_turn(start, hop.layers, hop.end)
+        if len(self.graph.consumers[start]) > 1 and (segment := segment_from(self.graph, self.trace, start, width)):
+            yield _in_turn(start, segment.layers, segment.end)
         for node in self.graph.consumers[start]:
             nodes = [node]
             while 0 < len(nodes) < len(_SPELT_OUT_NORM):

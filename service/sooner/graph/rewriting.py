@@ -1,4 +1,4 @@
-"""Rewrites that bring a graph to fewer forms. The check against onnxruntime stands behind each of them."""
+"""Rewrites that normalise a graph. The final check against onnxruntime covers each of them."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -75,7 +75,9 @@ def with_free_rows(graph: Graph, fixed: int) -> Graph:
             if target and target[0] > 0 and target[0] % fixed == 0 and (-1 not in target or target[0] == fixed):
                 node = _reshape(node, [0 if -1 in target else -1, *target[1:]], constants)
         elif operator(node) == "Flatten" and fixed == 1 and attributes(node).get("axis") == 0:
-            node = helper.make_node("Flatten", node.input, node.output) if node.input[0] in graph.valued else node
+            node = (
+                helper.make_node("Flatten", node.input, node.output) if node.input[0] in graph.value_dependent else node
+            )
         nodes.append(node)
     return with_free_inputs(rebuilt(graph, nodes, constants))
 
@@ -94,7 +96,7 @@ def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
     nodes, constants = [], Tensors()
     for node in graph.nodes:
         computed = operator(node) in RESHAPES and len(node.input) > 1 and node.input[1] in graph.variable
-        target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.valued else None
+        target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.value_dependent else None
         nodes.append(node if target is None else _reshape(node, target, constants))
     graph = rebuilt(graph, nodes, constants)
     return replace(graph, nodes=graph.upstream(graph.outputs))

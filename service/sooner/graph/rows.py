@@ -1,7 +1,7 @@
 """Whether a model's rows are independent, and how to run any number of them.
 
 Equal outputs are not enough, since a saturated output can hide what couples rows. So every tensor inside the graph
-is held to the same test: a batch must give just the values that its rows give alone.
+must pass the same test: a batch must give exactly the values that its rows give alone.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ class _CoupledError(Exception):
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowAnalysis:
     graph: Graph
     trace: Trace
     independent: bool
@@ -33,7 +33,7 @@ class Rows:
     row_major: frozenset[str] = frozenset()
 
 
-def study_rows(graph: Graph, reference: Reference) -> Rows:
+def analyse_rows(graph: Graph, reference: Reference) -> RowAnalysis:
     fixed = reference.fixed_rows
     if reference.rows is not None and not _filters_rows(graph):
         try:
@@ -45,10 +45,10 @@ def study_rows(graph: Graph, reference: Reference) -> Rows:
             if fixed and not coupled:
                 return _in_blocks(graph, reference.rows[0], fixed)
     runs = [inputs for inputs, _ in (reference.cases[0], reference.cases[-1])]
-    return Rows(graph, trace_of(graph, runs, rows_vary=False), independent=False)
+    return RowAnalysis(graph, trace_of(graph, runs, rows_vary=False), independent=False)
 
 
-def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows:
+def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> RowAnalysis:
     row_major = set()
     # Node by node, a quantized graph gives other values than when onnxruntime fuses it.
     expected = {} if _is_quantized(graph) else take(outputs, _BATCH)
@@ -57,7 +57,7 @@ def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows:
         whole, *parts = values
         if name in expected and not agree(whole, expected[name]):
             raise _CoupledError
-        if name not in graph.valued:
+        if name not in graph.value_dependent:
             return
         together, apart = _flat(whole), np.concatenate([_flat(part) for part in parts])
         if agree(together, apart):
@@ -70,16 +70,16 @@ def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> Rows:
     trace = trace_of(graph, runs, rows_vary=True, watch=compare)
     if not row_major >= outputs.keys() or _slices_rows(graph, trace):
         raise _CoupledError
-    return Rows(graph, trace, independent=True, row_major=frozenset(row_major))
+    return RowAnalysis(graph, trace, independent=True, row_major=frozenset(row_major))
 
 
-def _in_blocks(graph: Graph, inputs: Tensors, size: int) -> Rows:
+def _in_blocks(graph: Graph, inputs: Tensors, size: int) -> RowAnalysis:
     """The graph as it is. Each tensor must have room for every row's own values, and no value may change both with
     a block's first row and with its other rows."""
 
     def compare(name: str, values: list[Any]) -> None:
         before, first, others = map(_flat, values)
-        if not before.shape == first.shape == others.shape or (name in graph.valued and before.size % size):
+        if not before.shape == first.shape == others.shape or (name in graph.value_dependent and before.size % size):
             raise _CoupledError
         if np.any((before != first) & (before != others) & (before == before)):
             raise _CoupledError
@@ -87,14 +87,14 @@ def _in_blocks(graph: Graph, inputs: Tensors, size: int) -> Rows:
     rest = [1 + row % (ROWS - 2) for row in range(size - 1)]
     runs = [take(inputs, rows) for rows in ([0, *rest], [3, *rest], [0, *(row + 1 for row in rest)])]
     trace = trace_of(graph, runs, rows_vary=False, watch=compare if size > 1 else None)
-    return Rows(graph, trace, independent=True, block=size)
+    return RowAnalysis(graph, trace, independent=True, block=size)
 
 
 def _filters_rows(graph: Graph) -> bool:
     """These drop rows by their values, which the probes may never have."""
     return any(
         (operator(node) == "StringNormalizer" and attributes(node).get("stopwords"))
-        or (operator(node) == "Compress" and node.input[1] in graph.valued)
+        or (operator(node) == "Compress" and node.input[1] in graph.value_dependent)
         for node in graph.nodes
     )
 
@@ -118,7 +118,7 @@ def _flat(value: Any) -> Any:
 def _slices_rows(graph: Graph, trace: Trace) -> bool:
     """A slice such as x[:100] looks harmless until there are more rows than any probe has."""
     for node in graph.nodes:
-        if operator(node) != "Slice" or node.input[0] not in graph.valued:
+        if operator(node) != "Slice" or node.input[0] not in graph.value_dependent:
             continue
         settings = attributes(node)
         for key, name in zip(("starts", "ends", "axes"), node.input[1:], strict=False):

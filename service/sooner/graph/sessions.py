@@ -25,8 +25,8 @@ class Session:
     lists of maps, and come back as matrices with the columns in that order. onnxruntime copies the weights, but
     for the `shared` ones.
 
-    A `brief` session is run a few times and dropped, so it spends no memory on being fast. A `main` one does most of a
-    model's work, so it has onnxruntime's own defaults. A `part` runs only some of the model's graph.
+    A `short_lived` session is run a few times, so it spends no memory on speed. A `main` one does most of a model's
+    work, and keeps onnxruntime's defaults. A `part` runs only some of the model's graph.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class Session:
         columns: Mapping[str, Labels] | None = None,
         part: bool = False,
         main: bool = False,
-        brief: bool = False,
+        short_lived: bool = False,
         optimise: bool = True,
     ) -> None:
         options = onnxruntime.SessionOptions()
@@ -53,7 +53,7 @@ class Session:
         # Tensors whose axes have the same names may share a buffer, which fails where their sizes differ after all.
         # A part of a graph must not fail on inputs that the whole graph takes.
         options.enable_mem_reuse = not part
-        if brief:
+        if short_lived:
             options.add_session_config_entry("session.disable_prepacking", "1")
         if not optimise:
             options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL

@@ -1,4 +1,4 @@
-"""A model that onnxruntime has agreed to run, and what it answered."""
+"""The unmodified model, loaded in onnxruntime, and its answers to the probes."""
 
 import contextlib
 import math
@@ -7,14 +7,14 @@ from functools import partial
 
 from sooner.graph.graph import LINKS, RESHAPES, Evaluator, Graph
 from sooner.graph.reading import ModelFile
-from sooner.graph.reference import Reference, Run, consult, fixed_rows, partly_fixed
+from sooner.graph.reference import Reference, Run, fixed_rows, partly_fixed, run_probes
 from sooner.graph.rewriting import inlined, tidied, upgraded, with_free_rows
-from sooner.graph.rows import study_rows
+from sooner.graph.rows import analyse_rows
 from sooner.graph.sessions import Session, cause_of
 from sooner.graph.signature import TensorSpec
 from sooner.graph.specs import UnservableError, input_specs, optional_specs, servable_outputs, with_any_rows
 
-_MOST_PROBE_VALUES = 1 << 21
+_MAX_PROBE_VALUES = 1 << 21
 _TAKE_ANY_VALUES = {*RESHAPES, *LINKS, "Gemm", "MatMul", "Conv", "BatchNormalization", "Relu", "Tanh", "Add", "Mul"}
 _TAKE_ANY_VALUES |= {"Identity", "Transpose"}
 
@@ -32,7 +32,7 @@ def open_source(file: ModelFile) -> Source:
     try:
         graph, notes = Graph.of(inlined(file.model), file.large), []
         # onnxruntime maps data files into memory, and would crash the process if one were overwritten meanwhile.
-        session = None if file.data_files else Session(file.path, columns=graph.columns, brief=True)
+        session = None if file.data_files else Session(file.path, columns=graph.columns, short_lived=True)
         session = session or _in_memory(graph)
     except Exception as refusal:
         try:
@@ -50,7 +50,7 @@ def open_source(file: ModelFile) -> Source:
 
     run: Run = partial(session.run, outputs) if session else Evaluator(graph, outputs, graph.inputs).run
     try:
-        reference = consult(run, inputs, _likely_sizes(graph))
+        reference = run_probes(run, inputs, _likely_sizes(graph))
     except Exception as failure:
         if not _may_run_other_inputs(graph, inputs):
             raise UnservableError(f"onnxruntime cannot run it: {cause_of(failure)}") from None
@@ -64,7 +64,7 @@ def _in_memory(graph: Graph) -> Session:
     weights = {
         tensor.name: graph.constant(tensor.name) for tensor in model.graph.initializer if tensor.name in graph.large
     }
-    return Session(model.SerializeToString(), weights=weights, columns=graph.columns, brief=True)
+    return Session(model.SerializeToString(), weights=weights, columns=graph.columns, short_lived=True)
 
 
 def _may_run_other_inputs(graph: Graph, inputs: tuple[TensorSpec, ...]) -> bool:
@@ -72,7 +72,7 @@ def _may_run_other_inputs(graph: Graph, inputs: tuple[TensorSpec, ...]) -> bool:
     specs = (*inputs, *optional_specs(graph))
     if len(specs) != 1 or not specs[0].dtype.startswith("float") or not specs[0].shape or None in specs[0].shape:
         return True
-    return any(node.op_type not in _TAKE_ANY_VALUES for node in graph.nodes if node.output[0] in graph.valued)
+    return any(node.op_type not in _TAKE_ANY_VALUES for node in graph.nodes if node.output[0] in graph.value_dependent)
 
 
 def _likely_sizes(graph: Graph) -> list[int]:
@@ -87,11 +87,11 @@ def _freed_if_huge(
     """A model exported with its whole test set as the batch would take gigabytes to probe at that size. If it has
     independent rows with that size freed, then that is the same model."""
     fixed = 0 if partly_fixed(inputs) else fixed_rows(inputs) or 0
-    if fixed < 1024 or fixed * sum(math.prod(size or 1 for size in at.shape[1:]) for at in inputs) < _MOST_PROBE_VALUES:
+    if fixed < 1024 or fixed * sum(math.prod(size or 1 for size in at.shape[1:]) for at in inputs) < _MAX_PROBE_VALUES:
         return None
     with contextlib.suppress(Exception):
         freed, specs = with_free_rows(tidied(graph), fixed), with_any_rows(inputs)
-        reference = consult(Evaluator(freed, list(freed.outputs), freed.inputs).run, specs)
-        if reference.fixed_rows is None and study_rows(freed, reference).independent:
+        reference = run_probes(Evaluator(freed, list(freed.outputs), freed.inputs).run, specs)
+        if reference.fixed_rows is None and analyse_rows(freed, reference).independent:
             return freed, specs, reference
     return None

@@ -23,12 +23,12 @@ class Trace:
     dtypes: dict[str, np.dtype[Any]]
     shapes: dict[str, Shape]  # None where the runs differ; a tensor whose rank differs is left out
     # Tensors whose shapes follow from the number of rows alone. Of the others, only the rank can be trusted.
-    rigid: set[str]
+    static_shaped: set[str]
     sample: Tensors  # from the first run: the inputs, and the tensors that go into a link
 
     def reshape_target(self, name: str) -> tuple[int, ...] | None:
         shape = self.shapes.get(name)
-        if shape is None or name not in self.rigid or shape.count(None) > 1 or 0 in shape:
+        if shape is None or name not in self.static_shaped or shape.count(None) > 1 or 0 in shape:
             return None
         return tuple(-1 if size is None else size for size in shape)
 
@@ -48,17 +48,19 @@ def trace_of(graph: Graph, runs: Sequence[Tensors], *, rows_vary: bool, watch: W
             if values[0].size < 1 << 16 and any(node.op_type in LINKS for node in graph.consumers[name]):
                 sample[name] = values[0]
 
-    # A value can only set a shape by way of an integer or a condition.
-    loose = {name for name in graph.valued if name not in dtypes or dtypes[name].kind != "f"} - graph.inputs.keys()
-    loose.update(name for node in graph.nodes if node.op_type in _SHAPED_BY_FLOATS for name in node.output)
+    # Tensors whose values may set a shape, or whose shapes are free.
+    dynamic = {
+        name for name in graph.value_dependent if name not in dtypes or dtypes[name].kind != "f"
+    } - graph.inputs.keys()
+    dynamic.update(name for node in graph.nodes if node.op_type in _SHAPED_BY_FLOATS for name in node.output)
     for name, value in graph.inputs.items():
         tensor = value.type.tensor_type
         if not tensor.HasField("shape") or not all(axis.dim_value > 0 for axis in tensor.shape.dim[int(rows_vary) :]):
-            loose.add(name)
+            dynamic.add(name)
         elif dtypes[name].kind != "f":
             users = [node for node in graph.consumers[name] if not _keeps_shapes_fixed(node, dtypes)]
-            loose.update(output for node in users for output in node.output)
-    return Trace(types | graph.inputs, dtypes, shapes, shapes.keys() - graph.downstream(loose), sample)
+            dynamic.update(output for node in users for output in node.output)
+    return Trace(types | graph.inputs, dtypes, shapes, shapes.keys() - graph.downstream(dynamic), sample)
 
 
 def type_of(name: str, value: Any) -> ValueInfoProto:

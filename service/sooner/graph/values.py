@@ -16,7 +16,7 @@ from sooner.errors import SoonerError
 from sooner.formats.cells import ALLOW_NON_FINITE, EXACT_FLOATS, NON_FINITE_WORDS
 from sooner.graph.signature import DigitRange, TensorSpec
 
-_MOST_AXES = 32
+_MAX_AXES = 32
 
 
 def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
@@ -65,7 +65,7 @@ def _floats_of_plain_lists(given: list[Any]) -> NDArray[Any] | None:
     """The quick way for well-formed JSON: unlike NumPy, `array` takes neither strings nor None for numbers."""
     shape: list[int] = []
     rows = [given]
-    while len(shape) < _MOST_AXES and set(map(type, rows)) == {list} and len(set(map(len, rows))) == 1 and rows[0]:
+    while len(shape) < _MAX_AXES and set(map(type, rows)) == {list} and len(set(map(len, rows))) == 1 and rows[0]:
         shape.append(len(rows[0]))
         if type(rows[0][0]) is list:
             rows = list(chain.from_iterable(rows))

@@ -17,7 +17,7 @@ _RECURRENT = {"LSTM", "GRU", "RNN"}
 
 
 @dataclass(frozen=True)
-class Workload:
+class MultiplicationCounts:
     """Multiplications by constant weights, for one row."""
 
     by_product: dict[str, int]
@@ -42,7 +42,7 @@ class Workload:
         return sum(self.by_product[product.output] for product in products if product.layered) / (total or 1)
 
 
-def workload_of(graph: Graph, trace: Trace, products: Mapping[str, Product]) -> Workload:
+def workload_of(graph: Graph, trace: Trace, products: Mapping[str, Product]) -> MultiplicationCounts:
     def uses(name: str, first: int, last: int | None) -> int:
         return math.prod(size or _USUAL_TOKENS for size in trace.shapes.get(name, ())[first:last])
 
@@ -63,7 +63,7 @@ def workload_of(graph: Graph, trace: Trace, products: Mapping[str, Product]) -> 
             weights = sum(math.prod(graph.initializers[name].dims) for name in node.input if name in graph.initializers)
             other_weights += weights
             other += weights * (_USUAL_TOKENS if operator(node) in _RECURRENT else uses(node.output[0], 2, None))
-    return Workload(by_product, dense, sparse, other, other_weights)
+    return MultiplicationCounts(by_product, dense, sparse, other, other_weights)
 
 
 def _follows_relu(graph: Graph, name: str) -> bool:

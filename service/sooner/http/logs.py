@@ -25,7 +25,7 @@ _RequestLine = tuple[float, str, tuple[str, int] | None, str, bytes, int, str | 
 
 
 def configure_logs(settings: Settings) -> None:
-    handler = _Handler()
+    handler = _QueuedHandler()
     handler.setFormatter(_JsonFormatter() if settings.log_format == "json" else _TextFormatter())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
@@ -118,7 +118,7 @@ class _JsonFormatter(logging.Formatter):
         return orjson.dumps({key: text.encode(errors="replace").decode() for key, text in fields.items()}).decode()
 
 
-class _Handler(logging.Handler):
+class _QueuedHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
             _write(self.format(record) + "\n")

@@ -1,6 +1,7 @@
 """Running the app on uvicorn: binding, loading, watching the model files, and stopping in time."""
 
 import asyncio
+import ctypes
 import errno
 import gc
 import logging
@@ -9,8 +10,8 @@ import resource
 import socket
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -24,7 +25,6 @@ from sooner.errors import SoonerError
 from sooner.http.access import is_loopback
 from sooner.http.app import create_app
 from sooner.http.call import Backend
-from sooner.http.heap import trimming_heap
 from sooner.http.logs import AccessLog, configure_logs, flush_logs
 from sooner.http.protocol import LimitedProtocol
 from sooner.http.settings import Settings
@@ -74,11 +74,11 @@ async def _serve(
         service = Service(threads=settings.threads, queue_limit=settings.queue_limit, metrics=metrics)
         stack.push_async_callback(service.close)
         backend = Backend(settings, registry, service, jobs)
-        await _load_and_serve(_Server(create_app(backend, access_log), backend), listener, when_ready)
+        await _load_and_serve(_UvicornServer(create_app(backend, access_log), backend), listener, when_ready)
 
 
 async def _load_and_serve(
-    server: "_Server", listener: socket.socket, when_ready: Callable[[str], object] | None
+    server: "_UvicornServer", listener: socket.socket, when_ready: Callable[[str], object] | None
 ) -> None:
     settings, registry = server.backend.settings, server.backend.registry
     url = _url(settings.host, listener.getsockname()[1])
@@ -105,7 +105,7 @@ async def _load_and_serve(
         raise failures[0]
 
 
-class _Server(uvicorn.Server):
+class _UvicornServer(uvicorn.Server):
     def __init__(self, app: ASGIApp, backend: Backend) -> None:
         super().__init__(_config(app, backend.settings))
         self.backend = backend
@@ -188,3 +188,23 @@ def _announce(settings: Settings, url: str) -> None:
             settings.host,
         )
     logger.info("ready on %s with the %s kernel", url, kernel_name())
+
+
+@contextmanager
+def trimming_heap(every_seconds: float = 5) -> Iterator[None]:
+    """Give freed memory back to the system. Left alone, glibc keeps a server as large as its largest burst.
+
+    Trimming at each free would cost every batch its page faults; this way, only the first after a trim pays them.
+    """
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)  # only glibc has it
+    stopped = threading.Event()
+
+    def keep_trimming() -> None:
+        while trim and not stopped.wait(every_seconds):
+            trim(ctypes.c_size_t(0))
+
+    threading.Thread(target=keep_trimming, name="sooner-heap", daemon=True).start()
+    try:
+        yield
+    finally:
+        stopped.set()

@@ -24,7 +24,7 @@ class Settings(JobSettings, BaseSettings):
         default_factory=default_data_dir,
         description="Where jobs, matrices and what was learnt are kept; by default ~/.local/share/sooner.",
     )
-    threads: int | None = Field(None, ge=1, description="Threads for a model; by default the CPUs on offer.")
+    threads: int | None = Field(None, ge=1, description="Threads for a model; by default the CPU quota.")
     decision: Literal["argmax", "threshold", "value"] | None = Field(
         None, description="argmax, threshold or value, for every model; by default from its graph or NAME.toml."
     )

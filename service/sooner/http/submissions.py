@@ -1,4 +1,4 @@
-"""A decoded prediction or search, and its way to the service over plain HTTP. SSE and WebSocket build on this."""
+"""A decoded prediction or search, and submitting it over plain HTTP. SSE and WebSocket build on this."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from sooner.http.bodies import off_loop_if_large, read_body
 from sooner.http.call import SMALL_BYTES, Call, call_of
 from sooner.http.codecs.envelope import read_envelope
 from sooner.http.responses import Reply, RequestError, RequestId
-from sooner.serving.queues import crowded_out
+from sooner.serving.queues import queue_too_long
 from sooner.serving.stream import EventStream
 from sooner.serving.work import Work
 
@@ -37,10 +37,10 @@ async def read_submission(
     service.check_intake()
     body = await read_body(request)
     name, query = queue or request.path_params["name"], request.scope["query_string"]
-    if len(body) <= SMALL_BYTES and service.is_crowded(name):
+    if len(body) <= SMALL_BYTES and service.is_overloaded(name):
         id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), query)
         if not service.has_time(name, call.arrived + milliseconds / 1000):
-            raise RequestError(crowded_out(), id)
+            raise RequestError(queue_too_long(), id)
     # A small .npz may unpack to a large array.
     size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body) * cost
     try:

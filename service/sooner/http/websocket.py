@@ -31,7 +31,7 @@ MessageDecoder = Callable[[bytes, bool, float], Submission | Cancel]
 
 
 class RequestSocket:
-    """A request counts as in flight until its last event is sent, so a client that does not read soon cannot write."""
+    """A request is in flight until its last event is sent, so a client that stops reading reaches --max-in-flight."""
 
     def __init__(self, websocket: WebSocket, decode: MessageDecoder, cost: int = 1) -> None:
         """A message is decoded on another thread if its size times `cost` is large."""

@@ -13,9 +13,9 @@ _FLOAT32 = np.dtype(np.float32)
 
 
 class ChainResult(NamedTuple):
-    outputs: Floats
-    scores: Floats  # before the link
-    noise: Floats
+    outputs: Floats  # (rows, outputs)
+    scores: Floats  # (rows, outputs), before the link
+    noise: Floats  # (rows,)
     carry: Floats | None  # (rows, width); each row starts with the number of planes that it has seen
 
 
@@ -33,7 +33,7 @@ class Chain:
         )
 
     def run(self, x: Floats, planes: int, carry: Floats | None = None) -> ChainResult:
-        """The chain's result for the rows of `x` from its first `planes` planes, or from the float weights for 0.
+        """The chain's result for `x` (rows, inputs) from its first `planes` planes, or from the float weights for 0.
 
         With the carry of an earlier resolution, which is used up, this updates that one; otherwise it starts afresh.
         """

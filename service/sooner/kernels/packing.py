@@ -1,4 +1,4 @@
-"""How 4-bit digits lie in a plane: rows of whole cache lines, two digits a byte."""
+"""The layout of 4-bit digits in a plane: rows of whole cache lines, two digits a byte."""
 
 import numpy as np
 from numpy.typing import NDArray

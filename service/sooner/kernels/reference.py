@@ -1,4 +1,7 @@
-"""A layered product in NumPy, step for step as the C kernel does it. Every path must give these very bits."""
+"""A chain's layered product in NumPy. Every instruction set must give the same bits.
+
+Activations are (rows, inputs). Rounded to int8 they are the *factors* that multiply a plane's rows of digits.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +18,19 @@ def digit_sums(factors: NDArray[np.int8], plane: NDArray[np.uint8], outputs: int
 
 
 def round_change(change: Floats) -> tuple[NDArray[np.int8], Floats]:
-    """Each row as whole multiples of a step of its own."""
+    """Round (rows, inputs) to int8 factors, and give each row's step (rows, 1)."""
     levels = np.float32(min(TOP_FACTOR, np.iinfo(np.int32).max // 15 // change.shape[1]))
     largest = np.abs(change).max(axis=1, keepdims=True)
-    live = largest >= np.float32(1e-30)
-    factors = np.rint(change * (levels / np.where(live, largest, np.inf).astype(np.float32)))
-    return factors.astype(np.int8), np.where(live, largest / levels, np.float32(0))
+    nonzero = largest >= np.float32(1e-30)
+    factors = np.rint(change * (levels / np.where(nonzero, largest, np.inf).astype(np.float32)))
+    return factors.astype(np.int8), np.where(nonzero, largest / levels, np.float32(0))
 
 
-def without_small(factors: NDArray[np.int8]) -> NDArray[np.int8]:
-    """Drops each factor that, with half a step added, is within 1 / √28 of the root mean square of those not zero."""
+def pruned(factors: NDArray[np.int8]) -> NDArray[np.int8]:
+    """Prune: zero each factor with |factor| + 0.5 ≤ rms / √28, where rms is over the row's non-zero factors."""
     sizes = np.abs(factors.astype(np.int64))
-    squares, live = (sizes**2).sum(axis=1, keepdims=True), np.count_nonzero(sizes, axis=1, keepdims=True)
-    return np.where(7 * (2 * sizes + 1) ** 2 * live <= squares, np.int8(0), factors)
+    squares, nonzero = (sizes**2).sum(axis=1, keepdims=True), np.count_nonzero(sizes, axis=1, keepdims=True)
+    return np.where(7 * (2 * sizes + 1) ** 2 * nonzero <= squares, np.int8(0), factors)
 
 
 class LayeredProduct:
@@ -43,7 +46,7 @@ class LayeredProduct:
         for index in range(planes_in_use):
             factors, step = round_change(x * planes.input_scales - self._used[index])
             if planes_in_use == 1 and x.shape[1] * self._totals.shape[1] >= PRUNE_MIN_WEIGHTS:
-                factors = without_small(factors)
+                factors = pruned(factors)
             self._used[index] += factors * step
             sums = digit_sums(factors, planes.packed[index], self._totals.shape[1], planes.bits).astype(np.float32)
             factor_totals = factors.sum(axis=1, keepdims=True).astype(np.float32)

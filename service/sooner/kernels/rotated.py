@@ -1,7 +1,7 @@
-"""Rotated planes: their layout, and their product in NumPy. Every instruction set must give these very bits.
+"""Rotated planes: their layout, and their product in NumPy. Every instruction set must give the same bits.
 
 Activations and weights are both multiplied by the same block Hadamard matrix. That leaves their product unchanged, and
-spreads a few huge channels over a whole block, so that they no longer take the range of the rounding for themselves.
+spreads a few huge channels over a whole block, so that they no longer set the rounding step of all the others.
 native/region/path.h gives the layout, and shows why no sum can overflow.
 """
 
@@ -77,10 +77,10 @@ def unpack(plane: RotatedPlane) -> NDArray[np.uint8]:
 
 
 def round_block(block: Floats, bits: int) -> tuple[NDArray[np.int8], Floats]:
-    """Each row of (rows, depth) as whole multiples of a step of its own."""
+    """Round (rows, depth) to int8, and give each row's step (rows, 1)."""
     largest = np.abs(block).max(axis=1, keepdims=True)
-    live = largest >= np.float32(1e-30)
-    factor = _TOP_ACTIVATION / np.where(live, largest, np.float32(1))
+    nonzero = largest >= np.float32(1e-30)
+    factor = _TOP_ACTIVATION / np.where(nonzero, largest, np.float32(1))
     if bits == 4:
         squares = np.zeros((len(block), 16), np.float32)
         for start in range(0, block.shape[1], 16):
@@ -88,7 +88,7 @@ def round_block(block: Floats, bits: int) -> tuple[NDArray[np.int8], Floats]:
         while squares.shape[1] > 1:
             squares = np.add(*np.split(squares, 2, axis=1))
         factor *= _NORM_LIMIT / np.maximum(np.sqrt(squares), _NORM_LIMIT)
-    return np.rint(block * factor * live).astype(np.int8), live / factor
+    return np.rint(block * factor * nonzero).astype(np.int8), nonzero / factor
 
 
 def reference_product(x: Floats, plane: RotatedPlane) -> Floats:

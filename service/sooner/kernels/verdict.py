@@ -29,7 +29,7 @@ class Criteria(NamedTuple):
 
 
 def judge(criteria: Criteria, scores: Floats, noise: Floats) -> tuple[NDArray[np.bool_], Floats, int]:
-    """For each row, whether it is settled and its error bar; and how many are settled."""
+    """From scores (rows, ..., classes) and noise (rows,): each row's `settled` and error bar; how many are settled."""
     rows = len(noise)
     settled, error_bars = np.empty(rows, _BOOL), np.empty(rows, _FLOAT32)
     count = _native.judge(criteria, rows, scores.size // rows, scores.shape[-1], scores, noise, settled, error_bars)

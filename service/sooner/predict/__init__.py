@@ -1,1 +1,1 @@
-"""`Model`, and one request's way through the resolutions."""
+"""`Model`: loading, calibrating, and running a request through its resolutions."""

@@ -1,4 +1,4 @@
-"""Rows on their way to a resolution, and computing several lots of them in one pass over the planes."""
+"""Parts of requests, and batching several of them into one pass over the weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ Rows = NDArray[np.intp] | slice
 
 @dataclass(slots=True)
 class Piece:
+    """Some of one request's rows. Axis 0 of `inputs` has `count` entries."""
+
     rows: NDArray[np.intp] | None  # which of the request's rows; None is all
     count: int
     inputs: Tensors
@@ -29,7 +31,7 @@ class Piece:
 
 
 def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:
-    """One step for each piece. They need rows of the same shape, and use up their carries."""
+    """One step for each piece. Their rows must have the same shape. Their carries are consumed."""
     carries = [piece.carry for piece in pieces]
     for piece in pieces:
         piece.carry = None

@@ -1,5 +1,6 @@
 """Running sample rows through every resolution, to see how far each is from exact."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -14,16 +15,15 @@ from sooner.graph.fitting import fit_planes, has_tokens, rows_to_fit_on
 from sooner.graph.program import Program, Step
 from sooner.graph.signature import Tensors
 from sooner.predict.loading import Converted
-from sooner.predict.policy import Course
+from sooner.predict.policy import ResolutionPlan
 from sooner.predict.refinement import Refinement
 from sooner.predict.text.program import TextProgram
 from sooner.predict.text.tokenizer import TEXT
-from sooner.predict.trial import TRIAL_ROWS, expected_cost, pays
 from sooner.progress import progress_bar
-from sooner.stopping.calibration import YARDSTICK_ROWS, Calibration, first_true, settled_rows
+from sooner.stopping.calibration import BASELINE_ROWS, Calibration, ErrorBar, deciding_error, first_true, settled_rows
 from sooner.stopping.decisions import Decision, per_row
-from sooner.stopping.routes import route_cost
 from sooner.stopping.samples import Samples, fingerprints, measure
+from sooner.stopping.skipping import cheapest_selection, selection_cost
 from sooner.stopping.statistics import samples_for
 from sooner.weights.fitted import FittedPlanes
 
@@ -33,6 +33,11 @@ ROUND_RISKS = [float(f"{digit}e{power}") for power in range(-6, 0) for digit in 
 _ROWS_AT_A_TIME = 128
 _SEQUENCES_AT_A_TIME = 8
 _TIMED_ROWS = 30
+# Fitted planes are tried on rows that neither the fit nor the error bars see.
+_TRIAL_ROWS = 400
+# Fitted planes are one more file to keep, and suffer more from unusual inputs, so a smaller gain is not worth it.
+_MIN_GAIN = 0.02
+_TAIL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class CalibrationReport:
     set_aside: int = 0  # further samples, used to fit planes and to try them
 
 
-def observed(
+def samples_from_steps(
     inputs: Iterable[NDArray[Any]], steps: Sequence[Step], decision: Decision
 ) -> tuple[Samples, NDArray[np.bool_]]:
     """The rows' samples, and (rows, resolutions): whether each early decision differs from exact."""
@@ -84,7 +89,7 @@ class Measured(NamedTuple):
 
     @property
     def costs(self) -> tuple[float, ...] | None:
-        """What the calibration keeps. One chain's bytes tell its time, and are the same on every machine."""
+        """The times to store; None for one chain, whose bytes read predict its time on any machine."""
         traits = self.program.traits
         return None if traits.seconds is None and traits.incremental else self.seconds
 
@@ -94,7 +99,7 @@ class Calibrator:
     name: str
     converted: Converted
     for_samples: Callable[[Program], Program]  # from a program of the graph to one that takes the samples
-    course: Course
+    plan: ResolutionPlan
     progress: bool
 
     def measure(self, requests: list[Tensors], risk: float, needed: int, fit: bool | None) -> Measured:
@@ -104,41 +109,41 @@ class Calibrator:
             fault = f"{self.name} has no layered stage"
             raise SoonerError(f"{fault}, so it is always exact and needs no calibration", "bad_model")
         by_rows = self.for_samples(program).signature.independent_rows
-        lots, count = _distinct(requests, by_rows)
+        batches, count = _distinct(requests, by_rows)
         if count < needed:
             fault = f"risk {risk:g} needs {needed:,} different samples, and there are {count:,}"
-            enough = (at for at in ROUND_RISKS if YARDSTICK_ROWS + samples_for(at, program.resolutions - 1) <= count)
+            enough = (at for at in ROUND_RISKS if BASELINE_ROWS + samples_for(at, program.resolutions - 1) <= count)
             other = f", or accept risk {lowest:g}" if (lowest := next(enough, None)) else ""
             raise SoonerError(f"{fault}; give {needed - count:,} more{other}", "too_few_samples")
 
         wanted = 0 if fit is False or self.converted.paper else rows_to_fit_on(self.converted.plan)
-        tried = 0 if fit else min(TRIAL_ROWS, (count - needed) // 2)
-        fitted, aside = None, min(wanted, count - needed - tried)
-        if fit and wanted and 2 * aside < wanted:
+        tried = 0 if fit else min(_TRIAL_ROWS, (count - needed) // 2)
+        fitted, set_aside = None, min(wanted, count - needed - tried)
+        if fit and wanted and 2 * set_aside < wanted:
             fault = f"fitting planes at risk {risk:g} needs {needed + wanted // 2:,} different samples"
             raise SoonerError(f"{fault}, and there are {count:,}; give more, or do without", "too_few_samples")
-        if wanted and 2 * aside >= wanted:
-            fitted = self._fit(program, _rows(lots, 0, aside), aside)
+        if wanted and 2 * set_aside >= wanted:
+            fitted = self._fit(program, _rows(batches, 0, set_aside), set_aside)
             with_fitted = self.converted.program(fitted)
-            trial, aside = _rows(lots, aside, aside + tried), aside + tried
-            if fit or self._pays(program, with_fitted, trial, count - aside):
+            trial, set_aside = _rows(batches, set_aside, set_aside + tried), set_aside + tried
+            if fit or self._pays(program, with_fitted, trial, count - set_aside):
                 program = with_fitted
             else:
                 fitted = None
-            lots = _rows(lots, aside, count)
+            batches = _rows(batches, set_aside, count)
         else:
-            aside = 0
-        samples, changed = self._observe(program, lots, f"Calibrating {self.name}")
-        return Measured(program, fitted, aside, samples, changed, _seconds_each(self.for_samples(program), lots))
+            set_aside = 0
+        samples, changed = self._observe(program, batches, f"Calibrating {self.name}")
+        return Measured(program, fitted, set_aside, samples, changed, _seconds_each(self.for_samples(program), batches))
 
-    def _fit(self, program: Program, lots: list[Tensors], count: int) -> FittedPlanes:
+    def _fit(self, program: Program, batches: list[Tensors], count: int) -> FittedPlanes:
         converted = self.converted
         if isinstance(texts := self.for_samples(program), TextProgram):
-            lots = [tensors for lot in lots for _, tensors in texts.padded_groups(lot[TEXT], 1)]
-        elif has_tokens(converted.plan):  # the inputs of many products are held for a whole lot
-            lots = _rows(lots, 0, count, _SEQUENCES_AT_A_TIME)
+            batches = [tensors for batch in batches for _, tensors in texts.padded_groups(batch[TEXT], 1)]
+        elif has_tokens(converted.plan):  # the inputs of many products are held for a whole batch
+            batches = _rows(batches, 0, count, _SEQUENCES_AT_A_TIME)
         with progress_bar(f"Fitting planes to {count:,} samples", self.progress) as advance:
-            layers = fit_planes(converted.plan, converted.archive, converted.bits, converted.threads, lots, advance)
+            layers = fit_planes(converted.plan, converted.archive, converted.bits, converted.threads, batches, advance)
             return FittedPlanes.of(converted.identity, count, layers)
 
     def _pays(self, plain: Program, fitted: Program, trial: list[Tensors], samples: int) -> bool:
@@ -148,58 +153,58 @@ class Calibrator:
             if seconds is None or not self.converted.plan.regions:
                 seconds = _seconds_each(self.for_samples(program), trial)
             observed_rows, _ = self._observe(program, trial, title)
-            decision = self.course.rule.decision
-            costs.append(expected_cost(observed_rows, samples, decision, seconds, program.traits.incremental))
-        return pays(*costs)
+            decision = self.plan.rule.decision
+            costs.append(_expected_cost(observed_rows, samples, decision, seconds, program.traits.incremental))
+        return _fit_pays(*costs)
 
-    def _observe(self, program: Program, lots: list[Tensors], title: str) -> tuple[Samples, NDArray[np.bool_]]:
+    def _observe(self, program: Program, batches: list[Tensors], title: str) -> tuple[Samples, NDArray[np.bool_]]:
         program, results = self.for_samples(program), []
 
         def observer(inputs: Tensors, steps: list[Step]) -> None:
-            results.append(observed(inputs.values(), steps, self.course.rule.decision))
+            results.append(samples_from_steps(inputs.values(), steps, self.plan.rule.decision))
 
         with progress_bar(title, self.progress) as advance:
-            for inputs in lots:
-                refinement = Refinement(self.name, program, self.course, inputs, observer, None, 0)
+            for inputs in batches:
+                refinement = Refinement(self.name, program, self.plan, inputs, observer, None, 0)
                 while not refinement.advance().final:
                     pass
-                advance(1 / len(lots))
+                advance(1 / len(batches))
         samples, changed = (np.concatenate(column) for column in zip(*results, strict=True))
         return samples, changed
 
 
-def _rows(lots: list[Tensors], start: int, end: int, size: int = _ROWS_AT_A_TIME) -> list[Tensors]:
-    """These rows of all lots together, in lots of at most `size`."""
+def _rows(batches: list[Tensors], start: int, end: int, size: int = _ROWS_AT_A_TIME) -> list[Tensors]:
+    """Rows `start` to `end` of all batches together, in batches of at most `size`."""
     result, first = [], 0
-    for lot in lots:
-        count = len(next(iter(lot.values())))
+    for batch in batches:
+        count = len(next(iter(batch.values())))
         stop = min(end - first, count)
         for at in range(max(start - first, 0), stop, size):
-            result.append({name: array[at : min(at + size, stop)] for name, array in lot.items()})
+            result.append({name: array[at : min(at + size, stop)] for name, array in batch.items()})
         first += count
     return result
 
 
 def _distinct(requests: list[Tensors], by_rows: bool) -> tuple[list[Tensors], int]:
-    """The samples without their repeats, in lots; and their number."""
+    """The samples without duplicates, in batches; and their number."""
     if not by_rows or not requests:
         distinct = {fingerprints(inputs.values(), 1)[0]: inputs for inputs in requests}
         return list(distinct.values()), len(distinct)
     (inputs,) = requests
     _, firsts = np.unique(fingerprints(inputs.values(), len(next(iter(inputs.values())))), return_index=True)
     # In the order of their fingerprints, the rows are shuffled: a file sorted by class does no harm.
-    lots = np.array_split(firsts, -(-len(firsts) // _ROWS_AT_A_TIME))
-    return [{name: array[rows] for name, array in inputs.items()} for rows in lots], len(firsts)
+    batches = np.array_split(firsts, -(-len(firsts) // _ROWS_AT_A_TIME))
+    return [{name: array[rows] for name, array in inputs.items()} for rows in batches], len(firsts)
 
 
-def _seconds_each(program: Program, lots: list[Tensors]) -> tuple[float, ...]:
+def _seconds_each(program: Program, batches: list[Tensors]) -> tuple[float, ...]:
     """The median time of each resolution for one row, on top of the one before.
 
     Each goes through all rows before the next starts, since most rows find their first one's weights in the cache.
     """
-    rows = [lots[index % len(lots)] for index in range(_TIMED_ROWS)]
+    rows = [batches[index % len(batches)] for index in range(_TIMED_ROWS)]
     if program.signature.independent_rows:
-        rows = [{name: x[index % len(x) :][:1] for name, x in lot.items()} for index, lot in enumerate(rows)]
+        rows = [{name: x[index % len(x) :][:1] for name, x in batch.items()} for index, batch in enumerate(rows)]
     carries, medians = [None] * len(rows), []
     for resolution in range(1, program.resolutions + 1):
         marks = [time.perf_counter()]
@@ -241,7 +246,26 @@ def report(
         )
         for index, so_far in enumerate(np.cumsum(seconds).tolist())
     ]
-    saved = 1 - route_cost(settled, seconds, early) / seconds[-1]
+    saved = 1 - selection_cost(settled, seconds, early) / seconds[-1]
     return CalibrationReport(
         len(stops), risk, path, resolutions, saved, measured.fitted is not None, measured.set_aside
     )
+
+
+def _fit_pays(plain: float, fitted: float) -> bool:
+    return fitted < (1 - _MIN_GAIN) * plain
+
+
+def _expected_cost(
+    trial: Samples, samples: int, decision: Decision, seconds: Sequence[float], incremental: bool
+) -> float:
+    """The mean time for a row if `samples` rows set the error bars. For a `value` model: the size of the errors."""
+    errors = np.nan_to_num(trial[deciding_error(decision)].astype(float), posinf=1e30)
+    # The trial has too few rows to show the largest error of the samples, so its tail is continued exponentially.
+    start = np.quantile(errors, 1 - _TAIL_SHARE, axis=0)
+    bounds = start + np.maximum(errors - start, 0).mean(axis=0) / _TAIL_SHARE * math.log(max(samples * _TAIL_SHARE, 1))
+    if decision.kind == "value":
+        return float(bounds[-1] * bounds[0])
+    noise = np.median(trial["noise"][:BASELINE_ROWS], axis=0).clip(1e-30)
+    bars = tuple(ErrorBar(bound, bound, usual) for bound, usual in zip(bounds, noise, strict=True))
+    return cheapest_selection(settled_rows(trial, bars, decision), seconds, incremental).cost

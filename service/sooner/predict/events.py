@@ -1,4 +1,4 @@
-"""One released resolution."""
+"""The event that each resolution of a prediction sends."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -29,6 +29,6 @@ class Event:
     offsets: NDArray[Any] | None = None  # for a tagger: each row's (tokens, 2) start and end characters
 
     def text_fields(self) -> dict[str, NDArray[Any]]:
-        """Those that this event has. On the wire, an answer to tensors leaves them out."""
+        """The text fields that are set. Answers to tensors leave them out."""
         fields = {"truncated": self.truncated, "offsets": self.offsets}
         return {name: value for name, value in fields.items() if value is not None}

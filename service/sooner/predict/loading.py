@@ -23,13 +23,13 @@ from sooner.weights import planes, rotation
 from sooner.weights.archive import Archive, ArchiveWriter
 from sooner.weights.fitted import FittedPlanes
 
-__all__ = ["Converted", "PaperPartitions", "load_converted", "load_program", "refusing"]
+__all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted", "load_program"]
 
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 # Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
 _CACHE_VERSION = 4
-_MOST_BITS = 16
+_MAX_BITS = 16
 
 _log = logging.getLogger("sooner")
 
@@ -44,7 +44,7 @@ class Converted:
     identity: str
     threads: int
     paper: PaperPartitions | None = None
-    # If these planes are kept only for a calibration of release 0.1: those that a new calibration should measure.
+    # Set if these planes are kept only for a calibration of release 0.1: the newer planes, for the next `calibrate`.
     successor: "Converted | None" = None
 
     def program(self, fitted: FittedPlanes | None = None) -> Program:
@@ -67,7 +67,7 @@ def load_converted(
 ) -> Converted:
     """`calibrated` picks, among several identities, the one that a stored calibration was made for."""
     path, bits = Path(path), _checked_bits(bits)
-    with refusing(path):
+    with as_bad_model(path):
         content, (plan, archive) = _entry(path, bits, output, progress, plain=paper is not None)
         settings = bits if paper is None else (paper.input_partition, paper.weight_partitions, paper.h_min)
         released = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
@@ -89,12 +89,12 @@ def load_converted(
 def load_program(path: str | os.PathLike[str], **options: Any) -> Program:
     """With the options of `load_converted`."""
     converted = load_converted(path, **options)
-    with refusing(Path(path)):
+    with as_bad_model(Path(path)):
         return converted.program()
 
 
 @contextlib.contextmanager
-def refusing(path: Path) -> Iterator[None]:
+def as_bad_model(path: Path) -> Iterator[None]:
     """Turns any fault into a `bad_model` error: a damaged graph can trip any step."""
     try:
         yield
@@ -146,10 +146,10 @@ def _entry(
 
 
 def _checked_bits(bits: Sequence[int]) -> tuple[int, ...]:
-    allowed = range(4, _MOST_BITS + 1, 4)
+    allowed = range(4, _MAX_BITS + 1, 4)
     if not bits or not all(count in allowed for count in bits) or list(bits) != sorted(set(bits)):
-        fault = f"bits: {list(bits)} will not do"
-        raise SoonerError(f"{fault}; give rising multiples of 4 up to {_MOST_BITS}, such as [4, 8]", "bad_option")
+        fault = f"bits: {list(bits)} is not allowed"
+        raise SoonerError(f"{fault}; give rising multiples of 4 up to {_MAX_BITS}, such as [4, 8]", "bad_option")
     return tuple(map(int, bits))
 
 

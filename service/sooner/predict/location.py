@@ -35,12 +35,12 @@ class HubName(NamedTuple):
 class Location(NamedTuple):
     name: str
     graph: Path  # the ONNX file
-    # The model's settings and calibration have this path with another suffix. It is `graph`, unless from the hub.
-    anchor: Path
+    # The settings, calibration and fitted planes have this path with other suffixes: `graph`, unless from the hub.
+    sidecar_base: Path
 
     @property
     def from_hub(self) -> bool:
-        return self.anchor != self.graph
+        return self.sidecar_base != self.graph
 
 
 def is_hub_name(path: Path) -> bool:
@@ -58,11 +58,11 @@ def locate(path: Path, data_dir: Path | None) -> Location:
     if is_hub_name(path):
         from sooner.predict.hub import fetch
 
-        name, anchor = hub_name(path), anchor_of(path, data_dir)
+        name, sidecar_base = hub_name(path), sidecar_base_of(path, data_dir)
         graph = fetch(name) / GRAPH_FILES[0]
         with contextlib.suppress(OSError):  # only a calibration needs it, and that reports the fault
-            anchor.parent.mkdir(parents=True, exist_ok=True)
-        return Location(name.name, graph, anchor)
+            sidecar_base.parent.mkdir(parents=True, exist_ok=True)
+        return Location(name.name, graph, sidecar_base)
     if not path.is_dir():
         return Location(path.stem, path, path)
     if (found := graph_in(path)) is None:
@@ -71,8 +71,8 @@ def locate(path: Path, data_dir: Path | None) -> Location:
     return Location(folder_name(path), found, found)
 
 
-def anchor_of(path: Path, data_dir: Path | None) -> Path:
-    """`Location.anchor` for an ONNX file or hf:ORG/NAME, without fetching anything."""
+def sidecar_base_of(path: Path, data_dir: Path | None) -> Path:
+    """`Location.sidecar_base` for an ONNX file or hf:ORG/NAME, without fetching anything."""
     if not is_hub_name(path):
         return path
     data_dir = data_dir or Path(os.environ.get("SOONER_DATA_DIR") or default_data_dir())

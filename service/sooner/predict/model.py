@@ -14,17 +14,16 @@ from sooner.graph.inputs import prepare_inputs
 from sooner.graph.program import Program, Step
 from sooner.graph.signature import Head, Signature, Tensors, shared_rows
 from sooner.kernels import available_threads, kernel_name
-from sooner.predict.calibrating import CalibrationReport, Calibrator, observed, report
+from sooner.predict.calibrating import CalibrationReport, Calibrator, report, samples_from_steps
 from sooner.predict.events import Event
-from sooner.predict.loading import Converted, load_converted, refusing
+from sooner.predict.loading import Converted, as_bad_model, load_converted
 from sooner.predict.location import Location, locate
 from sooner.predict.policy import Policy
 from sooner.predict.refinement import Observer, Refinement
 from sooner.predict.settings import ModelSettings, calibration_path, fitted_path, read_settings, settings_path
 from sooner.predict.tables import is_table, selection_for, table_rows
 from sooner.predict.text.loading import TextModel, image_decision, load_text, text_refused
-from sooner.predict.text.program import TextProgram
-from sooner.predict.text.refinement import TextRefinement
+from sooner.predict.text.program import TextProgram, TextRefinement
 from sooner.predict.text.tokenizer import TEXT, is_text
 from sooner.stopping import files
 from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
@@ -54,10 +53,10 @@ class Model:
         self.name, self.path, self._location = location.name, location.graph, location
         self._settings, self._kernel = settings, kernel_name()
         self._data_dir, self._learns = data_dir, learn
-        identity, fitted = files.identity_in(calibration_path(location.anchor)) or "", None
+        identity, fitted = files.identity_in(calibration_path(location.sidecar_base)) or "", None
         if identity != unfitted_identity(identity) == converted.identity:
-            fitted = FittedPlanes.read(fitted_path(location.anchor), identity)
-        with refusing(self.path):
+            fitted = FittedPlanes.read(fitted_path(location.sidecar_base), identity)
+        with as_bad_model(self.path):
             program = converted.program(fitted)
         self.exact_by_default = not settings.stop_defaults.keys() - {"threshold", "learn"}
         self._tensor_decision = _graph_decision(self.name, program.signature.head, settings)
@@ -82,14 +81,16 @@ class Model:
         learner = Learner(
             self.name, program.identity, early, self._decision, settings.risk, share, program.traits.seconds
         )
-        learner.open(calibration_path(location.anchor), _learnt_path(self._data_dir, location, program.identity), read)
+        learner.open(
+            calibration_path(location.sidecar_base), _learnt_path(self._data_dir, location, program.identity), read
+        )
         return learner
 
     def _use(self, converted: Converted, fitted: FittedPlanes | None, program: Program, learner: Learner) -> None:
-        """Requests under way keep the mode that they began with, so no planes ever meet the bars of others."""
+        """Switch to new planes and error bars together. Requests in flight keep the old pair."""
 
         def observe(inputs: Tensors, steps: list[Step]) -> None:
-            learner.observe(*observed(inputs.values(), steps, decision))
+            learner.observe(*samples_from_steps(inputs.values(), steps, decision))
 
         decision, self._converted, self._fitted, self._learner = self._decision, converted, fitted, learner
         self._program, self.signature, self.resolutions = program, program.signature, program.resolutions
@@ -112,14 +113,14 @@ class Model:
         `x` is an array, a dict of arrays by input name, or a table with named columns.
         For a text model it may be a text, or a list of texts or of pairs.
         """
-        return self._events(self._begin_here(x, id, options, last_only=False))
+        return self._events(self._begin_local(x, id, options, last_only=False))
 
     def predict(self, x: Any, *, id: str | int | None = None, **options: Any) -> Event:
         """The last event only. Resolutions that settle too few rows to pay are skipped."""
-        refinement = self._begin_here(x, id, options, last_only=True)
+        refinement = self._begin_local(x, id, options, last_only=True)
         while not (event := refinement.advance()).final:
             pass
-        self._audit_here(refinement)
+        self._audit_inline(refinement)
         return event
 
     def calibrate(
@@ -154,11 +155,11 @@ class Model:
             return TextProgram(program, text.padding, text.tags) if text else program
 
         converted, learner = self._converted.successor or self._converted, self._learner
-        course, wanted_risk = (self._text_mode or mode).policy.full_course(), learner.risk_to_calibrate_for(risk)
-        planes_path, needed = fitted_path(self._location.anchor), learner.calibration.samples_needed(wanted_risk)
+        plan, wanted_risk = (self._text_mode or mode).policy.full_plan(), learner.risk_to_calibrate_for(risk)
+        planes_path, needed = fitted_path(self._location.sidecar_base), learner.calibration.samples_needed(wanted_risk)
         if fit is None and planes_path.parent.exists() and not os.access(planes_path.parent, os.W_OK):
             fit = False
-        measured = Calibrator(self.name, converted, for_samples, course, progress).measure(
+        measured = Calibrator(self.name, converted, for_samples, plan, progress).measure(
             requests, wanted_risk, needed, fit
         )
 
@@ -168,10 +169,10 @@ class Model:
             learner.close()
             learner = self._new_learner(measured.program, read=False)
         path = learner.start_over(measured.samples, risk, named.columns, measured.costs)
-        if not measured.fitted and path == calibration_path(self._location.anchor):
+        if not measured.fitted and path == calibration_path(self._location.sidecar_base):
             planes_path.unlink(missing_ok=True)
         self._use(converted, measured.fitted, measured.program, learner)
-        early = (self._text_mode or self._tensor_mode).policy.course(StopOptions(risk=wanted_risk), last_only=True)
+        early = (self._text_mode or self._tensor_mode).policy.plan(StopOptions(risk=wanted_risk), last_only=True)
         return report(measured, learner.calibration, self._decision, wanted_risk, early.resolutions[:-1], path)
 
     def prepare(self, x: Any) -> Tensors:
@@ -205,7 +206,7 @@ class Model:
             bits[0] = 2
         bare = not text and self._settings.decision is None and self.decision == "value" and self.resolutions > 1
         kinds = '"threshold"' if self._tensor_mode.policy.classes == 1 else '"argmax" (or "threshold")'
-        how = f"put decision = {kinds} in {settings_path(self._location.anchor).name}, or pass --decision"
+        how = f"put decision = {kinds} in {settings_path(self._location.sidecar_base).name}, or pass --decision"
         return {
             "name": self.name,
             "inputs": inputs,
@@ -221,8 +222,8 @@ class Model:
             "labels": decision.labels and list(decision.labels),
             "resolutions": self.resolutions,
             "bits": None if self._settings.paper else bits,
-            "fitted_planes": fitted and {"path": str(fitted_path(self._location.anchor)), **fitted.describe()},
-            "predict_resolutions": list(mode.policy.course(NO_OPTIONS, last_only=True).resolutions),
+            "fitted_planes": fitted and {"path": str(fitted_path(self._location.sidecar_base)), **fitted.describe()},
+            "predict_resolutions": list(mode.policy.plan(NO_OPTIONS, last_only=True).resolutions),
             "bytes_per_resolution": list(self._program.bytes_read),
             "kernel": self._kernel,
             "defaults": self._settings.stop_defaults,
@@ -239,31 +240,33 @@ class Model:
         self, inputs: Tensors, options: StopOptions, request_id: str | int | None, arrived: float, last_only: bool
     ) -> Refinement:
         mode = self._mode(inputs)
-        course = mode.policy.course_for(mode.signature, inputs, options, last_only=last_only)
-        return mode.refinement(self.name, mode.program, course, inputs, mode.observer, request_id, arrived)
+        plan = mode.policy.plan_for(mode.signature, inputs, options, last_only=last_only)
+        return mode.refinement(self.name, mode.program, plan, inputs, mode.observer, request_id, arrived)
 
     def _mode(self, inputs: Tensors) -> _Mode:
         return self._text_mode if self._text_mode and TEXT in inputs else self._tensor_mode
 
     def _begin_audit(self, answered: Refinement) -> Refinement | None:
-        """The rows of an answered request that the learner wants, to be carried through every resolution."""
-        if answered.course.sampled == "none" or (answered.course.traced and answered.last and answered.last.exact):
+        """A request that runs the rows that the learner wants from `answered` through every resolution."""
+        if answered.plan.sampled == "none" or (answered.plan.traced and answered.last and answered.last.exact):
             return None
         mode = self._mode(answered.inputs)
         if (inputs := mode.signature.samples_in(answered.inputs)) is None:
             return None
-        if answered.course.sampled == "some":
+        if answered.plan.sampled == "some":
             by_rows = mode.signature.independent_rows
             if not (chosen := self._learner.choose_for_audit(shared_rows(inputs) if by_rows else 1)):
                 return None
             if by_rows:
                 inputs = {name: array[chosen] for name, array in inputs.items()}
-        course = mode.policy.full_course()
-        audit = mode.refinement(self.name, mode.program, course, inputs, mode.observer, None, time.monotonic())
+        plan = mode.policy.full_plan()
+        audit = mode.refinement(self.name, mode.program, plan, inputs, mode.observer, None, time.monotonic())
         audit.reuse_exact(answered)
         return audit
 
-    def _begin_here(self, x: Any, request_id: str | int | None, options: dict[str, Any], last_only: bool) -> Refinement:
+    def _begin_local(
+        self, x: Any, request_id: str | int | None, options: dict[str, Any], last_only: bool
+    ) -> Refinement:
         arrived = time.monotonic()
         checked = validated(StopOptions, options) if options else NO_OPTIONS
         return self._begin(self.prepare(x), checked, request_id, arrived, last_only)
@@ -272,9 +275,9 @@ class Model:
         while not (event := refinement.advance()).final:
             yield event
         yield event
-        self._audit_here(refinement)
+        self._audit_inline(refinement)
 
-    def _audit_here(self, answered: Refinement) -> None:
+    def _audit_inline(self, answered: Refinement) -> None:
         if audit := self._begin_audit(answered):
             while not audit.advance().final:
                 pass
@@ -299,14 +302,14 @@ def load(
             f"expected the path of an ONNX file, not {type(path).__name__}; save the model first", "bad_model"
         )
     if threads is not None and (not isinstance(threads, int | np.integer) or not 1 <= threads <= 1024):
-        raise SoonerError(f"threads: {threads!r} will not do; give a whole number from 1 to 1024", "bad_option")
+        raise SoonerError(f"threads: {threads!r} is not allowed; give a whole number from 1 to 1024", "bad_option")
     folder = None if data_dir is None else Path(data_dir)
     found = locate(Path(path), folder)
     location = found._replace(name=name or found.name)
-    checked = read_settings(location.anchor, settings)
+    checked = read_settings(location.sidecar_base, settings)
 
     def calibrated(identities: Sequence[str]) -> str | None:
-        if (own := unfitted_identity(files.identity_in(calibration_path(location.anchor)) or "")) in identities:
+        if (own := unfitted_identity(files.identity_in(calibration_path(location.sidecar_base)) or "")) in identities:
             return own
         learnt = {identity: _learnt_path(folder, location, identity) for identity in identities}
         return next((identity for identity, path in learnt.items() if path and path.exists()), None)

@@ -1,4 +1,4 @@
-"""From a request's options and the model's defaults to its course: the resolutions to compute, and when to stop."""
+"""From a request's options and the model's defaults to its plan: the resolutions to compute, and when to stop."""
 
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
@@ -13,15 +13,15 @@ from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions import Decision
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions
-from sooner.stopping.routes import cheapest_route, possible_route
 from sooner.stopping.rules import Rule, rule_for
+from sooner.stopping.skipping import cheapest_selection, faster_resolutions
 
-# What a resolution costs beyond its weights, in bytes read in the same time.
+# The fixed cost of one resolution, as the bytes of weights that could be read in that time.
 _CALL_BYTES = 200_000
-_TESTS = frozenset({"early_stop", "gray_zone", "margin", "risk", "tolerance"})
+_STOP_OPTIONS = frozenset({"early_stop", "gray_zone", "margin", "risk", "tolerance"})
 
 
-class Course(NamedTuple):
+class ResolutionPlan(NamedTuple):
     rule: Rule
     resolutions: tuple[int, ...]
     deadline_ms: float | None
@@ -34,47 +34,53 @@ class Policy:
     def __init__(self, program: Program, decision: Decision, learner: Learner, defaults: dict[str, Any]) -> None:
         self._program, self._decision, self._learner, self._defaults = program, decision, learner, defaults
         self.classes = _classes(program)
-        self._known: dict[tuple[StopOptions, bool] | bool, Course] = {}
-        self._known_for = learner.calibration
+        self._cached: dict[tuple[StopOptions, bool] | bool, ResolutionPlan] = {}
+        self._cached_for = learner.calibration
         if decision.kind == "argmax" and self.classes == 1:
             raise SoonerError(
                 'decision: argmax needs several outputs, and this model has one; use "threshold"', "bad_option"
             )
-        self.course(NO_OPTIONS, last_only=False)
+        self.plan(NO_OPTIONS, last_only=False)
 
-    def course(self, options: StopOptions, *, last_only: bool) -> Course:
+    def plan(self, options: StopOptions, *, last_only: bool) -> ResolutionPlan:
         """With `last_only`, nobody sees the earlier events, so a resolution is computed only if it pays."""
         calibration = self._learner.calibration
-        if calibration is not self._known_for or len(self._known) > 256:
-            self._known, self._known_for = {}, calibration
-        known, key = self._known, last_only if options is NO_OPTIONS else (options, last_only)
-        if (course := known.get(key)) is None:
-            course = known[key] = self._plan_resolutions(self._with_defaults(options), calibration, last_only)
-        return course
+        if calibration is not self._cached_for or len(self._cached) > 256:
+            self._cached, self._cached_for = {}, calibration
+        known, key = self._cached, last_only if options is NO_OPTIONS else (options, last_only)
+        if (plan := known.get(key)) is None:
+            plan = known[key] = self._plan_resolutions(self._with_defaults(options), calibration, last_only)
+        return plan
 
-    def course_for(self, signature: Signature, inputs: Tensors, options: StopOptions, *, last_only: bool) -> Course:
-        """`course`, but for inputs that the planes or the calibration do not cover."""
+    def plan_for(
+        self, signature: Signature, inputs: Tensors, options: StopOptions, *, last_only: bool
+    ) -> ResolutionPlan:
+        """`plan`, but for inputs that the planes or the calibration do not cover."""
         if signature.overridden(inputs):  # the error bars were measured with the defaults
-            course = self._plan_resolutions(self._with_defaults(options), None, last_only)
+            plan = self._plan_resolutions(self._with_defaults(options), None, last_only)
         else:
-            course = self.course(options, last_only=last_only)
+            plan = self.plan(options, last_only=last_only)
         if not signature.finite(inputs):
-            return course._replace(resolutions=(self._program.resolutions,), traced=False)
-        if course.traced and signature.samples_in(inputs) is not inputs:
-            return course._replace(traced=False)
-        return course
+            return plan._replace(resolutions=(self._program.resolutions,), traced=False)
+        if plan.traced and signature.samples_in(inputs) is not inputs:
+            return plan._replace(traced=False)
+        return plan
 
-    def full_course(self) -> Course:
-        return Course(Rule(self._decision, None), tuple(range(1, self._program.resolutions + 1)), None, traced=True)
+    def full_plan(self) -> ResolutionPlan:
+        return ResolutionPlan(
+            Rule(self._decision, None), tuple(range(1, self._program.resolutions + 1)), None, traced=True
+        )
 
     def _with_defaults(self, options: StopOptions) -> StopOptions:
         given = options.model_dump(include=set(StopOptions.model_fields), exclude_none=True)
         # A request that says when to stop replaces what the model's settings say on that.
-        own_test = any(name in given and given[name] is not True for name in _TESTS)
-        defaults = {name: value for name, value in self._defaults.items() if not (own_test and name in _TESTS)}
+        own_test = any(name in given and given[name] is not True for name in _STOP_OPTIONS)
+        defaults = {name: value for name, value in self._defaults.items() if not (own_test and name in _STOP_OPTIONS)}
         return StopOptions.model_construct(**defaults | given)
 
-    def _plan_resolutions(self, options: StopOptions, calibration: Calibration | None, last_only: bool) -> Course:
+    def _plan_resolutions(
+        self, options: StopOptions, calibration: Calibration | None, last_only: bool
+    ) -> ResolutionPlan:
         exact, decision, risk = self._program.resolutions, self._decision, options.risk or self._learner.risk
         if options.threshold is not None:
             if decision.kind != "threshold":
@@ -99,16 +105,16 @@ class Policy:
         elif last_only and not self._program.traits.incremental and not (rule.can_stop or options.deadline_ms):
             early = ()
         sampled: Literal["none", "some", "all"] = "none" if not learns else "all" if wants_all else "some"
-        return Course(rule, (*early, last), options.deadline_ms, traced, sampled)
+        return ResolutionPlan(rule, (*early, last), options.deadline_ms, traced, sampled)
 
     def _early_that_pay(self, calibration: Calibration | None, settled: NDArray[np.bool_] | None) -> tuple[int, ...]:
         """The costs are stored, never measured here, so that the same request gets the same answer on every run."""
         program, seconds = self._program, calibration and calibration.seconds
         if settled is not None:
             costs = seconds or [size + _CALL_BYTES for size in program.bytes_read]
-            return cheapest_route(settled, costs, program.traits.incremental).early
+            return cheapest_selection(settled, costs, program.traits.incremental).early
         if seconds and not program.traits.incremental:
-            return possible_route(seconds)
+            return faster_resolutions(seconds)
         return tuple(range(1, program.resolutions))
 
 

@@ -1,4 +1,4 @@
-"""Timing several functions in turns, so that a slow spell of the machine falls on all of them."""
+"""Timing several functions in alternating turns, so that the machine's slow periods affect all of them alike."""
 
 import gc
 import itertools
@@ -10,29 +10,29 @@ import numpy as np
 
 _TURN_SECONDS = 0.25
 _WARM_UP_SECONDS = 0.03
-_FEWEST_CALLS = 2
+_MIN_CALLS = 2
 
 
-def race(
-    contestants: Mapping[str, Callable[[Any], object]], inputs: Sequence[Any], seconds_each: float
+def time_in_turns(
+    functions: Mapping[str, Callable[[Any], object]], inputs: Sequence[Any], seconds_each: float
 ) -> dict[str, dict[str, float]]:
-    """Each one's times in ms. All go through `inputs` in order, and start every turn with their own data in cache."""
-    names = list(contestants)
+    """Each function's times in ms. All cycle through `inputs`, and each turn starts with a warm-up."""
+    names = list(functions)
     feeds = {name: itertools.cycle(inputs) for name in names}
     times: dict[str, list[float]] = {name: [] for name in names}
     gc.collect()
     for lap in range(max(round(seconds_each / _TURN_SECONDS), 2)):
         for name in names[:: -1 if lap % 2 else 1]:
             wait_until_idle()
-            _turn(contestants[name], feeds[name], _WARM_UP_SECONDS)
-            times[name] += _turn(contestants[name], feeds[name], min(_TURN_SECONDS, seconds_each / 2))
+            _turn(functions[name], feeds[name], _WARM_UP_SECONDS)
+            times[name] += _turn(functions[name], feeds[name], min(_TURN_SECONDS, seconds_each / 2))
     return {name: _figures(np.array(times[name]) * 1000) for name in names}
 
 
 def _turn(call: Callable[[Any], object], feed: Iterator[Any], seconds: float) -> list[float]:
     times: list[float] = []
     end = time.perf_counter() + seconds
-    while len(times) < _FEWEST_CALLS or time.perf_counter() < end:
+    while len(times) < _MIN_CALLS or time.perf_counter() < end:
         x = next(feed)
         start = time.perf_counter()
         call(x)

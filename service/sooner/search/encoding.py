@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels.search import Doubles, PlaneArrays, SearchKernel
 
-Progress = Callable[[float], None]  # hears each further share of the work
+Progress = Callable[[float], None]  # called with each increment, as a share of the work
 
 # Within these lengths, no score overflows float64 and no square underflows it.
 _MIN_LENGTH, _MAX_LENGTH = 1e-100, 1e100

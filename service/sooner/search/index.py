@@ -19,7 +19,7 @@ _MAX_CARRY_BYTES = 256 << 20
 
 
 class Index:
-    """Finds the best rows of a matrix for a query: the very rows that a float64 brute-force search finds.
+    """Finds the best rows of a matrix for a query: the same rows that a float64 brute-force search finds.
 
     `matrix` is an array, which is copied, or the path of a file, whose planes are cached. Safe to share among threads.
     """

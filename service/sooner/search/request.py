@@ -1,4 +1,4 @@
-"""What a search asks for, the checks that it passes, and its way through the resolutions."""
+"""A search's options, their checks, and its state from one resolution to the next."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence, Set

@@ -12,7 +12,7 @@ from sooner.serving.triton_config import CONFIG_FILE, MODEL_FILE, read_config
 _LAYOUTS = f"{MODEL_FILE}, onnx/{MODEL_FILE} or VERSION/{MODEL_FILE}"
 
 
-class ModelFile(NamedTuple):
+class DiscoveredModel(NamedTuple):
     name: str
     path: Path
     version: str = "1"
@@ -20,21 +20,21 @@ class ModelFile(NamedTuple):
     folder: Path | None = None  # that of all its versions
 
 
-class Remark(NamedTuple):
+class Notice(NamedTuple):
     """Something in a model's folder that is not served or not used."""
 
     name: str
     text: str
 
 
-Report = Callable[[Remark], None]
+Report = Callable[[Notice], None]
 
 
-def find_models(path: Path, report: Report = lambda remark: None) -> Iterator[ModelFile]:
+def find_models(path: Path, report: Report = lambda notice: None) -> Iterator[DiscoveredModel]:
     """As `_find_files`, and hf:ORG/NAME. A Hugging Face model folder is named after the folder, and keeps the name
     of its file as an alias."""
     if is_hub_name(path):
-        yield ModelFile(hub_name(path).name, path)
+        yield DiscoveredModel(hub_name(path).name, path)
         return
     files = list(_find_files(path, report))
     names, graph = {file.name for file in files}, _described_graph(path)
@@ -50,12 +50,16 @@ def _described_graph(folder: Path) -> Path | None:
     return graph if graph and any(_is_file(text_folder(graph) / name) for name in TEXT_FILES) else None
 
 
-def _find_files(path: Path, report: Report) -> Iterator[ModelFile]:
+def _find_files(path: Path, report: Report) -> Iterator[DiscoveredModel]:
     """A file; or a folder's NAME.onnx, NAME/model.onnx and NAME/VERSION/model.onnx; or one such NAME folder."""
     if not path.is_dir():
         in_version_folder = path.name == MODEL_FILE and _is_version(path.absolute().parent.name)
         folder = path.absolute().parent
-        yield ModelFile(folder.parent.name, path, folder.name) if in_version_folder else ModelFile(path.stem, path)
+        yield (
+            DiscoveredModel(folder.parent.name, path, folder.name)
+            if in_version_folder
+            else DiscoveredModel(path.stem, path)
+        )
     elif not any(path.glob("*.onnx")) and (versions := _versions(path, path.resolve().name, report)) is not None:
         yield from versions
     else:
@@ -66,13 +70,13 @@ def _find_files(path: Path, report: Report) -> Iterator[ModelFile]:
             elif (versions := _versions(entry, entry.name, report)) is not None:
                 yield from versions
             elif graph := graph_in(entry):
-                yield ModelFile(entry.name, graph)
+                yield DiscoveredModel(entry.name, graph)
             else:
                 fault = f"it has no {_LAYOUTS}" if os.access(entry, os.R_OK | os.X_OK) else "it cannot be read"
-                report(Remark(entry.name, f"{entry} is skipped: {fault}"))
+                report(Notice(entry.name, f"{entry} is skipped: {fault}"))
 
 
-def _versions(folder: Path, name: str, report: Report) -> list[ModelFile] | None:
+def _versions(folder: Path, name: str, report: Report) -> list[DiscoveredModel] | None:
     """Those to serve, the highest first; None if the folder is not laid out as Triton has it."""
     folders = {int(entry.name): entry for entry in _visible(folder) if _is_version(entry.name)}
     if not folders:
@@ -80,7 +84,7 @@ def _versions(folder: Path, name: str, report: Report) -> list[ModelFile] | None
     try:
         config = read_config(folder)
     except SoonerError as error:
-        report(Remark(name, f"{folder} is skipped: {error}"))
+        report(Notice(name, f"{folder} is skipped: {error}"))
         return []
     # Triton keeps a model with external data in a folder of the file's name.
     paths = {number: entry / config.file_name for number, entry in folders.items()}
@@ -91,14 +95,14 @@ def _versions(folder: Path, name: str, report: Report) -> list[ModelFile] | None
     served = config.served(present)
     if config.ignored:
         ignored = ", ".join(config.ignored)
-        report(Remark(name, f"{folder / CONFIG_FILE}: only the versions and the file's name are used, not {ignored}"))
+        report(Notice(name, f"{folder / CONFIG_FILE}: only the versions and the file's name are used, not {ignored}"))
     for number in config.specific or config.served(folders):
         if number not in present and served:
-            report(Remark(name, f"version {number} of {folder} is skipped: there is no {number}/{config.file_name}"))
+            report(Notice(name, f"version {number} of {folder} is skipped: there is no {number}/{config.file_name}"))
     if not served:
         wanted = "no version that its version_policy asks for" if present else f"no VERSION/{config.file_name}"
-        report(Remark(name, f"{folder} is skipped: it has {wanted}"))
-    return [ModelFile(name, paths[number], folders[number].name, folder=folder.resolve()) for number in served]
+        report(Notice(name, f"{folder} is skipped: it has {wanted}"))
+    return [DiscoveredModel(name, paths[number], folders[number].name, folder=folder.resolve()) for number in served]
 
 
 def _is_version(name: str) -> bool:

@@ -10,7 +10,7 @@ from sooner.predict.batching import Piece, run_together
 from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.refinement import Refinement
-from sooner.predict.text.refinement import TextRefinement
+from sooner.predict.text.program import TextRefinement
 from sooner.predict.text.tokenizer import TEXT
 from sooner.serving.work import FollowUp
 
@@ -63,5 +63,5 @@ class PredictionWork:
         if (audit := self._model._begin_audit(self.refinement)) is None:
             return None
         # An MLP learns in seconds, and then answers many times faster, so it would be a loss to slow that down.
-        at_once = self.refinement.course.sampled == "all" and audit.program.traits.is_one_chain
+        at_once = self.refinement.plan.sampled == "all" and audit.program.traits.is_one_chain
         return FollowUp(PredictionWork(self._model, audit), 1.0 if at_once else BACKGROUND_SHARE)

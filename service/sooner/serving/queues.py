@@ -14,7 +14,6 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.serving.costs import Cost
 from sooner.serving.work import Work
 
 MAX_WAIT_SECONDS = 0.1
@@ -35,9 +34,39 @@ _MIN_REFINING_SHARE = 0.05
 # The carries of one request, and of all requests for a model. Beyond that they are dropped and computed again.
 _MAX_CARRY_BYTES, _MAX_TOTAL_CARRY_BYTES = 64 << 20, 256 << 20
 _MAX_BACKGROUND_REQUESTS, _MAX_BACKGROUND_BYTES = 4096, 32 << 20
+_COST_SMOOTHING = 0.2
 
 
-def crowded_out() -> SoonerError:
+class Cost:
+    """Moving averages of seconds per unit of work for one step of one model, one for each power of two of the size."""
+
+    def __init__(self) -> None:
+        self._rates: dict[int, float] = {}
+
+    @property
+    def known(self) -> bool:
+        return bool(self._rates)
+
+    def seconds(self, size: int) -> float:
+        """A size not seen yet gets the rate of the next smaller one: larger batches only get cheaper."""
+        bucket = size.bit_length()
+        if (rate := self._rates.get(bucket)) is None:
+            smaller = [each for each in self._rates if each < bucket]
+            rate = self._rates[max(smaller) if smaller else min(self._rates)] if self._rates else 0
+        return rate * size
+
+    def record(self, size: int, seconds: float) -> None:
+        bucket, rate = size.bit_length(), seconds / size
+        old = self._rates.get(bucket, rate)
+        # The estimate falls faster than it rises, so that one stall does not make a step look impossible.
+        self._rates[bucket] = old + _COST_SMOOTHING * (min(rate, 2 * old) - old) if rate > old / 2 else rate
+
+    def decay(self) -> None:
+        """Lower the averages while requests are refused: work that is never started is never measured again."""
+        self._rates = {bucket: rate * (1 - _COST_SMOOTHING) for bucket, rate in self._rates.items()}
+
+
+def queue_too_long() -> SoonerError:
     fault = "the requests ahead of this one leave it too little of its deadline_ms"
     return SoonerError(f"{fault}; allow more time, or try again shortly", "deadline_exceeded")
 
@@ -97,7 +126,7 @@ class ModelQueue:
                 self._shortest_budget, self._shortest_budget_at = budget, now
             if not self.has_time(ticket.deadline, now, cores):
                 self.refused_at = now
-                raise crowded_out()
+                raise queue_too_long()
             ticket.backlog_seconds = self._batched_seconds(ticket.work)
             self._backlog_seconds += ticket.backlog_seconds
             self._latest_deadline = max(self._latest_deadline, ticket.deadline)
@@ -113,7 +142,7 @@ class ModelQueue:
         return sum([each.backlog_seconds for each in self.tickets if each.deadline <= deadline]) <= allowed
 
     def add_background(self, ticket: Ticket) -> None:
-        """What finds no room is dropped."""
+        """The work is dropped if the background queue is full."""
         if len(self.background) < _MAX_BACKGROUND_REQUESTS and self._background_bytes < _MAX_BACKGROUND_BYTES:
             self.background[ticket] = None
             self._background_bytes += ticket.work.input_bytes
@@ -147,14 +176,14 @@ class ModelQueue:
             self._costs[late[0].work.cost_key].decay()
         return late
 
-    def next_batch(self, now: float, most_requests: int) -> Batch:
+    def next_batch(self, now: float, max_requests: int) -> Batch:
         waiting = [each for each in self.tickets if not each.running]
         promoted = None
         if len(waiting) > 1:
             waiting.sort(key=Ticket.priority)
             if promoted := self._starved(waiting, now):
                 waiting.sort(key=lambda each: (each.deadline < math.inf, each is not promoted))
-        batch = self._fill(waiting[0], waiting, now, most_requests, is_promoted=promoted is not None)
+        batch = self._fill(waiting[0], waiting, now, max_requests, is_promoted=promoted is not None)
         self.passes += 1
         for ticket in batch.tickets:
             self.waiting -= not ticket.running
@@ -199,7 +228,7 @@ class ModelQueue:
         return oldest
 
     def _fill(
-        self, first: Ticket, waiting: Iterable[Ticket], now: float, most_requests: int, *, is_promoted: bool
+        self, first: Ticket, waiting: Iterable[Ticket], now: float, max_requests: int, *, is_promoted: bool
     ) -> Batch:
         key, cost = first.work.batch_key, self._costs[first.work.cost_key]
         is_first_step = first.work.last is None and not first.background_share
@@ -207,7 +236,7 @@ class ModelQueue:
         if now - self._shortest_budget_at < _RECENT_DEADLINE_SECONDS:
             share = _FIRST_PASS_DEADLINE_SHARE if is_first_step else _LATER_PASS_DEADLINE_SHARE
             end = min(end, now + self._shortest_budget * share)
-        most_rows = _MAX_BATCH_ROWS if cost.known else _UNMEASURED_BATCH_ROWS
+        max_rows = _MAX_BATCH_ROWS if cost.known else _UNMEASURED_BATCH_ROWS
         tickets: list[Ticket] = []
         pieces: list[Any] = []
         rows = size = 0
@@ -215,7 +244,7 @@ class ModelQueue:
             work = ticket.work
             if work.batch_key != key:
                 continue
-            end, count = min(end, ticket.step_deadline), min(work.rows_left, most_rows - rows)
+            end, count = min(end, ticket.step_deadline), min(work.rows_left, max_rows - rows)
             while count and rows + count > 1 and now + cost.seconds(size + count * work.row_size) > end:
                 count //= 2
             if not count:
@@ -224,7 +253,7 @@ class ModelQueue:
             taken = work.take(count)
             pieces += taken
             tickets += [ticket] * len(taken)
-            if not (most_requests := most_requests - 1):
+            if not (max_requests := max_requests - 1):
                 break
         carried = sum([each.work.carry_bytes for each in waiting])
         carry_room = _MAX_CARRY_BYTES if carried < _MAX_TOTAL_CARRY_BYTES else 0

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.graph.data_files import named_data_files
-from sooner.predict.location import TEXT_FILES, anchor_of, is_hub_name, text_folder
+from sooner.predict.location import TEXT_FILES, is_hub_name, sidecar_base_of, text_folder
 from sooner.predict.model import Model, companion_files, load
-from sooner.serving.discovery import ModelFile, Remark, find_models
+from sooner.serving.discovery import DiscoveredModel, Notice, find_models
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ class Registry:
         self._aliases: dict[str, list[Served]] = {}
         self._faults: dict[str, str] = {}
         self._tried: dict[_Key, _Fingerprint] = {}
-        self._remarks: list[Remark] = []
+        self._notices: list[Notice] = []
         self._closed = threading.Event()
 
     @property
@@ -54,7 +54,7 @@ class Registry:
 
     def load(self) -> None:
         """A model that cannot be loaded is logged and left out, unless it is the only one or its file was named."""
-        files = self._files(refuse_twins=True)
+        files = self._files(refuse_duplicates=True)
         for file in files.values():
             self._load(file, required=(file.path in self._paths and not is_hub_name(file.path)) or len(files) == 1)
         if files and not self._served:
@@ -68,7 +68,7 @@ class Registry:
         """Until `close`, load each file that is new or changed, once it has stayed the same for `seconds`."""
         before: dict[_Key, _Fingerprint] = {}
         while not self._closed.wait(seconds):
-            files = self._files(refuse_twins=False)
+            files = self._files(refuse_duplicates=False)
             now = {key: self._fingerprint(file.path) for key, file in files.items()}
             for key, file in files.items():
                 if now[key] == before.get(key) != self._tried.get(key):
@@ -98,8 +98,8 @@ class Registry:
             raise SoonerError("the models are still loading; wait for /v2/health/ready", "not_ready")
         if name in self._faults:
             raise SoonerError(f"model {name!r} could not be loaded: {self._faults[name]}", "unknown_model")
-        if remarks := [remark.text for remark in self._remarks if remark.name == name]:
-            raise SoonerError(f"model {name!r} is not served: {remarks[-1]}", "unknown_model")
+        if notices := [notice.text for notice in self._notices if notice.name == name]:
+            raise SoonerError(f"model {name!r} is not served: {notices[-1]}", "unknown_model")
         names = sorted(self._served.copy())
         close = difflib.get_close_matches(name[:200], names, n=1)
         hint = f"did you mean {close[0]!r}? The" if close else "the"
@@ -107,29 +107,29 @@ class Registry:
             f"unknown model {name[:80]!r}; {hint} models are: {', '.join(names[:50]) or 'none'}", "unknown_model"
         )
 
-    def _files(self, *, refuse_twins: bool) -> dict[_Key, ModelFile]:
+    def _files(self, *, refuse_duplicates: bool) -> dict[_Key, DiscoveredModel]:
         """Each name's highest version comes first."""
-        files: dict[_Key, ModelFile] = {}
-        firsts: dict[str, ModelFile] = {}
-        remarks: list[Remark] = []
-        for file in (file for path in self._paths for file in find_models(path, remarks.append)):
+        files: dict[_Key, DiscoveredModel] = {}
+        firsts: dict[str, DiscoveredModel] = {}
+        notices: list[Notice] = []
+        for file in (file for path in self._paths for file in find_models(path, notices.append)):
             first = firsts.setdefault(file.name, file)
             if file.folder and file.folder == first.folder:
                 files.setdefault((file.name, file.version), file)
             elif first.path.resolve() == file.path.resolve():
                 files.setdefault((file.name, first.version), first)
-            elif refuse_twins:
+            elif refuse_duplicates:
                 fault = f"{first.path} and {file.path} would both be called {file.name!r}"
                 raise SoonerError(f"{fault}; rename one", "bad_model")
             else:
-                remarks.append(Remark(file.name, f"{file.path} is skipped: {first.path} has its name"))
-        known, self._remarks = set(self._remarks), remarks
-        for remark in remarks:
-            if remark not in known:
-                logger.warning("%s", remark.text)
+                notices.append(Notice(file.name, f"{file.path} is skipped: {first.path} has its name"))
+        known, self._notices = set(self._notices), notices
+        for notice in notices:
+            if notice not in known:
+                logger.warning("%s", notice.text)
         return files
 
-    def _drop_other_versions(self, files: dict[_Key, ModelFile]) -> None:
+    def _drop_other_versions(self, files: dict[_Key, DiscoveredModel]) -> None:
         """Those that are no longer asked for, once the highest that is has been loaded."""
         for name, versions in self._served.copy().items():
             wanted = [version for each, version in files if each == name]
@@ -141,7 +141,7 @@ class Registry:
                     self._tried.pop((name, served.version), None)
                     served.model.close()
 
-    def _load(self, file: ModelFile, *, required: bool) -> None:
+    def _load(self, file: DiscoveredModel, *, required: bool) -> None:
         self._tried[file.name, file.version] = self._fingerprint(file.path)
         old = self._served.get(file.name, [])
         try:
@@ -170,10 +170,10 @@ class Registry:
                 served.model.close()
 
     def _fingerprint(self, path: Path) -> _Fingerprint:
-        anchor = anchor_of(path, self._load_settings.get("data_dir"))
+        sidecar_base = sidecar_base_of(path, self._load_settings.get("data_dir"))
         external_data = _data_files(path, _stamp(path))
-        text_files = [text_folder(anchor) / name for name in TEXT_FILES]
-        return (path, *map(_stamp, [path, *external_data, *text_files, *companion_files(anchor)]))
+        text_files = [text_folder(sidecar_base) / name for name in TEXT_FILES]
+        return (path, *map(_stamp, [path, *external_data, *text_files, *companion_files(sidecar_base)]))
 
 
 @lru_cache(maxsize=4096)

@@ -34,7 +34,7 @@ class Runner:
         self._workers: list[threading.Thread] = []
         # A sleeping worker waits for its own lock, which wakes a thread sooner than a Condition does.
         self._sleeping: dict[threading.Lock, float] = {}  # with the time at which it wakes by itself
-        self._looking = 0  # workers that are about to ask the scheduler for a pass
+        self._awake_idle = 0  # workers that are about to ask the scheduler for a pass
         self._closing = False
 
     def add(self, ticket: Ticket, lag: float = 0) -> None:
@@ -58,7 +58,7 @@ class Runner:
             await asyncio.to_thread(worker.join, max(0, give_up - time.monotonic()))
 
     def _wake_if_needed(self, now: float) -> None:
-        if self._looking or self._closing or (start := self._scheduler.next_start(now)) == math.inf:
+        if self._awake_idle or self._closing or (start := self._scheduler.next_start(now)) == math.inf:
             return
         if start > now and min(self._sleeping.values(), default=math.inf) <= start:
             return
@@ -71,7 +71,7 @@ class Runner:
             except RuntimeError:  # the system has no thread to give; the next worker to finish takes the pass
                 return
             self._workers.append(worker)
-        self._looking += 1
+        self._awake_idle += 1
 
     def _work(self) -> None:
         wake = threading.Lock()
@@ -85,7 +85,7 @@ class Runner:
         started, wake_at = time.monotonic(), None
         with self.lock:
             chosen, late = self._scheduler.schedule(started)
-            self._looking -= 1
+            self._awake_idle -= 1
             if chosen is not None:
                 self._wake_if_needed(started)
             elif not self._closing:
@@ -104,7 +104,7 @@ class Runner:
             for ticket, outcome in outcomes:
                 if isinstance(outcome, SoonerError) or outcome.final:
                     self._scheduler.remove(ticket)
-            self._looking += 1
+            self._awake_idle += 1
             # Under the lock, or another worker could send a request's next event before this one.
             self._send([each for each in outcomes if not each[0].background_share])
 
@@ -115,7 +115,7 @@ class Runner:
             if self._sleeping.pop(wake, None) is None:  # it was woken just as the time ran out
                 wake.acquire()
             else:
-                self._looking += 1
+                self._awake_idle += 1
 
     def _send(self, outcomes: list[Outcome]) -> None:
         if outcomes and not self._closing:

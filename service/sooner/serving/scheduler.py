@@ -17,7 +17,7 @@ from sooner.serving.queues import MAX_WAIT_SECONDS, Batch, ModelQueue, Ticket
 
 # Longer than the gap between the requests of a client that sends one after another.
 IDLE_AFTER_SECONDS = 0.02
-_CROWDED_SECONDS = 1.0
+_OVERLOADED_SECONDS = 1.0
 
 
 class Pass(NamedTuple):
@@ -45,9 +45,9 @@ class Scheduler:
             fault = f"{self._queue_limit} requests are waiting already (--queue-limit)"
             raise SoonerError(f"{fault}; try again shortly", "queue_full")
 
-    def is_crowded(self, name: str, now: float) -> bool:
+    def is_overloaded(self, name: str, now: float) -> bool:
         """Whether a request for this model was recently refused for lack of time."""
-        return name in self._queues and now - self._queues[name].refused_at < _CROWDED_SECONDS
+        return name in self._queues and now - self._queues[name].refused_at < _OVERLOADED_SECONDS
 
     def has_time(self, name: str, deadline: float, now: float) -> bool:
         return self._queues[name].has_time(deadline, now, self.cores)
@@ -113,7 +113,7 @@ class Scheduler:
         threads = max(1, self.cores // (self._passes + sum([each.waiting for each in self._active])))
         self._passes += 1
         self._active[queue] = self._active.pop(queue)
-        return Pass(queue, queue.next_batch(now, most_requests=-(-queue.waiting // free_cores)), threads)
+        return Pass(queue, queue.next_batch(now, max_requests=-(-queue.waiting // free_cores)), threads)
 
     def _next_background_start(self) -> float:
         if self._background_is_running or not self._with_background:

@@ -60,8 +60,8 @@ class SearchWork:
     def carry_bytes(self) -> int:
         return self._search.carry_bytes
 
-    def take(self, most_rows: int) -> list[SearchPiece]:
-        numbers = self._search.take(most_rows)
+    def take(self, max_rows: int) -> list[SearchPiece]:
+        numbers = self._search.take(max_rows)
         return [SearchPiece(numbers, [self._search.queries[number] for number in numbers])]
 
     def run(self, pieces: Sequence[SearchPiece]) -> list[list[Ranking]]:

@@ -55,9 +55,9 @@ class Service:
             raise shutting_down()
         self._scheduler.check_room()
 
-    def is_crowded(self, name: str) -> bool:
+    def is_overloaded(self, name: str) -> bool:
         """Whether it pays to ask `has_time` before a request for this model is decoded."""
-        return self._scheduler.is_crowded(name, time.monotonic())
+        return self._scheduler.is_overloaded(name, time.monotonic())
 
     def has_time(self, name: str, deadline: float) -> bool:
         """False if `submit` would refuse a request with this deadline."""
@@ -70,7 +70,7 @@ class Service:
         if self.stopping:
             raise shutting_down()
         ticket, now = Ticket(work), time.monotonic()
-        is_alone = not self._in_flight and not self._scheduler.is_crowded(work.name, now)
+        is_alone = not self._in_flight and not self._scheduler.is_overloaded(work.name, now)
         self._scheduler.cores = self._load.cores_for_passes(is_alone, now)
         self._runner.add(ticket, lag=self._load.lag_seconds() if ticket.deadline < math.inf else 0)
         stream = self._in_flight[ticket] = EventStream(ticket, last_only, self._end, self._unclosed.discard)

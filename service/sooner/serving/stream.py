@@ -61,7 +61,7 @@ class EventStream:
         self.cut_short("cancelled")
 
     def close(self) -> None:
-        """The reader has sent all that it will."""
+        """Call this once the last event has been sent, or the client has left."""
         self.cancel()
         self._on_close(self)
 

@@ -60,8 +60,8 @@ class Work(Protocol):
     def carry_bytes(self) -> int:
         """Memory kept between steps only to save time."""
 
-    def take(self, most_rows: int) -> Sequence[Any]:
-        """Remove up to `most_rows` of `rows_left`, as pieces to be run."""
+    def take(self, max_rows: int) -> Sequence[Any]:
+        """Remove up to `max_rows` of `rows_left`, as pieces to be run."""
 
     def run(self, pieces: Sequence[Any]) -> Sequence[Any]:
         """One result for each piece. After a failure it is called again, for one piece at a time."""

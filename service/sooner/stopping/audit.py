@@ -1,12 +1,13 @@
-"""Watching rows that were carried on to exact for signs that the error bars no longer hold."""
+"""The audit: checks on sampled rows, computed to exact, that the error bars still hold."""
 
 from dataclasses import dataclass, field
 
 from sooner.stopping.statistics import binomial_cdf
 
-# An alarm needs a run of misses this unlikely at the stated risk. The test is repeated at every miss, hence so small.
+# A miss is an error beyond its bar. An alarm needs a run of misses with at most this p-value at the stated risk.
+# It is so small because the test is repeated at every miss.
 _FALSE_ALARM = 1e-4
-_MISSES_REMEMBERED = 32
+_MAX_RECENT_MISSES = 32
 
 
 @dataclass
@@ -25,7 +26,7 @@ class Audit:
         if overshoot is None:
             return None
         self.missed += 1
-        self.recent = [*self.recent[1 - _MISSES_REMEMBERED :], (self.rows, overshoot)]
+        self.recent = [*self.recent[1 - _MAX_RECENT_MISSES :], (self.rows, overshoot)]
         for later_misses, (row, _) in enumerate(reversed(self.recent[:-1]), start=1):
             if 1 - binomial_cdf(self.rows - row, risk, later_misses - 1)[-1] < _FALSE_ALARM:
                 worst = [

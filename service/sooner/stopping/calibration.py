@@ -11,17 +11,17 @@ from sooner.stopping.decisions import Decision
 from sooner.stopping.samples import Samples
 from sooner.stopping.statistics import samples_for, shared_ranks
 
-# These first rows fix what an input of usual size is. They stay out of the ranks, which keeps the guarantee exact.
-YARDSTICK_ROWS = 100
-# A row this many times the usual size has its error scaled down before ranking: one outlier must not set every bar.
-_OUTSIZED = 4
-_RISKS_REMEMBERED = 64
+# The first rows only set the usual noise. Leaving them out of the ranks keeps the guarantee exact.
+BASELINE_ROWS = 100
+# Errors of rows beyond this multiple of the usual noise are scaled down before ranking, so no outlier sets every bar.
+_OUTLIER_NOISE_RATIO = 4
+_MAX_CACHED_RISKS = 64
 # The audit widens a bar by multiplying it, so none may be zero.
-_LEAST_ERROR = 1e-20
+_MIN_ERROR = 1e-20
 
 
-class Bar(NamedTuple):
-    """One resolution's bounds for a row of usual size or less. They grow in proportion for a larger one."""
+class ErrorBar(NamedTuple):
+    """One resolution's error bounds, for a row of usual noise or less. They grow in proportion for a noisier one."""
 
     distance: float
     spread: float
@@ -34,21 +34,21 @@ class Calibration:
     widening: tuple[float, ...]  # for each resolution, what the audit has multiplied its bars by
     threshold: float | None  # where the samples' `threshold_gap` was measured from
     seconds: tuple[float, ...] | None = None  # for one row at each resolution, if their bytes would mislead
-    _by_risk: dict[float, tuple[Bar, ...] | None] = field(default_factory=dict, init=False, repr=False)
+    _by_risk: dict[float, tuple[ErrorBar, ...] | None] = field(default_factory=dict, init=False, repr=False)
 
-    def bars(self, risk: float) -> tuple[Bar, ...] | None:
+    def bars(self, risk: float) -> tuple[ErrorBar, ...] | None:
         """None if the samples are too few for this risk."""
         try:
             return self._by_risk[risk]
         except KeyError:
             bars = self._bars(risk)
-        if len(self._by_risk) >= _RISKS_REMEMBERED:
+        if len(self._by_risk) >= _MAX_CACHED_RISKS:
             self._by_risk.clear()
         self._by_risk[risk] = bars
         return bars
 
     def samples_needed(self, risk: float) -> int:
-        return YARDSTICK_ROWS + samples_for(risk, len(self.widening))
+        return BASELINE_ROWS + samples_for(risk, len(self.widening))
 
     def settled_shares(self, decision: Decision, risk: float) -> list[float] | None:
         """The share of the samples that stop at each resolution before exact; None where that is not known."""
@@ -63,26 +63,26 @@ class Calibration:
             return None
         return settled_rows(self.samples, bars, decision)
 
-    def _bars(self, risk: float) -> tuple[Bar, ...] | None:
-        ranks = shared_ranks(len(self.samples) - YARDSTICK_ROWS, risk, len(self.widening))
+    def _bars(self, risk: float) -> tuple[ErrorBar, ...] | None:
+        ranks = shared_ranks(len(self.samples) - BASELINE_ROWS, risk, len(self.widening))
         if ranks is None:
             return None
         distances, spreads = self._ranked
         return tuple(
-            Bar(float(distances[-rank, at]) * wider, float(spreads[-rank, at]) * wider, self._usual_noise[at])
+            ErrorBar(float(distances[-rank, at]) * wider, float(spreads[-rank, at]) * wider, self._usual_noise[at])
             for at, (rank, wider) in enumerate(zip(ranks, self.widening, strict=True))
         )
 
     @cached_property
     def _usual_noise(self) -> list[float]:
-        usable = [noise[(noise > 0) & np.isfinite(noise)] for noise in self.samples["noise"][:YARDSTICK_ROWS].T]
+        usable = [noise[(noise > 0) & np.isfinite(noise)] for noise in self.samples["noise"][:BASELINE_ROWS].T]
         return [float(np.median(noise)) if noise.size else 1.0 for noise in usable]
 
     @cached_property
     def _ranked(self) -> list[NDArray[np.float64]]:
-        samples = self.samples[YARDSTICK_ROWS:]
-        excess = np.maximum(1, samples["noise"] / np.array(self._usual_noise) / _OUTSIZED)
-        return [np.sort(samples[name] / excess, axis=0).clip(_LEAST_ERROR) for name in ("distance", "spread")]
+        samples = self.samples[BASELINE_ROWS:]
+        excess = np.maximum(1, samples["noise"] / np.array(self._usual_noise) / _OUTLIER_NOISE_RATIO)
+        return [np.sort(samples[name] / excess, axis=0).clip(_MIN_ERROR) for name in ("distance", "spread")]
 
 
 def deciding_error(decision: Decision) -> str:
@@ -90,14 +90,14 @@ def deciding_error(decision: Decision) -> str:
     return "spread" if decision.kind == "argmax" or decision.ignores_shifts else "distance"
 
 
-def bounds_for(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> NDArray[np.float64]:
+def bounds_for(samples: Samples, bars: tuple[ErrorBar, ...], decision: Decision) -> NDArray[np.float64]:
     """(rows, resolutions): the bound on each sample's deciding error."""
     growth = np.maximum(1, samples["noise"] / np.array([bar.usual_noise for bar in bars]))
     with np.errstate(invalid="ignore"):
         return np.asarray(growth * [getattr(bar, deciding_error(decision)) for bar in bars])
 
 
-def settled_rows(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> NDArray[np.bool_]:
+def settled_rows(samples: Samples, bars: tuple[ErrorBar, ...], decision: Decision) -> NDArray[np.bool_]:
     """(rows, resolutions): whether a sample would stop there by default, if it got there."""
     if decision.kind == "value":
         return np.zeros((len(samples), len(bars)), bool)
@@ -105,7 +105,7 @@ def settled_rows(samples: Samples, bars: tuple[Bar, ...], decision: Decision) ->
     return np.asarray(clearances > bounds_for(samples, bars, decision))
 
 
-def first_settled(samples: Samples, bars: tuple[Bar, ...], decision: Decision) -> NDArray[Any]:
+def first_settled(samples: Samples, bars: tuple[ErrorBar, ...], decision: Decision) -> NDArray[Any]:
     """The index of the resolution at which each sample stops by default; len(bars) is exact."""
     return first_true(settled_rows(samples, bars, decision))
 

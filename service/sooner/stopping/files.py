@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from sooner.stopping.audit import Audit
 from sooner.stopping.calibration import Calibration
 from sooner.stopping.samples import sample_type
-from sooner.storage import replacing
+from sooner.storage import atomic_write
 
 VERSION = 2
 # Version 1 has no `seconds`, so it goes on choosing its resolutions by the bytes that they read.
@@ -23,7 +23,7 @@ _READABLE = (1, VERSION)
 _log = logging.getLogger(__name__)
 
 
-class Stored(NamedTuple):
+class StoredCalibration(NamedTuple):
     calibration: Calibration
     audit: Audit
     seen: int
@@ -32,7 +32,7 @@ class Stored(NamedTuple):
     columns: tuple[str, ...] = ()  # the names of the samples' columns, if they had any
 
 
-class _Header(BaseModel):
+class _CalibrationHeader(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
     widening: tuple[float, ...]
@@ -45,7 +45,7 @@ class _Header(BaseModel):
     columns: tuple[str, ...] = ()
 
 
-def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> None:
+def write(path: Path, identity: str, stored: StoredCalibration, *, compressed: bool) -> None:
     calibration = stored.calibration
     header = {
         "version": VERSION,
@@ -59,12 +59,12 @@ def write(path: Path, identity: str, stored: Stored, *, compressed: bool) -> Non
         "risk": stored.risk,
         "columns": stored.columns,
     }
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         save = np.savez_compressed if compressed else np.savez
         save(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), samples=calibration.samples)
 
 
-def read(path: Path, identity: str, resolutions: int) -> Stored | None:
+def read(path: Path, identity: str, resolutions: int) -> StoredCalibration | None:
     """None if there is no such file, or, with a warning, if it cannot be trusted."""
     try:
         with np.load(io.BytesIO(path.read_bytes())) as arrays:
@@ -73,7 +73,7 @@ def read(path: Path, identity: str, resolutions: int) -> Stored | None:
                 return _ignored(path, f"has format version {fields['version']}, and this release reads up to {VERSION}")
             if fields["model"] != identity:
                 return _ignored(path, "was made for other weights or other plane settings")
-            header, samples = _Header.model_validate(fields), arrays["samples"]
+            header, samples = _CalibrationHeader.model_validate(fields), arrays["samples"]
     except FileNotFoundError:
         return None
     except OSError as error:
@@ -85,11 +85,11 @@ def read(path: Path, identity: str, resolutions: int) -> Stored | None:
     if header.seconds is not None and len(header.seconds) != resolutions + 1:
         return _ignored(path, "is damaged")
     calibration = Calibration(samples, header.widening, header.threshold, header.seconds)
-    return Stored(calibration, header.audit, header.seen, header.origin, header.risk, header.columns)
+    return StoredCalibration(calibration, header.audit, header.seen, header.origin, header.risk, header.columns)
 
 
 def identity_in(path: Path) -> str | None:
-    """That of the program which the calibration was made for; None if there is no such file."""
+    """The identity of the program that the calibration was made for; None if there is no such file."""
     try:
         with np.load(path) as arrays:
             return str(json.loads(arrays["header"].tobytes())["model"])
@@ -97,10 +97,10 @@ def identity_in(path: Path) -> str | None:
         return None
 
 
-def digest(stored: Stored) -> str:
+def digest(stored: StoredCalibration) -> str:
     return xxhash.xxh3_64_hexdigest(stored.calibration.samples.tobytes() + repr(stored.risk).encode())
 
 
-def _ignored(path: Path, fault: str) -> Stored | None:
+def _ignored(path: Path, fault: str) -> StoredCalibration | None:
     _log.warning("ignoring the calibration %s, which %s; `sooner calibrate` makes a new one", path, fault)
     return None

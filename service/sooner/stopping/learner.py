@@ -13,20 +13,20 @@ from numpy.typing import NDArray
 
 from sooner.stopping import files
 from sooner.stopping.audit import Audit
-from sooner.stopping.calibration import Bar, Calibration, bounds_for, deciding_error, first_settled
+from sooner.stopping.calibration import Calibration, ErrorBar, bounds_for, deciding_error, first_settled
 from sooner.stopping.decisions import Decision, per_row
 from sooner.stopping.options import DEFAULT_RISK
 from sooner.stopping.samples import Samples, sample_type
 
-MOST_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
+MAX_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
 
-_FOLD_EVERY = 64
+_MERGE_EVERY_ROWS = 64
 _SAVE_AFTER_SECONDS = 5
-_WIDEN_BEYOND = 1.5  # the worst of a few misses is not yet the worst that will come
-_MOST_WIDENING = 1e30
+_WIDENING_HEADROOM = 1.5  # later errors may exceed the worst of the few misses seen
+_MAX_WIDENING = 1e30
 
 _log = logging.getLogger(__name__)
-# A reloaded model opens the file while the old one, with its latest samples unsaved, still serves.
+# On a reload, the old model's learner must save its samples before the new one reads the same file.
 _writers: "WeakValueDictionary[Path, Learner]" = WeakValueDictionary()
 
 
@@ -43,9 +43,9 @@ class Learner:
         audit_share: float | None,
         seconds: tuple[float, ...] | None = None,
     ) -> None:
-        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt. `seconds` are those of a
-        calibration that is learnt from nothing.
+        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt.
 
+        `seconds` estimates each resolution's time, for use until a stored calibration gives it.
         With no `risk`, the one that the model was calibrated for holds.
         """
         self._name, self._identity, self._decision, self._set_risk = name, identity, decision, risk
@@ -57,12 +57,12 @@ class Learner:
         self._own_path: Path | None = None
         self._learnt_path: Path | None = None
         self._random = np.random.default_rng()
-        self._rows_to_next_audit = self._gap()
+        self._rows_to_next_audit = self._rows_until_audit()
         self._resolutions = resolutions
-        self._adopt(self._fresh(np.zeros(0, sample_type(resolutions)), seconds))
+        self._set_state(self._fresh(np.zeros(0, sample_type(resolutions)), seconds))
 
     def open(self, own_path: Path, learnt_path: Path | None, read: bool = True) -> None:
-        """What a server has learnt counts, unless the model's own file has been made anew since."""
+        """Read the calibration: the one that a server learnt, unless `calibrate` has replaced the model's own since."""
         self._own_path, self._learnt_path = own_path, learnt_path
         if learnt_path and self.learns:
             if earlier := _writers.get(learnt_path):
@@ -74,9 +74,9 @@ class Learner:
         origin = own and files.digest(own)
         learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
         if learnt and (own is None or learnt.origin == origin):
-            self._adopt(learnt._replace(columns=(own or learnt).columns))
+            self._set_state(learnt._replace(columns=(own or learnt).columns))
         elif own:
-            self._adopt(own._replace(origin=origin))
+            self._set_state(own._replace(origin=origin))
 
     def start_over(
         self,
@@ -92,13 +92,13 @@ class Learner:
             files.write(self._own_path, self._identity, stored, compressed=True)
         except OSError as error:
             with self._lock:
-                self._adopt(stored._replace(origin=self._origin))
+                self._set_state(stored._replace(origin=self._origin))
             kept = self._learnt_path if self._save() else None
             outcome = f"it is in {kept} instead" if kept else "it is not stored; make the folder writable"
             _log.warning("cannot write the calibration %s (%s), so %s", self._own_path, error.strerror, outcome)
             return kept
         with self._lock:
-            self._adopt(stored._replace(origin=files.digest(stored)))
+            self._set_state(stored._replace(origin=files.digest(stored)))
         if self._learnt_path and self._learnt_path.exists():
             self._save()
         return self._own_path
@@ -108,19 +108,19 @@ class Learner:
 
     def wants_every_row(self, risk: float) -> bool:
         calibration = self.calibration
-        return self.learns and calibration.bars(risk) is None and calibration.samples_needed(risk) <= MOST_SAMPLES
+        return self.learns and calibration.bars(risk) is None and calibration.samples_needed(risk) <= MAX_SAMPLES
 
     def choose_for_audit(self, rows: int) -> list[int]:
         """Each row has the same chance, whatever its scores."""
         chosen = []
         while self._rows_to_next_audit < rows:
             chosen.append(self._rows_to_next_audit)
-            self._rows_to_next_audit += 1 + self._gap()
+            self._rows_to_next_audit += 1 + self._rows_until_audit()
         self._rows_to_next_audit -= rows
         return chosen
 
     def observe(self, samples: Samples, changed: NDArray[np.bool_]) -> None:
-        """Take in rows that were computed at every resolution. `changed` is (rows, resolutions): decided otherwise."""
+        """Add rows that were computed at every resolution. `changed` (rows, resolutions) marks wrong decisions."""
         with self._lock:
             fresh = [row for row, key in enumerate(samples["fingerprint"].tolist()) if self._is_new(key)]
             if not fresh:
@@ -130,8 +130,8 @@ class Learner:
             self._pending.append(samples)
             if bars := self.calibration.bars(self.risk):
                 self._check(samples, changed[fresh], bars)
-            if sum(map(len, self._pending)) >= _FOLD_EVERY:
-                self._fold()
+            if sum(map(len, self._pending)) >= _MERGE_EVERY_ROWS:
+                self._merge_pending()
             if self._timer is None and self._learnt_path:
                 self._timer = threading.Timer(_SAVE_AFTER_SECONDS, self._save)
                 self._timer.daemon = True
@@ -169,17 +169,17 @@ class Learner:
         with self._saving:
             self._learnt_path = None
 
-    def _fresh(self, samples: Samples, seconds: tuple[float, ...] | None) -> files.Stored:
+    def _fresh(self, samples: Samples, seconds: tuple[float, ...] | None) -> files.StoredCalibration:
         calibration = Calibration(samples, (1.0,) * self._resolutions, self._threshold, seconds)
-        return files.Stored(calibration, Audit(), len(samples), None)
+        return files.StoredCalibration(calibration, Audit(), len(samples), None)
 
-    def _adopt(self, stored: files.Stored) -> None:
+    def _set_state(self, stored: files.StoredCalibration) -> None:
         self.risk = self._set_risk or stored.risk or DEFAULT_RISK
         self.calibration, self._audit, self._seen, self._origin, self._asked_risk, self.columns = stored
         self._pending: list[Samples] = []
         self._known = set(self.calibration.samples["fingerprint"].tolist())
 
-    def _gap(self) -> int:
+    def _rows_until_audit(self) -> int:
         return int(self._random.geometric(self._audit_share)) - 1 if self.learns and self._audit_share else 1 << 62
 
     def _is_new(self, fingerprint: int) -> bool:
@@ -187,7 +187,7 @@ class Learner:
         self._known.add(fingerprint)
         return new
 
-    def _check(self, samples: Samples, changed: NDArray[np.bool_], bars: tuple[Bar, ...]) -> None:
+    def _check(self, samples: Samples, changed: NDArray[np.bool_], bars: tuple[ErrorBar, ...]) -> None:
         errors, bounds = samples[deciding_error(self._decision)], bounds_for(samples, bars, self._decision)
         stops = first_settled(samples, bars, self._decision).tolist()
         worst = np.zeros(len(bars))
@@ -195,14 +195,14 @@ class Learner:
             overshoot = None
             if missed:
                 with np.errstate(all="ignore"):
-                    overshoot = np.nan_to_num(errors[row] / bounds[row]).clip(0, _MOST_WIDENING).tolist()
+                    overshoot = np.nan_to_num(errors[row] / bounds[row]).clip(0, _MAX_WIDENING).tolist()
             wrong = stops[row] < len(bars) and bool(changed[row, stops[row]])
             worst = np.maximum(worst, self._audit.record(overshoot, wrong, self.risk) or 0)
         if worst.any():
-            self._widen(np.maximum(1, worst * _WIDEN_BEYOND))
+            self._widen(np.maximum(1, worst * _WIDENING_HEADROOM))
 
     def _widen(self, factors: NDArray[np.float64]) -> None:
-        widening = np.minimum(factors * self.calibration.widening, _MOST_WIDENING)
+        widening = np.minimum(factors * self.calibration.widening, _MAX_WIDENING)
         self.calibration = replace(self.calibration, widening=tuple(widening.tolist()))
         _log.warning(
             "%s: the audit found more errors beyond their bars than the risk %g allows, so the gray zone widens %s",
@@ -211,9 +211,9 @@ class Learner:
             " and ".join(f"{factor:.3g}× at resolution {at}" for at, factor in enumerate(factors, 1) if factor > 1),
         )
 
-    def _fold(self) -> None:
+    def _merge_pending(self) -> None:
         old, widening = self.calibration, self.calibration.widening
-        keep = max(MOST_SAMPLES, len(old.samples))
+        keep = max(MAX_SAMPLES, len(old.samples))
         since_alarm = self._audit.rows - self._audit.rows_at_alarm
         if max(widening) > 1 and since_alarm >= old.samples_needed(self.risk):
             # The traffic since the alarm now supports the risk by itself.
@@ -236,8 +236,8 @@ class Learner:
             with self._lock:
                 self._timer = None
                 if self._pending:
-                    self._fold()
-                stored = files.Stored(
+                    self._merge_pending()
+                stored = files.StoredCalibration(
                     self.calibration, copy.copy(self._audit), self._seen, self._origin, self._asked_risk, self.columns
                 )
             if self._learnt_path is None:

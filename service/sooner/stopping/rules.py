@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels.layers import CODES, Floats
 from sooner.kernels.verdict import Clearance, Criteria, judge
-from sooner.stopping.calibration import Bar, deciding_error
+from sooner.stopping.calibration import ErrorBar, deciding_error
 from sooner.stopping.decisions import Decision, log_odds, margins, per_row
 from sooner.stopping.options import StopOptions
 
@@ -19,7 +19,7 @@ class Rule:
     def __init__(
         self,
         decision: Decision,
-        bars: tuple[Bar, ...] | None,
+        bars: tuple[ErrorBar, ...] | None,
         by_risk: bool = False,
         tolerance: float | None = None,
         gray_zone: tuple[float, float] | None = None,
@@ -60,14 +60,16 @@ class Rule:
             return np.zeros(len(scores), bool), None, 0
         with np.errstate(all="ignore"):
             if self._gray_zone is not None:
-                chances = _chances(self.decision, scores)
-                settled &= per_row(np.minimum, (chances < self._gray_zone[0]) | (chances > self._gray_zone[1]))
+                probabilities = _probabilities(self.decision, scores)
+                settled &= per_row(
+                    np.minimum, (probabilities < self._gray_zone[0]) | (probabilities > self._gray_zone[1])
+                )
             if self._margin is not None:
                 settled &= _output_margins(self.decision, scores) >= self._margin
         return settled, error_bars, int(np.count_nonzero(settled))
 
 
-def rule_for(options: StopOptions, decision: Decision, bars: tuple[Bar, ...] | None, classes: int | None) -> Rule:
+def rule_for(options: StopOptions, decision: Decision, bars: tuple[ErrorBar, ...] | None, classes: int | None) -> Rule:
     """`classes` is the length of the scores' last axis, where that is known before the model has run."""
     if options.gray_zone is not None:
         _check_gray_zone(decision, classes)
@@ -80,7 +82,7 @@ def rule_for(options: StopOptions, decision: Decision, bars: tuple[Bar, ...] | N
     return Rule(decision, bars, by_risk, *own_tests)
 
 
-def _chances(decision: Decision, scores: Floats) -> Floats:
+def _probabilities(decision: Decision, scores: Floats) -> Floats:
     _check_gray_zone(decision, scores.shape[-1])
     if decision.kind != "argmax":
         return decision.outputs(scores)

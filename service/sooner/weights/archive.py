@@ -72,7 +72,7 @@ class Archive:
         self._map.madvise(mmap.MADV_DONTNEED, start, stored.offset + stored.nbytes - start)
 
     def description(self) -> bytes:
-        """Checks the whole file, which also spares the first requests their page faults."""
+        """Verifies the whole file's checksum first, which also loads its pages before the first request."""
         end = len(self._map) - _TRAILER.size
         if end < 0:
             raise DamagedArchiveError
@@ -105,7 +105,7 @@ class ArchiveWriter:
         return stored
 
     def add_fields(self, arrays: Any) -> dict[str, Stored]:
-        """Of a dataclass."""
+        """Store each field of a dataclass of arrays."""
         return {field.name: self.add(getattr(arrays, field.name)) for field in fields(arrays)}
 
     def preview(self) -> Archive:

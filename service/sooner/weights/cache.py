@@ -12,7 +12,7 @@ from typing import BinaryIO, TypeVar
 
 from pydantic import TypeAdapter
 
-from sooner.storage import PARTIAL_SUFFIX, replacing
+from sooner.storage import PARTIAL_SUFFIX, atomic_write
 from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError
 
 _UNUSED_SECONDS = 30 * 24 * 3600
@@ -63,7 +63,7 @@ def build_entry(
             if entry := find_entry(path, schema, is_current):
                 return entry
             _sweep(path)
-            with replacing(path) as file, Path(file.name).open("r+b") as mappable:
+            with atomic_write(path) as file, Path(file.name).open("r+b") as mappable:
                 return _fill(mappable, schema, write)
     except OSError as error:
         _log.warning(
@@ -104,7 +104,7 @@ def nameless_file() -> BinaryIO:
 
 @contextlib.contextmanager
 def _locked(entry: Path, *, wait: bool = True) -> Iterator[None]:
-    """Only saves double work and tells live writers from dead ones; the rename is what keeps entries whole."""
+    """Avoids duplicate work, and shows which partial files are in use. Atomicity comes from the rename."""
     with entry.with_suffix(".lock").open("wb") as file:
         fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
         yield

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from sooner.errors import SoonerError
-from sooner.storage import replacing
+from sooner.storage import atomic_write
 from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError, Stored
 from sooner.weights.cache import nameless_file
 
@@ -23,7 +23,7 @@ class _Version(BaseModel):
     version: int
 
 
-class _Header(_Version):
+class _FittedHeader(_Version):
     model: str  # the identity of the program without these planes
     samples: int
     layers: dict[str, list[dict[str, Stored]]]
@@ -34,7 +34,7 @@ class FittedPlanes:
     """They are held in the process's own memory: a user may overwrite their file at any time."""
 
     _archive: Archive
-    _header: _Header
+    _header: _FittedHeader
 
     @classmethod
     def of(cls, model: str, samples: int, layers: Iterable[tuple[str, Iterable[Any]]]) -> "FittedPlanes":
@@ -42,7 +42,7 @@ class FittedPlanes:
         with nameless_file() as file:
             writer = ArchiveWriter(file.fileno())
             stored = {name: [writer.add_fields(plane) for plane in planes] for name, planes in layers}
-            header = _Header(version=VERSION, model=model, samples=samples, layers=stored)
+            header = _FittedHeader(version=VERSION, model=model, samples=samples, layers=stored)
             writer.finish(header.model_dump_json().encode())
             return cls(Archive(file.fileno(), private=True), header)
 
@@ -55,7 +55,7 @@ class FittedPlanes:
             description = archive.description()
             if (version := _Version.model_validate_json(description).version) != VERSION:
                 fault = f"have format version {version}, and this release reads {VERSION}"
-            elif (planes := cls(archive, _Header.model_validate_json(description))).identity != identity:
+            elif (planes := cls(archive, _FittedHeader.model_validate_json(description))).identity != identity:
                 fault = "belong to another calibration"
             else:
                 return planes
@@ -72,7 +72,7 @@ class FittedPlanes:
 
     @property
     def identity(self) -> str:
-        """Of the program with these planes."""
+        """The identity of the program that uses these planes."""
         return f"{self._archive.checksum}+{self._header.model}"
 
     @property
@@ -87,7 +87,7 @@ class FittedPlanes:
     def write(self, path: Path) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(path) as file:
+            with atomic_write(path) as file:
                 file.write(self._archive.content)
         except OSError as error:
             fault = f"cannot write the fitted planes {path} ({error.strerror})"

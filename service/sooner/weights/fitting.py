@@ -9,7 +9,7 @@ from sooner.kernels.layers import Floats
 
 # Added to the covariance, as a share of its mean variance, so that inputs unlike the samples are not made much worse.
 _DAMPING = 0.03
-# More for each input per sample: few samples leave directions that only seem unused.
+# Extra damping, in proportion to inputs / samples: with few samples, some directions only seem unused.
 _SCARCITY_DAMPING = 0.05
 _BLOCK = 128
 

@@ -67,7 +67,7 @@ def _round(columns: NDArray[np.float64]) -> tuple[NDArray[np.float64], Floats, F
 
 
 def input_scales(weights: Floats) -> Floats:
-    """Pull in the inputs whose weights are far larger or smaller than usual, as those of unscaled features are."""
+    """(inputs,): scales that bring rows of far larger or smaller weights, as of unscaled features, near the rest."""
     sizes = np.maximum(weights.max(axis=1), -weights.min(axis=1)).astype(np.float64)
     if not sizes.any():
         return np.ones(len(weights), np.float32)

@@ -17,7 +17,7 @@ BITS = (4, 8)
 
 # The step, in standard deviations, at which 16 levels round a normal distribution best. It cuts off the tails.
 _NORMAL_STEP = 0.335
-_MOST_BALANCE = 64
+_MAX_BALANCE = 64
 
 
 def rotated_planes(
@@ -64,7 +64,7 @@ def _balance(weights: Floats, moments: Moments) -> Floats:
     """The rounding error grows with ‖x · s‖ · ‖weights / s‖, which is least for s = √(weight's size / input's size)."""
     sizes = [np.sqrt(np.einsum("ij,ij->i", weights, weights, dtype=float)), np.sqrt(moments.variances)]
     # An input that hardly varies in the samples may still do so later.
-    weight, spread = (np.maximum(size / (np.sqrt(np.mean(size**2)) or 1), 1 / _MOST_BALANCE) for size in sizes)
+    weight, spread = (np.maximum(size / (np.sqrt(np.mean(size**2)) or 1), 1 / _MAX_BALANCE) for size in sizes)
     return np.asarray(np.sqrt(weight / spread), np.float32)
 
 

@@ -1,4 +1,4 @@
-"""A plain MLP on the paper's Algorithm 2, with the paper's cut-off digits, and then exact."""
+"""A plain MLP on the paper's Algorithm 2, with its truncated digits, followed by an exact resolution."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

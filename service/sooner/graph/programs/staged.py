@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.graph.plan import ChainPlan, Plan, RegionPlan
 from sooner.graph.program import Fitted, Step, Traits
-from sooner.graph.programs.region_stage import RegionStage
-from sooner.graph.programs.stages import ChainStage, SubgraphStage
+from sooner.graph.programs.stages import ChainStage, RegionStage, SubgraphStage
 from sooner.graph.programs.summary import bytes_read, describe_plan
 from sooner.graph.signature import Tensors, shared_rows
 from sooner.kernels.layers import Floats
@@ -24,12 +23,12 @@ Stage = ChainStage | RegionStage | SubgraphStage
 @dataclass(frozen=True, slots=True)
 class StagedCarry:
     rows: int  # 0 for a request that runs whole
-    steady: Tensors | None  # the outputs of the stage that depends only on the request's input
-    chains: dict[str, Floats]  # by the chain's output; empty after the last plane
+    invariant: Tensors | None  # the outputs of the stage that depends only on the request's input
+    chains: dict[str, Floats]  # (chain rows, carry width), by the chain's output; empty after the last plane
 
     @property
     def nbytes(self) -> int:
-        return sum(getattr(part, "nbytes", 0) for part in (*(self.steady or {}).values(), *self.chains.values()))
+        return sum(getattr(part, "nbytes", 0) for part in (*(self.invariant or {}).values(), *self.chains.values()))
 
 
 class StagedProgram:
@@ -57,7 +56,7 @@ class StagedProgram:
         self._plan = plan
         self._by_rows = plan.signature.independent_rows and plan.block is None
         self._chains_by_rows = all(ends.input in plan.row_major for ends in chains)
-        self._spent_after = _last_uses(self._stages, {*plan.scores, *(spec.name for spec in plan.signature.outputs)})
+        self._unused_after = _last_uses(self._stages, {*plan.scores, *(spec.name for spec in plan.signature.outputs)})
         self.signature = plan.signature
         self.identity = identity
         self.resolutions = len(self._planes)
@@ -93,7 +92,7 @@ class StagedProgram:
                 raise
             return self._step(tensors, rows, None, None)
 
-        steady, earlier = (carry.steady, carry.chains if planes else {}) if carry else (None, {})
+        invariant, earlier = (carry.invariant, carry.chains if planes else {}) if carry else (None, {})
         carries, squares = {}, None
         for index, stage in enumerate(self._stages):
             if isinstance(stage, ChainStage):
@@ -105,15 +104,15 @@ class StagedProgram:
                 squares = self._with_noise(squares, stage.run(tensors, resolution), stage, rows)
             elif index:
                 stage.run(tensors)
-            elif steady is None:
+            elif invariant is None:
                 stage.run(tensors)
-                steady = {name: tensors[name] for name in stage.outputs}
+                invariant = {name: tensors[name] for name in stage.outputs}
             else:
-                tensors.update(steady)
-            for name in self._spent_after[index]:
+                tensors.update(invariant)
+            for name in self._unused_after[index]:
                 del tensors[name]
         kept_for_next = planes and self.traits.incremental
-        return self._step(tensors, rows, squares, StagedCarry(rows, steady, carries) if kept_for_next else None)
+        return self._step(tensors, rows, squares, StagedCarry(rows, invariant, carries) if kept_for_next else None)
 
     def _with_noise(self, squares: NDArray[Any] | None, noise: Floats, stage: Stage, rows: int) -> NDArray[Any] | None:
         """`squares`, and for each of the request's rows the mean square of this stage's noise."""
@@ -135,10 +134,10 @@ class StagedProgram:
             each = len(array) // carry.rows
             return array.reshape(carry.rows, each, *array.shape[1:])[chosen].reshape(-1, *array.shape[1:])
 
-        steady = self._steady_by_rows(carry)
+        invariant = self._invariant_by_rows(carry)
         return StagedCarry(
             len(chosen),
-            None if steady is None else {name: take(tensor) for name, tensor in steady.items()},
+            None if invariant is None else {name: take(tensor) for name, tensor in invariant.items()},
             {name: take(array) for name, array in carry.chains.items()},
         )
 
@@ -148,12 +147,12 @@ class StagedProgram:
         layouts = {tuple((name, len(part) / each.rows) for name, part in each.chains.items()) for each in carries}
         if len(layouts) != 1:
             return None
-        steadies = [steady for carry in carries if (steady := self._steady_by_rows(carry)) is not None]
+        invariants = [invariant for carry in carries if (invariant := self._invariant_by_rows(carry)) is not None]
         try:
-            steady = _joined(steadies) if len(steadies) == len(carries) else None
+            invariant = _joined(invariants) if len(invariants) == len(carries) else None
         except ValueError:
             return None
-        return StagedCarry(sum(carry.rows for carry in carries), steady, _joined([each.chains for each in carries]))
+        return StagedCarry(sum(carry.rows for carry in carries), invariant, _joined([each.chains for each in carries]))
 
     def describe(self) -> dict[str, Any]:
         return describe_plan(self._plan)
@@ -161,9 +160,11 @@ class StagedProgram:
     def _divisible(self, carry: StagedCarry) -> bool:
         return self._by_rows and carry.rows > 0 and (self._chains_by_rows or not carry.chains)
 
-    def _steady_by_rows(self, carry: StagedCarry) -> Tensors | None:
-        """None has that stage run again, which a tensor such as a shape needs once the rows have changed."""
-        return carry.steady if carry.steady is not None and self._plan.row_major >= carry.steady.keys() else None
+    def _invariant_by_rows(self, carry: StagedCarry) -> Tensors | None:
+        """None makes that stage run again, as it must if a tensor such as a shape depends on the number of rows."""
+        return (
+            carry.invariant if carry.invariant is not None and self._plan.row_major >= carry.invariant.keys() else None
+        )
 
     def _step(self, tensors: Tensors, rows: int, squares: NDArray[Any] | None, carry: StagedCarry | None) -> Step:
         outputs = {spec.name: tensors[spec.name] for spec in self.signature.outputs}

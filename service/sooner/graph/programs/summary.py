@@ -42,16 +42,16 @@ def bytes_read(plan: Plan, archive: Archive, bits: Sequence[int]) -> tuple[int, 
         return (*early, _subgraph_bytes(plan.exact))
     if not (chains := plan.chains):
         return (sum(_subgraph_bytes(stage) for stage in plan.stages if isinstance(stage, SubgraphPlan)),)
-    steady = {spec.name for spec in plan.signature.inputs}
+    invariant = {spec.name for spec in plan.signature.inputs}
     if isinstance(plan.stages[0], SubgraphPlan):
-        steady.update(plan.stages[0].outputs)
+        invariant.update(plan.stages[0].outputs)
     counts = []
     mapped = [[layer for layer in mapped_layers(chain, archive) if isinstance(layer, Dense)] for chain in chains]
     for before, now in pairwise([0, *bits]):
         total = 0
         for chain, layers in zip(chains, mapped, strict=True):
             for index, layer in enumerate(layers):
-                new_only = index == 0 and before and layer.planes and chain.ends.input in steady
+                new_only = index == 0 and before and layer.planes and chain.ends.input in invariant
                 total += _dense_bytes(layer, layers, now) - (_dense_bytes(layer, layers, before) if new_only else 0)
         counts.append(total)
     exact = sum(layer.weights.nbytes for layers in mapped for layer in layers)

@@ -13,9 +13,9 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.formats import parse_json, read_array
+from sooner.formats.charsets import decode
 from sooner.formats.json_rows import is_json_lines
 from sooner.formats.json_slices import Items, parse_in_slices
-from sooner.formats.text import decode
 from sooner.formats.texts import read_texts
 from sooner.graph.signature import Tensors
 from sooner.http.call import SMALL_BYTES

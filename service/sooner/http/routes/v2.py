@@ -137,8 +137,8 @@ def _config(request: Request, name: str, version: str | None) -> schemas.ModelCo
         ]
         for specs in (signature.inputs, signature.outputs)
     )
-    most_rows = backend.settings.max_rows if batched else 0
-    return schemas.ModelConfig(name=name, max_batch_size=most_rows, input=inputs, output=outputs)
+    max_rows = backend.settings.max_rows if batched else 0
+    return schemas.ModelConfig(name=name, max_batch_size=max_rows, input=inputs, output=outputs)
 
 
 def _described(specs: Sequence[TensorSpec]) -> list[schemas.TensorMetadata]:

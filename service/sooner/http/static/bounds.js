@@ -33,7 +33,7 @@ function row({ resolution, bound, result, elapsed_ms }, share) {
   );
 }
 
-/** The digits that the bound leaves no doubt of stand out. */
+/** Emphasises the digits that the bound proves. */
 function entry(value, bound) {
   const [low, text, high] = [value - bound, value, value + bound].map((number) => number.toPrecision(8));
   let sure = 0;

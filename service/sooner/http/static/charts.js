@@ -25,10 +25,10 @@ export function gauge({ sides, tie, at, zone }, reach) {
   );
 }
 
-export function scoreBars(scores, errorBar, areChances) {
+export function scoreBars(scores, errorBar, areProbabilities) {
   const values = scores.map(({ value }) => value);
   if (values.some((value) => typeof value !== "number")) return span("plain", values.map(short).join(", "));
-  const [low, high] = areChances ? [0, 1] : [Math.min(0, ...values), Math.max(0, ...values)];
+  const [low, high] = areProbabilities ? [0, 1] : [Math.min(0, ...values), Math.max(0, ...values)];
   const place = (value) => clamp((value - low) / (high - low || 1));
   const top = Math.max(...values);
   const column = ({ label, value }) => {

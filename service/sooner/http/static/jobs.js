@@ -6,7 +6,7 @@ import { matrixChoice, randomNumber, vectorIn, whileBusy } from "./matrices.js";
 import { showQueue } from "./queue.js";
 import { call, events, post } from "./server.js";
 
-const BEAT_MS = 160;
+const EVENT_PAUSE_MS = 160;
 const POLL_MS = { busy: 200, idle: 2000 };
 const form = $("#job-form");
 const matrices = matrixChoice(form.elements.matrix, {
@@ -54,7 +54,7 @@ function follow(id) {
   wake();
   reporting(async () => {
     for await (const event of events(`v1/jobs/${id}/events`, { signal })) {
-      if (seen.length) await beat(BEAT_MS);
+      if (seen.length) await beat(EVENT_PAUSE_MS);
       signal.throwIfAborted();
       seen.push(event);
       showBounds(id, seen);

@@ -1,4 +1,4 @@
-// One row's way through the resolutions, and the verdict on it.
+// One row's result at each resolution, and why it stopped.
 
 import { gauge, scoreBars } from "./charts.js";
 import { $, counted, duration, element, short, showVerdict, span } from "./dom.js";
@@ -43,7 +43,7 @@ export function showLadder(model, rule, events, row, arriving = false) {
   showOutcome(model, steps, latest, row, reason);
 }
 
-/** One scale for all resolutions, so that the zone is seen to narrow. Log odds have one that no slider moves. */
+/** One scale for all resolutions, so that the zone is seen to narrow. For log odds it does not depend on the sliders. */
 function reachOf(model, rule, { at, zone }) {
   const usual = givesChances(model) ? [3, ...((rule.calibrated && zone) || [])] : [1e-9, ...(zone ?? [])];
   return 1.25 * Math.max(...[at, ...usual].map(Math.abs));

@@ -11,8 +11,8 @@ import { call, events, modelPath, post } from "./server.js";
 import { onStoppingChanged, ruleOf, showStopping, stopOptions } from "./stopping.js";
 import { onTexts, typedTexts } from "./texts.js";
 
-const BEAT_MS = 450;
-const MOST_JSON = 20_000;
+const EVENT_PAUSE_MS = 450;
+const MAX_JSON_CHARACTERS = 20_000;
 const choice = $("#model");
 const rowField = $("#row-picker input");
 let models = [];
@@ -47,7 +47,7 @@ async function chooseModel() {
   $("#digits").hidden = $("#credit").hidden = !digits;
   describeInputs(model);
   showStopping(model);
-  refine(BEAT_MS);
+  refine(EVENT_PAUSE_MS);
   offer.abort();
   if (!digits) return;
   const { signal } = (offer = new AbortController());
@@ -67,7 +67,7 @@ function pickSample(pixels) {
 function take(rows) {
   input = rows;
   rowField.value = 1;
-  refine(BEAT_MS);
+  refine(EVENT_PAUSE_MS);
 }
 
 /** Without a pause, as while a slider moves, the old answer stays until the new one is whole. */
@@ -110,7 +110,7 @@ function show(answer, arriving) {
   showResults(model, last, answer.texts, row);
   $("#raw").hidden = !last;
   const json = JSON.stringify(last ?? null);
-  $("#raw pre").textContent = json.length > MOST_JSON ? `${json.slice(0, MOST_JSON)} …` : json;
+  $("#raw pre").textContent = json.length > MAX_JSON_CHARACTERS ? `${json.slice(0, MAX_JSON_CHARACTERS)} …` : json;
 }
 
 choice.addEventListener("change", chooseModel);

@@ -6,7 +6,7 @@ import { call } from "./server.js";
 const LISTED = 10;
 const drawn = new Map();
 
-/** Leaves an unchanged list alone, and keeps the keyboard's place in a changed one. */
+/** Leaves an unchanged list alone, and keeps the keyboard focus in a changed one. */
 function redraw(list, state, items) {
   const json = JSON.stringify(state);
   if (drawn.get(list) === json) return;

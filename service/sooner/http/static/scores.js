@@ -2,8 +2,8 @@
 
 import { short } from "./dom.js";
 
-const MOST_SCORES = 10;
-const SURE = 1e-7; // float32 tells no probability from 1 more finely
+const MAX_SCORES = 10;
+const SURE = 1e-7; // the least distance from 1 that float32 can show
 
 const logOdds = (chance) => Math.log(Math.max(chance, SURE) / Math.max(1 - chance, SURE));
 
@@ -48,7 +48,7 @@ const ranked = (scores) => [...scores.keys()].sort((a, b) => scores[b] - scores[
 
 /** The scores to show: the highest of a classifier's, in their own order, or the first of any other model's. */
 export function shownScores(model, scores) {
-  const chosen = (model.decision === "value" ? [...scores.keys()] : ranked(scores)).slice(0, MOST_SCORES);
+  const chosen = (model.decision === "value" ? [...scores.keys()] : ranked(scores)).slice(0, MAX_SCORES);
   const label = (at) => (scores.length === 1 ? outputName(model) : String(model.labels?.[at] ?? at));
   return chosen.sort((a, b) => a - b).map((at) => ({ label: label(at), value: scores[at] }));
 }

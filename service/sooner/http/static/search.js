@@ -4,7 +4,7 @@ import { $, beat, counted, duration, element, short, showVerdict, sleep, span } 
 import { matrixChoice, randomNumber, vectorIn, whileBusy } from "./matrices.js";
 import { call, events, post } from "./server.js";
 
-const BEAT_MS = 600;
+const EVENT_PAUSE_MS = 600;
 const PROGRESS_POLL_MS = 300;
 const STEPS = ["first plane", "second plane", "stored rows"];
 const EXAMPLE = { name: "example-embeddings", shape: [50_000, 64], values: clusteredRows, query: "?prepare=search" };
@@ -66,7 +66,7 @@ async function search() {
   try {
     for await (const event of events(`v1/matrices/${matrix.name}/search/stream`, { ...post(request), signal: visit })) {
       isWaiting = false;
-      if (last) await beat(BEAT_MS);
+      if (last) await beat(EVENT_PAUSE_MS);
       else steps.tBodies[0].replaceChildren(stepRow("start", total, total, total));
       showEvent(event, last, total, subject);
       last = event;

@@ -60,20 +60,20 @@ class Config:
             raise SoonerError(f"{fault}; use the config.json that was exported with it", "bad_model")
         return tuple(str(names[str(index)]) for index in range(classes))
 
-    def decision(self, graphs: Decision, classes: int, per_token: bool, threshold: float | None) -> Decision:
-        """`graphs` is the decision that the graph or the settings state. It holds, but gains the labels."""
+    def decision(self, stated: Decision, classes: int, per_token: bool, threshold: float | None) -> Decision:
+        """`stated` is the decision that the graph or the settings state. It is kept, and gets the labels."""
         labels = self.labels(classes)
         multi_label = self._model.get("problem_type") == "multi_label_classification" and not per_token
         if labels is None or (classes == 1 and not multi_label):
-            return graphs
-        if graphs.kind == "threshold":
+            return stated
+        if stated.kind == "threshold":
             listed = multi_label and classes > 1
-            return LabelLists("threshold", graphs.link, graphs.threshold, labels) if listed else graphs
-        if multi_label and graphs.kind == "value":
+            return LabelLists("threshold", stated.link, stated.threshold, labels) if listed else stated
+        if multi_label and stated.kind == "value":
             kind, names = (LabelLists, labels) if classes > 1 else (Decision, None)
             threshold = DEFAULT_THRESHOLD if threshold is None else threshold
             return kind("threshold", "sigmoid", threshold, names, outputs_are_scores=True)
-        return (LabelLists if per_token else Decision)("argmax", graphs.link, graphs.threshold, labels)
+        return (LabelLists if per_token else Decision)("argmax", stated.link, stated.threshold, labels)
 
 
 def _read(path: Path) -> dict[str, Any]:

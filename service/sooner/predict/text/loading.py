@@ -56,7 +56,7 @@ def image_decision(path: Path, graph: Program, settings: ModelSettings, decision
 
 
 def text_refused(error: SoonerError, signature: Signature, path: Path, fault: SoonerError | None) -> SoonerError:
-    """`error`, which text has met as tensors, with why it was not tokenized. `fault` is that of `load_text`."""
+    """Explain why text was read as tensors and failed with `error`. `fault` is what `load_text` raised."""
     if any(spec.dtype == "object" for spec in signature.inputs):
         return error
     if fault:

@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from sooner.graph.program import LENGTHS, Carry, Program, Step
 from sooner.graph.signature import Tensors, TensorSpec
 from sooner.kernels.layers import Floats
+from sooner.predict.events import Event
+from sooner.predict.refinement import Refinement
+from sooner.predict.text.config import LabelLists
 from sooner.predict.text.padding import Padding
 from sooner.predict.text.tokenizer import TEXT, Tokens
 
@@ -21,7 +24,7 @@ from sooner.predict.text.tokenizer import TEXT, Tokens
 _CALL_TOKENS = 16
 # Larger calls are no faster for each token, and take more memory.
 _MAX_TOKENS_PER_CALL = 1024
-# The lead of the first class where a tagger has no token to decide: such a row is settled.
+# The margin given to a tagger's row that has no token to decide, so that it counts as settled.
 _CERTAIN = 1e9
 
 
@@ -113,3 +116,35 @@ def _stacked(rows: list[NDArray[Any]]) -> Floats:
         else:
             target[..., 0] = _CERTAIN
     return scores
+
+
+class TextRefinement(Refinement):
+    """Adds `truncated` and a tagger's `offsets` to the events."""
+
+    program: TextProgram
+
+    @property
+    def row_values(self) -> int:
+        tokens = self.program.padding.fixed_length or sum(map(len, self.inputs[TEXT])) // self.rows
+        return tokens * len(self.program.padding.specs)
+
+    def _observe(self, inputs: Tensors, steps: list[Step]) -> None:
+        # Each resolution's scores are as wide as the longest text of the pass that computed them.
+        width = min(step.scores.shape[1] for step in steps)
+        super()._observe(inputs, [step._replace(scores=resized(step.scores, width)) for step in steps])
+
+    def _extend_event(self, event: Event) -> Event:
+        rows = self.inputs[TEXT]
+        event.truncated = np.array([row.truncated for row in rows])
+        for name in self.program.padding.token_outputs:
+            event.outputs[name] = _stacked_if_even(event.outputs[name])
+        if self.program.tags:
+            event.offsets = np.fromiter((row.offsets for row in rows), object, self.rows)
+            if event.decisions is not None and isinstance(self.plan.rule.decision, LabelLists):
+                lists = (labels[: len(row.offsets)] for labels, row in zip(event.decisions, rows, strict=True))
+                event.decisions = np.fromiter(lists, object, self.rows)
+        return event
+
+
+def _stacked_if_even(rows: NDArray[Any]) -> NDArray[Any]:
+    return np.stack(list(rows)) if len(set(map(len, rows))) == 1 else rows

@@ -10,7 +10,7 @@
 
 /* Below this many weights times rows, a call ends before a sleeping helper is awake. */
 #define PARALLEL_MIN_WORK 4000000
-/* From this many rows each, threads take rows of their own instead of meeting at every layer. */
+/* From this many rows for each thread, threads split the rows, and need not synchronise after each layer. */
 #define ROWS_PER_THREAD 16
 /* From this many weights, a layer's first plane leaves its smallest activations to the next resolution. */
 #define PRUNE_MIN_WEIGHTS (1 << 20)
@@ -23,16 +23,18 @@ typedef struct {
     atomic_bool out_of_memory;
 } Run;
 
-/* Up to MOST_BATCH rows on their way through the layers. Each array is rows × stride. */
+/* Up to MAX_BATCH rows on their way through the layers. */
 typedef struct {
     const Run *run;
     size_t rows;
-    float *values, *scaled, *unkept;
-    int32_t *sums, *partial_sums;
-    uint32_t *live;
-    int8_t *digits;
-    float *carry; /* the next layer's part, in the first row */
-    float *noise; /* the length of the first layered product's input */
+    float *values, *scaled; /* (rows, stride): the activations, and those times the input scales */
+    float *spare_input;     /* (stride,): stands in for a plane's past input where the carry does not keep it */
+    int32_t *sums;          /* (rows, stride) */
+    int32_t *partial_sums;  /* (threads - 1, stride) */
+    uint32_t *nonzero;      /* (rows, stride): the indices of the inputs that are not zero */
+    int8_t *digits;         /* (rows, stride): the rounded activations */
+    float *carry;           /* (rows, carry_width), from the next layer's part on */
+    float *noise;           /* (rows,): the norm of the first layered product's input */
     bool measured;
 } Batch;
 
@@ -66,7 +68,7 @@ static void multiply_batch(const Batch *batch, const Layer *layer, const uint8_t
         .batch = batch->rows,
         .factors = plane ? (void *)batch->digits : (void *)batch->values,
         .sums = batch->sums,
-        .live = batch->live,
+        .nonzero = batch->nonzero,
         .partial_sums = batch->partial_sums,
         .stride = run->stride,
         .threads = run->threads,
@@ -87,10 +89,10 @@ static void add_plane(const Batch *batch, const Layer *layer, size_t plane) {
     const FloatOperations *floats = run->chain->path->floats;
     const size_t inputs = layer->inputs, outputs = layer->outputs, stride = run->stride;
     const bool pruning = planes_in_use(layer, run->pass->planes) == 1 && inputs * outputs >= PRUNE_MIN_WEIGHTS;
-    Rounding roundings[MOST_BATCH];
+    Rounding roundings[MAX_BATCH];
     for (size_t row = 0; row < batch->rows; row++) {
         const bool kept = batch->carry && plane < planes_kept(layer);
-        float *used = kept ? batch->carry + row * run->carry_width + outputs + plane * inputs : batch->unkept;
+        float *used = kept ? batch->carry + row * run->carry_width + outputs + plane * inputs : batch->spare_input;
         if (!kept || plane >= planes_in_use(layer, run->pass->planes_before)) memset(used, 0, inputs * sizeof *used);
         roundings[row] =
             floats->round_change(batch->scaled + row * stride, used, batch->digits + row * stride, inputs, pruning);
@@ -159,9 +161,9 @@ static void run_batch(void *context, size_t index) {
         .values = scratch,
         .scaled = scratch + cells,
         .sums = (int32_t *)(scratch + 2 * cells),
-        .live = (uint32_t *)(scratch + 3 * cells),
+        .nonzero = (uint32_t *)(scratch + 3 * cells),
         .digits = (int8_t *)(scratch + 4 * cells),
-        .unkept = scratch + 5 * cells,
+        .spare_input = scratch + 5 * cells,
         .partial_sums = (int32_t *)(scratch + 5 * cells + run->stride),
         .carry = run->pass->carry ? run->pass->carry + first * run->carry_width + 1 : NULL,
         .noise = run->pass->noise + first,
@@ -169,7 +171,7 @@ static void run_batch(void *context, size_t index) {
     run_layers(&batch, first);
 }
 
-static size_t shares_of(size_t total, size_t parts) { return (total + parts - 1) / parts; }
+static size_t divide_up(size_t total, size_t parts) { return (total + parts - 1) / parts; }
 
 bool run_chain(const Chain *chain, const Pass *pass) {
     if (!pass->rows) return true;
@@ -183,11 +185,11 @@ bool run_chain(const Chain *chain, const Pass *pass) {
     const size_t threads = pool_acquire(weights * pass->rows >= PARALLEL_MIN_WORK ? chain->threads : 1);
     const bool by_rows = threads > 1 && pass->planes && pass->rows >= ROWS_PER_THREAD * threads;
     const size_t fitting = SCRATCH_BYTES / (5 * sizeof(float) * run.stride) + 1, sharers = by_rows ? threads : 1;
-    const size_t rounds = shares_of(pass->rows, sharers * (fitting < MOST_BATCH ? fitting : MOST_BATCH));
-    run.batch = shares_of(pass->rows, rounds * sharers);
+    const size_t rounds = divide_up(pass->rows, sharers * (fitting < MAX_BATCH ? fitting : MAX_BATCH));
+    run.batch = divide_up(pass->rows, rounds * sharers);
     run.threads = by_rows ? 1 : threads;
 
-    const size_t batches = shares_of(pass->rows, run.batch);
+    const size_t batches = divide_up(pass->rows, run.batch);
     if (by_rows) pool_run(run_batch, &run, batches);
     else
         for (size_t index = 0; index < batches; index++) run_batch(&run, index);

@@ -11,14 +11,15 @@
 
 typedef struct {
     size_t inputs, outputs;
-    const float *weights, *bias; /* no weights: an elementwise layer */
+    const float *weights, *bias; /* (inputs, outputs), (outputs,). No weights: an elementwise layer */
     size_t planes;               /* none: float32 at every resolution */
-    size_t lead;                 /* planes that it is ahead of the chain by */
+    size_t lead;                 /* how many more planes it uses than the chain's resolution has */
     bool two_bits;
-    const uint8_t *packed;
-    const float *steps, *offsets, *input_scales;
+    const uint8_t *packed;        /* (planes, inputs, plane_columns / 2) */
+    const float *steps, *offsets; /* (planes, outputs) */
+    const float *input_scales;    /* (inputs,) */
     Function function;
-    const float *operand;
+    const float *operand;         /* (operand_count,) */
 } Layer;
 
 typedef struct {
@@ -31,10 +32,11 @@ typedef struct {
 
 typedef struct {
     size_t rows;
-    const float *inputs;
+    const float *inputs;          /* (rows, inputs of the first layer) */
     size_t planes_before, planes; /* no planes: exact */
-    float *carry;                 /* rows × carry_width; may be NULL if there are no planes before */
-    float *scores, *outputs, *noise;
+    float *carry;                 /* (rows, carry_width); may be NULL if there are no planes before */
+    float *scores, *outputs;      /* (rows, outputs of the last layer): before and after the link */
+    float *noise;                 /* (rows,) */
 } Pass;
 
 size_t carry_width(const Chain *chain);

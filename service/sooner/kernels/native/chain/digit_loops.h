@@ -36,7 +36,7 @@ static inline __attribute__((always_inline)) void add_group_to_one(const Group *
         Vector partial[VECTORS], low[VECTORS], digits[VECTORS];
         UNROLLED for (int v = 0; v < VECTORS; v++) partial[v] = low[v] = zero();
         UNROLLED for (int step = 0; step < STEPS; step++) {
-            /* The hardware cannot guess which rows are live. Each chunk fetches its share of the next group's line. */
+            /* The hardware prefetcher cannot predict the non-zero rows. Each chunk fetches part of the next group's line. */
             UNROLLED for (int row = 0; cold && row < DEPTH * CHUNK_BYTES / LINE_BYTES; row++)
                 prefetch(group->upcoming[step * DEPTH + at % LINE_BYTES * DEPTH / LINE_BYTES + row], at);
             unpack(group->rows + step * DEPTH, at, digits);

@@ -35,7 +35,7 @@ static inline __attribute__((always_inline)) void add_float_tile(const float *co
         for (int v = 0; v < TILE_VECTORS; v++) store_floats(sums + b * stride + v * FLOATS, partial[b][v]);
 }
 
-/* A few rows wait for memory, not for arithmetic, and memory is fastest with few streams. */
+/* A small batch is bound by memory, not arithmetic, and memory is fastest with few streams. */
 static void stream_floats(const Group *group, size_t columns) {
     for (int first = 0; first < GROUP; first += STREAMS) {
         const float *rows[STREAMS], *factors = (const float *)group->factors + first;
@@ -95,23 +95,23 @@ static void add_float_group(const Group *group) {
 
 /* A factor under about a sixth of the usual size costs a whole matrix row, and adds less than a plane's own error. */
 static void drop_small_factors(int8_t *factors, size_t count) {
-    int64_t squares = 0, live = 0;
+    int64_t squares = 0, nonzero = 0;
     for (size_t start = 0; start < count; start += 65536) { /* 32-bit sums vectorize better */
-        int32_t some_squares = 0, some_live = 0;
+        int32_t some_squares = 0, some_nonzero = 0;
         const size_t end = count - start < 65536 ? count : start + 65536;
         for (size_t i = start; i < end; i++)
-            some_squares += factors[i] * factors[i], some_live += factors[i] != 0;
-        squares += some_squares, live += some_live;
+            some_squares += factors[i] * factors[i], some_nonzero += factors[i] != 0;
+        squares += some_squares, nonzero += some_nonzero;
     }
     int8_t least = 1;
-    while (live && 7 * (2 * least + 1) * (2 * least + 1) * live <= squares) least++;
+    while (nonzero && 7 * (2 * least + 1) * (2 * least + 1) * nonzero <= squares) least++;
     for (size_t i = 0; i < count; i++) factors[i] = factors[i] < least && factors[i] > -least ? 0 : factors[i];
 }
 
-/* Rounds to one byte what `values` has gained since `used`, and moves `used` on by what the digits are worth. */
+/* Rounds values − used to int8, and adds the rounded amount to `used`. All three arrays are (count,). */
 static Rounding round_change(const float *restrict values, float *restrict used, int8_t *restrict digits, size_t count,
                              bool pruning) {
-    /* Magnitudes compare as integers, which vectorizes and puts NaN on top. */
+    /* Magnitudes compare as integers, which vectorizes and makes NaN the largest. */
     int32_t largest_bits = 0;
     for (size_t i = 0; i < count; i++) {
         int32_t bits = bits_of(values[i] - used[i]) & INT32_MAX;
@@ -132,7 +132,7 @@ static Rounding round_change(const float *restrict values, float *restrict used,
     return (Rounding){step, total};
 }
 
-/* Returns the length of the scaled row. */
+/* scaled = values · scales. Returns its Euclidean norm. */
 static float scale_and_measure(const float *restrict values, const float *restrict scales, float *restrict scaled,
                                size_t count) {
     Floats squares = {0};

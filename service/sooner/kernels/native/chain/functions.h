@@ -30,7 +30,7 @@ static inline float small_exp_minus_one(float x) {
 }
 
 /* e^x for x ≤ 0. What would be subnormal is zero: subnormals slow every later product. */
-static inline float decay(float x) {
+static inline float exp_nonpositive(float x) {
     const float shifted = x * 1.44269504f + ROUNDER, halvings = shifted - ROUNDER;
     const float rest = (x - halvings * 0.693359375f) + halvings * 2.12194440e-4f; /* ln 2 in two parts */
     const float power = float_of((int32_t)(((uint32_t)bits_of(shifted) + 127u) << 23));
@@ -38,26 +38,26 @@ static inline float decay(float x) {
     return x < -87 ? 0 : result;
 }
 
-static inline float decay_minus_one(float x) {
-    const float near_zero = small_exp_minus_one(x), far = decay(x) - 1;
+static inline float expm1_nonpositive(float x) {
+    const float near_zero = small_exp_minus_one(x), far = exp_nonpositive(x) - 1;
     return x > -0.34f ? near_zero : far;
 }
 
 static inline float sigmoid(float x) {
-    const float tail = decay(-fabsf(x));
+    const float tail = exp_nonpositive(-fabsf(x));
     return (x < 0 ? tail : 1) / (1 + tail);
 }
 
 static inline float hyperbolic_tangent(float x) {
-    const float less_one = decay_minus_one(-2 * fabsf(x));
+    const float less_one = expm1_nonpositive(-2 * fabsf(x));
     return copysignf(less_one / (2 + less_one), x);
 }
 
 /* The normal distribution function, by formula 7.1.26 of Abramowitz and Stegun. */
-static inline float normal_share(float x) {
+static inline float normal_cdf(float x) {
     const float t = 1 / (1 + 0.3275911f * 0.70710678f * fabsf(x));
     const float series = t * (0.254829592f + t * (-0.284496736f + t * (1.421413741f + t * (-1.453152027f + t * 1.061405429f))));
-    const float tail = 0.5f * series * decay(-0.5f * x * x);
+    const float tail = 0.5f * series * exp_nonpositive(-0.5f * x * x);
     return x < 0 ? tail : 1 - tail;
 }
 
@@ -67,16 +67,16 @@ static inline float normal_share(float x) {
         values[i] = (expression);              \
     }
 
-static void normalize(bool logarithm, float *restrict values, size_t count) {
+static void softmax(bool logarithm, float *restrict values, size_t count) {
     float largest = -INFINITY;
     double sum = 0;
     for (size_t i = 0; i < count; i++) largest = values[i] > largest ? values[i] : largest;
     if (logarithm) {
-        for (size_t i = 0; i < count; i++) sum += decay(values[i] - largest);
+        for (size_t i = 0; i < count; i++) sum += exp_nonpositive(values[i] - largest);
         const float shift = (float)log(sum);
         EACH(x - largest - shift)
     } else {
-        EACH(decay(x - largest))
+        EACH(exp_nonpositive(x - largest))
         for (size_t i = 0; i < count; i++) sum += values[i];
         EACH(x / (float)sum)
     }
@@ -94,14 +94,14 @@ static void apply(Function function, const float *restrict operand, float *restr
     case RELU: EACH(at_least(x, 0)) break;
     case LEAKY_RELU: EACH(x < 0 ? first * x : x) break;
     case CLIP: EACH(at_most(at_least(x, first), second)) break;
-    case ELU: EACH(x < 0 ? first * decay_minus_one(-fabsf(x)) : x) break;
+    case ELU: EACH(x < 0 ? first * expm1_nonpositive(-fabsf(x)) : x) break;
     case SIGMOID: EACH(sigmoid(x)) break;
     case TANH: EACH(hyperbolic_tangent(x)) break;
-    case GELU: EACH(x * normal_share(x)) break;
+    case GELU: EACH(x * normal_cdf(x)) break;
     case GELU_TANH: EACH(x * sigmoid(1.59576912f * (x + 0.044715f * x * x * x))) break;
     case SILU: EACH(x * sigmoid(x)) break;
     case SOFTMAX:
-    case LOG_SOFTMAX: normalize(function == LOG_SOFTMAX, values, count); break;
+    case LOG_SOFTMAX: softmax(function == LOG_SOFTMAX, values, count); break;
     case IDENTITY: break;
     }
 }

@@ -27,10 +27,10 @@ typedef struct {
     const uint8_t *upcoming[GROUP]; /* if so, the next group's rows, to prefetch */
     size_t columns;
     size_t batch;
-    const void *factors; /* batch × GROUP */
-    void *sums;
+    const void *factors; /* (batch, GROUP) */
+    void *sums;          /* (batch, sums_stride) */
     size_t sums_stride;
-    /* For a 2-bit plane, how much further on the sums of whole pairs of digits go; `sums` gets those of the low ones. */
+    /* For a 2-bit plane: `sums` gets the low digits' sums, and sums + pair_sums those of whole pairs of digits. */
     size_t pair_sums;
 } Group;
 

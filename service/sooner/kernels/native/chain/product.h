@@ -1,21 +1,22 @@
-/* A batch of rows times a plane or a float32 matrix. A matrix row is read only if some factor for it is not zero. */
+/* A batch of activations, the factors, times a plane or a float32 matrix. A matrix row is read only if one of its
+ * factors is not zero. */
 #pragma once
 
 #include "path.h"
 
-#define MOST_BATCH 64
+#define MAX_BATCH 64
 
 typedef struct {
     const Path *path;
     bool packed; /* int8 factors times a plane into int32 sums; otherwise all is float32 */
     bool two_bits;
-    const uint8_t *matrix;
+    const uint8_t *matrix; /* (inputs, plane_columns / 2) bytes, or (inputs, outputs) floats */
     size_t inputs, outputs;
     size_t batch;
-    const void *factors; /* batch × stride */
-    void *sums;          /* batch × stride, aligned to a cache line */
-    uint32_t *live;      /* scratch: batch × stride */
-    int32_t *partial_sums; /* scratch: (threads - 1) × stride, aligned to a cache line */
+    const void *factors;   /* (batch, stride) */
+    void *sums;            /* (batch, stride), aligned to a cache line */
+    uint32_t *nonzero;     /* scratch (batch, stride): the indices of the inputs that are not zero */
+    int32_t *partial_sums; /* scratch (threads - 1, stride), aligned to a cache line */
     size_t stride;
     size_t threads; /* more than one only while the caller holds the pool */
 } Product;

@@ -9,11 +9,11 @@
     } while (0)
 
 INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
-    const size_t pace = panel->pace, depth = panel->depth & ~(size_t)(LEAST_DEPTH - 1); /* so no remainder is unrolled */
+    const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth & ~(size_t)(MIN_DEPTH - 1); /* so no remainder is unrolled */
     for (int column = 0; column < STRIP_COLUMNS; column += 16) {
         const uint8_t *line = panel->panel + 4 * column;
         __m256i sums[TILE_ROWS][2] = {0}; /* two 16-bit halves for each column */
-        _Pragma("GCC unroll 2") for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace) {
+        _Pragma("GCC unroll 2") for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += prefetch_stride) {
             const __m256i digits[2] = {_mm256_loadu_si256((const void *)line), _mm256_loadu_si256((const void *)(line + 32))};
             prefetch(ahead);
             UNROLLED for (int row = 0; row < rows; row++) {
@@ -33,15 +33,15 @@ INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, fl
 }
 
 INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
-    const size_t pace = panel->pace, depth = panel->depth & ~(size_t)(LEAST_DEPTH - 1); /* so no remainder is unrolled */
-    int64_t fours[TILE_ROWS][MOST_DEPTH / 4]; /* the activations in 16 bits */
+    const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth & ~(size_t)(MIN_DEPTH - 1); /* so no remainder is unrolled */
+    int64_t fours[TILE_ROWS][MAX_DEPTH / 4]; /* the activations in 16 bits */
     for (int row = 0; row < rows; row++)
         for (size_t at = 0; at < depth; at += 16)
             _mm256_storeu_si256((void *)&fours[row][at / 4], _mm256_cvtepi8_epi16(_mm_loadu_si128((const void *)(blocks[row].digits + at))));
     for (int column = 0; column < STRIP_COLUMNS; column += 8) {
         const uint8_t *line = panel->panel + 4 * column;
         __m256i sums[TILE_ROWS][2] = {0}; /* two 32-bit halves for each column */
-        _Pragma("GCC unroll 2") for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += pace / 2) {
+        _Pragma("GCC unroll 2") for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS, ahead += prefetch_stride / 2) {
             const __m256i digits[2] = {_mm256_cvtepu8_epi16(_mm_loadu_si128((const void *)line)),
                                        _mm256_cvtepu8_epi16(_mm_loadu_si128((const void *)(line + 16)))};
             prefetch(ahead);

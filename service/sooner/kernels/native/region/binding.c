@@ -11,7 +11,7 @@ typedef struct {
     Region region;
     Slot *slots;
     size_t slot_count, mask_count;
-    size_t most_heads;
+    size_t max_heads;
     Buffers buffers;
 } OwnedRegion;
 
@@ -25,7 +25,7 @@ static bool read_product(PyObject *fields, Operation *operation, Buffers *buffer
     PyObject *digits, *shifts, *scales, *steps, *bias;
     int rounded;
     if (!PyArg_ParseTuple(fields, "iOOOOOp", &plane->bits, &digits, &shifts, &scales, &steps, &bias, &rounded)) return false;
-    const size_t inputs = round_up(operation->inputs[0]->width, LEAST_DEPTH), outputs = round_up(operation->output->width, STRIP_COLUMNS);
+    const size_t inputs = round_up(operation->inputs[0]->width, MIN_DEPTH), outputs = round_up(operation->output->width, STRIP_COLUMNS);
     plane->digits = borrow(buffers, digits, inputs * outputs * (size_t)plane->bits / 8, PyBUF_SIMPLE);
     plane->shifts = read_floats(buffers, shifts, inputs), plane->scales = read_floats(buffers, scales, inputs);
     plane->steps = read_floats(buffers, steps, outputs), plane->bias = read_floats(buffers, bias, outputs);
@@ -61,7 +61,7 @@ static bool read_operation(PyObject *fields, Operation *operation, OwnedRegion *
     case ATTENTION:
         if (!PyArg_ParseTuple(rest, "O&fn", to_size, &operation->attention.heads, &operation->attention.scale, &operation->attention.mask))
             return false;
-        if (operation->attention.heads > owned->most_heads) owned->most_heads = operation->attention.heads;
+        if (operation->attention.heads > owned->max_heads) owned->max_heads = operation->attention.heads;
         if (operation->attention.mask >= (ptrdiff_t)owned->mask_count) owned->mask_count = (size_t)operation->attention.mask + 1;
         return require(operation->attention.heads && !operation->inputs[1]->pooled && !operation->inputs[2]->pooled);
     default: return require(kind == SUM);
@@ -123,7 +123,7 @@ static bool read_masks(const OwnedRegion *owned, const RegionPass *pass, PyObjec
         size_t sequences, heads, queries;
         PyObject *array;
         if (!PyArg_ParseTuple(PyList_GetItem(list, i), "OO&O&O&", &array, to_size, &sequences, to_size, &heads, to_size, &queries)) return false;
-        if (!require((sequences == 1 || sequences == pass->sequences) && (heads == 1 || heads >= owned->most_heads) &&
+        if (!require((sequences == 1 || sequences == pass->sequences) && (heads == 1 || heads >= owned->max_heads) &&
                      (queries == 1 || queries == pass->tokens)))
             return false;
         const size_t head = queries * pass->tokens;

@@ -5,7 +5,7 @@
  */
 INLINED void multiply_tile(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
     const int32_t centre = (1 << (panel->bits - 1)) - DIGIT_SHIFT;
-    const size_t pace = panel->pace, depth = panel->depth;
+    const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth;
     for (int column = 0; column < STRIP_COLUMNS; column += DOT_VECTORS * FLOATS) {
         const uint8_t *line = panel->panel + 4 * column;
         Integers sums[TILE_ROWS][DOT_VECTORS];
@@ -14,7 +14,7 @@ INLINED void multiply_tile(const Panel *panel, const RoundedBlock *blocks, float
         for (size_t at = 0; at < depth; at += 4, line += 4 * STRIP_COLUMNS) {
             Integers digits[DOT_VECTORS];
             UNROLLED for (int v = 0; v < DOT_VECTORS; v++) digits[v] = load_digits(line + v * sizeof(Integers));
-            UNROLLED for (int i = 0; i < DOT_VECTORS * FLOATS / 16; i++, ahead += pace) prefetch(ahead);
+            UNROLLED for (int i = 0; i < DOT_VECTORS * FLOATS / 16; i++, ahead += prefetch_stride) prefetch(ahead);
             UNROLLED for (int row = 0; row < rows; row++) {
                 const Integers four = (Integers){0} + four_digits(blocks + row, at);
                 UNROLLED for (int v = 0; v < DOT_VECTORS; v++) sums[row][v] = add_dots(sums[row][v], digits[v], four);

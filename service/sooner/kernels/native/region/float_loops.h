@@ -65,12 +65,12 @@ INLINED float scaled_norm(const Floats *vectors, const int count, float factor) 
 
 INLINED void round_block_of(const float *values, const float *shifts, const float *scales, const int depth, int bits,
                             RoundedBlock *restrict block) {
-    union { Floats vectors[MOST_DEPTH / FLOATS]; float numbers[MOST_DEPTH]; } x;
+    union { Floats vectors[MAX_DEPTH / FLOATS]; float numbers[MAX_DEPTH]; } x;
     UNROLLED for (int i = 0; i < depth; i += FLOATS)
         x.vectors[i / FLOATS] = (load_floats(values + i) - load_floats(shifts + i)) * load_floats(scales + i);
     rotate(x.vectors, depth / FLOATS);
 
-    int32_t largest_bits = 0; /* magnitudes compare as integers, which puts NaN on top */
+    int32_t largest_bits = 0; /* magnitudes compare as integers, which makes NaN the largest */
     for (int i = 0; i < depth; i++) {
         const int32_t magnitude = bits_of(x.numbers[i]) & INT32_MAX;
         largest_bits = magnitude > largest_bits ? magnitude : largest_bits;
@@ -92,8 +92,8 @@ INLINED void round_block_of(const float *values, const float *shifts, const floa
 
 static void round_block(const float *values, const float *shifts, const float *scales, size_t depth, int bits,
                         RoundedBlock *block) {
-    if (depth == MOST_DEPTH) round_block_of(values, shifts, scales, MOST_DEPTH, bits, block);
-    else if (depth == LEAST_DEPTH) round_block_of(values, shifts, scales, LEAST_DEPTH, bits, block);
+    if (depth == MAX_DEPTH) round_block_of(values, shifts, scales, MAX_DEPTH, bits, block);
+    else if (depth == MIN_DEPTH) round_block_of(values, shifts, scales, MIN_DEPTH, bits, block);
     else round_block_of(values, shifts, scales, 128, bits, block);
 }
 
@@ -133,7 +133,7 @@ INLINED float moment(const float *values, size_t count, float centre, const bool
     return sum;
 }
 
-static void standardize(const float *values, const float *restrict gain, const float *restrict bias, float epsilon,
+static void normalize_layer(const float *values, const float *restrict gain, const float *restrict bias, float epsilon,
                         float *outputs, size_t count) {
     const float mean = moment(values, count, 0, false) / (float)count;
     const float factor = 1 / sqrtf(moment(values, count, mean, true) / (float)count + epsilon);
@@ -173,7 +173,7 @@ INLINED float exponentiate(float *restrict scores, size_t count, size_t padded, 
     }
     const float top = lane_max(largest);
     for (size_t i = 0; i < padded; i += WIDEST_REGISTER)
-        for (int lane = 0; lane < WIDEST_REGISTER; lane++) scores[i + lane] = decay(scores[i + lane] - top);
+        for (int lane = 0; lane < WIDEST_REGISTER; lane++) scores[i + lane] = exp_nonpositive(scores[i + lane] - top);
     for (size_t i = 0; i < padded; i += FLOATS) sums += load_floats(scores + i);
     return lane_sum(sums);
 }
@@ -234,7 +234,7 @@ static void attend(const Head *head) {
 /* The including file defines `multiply_tile` after this. A constant number of rows keeps the sums in registers. */
 INLINED void multiply_tile(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows);
 
-/* Tiles of nearly equal height: a last tile of one row would wait for its own sums. */
+/* Tiles of nearly equal height: a last tile of one row would be bound by the latency of its additions. */
 static void multiply_panel(const Panel *panel) {
     uintptr_t ahead = panel->ahead;
     for (size_t done = 0, tiles = (panel->rows + TILE_ROWS - 1) / TILE_ROWS; tiles; tiles--) {
@@ -249,7 +249,7 @@ static void multiply_panel(const Panel *panel) {
         case 5: multiply_tile(panel, blocks, totals, ahead, 5); break;
         default: multiply_tile(panel, blocks, totals, ahead, TILE_ROWS);
         }
-        done += rows, ahead += panel->depth * panel->pace;
+        done += rows, ahead += panel->depth * panel->prefetch_stride;
     }
 }
 
@@ -266,4 +266,4 @@ INLINED int32_t four_digits(const RoundedBlock *block, size_t at) {
     return four;
 }
 
-#define REGION_PATH {round_block, unpack_panel, multiply_panel, finish_strip, apply, add, standardize, attend}
+#define REGION_PATH {round_block, unpack_panel, multiply_panel, finish_strip, apply, add, normalize_layer, attend}

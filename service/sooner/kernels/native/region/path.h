@@ -14,8 +14,8 @@
 #include "chain/path.h"
 
 #define STRIP_COLUMNS 64
-#define MOST_DEPTH 256
-#define LEAST_DEPTH 64
+#define MAX_DEPTH 256
+#define MIN_DEPTH 64
 #define TILE_ROWS 6
 #define TOP_ACTIVATION 127.0f
 #define NORM_LIMIT 247.0f
@@ -25,12 +25,12 @@
 
 static inline size_t round_up(size_t count, size_t unit) { return (count + unit - 1) / unit * unit; }
 
-/* The length of the next block of inputs, of which `left`, a multiple of LEAST_DEPTH, remain. */
-static inline size_t block_depth(size_t left) { return left >= MOST_DEPTH ? MOST_DEPTH : left >= 128 ? 128 : LEAST_DEPTH; }
+/* The length of the next block of inputs, of which `left`, a multiple of MIN_DEPTH, remain. */
+static inline size_t block_depth(size_t left) { return left >= MAX_DEPTH ? MAX_DEPTH : left >= 128 ? 128 : MIN_DEPTH; }
 
 /* One row's block of activations, rotated and rounded. */
 typedef struct {
-    int8_t digits[MOST_DEPTH];
+    int8_t digits[MAX_DEPTH];
     float step;    /* what one unit is worth; NaN if the block is not finite */
     int32_t total; /* of the digits */
 } RoundedBlock;
@@ -44,9 +44,9 @@ typedef struct {
     size_t rows;
     float *totals; /* (rows, STRIP_COLUMNS) */
     bool first;    /* the totals start from zero */
-    /* Each tile prefetches `depth` addresses, `pace` bytes apart, so the next panel arrives while this one is used. */
+    /* Each tile prefetches `depth` addresses, `prefetch_stride` bytes apart, so the next panel arrives while this one is used. */
     uintptr_t ahead;
-    size_t pace;
+    size_t prefetch_stride;
 } Panel;
 
 /* One head of one sequence: softmax(scale · queries · keysᵀ + mask) · values. */
@@ -75,7 +75,7 @@ typedef struct {
     void (*finish_strip)(const float *totals, const float *steps, const float *bias, float *outputs, size_t stride, size_t rows);
     void (*apply)(Function function, const float *operand, float *values, size_t count);
     void (*add)(const float *first, const float *second, float *sums, size_t count);
-    void (*standardize)(const float *values, const float *gain, const float *bias, float epsilon, float *outputs, size_t count);
+    void (*normalize_layer)(const float *values, const float *gain, const float *bias, float epsilon, float *outputs, size_t count);
     void (*attend)(const Head *head);
 } RegionPath;
 

@@ -11,18 +11,18 @@
 /* Below this many multiplications, a call ends before a sleeping helper is awake. */
 #define PARALLEL_MIN_WORK 4000000
 
-/* Some sequences on their way through the operations. Each thread takes one share of each step. */
+/* The sequences that go through the operations together. Each thread takes one share of each step. */
 typedef struct {
     const Region *region;
     const RegionPass *pass;
     const Operation *operation, *pending; /* the current one, and the first whose rows are still to be done */
     size_t threads;
-    size_t first, sequences;          /* of the pass */
+    size_t first, sequences;         /* of the pass */
     size_t starts[CHUNK_TOKENS + 1]; /* each sequence's first row, and then the number of tokens */
-    float *slots;
-    RoundedBlock *blocks; /* (blocks, rows) of the current product's input */
-    float *own;           /* (threads, own_floats) */
-    size_t own_floats;
+    float *slots;                    /* each slot is (tokens, slot_stride), one after another */
+    RoundedBlock *blocks;            /* (blocks, rows) of the current product's input */
+    float *thread_floats;            /* (threads, floats_per_thread) */
+    size_t floats_per_thread;
 } Chunk;
 
 static size_t rows_of(const Chunk *chunk, const Slot *slot) { return slot->pooled ? chunk->sequences : chunk->starts[chunk->sequences]; }
@@ -45,7 +45,7 @@ static size_t share_start(const Chunk *chunk, size_t count, size_t share) { retu
 static void round_row(const Chunk *chunk, const Operation *operation, size_t row) {
     const RotatedPlane *plane = &operation->product;
     const size_t rows = rows_of(chunk, operation->output);
-    const size_t width = operation->inputs[0]->width, inputs = round_up(width, LEAST_DEPTH);
+    const size_t width = operation->inputs[0]->width, inputs = round_up(width, MIN_DEPTH);
     float *values = input_row(chunk, operation, 0, row);
     memset(values + width, 0, (inputs - width) * sizeof *values);
     RoundedBlock *block = chunk->blocks + row;
@@ -62,7 +62,7 @@ static void map_row(const Chunk *chunk, const Operation *operation, size_t row) 
     float *outputs = row_of(chunk, operation->output, row);
     if (operation->kind == SUM) path->add(values, input_row(chunk, operation, 1, row), outputs, width);
     else if (operation->kind == LAYER_NORM)
-        path->standardize(values, operation->layer_norm.gain, operation->layer_norm.bias, operation->layer_norm.epsilon, outputs, width);
+        path->normalize_layer(values, operation->layer_norm.gain, operation->layer_norm.bias, operation->layer_norm.epsilon, outputs, width);
     else {
         if (outputs != values) memcpy(outputs, values, width * sizeof *values);
         path->apply(operation->elementwise.function, operation->elementwise.operand, outputs, width);
@@ -82,18 +82,18 @@ static void multiply_strips(void *context, size_t share) {
     const RegionPath *path = chunk->region->path;
     const RotatedPlane *plane = &chunk->operation->product;
     const Slot *output = chunk->operation->output;
-    const size_t rows = rows_of(chunk, output), inputs = round_up(chunk->operation->inputs[0]->width, LEAST_DEPTH);
+    const size_t rows = rows_of(chunk, output), inputs = round_up(chunk->operation->inputs[0]->width, MIN_DEPTH);
     const size_t line_bytes = STRIP_COLUMNS * (size_t)plane->bits / 8; /* of one input's digits in a strip */
     const size_t tiles = (rows + TILE_ROWS - 1) / TILE_ROWS;
-    _Alignas(LINE_BYTES) uint8_t unpacked[MOST_DEPTH * STRIP_COLUMNS];
-    Panel panel = {.bits = plane->bits, .rows = rows, .totals = chunk->own + share * chunk->own_floats, .pace = (line_bytes + tiles - 1) / tiles};
+    _Alignas(LINE_BYTES) uint8_t unpacked[MAX_DEPTH * STRIP_COLUMNS];
+    Panel panel = {.bits = plane->bits, .rows = rows, .totals = chunk->thread_floats + share * chunk->floats_per_thread, .prefetch_stride = (line_bytes + tiles - 1) / tiles};
 
     EACH_IN_SHARE(strip, round_up(output->width, STRIP_COLUMNS) / STRIP_COLUMNS) {
         panel.blocks = chunk->blocks;
         for (size_t at = 0; at < inputs; at += panel.depth, panel.blocks += rows) {
             const uint8_t *digits = plane->digits + (strip * inputs + at) * line_bytes;
             panel.depth = block_depth(inputs - at), panel.first = !at;
-            panel.ahead = (uintptr_t)digits + MOST_DEPTH * line_bytes;
+            panel.ahead = (uintptr_t)digits + MAX_DEPTH * line_bytes;
             if (plane->bits == 4) path->unpack_panel(digits, panel.depth, unpacked);
             panel.panel = plane->bits == 4 ? unpacked : digits;
             path->multiply_panel(&panel);
@@ -125,15 +125,15 @@ static void attend_heads(void *context, size_t share) {
             .scale = operation->attention.scale,
             .mask = mask ? mask->values + (chunk->first + sequence) * mask->sequence_stride + head * mask->head_stride : NULL,
             .mask_stride = mask ? mask->query_stride : 0,
-            .scratch = chunk->own + share * chunk->own_floats,
+            .scratch = chunk->thread_floats + share * chunk->floats_per_thread,
         });
     }
 }
 
-/* From the rounded input, whose length the rotation has kept. */
+/* The norm of the product's input, from its rounded form: the rotation preserves norms. */
 static void measure_noise(const Chunk *chunk) {
     const Slot *output = chunk->operation->output;
-    const size_t rows = rows_of(chunk, output), inputs = round_up(chunk->operation->inputs[0]->width, LEAST_DEPTH);
+    const size_t rows = rows_of(chunk, output), inputs = round_up(chunk->operation->inputs[0]->width, MIN_DEPTH);
     for (size_t sequence = 0; sequence < chunk->sequences; sequence++) {
         const size_t first = output->pooled ? sequence : chunk->starts[sequence];
         const size_t end = output->pooled ? sequence + 1 : chunk->starts[sequence + 1];
@@ -185,35 +185,35 @@ static void run_chunk(Chunk *chunk) {
     for (size_t i = 0; i < pass->output_count; i++) transfer(chunk, pass->outputs + i, false);
 }
 
-static size_t greater(size_t a, size_t b) { return a > b ? a : b; }
+static size_t max_size(size_t a, size_t b) { return a > b ? a : b; }
 
 bool run_region(const Region *region, const RegionPass *pass) {
     size_t tokens = 0, longest = 0;
-    for (size_t i = 0; i < pass->sequences; i++) tokens += (size_t)pass->lengths[i], longest = greater(longest, (size_t)pass->lengths[i]);
+    for (size_t i = 0; i < pass->sequences; i++) tokens += (size_t)pass->lengths[i], longest = max_size(longest, (size_t)pass->lengths[i]);
     if (!tokens) return true;
-    const size_t most_rows = greater(longest, tokens < CHUNK_TOKENS ? tokens : CHUNK_TOKENS);
+    const size_t max_rows = max_size(longest, tokens < CHUNK_TOKENS ? tokens : CHUNK_TOKENS);
 
-    size_t weights = 0, most_blocks = 0, own_floats = most_rows * STRIP_COLUMNS;
+    size_t weights = 0, max_blocks = 0, floats_per_thread = max_rows * STRIP_COLUMNS;
     for (const Operation *operation = region->operations; operation < region->operations + region->operation_count; operation++) {
         const size_t inputs = operation->inputs[0]->width;
         if (operation->kind == PRODUCT)
-            weights += inputs * operation->output->width, most_blocks = greater(most_blocks, inputs / MOST_DEPTH + 2);
-        if (operation->kind == ATTENTION) own_floats = greater(own_floats, head_scratch(longest, inputs / operation->attention.heads));
+            weights += inputs * operation->output->width, max_blocks = max_size(max_blocks, inputs / MAX_DEPTH + 2);
+        if (operation->kind == ATTENTION) floats_per_thread = max_size(floats_per_thread, head_scratch(longest, inputs / operation->attention.heads));
     }
 
-    Chunk chunk = {.region = region, .pass = pass, .own_floats = own_floats};
+    Chunk chunk = {.region = region, .pass = pass, .floats_per_thread = floats_per_thread};
     chunk.threads = pool_acquire(weights * tokens < PARALLEL_MIN_WORK ? 1 : region->threads);
-    const size_t floats = most_rows * region->slot_floats + chunk.threads * own_floats;
-    if ((chunk.slots = thread_scratch(floats * sizeof(float) + most_blocks * most_rows * sizeof(RoundedBlock)))) {
-        chunk.own = chunk.slots + most_rows * region->slot_floats;
+    const size_t floats = max_rows * region->slot_floats + chunk.threads * floats_per_thread;
+    if ((chunk.slots = thread_scratch(floats * sizeof(float) + max_blocks * max_rows * sizeof(RoundedBlock)))) {
+        chunk.thread_floats = chunk.slots + max_rows * region->slot_floats;
         chunk.blocks = (RoundedBlock *)(chunk.slots + floats);
         for (; chunk.first < pass->sequences; chunk.first += chunk.sequences) {
             /* Chunks of about equal size: a short last one would read all weights for a few tokens. */
-            const size_t wanted = tokens / ((tokens + most_rows - 1) / most_rows);
+            const size_t wanted = tokens / ((tokens + max_rows - 1) / max_rows);
             size_t rows = 0;
             for (chunk.sequences = 0; chunk.first + chunk.sequences < pass->sequences && rows < wanted && chunk.sequences < CHUNK_TOKENS;) {
                 const size_t length = (size_t)pass->lengths[chunk.first + chunk.sequences];
-                if (rows + length > most_rows) break;
+                if (rows + length > max_rows) break;
                 chunk.starts[++chunk.sequences] = rows += length;
             }
             run_chunk(&chunk);

@@ -22,8 +22,8 @@ typedef enum { PRODUCT, ELEMENTWISE, SUM, LAYER_NORM, ATTENTION } Kind;
 
 typedef struct {
     int bits;
-    const uint8_t *digits;
-    const float *shifts, *scales; /* (inputs rounded up to LEAST_DEPTH,) */
+    const uint8_t *digits;        /* (strips, inputs, STRIP_COLUMNS · bits / 8) */
+    const float *shifts, *scales; /* (inputs rounded up to MIN_DEPTH,) */
     const float *steps, *bias;    /* (outputs rounded up to STRIP_COLUMNS,) */
     bool rounded;                 /* the previous product has rounded the same input in the same way */
 } RotatedPlane;

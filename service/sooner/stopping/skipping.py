@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 # A rougher resolution must be faster than a sharper one by at least this share to be worth running before it.
-_LEAST_LEAD = 0.15
+_MIN_TIME_SAVED = 0.15
 
 
-class Route(NamedTuple):
+class ResolutionSelection(NamedTuple):
     early: tuple[int, ...]  # the resolutions to try before exact, counted from 1
     cost: float  # for a row, on average
 
 
-def cheapest_route(settled: NDArray[np.bool_], costs: Sequence[float], incremental: bool) -> Route:
+def cheapest_selection(settled: NDArray[np.bool_], costs: Sequence[float], incremental: bool) -> ResolutionSelection:
     """`settled` is (rows, early resolutions). `costs` has each resolution's own, and the exact one's last.
 
     If each resolution builds on the one before, the only choice is how many to try.
@@ -24,10 +24,13 @@ def cheapest_route(settled: NDArray[np.bool_], costs: Sequence[float], increment
     early = range(1, len(costs))
     choices = [choice for count in range(len(costs)) for choice in combinations(early, count)]
     allowed = (choice for choice in choices if not incremental or choice == tuple(early[: len(choice)]))
-    return min((Route(choice, route_cost(settled, costs, choice)) for choice in allowed), key=lambda route: route.cost)
+    return min(
+        (ResolutionSelection(choice, selection_cost(settled, costs, choice)) for choice in allowed),
+        key=lambda selection: selection.cost,
+    )
 
 
-def route_cost(settled: NDArray[np.bool_], costs: Sequence[float], early: Sequence[int]) -> float:
+def selection_cost(settled: NDArray[np.bool_], costs: Sequence[float], early: Sequence[int]) -> float:
     going_on, cost = np.ones(len(settled), bool), 0.0
     for resolution in early:
         cost += going_on.mean() * costs[resolution - 1]
@@ -35,6 +38,6 @@ def route_cost(settled: NDArray[np.bool_], costs: Sequence[float], early: Sequen
     return float(cost + going_on.mean() * costs[-1])
 
 
-def possible_route(costs: Sequence[float]) -> tuple[int, ...]:
-    """Where it is not known how many rows settle: the resolutions that are clearly faster than all sharper ones."""
-    return tuple(at for at in range(1, len(costs)) if costs[at - 1] < (1 - _LEAST_LEAD) * min(costs[at:]))
+def faster_resolutions(costs: Sequence[float]) -> tuple[int, ...]:
+    """For when the share that settles is unknown: the resolutions that are clearly faster than all later ones."""
+    return tuple(at for at in range(1, len(costs)) if costs[at - 1] < (1 - _MIN_TIME_SAVED) * min(costs[at:]))
