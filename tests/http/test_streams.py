@@ -153,7 +153,9 @@ def test_a_thousand_dropped_streams_leave_nothing_behind(held, brake):
     with brake.holding("job"):  # so that only the drop can end its streams
         job = held.http.post("/v1/jobs", json=JOB).json()["id"]
         before = after_dropping(3)
-        assert after_dropping(10) - before < 8 << 20  # the requests were over 25 MB
+        after_dropping(10)
+        # The requests were over 25 MB. Freed memory goes back to the system every five seconds.
+        wait_until(lambda: process.memory_info().rss - before < 8 << 20, 15, "the memory to be given back")
 
 
 def test_from_loading_to_sigterm(zoo, tmp_path):
