@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from required_tools import need
 from servers import serve
 
 ROOT = Path(__file__).parent.parent
@@ -34,8 +35,8 @@ def run():
         yield run
 
 
-@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 def test_curl_prints_the_events_that_are_shown(run):
+    need(shutil.which("curl"), "curl")
     (example,) = [text for text in blocks("README.md", "sh") if text.startswith("curl")]
     events = [json.loads(line[5:]) for line in run(["sh", "-ec"], example).splitlines() if line.startswith("data:")]
     (shown,) = blocks("README.md", "")
@@ -57,7 +58,7 @@ def test_the_python(run, page):
     assert "[7 2 1 0 4 1 4 9" in run([sys.executable, "-c"], example)
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         file = page.parent / target if target else page
