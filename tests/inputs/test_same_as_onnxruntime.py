@@ -13,7 +13,8 @@ from onnx_graphs import GraphBuilder, onnxruntime_outputs
 from servers import serve
 from sooner_client import BadRequest, Client
 
-SEEDS = range(int(os.environ.get("RANDOM_GRAPHS", 16)))
+# Graph 87 runs on unequal rows only by chance, and must be layered all the same.
+SEEDS = sorted({*range(int(os.environ.get("RANDOM_GRAPHS", 16))), 87})
 WORDS = np.array(["02134", "None", "1e3", "", "a, b"], object)
 DATATYPES = {
     "float32": "FP32",
@@ -98,7 +99,7 @@ def draw(seed, folder):
 @pytest.fixture(scope="module")
 def drawn(tmp_path_factory):
     folder = tmp_path_factory.mktemp("random")
-    return [draw(seed, folder) for seed in SEEDS]
+    return {seed: draw(seed, folder) for seed in SEEDS}
 
 
 @pytest.fixture(scope="module")

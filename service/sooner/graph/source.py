@@ -51,6 +51,8 @@ def open_source(file: ModelFile) -> Source:
     run: Run = partial(session.run, outputs) if session else Evaluator(graph, outputs, graph.inputs).run
     try:
         reference = run_probes(run, inputs, _likely_sizes(graph))
+        if _declares_equal_rows(graph):  # then onnxruntime runs unequal ones only by chance
+            reference = replace(reference, uneven=[])
     except Exception as failure:
         if not _may_run_other_inputs(graph, inputs):
             raise UnservableError(f"onnxruntime cannot run it: {cause_of(failure)}") from None
@@ -73,6 +75,12 @@ def _may_run_other_inputs(graph: Graph, inputs: tuple[TensorSpec, ...]) -> bool:
     if len(specs) != 1 or not specs[0].dtype.startswith("float") or not specs[0].shape or None in specs[0].shape:
         return True
     return any(node.op_type not in _TAKE_ANY_VALUES for node in graph.nodes if node.output[0] in graph.value_dependent)
+
+
+def _declares_equal_rows(graph: Graph) -> bool:
+    shapes = [value.type.tensor_type.shape.dim for value in graph.inputs.values()]
+    names = {axes[0].dim_param if axes else "" for axes in shapes}
+    return len(names) == 1 and "" not in names
 
 
 def _likely_sizes(graph: Graph) -> list[int]:
