@@ -1,12 +1,13 @@
 """Transformers and other models with dense activations, on rotated planes."""
 
 import numpy as np
+import onnx
 import pytest
 
 from onnx_graphs import GraphBuilder, all_steps, onnxruntime_outputs, stage_kinds
 from sooner import SoonerError
 from sooner.graph.program import LENGTHS
-from sooner.predict.loading import load_program
+from sooner.predict.loading import load_converted, load_program
 from transformer_graphs import WORDS, token_rows, transformer
 
 ONE_REGION = ["onnxruntime", "region", "onnxruntime"]
@@ -99,3 +100,10 @@ def test_random_graphs_of_tokens(tmp_path, seed):
         tensors.append(moves[move](tensors[-1], g.random.choice(tensors)))
     path = g.save(tmp_path, g.dense(tensors[-1], 200, 200))
     assert checked(path, {"x": g.random.normal(size=(3, 5, 70)).astype(np.float32)}).describe()["planes"] == "rotated"
+
+
+@pytest.mark.parametrize("spelling", [{}, {"norm": "spelt", "pre_norm": True}, {"head": "tokens"}], ids=str)
+def test_a_classifiers_exact_graph_drops_the_other_tokens_after_its_last_attention(tmp_path, spelling):
+    converted = load_converted(transformer(tmp_path, **spelling))
+    nodes = onnx.load_from_string(converted.archive.array(converted.plan.exact.model).tobytes()).graph.node
+    assert sum("sooner/first_token" in node.input for node in nodes) == (0 if "head" in spelling else 2)

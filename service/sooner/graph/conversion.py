@@ -15,6 +15,7 @@ from dataclasses import replace
 
 from sooner.errors import SoonerError
 from sooner.graph.chains import FoundChain, find_chains
+from sooner.graph.first_token import with_first_token_early
 from sooner.graph.heads import FoundHead, read_head
 from sooner.graph.overriding import with_overriding_plan
 from sooner.graph.plan import Plan
@@ -131,7 +132,8 @@ def _staged(
         layered_share=workload.share_of(dense),
     )
     if rotated or others or (parts and not only_chain(plan) and not workload.suits_exact_in_stages):
-        plan = replace(plan, exact=writer.for_graph(rows.graph).subgraph(results, graph.inputs))
+        whole = with_first_token_early(rows.graph, [each for each in parts if isinstance(each, FoundRegion)], results)
+        plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
     return plan, writer
 
 

@@ -45,9 +45,9 @@ class Session:
         options = onnxruntime.SessionOptions()
         options.log_severity_level = _FATAL_ONLY
         options.intra_op_num_threads = threads
-        # Threads that spin after a run would take the cores of the next stage, or of the event loop.
+        # Threads that spin for long after a run would take the cores of the next stage, or of the event loop.
         options.add_session_config_entry("session.intra_op.allow_spinning", str(int(main)))
-        options.add_session_config_entry("session.force_spinning_stop", "1")
+        options.add_session_config_entry("session.intra_op.spin_duration_us", "1000")
         # Each stage's arena would keep its own peak for good.
         options.enable_cpu_mem_arena = options.enable_mem_pattern = main
         # Tensors whose axes have the same names may share a buffer, which fails where their sizes differ after all.

@@ -28,7 +28,7 @@ __all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted", "lo
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 # Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
-_CACHE_VERSION = 4
+_CACHE_VERSION = 5
 _MAX_BITS = 16
 
 _log = logging.getLogger("sooner")
@@ -49,9 +49,14 @@ class Converted:
 
     def program(self, fitted: FittedPlanes | None = None) -> Program:
         identity, layers = (fitted.identity, fitted.layers) if fitted else (self.identity, None)
-        program = build_program(self.plan, self.archive, self.bits, identity, self.threads, layers)
-        if fitted and self.plan.regions:
-            self.archive.release()  # the planes that were not fitted
+        plan, archive = self.plan, self.archive
+        if plan.regions:  # memory peaks while onnxruntime copies its weights
+            archive.release()
+        program = build_program(plan, archive, self.bits, identity, self.threads, layers)
+        if plan.regions and plan.exact:
+            products = [product for region in plan.regions for _, product in region.products if not fitted]
+            archive.prefault(plane["digits"] for product in products for plane in product.planes)
+            archive.prefault(plan.exact.weights[name] for name in plan.exact.tables)
         return program if self.paper is None else PaperProgram(self.plan, self.archive, program, self.paper)
 
 

@@ -6,7 +6,7 @@ import mmap
 import os
 import struct
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -70,6 +70,11 @@ class Archive:
         stored = stored or Stored(0, "uint8", (len(self._map),))
         start = stored.offset - stored.offset % mmap.PAGESIZE
         self._map.madvise(mmap.MADV_DONTNEED, start, stored.offset + stored.nbytes - start)
+
+    def prefault(self, arrays: Iterable[Stored]) -> None:
+        """Make arrays resident again, which spares the first requests their page faults."""
+        for stored in arrays:
+            bytes(self.content[stored.offset : stored.offset + stored.nbytes : mmap.PAGESIZE])
 
     def description(self) -> bytes:
         """Verifies the whole file's checksum first, which also loads its pages before the first request."""
