@@ -107,3 +107,13 @@ def test_a_classifiers_exact_graph_drops_the_other_tokens_after_its_last_attenti
     converted = load_converted(transformer(tmp_path, **spelling))
     nodes = onnx.load_from_string(converted.archive.array(converted.plan.exact.model).tobytes()).graph.node
     assert sum("sooner/first_token" in node.input for node in nodes) == (0 if "head" in spelling else 2)
+
+
+def test_a_large_embedding_table_is_held_once(tmp_path):
+    g = GraphBuilder()
+    states = g.Gather(g.weights(6000, 200) * 80, g.input("n", "tokens", name="ids", dtype=np.int64))
+    path = g.save(tmp_path, g.dense(states, 200, 200))
+    checked(path, {"ids": g.random.integers(6000, size=(3, 7))})
+    plan = load_converted(path).plan
+    (table,) = plan.exact.tables
+    assert (plan.stages[0].tables, plan.stages[0].weights[table]) == ((table,), plan.exact.weights[table])

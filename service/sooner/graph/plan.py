@@ -93,7 +93,7 @@ class SubgraphPlan:
     outputs: tuple[str, ...]
     operators: dict[str, int]
     columns: dict[str, Labels] = field(default_factory=dict)  # of the outputs that are still ZipMap's
-    tables: tuple[str, ...] = ()  # the weights that are only looked up, which all sessions share
+    tables: tuple[str, ...] = ()  # weights that are only looked up; fed as inputs, so no session copies them
     kind: Literal["onnxruntime"] = "onnxruntime"
 
 

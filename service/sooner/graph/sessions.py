@@ -3,7 +3,7 @@
 import ctypes
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from weakref import WeakSet
@@ -22,8 +22,7 @@ _FATAL_ONLY = 4  # errors are raised as well, and reported by whoever catches th
 
 class Session:
     """`weights` are the values of the initializers that `model` marks as external. The outputs in `columns` are
-    lists of maps, and come back as matrices with the columns in that order. onnxruntime copies the weights, but
-    for the `shared` ones.
+    lists of maps, and come back as matrices with the columns in that order.
 
     A `short_lived` session is run a few times, so it spends no memory on speed. A `main` one does most of a model's
     work, and keeps onnxruntime's defaults. A `part` runs only some of the model's graph.
@@ -35,7 +34,6 @@ class Session:
         threads: int = 1,
         *,
         weights: Tensors | None = None,
-        shared: Collection[str] = (),
         columns: Mapping[str, Labels] | None = None,
         part: bool = False,
         main: bool = False,
@@ -63,8 +61,6 @@ class Session:
         }
         if weights:
             options.add_external_initializers(list(weights), list(self._weights.values()))
-        for name in shared:
-            options.add_initializer(name, self._weights[name])
         self._model, self._options = model, options
         self._session = self._opened()
         if threads > 1:

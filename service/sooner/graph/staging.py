@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
-from onnx import ValueInfoProto
+from onnx import ValueInfoProto, helper
 
 from sooner.graph.chains import FoundChain
 from sooner.graph.graph import Graph, operator, reads
@@ -25,6 +25,9 @@ from sooner.kernels.region import Attention, LayerNorm
 from sooner.weights.archive import ArchiveWriter, Stored
 from sooner.weights.planes import split_into_planes
 from sooner.weights.rotation import rotated_planes
+
+# A smaller embedding table stays a constant, which lets onnxruntime fuse its lookup.
+_TABLE_MIN_BYTES = 4 << 20
 
 
 class StageWriter:
@@ -82,16 +85,31 @@ class StageWriter:
 
     def subgraph(self, outputs: Sequence[str], given: Mapping[str, ValueInfoProto]) -> SubgraphPlan:
         model = self._graph.extract(outputs, given)
-        large = [tensor.name for tensor in model.graph.initializer if tensor.name in self._graph.large]
+        inputs = tuple(value.name for value in model.graph.input)
+        large = {
+            tensor.name: self.constant(tensor.name)
+            for tensor in model.graph.initializer
+            if tensor.name in self._graph.large
+        }
+        tables = tuple(
+            name for name, stored in large.items() if stored.nbytes >= _TABLE_MIN_BYTES and self._is_table(name)
+        )
+        for tensor in [tensor for tensor in model.graph.initializer if tensor.name in tables]:
+            model.graph.input.append(helper.make_tensor_value_info(tensor.name, tensor.data_type, list(tensor.dims)))
+            model.graph.initializer.remove(tensor)
         return SubgraphPlan(
             self._archive.add(np.frombuffer(model.SerializeToString(), np.uint8)),
-            {name: self.constant(name) for name in large},
-            tuple(value.name for value in model.graph.input),
+            large,
+            inputs,
             tuple(outputs),
             dict(Counter(node.op_type for node in model.graph.node)),
             self._graph.columns,
-            tuple(name for name in large if {operator(node) for node in self._graph.consumers[name]} == {"Gather"}),
+            tables,
         )
+
+    def _is_table(self, name: str) -> bool:
+        users = self._graph.consumers[name]
+        return all(operator(node) == "Gather" and node.input[1] in self._graph.variable for node in users)
 
     def _chain(self, chain: FoundChain) -> ChainPlan:
         layers = [

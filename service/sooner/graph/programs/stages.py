@@ -84,16 +84,16 @@ class SubgraphStage:
         """The `main` stage does most of a model's work."""
         self.inputs, self.outputs = plan.inputs, plan.outputs
         if (session := _sessions.get(key := (archive, plan.model, threads))) is None:
-            model, weights = archive.array(plan.model), archive.arrays(plan.weights)
-            session = Session(
-                model, threads, weights=weights, shared=plan.tables, columns=plan.columns, part=part, main=main
-            )
-            for name in plan.weights.keys() - plan.tables:
-                archive.release(plan.weights[name])
+            copied = {name: stored for name, stored in plan.weights.items() if name not in plan.tables}
+            model, weights = archive.array(plan.model), archive.arrays(copied)
+            session = Session(model, threads, weights=weights, columns=plan.columns, part=part, main=main)
+            for stored in copied.values():
+                archive.release(stored)
         self._session = _sessions[key] = session
+        self._tables = {name: archive.array(plan.weights[name]) for name in plan.tables}
 
     def run(self, tensors: Tensors) -> None:
-        inputs = {name: tensors[name] for name in self.inputs}
+        inputs = {name: tensors[name] for name in self.inputs} | self._tables
         try:
             tensors.update(self._session.run(self.outputs, inputs))
         except MemoryError:
