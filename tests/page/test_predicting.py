@@ -58,13 +58,13 @@ def test_a_wrong_key_is_refused_and_a_right_one_is_kept(visit):
 
 def test_the_gray_zone_narrows_until_the_first_sample_is_outside_it(visit):
     page = predicting(visit, reduced_motion="no-preference")
-    event, rungs = last_event(page), page.locator("#ladder li")
+    event, steps = last_event(page), page.locator("#resolutions li")
     expect(page.locator("#verdict")).to_contain_text(f"{event['decisions'][0]}Settled at resolution 2 of 3")
-    expect(rungs).to_contain_text(["In the gray zone: goes on", "Settled: stops here", "Not needed"])
-    expect(rungs.nth(1)).to_contain_text(f"{max(event['outputs']['probabilities'][0]):.3f} ± {event['error_bar']:.3f}")
-    shown_ms = float(rungs.nth(1).locator(".title .note").text_content().removesuffix(" ms"))
+    expect(steps).to_contain_text(["In the gray zone: goes on", "Settled: stops here", "Not needed"])
+    expect(steps.nth(1)).to_contain_text(f"{max(event['outputs']['probabilities'][0]):.3f} ± {event['error_bar']:.3f}")
+    shown_ms = float(steps.nth(1).locator(".title .note").text_content().removesuffix(" ms"))
     assert shown_ms == pytest.approx(event["elapsed_ms"], abs=0.51)
-    assert [dot_is_in_zone(rungs.nth(at)) for at in (0, 1)] == [True, False]
+    assert [dot_is_in_zone(steps.nth(at)) for at in (0, 1)] == [True, False]
 
     page.get_by_role("group", name="Clear cases").get_by_role("button", name="A handwritten 7").first.click()
     expect(page.locator("#verdict")).to_contain_text("7Settled at resolution 1 of 3")
@@ -84,7 +84,7 @@ def test_digits_drawn_at_any_size_and_place_look_like_mnist_and_are_recognised(v
 
 def test_the_controls_move_the_zone_and_the_deadline(visit):
     page = predicting(visit)
-    verdict, first = page.locator("#verdict"), page.locator("#ladder li").first
+    verdict, first = page.locator("#verdict"), page.locator("#resolutions li").first
     page.get_by_label("Never stop").check()
     expect(verdict).to_contain_text("Exact, at resolution 3 of 3")
     page.get_by_label("By hand").check()
@@ -113,7 +113,7 @@ def test_markup_in_names_labels_and_errors_shows_as_text(visit):
     assert last_event(page)["model"] == MARKUP
     expect(page.locator("#model option:checked")).to_have_text(MARKUP)
     expect(page.locator("#verdict > b")).to_have_text(MARKUP_LABELS[1])
-    expect(page.locator("#ladder li").last.locator(".label")).to_have_text(MARKUP_LABELS)
+    expect(page.locator("#resolutions li").last.locator(".label")).to_have_text(MARKUP_LABELS)
     expect(page.locator("#takes")).to_contain_text("<u>x</u>")
     paste(page, MARKUP, '{"<marquee>": [1, 2, 3]}')
     expect(page.locator("#predict-problem")).to_contain_text("<u>x</u>")

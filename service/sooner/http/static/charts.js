@@ -4,11 +4,11 @@ import { element, short, span } from "./dom.js";
 
 const clamp = (value) => Math.min(1, Math.max(0, value));
 
-/** `reach` is the half length of the line. */
-export function gauge({ sides, tie, at, zone }, reach) {
-  const place = (value) => clamp(0.5 + value / (2 * reach));
+/** `halfRange` is the half length of the line. */
+export function gauge({ sides, tie, at, zone }, halfRange) {
+  const place = (value) => clamp(0.5 + value / (2 * halfRange));
   const band = zone && element("i.zone", { "--from": place(zone[0]), "--to": place(zone[1]) });
-  const roomy = zone && place(zone[1]) - place(zone[0]) > 0.25;
+  const isWide = zone && place(zone[1]) - place(zone[0]) > 0.25;
   return element(
     "div.gauge",
     { "aria-hidden": true },
@@ -19,7 +19,7 @@ export function gauge({ sides, tie, at, zone }, reach) {
       band,
       element("i.tie"),
       element("i.dot", { "--at": place(at) }),
-      span("caption", roomy ? "gray zone" : tie),
+      span("caption", isWide ? "gray zone" : tie),
     ),
     span(at > 0 ? "side.leads" : "side", sides[1]),
   );

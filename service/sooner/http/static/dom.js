@@ -43,7 +43,7 @@ export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /** Events come too fast to see, so they are shown this far apart. The times in them are the server's own. */
-export const beat = (ms) => sleep(matchMedia("(prefers-reduced-motion: reduce)").matches ? 0 : ms);
+export const pauseBetweenEvents = (ms) => sleep(matchMedia("(prefers-reduced-motion: reduce)").matches ? 0 : ms);
 
 /** The form's number fields of these names that are filled in. */
 export function numbersOf(form, ...names) {

@@ -1,7 +1,7 @@
 // The job view: submit jobs, follow one of them, and keep the queue fresh.
 
 import { showBounds } from "./bounds.js";
-import { $, beat, numbersOf, sleep } from "./dom.js";
+import { $, pauseBetweenEvents, numbersOf, sleep } from "./dom.js";
 import { matrixChoice, randomNumber, vectorIn, whileBusy } from "./matrices.js";
 import { showQueue } from "./queue.js";
 import { call, events, post } from "./server.js";
@@ -54,7 +54,7 @@ function follow(id) {
   wake();
   reporting(async () => {
     for await (const event of events(`v1/jobs/${id}/events`, { signal })) {
-      if (seen.length) await beat(EVENT_PAUSE_MS);
+      if (seen.length) await pauseBetweenEvents(EVENT_PAUSE_MS);
       signal.throwIfAborted();
       seen.push(event);
       showBounds(id, seen);

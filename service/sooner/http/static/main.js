@@ -4,7 +4,7 @@ import { $, sleep } from "./dom.js";
 import * as jobs from "./jobs.js";
 import * as predict from "./predict.js";
 import * as search from "./search.js";
-import { call, onLocked, useKey } from "./server.js";
+import { call, onUnauthorized, useKey } from "./server.js";
 
 const views = { predict, search, jobs };
 const keyForm = $("#key-form");
@@ -37,7 +37,7 @@ async function route() {
   }
 }
 
-onLocked((keyWasSent) => {
+onUnauthorized((keyWasSent) => {
   reveal("key");
   keyForm.querySelector(".problem").textContent = keyWasSent ? "That key is wrong." : "";
   keyForm.elements.key.focus();

@@ -1,7 +1,7 @@
 // The prediction view: whenever the model, the input or an option changes, stream the answer again.
 
-import { $, beat, element } from "./dom.js";
-import { showLadder } from "./ladder.js";
+import { $, pauseBetweenEvents, element } from "./dom.js";
+import { showResolutions } from "./resolutions.js";
 import { clearPad, onDrawn, showOnPad } from "./pad.js";
 import { onRowPicked, showResults } from "./results.js";
 import { describeInputs, onRows } from "./rows.js";
@@ -85,7 +85,7 @@ async function refine(pauseMs) {
     // It may have learnt its error bars since, or have been replaced.
     if (pauseMs) showStopping((model = await call(modelPath(model.name), { signal })));
     for await (const event of events(path, { method: "POST", body, headers, signal })) {
-      if (pauseMs && answer.events.length) await beat(pauseMs);
+      if (pauseMs && answer.events.length) await pauseBetweenEvents(pauseMs);
       signal.throwIfAborted();
       const isNew = event.resolution !== answer.events.at(-1)?.resolution;
       answer.events.push(event);
@@ -106,7 +106,7 @@ function show(answer, arriving) {
   $("#row-picker span").textContent = `of ${rows.toLocaleString("en")}`;
   rowField.max = rows;
   const row = Math.min(rows, Math.max(1, Math.floor(rowField.valueAsNumber) || 1)) - 1;
-  showLadder(model, answer.rule, answer.events, row, arriving);
+  showResolutions(model, answer.rule, answer.events, row, arriving);
   showResults(model, last, answer.texts, row);
   $("#raw").hidden = !last;
   const json = JSON.stringify(last ?? null);

@@ -54,12 +54,12 @@ function jobItem(job, isFollowed, follow, cancel) {
 }
 
 function workerItem({ name, state, speed, tasks_done, host }, fastest) {
-  const pace = speed === null ? "speed not measured yet" : `${bytes(speed)}/s`;
+  const speedText = speed === null ? "speed not measured yet" : `${bytes(speed)}/s`;
   return element(
     "li",
     {},
     element("div", {}, element("span.name", { title: host ?? "" }, name), stateTag(state)),
     element("i.meter", { "--share": speed ? speed / fastest : 0 }),
-    span("note", `${pace}, ${counted(tasks_done, "task")}`),
+    span("note", `${speedText}, ${counted(tasks_done, "task")}`),
   );
 }

@@ -3,15 +3,15 @@
 import { short } from "./dom.js";
 
 const MAX_SCORES = 10;
-const SURE = 1e-7; // the least distance from 1 that float32 can show
+const MIN_PROBABILITY = 1e-7; // the least distance from 1 that float32 can show
 
-const logOdds = (chance) => Math.log(Math.max(chance, SURE) / Math.max(1 - chance, SURE));
+const logOdds = (p) => Math.log(Math.max(p, MIN_PROBABILITY) / Math.max(1 - p, MIN_PROBABILITY));
 
 function flatten(value) {
   return value !== null && typeof value === "object" ? Object.values(value).flatMap(flatten) : [value];
 }
 
-export const givesChances = ({ link }) => link === "softmax" || link === "sigmoid";
+export const givesProbabilities = ({ link }) => link === "softmax" || link === "sigmoid";
 
 export const outputName = (model) => model.decision_outputs[0] ?? model.outputs[0].name;
 
@@ -31,7 +31,7 @@ export function scoresOf(model, event, row) {
 }
 
 /** The class that `scoresOf` favours. */
-export function leaderOf(model, event, row) {
+export function topClassOf(model, event, row) {
   const [best] = event.offsets ? ranked(scoresOf(model, event, row)) : [];
   return best === undefined ? decisionOf(model, event, row) : String(model.labels?.[best] ?? best);
 }
@@ -57,7 +57,7 @@ export function shownScores(model, scores) {
  * The row on a line between the two likeliest decisions, with the tie at 0. The line is in scores before the link, as
  * the calibrated zone is. Null where the row holds no single decision.
  */
-export function standing(model, event, row, rule) {
+export function zonePosition(model, event, row, rule) {
   const scores = scoresOf(model, event, row);
   if (event.decisions === null || !scores.length || (event.truncated && model.decision === "threshold")) return null;
   if (!event.offsets && rowOf(model, event.decisions, row).length !== 1) return null;
@@ -85,7 +85,7 @@ function betweenClasses(model, scores, rule) {
   if (model.link === "identity" || model.link === "log_softmax") {
     return { ...line, at: right - left, zone: "margin" in rule ? [-rule.margin, rule.margin] : null };
   }
-  const unlink = model.link === "sigmoid" ? logOdds : (chance) => Math.log(Math.max(chance, SURE ** 2));
+  const unlink = model.link === "sigmoid" ? logOdds : (p) => Math.log(Math.max(p, MIN_PROBABILITY ** 2));
   const place = (gap) => unlink((left + right + gap) / 2) - unlink((left + right - gap) / 2);
   const zone = "margin" in rule ? [place(-rule.margin), place(rule.margin)] : rule.gray_zone?.map(logOdds);
   return { ...line, at: unlink(right) - unlink(left), zone };

@@ -1,6 +1,6 @@
 // The search view: pick a row or paste a vector, and watch the candidates shrink to the answer.
 
-import { $, beat, counted, duration, element, short, showVerdict, sleep, span } from "./dom.js";
+import { $, pauseBetweenEvents, counted, duration, element, short, showVerdict, sleep, span } from "./dom.js";
 import { matrixChoice, randomNumber, vectorIn, whileBusy } from "./matrices.js";
 import { call, events, post } from "./server.js";
 
@@ -66,7 +66,7 @@ async function search() {
   try {
     for await (const event of events(`v1/matrices/${matrix.name}/search/stream`, { ...post(request), signal: visit })) {
       isWaiting = false;
-      if (last) await beat(EVENT_PAUSE_MS);
+      if (last) await pauseBetweenEvents(EVENT_PAUSE_MS);
       else steps.tBodies[0].replaceChildren(stepRow("start", total, total, total));
       showEvent(event, last, total, subject);
       last = event;

@@ -2,7 +2,7 @@
 
 const KEY_ITEM = "sooner-key";
 let key = remembered();
-let whenLocked = () => {};
+let whenUnauthorized = () => {};
 
 function remembered() {
   try {
@@ -22,8 +22,8 @@ export function useKey(text) {
   }
 }
 
-export function onLocked(listener) {
-  whenLocked = listener;
+export function onUnauthorized(listener) {
+  whenUnauthorized = listener;
 }
 
 async function send(path, { headers, ...options } = {}) {
@@ -34,7 +34,7 @@ async function send(path, { headers, ...options } = {}) {
     throw error.name === "AbortError" ? error : new Error("The server cannot be reached.");
   }
   if (response.ok) return response;
-  if (response.status === 401) whenLocked(Boolean(key));
+  if (response.status === 401) whenUnauthorized(Boolean(key));
   const refusal = await response.json().catch(() => ({}));
   throw Object.assign(new Error(refusal.error ?? `The server answered ${response.status}.`), { code: refusal.code });
 }

@@ -1,24 +1,24 @@
 // The controls for the gray zone and the deadline.
 
 import { $, counted, numbersOf } from "./dom.js";
-import { givesChances } from "./scores.js";
+import { givesProbabilities } from "./scores.js";
 
 const form = $("#stop-form");
 const fields = form.elements;
 let model;
 
 /** Which option sets this model's gray zone by hand. */
-function handOption() {
+function manualOption() {
   if (model.decision === "value") return "tolerance";
   if (model.decision === "argmax") return "margin";
-  return givesChances(model) ? "zone" : "tolerance";
+  return givesProbabilities(model) ? "zone" : "tolerance";
 }
 
 export function stopOptions() {
   const options = numbersOf(form, "deadline_ms");
   if (fields.rule.value === "default") return options;
   if (fields.rule.value === "never") return { ...options, early_stop: false };
-  if (handOption() !== "zone") return { ...options, ...numbersOf(form, handOption()) };
+  if (manualOption() !== "zone") return { ...options, ...numbersOf(form, manualOption()) };
   return { ...options, gray_zone: [fields.low.valueAsNumber, fields.high.valueAsNumber] };
 }
 
@@ -47,9 +47,9 @@ function explanation() {
 
 export function showStopping(chosen = model) {
   model = chosen;
-  fields.margin.max = givesChances(model) ? 1 : 10;
+  fields.margin.max = givesProbabilities(model) ? 1 : 10;
   for (const label of form.querySelectorAll("[data-for]")) {
-    label.hidden = fields.rule.value !== "hand" || label.dataset.for !== handOption();
+    label.hidden = fields.rule.value !== "hand" || label.dataset.for !== manualOption();
     const output = label.querySelector("output");
     if (output) output.value = label.control.valueAsNumber.toFixed(2);
   }

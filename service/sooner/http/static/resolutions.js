@@ -2,7 +2,16 @@
 
 import { gauge, scoreBars } from "./charts.js";
 import { $, counted, duration, element, short, showVerdict, span } from "./dom.js";
-import { decisionOf, givesChances, leaderOf, outputName, rowCount, scoresOf, shownScores, standing } from "./scores.js";
+import {
+  decisionOf,
+  givesProbabilities,
+  outputName,
+  rowCount,
+  scoresOf,
+  shownScores,
+  topClassOf,
+  zonePosition,
+} from "./scores.js";
 
 const HEADLINES = {
   settled: "Settled at resolution",
@@ -20,32 +29,32 @@ const ENDINGS = {
 };
 
 /** `events` are those that have come so far. With `arriving`, the last of them is animated. */
-export function showLadder(model, rule, events, row, arriving = false) {
+export function showResolutions(model, rule, events, row, arriving = false) {
   const latest = events.at(-1);
   const reached = latest?.row_resolutions[row] ?? 0;
   const reason = latest && reasonFor(latest, reached);
   const steps = Array.from({ length: model.resolutions }, (_, index) => {
     const event = events.find(({ resolution }) => resolution === index + 1 && resolution <= reached);
-    return { resolution: index + 1, event, line: event && standing(model, event, row, rule) };
+    return { resolution: index + 1, event, line: event && zonePosition(model, event, row, rule) };
   });
-  const reach = steps[0].line && reachOf(model, rule, steps[0].line);
+  const halfRange = steps[0].line && halfRangeOf(model, rule, steps[0].line);
 
-  const rungs = steps.map(({ resolution, event, line }) => {
-    if (!event) return emptyRung(model, resolution, reason);
+  const items = steps.map(({ resolution, event, line }) => {
+    if (!event) return emptyStep(model, resolution, reason);
     const ending = resolution === reached && reason;
-    const rung = element("li", { "data-state": ending || "going" }, title(model, resolution, event));
-    rung.append(element("div.standing", {}, headOf(model, event, row, line, ending), line && gauge(line, reach)));
-    rung.append(scoreBars(shownScores(model, scoresOf(model, event, row)), event.error_bar, givesChances(model)));
-    rung.classList.toggle("arriving", arriving && event === latest);
-    return rung;
+    const item = element("li", { "data-state": ending || "going" }, title(model, resolution, event));
+    item.append(element("div.standing", {}, headOf(model, event, row, line, ending), line && gauge(line, halfRange)));
+    item.append(scoreBars(shownScores(model, scoresOf(model, event, row)), event.error_bar, givesProbabilities(model)));
+    item.classList.toggle("arriving", arriving && event === latest);
+    return item;
   });
-  $("#ladder").replaceChildren(...rungs);
+  $("#resolutions").replaceChildren(...items);
   showOutcome(model, steps, latest, row, reason);
 }
 
-/** One scale for all resolutions, so that the zone is seen to narrow. For log odds it does not depend on the sliders. */
-function reachOf(model, rule, { at, zone }) {
-  const usual = givesChances(model) ? [3, ...((rule.calibrated && zone) || [])] : [1e-9, ...(zone ?? [])];
+/** One scale for all resolutions, so that the zone is seen to narrow. For log odds it ignores the sliders. */
+function halfRangeOf(model, rule, { at, zone }) {
+  const usual = givesProbabilities(model) ? [3, ...((rule.calibrated && zone) || [])] : [1e-9, ...(zone ?? [])];
   return 1.25 * Math.max(...[at, ...usual].map(Math.abs));
 }
 
@@ -61,16 +70,16 @@ function title(model, resolution, event) {
   return element("div.title", {}, element("strong", {}, name), event && span("note", duration(event.elapsed_ms)));
 }
 
-function emptyRung(model, resolution, reason) {
+function emptyStep(model, resolution, reason) {
   const text = !reason ? "" : reason === "settled" ? "Not needed, so not computed" : "Not reached";
   return element("li", { "data-state": "empty" }, title(model, resolution), span("note", text));
 }
 
 function headOf(model, event, row, line, ending) {
   const scores = scoresOf(model, event, row);
-  const decision = leaderOf(model, event, row);
+  const decision = topClassOf(model, event, row);
   const score = decision === null ? scores[0] : scores.reduce((a, b) => Math.max(a, b), scores[0] ?? 0);
-  const shown = (value) => (givesChances(model) ? value?.toFixed(3) : short(value));
+  const shown = (value) => (givesProbabilities(model) ? value?.toFixed(3) : short(value));
   const bar = event.error_bar !== null && !event.exact && span("note", ` ± ${shown(event.error_bar)}`);
   const named = model.decision === "argmax" && decision !== null;
   const subject = named ? [element("b", {}, decision), " at "] : `${outputName(model)}: `;
