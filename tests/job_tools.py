@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 
-from sooner.jobs.request import JobOptions, JobRequest
+from sooner.jobs.request import JobRequest, JobRequestOptions
 from sooner.jobs.workers import ThreadWorker, WorkerLost
 
 BITWISE = list(range(8, -1, -1))  # 64 resolutions with both partitions: a job that lasts
@@ -24,7 +24,7 @@ def store(service, name, matrix, partition=None):
 
 
 def submit(service, matrix, vector, bias=None, key=None, **options):
-    return service.submit(JobRequest.of(matrix, vector, bias, JobOptions(**options)), key).id
+    return service.submit(JobRequest.of(matrix, vector, bias, JobRequestOptions(**options)), key).id
 
 
 def events(service, id, after=0):

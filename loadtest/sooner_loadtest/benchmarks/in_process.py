@@ -30,10 +30,10 @@ def prepare_wide(setup: Setup) -> None:
 
 
 def single(setup: Setup, threads: int) -> Result:
-    result = _race(setup, "wide", threads, 1, [SETTLED, FIRST, EVERY], FORMS)
+    result = _time_runtimes(setup, "wide", threads, 1, [SETTLED, FIRST, EVERY], FORMS)
     ms = _means(result)
     fastest = min(ms[name] for name in ms if not name.startswith("Sooner") and "float32" not in name)
-    bandwidth, live = read_bandwidth(threads), _live_weights(setup.copy_of("wide"), setup.test[:256])
+    bandwidth, live = read_bandwidth(threads), _weights_read(setup.copy_of("wide"), setup.test[:256])
     bytes_read = {FIRST: live / 2, FLOAT32: setup.copy_of("wide").stat().st_size}
     for name, size in bytes_read.items():
         result.figures[name]["GB/s"] = size / ms[name] / 1e6
@@ -51,7 +51,7 @@ def single(setup: Setup, threads: int) -> Result:
 
 
 def batch(setup: Setup, threads: int) -> Result:
-    result = _race(setup, "wide", threads, _BATCH, [SETTLED, FIRST], FORMS)
+    result = _time_runtimes(setup, "wide", threads, _BATCH, [SETTLED, FIRST], FORMS)
     ms = _means(result)
     int8 = min(ms[name] for name in ms if "int8" in name)
     result.claims = [
@@ -62,14 +62,14 @@ def batch(setup: Setup, threads: int) -> Result:
 
 
 def gelu(setup: Setup, threads: int) -> Result:
-    result = _race(setup, "gelu", threads, 1, [FIRST], ())
+    result = _time_runtimes(setup, "gelu", threads, 1, [FIRST], ())
     ms = _means(result)
     result.claims = [Claim("wide with GELU, first resolution, against float32", ms[FLOAT32] / ms[FIRST], "×", 4, 8)]
     return result
 
 
 def small(setup: Setup, threads: int) -> Result:
-    result = _race(setup, "small", threads, 1, [SETTLED, FIRST], ())
+    result = _time_runtimes(setup, "small", threads, 1, [SETTLED, FIRST], ())
     ms = _means(result)
     what = f"{setup.models['small'].stem}, batch 1, settled, against float32"
     result.claims = [Claim(what, ms[FLOAT32] / ms[SETTLED], "×", 1, 3)]
@@ -115,7 +115,7 @@ def _quantized_peers(path: Path, forms: Iterable[str], threads: int, rows: int) 
     return peers
 
 
-def _race(setup: Setup, which: str, threads: int, rows: int, ours: list[str], forms: Iterable[str]) -> Result:
+def _time_runtimes(setup: Setup, which: str, threads: int, rows: int, ours: list[str], forms: Iterable[str]) -> Result:
     path = setup.calibrated(which) if SETTLED in ours else setup.copy_of(which)
     with closing(sooner.load(path, threads=threads)) as model:
         shape = [size or -1 for size in model.signature.inputs[0].shape[1:]]
@@ -137,7 +137,7 @@ def _means(result: Result) -> dict[str, float]:
     return {name: figures["mean ms"] for name, figures in result.figures.items()}
 
 
-def _live_weights(path: Path, x: Floats) -> float:
+def _weights_read(path: Path, x: Floats) -> float:
     """How many of wide's weights meet an activation that is not zero, on average."""
     graph = onnx.load(path).graph
     constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}

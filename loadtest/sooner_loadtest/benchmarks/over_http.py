@@ -46,7 +46,7 @@ def latency(setup: Setup, threads: int) -> Result:
 
 def throughput(setup: Setup, threads: int) -> Result:
     with serving(setup, threads, peers=True) as servers:
-        runs = _climb(servers, _with_deadline(setup, 20, seconds=1.2))
+        runs = _raise_rate(servers, _with_deadline(setup, 20, seconds=1.2))
     peaks = {name: _peak(each) for name, each in runs.items()}
     figures = {name: figures_of(peak) for name, peak in peaks.items()}
     best = max(peak.in_time_per_second for name, peak in peaks.items() if name != SOONER)
@@ -86,7 +86,7 @@ def overload(setup: Setup, threads: int) -> Result:
 def flood(setup: Setup, threads: int) -> Result:
     plan = _with_deadline(setup, 50, seconds=2)
     with serving(setup, threads, peers=False) as servers:
-        runs = _climb(servers, plan)[SOONER]
+        runs = _raise_rate(servers, plan)[SOONER]
         rate = 3 * max(round(_peak(runs).in_time_per_second), 1)
         runs.append(flooded := servers[SOONER].load(replace(plan, rate=rate, seconds=8 * setup.effort)))
     peak = max(_peak(runs).in_time_per_second, 1)
@@ -128,7 +128,7 @@ def _with_deadline(setup: Setup, deadline_ms: float, seconds: float) -> LoadPlan
     return LoadPlan(seconds * setup.effort, deadline_ms=deadline_ms, allowance_ms=setup.allowance_ms, timeout_seconds=3)
 
 
-def _climb(servers: Mapping[str, BenchmarkServer], plan: LoadPlan) -> dict[str, list[Summary]]:
+def _raise_rate(servers: Mapping[str, BenchmarkServer], plan: LoadPlan) -> dict[str, list[Summary]]:
     """Raise each server's rate in turns, from half of what one client gets, until two steps have gained nothing."""
     lone = LoadPlan(min(plan.seconds, 0.4), clients=1)
     rates = {name: max(server.load(lone).in_time_per_second / 2, 1) for name, server in servers.items()}

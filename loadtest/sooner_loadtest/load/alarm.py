@@ -12,7 +12,7 @@ from contextlib import suppress
 _TFD_TIMER_ABSTIME = 1
 
 
-class Alarm:
+class PreciseTimer:
     """Linux's timerfd, which `os` offers only from Python 3.13; elsewhere, the loop's own timer."""
 
     def __init__(self, ring: Callable[[], None]) -> None:

@@ -13,7 +13,7 @@ from time import monotonic, process_time
 import uvloop
 
 from sooner.errors import SoonerError
-from sooner_loadtest.load.alarm import Alarm
+from sooner_loadtest.load.alarm import PreciseTimer
 from sooner_loadtest.load.tally import Summary, Tally
 from sooner_loadtest.load.workloads import Sender, Workload
 
@@ -102,7 +102,7 @@ def _open_loop(plan: LoadPlan, sender: Sender, tally: Tally, samples: Iterator[i
             due += gap(rate)
         alarm.set(due)
 
-    with closing(Alarm(send_what_is_due)) as alarm:
+    with closing(PreciseTimer(send_what_is_due)) as alarm:
         alarm.set(due)
         yield
         send_what_is_due()  # what a stall at the very end held back

@@ -73,7 +73,9 @@ def predictions(
         if described["independent_rows"] and len({spec["shape"][0] for spec in specs}) == 1:
             specs = [spec | {"shape": [-1, *spec["shape"][1:]]} for spec in specs]  # whatever batch the file declares
         inputs = _texts(file, specs, rows) if file and described.get("text") else None
-        inputs = inputs or (_from_file(file, described, specs, drop, rows) if file else _made_up(specs, rows, seed))
+        inputs = inputs or (
+            _from_file(file, described, specs, drop, rows) if file else _default_inputs(specs, rows, seed)
+        )
         workload = Predictions(address, model, inputs, via=via, binary=binary, options=options)
         path = f"/v1/models/{quote(model, safe='')}/predict"
         server.ask("POST", path, encode_request(inputs[0], options), MSGPACK)  # bad options end here, not in the table
@@ -161,7 +163,7 @@ def _from_file(
     ]
 
 
-def _made_up(specs: Sequence[Mapping[str, Any]], rows: int, seed: int) -> list[Any]:
+def _default_inputs(specs: Sequence[Mapping[str, Any]], rows: int, seed: int) -> list[Any]:
     """The shipped digits where they fit; else floats in [0, 1), and 0 or 1 for other types."""
     if len(specs) == 1 and math.prod(_row_shape(specs[0])) == 28 * 28:
         digits: Any = read_array(SHIPPED / "samples.npz")

@@ -50,11 +50,11 @@ def search(
     from sooner.formats.writing import Results
     from sooner.progress import progress_bar
     from sooner.search.index import Index
-    from sooner.search.request import SearchOptions
+    from sooner.search.request import SearchRequestOptions
     from sooner.stopping.options import validated
 
     asked = options.given(k=k, metric=metric, max_resolution=max_resolution, deadline_ms=deadline_ms)
-    validated(SearchOptions, asked)  # before the planes are made
+    validated(SearchRequestOptions, asked)  # before the planes are made
     asked |= options.given(id=request_id, among=_row_numbers(among), exclude=_row_numbers(exclude))
     to_stdout = str(output) == "-"
     if as_json and to_stdout:

@@ -11,13 +11,13 @@ _PATHS = typer.Argument(
     metavar="PATH",
     envvar="SOONER_MODELS",
     help="ONNX files, model folders, folders of either, or hf:ORG/NAME; Triton's NAME/1/model.onnx too. "
-    "With none, only jobs are served.",
+    "With none, only searches and jobs are served.",
 )
 
 
 @with_server_flags
 def serve(paths: Annotated[list[Path] | None, _PATHS] = None, **flags: Any) -> None:
-    """Serve ONNX models and jobs over HTTP, SSE and WebSocket.
+    """Serve ONNX models, searches and jobs over HTTP, SSE and WebSocket.
 
     Each option is also a variable: --data-dir is SOONER_DATA_DIR. Set SOONER_API_KEY to require a key.
     """

@@ -43,7 +43,7 @@ class Settings(JobSettings, BaseSettings):
     max_depth: int = Field(32, ge=2, description="The deepest nesting of JSON.")
     max_in_flight: int = Field(256, ge=1, description="The most requests in flight on one WebSocket.")
     max_connections: int = Field(4096, ge=1, description="The most open connections.")
-    queue_limit: int = Field(1024, ge=1, description="The most predictions that may wait.")
+    queue_limit: int = Field(1024, ge=1, description="The most predictions and searches that may wait or run.")
     idle_seconds: float = Field(75, gt=0, description="How long a client may neither send nor read.")
     keep_alive_seconds: float = Field(15, gt=0, description="The time between pings on a quiet stream.")
     shutdown_seconds: float = Field(8, ge=1, description="The longest time from SIGTERM to exit.")

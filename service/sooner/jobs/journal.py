@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.jobs.database import Database
 from sooner.jobs.events import STATE_AFTER, JobStatus, JobUpdate
-from sooner.jobs.request import JobOptions, JobRequest
+from sooner.jobs.request import JobRequest, JobRequestOptions
 
 ROW_BYTES = 512  # about what a job or an event takes besides its arrays
 _FIELDS = [field.name for field in dataclasses.fields(JobUpdate) if field.name != "result"]
@@ -66,7 +66,7 @@ class Journal:
             "SELECT options, vector, bias, matrix FROM requests WHERE job = ?", job.id
         )
         vector, bias, matrix = (blob and np.load(io.BytesIO(blob), allow_pickle=False) for blob in blobs)
-        return JobRequest(job.matrix or matrix, vector, bias, JobOptions.model_validate_json(options))
+        return JobRequest(job.matrix or matrix, vector, bias, JobRequestOptions.model_validate_json(options))
 
     def finished(self, id: str) -> JobStatus | None:
         return next(_statuses(self._database.read(_FINISHED.format(result="result") + " AND id = ?", id)), None)

@@ -22,7 +22,7 @@ _Number = Annotated[float, Strict()]
 _Positions = list[Annotated[int, Strict()]]
 
 
-class JobOptions(BaseModel):
+class JobRequestOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     matrix_partition: _Positions | None = Field(None, description="Falling bit positions, as in [8, 4, 0].")
@@ -37,15 +37,15 @@ class JobRequest:
     matrix: str | NDArray[Any]  # a stored one's name, or the matrix itself
     vector: Reals
     bias: Reals | None
-    options: JobOptions
+    options: JobRequestOptions
 
     @staticmethod
-    def of(matrix: Any, vector: Any, bias: Any = None, options: JobOptions | None = None) -> "JobRequest":
+    def of(matrix: Any, vector: Any, bias: Any = None, options: JobRequestOptions | None = None) -> "JobRequest":
         return JobRequest(
             checked_name(matrix) if isinstance(matrix, str) else checked_numbers(matrix, "matrix", 2),
             checked_numbers(vector, "vector", 1).astype(np.float64),
             None if bias is None else checked_numbers(bias, "bias", 1).astype(np.float64),
-            options or JobOptions(),
+            options or JobRequestOptions(),
         )
 
     def check_sizes(self, rows: int, columns: int) -> None:

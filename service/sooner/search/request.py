@@ -21,7 +21,7 @@ MAX_K = 10_000
 Reason = Literal["exact", "deadline", "max_resolution", "cancelled"]
 
 
-class SearchOptions(BaseModel):
+class SearchRequestOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     k: int = Field(10, ge=1, le=MAX_K, strict=True, description="Rows to find; all of them, if there are fewer.")
@@ -68,7 +68,7 @@ class Search:
 
         `limit` may refuse a search that is too large.
         """
-        asked = validated(SearchOptions, {name: value for name, value in options.items() if value is not None})
+        asked = validated(SearchRequestOptions, {name: value for name, value in options.items() if value is not None})
         vectors = _checked_vectors(query, shape[1], asked.metric)
         allowed = _allowed_rows(shape[0], asked.among, asked.exclude)
         self.searched_rows = shape[0] if allowed is None else int(np.count_nonzero(allowed))

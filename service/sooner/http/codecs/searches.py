@@ -13,7 +13,7 @@ from sooner.http.responses import Reply, RequestError
 from sooner.http.settings import Settings
 from sooner.http.submissions import Submission
 from sooner.http.websocket import Cancel
-from sooner.search.request import Search, SearchEvent, SearchOptions
+from sooner.search.request import Search, SearchEvent, SearchRequestOptions
 from sooner.serving.searches import SearchWork
 
 _MAX_RESULTS = 1_000_000  # queries times k
@@ -45,7 +45,7 @@ def message_fields(settings: Settings, message: bytes, binary: bool) -> dict[str
 def submission(backend: Backend, name: str, fields: dict[str, Any], arrived: float, *, last_only: bool) -> Submission:
     id, query = checked_id(fields.pop("id", None)), fields.pop("query", None)
     # Each stray field would become an error of its own, and there may be a million.
-    options = dict(itertools.islice(fields.items(), len(SearchOptions.model_fields) + 1))
+    options = dict(itertools.islice(fields.items(), len(SearchRequestOptions.model_fields) + 1))
     try:
         planes = backend.jobs.matrices.searchable(name)
         search = Search(planes.shape, query, options, id, arrived, last_only=last_only, limit=partial(_check, backend))

@@ -20,7 +20,7 @@ from sooner.http.schemas.common import EVENT_STREAM, json_body
 from sooner.http.sse import Message, SseResponse
 from sooner.http.websocket import relay
 from sooner.jobs.events import JobStatus, JobUpdate
-from sooner.jobs.request import JobOptions, JobRequest
+from sooner.jobs.request import JobRequest, JobRequestOptions
 from sooner.jobs.service import JobService
 from sooner.stopping.options import validated
 
@@ -105,7 +105,7 @@ def _read_job(body: bytes, max_depth: int) -> JobRequest:
     fields = parse_in_slices(body, max_depth=max_depth)
     if not isinstance(fields, dict) or fields.get("matrix") is None or fields.get("vector") is None:
         raise SoonerError('a job is {"matrix": NAME or a list of rows, "vector": [numbers]}', "bad_request")
-    options = validated(JobOptions, {name: value for name, value in fields.items() if name not in _ARRAYS})
+    options = validated(JobRequestOptions, {name: value for name, value in fields.items() if name not in _ARRAYS})
     return JobRequest.of(fields["matrix"], fields["vector"], fields.get("bias"), options)
 
 

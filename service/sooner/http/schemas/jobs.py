@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field
 
 from sooner.jobs.events import Reason, State
-from sooner.jobs.request import NAME_PATTERN, JobOptions
+from sooner.jobs.request import NAME_PATTERN, JobRequestOptions
 from sooner.jobs.worker_health import WorkerState
 
 Numbers = Annotated[list[float], Field(min_length=1)]
@@ -16,7 +16,7 @@ class _Closed(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-class NewJob(JobOptions):
+class NewJob(JobRequestOptions):
     model_config = ConfigDict(json_schema_extra={"examples": [{"matrix": [[1.5, 2], [3, -4]], "vector": [0.1, 7]}]})
 
     matrix: Annotated[str, Field(pattern=NAME_PATTERN)] | Rows = Field(description="A stored matrix's name, or rows.")

@@ -4,10 +4,10 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
 
 from sooner.http.schemas.common import MAX_ID_LENGTH
 from sooner.http.schemas.jobs import Numbers, Rows
-from sooner.search.request import Reason, SearchOptions
+from sooner.search.request import Reason, SearchRequestOptions
 
 
-class SearchRequest(SearchOptions):
+class SearchRequest(SearchRequestOptions):
     model_config = ConfigDict(json_schema_extra={"examples": [{"query": [0.1, 7], "k": 1}]})
 
     query: Numbers | Rows = Field(description="One vector, or several.")
