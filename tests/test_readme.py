@@ -54,8 +54,9 @@ def test_the_commands(run):
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_python(run, page):
-    (example,) = blocks(page, "python")
+    *searches, example = blocks(page, "python")
     assert "[7 2 1 0 4 1 4 9" in run([sys.executable, "-c"], example)
+    assert all(re.match(r"\[\[ *7 ", run([sys.executable, "-c"], search)) for search in searches)
 
 
 @pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
