@@ -168,3 +168,15 @@ def test_a_released_calibration_keeps_its_planes_until_the_model_is_calibrated_a
     model.calibrate(token_rows(400), risk=RISK)
     for each in (model, sooner.load(path, decision="argmax")):
         assert (each.describe()["planes"], each.describe()["calibration"]["state"]) == ("rotated", "calibrated")
+
+
+def test_a_calibration_on_fitted_planes_of_release_0_2_holds(tmp_path):
+    path, x = Path(shutil.copy(RELEASED / "transformer.onnx", tmp_path)), token_rows(20, seed=1)
+    for suffix in (".calibration", ".fitted"):
+        shutil.copy(RELEASED / f"transformer-0.2{suffix}", path.with_suffix(suffix))
+    model = sooner.load(path, decision="argmax")
+    assert model.describe()["fitted_planes"]["version"] == 1
+    np.testing.assert_allclose(
+        first_scores(model, x), np.load(RELEASED / "transformer-0.2-first-resolution.npy"), atol=0.1
+    )
+    assert np.mean(list(model.refine(x))[-1].row_resolutions < 3) > 0.8

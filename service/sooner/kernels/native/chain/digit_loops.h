@@ -9,7 +9,6 @@
 #include <string.h>
 
 #define STEPS (GROUP / DEPTH)
-#define UNROLLED _Pragma("GCC unroll 16")
 
 static inline void prefetch(const uint8_t *row, size_t at) {
 #ifdef __x86_64__

@@ -6,7 +6,6 @@
  */
 #include "chain/functions.h"
 
-#define UNROLLED _Pragma("GCC unroll 64")
 #define INLINED static inline __attribute__((always_inline))
 
 typedef int32_t Integers __attribute__((vector_size(sizeof(Floats))));

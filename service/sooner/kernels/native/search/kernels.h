@@ -10,7 +10,6 @@
 #define PARTIAL_16 (sizeof((Partial){0}[0]) == 2)
 #define PARTS (BLOCK_ROWS / LANES)
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 16")
 #define SCAN_AHEAD 6144 /* bytes */
 #define SCAN_AHEAD_BLOCKS 16
 #define REFINE_AHEAD 12 /* candidates */
