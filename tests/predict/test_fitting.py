@@ -134,7 +134,7 @@ def test_a_large_mlp_gets_two_bits_where_they_pay_and_wider_bars_for_odd_rows(tm
 
     def calibrated(fitted_seconds):
         def seconds(program, _):
-            return (2 if program.traits.incremental else fitted_seconds, 4, 30)
+            return (2, 4, 30) if program.traits.incremental else (fitted_seconds, 2 + 4, 30)
 
         monkeypatch.setattr(calibrating, "_seconds_each", seconds)
         return sooner.load(path).calibrate(x[:2400], risk=RISK).fitted

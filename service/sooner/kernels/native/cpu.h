@@ -7,12 +7,8 @@
 
 #define LINE_BYTES 64 /* a cache line */
 
-/* Before a loop over registers. With sanitizers, unrolling would only make the build slow. */
-#ifdef __SANITIZE_ADDRESS__
-#define UNROLLED
-#else
+/* Before a loop over registers. */
 #define UNROLLED _Pragma("GCC unroll 64")
-#endif
 
 /* Fastest first. */
 typedef enum { AVX512_VNNI, AVX_VNNI, AVX2, NEON_DOT, PORTABLE, INSTRUCTION_SETS } InstructionSet;
