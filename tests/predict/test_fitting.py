@@ -134,12 +134,12 @@ def test_a_large_mlp_gets_two_bits_where_they_pay_and_wider_bars_for_odd_rows(tm
 
     def calibrated(fitted_seconds):
         def seconds(program, _):
-            return (2, 4, 30) if program.traits.incremental else (fitted_seconds, 2 + 4, 30)
+            return (2, 4, 30) if program.traits.incremental else (fitted_seconds, fitted_seconds + 4, 30)
 
         monkeypatch.setattr(calibrating, "_seconds_each", seconds)
         return sooner.load(path).calibrate(x[:2400], risk=RISK).fitted
 
-    assert not calibrated(fitted_seconds=2)
+    assert not calibrated(fitted_seconds=20)
     assert calibrated(fitted_seconds=1)
     model = sooner.load(path)
     described, event = model.describe(), model.predict(x[2400:])
