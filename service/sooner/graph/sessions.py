@@ -3,8 +3,10 @@
 import ctypes
 import os
 import re
+import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 from weakref import WeakSet
 
@@ -63,17 +65,42 @@ class Session:
             options.add_external_initializers(list(weights), list(self._weights.values()))
         self._model, self._options = model, options
         self._session = self._opened()
+        self._reset_locks()
         if threads > 1:
             _with_threads.add(self)
 
     def run(self, outputs: Sequence[str], inputs: Mapping[str, Any]) -> dict[str, Any]:
         if self._session is None:
             self._session = self._opened()
-        values = dict(zip(outputs, self._session.run(outputs, inputs), strict=True))
+        is_first = self._first_run.acquire(blocking=False)
+        try:
+            results = None if is_first else self._run_in_pool(outputs, inputs)
+            values = dict(zip(outputs, results or self._session.run(outputs, inputs), strict=True))
+        finally:
+            if is_first:
+                self._first_run.release()
         for name, labels in self._columns.items():
             if name in values:
                 values[name] = np.array([[row[label] for label in labels] for row in values[name]], np.float32)
         return values
+
+    def _run_in_pool(self, outputs: Sequence[str], inputs: Mapping[str, Any]) -> list[Any]:
+        """Runs that overlap would keep more threads busy than the session has, so the later ones each take a thread of
+        its pool. Returns nothing if none is free or the run fails; a plain run then raises the error with its type."""
+        # The main thread may be interrupted, and then free the session in the middle of the run.
+        if threading.current_thread() is threading.main_thread() or not self._pool_threads.acquire(blocking=False):
+            return []
+        try:
+            # A callback in Python could lose the GIL to a thread that frees the session, and so waits for the callback.
+            done = SimpleQueue[list[Any]]()
+            self._session.run_async(outputs, inputs, done.put, None)
+            return done.get()
+        finally:
+            self._pool_threads.release()
+
+    def _reset_locks(self) -> None:
+        self._first_run = threading.Lock()
+        self._pool_threads = threading.Semaphore(self._options.intra_op_num_threads - 1)
 
     def _opened(self) -> Any:
         return onnxruntime.InferenceSession(
@@ -93,6 +120,7 @@ def _reopen_after_fork() -> None:
     for session in _with_threads:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(session._session))
         session._session = None
+        session._reset_locks()
 
 
 os.register_at_fork(after_in_child=_reopen_after_fork)
