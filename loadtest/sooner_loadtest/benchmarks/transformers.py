@@ -26,6 +26,7 @@ SETTLED = "Sooner, settled"
 _BATCH = 16
 _GROUPS = (1, 2, 4, 8)  # texts that a peer pads together; a trial picks the fastest
 _LAPS = 4
+_TURNS = 16  # in process; with fewer, one slow second moves a ratio by a tenth
 _CLIENTS = 32
 _EXACT = {"DistilBERT": DISTILBERT, "MiniLM": MINILM, "ViT": VIT, "ResNet-50": RESNET}
 _REFINED = {"ViT": VIT, "cross-encoder": CROSS_ENCODER, "MiniLM": MINILM}
@@ -64,7 +65,7 @@ def exact(setup: Setup, threads: int) -> Result:
     result = Result([])
     for title, name in _EXACT.items():
         with closing(setup.texts.load(name, threads, calibrated=False)) as model:
-            requests, peer = _workload(setup, model, threads, 160 if name == MINILM else 60)
+            requests, peer = _workload(setup, model, threads, 800 if name == MINILM else 240)
             ms = _mean_ms({SOONER: model.predict, FLOAT32: peer}, requests)
         result.figures[title] = {f"{each} ms": value for each, value in ms.items()}
         result.claims.append(Claim(f"{title}, uncalibrated, against onnxruntime", _ratio(ms, SOONER), "×", 0.95, 1.1))
@@ -230,11 +231,12 @@ def _workload(setup: Setup, model: sooner.Model, threads: int, count: int) -> tu
 def _mean_ms(runtimes_by_name: Mapping[str, Callable[[Any], object]], requests: Sequence[Any]) -> dict[str, float]:
     """All answer the same requests, in turns, so that neither a long text nor a slow period favours one."""
     seconds = dict.fromkeys(runtimes_by_name, 0.0)
-    for lap in range(_LAPS):
-        for name in list(runtimes_by_name)[:: -1 if lap % 2 else 1]:
+    turns = min(_TURNS, len(requests))
+    for turn in range(turns):
+        for name in list(runtimes_by_name)[:: -1 if turn % 2 else 1]:
             wait_until_idle()
-            runtimes_by_name[name](requests[lap - 1 if len(requests) > lap else 0])  # brings its weights into cache
-            seconds[name] += _seconds(runtimes_by_name[name], requests[lap::_LAPS])
+            runtimes_by_name[name](requests[turn - 1])  # brings its weights into cache
+            seconds[name] += _seconds(runtimes_by_name[name], requests[turn::turns])
     return {name: 1000 * total / len(requests) for name, total in seconds.items()}
 
 

@@ -4,6 +4,7 @@ import importlib
 import json
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -75,8 +76,10 @@ def peer_files(graph: Path, work: Path, samples: Sequence[Any], *, int8: bool) -
     if is_installed("openvino"):
         files["OpenVINO float32"] = graph
     if int8:
-        files["onnxruntime int8"] = made("int8.onnx", lambda target: _int8(graph, target))
-        files["onnxruntime int8, optimised"] = made("optimised-int8.onnx", lambda to: _int8(files[OPTIMISED], to))
+        files["onnxruntime int8"] = made("int8.onnx", partial(_int8, graph))
+        files["onnxruntime int8, optimised"] = made("optimised-int8.onnx", partial(_int8, files[OPTIMISED]))
+        # Without VNNI, sums of full 8-bit products saturate; onnxruntime's remedy is 7-bit weights.
+        files["onnxruntime int8, reduced range"] = made("int7.onnx", partial(_int8, graph, reduce_range=True))
     if int8 and is_installed("openvino") and is_installed("nncf"):
         files["OpenVINO int8"] = made("int8.xml", lambda target: _openvino_int8(graph, target, samples))
     return files
@@ -93,10 +96,18 @@ def _optimise(graph: Path, target: Path) -> None:
     optimize_model(str(graph), "bert", heads, width, opt_level=0).save_model_to_file(str(target))
 
 
-def _int8(source: Path, target: Path) -> None:
+def _int8(source: Path, target: Path, reduce_range: bool = False) -> None:
     options = {"DefaultTensorType": onnx.TensorProto.FLOAT}  # fused operators hide their types from shape inference
     kinds = ["MatMul", "Attention"]
-    quantize_dynamic(source, target, kinds, per_channel=True, weight_type=QuantType.QInt8, extra_options=options)
+    quantize_dynamic(
+        source,
+        target,
+        kinds,
+        per_channel=True,
+        reduce_range=reduce_range,
+        weight_type=QuantType.QInt8,
+        extra_options=options,
+    )
 
 
 def _openvino_int8(graph: Path, target: Path, samples: Sequence[Any]) -> None:
