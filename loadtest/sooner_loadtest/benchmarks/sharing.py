@@ -114,8 +114,8 @@ def calibrating(setup: Setup, threads: int) -> Result:
         workload = Predictions(free_address(), "wide", [row[None] for row in setup.test])
         with serving_paths(workload, threads, folder, "--decision", "argmax", warm_up=False) as server:
             trial = server.load(LoadPlan(1, clients=clients), options={"learn": False})
-            # Long enough to pass the limit, should it never learn.
-            run = server.load(LoadPlan(1.2 * _LEARNING_ROWS / trial.in_time_per_second, clients=clients))
+            # Long enough to pass the limit, should it never learn and be slowed down by trying.
+            run = server.load(LoadPlan(2 * _LEARNING_ROWS / trial.in_time_per_second, clients=clients))
         exact = run.sent * run.success_by_resolution[-1]
         figures[f"{clients} at a time"] = {"rows": run.sent, "answered exactly": round(exact)}
         what = f"wide, {clients} at a time, rows until it has learnt"
