@@ -1,9 +1,13 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+import sooner
 from sooner.errors import SoonerError
 from sooner.formats import Input, Selection, read_array, read_batches
 
@@ -128,3 +132,11 @@ def test_a_fault_far_down_has_its_own_row_number(tmp_path):
     assert [next(batches)[0, 0] for _ in range(10)] == [1] * 5 + [1.5] * 5
     with pytest.raises(SoonerError, match="row 1002, column 1"):
         next(batches)
+
+
+def test_every_possessive_group_is_atomic():
+    """Python before 3.11.5 matches the others wrongly, so quoted cells would be misread there and nowhere else."""
+    possessive = re.compile(r"\)(\*|\+|\?|\{[\d,]+\})\+")
+    lines = [line for path in Path(sooner.__file__).parent.rglob("*.py") for line in path.read_text().splitlines()]
+    assert any(map(possessive.search, lines))
+    assert not [line for line in lines if len(possessive.findall(line)) > line.count("(?>")]

@@ -54,8 +54,9 @@ def written_cells(line: str, delimiter: str, *, padded: bool = False) -> list[st
 def _cell_pattern(delimiter: str) -> re.Pattern[str]:
     """Unlike `csv`, this keeps quotes that do not enclose the whole cell, as in: "Hello," she said."""
     mark = r"\s" if delimiter == " " else re.escape(delimiter)
-    space = "" if delimiter == " " else f"(?:(?!{mark})[{_PADDING}])*+"
-    return re.compile(rf'(?:{space}("(?:[^"]|"")*+"){space}|([^{mark}]*+))({mark}{"+" * (delimiter == " ")}|\Z)')
+    # Python before 3.11.5, as in Debian 12, matches a possessive group wrongly unless the group is atomic too.
+    space = "" if delimiter == " " else f"(?>(?!{mark})[{_PADDING}])*+"
+    return re.compile(rf'(?:{space}("(?>[^"]|"")*+"){space}|([^{mark}]*+))({mark}{"+" * (delimiter == " ")}|\Z)')
 
 
 def plain_form(cell: str) -> str | None:

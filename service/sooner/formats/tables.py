@@ -16,7 +16,7 @@ from sooner.formats.table_layout import Layout, Line, find_layout, is_comment
 _HEAD_LINES = 64
 _HEAD_CHARACTERS = 1 << 16
 _BATCH_CHARACTERS = 1 << 17  # NumPy holds the GIL while it parses a batch
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*+$')
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?>[^"]|"")*+$')
 _MAX_LINES_IN_A_CELL = 1000
 
 

@@ -17,7 +17,7 @@ _DEFAULT_COLUMNS = ("text", "text_pair")
 _DELIMITERS = "\t,;|"
 _NO_DELIMITER = "\x1f"
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)  # Excel's first line
-_QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
+_QUOTED = re.compile(r'"((?>[^"]|"")*+)"')
 _NUMBERS = re.compile(r"[\d\s,;|.+eE-]*")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")

@@ -15,7 +15,7 @@ from sooner.http.responses import RequestId
 from sooner.http.schemas.common import MAX_ID_LENGTH
 
 _JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
-_ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?:[^"\\]|\\.){0,2048}+")\s*+[,}]')
+_ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?>[^"\\]|\\.){0,2048}+")\s*+[,}]')
 _FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson|parquet")
 _Milliseconds = Annotated[float, msgspec.Meta(gt=0)] | None
 
