@@ -38,8 +38,7 @@ def load_text(path: Path, graph: Program, settings: ModelSettings, decision: Dec
     by_token = len(decided) == 1 and decided[0] in padding.token_outputs
     if len(decided) == 1 and settings.decision != "value":
         decision = config.decision(decision, classes, by_token, settings.threshold)
-    tags = tokenizer.with_offsets = by_token and decision.kind != "value"
-    return TextModel(tokenizer, padding, decision, tags)
+    return TextModel(tokenizer, padding, decision, by_token and decision.kind != "value")
 
 
 def image_decision(path: Path, graph: Program, settings: ModelSettings, decision: Decision) -> Decision:

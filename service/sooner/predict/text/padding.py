@@ -27,15 +27,13 @@ class Padding:
 
     def tensors(self, rows: Sequence[Tokens] | NDArray[np.object_]) -> Tensors:
         """The graph's inputs, each (rows, tokens), padded on the right."""
-        shape = len(rows), self.fixed_length or max(map(len, rows))
-        ids, types, mask = (np.zeros(shape, np.int64) for _ in range(3))
-        ids.fill(self.pad_id)
-        for at, row in enumerate(rows):
-            end = len(row)
-            ids[at, :end], types[at, :end], mask[at, :end] = row.ids, row.type_ids, 1
-        values = {_IDS: ids, _TYPES: types, _MASK: mask}
-        if any(spec.name == _POSITIONS for spec in self.specs):
-            values[_POSITIONS] = np.arange(shape[1]) * mask
+        lengths = np.array([len(row) for row in rows])
+        positions = np.arange(self.fixed_length or lengths.max())
+        mask = positions < lengths[:, np.newaxis]
+        values = {_IDS: np.full(mask.shape, self.pad_id), _TYPES: np.zeros(mask.shape, np.int64)}
+        values[_IDS][mask] = np.concatenate([row.ids for row in rows])
+        values[_TYPES][mask] = np.concatenate([row.type_ids for row in rows])
+        values |= {_MASK: mask, _POSITIONS: positions * mask}
         return {spec.name: np.asarray(values[spec.name], spec.dtype) for spec in self.specs}
 
 

@@ -109,8 +109,6 @@ def resized(scores: Floats, width: int) -> Floats:
 
 def _stacked(rows: list[NDArray[Any]]) -> Floats:
     """(rows, tokens, classes), filled as `resized` does."""
-    if len(rows) == 1 and len(rows[0]):
-        return np.ascontiguousarray(rows[0][np.newaxis], np.float32)
     scores = np.zeros((len(rows), max(1, *map(len, rows)), *rows[0].shape[1:]), np.float32)
     for target, row in zip(scores, rows, strict=True):
         if len(row):
@@ -149,4 +147,4 @@ class TextRefinement(Refinement):
 
 
 def _stacked_if_even(rows: NDArray[Any]) -> NDArray[Any]:
-    return np.array(list(rows)) if len(set(map(len, rows))) == 1 else rows
+    return np.stack(list(rows)) if len(set(map(len, rows))) == 1 else rows

@@ -29,7 +29,7 @@ class Tokens:
     ids: NDArray[np.int32]  # (tokens,)
     type_ids: NDArray[np.int32]  # (tokens,)
     real: NDArray[np.bool_]  # (tokens,): False for those that the tokenizer adds, such as [CLS]
-    offsets: NDArray[np.int32]  # (real tokens, 2): start and end, in characters. Zeros without `with_offsets`
+    offsets: NDArray[np.int32]  # (real tokens, 2): start and end, in characters
     truncated: bool
     texts: tuple[str, ...] = ()  # as they were tokenized
 
@@ -62,7 +62,6 @@ class Tokenizer:
         # The library also encodes all that it cuts off, and for a pair every combination of the two remainders.
         self._tokenizer.no_truncation()
         self.max_tokens = max_tokens
-        self.with_offsets = True  # only a tagger needs them, and they cost time
         self.largest_id: int = max(self._tokenizer.get_vocab().values(), default=0)
 
     def encode(self, x: Any) -> NDArray[Any]:
@@ -71,13 +70,12 @@ class Tokenizer:
         if isinstance(done, np.ndarray) and done.size and isinstance(done.flat[0], Tokens):
             return done
         rows, encoded = _rows(x), list[Tokens]()
-        encode_batch = self._tokenizer.encode_batch if self.with_offsets else self._tokenizer.encode_batch_fast
         limit = self.max_tokens * _MAX_CHARACTERS_PER_TOKEN
         for start in range(0, len(rows), _TEXTS_PER_CALL):
             batch = rows[start : start + _TEXTS_PER_CALL]
             cut = [tuple(_SURROGATE.sub("\ufffd", text[:limit]) for text in row) for row in batch]
             try:
-                encodings = encode_batch([row if len(row) == 2 else row[0] for row in cut])
+                encodings = self._tokenizer.encode_batch([row if len(row) == 2 else row[0] for row in cut])
             except Exception as error:
                 raise SoonerError(f"the model's tokenizer cannot encode this text: {error}", "bad_value") from None
             encoded += map(self._tokens, encodings, cut, [max(map(len, row)) > limit for row in batch])
