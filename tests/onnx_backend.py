@@ -13,7 +13,7 @@ import onnx
 from onnx import numpy_helper
 
 import sooner
-from sooner.graph.sessions import onnxruntime  # with its usage reports off
+from sooner.runtime.sessions import onnxruntime  # with its usage reports off
 
 
 def node_cases():

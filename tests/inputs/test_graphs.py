@@ -9,7 +9,7 @@ from onnx import helper, numpy_helper
 import sooner
 from onnx_graphs import GraphBuilder, assert_same_outputs, dense_layers, onnxruntime_outputs
 from sooner import SoonerError
-from sooner.graph.inputs import probe_inputs
+from sooner.runtime.inputs import probe_inputs
 
 
 def events_of(path, inputs):

@@ -11,7 +11,7 @@ import text_models as tiny
 transformers = pytest.importorskip("transformers", reason="needs the `export` extra")
 torch = pytest.importorskip("torch", reason="needs the `export` extra")
 
-from sooner.predict.export import export  # noqa: E402
+from sooner.sources.export import export  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SIZES = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 64}

@@ -17,7 +17,7 @@ import sooner
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.texts import read_texts
-from sooner.predict.location import locate
+from sooner.sources.location import locate
 from sooner.stopping.options import DEFAULT_RISK
 from sooner_loadtest.peers.text import FLOAT32, TextPeer, open_peer, peer_files
 

@@ -44,8 +44,8 @@ def calibrate(
     from sooner.cli.plots import figure
     from sooner.cli.rows import RowsFile, read_rows
     from sooner.cli.verdicts import calibration_verdict
-    from sooner.graph.signature import shared_rows
     from sooner.predict.settings import settings_path
+    from sooner.runtime.signature import shared_rows
 
     settings = options.given(decision=decision, allow_non_finite=allow_non_finite)
     with ExitStack() as stack:

@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array
-from sooner.graph.inputs import probe_inputs
-from sooner.graph.sessions import cause_of
-from sooner.graph.signature import Tensors, shared_rows
 from sooner.predict.events import Event
 from sooner.predict.model import Model
-from sooner.predict.text.program import TextProgram
-from sooner.predict.text.tokenizer import TEXT
 from sooner.predict.timing import time_in_turns
 from sooner.progress import progress_bar
+from sooner.runtime.inputs import probe_inputs
+from sooner.runtime.sessions import cause_of
+from sooner.runtime.signature import Tensors, shared_rows
 from sooner.storage import SHIPPED
+from sooner.text.program import TextProgram
+from sooner.text.tokenizer import TEXT
 
 PEER, FIRST, EXACT, SETTLED = "onnxruntime", "resolution 1", "exact alone", "settled"
 
@@ -96,7 +96,7 @@ def _batches(model: Model, inputs: Tensors, size: int) -> list[Tensors]:
 
 def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], object]:
     """onnxruntime with its own defaults, which are its fastest. It gets texts in groups of similar length."""
-    import onnxruntime  # only now: sooner.graph.sessions has turned its telemetry off
+    import onnxruntime  # only now: sooner.runtime.sessions has turned its telemetry off
 
     settings = onnxruntime.SessionOptions()
     settings.intra_op_num_threads, settings.log_severity_level = threads, 4

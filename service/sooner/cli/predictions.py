@@ -10,10 +10,10 @@ from rich.table import Table
 
 from sooner.formats import dump_json
 from sooner.formats.writing import Results
-from sooner.graph.signature import Tensors
 from sooner.predict.events import Event
 from sooner.predict.model import Model
-from sooner.predict.text.tokenizer import TEXT, Tokens
+from sooner.runtime.signature import Tensors
+from sooner.text.tokenizer import TEXT, Tokens
 
 _SHOWN_ROWS = 20
 _SHOWN_VALUES = 4

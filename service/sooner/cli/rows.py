@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from sooner.errors import SoonerError
 from sooner.formats import read_array, read_batches
 from sooner.formats.texts import read_texts
-from sooner.graph.signature import Tensors, shared_rows
 from sooner.predict.model import Model, load
-from sooner.predict.text.padding import takes_tokens
+from sooner.runtime.signature import Tensors, shared_rows
 from sooner.serving.discovery import find_models
+from sooner.text.padding import takes_tokens
 
 _MAX_ROWS = 2048
 _MAX_NUMBERS = 1 << 21

@@ -12,7 +12,7 @@ from sooner.http.codecs.envelope import read_envelope
 from sooner.http.responses import Reply, RequestError, RequestId
 from sooner.serving.queues import queue_too_long
 from sooner.serving.stream import EventStream
-from sooner.serving.work import Work
+from sooner.work import Work
 
 
 class Submission(NamedTuple):

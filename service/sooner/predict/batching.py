@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.graph.program import Carry, Program, Step
-from sooner.graph.signature import Tensors
+from sooner.runtime.program import Carry, Program, Step
+from sooner.runtime.signature import Tensors
 
 Rows = NDArray[np.intp] | slice
 

@@ -11,20 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.graph.fitting import fit_planes, has_tokens, rows_to_fit_on
-from sooner.graph.program import Program, Step
-from sooner.graph.signature import Tensors
 from sooner.predict.loading import Converted
 from sooner.predict.policy import ResolutionPlan
 from sooner.predict.refinement import Refinement
-from sooner.predict.text.program import TextProgram
-from sooner.predict.text.tokenizer import TEXT
 from sooner.progress import progress_bar
+from sooner.runtime.fitting import fit_planes, has_tokens, rows_to_fit_on
+from sooner.runtime.program import Program, Step
+from sooner.runtime.signature import Tensors
 from sooner.stopping.calibration import BASELINE_ROWS, Calibration, ErrorBar, deciding_error, first_true, settled_rows
 from sooner.stopping.decisions import Decision, per_row
 from sooner.stopping.samples import Samples, fingerprints, measure
 from sooner.stopping.skipping import cheapest_selection, selection_cost
 from sooner.stopping.statistics import samples_for
+from sooner.text.program import TextProgram
+from sooner.text.tokenizer import TEXT
 from sooner.weights.fitted import FittedPlanes
 
 # The risks that advice names.

@@ -12,13 +12,13 @@ from typing import Any
 import xxhash
 
 from sooner.errors import SoonerError
-from sooner.graph import cache
-from sooner.graph.plan import Plan
-from sooner.graph.program import Program
-from sooner.graph.programs import build_program
-from sooner.graph.programs.paper import PaperPartitions, PaperProgram
-from sooner.graph.sessions import RUNTIME_VERSION, cause_of
 from sooner.progress import progress_bar
+from sooner.runtime import cache
+from sooner.runtime.plan import Plan
+from sooner.runtime.program import Program
+from sooner.runtime.programs import build_program
+from sooner.runtime.programs.paper import PaperPartitions, PaperProgram
+from sooner.runtime.sessions import RUNTIME_VERSION, cause_of
 from sooner.weights import planes, rotation
 from sooner.weights.archive import Archive, ArchiveWriter
 from sooner.weights.fitted import FittedPlanes
@@ -131,8 +131,8 @@ def _entry(
             return content, entry
 
     # Imported here, since a cached model does without the onnx package and the time it takes to load.
-    from sooner.graph.conversion import convert
-    from sooner.graph.reading import read_model
+    from sooner.convert.conversion import convert
+    from sooner.convert.reading.model_file import read_model
 
     file = read_model(path)
     stamps = {path: stamp} | {path.parent / name: _stamp(path.parent / name) for name in file.data_files}

@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.graph.inputs import prepare_inputs
-from sooner.graph.program import Program, Step
-from sooner.graph.signature import Head, Signature, Tensors, shared_rows
 from sooner.kernels import available_threads, kernel_name
 from sooner.predict.calibrating import CalibrationReport, Calibrator, report, samples_from_steps
 from sooner.predict.events import Event
 from sooner.predict.loading import Converted, as_bad_model, load_converted
-from sooner.predict.location import Location, locate
 from sooner.predict.policy import Policy
 from sooner.predict.refinement import Observer, Refinement
 from sooner.predict.settings import ModelSettings, calibration_path, fitted_path, read_settings, settings_path
 from sooner.predict.tables import is_table, selection_for, table_rows
-from sooner.predict.text.loading import TextModel, image_decision, load_text, text_refused
-from sooner.predict.text.program import TextProgram, TextRefinement
-from sooner.predict.text.tokenizer import TEXT, is_text
+from sooner.runtime.inputs import prepare_inputs
+from sooner.runtime.program import Program, Step
+from sooner.runtime.signature import Head, Signature, Tensors, shared_rows
+from sooner.sources.location import Location, locate
 from sooner.stopping import files
 from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+from sooner.text.loading import TextModel, image_decision, load_text, text_refused
+from sooner.text.program import TextProgram, TextRefinement
+from sooner.text.tokenizer import TEXT, is_text
 from sooner.weights.fitted import FittedPlanes, unfitted_identity
 
 _log = logging.getLogger("sooner")

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.graph.program import Program
-from sooner.graph.signature import Signature, Tensors
+from sooner.runtime.program import Program
+from sooner.runtime.signature import Signature, Tensors
 from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions import Decision
 from sooner.stopping.learner import Learner

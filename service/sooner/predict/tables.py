@@ -9,7 +9,7 @@ import numpy as np
 from sooner.errors import SoonerError
 from sooner.formats.json_rows import is_split_frame, rows_of
 from sooner.formats.selection import Input, Selection
-from sooner.graph.signature import Signature
+from sooner.runtime.signature import Signature
 
 
 def selection_for(signature: Signature, columns: Sequence[str]) -> Selection:

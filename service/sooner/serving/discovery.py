@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.location import TEXT_FILES, folder_name, graph_in, hub_name, is_hub_name, text_folder
 from sooner.serving.triton_config import CONFIG_FILE, MODEL_FILE, read_config
+from sooner.sources.location import TEXT_FILES, folder_name, graph_in, hub_name, is_hub_name, text_folder
 
 _LAYOUTS = f"{MODEL_FILE}, onnx/{MODEL_FILE} or VERSION/{MODEL_FILE}"
 

@@ -5,14 +5,14 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.graph.program import Step
 from sooner.predict.batching import Piece, run_together
 from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.refinement import Refinement
-from sooner.predict.text.program import TextRefinement
-from sooner.predict.text.tokenizer import TEXT
-from sooner.serving.work import FollowUp
+from sooner.runtime.program import Step
+from sooner.text.program import TextRefinement
+from sooner.text.tokenizer import TEXT
+from sooner.work import FollowUp
 
 BACKGROUND_SHARE = 0.05
 

@@ -14,7 +14,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.serving.work import Work
+from sooner.work import Work
 
 MAX_WAIT_SECONDS = 0.1
 # A pass cannot be interrupted, so this is how long a new request for the same model may have to wait.

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.graph.data_files import named_data_files
-from sooner.predict.location import TEXT_FILES, is_hub_name, sidecar_base_of, text_folder
 from sooner.predict.model import Model, companion_files, load
+from sooner.runtime.data_files import named_data_files
 from sooner.serving.discovery import DiscoveredModel, Notice, find_models
+from sooner.sources.location import TEXT_FILES, is_hub_name, sidecar_base_of, text_folder
 
 logger = logging.getLogger(__name__)
 

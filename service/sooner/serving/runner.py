@@ -13,7 +13,7 @@ from sooner.errors import SoonerError, out_of_memory
 from sooner.kernels import limit_threads
 from sooner.serving.queues import Batch, Ticket
 from sooner.serving.scheduler import Pass, Scheduler
-from sooner.serving.work import Release
+from sooner.work import Release
 
 _log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from sooner.serving.queues import Ticket
 from sooner.serving.runner import Outcome, Runner
 from sooner.serving.scheduler import Scheduler
 from sooner.serving.stream import EventStream
-from sooner.serving.work import Release, Work
+from sooner.work import Release, Work
 
 
 def shutting_down() -> SoonerError:

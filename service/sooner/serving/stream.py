@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 
 from sooner.errors import SoonerError
 from sooner.serving.queues import Ticket
-from sooner.serving.work import Release
+from sooner.work import Release
 
 
 class EventStream:

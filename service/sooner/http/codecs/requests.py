@@ -17,7 +17,6 @@ from sooner.formats.charsets import decode
 from sooner.formats.json_rows import is_json_lines
 from sooner.formats.json_slices import Items, parse_in_slices
 from sooner.formats.texts import read_texts
-from sooner.graph.signature import Tensors
 from sooner.http.call import SMALL_BYTES
 from sooner.http.codecs.envelope import checked_id, id_in_text, is_json, query_fields
 from sooner.http.codecs.events import output_bytes
@@ -29,10 +28,11 @@ from sooner.http.websocket import Cancel
 from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.tables import is_table, table_rows
-from sooner.predict.text.padding import takes_tokens
-from sooner.predict.text.tokenizer import count_texts, is_text
+from sooner.runtime.signature import Tensors
 from sooner.serving.predictions import PredictionWork
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+from sooner.text.padding import takes_tokens
+from sooner.text.tokenizer import count_texts, is_text
 
 _MSGPACK_TYPES = (b"application/msgpack", b"application/x-msgpack", b"application/vnd.msgpack")
 

@@ -11,7 +11,6 @@ from pydantic import ValidationError
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.graph.signature import Tensors
 from sooner.http.call import Call
 from sooner.http.codecs.envelope import id_in_text, option_from_text
 from sooner.http.codecs.requests import (
@@ -29,10 +28,11 @@ from sooner.http.schemas.v2 import InferenceRequest, RequestInput, RequestOutput
 from sooner.http.submissions import Submission
 from sooner.predict.events import Event
 from sooner.predict.model import Model
-from sooner.predict.text.loading import TextModel
-from sooner.predict.text.tokenizer import TEXT
+from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
 from sooner.stopping.options import StopOptions
+from sooner.text.loading import TextModel
+from sooner.text.tokenizer import TEXT
 
 _HEADER_LENGTH = b"inference-header-content-length"
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.graph.signature import Signature
+from sooner.runtime.signature import Signature
 
 
 def is_batched(signature: Signature) -> bool:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.graph.signature import Tensors, TensorSpec
 from sooner.predict.events import Event
-from sooner.predict.text.config import LabelLists
-from sooner.predict.text.loading import TextModel
-from sooner.predict.text.tokenizer import TEXT, TEXT_PAIR
+from sooner.runtime.signature import Tensors, TensorSpec
+from sooner.text.config import LabelLists
+from sooner.text.loading import TextModel
+from sooner.text.tokenizer import TEXT, TEXT_PAIR
 
 TEXT_INPUTS = (TensorSpec(TEXT, "object", (None,)), TensorSpec(TEXT_PAIR, "object", (None,)))
 

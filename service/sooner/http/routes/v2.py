@@ -9,7 +9,6 @@ import numpy as np
 from fastapi import APIRouter, Request, Response
 
 from sooner.errors import SoonerError
-from sooner.graph.signature import TensorSpec
 from sooner.http.call import backend_of, call_of
 from sooner.http.codecs.requests import decoding_cost
 from sooner.http.codecs.v2 import decode_inference
@@ -20,6 +19,7 @@ from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas import v2 as schemas
 from sooner.http.schemas.common import BINARY, json_body
 from sooner.http.submissions import last_event
+from sooner.runtime.signature import TensorSpec
 from sooner.serving.service import shutting_down
 
 router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])

@@ -1,0 +1,1 @@
+"""From an ONNX file to a plan of stages. Start at `conversion.py`."""

@@ -1,0 +1,215 @@
+"""From a model file to a plan that has been checked against onnxruntime.
+
+1. onnxruntime answers probe inputs from the file as it came (`source`, `reference`).
+2. The graph is tidied and traced, and its rows are tested for independence (`rewriting`, `trace`, `rows`).
+3. Its decision is read (`heads`), and its dense products are found (`products`). They grow into chains on plain
+   planes (`chains`) or into regions on rotated ones (`regions`), whichever suits the model (`workload`).
+4. The rest becomes onnxruntime stages, and all weights are stored (`staging`). Inputs with a default get a second plan
+   (`overriding`).
+5. The plan must give the answers of step 1. After any fault from step 2 on, onnxruntime serves the model alone.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from sooner.convert.matching.chains import FoundChain, find_chains
+from sooner.convert.matching.heads import FoundHead, read_head
+from sooner.convert.matching.products import Product, find_products
+from sooner.convert.matching.regions import FoundRegion, find_regions
+from sooner.convert.matching.workload import workload_of
+from sooner.convert.overriding import with_overriding_plan
+from sooner.convert.probing.reference import Reference, agree, take
+from sooner.convert.probing.rows import RowAnalysis, analyse_rows
+from sooner.convert.probing.source import Source, open_source
+from sooner.convert.reading.model_file import ModelFile
+from sooner.convert.reading.specs import UnservableError, declared_outputs, output_specs, with_any_rows
+from sooner.convert.rewriting.first_token import with_first_token_early
+from sooner.convert.rewriting.normalising import tidied, unfused, with_constant_reshapes
+from sooner.convert.staging import StageWriter
+from sooner.errors import SoonerError
+from sooner.runtime.plan import Plan
+from sooner.runtime.program import Program
+from sooner.runtime.programs import build_program, only_chain
+from sooner.runtime.programs.optional_inputs import OptionalInputsProgram
+from sooner.runtime.sessions import cause_of
+from sooner.runtime.signature import Head, Signature, Tensors, TensorSpec
+from sooner.weights import rotation
+from sooner.weights.archive import ArchiveWriter
+
+Progress = Callable[[float], None]  # takes the share of the weights that have just been converted
+
+_TIMED_RUNS = 3
+
+
+class _MismatchError(Exception):
+    pass
+
+
+def convert(
+    file: ModelFile,
+    archive: ArchiveWriter,
+    bits: Sequence[int],
+    output: str | None,
+    progress: Progress,
+    plain: bool = False,
+) -> Plan:
+    """`plain` gives the early resolutions of release 0.1: plain planes only, and fused products left to onnxruntime."""
+    try:
+        source = open_source(file)
+    except UnservableError as error:
+        raise SoonerError(f"cannot serve {file.path}: {error}", "bad_model") from None
+    if source.reference is None:
+        return _unconverted(source, archive, output, "it ran none of the probe inputs, so no conversion can be checked")
+    try:
+        graph = source.graph if plain else unfused(source.graph)
+        tidy = tidied(graph)
+        rows = analyse_rows(tidy, source.reference)
+        plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress, plain)
+        plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
+        stored = archive.preview()
+        program = build_program(plan, stored, bits, "", 1)
+        _check(program, plan, source.reference, rows.trace.sample)
+        if plan.exact and all(stage.ends.dtype == "float32" for stage in plan.chains) and not plan.regions:
+            staged = replace(plan, exact=None)  # on float weights, the chains too must give those answers
+            _check(build_program(staged, stored, bits, "", 1), staged, source.reference, rows.trace.sample)
+        if program.resolutions > 1 and not only_chain(plan):
+            plan = replace(plan, seconds=_seconds(program, _one_row(source.reference, rows)))
+    except (OSError, MemoryError):
+        raise
+    except Exception as fault:
+        archive.clear()
+        return _unconverted(source, archive, output, cause_of(fault))
+    return plan
+
+
+def _staged(
+    source: Source,
+    reference: Reference,
+    rows: RowAnalysis,
+    archive: ArchiveWriter,
+    bits: Sequence[int],
+    output: str | None,
+    progress: Progress,
+    plain: bool,
+) -> tuple[Plan, StageWriter]:
+    trace, graph = rows.trace, with_constant_reshapes(rows.graph, rows.trace)
+    answers = [outputs for _, outputs in (*reference.cases, *reference.uneven)]
+    reading = read_head(graph, trace.shapes, (reference.rows or reference.cases[0])[1], output)
+    reading = reading.with_labels(source.graph.columns)
+    products, notes = find_products(graph, trace)
+    workload = workload_of(graph, trace, products)
+    parts: Sequence[FoundChain | FoundRegion] = []
+    if rotated := workload.suits_rotation and not plain and set(bits) <= set(rotation.BITS):
+        runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
+        graph, trace, parts = find_regions(graph, trace, products, [*graph.outputs, *reading.scores], runs)
+    else:
+        parts = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
+    if not parts:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
+        reading = reading.from_outputs(answers[0])
+
+    dense = [layer for part in parts for layer in part.layers if isinstance(layer, Product)]
+    total = sum(layer.shape[0] * layer.shape[1] for layer in dense)
+    writer = StageWriter(graph, archive, bits, lambda weights: progress(weights / total))
+    results = list(dict.fromkeys([*graph.outputs, *reading.scores]))
+    stages = writer.stages(parts, results, trace.types)
+    if others := {part.ends.dtype for part in parts if isinstance(part, FoundChain)} - {"float32"}:
+        notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
+
+    if not rows.independent:
+        notes.append("the rows of a request are not known to be independent, so requests are never batched or split")
+    if rows.block:
+        notes.append(f"the graph is built for a batch of {rows.block}, so rows are run that many at a time")
+    plan = Plan(
+        _signature(source, output_specs(graph, answers, trace.static_shaped), reading.head, rows.independent),
+        stages,
+        reading.scores,
+        reading.scores_are_labels,
+        None,
+        rows.block,
+        rows.row_major,
+        tuple(filter(None, [*source.notes, *notes, reading.note])),
+        layered_share=workload.share_of(dense),
+    )
+    if rotated or others or (parts and not only_chain(plan) and not workload.suits_exact_in_stages):
+        whole = with_first_token_early(rows.graph, [each for each in parts if isinstance(each, FoundRegion)], results)
+        plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
+    return plan, writer
+
+
+def _one_row(reference: Reference, rows: RowAnalysis) -> Tensors:
+    """A probe whose free axes differ from the first one's; of one row, if the model allows that."""
+    inputs = reference.cases[-1][0]
+    return take(inputs, [0]) if rows.independent and not rows.block else inputs
+
+
+def _seconds(program: Program, inputs: Tensors) -> tuple[float, ...]:
+    """Each resolution's least CPU time, which other processes hardly change."""
+    least = [float("inf")] * program.resolutions
+    for _ in range(_TIMED_RUNS):
+        carry = None
+        for index in range(program.resolutions):
+            start = time.thread_time()
+            carry = program.run(inputs, index + 1, carry).carry
+            least[index] = min(least[index], time.thread_time() - start)
+    return tuple(least)
+
+
+def _signature(source: Source, outputs: tuple[TensorSpec, ...], head: Head, independent: bool) -> Signature:
+    inputs, reference = source.inputs, source.reference
+    if independent:
+        inputs, outputs = with_any_rows(inputs), with_any_rows(outputs)
+        if any(spec.declared_rows is None for spec in inputs):
+            outputs = tuple(replace(spec, declared_rows=None) for spec in outputs)
+    signature = Signature(inputs, outputs, head, independent, optional_inputs=source.optional)
+    return replace(signature, free_size=reference.free_size, free_rows=reference.free_rows) if reference else signature
+
+
+def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) -> None:
+    cases = list(reference.cases)
+    if plan.signature.independent_rows and reference.rows:
+        # As one batch, so that a row whose output is near zero is judged on the scale of the others.
+        shapes = [tensor.shape[1:] for tensor in reference.rows[0].values()]
+        cases = [reference.rows, *(at for at in cases if [tensor.shape[1:] for tensor in at[0].values()] != shapes)]
+    if isinstance(program, OptionalInputsProgram):
+        cases.append((reference.cases[0][0] | program.defaults, reference.cases[0][1]))
+    for inputs, expected in (*cases, *reference.uneven):
+        outputs = program.run(inputs, program.resolutions, None).outputs
+        for name, value in expected.items():
+            if not agree(outputs[name], value):
+                raise _MismatchError(f"its converted form differs from onnxruntime in output {name!r}")
+    inputs = {spec.name: sample[spec.name] for spec in plan.signature.inputs}
+    if plan.signature.head.link != "identity" and plan.scores[0] in sample:
+        # A saturated link would hide a fault before it.
+        scores, logits = program.run(inputs, program.resolutions, None).scores, sample[plan.scores[0]]
+        if plan.exact is None and not agree(scores.ravel(), logits.astype(scores.dtype).ravel()):
+            raise _MismatchError(f"its converted form differs from onnxruntime in tensor {plan.scores[0]!r}")
+    program.run(inputs, max(program.resolutions - 1, 1), None)
+
+
+def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cause: str) -> Plan:
+    graph, reference = source.graph, source.reference
+    if reference is None:
+        outputs = declared_outputs(graph)
+        floats = tuple(spec.name for spec in outputs if spec.dtype.startswith("float"))
+        reading = FoundHead(Head(floats, "value"), floats)
+    else:
+        answers = [answer for _, answer in (*reference.cases, *reference.uneven)]
+        outputs = output_specs(graph, answers, static_shaped=())
+        shapes = {spec.name: spec.shape for spec in outputs}
+        reading = (
+            read_head(graph, shapes, answers[0], output).from_outputs(answers[0]).with_labels(source.graph.columns)
+        )
+    writer = StageWriter(graph, archive, (), lambda _: None)
+    # Rows that are run one by one cannot meet.
+    one_by_one = bool(reference and reference.rows and reference.fixed_rows == 1 and not reference.uneven)
+    plan = Plan(
+        _signature(source, outputs, reading.head, one_by_one),
+        (writer.subgraph(list(dict.fromkeys([*graph.outputs, *reading.scores])), graph.inputs),),
+        reading.scores,
+        reading.scores_are_labels,
+        block=1 if one_by_one else None,
+        notes=source.notes,
+        warning=f"served by onnxruntime alone, as one exact resolution: {cause}",
+    )
+    return with_overriding_plan(plan, graph, None, writer)

@@ -1,0 +1,1 @@
+"""What running the unmodified model in onnxruntime shows of it."""

@@ -1,0 +1,1 @@
+"""Opening an ONNX file, and indexing its graph."""

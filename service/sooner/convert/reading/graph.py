@@ -1,0 +1,203 @@
+"""A model's graph, indexed by tensor name. It is never changed; `dataclasses.replace` makes a new one."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from graphlib import TopologicalSorter
+from typing import Any
+
+from numpy.typing import NDArray
+from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
+
+from sooner.convert.reading.model_file import TensorOnDisk, subgraphs
+from sooner.convert.reading.protobuf_scan import LARGE_BYTES
+from sooner.kernels.layers import Link
+from sooner.runtime.sessions import Session
+from sooner.runtime.signature import Labels
+
+LINKS: dict[str, Link] = {"Softmax": "softmax", "LogSoftmax": "log_softmax", "Sigmoid": "sigmoid"}
+SHAPE_READERS = {"Shape", "Size"}
+RESHAPES = {"Reshape", "Flatten", "Squeeze", "Unsqueeze"}
+_RANDOM = {"RandomNormal", "RandomUniform", "RandomNormalLike", "RandomUniformLike", "Bernoulli", "Multinomial"}
+_FIRST_IR_WITH_PLAIN_INITIALIZERS = 4
+
+
+def operator(node: NodeProto | None) -> str:
+    """The operator's name, with its domain unless that is one of ONNX's own."""
+    if node is None:
+        return ""
+    return str(node.op_type) if node.domain in ("", "ai.onnx", "ai.onnx.ml") else f"{node.domain}.{node.op_type}"
+
+
+def attributes(node: NodeProto) -> dict[str, Any]:
+    return {field.name: helper.get_attribute_value(field) for field in node.attribute}
+
+
+def listed(node: NodeProto, *prefixes: str) -> Labels:
+    """The integers or strings of the node's attribute whose name starts like this."""
+    found = next((value for key, value in attributes(node).items() if key.startswith(prefixes) and value), ())
+    return tuple(each.decode() if isinstance(each, bytes) else each for each in found)
+
+
+def reads(node: NodeProto) -> list[str]:
+    """The node's inputs, and what the bodies of an If, Loop or Scan take from outside."""
+    names = [name for name in node.input if name]
+    for body in subgraphs(node):
+        own = {value.name for value in body.input} | {tensor.name for tensor in body.initializer}
+        own.update(name for inner in body.node for name in inner.output)
+        used = [*(name for inner in body.node for name in reads(inner)), *(value.name for value in body.output)]
+        names += [name for name in used if name not in own]
+    return names
+
+
+@dataclass(frozen=True)
+class Graph:
+    model: ModelProto  # for its versions, functions and sparse initializers
+    nodes: list[NodeProto]  # each after those that it reads
+    initializers: dict[str, TensorProto]
+    large: Mapping[str, TensorOnDisk]  # the initializers that stay on disk
+    inputs: dict[str, ValueInfoProto]  # without those that have a default
+    outputs: dict[str, ValueInfoProto]
+    _folded: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: ModelProto, large: Mapping[str, TensorOnDisk]) -> "Graph":
+        graph = model.graph
+        made_by = {name: index for index, node in enumerate(graph.node) for name in node.output}
+        needs = {at: [made_by[name] for name in reads(node) if name in made_by] for at, node in enumerate(graph.node)}
+        initializers = {tensor.name: tensor for tensor in graph.initializer}
+        return cls(
+            model,
+            [graph.node[index] for index in TopologicalSorter(needs).static_order()],
+            initializers,
+            large,
+            {value.name: value for value in graph.input if value.name not in initializers},
+            {value.name: value for value in graph.output},
+        )
+
+    @cached_property
+    def opset(self) -> int:
+        return max((entry.version for entry in self.model.opset_import if entry.domain in ("", "ai.onnx")), default=1)
+
+    @cached_property
+    def optional_inputs(self) -> dict[str, ValueInfoProto]:
+        """Inputs with an initializer as their default. In older files, every constant had to be written that way."""
+        if self.model.ir_version < _FIRST_IR_WITH_PLAIN_INITIALIZERS:
+            return {}
+        return {value.name: value for value in self.model.graph.input if value.name in self.initializers}
+
+    def without_defaults(self, names: Collection[str]) -> "Graph":
+        """With these optional inputs as required ones."""
+        return replace(
+            self,
+            inputs=self.inputs | {name: self.optional_inputs[name] for name in names},
+            initializers={name: tensor for name, tensor in self.initializers.items() if name not in names},
+            large={name: tensor for name, tensor in self.large.items() if name not in names},
+            _folded={},
+        )
+
+    @cached_property
+    def producers(self) -> dict[str, NodeProto]:
+        return {name: node for node in self.nodes for name in node.output if name}
+
+    @cached_property
+    def consumers(self) -> Mapping[str, list[NodeProto]]:
+        consumers = defaultdict(list)
+        for node in self.nodes:
+            for name in dict.fromkeys(reads(node)):
+                consumers[name].append(node)
+        return consumers
+
+    @cached_property
+    def variable(self) -> set[str]:
+        """Every tensor that is not a constant."""
+        return self.downstream([*self.inputs, *(node.output[0] for node in self.nodes if node.op_type in _RANDOM)])
+
+    @cached_property
+    def value_dependent(self) -> set[str]:
+        """The tensors that depend on the inputs' values, and not only on their shapes."""
+        return self.downstream(self.inputs, stop_at=SHAPE_READERS)
+
+    @cached_property
+    def columns(self) -> dict[str, Labels]:
+        """The class labels of each output that a ZipMap has made."""
+        columns = {}
+        for name in self.outputs:
+            node = self.producers.get(name)
+            while node and operator(node) == "Identity":
+                node = self.producers.get(node.input[0])
+            if node and operator(node) == "ZipMap":
+                columns[name] = listed(node, "classlabels_")
+        return columns
+
+    def downstream(self, names: Iterable[str], stop_at: Collection[str] = ()) -> set[str]:
+        reached = set(names)
+        for node in self.nodes:
+            if operator(node) not in stop_at and not reached.isdisjoint(reads(node)):
+                reached.update(filter(None, node.output))
+        return reached
+
+    def upstream(self, names: Iterable[str], given: Collection[str] = ()) -> list[NodeProto]:
+        """The nodes that it takes to compute `names` from `given`, in order."""
+        wanted, nodes = {name for name in names if name not in given}, []
+        for node in reversed(self.nodes):
+            if not wanted.isdisjoint(node.output):
+                nodes.append(node)
+                wanted.update(name for name in reads(node) if name not in given)
+        return nodes[::-1]
+
+    def constant(self, name: str) -> NDArray[Any]:
+        """Large values are read again each time, so that no more than one needs to be in memory."""
+        if name in self.large:
+            return self.large[name].read()
+        if name in self.initializers:
+            return numpy_helper.to_array(self.initializers[name])
+        if (value := self._folded.get(name)) is None:
+            value = Evaluator(self, [name], {}).run({})[name]
+            if value.nbytes < LARGE_BYTES:
+                self._folded[name] = value
+        return value
+
+    def extract(
+        self,
+        outputs: Sequence[str],
+        given: Mapping[str, ValueInfoProto],
+        *,
+        large_as_inputs: bool = False,
+        all_inputs: bool = False,
+    ) -> ModelProto:
+        """The part that computes `outputs` from those of `given` that it needs, or from all of them."""
+        nodes = self.upstream(outputs, given)
+        used = dict.fromkeys([*(name for node in nodes for name in reads(node)), *outputs])
+        inputs = [given[name] for name in (given if all_inputs else used) if name in given]
+        tensors = [self.initializers[name] for name in used if name in self.initializers]
+        if large_as_inputs:
+            inputs += [
+                helper.make_tensor_value_info(tensor.name, tensor.data_type, list(tensor.dims))
+                for tensor in tensors
+                if tensor.name in self.large
+            ]
+            tensors = [tensor for tensor in tensors if tensor.name not in self.large]
+        sparse = [tensor for tensor in self.model.graph.sparse_initializer if tensor.values.name in used]
+        results = [helper.make_empty_tensor_value_info(name) for name in outputs]
+        return helper.make_model(
+            helper.make_graph(nodes, "stage", inputs, results, tensors, sparse_initializer=sparse),
+            ir_version=max(self.model.ir_version, _FIRST_IR_WITH_PLAIN_INITIALIZERS),
+            opset_imports=self.model.opset_import,
+            functions=self.model.functions,
+        )
+
+
+class Evaluator:
+    """Computes any tensors of a graph in onnxruntime, without optimisations and with one copy of the weights."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[str], given: Mapping[str, ValueInfoProto]) -> None:
+        model = graph.extract(outputs, given, large_as_inputs=True)
+        self._outputs = list(outputs)
+        self._inputs = [value.name for value in model.graph.input if value.name in given]
+        self._weights = {value.name: graph.constant(value.name) for value in model.graph.input[len(self._inputs) :]}
+        self._session = Session(model.SerializeToString(), columns=graph.columns, short_lived=True, optimise=False)
+
+    def run(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
+        return self._session.run(self._outputs, self._weights | {name: inputs[name] for name in self._inputs})

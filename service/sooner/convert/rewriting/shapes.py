@@ -1,0 +1,53 @@
+"""Reading shapes from the start of a transformer rather than from inside it.
+
+Exporters ask for the shape of whatever tensor is at hand. Each such read would cut a region in two, though all of them
+say the same: the number of sequences, the number of tokens, and constants.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+from onnx import NodeProto, helper
+
+from sooner.convert.reading.graph import SHAPE_READERS, Graph, attributes, operator
+from sooner.convert.rewriting.normalising import rebuilt
+from sooner.runtime.signature import Tensors
+
+# Each tensor's shape in two runs, which differ in every free axis.
+Sizes = Mapping[str, Sequence[tuple[int, ...]]]
+
+
+def with_early_shapes(
+    graph: Graph, sizes: Sizes, product_inputs: Collection[str], after_products: Collection[str]
+) -> Graph:
+    """Unchanged unless all products descend from one (sequences, tokens, width) tensor."""
+    firsts = {name for name in product_inputs if name not in after_products}
+    if len(firsts) != 1 or len(sizes[first := firsts.pop()][0]) != 3:
+        return graph
+    known = list(zip(*sizes[first], strict=True))
+    nodes, constants = list[NodeProto](), Tensors()
+    for node in graph.nodes:
+        if operator(node) != "Shape" or node.input[0] not in after_products or node.input[0] not in sizes:
+            nodes.append(node)
+            continue
+        settings = attributes(node)
+        axes = list(zip(*sizes[node.input[0]], strict=True))[settings.get("start") : settings.get("end")]
+        if not all(one == other or (one, other) in known for one, other in axes):
+            nodes.append(node)
+            continue
+        shape, fixed, table, places = (f"{node.output[0]}/sooner/{part}" for part in ("first", "fixed", "table", "at"))
+        constants[fixed] = np.array([one for one, _ in axes], np.int64)
+        constants[places] = np.array(
+            [3 + axis if size[0] == size[1] else known.index(size) for axis, size in enumerate(axes)], np.int64
+        )
+        nodes += [
+            helper.make_node("Shape", [first], [shape]),
+            helper.make_node("Concat", [shape, fixed], [table], axis=0),
+            helper.make_node("Gather", [table, places], node.output),
+        ]
+    return rebuilt(graph, nodes, constants)
+
+
+def values_after(graph: Graph, names: Collection[str]) -> set[str]:
+    """The tensors whose values, and not only their shapes, depend on these."""
+    return graph.downstream(names, stop_at=SHAPE_READERS)

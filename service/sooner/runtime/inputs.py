@@ -1,0 +1,133 @@
+"""From what a caller sent to the arrays that a program takes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.formats.names import match_names
+from sooner.runtime.signature import Signature, Tensors, TensorSpec
+from sooner.runtime.values import checked_values
+
+_FLOAT32 = np.dtype(np.float32)
+_LARGEST_EMPTY = 1 << 24
+_sum_of_products = np.vdot  # unlike np.dot, it does not warn of an overflow
+
+
+def prepare_inputs(signature: Signature, x: Any) -> Tensors:
+    """Check an array, a nested list or a dict of them, and give C-order arrays of the model's types and shapes."""
+    specs = signature.inputs
+    if len(specs) == 1:
+        spec = specs[0]
+        array = x.get(spec.name) if type(x) is dict and len(x) == 1 else x
+        if type(array) is np.ndarray and array.dtype is _FLOAT32 and array.flags.c_contiguous:
+            shape = spec.usual_shapes.get(array.shape)
+            # A sum of squares is the cheapest way to see NaN and infinity; should it overflow, the full check decides.
+            if shape and math.isfinite(_sum_of_products(array, array)):
+                return {spec.name: array.reshape(shape)}
+
+    given = _by_name(signature, x)
+    values = {
+        spec: checked_values(spec, given[spec.name])
+        for spec in (*specs, *signature.optional_inputs)
+        if spec.name in given
+    }
+    alone = not any(array.size for array in values.values())
+    tensors = {spec.name: _shaped(spec, array, alone) for spec, array in values.items()}
+    if signature.independent_rows and not signature.divisible(tensors):
+        for spec in specs:
+            if spec.declared_rows is not None and spec.declared_rows != len(tensors[spec.name]):
+                shape = tensors[spec.name].shape
+                expected = replace(spec, shape=spec.declared_shape).shape_text
+                raise SoonerError(f"input {spec.name!r} has shape {shape}; expected {expected}", "bad_shape")
+    return tensors
+
+
+def probe_inputs(signature: Signature, rows: int, seed: int) -> Tensors:
+    """Random inputs that the model accepts. A model with a fixed number of rows gets that number."""
+    return random_tensors(signature.inputs, signature.free_rows or rows, seed, signature.free_size)
+
+
+def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) -> Tensors:
+    """Floats in [0, 1); other types take 0 and 1, which suit indices and masks alike; or known categories."""
+    generator = np.random.default_rng(seed)
+    tensors: Tensors = {}
+    for spec in specs:
+        declared = (None, None) if spec.any_rank else spec.shape
+        shape = [size if size is not None else free_size if axis else rows for axis, size in enumerate(declared)]
+        values: NDArray[Any] = np.asarray(generator.random(shape, np.float32))
+        if (digits := spec.digit_range) and np.abs(digits.scaled(values)).max() >= 2.0**digits.top_bit:
+            values = (values * 2.0 ** (digits.top_bit - 1) - digits.offset) / digits.scale
+        if spec.categories:
+            values = generator.choice(np.array(spec.categories), shape)
+        elif np.dtype(spec.dtype).kind != "f":
+            values = np.asarray(values.round(), np.int8)
+        tensors[spec.name] = (values.astype(str) if spec.dtype == "object" else values).astype(spec.dtype)
+    return tensors
+
+
+def _by_name(signature: Signature, x: Any) -> Mapping[str, Any]:
+    specs = signature.inputs
+    if not isinstance(x, Mapping):
+        if len(specs) == 1:
+            return {specs[0].name: x}
+        fault = f"this model has {len(specs)} inputs, so give them by name"
+    else:
+        names = [spec.name for spec in (*specs, *signature.optional_inputs)]
+        keys = match_names(list(x), names)
+        if unknown := [key for key in x if key not in keys.values()]:
+            fault = f"unknown input {str(unknown[0])[:80]!r}"
+        elif missing := [spec.name for spec in specs if spec.name not in keys]:
+            fault = f"input {missing[0]!r} is missing"
+        else:
+            return {name: x[key] for name, key in keys.items()}
+    expected = ", ".join(f"{spec.name!r} {spec.shape_text}" for spec in specs)
+    raise SoonerError(f"{fault}; expected {expected or '{}'}", "bad_shape")
+
+
+def _shaped(spec: TensorSpec, array: NDArray[Any], alone: bool) -> NDArray[Any]:
+    """`alone` is true if all of the request's inputs are empty."""
+    # An empty array costs its sender nothing, but a sum over its empty axis is as large as the other axes.
+    if array.size == 0 and math.prod(filter(None, array.shape)) > _LARGEST_EMPTY:
+        fault = f"input {spec.name!r} is empty, and its shape {array.shape} is too large"
+        raise SoonerError(f"{fault}; its other axes may span {_LARGEST_EMPTY:,} values", "bad_shape")
+    if array.size == 0 and not (spec.any_rank or _fits(array.shape, spec.shape)):
+        # A nested list ends at its first empty axis, so it cannot say how long the later ones are.
+        shape = (*array.shape, *spec.shape[array.ndim :])
+        if alone or None in shape or not _fits(shape, spec.shape):
+            raise SoonerError(f"input {spec.name!r} is empty; expected shape {spec.shape_text}", "bad_shape")
+        return array.reshape([size or 0 for size in shape])
+    if spec.any_rank or _fits(array.shape, spec.shape):
+        return array
+    if spec.shape and _fits((1, *array.shape), spec.shape):
+        return array[np.newaxis]
+
+    row = [size for size in spec.shape[1:] if size is not None]
+    hint = ""
+    if len(row) == len(spec.shape) - 1:
+        width, rows = math.prod(row), spec.shape[0]
+        flat_rows = array.ndim <= 2 and (array.shape[-1:] == (width,) or (width == 1 and array.ndim < 2))
+        if flat_rows and rows in (None, array.size // width):
+            return array.reshape(-1, *row)
+        if rows is not None and _without_ones(array.shape) in ([rows * width], _without_ones([rows, *row])):
+            return array.reshape(rows, *row)
+        # Axes of size 1 leave no doubt about the order: (28, 28) images suit (any, 1, 28, 28).
+        core, expected = _without_ones(array.shape), _without_ones(row)
+        if rows is None and (core == expected or _without_ones(array.shape[1:]) == expected):
+            return array.reshape(-1, *row)
+        hint = f", or rows of {width} values" if rows is None else "; this input's number of rows is fixed"
+    elif not spec.shape and array.size == 1:
+        return array.reshape(())
+    raise SoonerError(f"input {spec.name!r} has shape {array.shape}; expected {spec.shape_text}{hint}", "bad_shape")
+
+
+def _fits(shape: Sequence[int | None], declared: Sequence[int | None]) -> bool:
+    return len(shape) == len(declared) and all(want in (None, size) for size, want in zip(shape, declared, strict=True))
+
+
+def _without_ones(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]

@@ -1,0 +1,117 @@
+"""A plain MLP on the paper's Algorithm 2, with its truncated digits, followed by an exact resolution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.kernels import layers as native
+from sooner.method import activations
+from sooner.method.network import Layer, LayeredNetwork, State
+from sooner.runtime.plan import Plan
+from sooner.runtime.program import Program, Step, Traits
+from sooner.runtime.programs import only_chain
+from sooner.runtime.programs.stages import mapped_layers
+from sooner.runtime.signature import DigitRange, Tensors
+from sooner.weights.archive import Archive
+
+_SUITS = "the paper's partitions suit a plain chain of dense layers with ReLU, leaky ReLU or sigmoid between them"
+
+
+@dataclass(frozen=True)
+class PaperPartitions:
+    input_partition: Sequence[int]
+    weight_partitions: Sequence[Sequence[int]]  # one for each dense layer
+    h_min: int | None = None
+
+
+class PaperProgram:
+    def __init__(self, plan: Plan, archive: Archive, exact: Program, partitions: PaperPartitions) -> None:
+        if (chain := only_chain(plan)) is None:
+            raise SoonerError(f"{_SUITS}; remove them to serve this model on planes", "bad_partition")
+        scale, offset, rest = _leading_scaling(mapped_layers(chain, archive))
+        layers = _paper_layers(rest)
+        self._network = LayeredNetwork(
+            layers, partitions.input_partition, partitions.weight_partitions, partitions.h_min
+        )
+        self._exact, self._chain = exact, chain
+        self._partitions = partitions
+        self._range = DigitRange(self._network.input_partition[0], scale, offset)
+        spec = replace(plan.signature.inputs[0], digit_range=self._range)
+        self.signature = replace(plan.signature, inputs=(spec,))
+        self.identity, self.traits = exact.identity, Traits()
+        self.resolutions = self._network.resolutions + 1
+        # NumPy holds both A and ΔA as float64.
+        self.bytes_read = (*[4 * exact.bytes_read[-1]] * self._network.resolutions, exact.bytes_read[-1])
+
+    def run(self, inputs: Tensors, resolution: int, carry: State | None) -> Step:
+        if resolution == self.resolutions:
+            step = self._exact.run(inputs, self._exact.resolutions, None)
+            return step._replace(noise=np.ones_like(step.noise))
+        ends = self._chain.ends
+        x = self._range.scaled(inputs[ends.input]).reshape(len(inputs[ends.input]), -1)
+        while carry is None or carry.resolution < resolution:
+            carry = self._network.step(x, carry)
+        scores = self._network.outputs(carry)
+        outputs = _linked(self._chain.link, scores).astype(np.float32).reshape(ends.shape or ())
+        scores32 = scores.astype(np.float32).reshape(outputs.shape if outputs.ndim > 1 else scores.shape)
+        return Step({ends.output: outputs}, scores32, np.ones(len(x), np.float32), carry)
+
+    def select(self, carry: State, rows: NDArray[np.intp] | slice) -> State:
+        return carry.select(rows)
+
+    def merge(self, carries: Sequence[State]) -> State:
+        return State.merge(carries)
+
+    def describe(self) -> dict[str, Any]:
+        (stage,) = self._exact.describe()["stages"]
+        operators = [name.removesuffix(" (float)") for name in stage["operators"]]
+        partitions = self._partitions
+        note = (
+            f"runs the paper's Algorithm 2 in NumPy, with input_partition {list(partitions.input_partition)}, "
+            f"weight_partitions {[list(each) for each in partitions.weight_partitions]} and h_min {partitions.h_min}"
+        )
+        return {"stages": [stage | {"kind": "paper", "operators": operators}], "notes": [note]}
+
+
+def _leading_scaling(layers: Sequence[native.Layer]) -> tuple[float, float, Sequence[native.Layer]]:
+    """The scale and offset that the model gives all its inputs, and the layers after that."""
+    scale, offset = 1.0, 0.0
+    while isinstance(layer := layers[0], native.Elementwise) and layer.operand is not None:
+        number = float(layer.operand[0])
+        if layer.function not in ("add", "multiply", "divide") or np.any(layer.operand != number) or not number:
+            break
+        factor = {"multiply": number, "divide": 1 / number}.get(layer.function)
+        scale, offset = (scale, offset + number) if factor is None else (scale * factor, offset * factor)
+        layers = layers[1:]
+    return scale, offset, layers
+
+
+def _paper_layers(layers: Sequence[native.Layer]) -> list[Layer]:
+    result: list[Layer] = []
+    for layer in layers:
+        if isinstance(layer, native.Dense):
+            result.append(Layer(layer.weights, layer.bias))
+        elif result and result[-1].activation is activations.identity and (activation := _activation(layer)):
+            result[-1] = result[-1]._replace(activation=activation)
+        else:
+            raise SoonerError(f"{_SUITS}, but this one has {layer.function!r}; remove them", "bad_partition")
+    return result
+
+
+def _activation(layer: native.Elementwise) -> activations.Activation | None:
+    if layer.function == "leaky_relu" and layer.operand is not None:
+        return activations.leaky_relu(float(layer.operand[0]))
+    return {"relu": activations.relu, "sigmoid": activations.piecewise_sigmoid}.get(layer.function)
+
+
+def _linked(link: native.Link, scores: NDArray[np.float64]) -> NDArray[Any]:
+    if link == "identity":
+        return scores
+    if link == "sigmoid":
+        return np.asarray(np.exp(-np.logaddexp(0, -scores)))
+    logs = scores - np.logaddexp.reduce(scores, axis=-1, keepdims=True)
+    return np.asarray(np.exp(logs) if link == "softmax" else logs)

@@ -1,0 +1,209 @@
+"""Any graph: chains or regions, and onnxruntime subgraphs, run in turn."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.kernels.layers import Floats
+from sooner.kernels.region import Attention
+from sooner.runtime.plan import ChainPlan, Plan, RegionPlan
+from sooner.runtime.program import Fitted, Step, Traits
+from sooner.runtime.programs.stages import ChainStage, RegionStage, SubgraphStage
+from sooner.runtime.programs.summary import bytes_read, describe_plan
+from sooner.runtime.signature import Tensors, shared_rows
+from sooner.weights.archive import Archive
+
+Stage = ChainStage | RegionStage | SubgraphStage
+
+
+@dataclass(frozen=True, slots=True)
+class StagedCarry:
+    rows: int  # 0 for a request that runs whole
+    invariant: Tensors | None  # the outputs of the stage that depends only on the request's input
+    chains: dict[str, Floats]  # (chain rows, carry width), by the chain's output; empty after the last plane
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(part, "nbytes", 0) for part in (*(self.invariant or {}).values(), *self.chains.values()))
+
+
+class StagedProgram:
+    def __init__(
+        self,
+        plan: Plan,
+        archive: Archive,
+        bits: Sequence[int],
+        identity: str,
+        threads: int,
+        fitted: Fitted | None = None,
+    ) -> None:
+        self._stages: list[Stage] = []
+        for stage in plan.stages:
+            if isinstance(stage, ChainPlan):
+                self._stages.append(ChainStage(stage, archive, threads))
+            elif isinstance(stage, RegionPlan):
+                self._stages.append(RegionStage(stage, archive, len(bits), fitted or {}, threads))
+            else:
+                main = not (plan.exact or self._stages)
+                self._stages.append(SubgraphStage(stage, archive, threads, main=main, part=len(plan.stages) > 1))
+        self._exact = plan.exact and SubgraphStage(plan.exact, archive, threads, main=True)
+        chains = [stage.ends for stage in self._stages if isinstance(stage, ChainStage)]
+        self._planes = (*(count // 4 for count in bits if chains or plan.regions), 0)
+        self._plan = plan
+        self._by_rows = plan.signature.independent_rows and plan.block is None
+        self._chains_by_rows = all(ends.input in plan.row_major for ends in chains)
+        self._unused_after = _last_uses(self._stages, {*plan.scores, *(spec.name for spec in plan.signature.outputs)})
+        self.signature = plan.signature
+        self.identity = identity
+        self.resolutions = len(self._planes)
+        self.bytes_read = bytes_read(plan, archive, bits)
+        self.traits = Traits(not plan.regions, plan.seconds, self._by_rows and _skips_padding(plan))
+
+    def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
+        try:
+            return self._run(inputs, resolution, carry)
+        except ValueError as error:
+            if self._plan.regions and self._exact and resolution < self.resolutions:
+                # Stages are cut on what the probes showed. The whole graph takes any input, or says why it does not.
+                return self.run(inputs, self.resolutions, None)
+            if not self.signature.independent_rows or len(set(map(len, inputs.values()))) == 1:
+                raise
+            counts = ", ".join(f"{name!r} has {len(tensor)}" for name, tensor in inputs.items())
+            raise SoonerError(
+                f"the inputs differ in their number of rows ({counts}), and {error}", "bad_shape"
+            ) from None
+
+    def _run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
+        planes = self._planes[resolution - 1]
+        if planes and resolution > 1 and carry is None and self.traits.incremental:
+            carry = self._run(inputs, resolution - 1, None).carry
+        rows = shared_rows(inputs) if self.signature.independent_rows else 0  # 0: the request runs whole
+        tensors = dict(inputs)
+        if self._exact and not planes:
+            try:
+                self._exact.run(tensors)
+            except SoonerError:
+                if self._plan.chains:  # which say in plainer words than onnxruntime that a width is wrong
+                    self._run(inputs, 1, None)
+                raise
+            return self._step(tensors, rows, None, None)
+
+        invariant, earlier = (carry.invariant, carry.chains if planes else {}) if carry else (None, {})
+        carries, squares = {}, None
+        for index, stage in enumerate(self._stages):
+            if isinstance(stage, ChainStage):
+                noise, kept = stage.run(tensors, planes, earlier.get(stage.ends.output))
+                if kept is not None:
+                    carries[stage.ends.output] = kept
+                squares = self._with_noise(squares, noise, stage, rows)
+            elif isinstance(stage, RegionStage):
+                squares = self._with_noise(squares, stage.run(tensors, resolution), stage, rows)
+            elif index:
+                stage.run(tensors)
+            elif invariant is None:
+                stage.run(tensors)
+                invariant = {name: tensors[name] for name in stage.outputs}
+            else:
+                tensors.update(invariant)
+            for name in self._unused_after[index]:
+                del tensors[name]
+        kept_for_next = planes and self.traits.incremental
+        return self._step(tensors, rows, squares, StagedCarry(rows, invariant, carries) if kept_for_next else None)
+
+    def _with_noise(self, squares: NDArray[Any] | None, noise: Floats, stage: Stage, rows: int) -> NDArray[Any] | None:
+        """`squares`, and for each of the request's rows the mean square of this stage's noise."""
+        by_rows = self._by_rows and rows > 0
+        if not noise.size or (by_rows and stage.inputs[0] not in self._plan.row_major):
+            return squares
+        parts = np.square(noise, dtype=np.float64).reshape(rows if by_rows else 1, -1)
+        # Bars that were measured row by row must hold for the noisiest row of a whole request.
+        worst = self.signature.independent_rows and not rows
+        added: NDArray[Any] = parts.max(axis=1) if worst else parts.sum(axis=1) / parts.shape[1]
+        return added if squares is None else added + squares
+
+    def select(self, carry: StagedCarry, rows: NDArray[np.intp] | slice) -> StagedCarry | None:
+        if not self._divisible(carry):
+            return None
+        chosen = np.arange(carry.rows)[rows]
+
+        def take(array: NDArray[Any]) -> NDArray[Any]:
+            each = len(array) // carry.rows
+            return array.reshape(carry.rows, each, *array.shape[1:])[chosen].reshape(-1, *array.shape[1:])
+
+        invariant = self._invariant_by_rows(carry)
+        return StagedCarry(
+            len(chosen),
+            None if invariant is None else {name: take(tensor) for name, tensor in invariant.items()},
+            {name: take(array) for name, array in carry.chains.items()},
+        )
+
+    def merge(self, carries: Sequence[StagedCarry]) -> StagedCarry | None:
+        if not all(map(self._divisible, carries)):
+            return None
+        layouts = {tuple((name, len(part) / each.rows) for name, part in each.chains.items()) for each in carries}
+        if len(layouts) != 1:
+            return None
+        invariants = [invariant for carry in carries if (invariant := self._invariant_by_rows(carry)) is not None]
+        try:
+            invariant = _joined(invariants) if len(invariants) == len(carries) else None
+        except ValueError:
+            return None
+        return StagedCarry(sum(carry.rows for carry in carries), invariant, _joined([each.chains for each in carries]))
+
+    def describe(self) -> dict[str, Any]:
+        return describe_plan(self._plan)
+
+    def _divisible(self, carry: StagedCarry) -> bool:
+        return self._by_rows and carry.rows > 0 and (self._chains_by_rows or not carry.chains)
+
+    def _invariant_by_rows(self, carry: StagedCarry) -> Tensors | None:
+        """None makes that stage run again, as it must if a tensor such as a shape depends on the number of rows."""
+        return (
+            carry.invariant if carry.invariant is not None and self._plan.row_major >= carry.invariant.keys() else None
+        )
+
+    def _step(self, tensors: Tensors, rows: int, squares: NDArray[Any] | None, carry: StagedCarry | None) -> Step:
+        outputs = {spec.name: tensors[spec.name] for spec in self.signature.outputs}
+        if rows and any(output.shape[:1] != (rows,) for output in outputs.values()):
+            fault = f"the model did not give one result for each of {rows} rows"
+            raise SoonerError(f"{fault}; give one row in each request", "bad_shape")
+        rows = rows or 1
+        with np.errstate(over="ignore"):
+            noise = np.ones(rows, np.float32) if squares is None else np.sqrt(squares).astype(np.float32)
+            scores = np.ascontiguousarray(self._scores(tensors, rows), np.float32)
+        return Step(outputs, scores, noise if len(noise) == rows else noise.repeat(rows), carry)
+
+    def _scores(self, tensors: Tensors, rows: int) -> NDArray[Any]:
+        head, parts = self.signature.head, [tensors[name] for name in self._plan.scores]
+        if self._plan.scores_are_labels:
+            return np.asarray(parts[0].reshape(-1, 1) == np.array(head.labels, parts[0].dtype))
+        if len(parts) != 1:
+            flat = [part.reshape(rows, -1) for part in parts]
+            return np.concatenate(flat, axis=1) if flat else np.zeros((rows, 1))
+        scores, output = parts[0], tensors[head.outputs[0]]
+        if head.link == "sigmoid" and scores.size == output.size:
+            scores = scores.reshape(output.shape)
+        return scores if scores.ndim > 1 else scores.reshape(rows, -1)
+
+
+def _joined(groups: Sequence[Tensors]) -> Tensors:
+    return {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
+
+
+def _skips_padding(plan: Plan) -> bool:
+    """If all attention is inside the one region, nothing else reads a padding token's values but to pool them."""
+    if len(plan.regions) != 1:
+        return False
+    (region,) = plan.regions
+    by_rows = plan.row_major >= {name for name in region.inputs if name in region.widths}
+    return by_rows and any(isinstance(each.layer, Attention) for each in region.operations)
+
+
+def _last_uses(stages: Sequence[Stage], needed: set[str]) -> list[list[str]]:
+    """For each stage, the tensors that nothing after it reads."""
+    last = {name: index for index, stage in enumerate(stages) for name in stage.inputs}
+    return [[name for name, at in last.items() if at == index and name not in needed] for index in range(len(stages))]

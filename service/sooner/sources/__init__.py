@@ -1,0 +1,1 @@
+"""From a file, a folder or hf:ORG/NAME to one description of the model."""

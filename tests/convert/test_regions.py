@@ -1,0 +1,119 @@
+"""Transformers and other models with dense activations, on rotated planes."""
+
+import numpy as np
+import onnx
+import pytest
+
+from onnx_graphs import GraphBuilder, all_steps, onnxruntime_outputs, stage_kinds
+from sooner import SoonerError
+from sooner.predict.loading import load_converted, load_program
+from sooner.runtime.program import LENGTHS
+from transformer_graphs import WORDS, token_rows, transformer
+
+ONE_REGION = ["onnxruntime", "region", "onnxruntime"]
+
+
+def checked(path, inputs):
+    """The program, whose errors fall from 4 bits to 8, and to none."""
+    program, (expected,) = load_program(path), onnxruntime_outputs(path, inputs).values()
+    errors = [np.linalg.norm(step.scores - expected) / np.linalg.norm(expected) for step in all_steps(program, inputs)]
+    assert errors[0] < 0.45
+    assert errors[1] < min(0.04, errors[0] / 4)
+    assert errors[2] < 1e-6
+    return program
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        {},
+        {"mask": "filled", "norm": "spelt"},
+        {"mask": "window", "scale": "both", "head": "tokens"},
+        {"mask": None, "pre_norm": True},
+    ],
+    ids=str,
+)
+def test_a_transformer_is_one_region_however_it_is_spelt(tmp_path, spelling):
+    program = checked(transformer(tmp_path, **spelling), token_rows(6, tokens=50))
+    described = program.describe()
+    assert stage_kinds(program) == ONE_REGION
+    assert "attention ×2" in described["stages"][1]["operators"]
+    assert (described["planes"], described["exact_in"]) == ("rotated", "onnxruntime")
+    assert described["layered_share"] > 0.99
+
+
+@pytest.mark.parametrize("twist", ["heads", "positions"])
+def test_attention_that_is_not_plain_stays_in_onnxruntime(tmp_path, twist):
+    program = checked(transformer(tmp_path, twist=twist), token_rows(6))
+    assert stage_kinds(program) == ["onnxruntime", "region"] * 3 + ["onnxruntime"]
+    assert not program.traits.skips_padding
+
+
+def test_padding_and_other_rows_change_no_early_bit(tmp_path):
+    program, inputs = load_program(transformer(tmp_path, head="tokens")), token_rows(9, tokens=40)
+    lengths = inputs["attention_mask"].sum(axis=1)
+    assert program.traits.skips_padding
+    for resolution in (1, 2):
+        together = program.run(inputs | {LENGTHS: lengths}, resolution, None)
+        for row, length in enumerate(lengths):
+            alone = program.run({name: x[row : row + 1, :length] for name, x in inputs.items()}, resolution, None)
+            np.testing.assert_allclose(alone.scores[0], together.scores[row, :length], atol=1e-5)
+            assert alone.noise[0] == together.noise[row]
+
+
+def test_a_token_beyond_the_vocabulary_is_refused_at_every_resolution(tmp_path):
+    program, inputs = load_program(transformer(tmp_path)), token_rows(1)
+    inputs["input_ids"][0, 0] = WORDS
+    for resolution in (1, 2, 3):
+        with pytest.raises(SoonerError, match="out of data bounds"):
+            program.run(inputs, resolution, None)
+
+
+def test_planes_follow_from_the_graph(tmp_path):
+    def planes(activation, width, **options):
+        g = GraphBuilder()
+        y = g.dense(getattr(g, activation)(g.dense(g.input("n", 300), 300, width)), width, width)
+        path = g.save(tmp_path, g.Softmax(g.dense(getattr(g, activation)(y), width, 10)))
+        described = load_program(path, **options).describe()
+        return described["planes"], described["exact_in"]
+
+    assert planes("Tanh", 1000) == ("rotated", "onnxruntime")
+    assert planes("Relu", 1000) == ("plain", "kernel")
+    assert planes("Tanh", 100) == ("plain", "kernel")
+    assert planes("Tanh", 1000, bits=(4, 12))[0] == "plain"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_graphs_of_tokens(tmp_path, seed):
+    g = GraphBuilder(seed)
+    tensors = [g.dense(g.input("n", "tokens", 70), 70, 200)]
+    moves = [
+        lambda a, b: g.dense(a, 200, 200),
+        lambda a, b: g.Add(a, b),
+        lambda a, b: g.Mul(a, g.Sigmoid(b)),
+        lambda a, b: g.LayerNormalization(a, 1 + g.weights(200)),
+        lambda a, b: g.Add(a, g.ReduceMean(b, axes=[1])),
+        lambda a, b: g.Sub(g.weights(200), g.LeakyRelu(a)),
+        lambda a, b: g.Add(a, g.Unsqueeze(g.dense(g.Gather(b, 0, axis=1), 200, 200), [1])),
+    ]
+    for move in g.random.integers(len(moves), size=12):
+        tensors.append(moves[move](tensors[-1], g.random.choice(tensors)))
+    path = g.save(tmp_path, g.dense(tensors[-1], 200, 200))
+    assert checked(path, {"x": g.random.normal(size=(3, 5, 70)).astype(np.float32)}).describe()["planes"] == "rotated"
+
+
+@pytest.mark.parametrize("spelling", [{}, {"norm": "spelt", "pre_norm": True}, {"head": "tokens"}], ids=str)
+def test_a_classifiers_exact_graph_drops_the_other_tokens_after_its_last_attention(tmp_path, spelling):
+    converted = load_converted(transformer(tmp_path, **spelling))
+    nodes = onnx.load_from_string(converted.archive.array(converted.plan.exact.model).tobytes()).graph.node
+    assert sum("sooner/first_token" in node.input for node in nodes) == (0 if "head" in spelling else 2)
+
+
+def test_a_large_embedding_table_is_held_once(tmp_path):
+    g = GraphBuilder()
+    states = g.Gather(g.weights(6000, 200) * 80, g.input("n", "tokens", name="ids", dtype=np.int64))
+    path = g.save(tmp_path, g.dense(states, 200, 200))
+    checked(path, {"ids": g.random.integers(6000, size=(3, 7))})
+    plan = load_converted(path).plan
+    (table,) = plan.exact.tables
+    assert (plan.stages[0].tables, plan.stages[0].weights[table]) == ((table,), plan.exact.weights[table])
