@@ -3,18 +3,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# A file's tests share servers and models, so they stay in one process.
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
 # The install is editable, so only these call for a new one.
 BUILT := pyproject.toml constraints.txt CMakeLists.txt \
          $(shell find service -name '*.[ch]' -o -name CMakeLists.txt) $(filter-out models/wide% %__pycache__,$(wildcard models/*))
 
-.PHONY: demo test lint sanitize wide clean
+.PHONY: demo test test-slow lint sanitize wide clean
 
 demo: $(VENV)/service.installed
 	$(BIN)/sooner demo $(ARGS)
 
 test: $(VENV)/tools.installed
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/slow-tools.installed
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/tools.installed
 	$(BIN)/ruff check .
@@ -45,3 +50,8 @@ $(VENV)/tools.installed: $(BUILT) client/pyproject.toml loadtest/pyproject.toml 
 	@echo "Installing Sooner and its test tools into $(VENV); this takes a few minutes."
 	$(INSTALL) --editable '.[plot,ray,test,lint]' --editable client --editable loadtest
 	@touch $(VENV)/service.installed $@
+
+$(VENV)/slow-tools.installed: $(VENV)/tools.installed
+	@echo "Installing PyTorch and the other tools of the slow tests into $(VENV); this takes a few minutes."
+	$(INSTALL) --editable '.[export,test-slow]'
+	@touch $@
