@@ -1,6 +1,5 @@
 """How `sooner predict` shows events: as lines of JSON, as rows of a file, or as a table."""
 
-import dataclasses
 from collections import Counter
 
 import numpy as np
@@ -22,11 +21,7 @@ _SHOWN_TOKENS = 12
 
 
 def event_line(event: Event, first_row: int) -> bytes:
-    always = [field.name for field in dataclasses.fields(event) if field.default is dataclasses.MISSING]
-    return (
-        dump_json({**{name: getattr(event, name) for name in always}, **event.text_fields(), "first_row": first_row})
-        + b"\n"
-    )
+    return dump_json(event.as_dict() | {"first_row": first_row}) + b"\n"
 
 
 def results_of(event: Event, model: Model) -> Results:
@@ -35,7 +30,8 @@ def results_of(event: Event, model: Model) -> Results:
     if model._text and event.truncated is not None:
         # A value for each token is one cell, whether or not this batch's texts have the same length.
         cells = {name: np.fromiter(event.outputs[name], object, rows) for name in model._text.padding.token_outputs}
-        return Results(event.outputs | cells, decisions, event.row_resolutions, event.text_fields())
+        columns = {name: value for name, value in event.task_fields().items() if name in ("truncated", "offsets")}
+        return Results(event.outputs | cells, decisions, event.row_resolutions, columns)
     arrays = [*event.outputs.values(), *([] if decisions is None else [decisions])]
     if all(array.shape[:1] == (rows,) for array in arrays):
         return Results(event.outputs, decisions, event.row_resolutions)

@@ -15,7 +15,7 @@ from sooner.predict.events import Event
 
 def json_reply(event: Event) -> Reply:
     outputs = {name: _whole_or_by_row(dumped_in_slices, output) for name, output in event.outputs.items()}
-    fields = _fields(event, outputs)
+    fields = event.as_dict() | {"outputs": outputs}
     if infinities := {name: found for name, output in event.outputs.items() if (found := _infinities(output))}:
         fields["infinities"] = infinities
     return Reply(dump_json(fields))
@@ -23,7 +23,7 @@ def json_reply(event: Event) -> Reply:
 
 def msgpack_reply(event: Event) -> Reply:
     outputs = {name: _whole_or_by_row(packed_tensor, output) for name, output in event.outputs.items()}
-    return Reply(pack(_fields(event, outputs)), MSGPACK)
+    return Reply(pack(event.as_dict() | {"outputs": outputs}), MSGPACK)
 
 
 def output_bytes(event: Event) -> int:
@@ -46,25 +46,3 @@ def _is_ragged(output: NDArray[Any]) -> bool:
 
 def _whole_or_by_row(encode: Callable[[NDArray[Any]], Any], output: NDArray[Any]) -> Any:
     return list(map(encode, output)) if _is_ragged(output) else encode(output)
-
-
-def _fields(event: Event, outputs: dict[str, Any]) -> dict[str, Any]:
-    fields = {
-        "id": event.id,
-        "model": event.model,
-        "resolution": event.resolution,
-        "resolutions": event.resolutions,
-        "outputs": outputs,
-        "decisions": None if event.decisions is None else event.decisions.tolist(),
-        "row_resolutions": event.row_resolutions.tolist(),
-        "error_bar": event.error_bar,
-        "exact": event.exact,
-        "final": event.final,
-        "reason": event.reason,
-        "elapsed_ms": event.elapsed_ms,
-    }
-    if event.truncated is not None:
-        fields["truncated"] = event.truncated.tolist()
-    if event.offsets is not None:
-        fields["offsets"] = [row.tolist() for row in event.offsets]
-    return fields

@@ -44,7 +44,7 @@ _decode_data = msgspec.msgpack.Decoder(bytes | list[str]).decode
 _LONG_LIST = 0xDD  # the first byte of a list whose length follows in four bytes
 _UNREADABLE = (msgspec.DecodeError, RecursionError, UnicodeDecodeError)
 
-pack = msgspec.msgpack.Encoder().encode
+pack = msgspec.msgpack.Encoder(enc_hook=lambda array: array.tolist()).encode
 
 
 def unpack_request(body: bytes) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def text_outputs(text: TextModel) -> list[TensorSpec]:
 
 def dense_outputs(text: TextModel, event: Event) -> Tensors:
     """Shorter rows are filled with 0, with "" among labels, and with -1 among offsets."""
-    outputs = {"decisions": event.decisions, **event.text_fields()} | event.outputs
+    outputs = {"decisions": event.decisions, **event.task_fields()} | event.outputs
     ragged = dict.fromkeys(text.padding.token_outputs, 0) | {"offsets": -1}
     fillers = ragged | ({"decisions": ""} if isinstance(text.decision, LabelLists) else {})
     return {

@@ -1,10 +1,12 @@
 """The /v1 routes for models."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Iterator
+from typing import Annotated, Any, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from sooner.predict.events import Reason
+from sooner.predict import events
 from sooner.stopping.options import StopOptions
 
 
@@ -16,28 +18,22 @@ class PredictionRequest(StopOptions):
     id: str | int | None = Field(None, description="Echoed in every event.")
 
 
-class Event(BaseModel):
-    """Every row's best result so far."""
+def _event_fields() -> Iterator[tuple[str, Any]]:
+    for field in dataclasses.fields(events.Event):
+        python_type, doc = get_args(field.type) if get_origin(field.type) is Annotated else (field.type, events.Doc(""))
+        default = ... if field.default is dataclasses.MISSING else None
+        yield field.name, (doc.json_type or python_type, Field(default, description=doc.text or None))
 
-    model_config = ConfigDict(extra="forbid")
 
-    id: str | int | None
-    model: str
-    resolution: int
-    resolutions: int = Field(description="How many the model has; the last is exact.")
-    outputs: dict[str, Any] = Field(description="Nested lists by output name; what is not finite is null.")
-    infinities: dict[str, dict[str, list[int]]] | None = Field(
-        None, description="Only if an output has any: the flat indices of its `positive` and `negative` infinities."
-    )
-    decisions: list[Any] | None = Field(description="One for each row; null for a `value` model.")
-    row_resolutions: list[int] = Field(description="The resolution that each row has reached.")
-    error_bar: float | None = Field(description="The largest over the rows; null without calibration.")
-    exact: bool
-    final: bool
-    reason: Reason | None = Field(description="Why the request stopped; only the final event has one.")
-    elapsed_ms: float
-    truncated: list[bool] | None = Field(None, description="Only for text: whether each row was cut to fit the model.")
-    offsets: list[list[list[int]]] | None = Field(None, description="Only for a tagger: each token's [start, end].")
+_INFINITIES = "Only if an output has any: the flat indices of its `positive` and `negative` infinities."
+
+Event = create_model(
+    "Event",
+    __doc__=events.Event.__doc__,
+    __config__=ConfigDict(extra="forbid"),
+    infinities=(dict[str, dict[str, list[int]]], Field(None, description=_INFINITIES)),
+    **dict(_event_fields()),
+)
 
 
 class ModelDescription(BaseModel):
