@@ -48,12 +48,8 @@ class Work(Protocol):
         """Rows that the current step has not yet taken."""
 
     @property
-    def row_size(self) -> int:
-        """How much work a row is, 1 or more, in any unit that time is proportional to: values, or tokens."""
-
-    @property
     def cost_key(self) -> Hashable:
-        """Steps with the same key take the same time for each unit of `row_size`."""
+        """Steps with the same key take the same time for each unit of `size_of`."""
 
     @property
     def batch_key(self) -> Hashable:
@@ -65,6 +61,9 @@ class Work(Protocol):
     @property
     def carry_bytes(self) -> int:
         """Memory kept between steps only to save time."""
+
+    def size_of(self, count: int) -> int:
+        """The work in the next `count` of `rows_left`, in any unit that time is proportional to: values, or tokens."""
 
     def take(self, max_rows: int) -> Sequence[Any]:
         """Remove up to `max_rows` of `rows_left`, as pieces to be run."""

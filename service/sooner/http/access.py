@@ -17,9 +17,12 @@ from sooner.http.settings import Settings
 SUBPROTOCOL = "sooner"
 _KEY_SUBPROTOCOL = "sooner.key."
 
+# The page, and what health probes ask for.
+_PUBLIC_PATHS = frozenset({"/", "/v2/health/live", "/v2/health/ready", "/health", "/ping"})
+
 
 def is_public(path: str) -> bool:
-    return path in ("/", "/v2/health/live", "/v2/health/ready") or path.startswith("/static/")
+    return path in _PUBLIC_PATHS or path.startswith("/static/")
 
 
 def is_loopback(host: str) -> bool:

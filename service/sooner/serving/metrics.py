@@ -24,13 +24,16 @@ class _Histogram:
 
 
 class Metrics:
-    """Use it on the event loop."""
+    """Use it on the event loop. Only `count_pass` is called by the workers, under the runner's lock."""
 
     def __init__(self) -> None:
         self._errors: Counter[tuple[str]] = Counter()
         self._requests: Counter[tuple[str, int]] = Counter()
         self._reasons: Counter[tuple[str, str | None]] = Counter()
         self._rows: Counter[tuple[str, int]] = Counter()
+        self._passes: Counter[tuple[str]] = Counter()
+        self._pass_requests: Counter[tuple[str]] = Counter()
+        self._failed_batches: Counter[tuple[str]] = Counter()
         self._first: defaultdict[str, _Histogram] = defaultdict(_Histogram)
         self._last: defaultdict[str, _Histogram] = defaultdict(_Histogram)
         self._answers: list[tuple[str, float, float, str | None, NDArray[np.int64]]] = []
@@ -43,6 +46,11 @@ class Metrics:
     def count_error(self, code: str) -> None:
         self._errors[(code,)] += 1
 
+    def count_pass(self, model: str, *, requests: int, batch_failed: bool) -> None:
+        self._passes[(model,)] += 1
+        self._pass_requests[(model,)] += requests
+        self._failed_batches[(model,)] += batch_failed
+
     def count_answer(
         self, model: str, first_ms: float, last_ms: float, reason: str | None, row_resolutions: NDArray[np.int64]
     ) -> None:
@@ -50,6 +58,21 @@ class Metrics:
         self._answers.append((model, first_ms, last_ms, reason, row_resolutions))
         if len(self._answers) >= _ANSWERS_PER_FOLD or len(row_resolutions) >= _ANSWERS_PER_FOLD:
             self._fold_answers()
+
+    def forget(self, model: str) -> None:
+        self._fold_answers()
+        self._first.pop(model, None)
+        self._last.pop(model, None)
+        by_model: list[Counter[Any]] = [
+            self._reasons,
+            self._rows,
+            self._passes,
+            self._pass_requests,
+            self._failed_batches,
+        ]
+        for counts in by_model:
+            for labels in [labels for labels in counts if labels[0] == model]:
+                del counts[labels]
 
     def _fold_answers(self) -> None:
         answers, self._answers = self._answers, []
@@ -71,13 +94,16 @@ class Metrics:
         yield _counter("errors", "Errors sent to callers.", ["code"], self._errors)
         yield _counter("answers", "Predictions answered, by why they stopped.", ["model", "reason"], self._reasons)
         yield _counter("rows", "Rows answered, by the resolution they reached.", ["model", "resolution"], self._rows)
+        yield _counter("passes", "Passes over a model's weights.", ["model"], self._passes)
+        yield _counter("pass_requests", "The requests in each pass, added up.", ["model"], self._pass_requests)
+        yield _counter("failed_batches", "Passes that were run again piece by piece.", ["model"], self._failed_batches)
         yield _histogram("first_event_seconds", "From arrival to the first event that was sent.", self._first)
         yield _histogram("last_event_seconds", "From arrival to the final event.", self._last)
 
 
 def _counter(name: str, help: str, labels: list[str], counts: Mapping[Any, int]) -> Metric:
     family = CounterMetricFamily(f"sooner_{name}", help, labels=labels)
-    for key, count in counts.items():
+    for key, count in dict(counts).items():
         family.add_metric([str(part) for part in key], count)
     return family
 

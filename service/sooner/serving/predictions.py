@@ -28,7 +28,7 @@ class PredictionWork:
         self.input_bytes = sum([array.nbytes for array in arrays])
         if isinstance(refinement, TextRefinement):
             self.input_bytes += sum([row.nbytes for row in refinement.inputs[TEXT]])
-        self.row_size = refinement.row_values
+        self._row_size = refinement.row_values
         # Rows that affect each other cannot share a pass with other requests.
         self._shapes = tuple([array.shape[1:] for array in arrays]) if refinement.divisible else object()
 
@@ -51,6 +51,9 @@ class PredictionWork:
     @property
     def batch_key(self) -> Hashable:
         return self.refinement.program, self.refinement.resolution, self._shapes
+
+    def size_of(self, count: int) -> int:
+        return count * self._row_size
 
     def run(self, pieces: Sequence[Piece]) -> list[Step]:
         return run_together(self.refinement.program, pieces, self.refinement.resolution)

@@ -56,7 +56,7 @@ class Cost:
         return rate * size
 
     def record(self, size: int, seconds: float) -> None:
-        bucket, rate = size.bit_length(), seconds / size
+        bucket, rate = size.bit_length(), seconds / max(size, 1)
         old = self._rates.get(bucket, rate)
         # The estimate falls faster than it rises, so that one stall does not make a step look impossible.
         self._rates[bucket] = old + _COST_SMOOTHING * (min(rate, 2 * old) - old) if rate > old / 2 else rate
@@ -167,7 +167,7 @@ class ModelQueue:
         for ticket in sorted(timed, key=attrgetter("deadline")):
             work = ticket.work
             refining = work.last is not None
-            seconds = self._costs[work.cost_key].seconds(work.rows_left * work.row_size)
+            seconds = self._costs[work.cost_key].seconds(work.size_of(work.rows_left))
             if now + refining * wait + seconds > ticket.step_deadline:
                 late.append(ticket)
             elif refining:
@@ -216,7 +216,7 @@ class ModelQueue:
     def _batched_seconds(self, work: Work) -> float:
         """The current step's time when it shares a pass, as it does whenever the queue is long enough to matter."""
         together = max(1, _TYPICAL_BATCH_ROWS // max(1, work.rows_left))
-        return self._costs[work.cost_key].seconds(together * work.rows_left * work.row_size) / together
+        return self._costs[work.cost_key].seconds(together * work.size_of(work.rows_left)) / together
 
     def _starved(self, waiting: list[Ticket], now: float) -> Ticket | None:
         if now < self._next_promotion_at:
@@ -245,11 +245,11 @@ class ModelQueue:
             if work.batch_key != key:
                 continue
             end, count = min(end, ticket.step_deadline), min(work.rows_left, max_rows - rows)
-            while count and rows + count > 1 and now + cost.seconds(size + count * work.row_size) > end:
+            while count and rows + count > 1 and now + cost.seconds(size + work.size_of(count)) > end:
                 count //= 2
             if not count:
                 break
-            rows, size = rows + count, size + count * work.row_size
+            rows, size = rows + count, size + work.size_of(count)
             taken = work.take(count)
             pieces += taken
             tickets += [ticket] * len(taken)

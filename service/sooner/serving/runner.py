@@ -1,7 +1,6 @@
 """Runs the scheduler's passes on worker threads, so that computing never blocks the event loop."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import threading
@@ -11,6 +10,7 @@ from typing import Any
 
 from sooner.errors import SoonerError, out_of_memory
 from sooner.kernels import limit_threads
+from sooner.serving.metrics import Metrics
 from sooner.serving.queues import Batch, Ticket
 from sooner.serving.scheduler import Pass, Scheduler
 from sooner.work import Release
@@ -27,8 +27,8 @@ class Runner:
     Workers are started as they are needed: at most one for each core and each model, and one for background work.
     """
 
-    def __init__(self, scheduler: Scheduler, deliver: Callable[[list[Outcome]], None]) -> None:
-        self._scheduler, self._deliver = scheduler, deliver
+    def __init__(self, scheduler: Scheduler, deliver: Callable[[list[Outcome]], None], metrics: Metrics | None) -> None:
+        self._scheduler, self._deliver, self._metrics = scheduler, deliver, metrics
         self._loop = asyncio.get_running_loop()
         self.lock = threading.Lock()  # guards the scheduler and the fields below
         self._workers: list[threading.Thread] = []
@@ -97,9 +97,16 @@ class Runner:
 
     def _run(self, chosen: Pass, started: float) -> None:
         limit_threads(chosen.threads)
-        outcomes = _compute(chosen.batch)
+        batch = chosen.batch
+        is_shared = len(batch.pieces) > 1
+        results = _run_together(batch) if is_shared else None
+        outcomes = _absorb(batch, results)
         now = time.monotonic()
         with self.lock:
+            name = batch.tickets[0].work.name
+            if self._metrics and name in self._scheduler:  # it may have been forgotten meanwhile
+                batch_failed = is_shared and results is None
+                self._metrics.count_pass(name, requests=len(set(batch.tickets)), batch_failed=batch_failed)
             self._scheduler.finish(chosen, now - started, now)
             for ticket, outcome in outcomes:
                 if isinstance(outcome, SoonerError) or outcome.final:
@@ -122,16 +129,24 @@ class Runner:
             self._loop.call_soon_threadsafe(self._deliver, outcomes)
 
 
-def _compute(batch: Batch) -> list[tuple[Ticket, Release | SoonerError]]:
-    results: Sequence[Any] = ()
-    if len(batch.pieces) > 1:
-        # If the pass fails, each piece runs alone below, and only the one at fault fails again.
-        with contextlib.suppress(Exception):
-            results = batch.tickets[0].work.run(batch.pieces)
+def _run_together(batch: Batch) -> Sequence[Any] | None:
+    """A result for each piece, or None if one of them makes the pass fail."""
+    work = batch.tickets[0].work
+    try:
+        return work.run(batch.pieces)
+    except Exception as error:
+        _log.warning(
+            "a batch of %d for %s failed, and is run again piece by piece: %r", len(batch.pieces), work.name, error
+        )
+        return None
+
+
+def _absorb(batch: Batch, results: Sequence[Any] | None) -> list[tuple[Ticket, Release | SoonerError]]:
+    """Without `results` each piece runs alone, so that only the one at fault fails."""
     outcomes: list[tuple[Ticket, Release | SoonerError]] = []
     for index, (ticket, piece) in enumerate(zip(batch.tickets, batch.pieces, strict=True)):
         try:
-            result = results[index] if results else ticket.work.run([piece])[0]
+            result = ticket.work.run([piece])[0] if results is None else results[index]
             if (event := ticket.work.absorb(piece, result, batch.carry_room)) is not None:
                 outcomes.append((ticket, event))
         except SoonerError as error:
@@ -139,6 +154,6 @@ def _compute(batch: Batch) -> list[tuple[Ticket, Release | SoonerError]]:
         except MemoryError:
             outcomes.append((ticket, out_of_memory()))
         except Exception as error:
-            _log.exception("a request failed inside its model")
-            outcomes.append((ticket, SoonerError(f"the model failed on this request: {error!r}", "model_failed")))
+            _log.exception("a request for %s failed", ticket.work.name)
+            outcomes.append((ticket, SoonerError(f"the server failed ({error!r:.200}); its log has more", "internal")))
     return outcomes

@@ -40,6 +40,9 @@ class Scheduler:
     def __len__(self) -> int:
         return self._requests
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._queues
+
     def check_room(self) -> None:
         if self._requests >= self._queue_limit:
             fault = f"{self._queue_limit} requests are waiting already (--queue-limit)"
@@ -65,13 +68,19 @@ class Scheduler:
         self._requests += 1
 
     def remove(self, ticket: Ticket) -> None:
-        queue = self._queues[ticket.work.name]
+        queue = self._queues.get(ticket.work.name)
+        if queue is None:
+            return
         self._requests -= ticket in queue.tickets
         queue.remove(ticket)
         if not queue.tickets:
             self._active.pop(queue, None)
         if not queue.background:
             self._with_background.pop(queue, None)
+
+    def forget(self, name: str) -> None:
+        """Drop an empty queue, with the costs that it has measured."""
+        self._queues.pop(name, None)
 
     def next_start(self, now: float) -> float:
         """When `schedule` will have a pass to start, if nothing arrives or finishes before."""

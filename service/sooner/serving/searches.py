@@ -60,6 +60,9 @@ class SearchWork:
     def carry_bytes(self) -> int:
         return self._search.carry_bytes
 
+    def size_of(self, count: int) -> int:
+        return count * self.row_size
+
     def take(self, max_rows: int) -> list[SearchPiece]:
         numbers = self._search.take(max_rows)
         return [SearchPiece(numbers, [self._search.queries[number] for number in numbers])]

@@ -16,6 +16,8 @@ from sooner.serving.scheduler import Scheduler
 from sooner.serving.stream import EventStream
 from sooner.work import Release, Work
 
+_FORGET_RETRY_SECONDS = 0.1
+
 
 def shutting_down() -> SoonerError:
     return SoonerError("the server is shutting down; try again once it is back", "shutting_down")
@@ -30,7 +32,7 @@ class Service:
         self._loop = asyncio.get_running_loop()
         self._load = LoopLoad(threads)
         self._scheduler = Scheduler(queue_limit, self._load.all_cores)
-        self._runner = Runner(self._scheduler, self._deliver)
+        self._runner = Runner(self._scheduler, self._deliver, metrics)
         self._in_flight: dict[Ticket, EventStream] = {}  # until the final event exists
         self._unclosed: set[EventStream] = set()  # until it has been sent
         self._connections: dict[Callable[[], object], bool] = {}
@@ -79,6 +81,10 @@ class Service:
             self._check_deadlines_at(stream.check_deadline(now))
         return stream
 
+    def forget(self, name: str) -> None:
+        """Drop the queue and the metrics of something that was deleted, once its last request has been answered."""
+        self._after_writing(partial(self._forget_if_unused, name))
+
     @contextmanager
     def streaming(self, interrupt: Callable[[], object], *, ends_by_itself: bool) -> Iterator[None]:
         """Register a connection that streams. `drain` interrupts it, after a grace period if it may end by itself."""
@@ -119,8 +125,20 @@ class Service:
         del self._in_flight[ticket]
         self._runner.remove(ticket)
         if not isinstance(outcome, SoonerError):
-            # Two turns of the loop from now, the answer has been written.
-            self._loop.call_soon(self._loop.call_soon, partial(self._after_answer, stream, outcome))
+            self._after_writing(partial(self._after_answer, stream, outcome))
+
+    def _after_writing(self, action: Callable[[], None]) -> None:
+        """Two turns of the loop from now, an answer that is ready has been written."""
+        self._loop.call_soon(self._loop.call_soon, action)
+
+    def _forget_if_unused(self, name: str) -> None:
+        if any(stream.ticket.work.name == name for stream in self._unclosed):
+            self._loop.call_later(_FORGET_RETRY_SECONDS, self.forget, name)
+            return
+        with self._runner.lock:
+            self._scheduler.forget(name)
+            if self.metrics:
+                self.metrics.forget(name)
 
     def _after_answer(self, stream: EventStream, last: Release) -> None:
         work, first_ms = stream.ticket.work, stream.first_ms or last.elapsed_ms
