@@ -8,6 +8,8 @@ from onnx_graphs import GraphBuilder, all_steps, onnxruntime_outputs, stage_kind
 from sooner import SoonerError
 from sooner.predict.loading import load_converted, load_program
 from sooner.runtime.program import LENGTHS
+from sooner.runtime.programs.stages import RegionStage
+from sooner.runtime.sessions import Session
 from transformer_graphs import WORDS, token_rows, transformer
 
 ONE_REGION = ["onnxruntime", "region", "onnxruntime"]
@@ -117,3 +119,35 @@ def test_a_large_embedding_table_is_held_once(tmp_path):
     plan = load_converted(path).plan
     (table,) = plan.exact.tables
     assert (plan.stages[0].tables, plan.stages[0].weights[table]) == ((table,), plan.exact.weights[table])
+
+
+def test_a_failed_stage_falls_back_to_exact_and_is_logged_and_counted(tmp_path, monkeypatch, caplog):
+    path, inputs = transformer(tmp_path), token_rows(2)
+    program, (expected,) = load_program(path), onnxruntime_outputs(path, inputs).values()
+
+    def fail(*_):
+        raise ValueError("its parts do not fit")
+
+    monkeypatch.setattr(RegionStage, "run", fail)
+    for _ in range(3):
+        np.testing.assert_allclose(program.run(inputs, 1, None).scores, expected, atol=1e-5)
+    assert program.traits.fallbacks.count == 3
+    assert caplog.text.count("its parts do not fit") == 2
+
+    inputs["input_ids"][0, 0] = WORDS
+    with pytest.raises(SoonerError):
+        program.run(inputs, 1, None)
+    assert program.traits.fallbacks.count == 3
+
+
+@pytest.mark.parametrize("fault", [KeyError, TypeError, ValueError])
+def test_a_fault_of_ours_is_not_reported_as_bad_input(tmp_path, monkeypatch, fault):
+    program, inputs = load_program(transformer(tmp_path)), token_rows(2)
+
+    def fail(*_):
+        raise fault
+
+    monkeypatch.setattr(Session, "run", fail)
+    with pytest.raises(fault) as raised:
+        program.run(inputs | {"attention_mask": inputs["attention_mask"][:1]}, 1, None)
+    assert not isinstance(raised.value, SoonerError)

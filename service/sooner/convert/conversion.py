@@ -121,17 +121,17 @@ def _staged(
     if rows.block:
         notes.append(f"the graph is built for a batch of {rows.block}, so rows are run that many at a time")
     plan = Plan(
-        _signature(source, output_specs(graph, answers, trace.static_shaped), reading.head, rows.independent),
-        stages,
-        reading.scores,
-        reading.scores_are_labels,
-        None,
-        rows.block,
-        rows.row_major,
-        tuple(filter(None, [*source.notes, *notes, reading.note])),
+        signature=_signature(source, output_specs(graph, answers, trace.static_shaped), reading.head, rows.independent),
+        stages=stages,
+        scores=reading.scores,
+        scores_are_labels=reading.scores_are_labels,
+        block=rows.block,
+        row_major=rows.row_major,
+        notes=tuple(filter(None, [*source.notes, *notes, reading.note])),
         layered_share=workload.share_of(dense),
     )
-    if rotated or others or (parts and not only_chain(plan) and not workload.suits_exact_in_stages):
+    whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
+    if rotated or others or whole_graph_is_faster:
         whole = with_first_token_early(rows.graph, [each for each in parts if isinstance(each, FoundRegion)], results)
         plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
     return plan, writer
@@ -185,6 +185,8 @@ def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) 
         if plan.exact is None and not agree(scores.ravel(), logits.astype(scores.dtype).ravel()):
             raise _MismatchError(f"its converted form differs from onnxruntime in tensor {plan.scores[0]!r}")
     program.run(inputs, max(program.resolutions - 1, 1), None)
+    if program.traits.fallbacks.count:
+        raise _MismatchError("its early resolutions fail on a probe")
 
 
 def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cause: str) -> Plan:
@@ -204,10 +206,10 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
     # Rows that are run one by one cannot meet.
     one_by_one = bool(reference and reference.rows and reference.fixed_rows == 1 and not reference.uneven)
     plan = Plan(
-        _signature(source, outputs, reading.head, one_by_one),
-        (writer.subgraph(list(dict.fromkeys([*graph.outputs, *reading.scores])), graph.inputs),),
-        reading.scores,
-        reading.scores_are_labels,
+        signature=_signature(source, outputs, reading.head, one_by_one),
+        stages=(writer.subgraph(list(dict.fromkeys([*graph.outputs, *reading.scores])), graph.inputs),),
+        scores=reading.scores,
+        scores_are_labels=reading.scores_are_labels,
         block=1 if one_by_one else None,
         notes=source.notes,
         warning=f"served by onnxruntime alone, as one exact resolution: {cause}",

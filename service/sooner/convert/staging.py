@@ -98,13 +98,13 @@ class StageWriter:
             model.graph.input.append(helper.make_tensor_value_info(tensor.name, tensor.data_type, list(tensor.dims)))
             model.graph.initializer.remove(tensor)
         return SubgraphPlan(
-            self._archive.add(np.frombuffer(model.SerializeToString(), np.uint8)),
-            large,
-            inputs,
-            tuple(outputs),
-            dict(Counter(node.op_type for node in model.graph.node)),
-            self._graph.columns,
-            tables,
+            model=self._archive.add(np.frombuffer(model.SerializeToString(), np.uint8)),
+            weights=large,
+            inputs=inputs,
+            outputs=tuple(outputs),
+            operators=dict(Counter(node.op_type for node in model.graph.node)),
+            columns=self._graph.columns,
+            tables=tables,
         )
 
     def _is_table(self, name: str) -> bool:

@@ -49,7 +49,8 @@ def prepare_inputs(signature: Signature, x: Any) -> Tensors:
 
 def probe_inputs(signature: Signature, rows: int, seed: int) -> Tensors:
     """Random inputs that the model accepts. A model with a fixed number of rows gets that number."""
-    return random_tensors(signature.inputs, signature.free_rows or rows, seed, signature.free_size)
+    tensors = random_tensors(signature.inputs, signature.free_rows or rows, seed, signature.free_size)
+    return {spec.name: spec.into_range(tensors[spec.name]) for spec in signature.inputs}
 
 
 def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size: int) -> Tensors:
@@ -60,8 +61,6 @@ def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size:
         declared = (None, None) if spec.any_rank else spec.shape
         shape = [size if size is not None else free_size if axis else rows for axis, size in enumerate(declared)]
         values: NDArray[Any] = np.asarray(generator.random(shape, np.float32))
-        if (digits := spec.digit_range) and np.abs(digits.scaled(values)).max() >= 2.0**digits.top_bit:
-            values = (values * 2.0 ** (digits.top_bit - 1) - digits.offset) / digits.scale
         if spec.categories:
             values = generator.choice(np.array(spec.categories), shape)
         elif np.dtype(spec.dtype).kind != "f":

@@ -1,7 +1,8 @@
 """A loaded model's arithmetic: rows and a resolution in, outputs out. It knows nothing of when to stop."""
 
+import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,14 +19,28 @@ Fitted = Mapping[str, Sequence[Mapping[str, NDArray[Any]]]]
 LENGTHS = "sooner/lengths"
 
 
+@dataclass
+class Fallbacks:
+    """The calls at an early resolution that failed, and that the exact resolution answered in its place."""
+
+    count: int = 0
+
+    def add(self, cause: Exception) -> None:
+        self.count += 1
+        if self.count.bit_count() == 1:  # at 1, 2, 4, ..., so that steady traffic does not fill the log
+            message = "an early resolution failed, so the exact one answered (%d so far for this model): %s"
+            logging.getLogger("sooner").warning(message, self.count, cause)
+
+
 @dataclass(frozen=True)
 class Traits:
-    """What callers need to know to choose among a program's resolutions."""
+    """What callers need to know of a program's resolutions."""
 
     incremental: bool = True  # each early resolution builds on the one before, so none can be skipped alone
     seconds: tuple[float, ...] | None = None  # for one row at each resolution; None where `bytes_read` tells as much
     skips_padding: bool = False  # before exact; its results are then undefined at the padding
     is_one_chain: bool = False  # a plain MLP: a row's early resolutions together take less time than its exact one
+    fallbacks: Fallbacks = field(default_factory=Fallbacks, compare=False)
 
 
 class Step(NamedTuple):

@@ -13,12 +13,15 @@ from weakref import WeakSet
 import numpy as np
 import onnxruntime
 from numpy.typing import NDArray
+from onnxruntime.capi import onnxruntime_pybind11_state as status
 
 from sooner.runtime.signature import Labels, Tensors
 
 onnxruntime.disable_telemetry_events()
 
 RUNTIME_VERSION: str = onnxruntime.__version__
+# How an operator refuses its inputs. Any other error of a run is a fault of ours.
+INPUT_ERRORS = (status.InvalidArgument, status.Fail, status.RuntimeException, status.NotImplemented, UnicodeError)
 _FATAL_ONLY = 4  # errors are raised as well, and reported by whoever catches them
 
 

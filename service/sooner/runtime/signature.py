@@ -17,25 +17,11 @@ ALL_NON_FINITE: tuple[NonFinite, ...] = ("nan", "inf", "-inf")
 
 
 @dataclass(frozen=True)
-class DigitRange:
-    """What the paper's input partition can hold: magnitudes below 2 ** top_bit, after the model's own scaling."""
-
-    top_bit: int
-    scale: float = 1.0
-    offset: float = 0.0
-
-    def scaled(self, values: NDArray[Any]) -> NDArray[Any]:
-        with np.errstate(over="ignore"):
-            return (values.astype(np.float64) * self.scale + self.offset).astype(np.float32)
-
-
-@dataclass(frozen=True)
 class TensorSpec:
     name: str
     dtype: str  # a NumPy name; "object" holds strings
     shape: tuple[int | None, ...]  # None: any size
     any_rank: bool = False  # the graph declares no shape, so `shape` says nothing
-    digit_range: DigitRange | None = None
     categories: Labels = ()  # a few of the values that an encoder in the graph knows, for probes
     declared_rows: int | None = None  # the file's size of axis 0, where `shape` has been freed of it
     non_finite: tuple[NonFinite, ...] = ()  # those that this input takes
@@ -46,8 +32,8 @@ class TensorSpec:
 
     @cached_property
     def plain_row_size(self) -> int:
-        """Values in a row, if this takes any number of float32 rows of one shape and any magnitude; otherwise 0."""
-        plain = self.dtype == "float32" and self.shape[:1] == (None,) and self.digit_range is None
+        """Values in a row, if this takes any number of float32 rows of one shape; otherwise 0."""
+        plain = self.dtype == "float32" and self.shape[:1] == (None,)
         return math.prod(size or 0 for size in self.shape[1:]) if plain else 0
 
     @cached_property
@@ -63,6 +49,14 @@ class TensorSpec:
         if self.any_rank:
             return "any shape"
         return f"({', '.join('any' if size is None else str(size) for size in self.shape)})"
+
+    def out_of_range(self, values: NDArray[Any]) -> tuple[NDArray[np.bool_], str] | None:
+        """For an input that takes less than its type holds: which of these values it refuses, and why."""
+        return None
+
+    def into_range(self, probe: NDArray[Any]) -> NDArray[Any]:
+        """Random values, moved to where this input takes them."""
+        return probe
 
 
 @dataclass(frozen=True)

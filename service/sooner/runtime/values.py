@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats.cells import ALLOW_NON_FINITE, EXACT_FLOATS, NON_FINITE_WORDS
-from sooner.runtime.signature import DigitRange, TensorSpec
+from sooner.runtime.signature import TensorSpec
 
 _MAX_AXES = 32
 
@@ -45,20 +45,10 @@ def checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
         if array.dtype.kind != "b":
             _require(spec, array, (array >= lowest) & (array < highest + 1), f"{dtype} holds {lowest} to {highest}")
     array = np.asarray(array, dtype, order="C")
-    if spec.digit_range and array.size:
-        _check_digit_range(spec, spec.digit_range, array)
+    if refusal := spec.out_of_range(array):
+        refused, reason = refusal
+        _require(spec, array, ~refused, reason)
     return array
-
-
-def _check_digit_range(spec: TensorSpec, digits: DigitRange, array: NDArray[Any]) -> None:
-    magnitudes = np.abs(digits.scaled(np.where(np.isfinite(array), array, 0) if spec.non_finite else array))
-    if (largest := float(magnitudes.max())) >= 2.0**digits.top_bit:
-        scaled = "" if digits == DigitRange(digits.top_bit) else f"the model scales it to {largest:g}, and "
-        fault = f"{scaled}P_0 = {digits.top_bit} holds only magnitudes below {2.0**digits.top_bit:g}"
-        fitting = math.frexp(min(largest, float(np.finfo(np.float32).max)))[1]
-        _require(
-            spec, array, magnitudes < largest, f"{fault}; scale the input, or give input_partition P_0 = {fitting}"
-        )
 
 
 def _floats_of_plain_lists(given: list[Any]) -> NDArray[Any] | None:

@@ -55,7 +55,9 @@ class _ChainBuilder:
         output, link = scores, None
         if len(graph.consumers[scores]) == 1 and not last.swap_output:
             node, shape = graph.consumers[scores][0], trace.shapes.get(scores)
-            if (link := link_of(graph, node, shape)) == "sigmoid" or (link and shape and shape[-1] == last.shape[1]):
+            link = link_of(graph, node, shape)
+            spans_the_outputs = bool(shape and shape[-1] == last.shape[1])
+            if link == "sigmoid" or (link and spans_the_outputs):
                 output = node.output[0]
                 any_shape = link == "sigmoid" and scores not in graph.outputs  # the scores take the output's shape
                 while (segment := self._segment(output, last.shape[1])) and not segment.layers:
@@ -66,17 +68,23 @@ class _ChainBuilder:
             else:
                 link = None
         target = None if last.swap_output else trace.reshape_target(output)
-        dtype = trace.dtypes[output].name
-        ends = ChainEnds(start, output, scores, dtype, target, first.swap_input, last.swap_output, last.drops_axis)
+        ends = ChainEnds(
+            input=start,
+            output=output,
+            scores=scores,
+            dtype=trace.dtypes[output].name,
+            shape=target,
+            swap_input=first.swap_input,
+            swap_output=last.swap_output,
+            drops_axis=last.drops_axis,
+        )
         return FoundChain(ends, self._layers, link or "identity"), self._made | {output}
 
     def _grow_back(self, start: str, width: int, taken: Collection[str]) -> str:
         graph = self._graph
         while (node := graph.producers.get(start)) and start not in taken and self._is_private(start):
-            if (
-                not (segment := segment_through(graph, self._trace, node, width))
-                or segment.start not in self._trace.static_shaped
-            ):
+            segment = segment_through(graph, self._trace, node, width)
+            if segment is None or segment.start not in self._trace.static_shaped:
                 break
             self._layers[:0] = segment.layers
             self._made.add(start)

@@ -111,9 +111,17 @@ def _product(graph: Graph, trace: Trace, node: NodeProto) -> Product | None:
     bias = np.zeros(shape[1], np.float32)
     if name == "Gemm" and node.input[2:] and node.input[2]:
         bias += settings.get("beta", 1) * graph.constant(node.input[2]).ravel()
-    alpha = settings.get("alpha", 1.0)
     return Product(
-        x, node.output[0], weights, shape, transposed, alpha, bias, swap_input, swap_output, values.ndim == 1
+        input=x,
+        output=node.output[0],
+        weights=weights,
+        shape=shape,
+        transposed=transposed,
+        alpha=settings.get("alpha", 1.0),
+        bias=bias,
+        swap_input=swap_input,
+        swap_output=swap_output,
+        drops_axis=values.ndim == 1,
     )
 
 

@@ -39,8 +39,10 @@ def build_program(
 
 def only_chain(plan: Plan) -> ChainPlan | None:
     """The chain that is the whole model, each of the model's rows being one row of its matrices."""
-    signature, chain = plan.signature, plan.stages[0] if len(plan.stages) == 1 else None
-    if not isinstance(chain, ChainPlan) or plan.exact or plan.block or not signature.independent_rows:
+    signature, chain = plan.signature, plan.stages[0]
+    is_alone = len(plan.stages) == 1 and plan.exact is None
+    takes_any_rows = signature.independent_rows and plan.block is None
+    if not (isinstance(chain, ChainPlan) and is_alone and takes_any_rows):
         return None
     ends = chain.ends
     whole = [spec.name for spec in (*signature.inputs, *signature.outputs)] == [ends.input, ends.output]

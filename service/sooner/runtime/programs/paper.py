@@ -1,7 +1,9 @@
-"""A plain MLP on the paper's Algorithm 2, with its truncated digits, followed by an exact resolution."""
+"""The paper's own mode: a plain MLP on Algorithm 2, with its truncated digits, followed by an exact resolution."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from sooner.runtime.plan import Plan
 from sooner.runtime.program import Program, Step, Traits
 from sooner.runtime.programs import only_chain
 from sooner.runtime.programs.stages import mapped_layers
-from sooner.runtime.signature import DigitRange, Tensors
+from sooner.runtime.signature import Tensors, TensorSpec
 from sooner.weights.archive import Archive
 
 _SUITS = "the paper's partitions suit a plain chain of dense layers with ReLU, leaky ReLU or sigmoid between them"
@@ -26,6 +28,39 @@ class PaperPartitions:
     input_partition: Sequence[int]
     weight_partitions: Sequence[Sequence[int]]  # one for each dense layer
     h_min: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PartitionedInput(TensorSpec):
+    """The input partition holds only magnitudes below 2 ** top_bit, after the model's own scaling."""
+
+    top_bit: int
+    scale: float
+    offset: float
+
+    @cached_property
+    def plain_row_size(self) -> int:
+        return 0  # plain rows would skip the check of their range
+
+    def scaled(self, values: NDArray[Any]) -> NDArray[Any]:
+        with np.errstate(over="ignore"):
+            return (values.astype(np.float64) * self.scale + self.offset).astype(np.float32)
+
+    def out_of_range(self, values: NDArray[Any]) -> tuple[NDArray[np.bool_], str] | None:
+        magnitudes = np.abs(self.scaled(np.where(np.isfinite(values), values, 0)))
+        largest = float(magnitudes.max(initial=0))
+        if largest < 2.0**self.top_bit:
+            return None
+        fault = f"P_0 = {self.top_bit} holds only magnitudes below {2.0**self.top_bit:g}"
+        if (self.scale, self.offset) != (1, 0):
+            fault = f"the model scales it to {largest:g}, and {fault}"
+        _, fitting_bit = math.frexp(min(largest, float(np.finfo(np.float32).max)))
+        return magnitudes == largest, f"{fault}; scale the input, or give input_partition P_0 = {fitting_bit}"
+
+    def into_range(self, probe: NDArray[Any]) -> NDArray[Any]:
+        if self.out_of_range(probe) is None:
+            return probe
+        return np.asarray((probe * 2.0 ** (self.top_bit - 1) - self.offset) / self.scale, probe.dtype)
 
 
 class PaperProgram:
@@ -39,9 +74,9 @@ class PaperProgram:
         )
         self._exact, self._chain = exact, chain
         self._partitions = partitions
-        self._range = DigitRange(self._network.input_partition[0], scale, offset)
-        spec = replace(plan.signature.inputs[0], digit_range=self._range)
-        self.signature = replace(plan.signature, inputs=(spec,))
+        top_bit = self._network.input_partition[0]
+        self._input = _PartitionedInput(**asdict(plan.signature.inputs[0]), top_bit=top_bit, scale=scale, offset=offset)
+        self.signature = replace(plan.signature, inputs=(self._input,))
         self.identity, self.traits = exact.identity, Traits()
         self.resolutions = self._network.resolutions + 1
         # NumPy holds both A and ΔA as float64.
@@ -52,7 +87,7 @@ class PaperProgram:
             step = self._exact.run(inputs, self._exact.resolutions, None)
             return step._replace(noise=np.ones_like(step.noise))
         ends = self._chain.ends
-        x = self._range.scaled(inputs[ends.input]).reshape(len(inputs[ends.input]), -1)
+        x = self._input.scaled(inputs[ends.input]).reshape(len(inputs[ends.input]), -1)
         while carry is None or carry.resolution < resolution:
             carry = self._network.step(x, carry)
         scores = self._network.outputs(carry)

@@ -61,25 +61,30 @@ class StagedProgram:
         self.identity = identity
         self.resolutions = len(self._planes)
         self.bytes_read = bytes_read(plan, archive, bits)
-        self.traits = Traits(not plan.regions, plan.seconds, self._by_rows and _skips_padding(plan))
+        self.traits = Traits(
+            incremental=not plan.regions, seconds=plan.seconds, skips_padding=self._by_rows and _skips_padding(plan)
+        )
 
     def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
         try:
             return self._run(inputs, resolution, carry)
         except ValueError as error:
-            if self._plan.regions and self._exact and resolution < self.resolutions:
+            if self._exact and resolution < self.resolutions:
                 # Stages are cut on what the probes showed. The whole graph takes any input, or says why it does not.
-                return self.run(inputs, self.resolutions, None)
-            if not self.signature.independent_rows or len(set(map(len, inputs.values()))) == 1:
+                step = self.run(inputs, self.resolutions, None)
+                self.traits.fallbacks.add(error)
+                return step
+            uneven_rows = self.signature.independent_rows and len(set(map(len, inputs.values()))) > 1
+            if not (uneven_rows and isinstance(error, SoonerError)):
                 raise
             counts = ", ".join(f"{name!r} has {len(tensor)}" for name, tensor in inputs.items())
-            raise SoonerError(
-                f"the inputs differ in their number of rows ({counts}), and {error}", "bad_shape"
-            ) from None
+            fault = f"the inputs differ in their number of rows ({counts}), and {error}"
+            raise SoonerError(fault, "bad_shape") from None
 
     def _run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
         planes = self._planes[resolution - 1]
-        if planes and resolution > 1 and carry is None and self.traits.incremental:
+        builds_on_earlier = planes and resolution > 1 and self.traits.incremental
+        if builds_on_earlier and carry is None:
             carry = self._run(inputs, resolution - 1, None).carry
         rows = shared_rows(inputs) if self.signature.independent_rows else 0  # 0: the request runs whole
         tensors = dict(inputs)
@@ -92,7 +97,8 @@ class StagedProgram:
                 raise
             return self._step(tensors, rows, None, None)
 
-        invariant, earlier = (carry.invariant, carry.chains if planes else {}) if carry else (None, {})
+        invariant = carry.invariant if carry else None
+        earlier = carry.chains if carry and planes else {}
         carries, squares = {}, None
         for index, stage in enumerate(self._stages):
             if isinstance(stage, ChainStage):
@@ -162,9 +168,8 @@ class StagedProgram:
 
     def _invariant_by_rows(self, carry: StagedCarry) -> Tensors | None:
         """None makes that stage run again, as it must if a tensor such as a shape depends on the number of rows."""
-        return (
-            carry.invariant if carry.invariant is not None and self._plan.row_major >= carry.invariant.keys() else None
-        )
+        by_rows = self._plan.row_major.issuperset(carry.invariant or ())
+        return carry.invariant if by_rows else None
 
     def _step(self, tensors: Tensors, rows: int, squares: NDArray[Any] | None, carry: StagedCarry | None) -> Step:
         outputs = {spec.name: tensors[spec.name] for spec in self.signature.outputs}

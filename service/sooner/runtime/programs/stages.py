@@ -24,7 +24,7 @@ from sooner.runtime.plan import (
     SubgraphPlan,
 )
 from sooner.runtime.program import LENGTHS, Fitted
-from sooner.runtime.sessions import Session, cause_of
+from sooner.runtime.sessions import INPUT_ERRORS, Session, cause_of
 from sooner.runtime.signature import Tensors
 from sooner.weights.archive import Archive, Stored
 
@@ -57,7 +57,8 @@ class ChainStage:
         """Returns the noise (rows,) and the carry (rows, carry width), by rows of the chain's input matrix."""
         ends = self.ends
         x = tensors[ends.input].swapaxes(-1, -2) if ends.swap_input else tensors[ends.input]
-        if x.size % self._width if ends.shape is not None else x.shape[-1:] != (self._width,):
+        has_whole_rows = x.shape[-1:] == (self._width,) if ends.shape is None else x.size % self._width == 0
+        if not has_whole_rows:
             fault = f"these inputs give {ends.input!r} the shape {x.shape}"
             raise SoonerError(f"{fault}, where the model expects {self._width} values per row", "bad_shape")
         with np.errstate(over="ignore"):
@@ -96,9 +97,7 @@ class SubgraphStage:
         inputs = {name: tensors[name] for name in self.inputs} | self._tables
         try:
             tensors.update(self._session.run(self.outputs, inputs))
-        except MemoryError:
-            raise
-        except Exception as error:  # onnxruntime's errors share no narrower base
+        except INPUT_ERRORS as error:
             raise SoonerError(f"the model cannot run on these inputs: {cause_of(error)}", "bad_value") from None
 
 
