@@ -51,7 +51,13 @@ $(VENV)/tools.installed: $(BUILT) client/pyproject.toml loadtest/pyproject.toml 
 	$(INSTALL) --editable '.[plot,ray,test,lint]' --editable client --editable loadtest
 	@touch $(VENV)/service.installed $@
 
+# Installing '.[export,test-slow]' would compile the kernels again.
+LIST_EXTRAS := import sys, tomllib; \
+  extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
+  print(*(line for name in sys.argv[1:] for line in extras[name]), sep="\n")
+
 $(VENV)/slow-tools.installed: $(VENV)/tools.installed
 	@echo "Installing PyTorch and the other tools of the slow tests into $(VENV); this takes a few minutes."
-	$(INSTALL) --editable '.[export,test-slow]'
+	$(BIN)/python -c '$(LIST_EXTRAS)' export test-slow > $(VENV)/slow-tools.txt
+	$(INSTALL) --requirement $(VENV)/slow-tools.txt
 	@touch $@

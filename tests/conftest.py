@@ -6,6 +6,10 @@ from hypothesis import settings
 
 # Tests import onnxruntime themselves, and it must not report home.
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+# Tests run side by side, and the idle threads of NumPy's BLAS would spin on the other tests' cores.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Otherwise each server that a test starts would compile the source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

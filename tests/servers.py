@@ -19,9 +19,11 @@ SOONER = [sys.executable, "-m", "sooner.cli"]
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Leaves the port in TIME_WAIT: a server can bind it, but for a minute the system gives it to no other test."""
+    with socket.create_server(("127.0.0.1", 0)) as listener, socket.create_connection(listener.getsockname()):
+        accepted, _ = listener.accept()
+        accepted.close()
+        return listener.getsockname()[1]
 
 
 def wait_until(condition, seconds=60, what="the condition"):

@@ -1,9 +1,9 @@
 import platform
-import time
 
 import psutil
 import pytest
 
+from servers import wait_until
 from sooner.http.server import trimming_heap
 
 
@@ -15,8 +15,6 @@ def test_memory_freed_between_live_blocks_goes_back_to_the_system():
     del burst
     wanted = process.memory_info().rss - 80e6
     with trimming_heap(every_seconds=0.01):
-        give_up = time.monotonic() + 10
-        while process.memory_info().rss > wanted and time.monotonic() < give_up:
-            time.sleep(0.01)
+        wait_until(lambda: process.memory_info().rss <= wanted, what="the heap to shrink")
     assert process.memory_info().rss <= wanted
     assert all(block == b"x" * 60_000 for block in survivors)

@@ -79,6 +79,7 @@ def until_killed(send, client):
         send(client)
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_twenty_kills_under_mixed_load(tmp_path, models):
     served, data = tmp_path / "models", tmp_path / "data"

@@ -14,6 +14,7 @@ from sooner.kernels.digits import pack_block, pack_vector
 from sooner_loadtest.benchmarks.local_ray import local_cluster, run_isolated, unshare_command
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(400)
 def test_on_a_real_cluster():
     need(find_spec("ray"), "the `ray` extra")

@@ -1,13 +1,13 @@
 """`sooner.Index`: its options, bad input, and matrices in files."""
 
 import os
-import time
 
 import numpy as np
 import pytest
 
 import sooner
 from brute_force import best_rows, check_event, clustered
+from servers import wait_until
 from sooner.search import planes
 
 MATRIX = clustered(3000, 24)
@@ -153,8 +153,8 @@ def test_damaged_planes_are_made_again(damage, tmp_path, cache, builds, monkeypa
 def test_a_changed_file_is_never_searched_with_its_old_planes(tmp_path, cache):
     np.save(path := tmp_path / "m.npy", MATRIX)
     old, before = sooner.Index(path), path.stat()
-    time.sleep(0.02)  # file times move in ticks
-    np.save(path, -MATRIX)
+    # File times move in ticks, so the first save may leave them as they were.
+    wait_until(lambda: np.save(path, -MATRIX) or path.stat().st_mtime_ns > before.st_mtime_ns)
     with pytest.raises(sooner.SoonerError, match="has changed"):
         old.search(QUERY)
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))

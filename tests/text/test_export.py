@@ -7,19 +7,16 @@ import pytest
 
 import sooner
 import text_models as tiny
+from required_tools import need_package
 
-transformers = pytest.importorskip("transformers", reason="needs the `export` extra")
-torch = pytest.importorskip("torch", reason="needs the `export` extra")
-
-from sooner.sources.export import export  # noqa: E402
-
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 SIZES = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 64}
 TEXTS = ["ba de fi go ku la", "mi"]
 
 
 def checkpoint(folder, architecture):
-    torch.manual_seed(0)
+    transformers = need_package("transformers")
+    need_package("torch").manual_seed(0)
     config = transformers.BertConfig(vocab_size=len(tiny.VOCABULARY), id2label=dict(enumerate(tiny.LABELS)), **SIZES)
     model = getattr(transformers, architecture)(config).eval()
     model.save_pretrained(folder)
@@ -28,6 +25,9 @@ def checkpoint(folder, architecture):
 
 
 def exported(source):
+    torch = need_package("torch")
+    from sooner.sources.export import export
+
     (target := source / "exported").mkdir()
     with torch.no_grad():
         export(source, target)
@@ -36,6 +36,7 @@ def exported(source):
 
 @pytest.mark.parametrize("architecture", ["BertForSequenceClassification", "BertForTokenClassification"])
 def test_an_export_answers_as_pytorch_does(tmp_path, architecture):
+    torch = need_package("torch")
     model = checkpoint(tmp_path, architecture)
     event = exported(tmp_path).predict(TEXTS)
     for row, text in enumerate(TEXTS):
@@ -46,6 +47,7 @@ def test_an_export_answers_as_pytorch_does(tmp_path, architecture):
 
 
 def test_a_sentence_encoder_is_pooled(tmp_path):
+    torch = need_package("torch")
     model = checkpoint(tmp_path, "BertModel")
     modules = [{"type": f"sentence_transformers.models.{name}"} for name in ("Transformer", "Pooling", "Normalize")]
     (tmp_path / "modules.json").write_text(json.dumps(modules))

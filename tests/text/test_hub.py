@@ -15,6 +15,7 @@ from tokenizers import Tokenizer
 import sooner
 import text_models as tiny
 from onnx_graphs import onnxruntime_outputs
+from required_tools import need
 from servers import SOONER, free_port, serve
 from sooner_client import Client
 
@@ -112,6 +113,7 @@ def test_a_name_cannot_leave_its_folder():
         sooner.load("hf:../../etc")
 
 
+@pytest.mark.slow
 def test_a_real_transformer_from_the_hub_to_the_client():
     name, texts = "hf:Xenova/all-MiniLM-L6-v2", ["The ferry leaves at seven.", "Zürich 🙂 東京", "", "word " * 100]
     try:
@@ -119,7 +121,7 @@ def test_a_real_transformer_from_the_hub_to_the_client():
     except sooner.SoonerError as error:
         if "cannot be reached" not in error.message and "HF_HUB_OFFLINE" not in error.message:
             raise
-        pytest.skip(f"needs a download: {error}")
+        need(False, f"a download: {error}")
     with serve(name, "--no-learn") as server, Client(server.url) as client:
         events = list(client.refine("all-MiniLM-L6-v2", texts))
     tokenizer = Tokenizer.from_file(str(path.with_name("tokenizer.json")))

@@ -14,7 +14,7 @@ def parquet_batches(
     file: IO[bytes], rows: int, selection: Selection, unpacked_limit: int | None
 ) -> Iterator[tuple[Rows, float]]:
     try:
-        import pyarrow  # type: ignore[import-untyped]
+        import pyarrow
         from pyarrow import parquet
     except ImportError:
         remedy = "run `pip install pyarrow`, or save the rows as CSV or .npy"
