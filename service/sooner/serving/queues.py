@@ -2,7 +2,8 @@
 
 1. Work that cannot end by its deadline is not started; the request ends with the result that it has.
 2. A request without a deadline that has waited MAX_WAIT_SECONDS goes first, but such passes get at most half the time.
-3. Otherwise first results go before refinements; among equals, the earliest deadline, then the longest wait.
+3. Otherwise the earliest deadline goes first, then the longest wait. First results go before all refinements, unless
+   few rows need refining: those few are the ones in doubt, and to settle them costs little.
 4. A pass takes in other requests with the same batch key while it stays short and ends by each member's deadline.
    There is no batching delay.
 """
@@ -29,8 +30,12 @@ _TYPICAL_BATCH_ROWS = 12  # under load; used to estimate the length of the queue
 _SEND_DEADLINE_SHARE, _MAX_SEND_SECONDS = 0.3, 0.02
 # A request that would spend more than this share of its time in the queue is refused.
 _MAX_QUEUE_SHARE = 0.5
+_MAX_QUEUE_SHARE_BEFORE_REFINING = 0.35  # where refinements do not wait, time is kept for them
 _LOAD_WINDOW_SECONDS = 0.1
 _MIN_REFINING_SHARE = 0.05
+# Few rows need refining if under this share of the recent first steps' work has gone on to a second step.
+_FEW_ROWS_SHARE = 0.15
+_KEPT_OF_EARLIER_PASSES = 0.98
 # The carries of one request, and of all requests for a model. Beyond that they are dropped and computed again.
 _MAX_CARRY_BYTES, _MAX_TOTAL_CARRY_BYTES = 64 << 20, 256 << 20
 _MAX_BACKGROUND_REQUESTS, _MAX_BACKGROUND_BYTES = 4096, 32 << 20
@@ -90,7 +95,10 @@ class Ticket:
         """When the current step must be done. A first result is worth having up to the last moment."""
         return self.deadline if self.work.last is None else self.refine_until
 
-    def priority(self) -> tuple[bool, float, float]:
+    def urgency(self) -> tuple[float, float]:
+        return self.deadline, self.waiting_since
+
+    def first_results_first(self) -> tuple[bool, float, float]:
         return self.work.last is not None, self.deadline, self.waiting_since
 
 
@@ -116,6 +124,7 @@ class ModelQueue:
         self._backlog_seconds = 0.0  # of first steps that have a deadline
         self._latest_deadline = 0.0
         self._first_step_load, self._load_updated_at = 0.0, -math.inf  # cores recently spent on first steps
+        self._first_step_size = self._second_step_size = 0.0  # moving sums
         self._next_promotion_at = 0.0
         self._shortest_budget, self._shortest_budget_at = math.inf, -math.inf
 
@@ -134,7 +143,8 @@ class ModelQueue:
         self.waiting += 1
 
     def has_time(self, deadline: float, now: float, cores: int) -> bool:
-        allowed = max(_MAX_QUEUE_SHARE * (deadline - now), 0) * cores
+        share = _MAX_QUEUE_SHARE_BEFORE_REFINING if self._few_rows_go_on() else _MAX_QUEUE_SHARE
+        allowed = max(share * (deadline - now), 0) * cores
         if self._backlog_seconds <= allowed:
             return True
         if deadline >= self._latest_deadline:
@@ -162,7 +172,8 @@ class ModelQueue:
         if self._latest_deadline == 0:
             return []
         late, wait = [], 0.0
-        free_cores = max(cores - self._first_step_load, _MIN_REFINING_SHARE) * _MAX_QUEUE_SHARE
+        load_ahead = 0 if self._few_rows_go_on() else self._first_step_load
+        free_cores = max(cores - load_ahead, _MIN_REFINING_SHARE) * _MAX_QUEUE_SHARE
         timed = [each for each in self.tickets if each.deadline < math.inf and not each.running]
         for ticket in sorted(timed, key=attrgetter("deadline")):
             work = ticket.work
@@ -180,7 +191,7 @@ class ModelQueue:
         waiting = [each for each in self.tickets if not each.running]
         promoted = None
         if len(waiting) > 1:
-            waiting.sort(key=Ticket.priority)
+            waiting.sort(key=Ticket.urgency if self._few_rows_go_on() else Ticket.first_results_first)
             if promoted := self._starved(waiting, now):
                 waiting.sort(key=lambda each: (each.deadline < math.inf, each is not promoted))
         batch = self._fill(waiting[0], waiting, now, max_requests, is_promoted=promoted is not None)
@@ -201,6 +212,8 @@ class ModelQueue:
         kept = math.exp((self._load_updated_at - now) / _LOAD_WINDOW_SECONDS)
         gained = -math.expm1(-seconds / _LOAD_WINDOW_SECONDS) if batch.is_first_step else 0
         self._first_step_load, self._load_updated_at = self._first_step_load * kept + gained, now
+        if batch.is_first_step:
+            self._count_rows_that_go_on(batch)
         if batch.is_promoted:
             self._next_promotion_at = now + seconds
         for ticket in batch.tickets:
@@ -208,6 +221,16 @@ class ModelQueue:
             ticket.running, ticket.waiting_since = False, now
             if ticket.backlog_seconds and ticket.work.last is not None:
                 self._leave_backlog(ticket)
+
+    def _count_rows_that_go_on(self, batch: Batch) -> None:
+        works = [ticket.work for ticket in set(batch.tickets)]
+        unfinished = [work for work in works if work.last is not None and not work.last.final]
+        going_on = sum([work.size_of(work.rows_left) for work in unfinished])
+        self._first_step_size = self._first_step_size * _KEPT_OF_EARLIER_PASSES + batch.size
+        self._second_step_size = self._second_step_size * _KEPT_OF_EARLIER_PASSES + going_on
+
+    def _few_rows_go_on(self) -> bool:
+        return 0 < self._second_step_size < _FEW_ROWS_SHARE * self._first_step_size
 
     def _leave_backlog(self, ticket: Ticket) -> None:
         self._backlog_seconds = self._backlog_seconds - ticket.backlog_seconds if self.tickets else 0.0
