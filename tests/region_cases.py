@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sooner.kernels.rotated import RotatedPlane, pack, rotate
+from sooner.kernels.rotated import MAX_LANE_NORM, RotatedPlane, pack, rotate
 from sooner.weights.rotation import rotated_planes
 
 SHAPES = [(1, 1, 1), (2, 63, 65), (7, 64, 64), (13, 200, 30), (25, 448, 130), (3, 784, 96), (37, 256, 40)]
@@ -15,7 +15,7 @@ def products():
     random = np.random.default_rng(0)
     for rows, inputs, outputs in SHAPES:
         x = random.standard_t(2, (rows, inputs)) * 10.0 ** random.integers(-3, 4, (rows, 1))
-        for plane in rotated_planes([random.normal(size=(inputs, outputs)).astype(np.float32)], (4, 8))[0]:
+        for plane in rotated_planes([random.normal(size=(inputs, outputs)).astype(np.float32)], (4, 7, 8))[0]:
             yield x.astype(np.float32), plane, outputs
     # After the rotation these rows are flat, a lone spike, four spikes, and tiny; all digits are at one end.
     rotated = np.zeros((256, 5), np.float32)
@@ -25,7 +25,27 @@ def products():
         digits = np.zeros((256, 64), np.uint8)
         digits[:, ::2] = 2**bits - 1
         zeros, ones = np.zeros(256, np.float32), np.ones(256, np.float32)
-        yield x, RotatedPlane(pack(digits, bits), zeros, ones, ones[:64], zeros[:64]), 64
+        yield x, RotatedPlane(bits, pack(digits, bits), zeros, ones, ones[:64], zeros[:64]), 64
+    yield from seven_bit_extremes(random)
+
+
+def seven_bit_extremes(random):
+    """Each column has lanes of the largest norm allowed, and one row points just along it, and one just against it."""
+    for inputs in (64, 128, 448):
+        rotated = np.zeros((inputs, 64), np.float32)
+        for start in range(0, inputs, 128):
+            places = np.arange(start, min(start + 128, inputs))
+            for lane in (places[places % 4 < 2], places[places % 4 >= 2]):
+                for column in range(64):
+                    count = min(column + 1, len(lane))
+                    size = min(63, int(MAX_LANE_NORM / count**0.5))
+                    signs = random.choice([-1, 1], count) if column % 2 else 1
+                    rotated[lane[:count], column] = size * signs
+                    if count < len(lane):
+                        rotated[lane[count], column] = min(63, int((MAX_LANE_NORM**2 - count * size**2) ** 0.5))
+        zeros, ones = np.zeros(inputs, np.float32), np.ones(inputs, np.float32)
+        plane = RotatedPlane(7, pack((rotated + 64).astype(np.uint8), 7), zeros, ones, ones[:64], zeros[:64])
+        yield np.concatenate([rotate(rotated).T, -rotate(rotated).T]), plane, 64
 
 
 def layer_norm(x, gain, bias):

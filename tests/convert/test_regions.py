@@ -16,12 +16,13 @@ ONE_REGION = ["onnxruntime", "region", "onnxruntime"]
 
 
 def checked(path, inputs):
-    """The program, whose errors fall from 4 bits to 8, and to none."""
-    program, (expected,) = load_program(path), onnxruntime_outputs(path, inputs).values()
+    """The program, whose errors fall from 4 bits to 7, to 8, and to none."""
+    program, (expected,) = load_program(path, bits=(4, 7, 8)), onnxruntime_outputs(path, inputs).values()
     errors = [np.linalg.norm(step.scores - expected) / np.linalg.norm(expected) for step in all_steps(program, inputs)]
     assert errors[0] < 0.45
-    assert errors[1] < min(0.04, errors[0] / 4)
-    assert errors[2] < 1e-6
+    assert errors[1] < min(0.08, errors[0] / 2)
+    assert errors[2] < min(0.04, errors[0] / 4)
+    assert errors[3] < 1e-6
     return program
 
 

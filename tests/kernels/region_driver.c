@@ -6,7 +6,7 @@ int main(void) {
     for (uint32_t sizes[5]; fread(sizes, sizeof sizes, 1, stdin);) {
         const size_t tokens = sizes[0], inputs = sizes[1], outputs = sizes[2], bits = sizes[3], heads = sizes[4];
         const size_t depth = round_up(inputs, MIN_DEPTH), columns = round_up(outputs, STRIP_COLUMNS);
-        RotatedPlane plane = {.bits = (int)bits, .digits = read_bytes(depth * columns * bits / 8)};
+        RotatedPlane plane = {.bits = (int)bits, .digits = read_bytes(columns / STRIP_COLUMNS * depth * strip_bytes((int)bits))};
         plane.shifts = read_bytes(4 * depth), plane.scales = read_bytes(4 * depth);
         plane.steps = read_bytes(4 * columns), plane.bias = read_bytes(4 * columns);
         float *x = read_bytes(4 * tokens * inputs), *gain = read_bytes(4 * outputs), noise;

@@ -5,8 +5,8 @@ import pytest
 
 from cross_build import FLAGS, run_driver
 from region_cases import attention, gelu, layer_norm, products
+from rotated_reference import reference_product
 from sooner.kernels import reference
-from sooner.kernels.rotated import reference_product
 from sooner.weights.fitting import Moments
 from sooner.weights.planes import split_into_planes, two_bit_plane
 
@@ -67,7 +67,8 @@ def test_a_region_equals_the_reference(name, tmp_path):
     request, asked = [], []
     for x, plane, outputs in products():
         gain, heads = np.linspace(-1, 1, outputs, dtype=np.float32), 2 - outputs % 2
-        request += [np.array([*x.shape, outputs, plane.bits, heads], np.uint32), *vars(plane).values(), x, gain]
+        request += [np.array([*x.shape, outputs, plane.bits, heads], np.uint32), plane.digits]
+        request += [plane.shifts, plane.scales, plane.steps, plane.bias, x, gain]
         asked.append((reference_product(x, plane)[:, :outputs], gain, heads))
     read = run_driver("region", name, request, tmp_path)
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from region_cases import attention, gelu, layer_norm, products
+from rotated_reference import centred_digits, reference_product
 from sooner.kernels.cpu import INSTRUCTION_SETS
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, Operation, Region, Sum
-from sooner.kernels.rotated import reference_product
+from sooner.kernels.rotated import MAX_LANE_NORM, largest_lane_norms
 from sooner.weights.fitting import Moments
 from sooner.weights.rotation import rotated_planes
 
@@ -86,7 +87,7 @@ def test_a_sequence_has_the_same_bits_in_any_batch_on_any_threads_and_pooled(ins
 def test_a_row_that_is_not_finite_stays_alone(instruction_set):
     x = np.ones((3, 100), np.float32)
     x[0, 7], x[2, 99] = np.nan, np.inf
-    for plane in rotated_planes([np.eye(100, dtype=np.float32)], (4, 8))[0]:
+    for plane in rotated_planes([np.eye(100, dtype=np.float32)], (4, 7, 8))[0]:
         assert np.isnan(product(x, plane, 100)).all(axis=1).tolist() == [True, False, True]
 
 
@@ -102,6 +103,26 @@ def test_arrays_of_the_wrong_size_are_refused():
             region.run(tensors, np.array(lengths), 5)
 
 
+@pytest.mark.parametrize("inputs", [64, 200, 448])
+@pytest.mark.parametrize("samples", [0, 20, 3000])
+def test_no_lane_of_a_seven_bit_plane_can_overflow(inputs, samples):
+    random = np.random.default_rng(inputs)
+    weights = (random.standard_t(2, (inputs, 300)) * 10.0 ** random.integers(-20, 15, 300)).astype(np.float32)
+    weights[:, 0], weights[:, 1], weights[1:, 2] = 0, 1, 0
+    moments = Moments(inputs)  # of inputs that move together, so the feedback is strong
+    moments.add((random.normal(size=(samples, 3)) @ random.normal(size=(3, inputs))).astype(np.float32))
+    ((plane,),) = rotated_planes([weights], [7], moments if samples else None)
+
+    digits = centred_digits(plane)
+    lanes = np.pad(digits, ((0, -len(digits) % 128), (0, 0))).reshape(-1, 32, 2, 2, digits.shape[1])
+    norms = np.sqrt(np.square(lanes).sum(axis=(1, 3))).max(axis=(0, 1))
+    np.testing.assert_array_equal(largest_lane_norms(digits), norms)
+    if inputs > 64:  # a shorter lane is limited by its largest digit
+        assert np.median(norms) > MAX_LANE_NORM - 4
+    assert norms.max() <= MAX_LANE_NORM
+    assert -64 <= digits.min() <= digits.max() <= 63
+
+
 def test_rotation_tames_huge_channels_and_a_fit_lowers_the_error_on_new_rows():
     random = np.random.default_rng(3)
     weights, mixing = random.normal(size=(2, 256, 256)).astype(np.float32)
@@ -111,10 +132,10 @@ def test_rotation_tames_huge_channels_and_a_fit_lowers_the_error_on_new_rows():
     moments.add(x[:2000])
 
     def errors(moments):
-        planes, exact = rotated_planes([weights], (4, 8), moments)[0], x[2000:] @ weights
+        planes, exact = rotated_planes([weights], (4, 7, 8), moments)[0], x[2000:] @ weights
         return np.array([np.linalg.norm(product(x[2000:], plane, 256) - exact) for plane in planes]) / np.linalg.norm(
             exact
         )
 
-    assert (errors(None) < [0.13, 0.015]).all()
+    assert (errors(None) < [0.13, 0.025, 0.015]).all()
     assert (errors(moments) < errors(None) / 3).all()

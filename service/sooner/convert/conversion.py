@@ -36,6 +36,7 @@ from sooner.runtime.sessions import cause_of
 from sooner.runtime.signature import Head, Signature, Tensors, TensorSpec
 from sooner.weights import rotation
 from sooner.weights.archive import ArchiveWriter
+from sooner.weights.planes import USUAL_BITS
 
 Progress = Callable[[float], None]  # takes the share of the weights that have just been converted
 
@@ -49,12 +50,15 @@ class _MismatchError(Exception):
 def convert(
     file: ModelFile,
     archive: ArchiveWriter,
-    bits: Sequence[int],
+    bits: tuple[int, ...] | None,
     output: str | None,
     progress: Progress,
     plain: bool = False,
 ) -> Plan:
-    """`plain` gives the early resolutions of release 0.1: plain planes only, and fused products left to onnxruntime."""
+    """Without `bits`, they are chosen to suit the model.
+
+    `plain` gives the early resolutions of release 0.1: plain planes only, and fused products left to onnxruntime.
+    """
     try:
         source = open_source(file)
     except UnservableError as error:
@@ -68,11 +72,11 @@ def convert(
         plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress, plain)
         plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
         stored = archive.preview()
-        program = build_program(plan, stored, bits, "", 1)
+        program = build_program(plan, stored, plan.bits, "", 1)
         _check(program, plan, source.reference, rows.trace.sample)
         if plan.exact and all(stage.ends.dtype == "float32" for stage in plan.chains) and not plan.regions:
             staged = replace(plan, exact=None)  # on float weights, the chains too must give those answers
-            _check(build_program(staged, stored, bits, "", 1), staged, source.reference, rows.trace.sample)
+            _check(build_program(staged, stored, plan.bits, "", 1), staged, source.reference, rows.trace.sample)
         if program.resolutions > 1 and not only_chain(plan):
             plan = replace(plan, seconds=_seconds(program, _one_row(source.reference, rows)))
     except (OSError, MemoryError):
@@ -88,7 +92,7 @@ def _staged(
     reference: Reference,
     rows: RowAnalysis,
     archive: ArchiveWriter,
-    bits: Sequence[int],
+    bits: tuple[int, ...] | None,
     output: str | None,
     progress: Progress,
     plain: bool,
@@ -100,7 +104,7 @@ def _staged(
     products, notes = find_products(graph, trace)
     workload = workload_of(graph, trace, products)
     parts: Sequence[FoundChain | FoundRegion] = []
-    if rotated := workload.suits_rotation and not plain and set(bits) <= set(rotation.BITS):
+    if rotated := workload.suits_rotation and not plain and set(bits or ()) <= set(rotation.BITS):
         runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
         graph, trace, parts = find_regions(graph, trace, products, [*graph.outputs, *reading.scores], runs)
     else:
@@ -108,6 +112,8 @@ def _staged(
     if not parts:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
         reading = reading.from_outputs(answers[0])
 
+    has_tokens = any(isinstance(part, FoundRegion) and part.pooled != part.widths.keys() for part in parts)
+    bits = bits or (rotation.BITS_WITH_TOKENS if has_tokens else USUAL_BITS)
     dense = [layer for part in parts for layer in part.layers if isinstance(layer, Product)]
     total = sum(layer.shape[0] * layer.shape[1] for layer in dense)
     writer = StageWriter(graph, archive, bits, lambda weights: progress(weights / total))
@@ -129,6 +135,7 @@ def _staged(
         row_major=rows.row_major,
         notes=tuple(filter(None, [*source.notes, *notes, reading.note])),
         layered_share=workload.share_of(dense),
+        bits=bits,
     )
     whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
     if rotated or others or whole_graph_is_faster:

@@ -1,4 +1,4 @@
-"""Rotated planes: their layout, and their product in NumPy. Every instruction set must give the same bits.
+"""Rotated planes and their layout.
 
 Activations and weights are both multiplied by the same block Hadamard matrix. That leaves their product unchanged, and
 spreads a few huge channels over a whole block, so that they no longer set the rounding step of all the others.
@@ -15,22 +15,21 @@ from numpy.typing import NDArray
 from sooner.kernels.layers import Floats
 
 ALIGNMENT = 64  # inputs and outputs are padded to a multiple of this
-_TOP_ACTIVATION, _NORM_LIMIT = np.float32(127), np.float32(247)
+# At 7 bits, no lane's centred digits may have a larger norm: see `largest_lane_norms`.
+MAX_LANE_NORM = 171
+_GROUP_DEPTH = 128
 
 
 @dataclass(frozen=True)
 class RotatedPlane:
     """x @ weights ≈ rotate((x − shifts) · scales) @ (digits − 2 ** (bits − 1)) · steps + bias"""
 
+    bits: int
     digits: NDArray[np.uint8]  # (strips, inputs, 64 or 32), as `pack` lays them out
     shifts: Floats  # (inputs,)
     scales: Floats  # (inputs,)
     steps: Floats  # (outputs,)
     bias: Floats  # (outputs,)
-
-    @property
-    def bits(self) -> int:
-        return 8 * int(self.digits.shape[2]) // ALIGNMENT
 
 
 def padded(array: NDArray[Any]) -> NDArray[Any]:
@@ -42,7 +41,8 @@ def blocks(inputs: int) -> Iterator[slice]:
     start = 0
     for depth in (256, 128, 64):
         while start + depth <= inputs:
-            yield slice(start, start := start + depth)
+            yield slice(start, start + depth)
+            start += depth
 
 
 def rotate(matrix: NDArray[Any]) -> NDArray[Any]:
@@ -68,36 +68,14 @@ def pack(digits: NDArray[np.uint8], bits: int) -> NDArray[np.uint8]:
     return np.ascontiguousarray(panels).reshape(outputs // ALIGNMENT, inputs, -1)
 
 
-def unpack(plane: RotatedPlane) -> NDArray[np.uint8]:
-    digits, (strips, inputs, _) = plane.digits, plane.digits.shape
-    if plane.bits == 4:
-        lines = digits.reshape(-1, 1, 64)
-        digits = np.concatenate([lines & 15, lines >> 4], axis=1)
-    return digits.reshape(strips, inputs // 4, ALIGNMENT, 4).transpose(1, 3, 0, 2).reshape(inputs, -1)
+def largest_lane_norms(matrix: NDArray[Any]) -> NDArray[np.float64]:
+    """For each column of (inputs, outputs), the largest norm of the numbers that AVX2 sums in one 16-bit lane.
 
-
-def round_block(block: Floats, bits: int) -> tuple[NDArray[np.int8], Floats]:
-    """Round (rows, depth) to int8, and give each row's step (rows, 1)."""
-    largest = np.abs(block).max(axis=1, keepdims=True)
-    nonzero = largest >= np.float32(1e-30)
-    factor = _TOP_ACTIVATION / np.where(nonzero, largest, np.float32(1))
-    if bits == 4:
-        squares = np.zeros((len(block), 16), np.float32)
-        for start in range(0, block.shape[1], 16):
-            squares += np.square(block[:, start : start + 16] * factor)
-        while squares.shape[1] > 1:
-            squares = np.add(*np.split(squares, 2, axis=1))
-        factor *= _NORM_LIMIT / np.maximum(np.sqrt(squares), _NORM_LIMIT)
-    return np.rint(block * factor * nonzero).astype(np.int8), nonzero / factor
-
-
-def reference_product(x: Floats, plane: RotatedPlane) -> Floats:
-    """(rows, inputs) to (rows, padded outputs). Sums are taken in 64 bits, so an overflow in C would show."""
-    x = np.pad(x, ((0, 0), (0, len(plane.shifts) - x.shape[1])))
-    rotated = rotate(((x - plane.shifts) * plane.scales).T).T
-    centred = unpack(plane).astype(np.int64) - 2 ** (plane.bits - 1)
-    totals = np.zeros((len(x), len(plane.steps)), np.float32)
-    for block in blocks(len(centred)):
-        digits, step = round_block(rotated[:, block], plane.bits)
-        totals += (digits.astype(np.int64) @ centred[block]).astype(np.float32) * step
-    return totals * plane.steps + plane.bias
+    A group of 128 inputs has two lanes: the first two of every four inputs, and the last two.
+    """
+    largest = np.zeros(matrix.shape[1])
+    for start in range(0, len(matrix), _GROUP_DEPTH):
+        lanes = matrix[start : start + _GROUP_DEPTH].reshape(-1, 2, 2, matrix.shape[1])
+        squares = np.einsum("ijkc,ijkc->jc", lanes, lanes, dtype=float)
+        largest = np.maximum(largest, squares.max(axis=0))
+    return np.sqrt(largest)

@@ -12,6 +12,7 @@ from typing import Any
 import xxhash
 
 from sooner.errors import SoonerError
+from sooner.predict.older_releases import older_planes
 from sooner.progress import progress_bar
 from sooner.runtime import cache
 from sooner.runtime.plan import Plan
@@ -28,7 +29,7 @@ __all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted", "lo
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 # Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
-_CACHE_VERSION = 6
+_CACHE_VERSION = 7
 _MAX_BITS = 16
 
 _log = logging.getLogger("sooner")
@@ -44,7 +45,7 @@ class Converted:
     identity: str
     threads: int
     paper: PaperPartitions | None = None
-    # Set if these planes are kept only for a calibration of release 0.1: the newer planes, for the next `calibrate`.
+    # Set if these planes are kept only for an older release's calibration: the newer ones, for the next `calibrate`.
     successor: "Converted | None" = None
 
     def program(self, fitted: FittedPlanes | None = None) -> Program:
@@ -63,29 +64,38 @@ class Converted:
 def load_converted(
     path: str | os.PathLike[str],
     *,
-    bits: Sequence[int] = (4, 8),
+    bits: Sequence[int] | None = None,
     paper: PaperPartitions | None = None,
     output: str | None = None,
     threads: int = 1,
     progress: bool = False,
     calibrated: Callable[[Sequence[str]], str | None] = lambda identities: None,
 ) -> Converted:
-    """`calibrated` picks, among several identities, the one that a stored calibration was made for."""
-    path, bits = Path(path), _checked_bits(bits)
+    """Without `bits`, they are chosen to suit the model.
+
+    `calibrated` picks, among several identities, the one that a stored calibration was made for.
+    """
+    path, asked_bits = Path(path), _checked_bits(bits)
     with as_bad_model(path):
-        content, (plan, archive) = _entry(path, bits, output, progress, plain=paper is not None)
-        settings = bits if paper is None else (paper.input_partition, paper.weight_partitions, paper.h_min)
-        released = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
-        changed = plan.unfused or plan.regions
-        identity = _hash(released, plan.unfused, plan.regions and rotation.VERSION) if changed else released
-        converted = Converted(plan, archive, bits, identity, threads, paper)
-        if changed and calibrated([identity, released]) == released:
+        content, (plan, archive) = _entry(path, asked_bits, output, progress, plain=paper is not None)
+        if 7 in plan.bits and plan.chains:
+            fault = f"bits: 7 is for rotated planes, and {path} has plain ones"
+            raise SoonerError(f"{fault}; leave `bits` out, or give multiples of 4", "bad_option")
+        identity = _identity(content, plan, plan.bits, paper)
+        converted = Converted(plan, archive, plan.bits, identity, threads, paper)
+
+        older = {
+            _identity(content, plan, each.bits, paper, plain=each.plain): each
+            for each in older_planes(plan, asked_bits)
+        }
+        if older and (measured := calibrated([identity, *older])) in older:
             _log.warning(
-                "%s keeps the planes that its calibration measured; `sooner calibrate` makes faster ones", path
+                "%s keeps the planes that its calibration measured; `sooner calibrate` makes better ones", path
             )
             archive.release()
-            _, entry = _entry(path, bits, output, progress, plain=True)
-            converted = Converted(*entry, bits, released, threads, paper, successor=converted)
+            kept = older[measured]
+            _, entry = _entry(path, kept.bits, output, progress, plain=kept.plain)
+            converted = Converted(*entry, kept.bits, measured, threads, paper, successor=converted)
     if plan.warning:
         _log.warning("%s is %s", path, plan.warning)
     return converted
@@ -111,8 +121,19 @@ def as_bad_model(path: Path) -> Iterator[None]:
         raise SoonerError(f"cannot serve {path}: {cause_of(error)}", "bad_model") from error
 
 
+def _identity(
+    content: list[str], plan: Plan, bits: tuple[int, ...], paper: PaperPartitions | None, plain: bool = False
+) -> str:
+    """A hash of all that an early resolution's scores depend on. Stored calibrations hold it, so it may not change."""
+    settings = bits if paper is None else (paper.input_partition, paper.weight_partitions, paper.h_min)
+    identity = _hash(content, settings, plan.scores, planes.VERSION, _STAGING_VERSION)
+    if plain or not (plan.unfused or plan.regions):
+        return identity
+    return _hash(identity, plan.unfused, plan.regions and rotation.VERSION)
+
+
 def _entry(
-    path: Path, bits: tuple[int, ...], output: str | None, progress: bool, plain: bool = False
+    path: Path, bits: tuple[int, ...] | None, output: str | None, progress: bool, plain: bool = False
 ) -> tuple[list[str], cache.Entry]:
     """The hashes of the model's files, and its conversion."""
     if path.exists() and not path.is_file():
@@ -150,11 +171,15 @@ def _entry(
     return content, cache.build(key, converted)
 
 
-def _checked_bits(bits: Sequence[int]) -> tuple[int, ...]:
-    allowed = range(4, _MAX_BITS + 1, 4)
-    if not bits or not all(count in allowed for count in bits) or list(bits) != sorted(set(bits)):
-        fault = f"bits: {list(bits)} is not allowed"
-        raise SoonerError(f"{fault}; give rising multiples of 4 up to {_MAX_BITS}, such as [4, 8]", "bad_option")
+def _checked_bits(bits: Sequence[int] | None) -> tuple[int, ...] | None:
+    if bits is None:
+        return None
+    rising = len(bits) > 0 and list(bits) == sorted(set(bits))
+    plain = set(bits) <= set(range(4, _MAX_BITS + 1, 4))
+    rotated = set(bits) <= set(rotation.BITS)
+    if not (rising and (plain or rotated)):
+        remedy = f"give rising multiples of 4 up to {_MAX_BITS}, such as [4, 8], or for a transformer [7, 8]"
+        raise SoonerError(f"bits: {list(bits)} is not allowed; {remedy}", "bad_option")
     return tuple(map(int, bits))
 
 

@@ -7,6 +7,7 @@ from sooner.kernels.layers import Function, Link
 from sooner.kernels.region import Attention
 from sooner.runtime.signature import Labels, Signature
 from sooner.weights.archive import Stored
+from sooner.weights.planes import USUAL_BITS
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ class Plan:
     defaults: dict[str, Stored | list[Any] | str] = field(default_factory=dict)  # theirs; strings are not `Stored`
     unfused: bool = False  # products were taken out of FusedGemm or FusedMatMul, which release 0.1 did not layer
     layered_share: float = 0.0  # of the multiplications by constant weights
+    bits: tuple[int, ...] = USUAL_BITS  # of each early resolution
     seconds: tuple[float, ...] | None = None  # that each resolution took for one probe row
 
     @property

@@ -110,8 +110,9 @@ class ArchiveWriter:
         return stored
 
     def add_fields(self, arrays: Any) -> dict[str, Stored]:
-        """Store each field of a dataclass of arrays."""
-        return {field.name: self.add(getattr(arrays, field.name)) for field in fields(arrays)}
+        """Store each array of a dataclass, by the name of its field."""
+        values = {field.name: getattr(arrays, field.name) for field in fields(arrays)}
+        return {name: self.add(value) for name, value in values.items() if isinstance(value, np.ndarray)}
 
     def preview(self) -> Archive:
         """The arrays added so far."""

@@ -11,6 +11,7 @@ from sooner.weights.fitting import Moments, round_with_feedback
 
 # Raise this when planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
 VERSION = 3
+USUAL_BITS = (4, 8)
 
 _CHUNK_WEIGHTS = 1 << 20
 _LEVELS = 16

@@ -7,17 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
-from sooner.kernels.rotated import RotatedPlane, blocks, pack, padded, rotate
+from sooner.kernels.rotated import MAX_LANE_NORM, RotatedPlane, blocks, largest_lane_norms, pack, padded, rotate
 from sooner.weights.fitting import Moments, round_with_feedback
 from sooner.weights.planes import input_scales
 
 # Raise this when unfitted planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
 VERSION = 1
-BITS = (4, 8)
+BITS = (4, 7, 8)
+# With tokens, arithmetic is the limit and not bytes, so 7 bits are as fast as 4.
+BITS_WITH_TOKENS = (7, 8)
 
 # The step, in standard deviations, at which 16 levels round a normal distribution best. It cuts off the tails.
 _NORMAL_STEP = 0.335
 _MAX_BALANCE = 64
+# Rounding seldom lengthens a lane by more than this, so few columns are rounded twice.
+_LANE_MARGIN = 1
 
 
 def rotated_planes(
@@ -44,15 +48,33 @@ def rotated_planes(
         bias = padded(shifts @ weights)
         planes = []
         for count in bits:
-            steps, centre = _steps(rotated, count), 2 ** (count - 1)
-            digits = round_with_feedback(rotated / steps + np.float32(centre), 2**count, feedback)
-            planes.append(RotatedPlane(pack(digits, count), padded(shifts), scales, steps, bias))
+            digits, steps = _rounded(rotated, count, feedback)
+            planes.append(
+                RotatedPlane(count, pack(digits, count), shifts=padded(shifts), scales=scales, steps=steps, bias=bias)
+            )
         results.append(planes)
     return results
 
 
+def _rounded(rotated: Floats, bits: int, feedback: Floats | None) -> tuple[NDArray[np.uint8], Floats]:
+    """The digits (inputs, outputs), and each column's step."""
+    steps, centre = _steps(rotated, bits), np.float32(2 ** (bits - 1))
+    digits = round_with_feedback(rotated / steps + centre, 2**bits, feedback)
+    # Feedback can lengthen a lane by any amount, so the limit that rules out overflow is checked on the digits.
+    while bits == 7:
+        norms = largest_lane_norms(digits - centre)
+        too_long = (norms > MAX_LANE_NORM) & np.isfinite(steps)
+        if not too_long.any():
+            break
+        steps[too_long] *= norms[too_long] / (MAX_LANE_NORM - _LANE_MARGIN)
+        digits[:, too_long] = round_with_feedback(rotated[:, too_long] / steps[too_long] + centre, 2**bits, feedback)
+    return digits, steps
+
+
 def _steps(rotated: Floats, bits: int) -> Floats:
     steps: NDArray[Any] = np.maximum(rotated.max(axis=0), -rotated.min(axis=0)) / (2 ** (bits - 1) - 1)
+    if bits == 7:
+        steps = np.maximum(steps, largest_lane_norms(rotated) / (MAX_LANE_NORM - _LANE_MARGIN))
     if bits == 4:
         steps = np.minimum(
             steps, _NORMAL_STEP * np.sqrt(np.einsum("ij,ij->j", rotated, rotated, dtype=float) / len(rotated))

@@ -46,7 +46,7 @@ class StagedProgram:
             if isinstance(stage, ChainPlan):
                 self._stages.append(ChainStage(stage, archive, threads))
             elif isinstance(stage, RegionPlan):
-                self._stages.append(RegionStage(stage, archive, len(bits), fitted or {}, threads))
+                self._stages.append(RegionStage(stage, archive, bits, fitted or {}, threads))
             else:
                 main = not (plan.exact or self._stages)
                 self._stages.append(SubgraphStage(stage, archive, threads, main=main, part=len(plan.stages) > 1))

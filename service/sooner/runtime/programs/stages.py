@@ -1,6 +1,7 @@
 """The kinds of stage, each reading and adding to a request's tensors by name."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 from weakref import WeakValueDictionary
@@ -104,14 +105,13 @@ class SubgraphStage:
 class RegionStage:
     """One native call at each early resolution, each on a plane of its own."""
 
-    def __init__(self, plan: RegionPlan, archive: Archive, count: int, fitted: Fitted, threads: int) -> None:
-        """`count` is the number of early resolutions."""
+    def __init__(self, plan: RegionPlan, archive: Archive, bits: Sequence[int], fitted: Fitted, threads: int) -> None:
         self.inputs = plan.inputs
         self._pooled = plan.pooled
         self._rows = {name: plan.widths[name] for name in plan.inputs if name in plan.widths}  # all but the masks
         self._regions = []
-        for index in range(count):
-            layers = (_mapped_operation(each, archive, fitted, index) for each in plan.operations)
+        for index, count in enumerate(bits):
+            layers = (_mapped_operation(each, archive, fitted, index, count) for each in plan.operations)
             operations = [
                 Operation(layer, each.inputs, each.output) for layer, each in zip(layers, plan.operations, strict=True)
             ]
@@ -131,10 +131,11 @@ class RegionStage:
         return noise
 
 
-def _mapped_operation(operation: OperationPlan, archive: Archive, fitted: Fitted, index: int) -> RegionLayer:
+def _mapped_operation(operation: OperationPlan, archive: Archive, fitted: Fitted, index: int, bits: int) -> RegionLayer:
     match layer := operation.layer:
         case RotatedPlan():
-            plane = RotatedPlane(**fitted[layer.name][index] if fitted else archive.arrays(layer.planes[index]))
+            arrays = fitted[layer.name][index] if fitted else archive.arrays(layer.planes[index])
+            plane = RotatedPlane(bits, **arrays)
             return replace(plane, bias=plane.bias + padded(archive.array(layer.bias)))
         case ElementwisePlan():
             return mapped_elementwise(layer, archive)

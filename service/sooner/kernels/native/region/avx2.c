@@ -1,4 +1,4 @@
-/* AVX2 has no dot product of bytes. 4-bit digits are summed in 16 bits, which is twice as fast as 8-bit ones in 32. */
+/* AVX2 has no dot product of bytes. Digits of 4 and 7 bits are summed in 16 bits, which is twice as fast as 8-bit ones in 32. */
 #include "avx_floats.h"
 
 /* Written out, since the compiler would reorder the additions or copy the sums, and run out of registers. */
@@ -32,6 +32,36 @@ INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, fl
     }
 }
 
+INLINED void multiply_seven_bits(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
+    const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth;
+    const size_t group = depth < GROUP_DEPTH ? MIN_DEPTH : GROUP_DEPTH;
+    for (int column = 0; column < STRIP_COLUMNS; column += 16) {
+        const uint8_t *line = panel->panel + 4 * column;
+        Integers wide[TILE_ROWS][2] = {0};
+        for (size_t start = 0; start < depth; start += group) {
+            __m256i sums[TILE_ROWS][2]; /* two 16-bit lanes for each column */
+            UNROLLED for (int row = 0; row < rows; row++) {
+                int32_t both;
+                memcpy(&both, blocks[row].lane_starts[start / GROUP_DEPTH], sizeof both);
+                sums[row][0] = sums[row][1] = _mm256_set1_epi32(both);
+            }
+            _Pragma("GCC unroll 2") for (size_t at = start; at < start + group; at += 4, line += 4 * STRIP_COLUMNS, ahead += prefetch_stride) {
+                const __m256i digits[2] = {_mm256_loadu_si256((const void *)line), _mm256_loadu_si256((const void *)(line + 32))};
+                prefetch(ahead);
+                UNROLLED for (int row = 0; row < rows; row++) {
+                    const __m256i four = _mm256_set1_epi32(four_digits(blocks + row, at));
+                    UNROLLED for (int v = 0; v < 2; v++) MULTIPLY_ADD("vpmaddubsw", "vpaddw", sums[row][v], digits[v], four);
+                }
+            }
+            UNROLLED for (int row = 0; row < rows; row++)
+                UNROLLED for (int v = 0; v < 2; v++) wide[row][v] += (Integers)_mm256_madd_epi16(sums[row][v], _mm256_set1_epi16(1));
+        }
+        UNROLLED for (int row = 0; row < rows; row++)
+            UNROLLED for (int v = 0; v < 2; v++)
+                add_to_totals(panel, totals + row * STRIP_COLUMNS + column + 8 * v, wide[row][v], blocks[row].step);
+    }
+}
+
 INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
     const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth & ~(size_t)(MIN_DEPTH - 1); /* so no remainder is unrolled */
     int64_t fours[TILE_ROWS][MAX_DEPTH / 4]; /* the activations in 16 bits */
@@ -59,6 +89,7 @@ INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, floa
 
 INLINED void multiply_tile(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
     if (panel->bits == 4) multiply_nibbles(panel, blocks, totals, ahead, rows);
+    else if (panel->bits == 7) multiply_seven_bits(panel, blocks, totals, ahead, rows);
     else multiply_bytes(panel, blocks, totals, ahead, rows);
 }
 

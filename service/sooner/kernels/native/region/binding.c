@@ -26,11 +26,11 @@ static bool read_product(PyObject *fields, Operation *operation, Buffers *buffer
     int rounded;
     if (!PyArg_ParseTuple(fields, "iOOOOOp", &plane->bits, &digits, &shifts, &scales, &steps, &bias, &rounded)) return false;
     const size_t inputs = round_up(operation->inputs[0]->width, MIN_DEPTH), outputs = round_up(operation->output->width, STRIP_COLUMNS);
-    plane->digits = borrow(buffers, digits, inputs * outputs * (size_t)plane->bits / 8, PyBUF_SIMPLE);
+    plane->digits = borrow(buffers, digits, outputs / STRIP_COLUMNS * inputs * strip_bytes(plane->bits), PyBUF_SIMPLE);
     plane->shifts = read_floats(buffers, shifts, inputs), plane->scales = read_floats(buffers, scales, inputs);
     plane->steps = read_floats(buffers, steps, outputs), plane->bias = read_floats(buffers, bias, outputs);
     plane->rounded = rounded;
-    return require(plane->bits == 4 || plane->bits == 8);
+    return require(plane->bits == 4 || plane->bits == 7 || plane->bits == 8);
 }
 
 static bool read_operation(PyObject *fields, Operation *operation, OwnedRegion *owned) {

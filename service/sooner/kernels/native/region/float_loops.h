@@ -52,14 +52,31 @@ INLINED void rotate(Floats *vectors, const int count) {
             }
 }
 
-/* Summed in 16 lanes at any register width, so that every instruction set gives the same bits. */
-INLINED float scaled_norm(const Floats *vectors, const int count, float factor) {
+/* Element i of the result is the sum of the squares at i, i + 4, i + 8 and so on. They are first summed in 16 places at
+ * any register width, so that every instruction set gives the same bits. */
+INLINED Floats squares_by_four(const Floats *vectors, const int count, float factor) {
     enum { PARTS = WIDEST_REGISTER / FLOATS };
     Floats squares[PARTS] = {0};
     UNROLLED for (int v = 0; v < count; v++) squares[v % PARTS] += (vectors[v] * factor) * (vectors[v] * factor);
     UNROLLED for (int half = PARTS / 2; half; half /= 2)
         UNROLLED for (int part = 0; part < half; part++) squares[part] += squares[part + half];
-    return sqrtf(lane_sum(squares[0]));
+    UNROLLED for (int distance = FLOATS / 2; distance >= 4; distance /= 2) squares[0] += swap_lanes(squares[0], distance);
+    return squares[0];
+}
+
+INLINED float block_norm(const Floats *vectors, const int depth, float factor) {
+    const Floats squares = squares_by_four(vectors, depth / FLOATS, factor);
+    return sqrtf((squares[0] + squares[2]) + (squares[1] + squares[3]));
+}
+
+INLINED float largest_lane_norm(const Floats *vectors, const int depth, float factor) {
+    const int group = depth < GROUP_DEPTH ? depth : GROUP_DEPTH;
+    Floats largest = {0};
+    UNROLLED for (int at = 0; at < depth; at += group) {
+        const Floats squares = squares_by_four(vectors + at / FLOATS, group / FLOATS, factor);
+        largest = larger(largest, squares + swap_lanes(squares, 1));
+    }
+    return sqrtf(at_least(largest[0], largest[2]));
 }
 
 INLINED void round_block_of(const float *values, const float *shifts, const float *scales, const int depth, int bits,
@@ -80,13 +97,21 @@ INLINED void round_block_of(const float *values, const float *shifts, const floa
         return;
     }
     float factor = TOP_ACTIVATION / largest;
-    if (bits == 4) factor *= at_most(NORM_LIMIT / scaled_norm(x.vectors, depth / FLOATS, factor), 1);
-    int32_t total = 0;
-    for (int i = 0; i < depth; i++) {
-        const int32_t digit = bits_of(x.numbers[i] * factor + ROUNDER) - bits_of(ROUNDER);
-        block->digits[i] = (int8_t)digit, total += digit;
+    if (bits == 4) factor *= at_most(NORM_LIMIT / block_norm(x.vectors, depth, factor), 1);
+    if (bits == 7) factor *= at_most(LANE_NORM_LIMIT / largest_lane_norm(x.vectors, depth, factor), 1);
+    union { Integers vectors[MAX_DEPTH / FLOATS]; int32_t numbers[MAX_DEPTH]; } digits;
+    const int group = depth < GROUP_DEPTH ? depth : GROUP_DEPTH;
+    block->step = 1 / factor, block->total = 0;
+    UNROLLED for (int at = 0; at < depth; at += group) {
+        Integers sums = {0};
+        UNROLLED for (int v = at / FLOATS; v < (at + group) / FLOATS; v++)
+            sums += digits.vectors[v] = (Integers)(x.vectors[v] * factor + ROUNDER) - bits_of(ROUNDER);
+        UNROLLED for (int distance = 1; distance < FLOATS; distance *= 2)
+            if (distance != 2) sums += (Integers)swap_lanes((Floats)sums, distance);
+        block->total += sums[0] + sums[2];
+        UNROLLED for (int lane = 0; lane < 2; lane++) block->lane_starts[at / GROUP_DEPTH][lane] = (int16_t)(-64 * sums[2 * lane]);
     }
-    block->step = 1 / factor, block->total = total;
+    for (int i = 0; i < depth; i++) block->digits[i] = (int8_t)digits.numbers[i];
 }
 
 static void round_block(const float *values, const float *shifts, const float *scales, size_t depth, int bits,

@@ -1,4 +1,4 @@
-/* What one instruction set provides for regions. kernels/rotated.py is the same arithmetic in NumPy.
+/* What one instruction set provides for regions. tests/rotated_reference.py is the same arithmetic in NumPy.
  *
  * A rotated plane is a sequence of panels: for each strip of 64 columns, one panel for each block of inputs. A panel is
  * (depth / 4, 64 columns, 4 inputs) digits. At 4 bits, each byte of a cache line holds a digit in its low half, and the
@@ -6,6 +6,10 @@
  *
  * No sum can overflow, whatever the digits:
  * - 8 bits: a block's sum is at most 256 · 127 · 255, in 32 bits.
+ * - 7 bits: AVX2 sums a group of 128 inputs modulo 2^16, in two lanes: the first two of every four inputs, and the last
+ *   two. A pair of products, at most 2 · 127 · 127, does not saturate. A lane's centred digits have a norm of at most 171
+ *   (weights/rotation.py), and its rounded activations one of at most LANE_NORM_LIMIT + 0.5 · √64 = 191. By
+ *   Cauchy-Schwarz the true sum is within ±32,661.
  * - 4 bits: AVX2 sums modulo 2^16. Centred digits have a norm of at most 8 · √256 = 128, and a block
  *   of rounded activations one of at most NORM_LIMIT + 0.5 · √256 = 255. By Cauchy-Schwarz the true sum is within ±32,640.
  */
@@ -19,6 +23,8 @@
 #define TILE_ROWS 6
 #define TOP_ACTIVATION 127.0f
 #define NORM_LIMIT 247.0f
+#define GROUP_DEPTH 128
+#define LANE_NORM_LIMIT 187.0f
 /* Attention's matrices have rows of whole registers, on every instruction set. */
 #define WIDEST_REGISTER 16
 #define QUERY_ROWS 4
@@ -28,11 +34,16 @@ static inline size_t round_up(size_t count, size_t unit) { return (count + unit 
 /* The length of the next block of inputs, of which `left`, a multiple of MIN_DEPTH, remain. */
 static inline size_t block_depth(size_t left) { return left >= MAX_DEPTH ? MAX_DEPTH : left >= 128 ? 128 : MIN_DEPTH; }
 
+/* Bytes for one input's digits in a strip. */
+static inline size_t strip_bytes(int bits) { return bits == 4 ? STRIP_COLUMNS / 2 : STRIP_COLUMNS; }
+
 /* One row's block of activations, rotated and rounded. */
 typedef struct {
     int8_t digits[MAX_DEPTH];
     float step;    /* what one unit is worth; NaN if the block is not finite */
     int32_t total; /* of the digits */
+    /* At 7 bits, what each 16-bit sum starts from, so that it ends as the sum for centred digits. */
+    int16_t lane_starts[MAX_DEPTH / GROUP_DEPTH][2];
 } RoundedBlock;
 
 /* A panel times the same block of `rows` rows: totals[row][column] += step · Σ activation · centred digit. */

@@ -83,7 +83,7 @@ static void multiply_strips(void *context, size_t share) {
     const RotatedPlane *plane = &chunk->operation->product;
     const Slot *output = chunk->operation->output;
     const size_t rows = rows_of(chunk, output), inputs = round_up(chunk->operation->inputs[0]->width, MIN_DEPTH);
-    const size_t line_bytes = STRIP_COLUMNS * (size_t)plane->bits / 8; /* of one input's digits in a strip */
+    const size_t line_bytes = strip_bytes(plane->bits);
     const size_t tiles = (rows + TILE_ROWS - 1) / TILE_ROWS;
     _Alignas(LINE_BYTES) uint8_t unpacked[MAX_DEPTH * STRIP_COLUMNS];
     Panel panel = {.bits = plane->bits, .rows = rows, .totals = chunk->thread_floats + share * chunk->floats_per_thread, .prefetch_stride = (line_bytes + tiles - 1) / tiles};

@@ -22,7 +22,7 @@ typedef enum { PRODUCT, ELEMENTWISE, SUM, LAYER_NORM, ATTENTION } Kind;
 
 typedef struct {
     int bits;
-    const uint8_t *digits;        /* (strips, inputs, STRIP_COLUMNS · bits / 8) */
+    const uint8_t *digits;        /* (strips, inputs, strip_bytes(bits)) */
     const float *shifts, *scales; /* (inputs rounded up to MIN_DEPTH,) */
     const float *steps, *bias;    /* (outputs rounded up to STRIP_COLUMNS,) */
     bool rounded;                 /* the previous product has rounded the same input in the same way */
