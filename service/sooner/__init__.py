@@ -8,10 +8,10 @@ from sooner.errors import SoonerError
 
 if TYPE_CHECKING:
     from sooner.predict.calibrating import CalibrationReport
-    from sooner.predict.events import Event
     from sooner.predict.model import Model, load
     from sooner.search.index import Index
     from sooner.search.request import SearchEvent
+    from sooner.tasks.events import Event
 
 # Recent builds of onnxruntime report usage to their maker unless told otherwise before they are imported.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")

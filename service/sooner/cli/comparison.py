@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array
-from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.timing import time_in_turns
 from sooner.progress import progress_bar
@@ -18,6 +17,7 @@ from sooner.runtime.inputs import probe_inputs
 from sooner.runtime.sessions import cause_of
 from sooner.runtime.signature import Tensors, shared_rows
 from sooner.storage import SHIPPED
+from sooner.tasks.events import Event
 from sooner.text.program import TextProgram
 from sooner.text.tokenizer import TEXT
 

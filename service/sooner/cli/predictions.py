@@ -9,9 +9,9 @@ from rich.table import Table
 
 from sooner.formats import dump_json
 from sooner.formats.writing import Results
-from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.runtime.signature import Tensors
+from sooner.tasks.events import Event
 from sooner.text.tokenizer import TEXT, Tokens
 
 _SHOWN_ROWS = 20

@@ -12,7 +12,6 @@ import numpy as np
 from sooner.errors import SoonerError
 from sooner.kernels import available_threads, kernel_name
 from sooner.predict.calibrating import CalibrationReport, Calibrator, report, samples_from_steps
-from sooner.predict.events import Event
 from sooner.predict.loading import Converted, as_bad_model, load_converted
 from sooner.predict.policy import Policy
 from sooner.predict.refinement import Observer, Refinement
@@ -26,6 +25,7 @@ from sooner.stopping import files
 from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision, Kind
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+from sooner.tasks.events import Event
 from sooner.text.loading import TextModel, image_decision, load_text, text_refused
 from sooner.text.program import TextProgram, TextRefinement
 from sooner.text.tokenizer import TEXT, is_text

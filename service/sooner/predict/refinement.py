@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.predict.batching import Piece, run_together
-from sooner.predict.events import Event, Reason
 from sooner.predict.policy import ResolutionPlan
 from sooner.runtime.program import Program, Step
 from sooner.runtime.signature import Tensors, shared_rows
+from sooner.tasks.events import Event, Reason
 
 # Beyond this, a request's carries are dropped, and replayed when needed.
 CARRY_BYTES = 64 << 20

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.predict.batching import Piece, run_together
-from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.refinement import Refinement
 from sooner.runtime.program import Step
+from sooner.tasks.events import Event
 from sooner.text.program import TextRefinement
 from sooner.text.tokenizer import TEXT
 from sooner.work import FollowUp

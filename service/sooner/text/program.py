@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
-from sooner.predict.events import Event
 from sooner.predict.refinement import Refinement
 from sooner.runtime.program import LENGTHS, Carry, Program, Step
 from sooner.runtime.signature import Tensors, TensorSpec
+from sooner.tasks.events import Event
 from sooner.text.config import LabelLists
 from sooner.text.padding import Padding
 from sooner.text.tokenizer import TEXT, Tokens

@@ -10,7 +10,7 @@ from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
 from sooner.http.codecs.msgpack import pack, packed_tensor
 from sooner.http.responses import MSGPACK, Reply
-from sooner.predict.events import Event
+from sooner.tasks.events import Event
 
 
 def json_reply(event: Event) -> Reply:

@@ -25,12 +25,12 @@ from sooner.http.responses import Reply, RequestError, RequestId
 from sooner.http.settings import Settings
 from sooner.http.submissions import Submission
 from sooner.http.websocket import Cancel
-from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.predict.tables import is_table, table_rows
 from sooner.runtime.signature import Tensors
 from sooner.serving.predictions import PredictionWork
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+from sooner.tasks.events import Event
 from sooner.text.padding import takes_tokens
 from sooner.text.tokenizer import count_texts, is_text
 

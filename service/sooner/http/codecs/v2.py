@@ -26,11 +26,11 @@ from sooner.http.responses import Reply, RequestError
 from sooner.http.schemas.common import MAX_ID_LENGTH
 from sooner.http.schemas.v2 import InferenceRequest, RequestInput, RequestOutput
 from sooner.http.submissions import Submission
-from sooner.predict.events import Event
 from sooner.predict.model import Model
 from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
 from sooner.stopping.options import StopOptions
+from sooner.tasks.events import Event
 from sooner.text.loading import TextModel
 from sooner.text.tokenizer import TEXT
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.predict.events import Event
 from sooner.runtime.signature import Tensors, TensorSpec
+from sooner.tasks.events import Event
 from sooner.text.config import LabelLists
 from sooner.text.loading import TextModel
 from sooner.text.tokenizer import TEXT, TEXT_PAIR
