@@ -6,8 +6,8 @@ from typing import Annotated, Any, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from sooner.predict import events
 from sooner.stopping.options import StopOptions
+from sooner.tasks import events
 
 
 class PredictionRequest(StopOptions):
