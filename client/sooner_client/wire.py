@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from sooner_client.errors import BadRequest, SoonerError, error_from
 from sooner_client.events import Event
 
-Inputs = ArrayLike | Mapping[str, ArrayLike]
+Inputs = ArrayLike | Mapping[str, ArrayLike] | Sequence[Mapping[str, Any]]
 
 MSGPACK = "application/msgpack"
 
@@ -30,11 +30,26 @@ def encode_request(x: Inputs, options: Mapping[str, Any]) -> bytes:
     if (columns := getattr(x, "columns", None)) is not None and all(isinstance(name, str) for name in columns):
         frame: Any = x  # its columns keep their names and types
         x = {name: np.asarray(frame[name]) for name in columns} if len(set(columns)) == len(columns) > 1 else x
+    if isinstance(x, list | tuple) and x and isinstance(x[0], Mapping):
+        x = _columns_of(x)
     inputs = {name: _packed(value) for name, value in x.items()} if isinstance(x, Mapping) else _packed(x)
     return pack({**options, "inputs": inputs})
 
 
-def _packed(value: ArrayLike) -> dict[str, Any]:
+def _columns_of(records: Sequence[Any]) -> dict[str, list[Any]]:
+    """Of records with a text, only that and its pair are sent."""
+    names = [name for name in ("text", "text_pair") if name in records[0]] if "text" in records[0] else list(records[0])
+    for number, record in enumerate(records, 1):
+        if not isinstance(record, Mapping) or any(name not in record for name in names):
+            raise BadRequest(f"record {number} lacks a key of record 1; give all the same keys", "bad_shape")
+        if "text" in names and ("text_pair" in record) != ("text_pair" in names):
+            raise BadRequest(f"record {number} has a 'text_pair', and record 1 has none; give all one", "bad_shape")
+        if "text" in names and not all(isinstance(record[name], str) for name in names):
+            raise BadRequest(f"record {number} holds a text that is not a string", "bad_value")
+    return {name: [record[name] for record in records] for name in names}
+
+
+def _packed(value: Any) -> dict[str, Any]:
     if (texts := _texts(value)) is not None:
         return {"dtype": "str", "shape": texts.shape, "data": list(map(str, texts.flat))}
     try:

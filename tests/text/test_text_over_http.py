@@ -14,7 +14,7 @@ import text_models as tiny
 from servers import free_port, serve, sse_events
 from sooner.http.bodies import off_loop_if_large
 from sooner.http.codecs.requests import decoding_cost
-from sooner_client import AsyncClient, Client
+from sooner_client import AsyncClient, BadRequest, Client
 from text_models import LABELS, logits, model_folder
 
 TEXTS = ["ba de fi", "", "🙂 Bás", "go " * 40]
@@ -77,6 +77,12 @@ def test_json_on_every_route(server, zoo):
         ("bá\nfi go\n".encode("utf-16"), "text/plain", "", ["bá", "fi go"]),
         ("bá\nfi".encode("cp437"), "text/plain; charset=cp437", "", ["bá", "fi"]),
         (b"n,q,a\n1,ba de,fi\n2,go,ku la mi\n", "text/csv", "?text=q,a", PAIRS),
+        (b'[{"q": "ba de", "a": "fi"}, {"q": "go", "a": "ku la mi"}]', "", "?text=q,a", PAIRS),
+        (b"[sic] ba de", "text/plain", "", ["[sic] ba de"]),
+        (b'{"inputs": ["ba de"]}', "text/plain;charset=UTF-8", "", ["ba de"]),
+        (b'{"text": ["ba de", "go"]}', "", "", ["ba de", "go"]),
+        (b"id,text\n1,ba de\n2,go\n", "application/x-www-form-urlencoded", "", ["ba de", "go"]),
+        (b'# of May\n{"text": "ba de"}\n{"text": "go"}\n', "application/x-www-form-urlencoded", "", ["ba de", "go"]),
     ],
 )
 def test_bodies_of_text(server, zoo, body, kind, query, texts):
@@ -102,6 +108,16 @@ def test_every_client_call_gives_what_python_gives(server, zoo, task, x):
             *asyncio.run(ask()),
         ]:
             assert_same(event, expected)
+
+
+def test_the_client_sends_records(server, zoo):
+    with Client(server.url) as client:
+        answer = client.predict("classifier", [{"id": at, "text": text} for at, text in enumerate(TEXTS)])
+        assert answer.decisions.tolist() == labels(zoo, TEXTS)
+        answer = client.predict("classifier", [{"text": first, "text_pair": second} for first, second in PAIRS])
+        assert answer.decisions.tolist() == labels(zoo, PAIRS)
+        with pytest.raises(BadRequest, match="record 2"):
+            client.predict("classifier", [{"text": "ba"}, {"text": "de", "text_pair": "fi"}])
 
 
 @pytest.mark.parametrize("binary", [True, False])
@@ -142,6 +158,7 @@ def test_a_model_folder_keeps_its_old_name_and_its_answers_to_tensors(server, zo
         ("mismatched", ["ba"], 400, "does not match model.onnx"),
         ("absent", ["ba"], 404, "cannot be reached"),
         ("classifier", ["ba", 1], 400, "expected a string"),
+        ("classifier", [{"text": None}, {"text": "ba"}], 400, "null; expected a string"),
         ("classifier", ["ba"] * 51, 413, "at most 50 rows"),
     ],
 )

@@ -33,10 +33,18 @@ def _encoding(start: bytes) -> tuple[str, str]:
     return "utf-8-sig", _WINDOWS_FALLBACK
 
 
+def is_wide(start: bytes) -> bool:
+    """Whether text that starts like this is UTF-16 or UTF-32."""
+    return _encoding(start)[0] != "utf-8-sig"
+
+
 def decode(data: bytes) -> str:
     return data.decode(*_encoding(data[:4]))
 
 
-def open_text(file: IO[bytes], start: bytes) -> io.TextIOWrapper:
-    """`file`, whose first bytes are `start`, as text in which every line ends in a line feed."""
-    return io.TextIOWrapper(file, *_encoding(start), newline=None)
+def open_text(file: IO[bytes]) -> io.TextIOWrapper:
+    """`file` from its start, as text in which every line ends in a line feed."""
+    file.seek(0)
+    encoding, errors = _encoding(file.read(4))
+    file.seek(0)
+    return io.TextIOWrapper(file, encoding, errors, newline=None)

@@ -21,23 +21,19 @@ _SEPARATOR = re.compile(r"\s*([,\]])\s*")
 
 
 def json_batches(text: IO[str], rows: int, selection: Selection, *, lines: bool) -> Iterator[Rows]:
-    """`lines` says that even a single line is a row, not the whole array."""
+    """With `lines`, each line is a row."""
+    if lines:
+        return _batches(_values_of_lines(text, selection), rows, selection)
     start = text.read(_PIECE)
-    whole = len(start) < _PIECE
-    if not whole and not _LIST_OF_ROWS.match(start):
-        start += text.readline() + text.read(_PIECE)  # the first row may be longer than a piece
-    first = start.lstrip().partition("\n")[0]
-    if is_json_lines(start) or (lines and not _LIST_OF_ROWS.match(first) and _is_json(first)):
-        source = itertools.chain((start + text.readline()).split("\n"), text)
-        return _batches(_values_of_lines(source, selection), rows, selection)
-    if not whole and (opening := _LIST_OF_ROWS.match(start)):
+    opening = _LIST_OF_ROWS.match(start)
+    if opening and len(start) == _PIECE:
         return _batches(_items_of_list(start[opening.end() :].lstrip(), text), rows, selection)
     return iter([rows_of(parse_json((start + text.read()).encode(), inputs=selection.inputs), selection)])
 
 
-def is_json_lines(start: str) -> bool:
-    first, _, rest = start.lstrip().replace("\r", "\n").partition("\n")
-    return bool(rest.strip()) and _is_json(first)
+def holds_value(line: str) -> bool:
+    """Whether a line of JSON Lines is neither blank nor a comment."""
+    return line.lstrip()[:1] not in ("", "#")
 
 
 def rows_of(value: Any, selection: Selection) -> Rows:
@@ -101,17 +97,9 @@ def is_split_frame(value: dict[str, Any]) -> bool:
     return all(_is_list(row) and len(row) == len(columns) for row in data)
 
 
-def _is_json(line: str) -> bool:
-    try:
-        json.loads(line)
-    except (ValueError, RecursionError):
-        return False
-    return True
-
-
 def _values_of_lines(lines: Iterable[str], selection: Selection) -> Iterator[tuple[Any, int]]:
     """Each value with the length of its text."""
-    for row, line in enumerate(filter(str.strip, lines), 1):
+    for row, line in enumerate(filter(holds_value, lines), 1):
         try:
             yield parse_json(line.encode(), inputs=selection.inputs), len(line)
         except SoonerError as error:
@@ -153,6 +141,8 @@ def _batches(values: Iterator[tuple[Any, int]], rows: int, selection: Selection)
             if (characters := characters + length) > _BATCH_CHARACTERS:
                 break
         if not batch:
+            if not done:
+                raise SoonerError("there is nothing to read; give one row a line", "bad_json")
             return
         # Row 1 goes with every batch, so that all are held to its shape and to the order of its keys.
         repeated = 1 if done else 0

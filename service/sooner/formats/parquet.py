@@ -7,8 +7,6 @@ from sooner.errors import SoonerError
 from sooner.formats.json_values import typed_array
 from sooner.formats.selection import Array, Input, Rows, Selection
 
-PARQUET_MAGIC = b"PAR1"
-
 
 def parquet_batches(
     file: IO[bytes], rows: int, selection: Selection, unpacked_limit: int | None

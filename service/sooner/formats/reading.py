@@ -1,38 +1,26 @@
-"""The one reader. A file's content decides its format; its name or media type only settles what the content cannot."""
+"""The one reader of arrays, whole or in batches."""
 
 import io
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.formats.charsets import decode, open_text
+from sooner.formats.charsets import open_text
+from sooner.formats.guessing import Format, guess_format
 from sooner.formats.json_rows import json_batches
-from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC, mapped, npy_batches, npz_batches, read_npy
-from sooner.formats.parquet import PARQUET_MAGIC, parquet_batches
+from sooner.formats.numpy_files import mapped, npy_batches, npz_batches, read_npy
+from sooner.formats.parquet import parquet_batches
 from sooner.formats.selection import ALL_NUMBERS, Rows, Selection
 from sooner.formats.tables import table_batches
 
 _BODY_UNPACKED_LIMIT = 256 << 20
 _ROWS_AT_A_TIME = 1 << 16
-_JSON_START = re.compile(r'\s*(\[\s*([-\d\[\]{"]|true|false|null|NaN|$)|\{\s*["}])')
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
-_OTHER_FORMATS = {
-    b"\x1f\x8b": "a gzip file; unpack it first",
-    b"\x89HDF": "an HDF5 file; save the rows as .npy",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"\x89PNG": "an image; save its pixels as .npy",
-    b"\xff\xd8\xff": "an image; save its pixels as .npy",
-    b"```": "a Markdown code block; remove the lines of ``` around it",
-    b"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
-    **{bytes([0x80, protocol]): "a pickle, which is never loaded; use numpy.save" for protocol in range(2, 6)},
-}
 
 
 def read_array(
@@ -54,21 +42,21 @@ def read_array(
     """
     selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
 
-    def whole(file: IO[bytes], label: str, limit: int | None) -> Rows:
+    def whole(file: IO[bytes], format: Format, limit: int | None) -> Rows:
         batches, count = [], 0
-        for rows, _ in _batches(file, label, None, selection, limit):
-            count_rows(count := count + _count(rows, selection))
+        for rows, _ in _batches(file, format, None, selection, limit):
+            count += _count(rows, selection)
+            count_rows(count)
             batches.append(_narrowed(rows, selection))
         return _joined(batches)
 
     if not isinstance(source, Path):
-        if source[:6] == NPY_MAGIC:
+        format = guess_format(source, media_type or "")
+        if format == "npy":
             return read_npy(source, selection)
-        return whole(io.BytesIO(source), media_type or "", unpacked_limit or _BODY_UNPACKED_LIMIT)
-    with _opened(source) as file:
-        if _start(file).startswith(NPY_MAGIC):
-            return read_npy(mapped(file), selection)
-        return whole(file, media_type or source.suffix, unpacked_limit)
+        return whole(io.BytesIO(source), format, unpacked_limit or _BODY_UNPACKED_LIMIT)
+    with _opened(source, media_type) as (file, format):
+        return read_npy(mapped(file), selection) if format == "npy" else whole(file, format, unpacked_limit)
 
 
 def read_batches(
@@ -82,12 +70,10 @@ def read_batches(
 ) -> Iterator[Rows]:
     """As `read_array`, `rows` at a time. `progress` is called with each increment, as a share of the file."""
     selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
-    with _opened(path) as file:
-        npy = _start(file).startswith(NPY_MAGIC)
-        batches = npy_batches(file, rows, selection) if npy else _batches(file, path.suffix, rows, selection, None)
+    with _opened(path) as (file, format):
         waiting: list[Rows] = []
         reported = 0.0
-        for batch, done in batches:
+        for batch, done in _batches(file, format, rows, selection, None):
             waiting.append(batch)
             if sum(_count(part, selection) for part in waiting) >= rows:
                 joined = _joined(waiting)
@@ -102,49 +88,44 @@ def read_batches(
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[IO[bytes]]:
-    """A file that can be read twice, even if `path` is a pipe."""
-    with path.open("rb") as file:
-        if file.seekable():
-            yield file
-            return
-        with tempfile.TemporaryFile() as copy:
+def _opened(path: Path, media_type: str | None = None) -> Iterator[tuple[IO[bytes], Format]]:
+    """A file that can be read twice, even if `path` is a pipe, and its format."""
+    with ExitStack() as stack:
+        file: IO[bytes] = stack.enter_context(path.open("rb"))
+        if not file.seekable():
+            copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(file, copy)
-            yield copy
-
-
-def _start(file: IO[bytes]) -> bytes:
-    file.seek(0)
-    start = file.read(1024)
-    file.seek(0)
-    return start
+            file = copy
+        is_empty = file.seek(0, io.SEEK_END) == 0
+        format = guess_format(b"" if is_empty else mapped(file), media_type or path.suffix)
+        file.seek(0)
+        yield file, format
 
 
 def _batches(
-    file: IO[bytes], label: str, rows: int | None, selection: Selection, unpacked_limit: int | None
+    file: IO[bytes], format: Format, rows: int | None, selection: Selection, unpacked_limit: int | None
 ) -> Iterator[tuple[Rows, float]]:
-    size, start, label = file.seek(0, io.SEEK_END), _start(file), label.lower()
-    if start.startswith(ZIP_MAGIC):
+    """Each batch, with the share of the file that has been read."""
+    count = rows or _ROWS_AT_A_TIME
+    if format == "npy":
+        yield from npy_batches(file, count, selection)
+    elif format == "npz":
         yield from npz_batches(file, rows, selection, unpacked_limit)
-        return
-    if start.startswith(PARQUET_MAGIC) and (_BINARY.search(decode(start)) or "parquet" in label):
-        yield from parquet_batches(file, rows or _ROWS_AT_A_TIME, selection, unpacked_limit)
-        return
-    for magic, what in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise SoonerError(f"this is {what}", "bad_file")
-    if "npy" in label or "npz" in label:
-        raise SoonerError("this is not a .npy or .npz file; write it with numpy.save", "bad_file")
-    if _BINARY.search(opening := decode(start)):
-        raise SoonerError("this is binary data of an unknown kind; give .npy, .npz, JSON, CSV or TSV", "bad_file")
-    with open_text(file, start) as text:
-        lines = "jsonl" in label or "ndjson" in label
-        if _JSON_START.match(opening) or "json" in label:
-            batches = json_batches(text, rows or _ROWS_AT_A_TIME, selection, lines=lines)
-        else:
-            batches = table_batches(text, rows or _ROWS_AT_A_TIME, selection)
-        for batch in batches:
-            yield batch, file.tell() / size
+    elif format == "parquet":
+        yield from parquet_batches(file, count, selection, unpacked_limit)
+    elif format == "image":
+        raise SoonerError("this is an image, and no image classifier reads it; save its pixels as .npy", "bad_file")
+    elif format == "msgpack":
+        raise SoonerError("MessagePack is not read here; give .npy, .npz, JSON, CSV or TSV", "bad_file")
+    else:
+        size = file.seek(0, io.SEEK_END)
+        with open_text(file) as text:
+            if format == "table":
+                batches = table_batches(text, count, selection)
+            else:
+                batches = json_batches(text, count, selection, lines=format == "json_lines")
+            for batch in batches:
+                yield batch, file.tell() / size
 
 
 def _narrowed(rows: Rows, selection: Selection) -> Rows:

@@ -8,23 +8,22 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from sooner.errors import SoonerError
 from sooner.formats.charsets import decode
-from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
+from sooner.formats.guessing import DELIMITERS, PLAIN_TEXT_REMEDY, find_header, guess_format
+from sooner.formats.json_rows import holds_value, is_split_frame
 from sooner.formats.selection import shown
 
 _DEFAULT_COLUMNS = ("text", "text_pair")
-_DELIMITERS = "\t,;|"
 _NO_DELIMITER = "\x1f"
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)  # Excel's first line
 _QUOTED = re.compile(r'"((?>[^"]|"")*+)"')
-_NUMBERS = re.compile(r"[\d\s,;|.+eE-]*")
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 _WINDOWS_ENCODINGS = [f"cp{number}" for number in (874, 932, 949, *range(1250, 1257))]
 _USUAL_ENCODINGS = [*_WINDOWS_ENCODINGS, "koi8_r", "euc_jp", "gb18030", "big5"]
-_TITLE_CHARACTERS = 1 << 10
 _SAMPLE_BYTES = 1 << 16
 
 _log = logging.getLogger("sooner")
@@ -38,23 +37,41 @@ def read_texts(
     `label` is a file's suffix or a media type. A column is given by its name, or by its number from 1 in a table
     without a header.
     """
-    if data.startswith((NPY_MAGIC, *ZIP_MAGIC)):
+    format = guess_format(data, label, texts=True, columns=columns, tensors=tensors)
+    if format not in ("json", "json_lines", "text_table", "lines"):
         return None
-    if len(columns) > 2:
-        raise SoonerError(f"{len(columns)} text columns are too many; give one, or two for pairs", "bad_option")
-    text, label = _decoded(data, encoding).replace("\r\n", "\n").replace("\r", "\n"), label.lower()
-    if len(_CONTROL.findall(text[:1024])) > len(text[:1024]) // 50 + 1:
-        raise SoonerError("this is binary data, not text; give a text a line, JSON, CSV or TSV", "bad_file")
+    text = _decoded(data, encoding).replace("\r\n", "\n").replace("\r", "\n")
     if not text:
         raise SoonerError("there is nothing to read; give a text a line", "bad_file")
-    plain = not columns and (label == ".txt" or "text/plain" in label)
-    if not plain and (records := _json_records(text, label)) is not None:
-        return _from_records(records, columns, tensors)
-    if not columns and _is_table_of_tensors(text, tensors):
-        return None
-    if columns or re.search("csv|tsv|tab-separated", label):
+    if format == "lines":
+        return text.removesuffix("\n").split("\n")
+    if format == "text_table":
         return _from_table(text, columns)
-    return text.removesuffix("\n").split("\n")
+    if format == "json":
+        value = _parsed(text, first_line=1)
+        return texts_in(value.get("inputs", value) if isinstance(value, dict) else value, columns, tensors)
+    lines = enumerate(text.split("\n"), 1)
+    return texts_in([_parsed(line, number) for number, line in lines if holds_value(line)], columns, tensors)
+
+
+def texts_in(value: Any, columns: Sequence[str], tensors: Sequence[str]) -> list[Any] | None:
+    """As `read_texts`, from JSON that has been parsed: a list of texts, of pairs or of records, or columns."""
+    records = _as_records(value)
+    if not records:
+        raise SoonerError("there are no texts; give at least one", "bad_file")
+    first = records[0]
+    if isinstance(first, dict):
+        if not columns and not first.keys().isdisjoint(tensors):
+            return None
+        keys: Sequence[Any] = [list(first)[at] for at in _positions(list(first), columns)]
+    elif isinstance(first, list) and columns:
+        keys = _positions([""] * len(first), columns)
+    else:
+        leaf = first[0] if isinstance(first, list) and first else first
+        if leaf is None:
+            raise SoonerError("row 1 holds null; expected a string", "bad_value")
+        return None if tensors and isinstance(leaf, int | float) else records
+    return [tuple(_text_of(record, key, number) for key in keys) for number, record in enumerate(records, 1)]
 
 
 def _decoded(data: bytes, encoding: str | None) -> str:
@@ -82,73 +99,48 @@ def _decoded(data: bytes, encoding: str | None) -> str:
     return decode(data) if guess is None else str(guess)
 
 
-def _is_table_of_tensors(text: str, tensors: Sequence[str]) -> bool:
-    first, _, rest = text[:_SAMPLE_BYTES].strip().partition("\n")
-    if tensors and all(name in first for name in tensors):
-        return bool(_NUMBERS.fullmatch(rest))
-    return len(tensors) == 1 and bool(first and _NUMBERS.fullmatch(rest or first))
-
-
-def _json_records(text: str, label: str) -> list[Any] | None:
-    """None if this is not JSON, and its label does not say so."""
-    said = "json" in label
-    if not said and not text.lstrip().startswith(("[", "{")):
-        return None
+def _parsed(text: str, first_line: int) -> Any:
     try:
-        value = json.loads(text)  # unlike orjson, it takes the NaN that another column may hold
-    except (ValueError, RecursionError):
-        records = []
-        for number, line in enumerate(text.split("\n"), 1):
-            try:
-                records += [json.loads(line)] if line.strip() else []
-            except (ValueError, RecursionError) as error:
-                if not said:
-                    return None
-                raise SoonerError(
-                    f"this is neither JSON nor JSON Lines: line {number}: {getattr(error, 'msg', error)}", "bad_json"
-                ) from None
-        return records
-    if re.search("jsonl|ndjson", label) and "\n" not in text.strip():
+        return json.loads(text)  # unlike orjson, it takes the NaN that another column may hold
+    except (ValueError, RecursionError) as error:
+        line = first_line + getattr(error, "lineno", 1) - 1
+        fault = f"this is neither JSON nor JSON Lines: line {line}: {getattr(error, 'msg', error)}"
+        raise SoonerError(f"{fault}; {PLAIN_TEXT_REMEDY}", "bad_json") from None
+
+
+def _as_records(value: Any) -> list[Any]:
+    if not isinstance(value, dict) or not value:
+        return value if isinstance(value, list) else [value]
+    if is_split_frame(value):
+        return [dict(zip(map(str, value["columns"]), row, strict=True)) for row in value["data"]]
+    if all(isinstance(column, dict) for column in value.values()):  # pandas' default: {column: {index: cell}}
+        return [{name: column.get(row) for name, column in value.items()} for row in next(iter(value.values()))]
+    if not all(isinstance(column, list | np.ndarray) for column in value.values()):
         return [value]
-    value = value.get("inputs", value) if isinstance(value, dict) else value
-    if isinstance(value, dict) and value and all(isinstance(column, list) for column in value.values()):
-        if len(set(map(len, value.values()))) > 1:
-            raise SoonerError("the columns differ in length; give each a value for every row", "bad_shape")
-        return [dict(zip(value, row, strict=True)) for row in zip(*value.values(), strict=True)]
-    return value if isinstance(value, list) else [value]
+    if len(set(map(len, value.values()))) > 1:
+        raise SoonerError("the columns differ in length; give each a value for every row", "bad_shape")
+    return [dict(zip(value, row, strict=True)) for row in zip(*value.values(), strict=True)]
 
 
-def _from_records(records: list[Any], columns: Sequence[str], tensors: Sequence[str]) -> list[Any] | None:
-    if not records:
-        raise SoonerError("there are no texts; give at least one", "bad_file")
-    first = records[0]
-    if isinstance(first, dict):
-        if not columns and not first.keys().isdisjoint(tensors):
-            return None
-        keys: Sequence[Any] = [list(first)[at] for at in _positions(list(first), columns)]
-    elif isinstance(first, list) and columns:
-        keys = _positions([""] * len(first), columns)
-    else:
-        leaf = first[0] if isinstance(first, list) and first else first
-        return None if tensors and isinstance(leaf, int | float) else records
-    rows = []
-    for number, record in enumerate(records, 1):
-        try:
-            rows.append(tuple(record[key] for key in keys))
-        except (LookupError, TypeError):
-            raise SoonerError(f"record {number} has no {' and '.join(map(shown, keys))}", "bad_shape") from None
-    return rows
+def _text_of(record: Any, key: str | int, number: int) -> str:
+    try:
+        text = record[key]
+    except (LookupError, TypeError):
+        raise SoonerError(f"record {number} has no {shown(key)}", "bad_shape") from None
+    if not isinstance(text, str):
+        found = "null" if text is None else shown(text)
+        raise SoonerError(f"record {number} holds {found} as {shown(key)}; expected a string", "bad_value")
+    return text
 
 
 def _from_table(text: str, columns: Sequence[str]) -> list[Any]:
-    delimiters = _DELIMITERS
+    delimiters = DELIMITERS
     if declared := _DECLARED_DELIMITER.match(text):
         text, delimiters = text[declared.end() :], declared[1]
     numbered = bool(columns) and all(name.isdecimal() for name in columns)
-    if not numbered:  # there may be titles above the header
-        name = re.escape(columns[0] if columns else _DEFAULT_COLUMNS[0])
-        header = re.search(rf'(?im)^(.*[{_DELIMITERS}])?[ "]*{name}[ "]*([{_DELIMITERS}]|$)', text[:_TITLE_CHARACTERS])
-        text = "\n" * text.count("\n", 0, header.start()) + text[header.start() :] if header else text
+    header = None if numbered else find_header(text, (columns or _DEFAULT_COLUMNS)[0])
+    if header:  # the titles above it become blank lines, so that errors give the right line
+        text = "\n" * text.count("\n", 0, header.start()) + text[header.start() :]
     rows = _table(text, delimiters)
     positions = _positions(rows[0], columns)
     if not numbered and len(rows) == 1:
@@ -187,6 +179,8 @@ def _unquoted(cell: str) -> str:
 
 
 def _positions(header: list[str], columns: Sequence[str]) -> list[int]:
+    if len(columns) > 2:
+        raise SoonerError(f"{len(columns)} text columns are too many; give one, or two for pairs", "bad_option")
     names, columns = [name.strip().casefold() for name in header], [name.casefold() for name in columns]
     if not columns and _DEFAULT_COLUMNS[0] in names:
         columns = [name for name in _DEFAULT_COLUMNS if name in names]

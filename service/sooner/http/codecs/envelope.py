@@ -14,9 +14,7 @@ from sooner.http.call import SMALL_BYTES
 from sooner.http.responses import RequestId
 from sooner.http.schemas.common import MAX_ID_LENGTH
 
-_JSON_START = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\x00]*[{\[]")
 _ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?>[^"\\]|\\.){0,2048}+")\s*+[,}]')
-_FILE_TYPE = re.compile(rb"csv|tab-separated|npy|npz|jsonl|ndjson|parquet")
 _Milliseconds = Annotated[float, msgspec.Meta(gt=0)] | None
 
 
@@ -46,11 +44,6 @@ def read_envelope(body: bytes, content_type: bytes, query: bytes) -> tuple[str |
         return None, math.inf
     milliseconds = (found.parameters or found).deadline_ms or in_query.deadline_ms
     return in_query.id if found.id is None else found.id, milliseconds or math.inf
-
-
-def is_json(body: bytes, media_type: bytes) -> bool:
-    """Unless the content type names a format, the content decides: curl labels any body as a form."""
-    return bool(not _FILE_TYPE.search(media_type) and (not body or b"json" in media_type or _JSON_START.match(body)))
 
 
 def id_in_text(body: bytes) -> RequestId:

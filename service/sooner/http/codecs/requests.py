@@ -13,12 +13,11 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.formats import parse_json, read_array
-from sooner.formats.charsets import decode
-from sooner.formats.json_rows import is_json_lines
+from sooner.formats.guessing import guess_format
 from sooner.formats.json_slices import Items, parse_in_slices
-from sooner.formats.texts import read_texts
+from sooner.formats.texts import read_texts, texts_in
 from sooner.http.call import SMALL_BYTES
-from sooner.http.codecs.envelope import checked_id, id_in_text, is_json, query_fields
+from sooner.http.codecs.envelope import checked_id, id_in_text, query_fields
 from sooner.http.codecs.events import output_bytes
 from sooner.http.codecs.msgpack import unpack_inputs, unpack_request
 from sooner.http.responses import Reply, RequestError, RequestId
@@ -34,14 +33,9 @@ from sooner.tasks.events import Event
 from sooner.text.padding import takes_tokens
 from sooner.text.tokenizer import count_texts, is_text
 
-_MSGPACK_TYPES = (b"application/msgpack", b"application/x-msgpack", b"application/vnd.msgpack")
-
-
 _MAX_KEYS = 1 << 16
 _TOKENIZING_COST = 64
 _CHARSET = re.compile(r'charset="?([\w.-]+)')
-
-_LONGEST_FIRST_LINE = 1 << 20
 _REQUEST_FIELDS = {"id", "cancel", *StopOptions.model_fields}
 
 
@@ -60,23 +54,25 @@ class Prediction(NamedTuple):
 
 def decode_body(model: Model, settings: Settings, body: bytes, content_type: bytes, query: bytes) -> Prediction:
     fields = dict(query_fields(query)) if query else {}
-    media_type = content_type.lower()
-    if media_type.startswith(_MSGPACK_TYPES):
+    media_type = content_type.decode("latin-1").lower()
+    names = [spec.name for spec in model.signature.inputs]
+    is_for_text = takes_tokens(model.signature)
+    format = guess_format(body, media_type, texts=is_for_text, columns=fields.get("text", ()), tensors=names)
+    if format == "msgpack":
         fields.update(unpack_request(body))
-    elif is_json(body, media_type):
-        try:
-            fields.update(_json_fields(model, settings, body))
-        except SoonerError as error:
-            if error.code != "bad_json" or not is_json_lines(decode(body[:_LONGEST_FIRST_LINE])):
-                raise
-            fields["inputs"] = _file_rows(model, settings, body, "jsonl", fields)
-        else:
-            x = fields.get("inputs")
-            if model._text and is_table(x, model._selection) and ("text" in fields or not is_text(x)):
-                fields["inputs"] = _file_rows(model, settings, body, "json", fields)
+    elif format == "json" or not body:
+        fields.update(_json_fields(model, settings, body))
+        x, columns = fields.get("inputs"), _text_columns(fields) if model._text else []
+        if model._text and x is not None and (columns or (is_table(x, model._selection) and not is_text(x))):
+            fields["inputs"] = texts_in(x, columns, names) or x
     else:
-        fields["inputs"] = _file_rows(model, settings, body, media_type.decode("latin-1"), fields)
+        fields["inputs"] = _file_rows(model, settings, body, media_type, fields)
     return _prediction(model, settings, fields)
+
+
+def _text_columns(fields: dict[str, Any]) -> list[str]:
+    columns = fields.pop("text", [])
+    return list(map(str, columns)) if isinstance(columns, list) else [str(columns)]
 
 
 def _file_rows(model: Model, settings: Settings, body: bytes, media_type: str, fields: dict[str, Any]) -> Any:
@@ -188,6 +184,8 @@ def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any
 def _is_bare_rows(model: Model, value: dict[str, Any]) -> bool:
     """Whether an object is a table or tensors by name, as a file may hold them, and not a request."""
     selection = model._selection
+    if model._text and "text" in value and value.keys() <= {"text", "text_pair"}:
+        return True
     if not value.keys().isdisjoint(set(selection.names) - _REQUEST_FIELDS):
         return True
     return value.keys().isdisjoint(_REQUEST_FIELDS) and is_table(value, selection)

@@ -6,9 +6,10 @@ from typing import Any
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json, read_array
+from sooner.formats.guessing import guess_format
 from sooner.formats.json_slices import dumped_in_slices, parse_in_slices
 from sooner.http.call import Backend
-from sooner.http.codecs.envelope import checked_id, id_in_text, is_json, query_fields
+from sooner.http.codecs.envelope import checked_id, id_in_text, query_fields
 from sooner.http.responses import Reply, RequestError
 from sooner.http.settings import Settings
 from sooner.http.submissions import Submission
@@ -25,9 +26,9 @@ def body_fields(settings: Settings, body: bytes, content_type: bytes, query_stri
     for name in {"among", "exclude"} & fields.keys():
         if not isinstance(fields[name], list):  # 1,2,3
             fields[name] = [int(word) if word.isdecimal() else word for word in str(fields[name])[:65_536].split(",")]
-    if is_json(body, content_type.lower()):
-        return fields | _json_fields(settings, body)
     media_type, count_rows = content_type.decode("latin-1"), partial(_check_queries, settings)
+    if not body or guess_format(body, media_type) == "json":
+        return fields | _json_fields(settings, body)
     vectors = read_array(body, media_type=media_type, unpacked_limit=settings.max_body_bytes, count_rows=count_rows)
     return fields | {"query": vectors}
 
