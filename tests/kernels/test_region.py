@@ -7,7 +7,7 @@ from region_cases import attention, gelu, layer_norm, products
 from rotated_reference import centred_digits, reference_product
 from sooner.kernels.cpu import INSTRUCTION_SETS
 from sooner.kernels.layers import Elementwise
-from sooner.kernels.region import Attention, LayerNorm, Operation, Region, Sum
+from sooner.kernels.region import Attention, LayerNorm, Multiply, Operation, Region, Rotary, Sum
 from sooner.kernels.rotated import MAX_LANE_NORM, largest_lane_norms
 from sooner.weights.fitting import Moments
 from sooner.weights.rotation import rotated_planes
@@ -82,6 +82,23 @@ def test_a_sequence_has_the_same_bits_in_any_batch_on_any_threads_and_pooled(ins
     masked = np.where(np.arange(200) < lengths[0], 0, -1e4).astype(np.float32)
     padded = alone.run({"x": x[:1], "mask": masked}, np.array([200]), 200)[0]["y"]
     np.testing.assert_array_equal(padded[0, : lengths[0]], together["y"][0, : lengths[0]])
+
+
+@pytest.mark.parametrize(("heads", "head_width"), [(1, 2), (3, 10), (2, 64), (5, 44)])
+@pytest.mark.parametrize("pooled", [(), ("turned", "y")])
+def test_rotary_embedding_and_a_gate_equal_numpy(instruction_set, heads, head_width, pooled):
+    random, width = np.random.default_rng(4), heads * head_width
+    x, gate = random.normal(size=(2, 3, 5, width)).astype(np.float32)
+    cos, sin = random.normal(size=(2, 3, 5, head_width)).astype(np.float32)
+    operations = [Operation(Rotary(), ("x", "cos", "sin"), "turned"), Operation(Multiply(), ("turned", "gate"), "y")]
+    widths = dict.fromkeys(["x", "gate", "turned", "y"], width) | {"cos": head_width, "sin": head_width}
+    tensors = {"x": x, "gate": gate, "cos": cos, "sin": sin}
+    outputs, _ = Region(operations, widths, pooled, ["y"]).run(tensors, np.full(3, 5), 5)
+
+    a, b = np.split(x.reshape(3, 5, heads, head_width), 2, axis=-1)
+    swapped = np.concatenate([-b, a], axis=-1).reshape(x.shape)
+    expected = (x * np.tile(cos, heads) + swapped * np.tile(sin, heads)) * gate
+    np.testing.assert_array_equal(outputs["y"], expected[:, 0] if pooled else expected)
 
 
 def test_a_row_that_is_not_finite_stays_alone(instruction_set):

@@ -21,6 +21,19 @@ class Sum:
 
 
 @dataclass(frozen=True)
+class Multiply:
+    """Two inputs, element by element."""
+
+
+@dataclass(frozen=True)
+class Rotary:
+    """Of x, cosines and sines, the last two as wide as one head. In each head, with a and b the two halves of x:
+
+    output = x · cosines + (−b, a) · sines
+    """
+
+
+@dataclass(frozen=True)
 class LayerNorm:
     gain: Floats  # (width,)
     bias: Floats  # (width,)
@@ -37,7 +50,7 @@ class Attention:
 
 
 # None copies its input. With a pooled output, that picks the first token.
-RegionLayer = RotatedPlane | Elementwise | Sum | LayerNorm | Attention | None
+RegionLayer = RotatedPlane | Elementwise | Sum | Multiply | Rotary | LayerNorm | Attention | None
 
 
 @dataclass(frozen=True)
@@ -111,6 +124,10 @@ class Region:
                 return 3, (layer.gain, layer.bias, layer.epsilon)
             case Attention():
                 return 4, (layer.heads, layer.scale, self._masks.index(layer.mask) if layer.mask else -1)
+            case Multiply():
+                return 5, ()
+            case Rotary():
+                return 6, ()
         return 1, (CODES["identity"], None)
 
 

@@ -42,8 +42,8 @@ static bool read_operation(PyObject *fields, Operation *operation, OwnedRegion *
     for (int i = 0; i < 4; i++) {
         if (!require(slots[i] < owned->slot_count)) return false;
         const Slot *slot = *(i ? &operation->inputs[i - 1] : &operation->output) = owned->slots + slots[i];
-        if (!require((kind == PRODUCT || slot->width == operation->output->width) && slot->pooled <= operation->output->pooled))
-            return false;
+        const bool any_width = kind == PRODUCT || (kind == ROTARY && i > 1);
+        if (!require((any_width || slot->width == operation->output->width) && slot->pooled <= operation->output->pooled)) return false;
     }
     Buffers *buffers = &owned->buffers;
     const size_t width = operation->output->width;
@@ -64,7 +64,11 @@ static bool read_operation(PyObject *fields, Operation *operation, OwnedRegion *
         if (operation->attention.heads > owned->max_heads) owned->max_heads = operation->attention.heads;
         if (operation->attention.mask >= (ptrdiff_t)owned->mask_count) owned->mask_count = (size_t)operation->attention.mask + 1;
         return require(operation->attention.heads && !operation->inputs[1]->pooled && !operation->inputs[2]->pooled);
-    default: return require(kind == SUM);
+    case ROTARY: {
+        const size_t head_width = operation->inputs[1]->width;
+        return require(head_width && head_width % 2 == 0 && width % head_width == 0 && operation->inputs[2]->width == head_width);
+    }
+    default: return require(kind == SUM || kind == GATE);
     }
 }
 

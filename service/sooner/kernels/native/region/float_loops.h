@@ -142,6 +142,28 @@ static void add(const float *first, const float *second, float *sums, size_t cou
     for (size_t i = 0; i < count; i += FLOATS) store_floats(sums + i, load_floats(first + i) + load_floats(second + i));
 }
 
+static void multiply(const float *first, const float *second, float *products, size_t count) {
+    for (size_t i = 0; i < count; i += FLOATS) store_floats(products + i, load_floats(first + i) * load_floats(second + i));
+}
+
+static void turn_heads(const float *values, const float *cosines, const float *sines, size_t head_width, float *outputs, size_t count) {
+    const size_t half = head_width / 2;
+    for (size_t head = 0; head < count; head += head_width, values += head_width, outputs += head_width) {
+        size_t i = 0;
+        for (; i + FLOATS <= half; i += FLOATS) {
+            const Floats a = load_floats(values + i), b = load_floats(values + half + i);
+            const Floats first = a * load_floats(cosines + i) - b * load_floats(sines + i);
+            const Floats second = b * load_floats(cosines + half + i) + a * load_floats(sines + half + i);
+            store_floats(outputs + i, first), store_floats(outputs + half + i, second);
+        }
+        for (; i < half; i++) {
+            const float a = values[i], b = values[half + i];
+            const float first = a * cosines[i] - b * sines[i], second = b * cosines[half + i] + a * sines[half + i];
+            outputs[i] = first, outputs[half + i] = second;
+        }
+    }
+}
+
 /* The sum of (value − centre), or of its square. */
 INLINED float moment(const float *values, size_t count, float centre, const bool squared) {
     Floats sums[4] = {0};
@@ -290,4 +312,4 @@ INLINED int32_t four_digits(const RoundedBlock *block, size_t at) {
     return four;
 }
 
-#define REGION_PATH {round_block, unpack_panel, multiply_panel, finish_strip, apply, add, normalize_layer, attend}
+#define REGION_PATH {round_block, unpack_panel, multiply_panel, finish_strip, apply, add, multiply, turn_heads, normalize_layer, attend}

@@ -86,6 +86,9 @@ typedef struct {
     void (*finish_strip)(const float *totals, const float *steps, const float *bias, float *outputs, size_t stride, size_t rows);
     void (*apply)(Function function, const float *operand, float *values, size_t count);
     void (*add)(const float *first, const float *second, float *sums, size_t count);
+    void (*multiply)(const float *first, const float *second, float *products, size_t count);
+    /* Rotary position embedding of each head of `head_width` values. `outputs` may be `values`. */
+    void (*turn_heads)(const float *values, const float *cosines, const float *sines, size_t head_width, float *outputs, size_t count);
     void (*normalize_layer)(const float *values, const float *gain, const float *bias, float epsilon, float *outputs, size_t count);
     void (*attend)(const Head *head);
 } RegionPath;

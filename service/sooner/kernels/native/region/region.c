@@ -60,10 +60,17 @@ static void map_row(const Chunk *chunk, const Operation *operation, size_t row) 
     const size_t width = operation->output->width;
     const float *values = input_row(chunk, operation, 0, row);
     float *outputs = row_of(chunk, operation->output, row);
-    if (operation->kind == SUM) path->add(values, input_row(chunk, operation, 1, row), outputs, width);
-    else if (operation->kind == LAYER_NORM)
+    switch (operation->kind) {
+    case SUM: path->add(values, input_row(chunk, operation, 1, row), outputs, width); break;
+    case GATE: path->multiply(values, input_row(chunk, operation, 1, row), outputs, width); break;
+    case ROTARY:
+        path->turn_heads(values, input_row(chunk, operation, 1, row), input_row(chunk, operation, 2, row), operation->inputs[1]->width,
+                         outputs, width);
+        break;
+    case LAYER_NORM:
         path->normalize_layer(values, operation->layer_norm.gain, operation->layer_norm.bias, operation->layer_norm.epsilon, outputs, width);
-    else {
+        break;
+    default:
         if (outputs != values) memcpy(outputs, values, width * sizeof *values);
         path->apply(operation->elementwise.function, operation->elementwise.operand, outputs, width);
     }

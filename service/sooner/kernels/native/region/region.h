@@ -17,8 +17,8 @@ typedef struct {
 /* Rows are padded to whole strips. The odd cache line keeps them out of each other's cache sets. */
 static inline size_t slot_stride(size_t width) { return round_up(width, STRIP_COLUMNS) + LINE_BYTES / sizeof(float); }
 
-/* In the order of `Kind` in kernels/region.py. */
-typedef enum { PRODUCT, ELEMENTWISE, SUM, LAYER_NORM, ATTENTION } Kind;
+/* As `Region._fields` in kernels/region.py numbers them. A gate is the elementwise product of two inputs. */
+typedef enum { PRODUCT, ELEMENTWISE, SUM, LAYER_NORM, ATTENTION, GATE, ROTARY } Kind;
 
 typedef struct {
     int bits;
