@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +21,7 @@ def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[f
 
     def run(**changes: float | None) -> Reals:
         advance(1 / (2 * _POINTS))
-        return with_one_shot(replace(scenario, jobs=min(scenario.jobs, _MAX_SWEEP_JOBS), **changes))  # type: ignore[arg-type]
+        return with_one_shot(replace(scenario, jobs=min(scenario.jobs, _MAX_SWEEP_JOBS), **changes))
 
     spread, by_redundancy, by_deadline = figure.subplots(1, 3)
     _draw_spread(spread, delays)
@@ -45,7 +46,7 @@ def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[f
     by_deadline.legend()
 
 
-def _label(column: int, columns: int) -> dict[str, str]:
+def _label(column: int, columns: int) -> dict[str, Any]:
     if column == columns - 1:
         return {"label": "one shot", "color": "black"}
     return {"label": f"Ω{column + 1}" if column < _MAX_LABELS else "_", "color": f"C{column}"}
@@ -56,10 +57,10 @@ def _draw_spread(axes: Axes, delays: Reals) -> None:
     edges = np.linspace(0, np.quantile(reached, 0.99) if reached.size else 1, 80)
     for column, values in enumerate(delays.T):
         shares = np.histogram(values[np.isfinite(values)], edges)[0] / len(values)
-        axes.stairs(shares, edges, **_label(column, delays.shape[1]))  # type: ignore[arg-type]
+        axes.stairs(shares, edges, **_label(column, delays.shape[1]))
     axes.set(title="Delay distribution", xlabel="delay, s", ylabel="share of jobs")
 
 
 def _draw_lines(axes: Axes, x: Reals, columns: Reals) -> None:
     for column, y in enumerate(columns.T):
-        axes.plot(x, y, marker=".", **_label(column, columns.shape[1]))  # type: ignore[arg-type]
+        axes.plot(x, y, marker=".", **_label(column, columns.shape[1]))
