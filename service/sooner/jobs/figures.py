@@ -21,7 +21,7 @@ def draw(scenario: Scenario, delays: Reals, figure: Figure, advance: Callable[[f
 
     def run(**changes: float | None) -> Reals:
         advance(1 / (2 * _POINTS))
-        return with_one_shot(replace(scenario, jobs=min(scenario.jobs, _MAX_SWEEP_JOBS), **changes))
+        return with_one_shot(replace(scenario, jobs=min(scenario.jobs, _MAX_SWEEP_JOBS), **changes))  # type: ignore[arg-type]
 
     spread, by_redundancy, by_deadline = figure.subplots(1, 3)
     _draw_spread(spread, delays)
