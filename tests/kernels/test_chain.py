@@ -11,11 +11,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+import kernel_references as reference
 from sooner import SoonerError
-from sooner.kernels import Chain, available_threads, kernel_name, reference
+from sooner.kernels import Chain, available_threads, kernel_name
 from sooner.kernels.cpu import INSTRUCTION_SETS
 from sooner.kernels.layers import Dense, Elementwise
-from sooner.kernels.packing import pack, unpack
+from sooner.kernels.packing import pack
 from sooner.weights.planes import split_into_planes
 
 seeds = st.integers(0, 2**32)
@@ -50,7 +51,7 @@ def resolutions(chain, x, planes=(1, 2, 0)):
 @given(st.integers(1, 5), st.integers(1, 300), seeds)
 def test_packing_loses_nothing(rows, columns, seed):
     digits = np.random.default_rng(seed).integers(0, 16, (rows, columns), np.uint8)
-    np.testing.assert_array_equal(unpack(pack(digits), columns), digits)
+    np.testing.assert_array_equal(reference.unpack(pack(digits), columns), digits)
 
 
 @one_path_for_all_examples

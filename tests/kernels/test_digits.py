@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cross_build import run_driver
+from kernel_references import multiply_reference, unpack_block
 from sooner.kernels import _native, available_threads
 from sooner.kernels.cpu import INSTRUCTION_SETS
-from sooner.kernels.digits import multiply, multiply_reference, pack_block, pack_vector, unpack_block
+from sooner.kernels.digits import multiply, pack_block, pack_vector
 
 BITS = [4, 8, 16, 32, 64]
 

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
+import kernel_references as reference
 from cross_build import FLAGS, run_driver
 from region_cases import attention, gelu, layer_norm, products
-from rotated_reference import reference_product
-from sooner.kernels import reference
 from sooner.weights.fitting import Moments
 from sooner.weights.planes import split_into_planes, two_bit_plane
 
@@ -69,7 +68,7 @@ def test_a_region_equals_the_reference(name, tmp_path):
         gain, heads = np.linspace(-1, 1, outputs, dtype=np.float32), 2 - outputs % 2
         request += [np.array([*x.shape, outputs, plane.bits, heads], np.uint32), plane.digits]
         request += [plane.shifts, plane.scales, plane.steps, plane.bias, x, gain]
-        asked.append((reference_product(x, plane)[:, :outputs], gain, heads))
+        asked.append((reference.reference_product(x, plane)[:, :outputs], gain, heads))
     read = run_driver("region", name, request, tmp_path)
 
     for expected, gain, heads in asked:

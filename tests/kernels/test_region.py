@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from kernel_references import centred_digits, reference_product
 from region_cases import attention, gelu, layer_norm, products
-from rotated_reference import centred_digits, reference_product
 from sooner.kernels.cpu import INSTRUCTION_SETS
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, Multiply, Operation, Region, Rotary, Sum

@@ -1,4 +1,4 @@
-"""The wrappers of the C kernels, and the NumPy references of their integer products."""
+"""The wrappers of the C kernels."""
 
 from sooner.kernels._native import limit_threads
 from sooner.kernels.chain import Chain, ChainResult

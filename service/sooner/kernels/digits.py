@@ -1,4 +1,4 @@
-"""The jobs' kernel: a block of integer digits times a vector of digits, exactly, and its NumPy reference.
+"""The jobs' kernel: a block of integer digits times a vector of digits, exactly.
 
 A packed block's dtype tells its form: a signed integer holds one digit, and uint16 holds four 4-bit digits, laid out
 as native/digits/digits.h says.
@@ -33,14 +33,6 @@ def pack_block(digits: NDArray[Any]) -> Packed:
     return np.ascontiguousarray(digits, dtype=np.min_scalar_type(min(low, -high - 1)))
 
 
-def unpack_block(block: Packed, columns: int) -> Packed:
-    if block.dtype != np.uint16:
-        return block
-    rows, words = block.shape
-    nibbles = block.reshape(rows, words // 16, 1, 16) >> _SHIFTS & 15
-    return nibbles.reshape(rows, words * 4)[:, :columns].astype(np.int8) - np.int8(_OFFSET)
-
-
 def pack_vector(digits: NDArray[Any]) -> Packed:
     """As int16 where that holds them, which is what the SIMD path takes."""
     return np.ascontiguousarray(digits, dtype=np.int16 if np.abs(digits).max() < 2**15 else np.int64)
@@ -54,7 +46,3 @@ def multiply(block: Packed, vector: Packed, stop: bytes | bytearray = b"\0", *, 
         instruction_set(), len(block), len(vector), block, bits, vector, 8 * vector.itemsize, sums, stop, threads
     )
     return sums if finished else None
-
-
-def multiply_reference(block: Packed, vector: Packed) -> Sums:
-    return unpack_block(block, len(vector)).astype(np.int64) @ vector.astype(np.int64)

@@ -17,19 +17,9 @@ def pack(digits: NDArray[np.uint8]) -> NDArray[np.uint8]:
     return np.asarray(halves[:, :, 0] | halves[:, :, 1] << 4, np.uint8).reshape(rows, -1)
 
 
-def unpack(plane: NDArray[np.uint8], columns: int) -> NDArray[np.uint8]:
-    units = plane.reshape(len(plane), -1, 1, 16)
-    return np.concatenate([units & 15, units >> 4], axis=2, dtype=np.uint8).reshape(len(plane), -1)[:, :columns]
-
-
 def pack_two_bits(digits: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """As a 4-bit plane of half the width: each of its digits holds a column of the first half, and above that one of
     the second."""
     half = 2 * row_bytes(-(-digits.shape[1] // 2))
     low, high = np.split(np.pad(digits, ((0, 0), (0, 2 * half - digits.shape[1]))), 2, axis=1)
     return pack(np.asarray(low | high << 2, np.uint8))
-
-
-def unpack_two_bits(plane: NDArray[np.uint8], columns: int) -> NDArray[np.uint8]:
-    pairs = unpack(plane, 2 * plane.shape[1])
-    return np.concatenate([pairs & 3, pairs >> 2], axis=1, dtype=np.uint8)[:, :columns]

@@ -1,4 +1,4 @@
-/* What one instruction set provides for regions. tests/rotated_reference.py is the same arithmetic in NumPy.
+/* What one instruction set provides for regions. tests/kernel_references.py is the same arithmetic in NumPy.
  *
  * A rotated plane is a sequence of panels: for each strip of 64 columns, one panel for each block of inputs. A panel is
  * (depth / 4, 64 columns, 4 inputs) digits. At 4 bits, each byte of a cache line holds a digit in its low half, and the
