@@ -11,10 +11,10 @@ from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
 from sooner.http.call import Backend, call_of
+from sooner.http.dialects import DIALECTS, encode_error
 from sooner.http.logs import AccessLog
 from sooner.http.middleware import Middleware
-from sooner.http.responses import error_reply
-from sooner.http.routes import jobs, matrices, metrics, page, predictions, searches, v2
+from sooner.http.routes import jobs, matrices, metrics, models, page, searches, v2
 from sooner.http.routes.direct import DirectRouter
 from sooner.http.schemas.common import ERRORS
 
@@ -31,13 +31,14 @@ def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
         redirect_slashes=False,
         exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse, Exception: _leave_to_middleware},
     )
-    routers = [each.router for each in (predictions, v2, searches, matrices, jobs, page)] + [
-        metrics.router
-    ] * settings.metrics
+    routers = [dialect.router for dialect in DIALECTS]
+    routers += [module.router for module in (models, v2, searches, matrices, jobs, page)]
+    if settings.metrics:
+        routers.append(metrics.router)
     for router in routers:
         api.include_router(router)
     api.mount("/static", StaticFiles(directory=page.STATIC))
-    app = Middleware(DirectRouter(routers, api), backend, access_log)
+    app = Middleware(DirectRouter(routers, api), backend, access_log, encode_error)
     if not settings.allow_origins:
         return app
     return CORSMiddleware(
@@ -58,7 +59,7 @@ async def _refuse(request: HTTPConnection, error: Exception) -> Response:
         refusal = SoonerError(f"{route}: {error.detail.lower()}; /docs lists the routes", code)
         headers = dict(error.headers or {})
     call_of(request).code = refusal.code
-    reply = error_reply(refusal)
+    reply = encode_error(request.scope["path"].removeprefix(request.scope["root_path"]), refusal)
     reply.headers.update(headers)
     return reply
 

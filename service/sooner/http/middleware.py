@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -11,14 +12,18 @@ from sooner.errors import SoonerError, out_of_memory
 from sooner.http.access import Access, is_public
 from sooner.http.call import Backend, Call
 from sooner.http.logs import AccessLog
-from sooner.http.responses import CLIENT_LEFT, error_reply, internal_error
+from sooner.http.responses import CLIENT_LEFT, Reply, internal_error
 from sooner.serving.service import shutting_down
 
 logger = logging.getLogger(__name__)
 
 
 class Middleware:
-    def __init__(self, app: ASGIApp, backend: Backend, access_log: AccessLog) -> None:
+    def __init__(
+        self, app: ASGIApp, backend: Backend, access_log: AccessLog, encode_error: Callable[[str, SoonerError], Reply]
+    ) -> None:
+        """`encode_error` gives an error the shape that the callers of a path expect."""
+        self._encode_error = encode_error
         self._app, self._backend, self._access_log = app, backend, access_log
         self._access = Access(backend.settings)
 
@@ -41,7 +46,7 @@ class Middleware:
             if not call.client_left:
                 call.code = refusal.code
                 if not call.status:
-                    reply = error_reply(refusal)
+                    reply = self._encode_error(path, refusal)
                     if refusal.code == "unauthorized":
                         # Only Basic makes a browser ask for the key, and only /docs is opened in one.
                         reply.headers["www-authenticate"] = 'Basic realm="Sooner"' if path == "/docs" else "Bearer"

@@ -7,11 +7,17 @@ from starlette.requests import Request
 
 from sooner.errors import SoonerError
 from sooner.http.bodies import off_loop_if_large, read_body
-from sooner.http.call import SMALL_BYTES, Call, call_of
+from sooner.http.call import SMALL_BYTES, Backend, Call, call_of
 from sooner.http.codecs.envelope import read_envelope
+from sooner.http.codecs.events import output_bytes
+from sooner.http.codecs.requests import decoding_cost, prepared
 from sooner.http.responses import Reply, RequestError, RequestId
+from sooner.predict.model import Model
+from sooner.serving.predictions import PredictionWork
 from sooner.serving.queues import queue_too_long
 from sooner.serving.stream import EventStream
+from sooner.stopping.options import StopOptions
+from sooner.tasks.events import Event
 from sooner.work import Work
 
 
@@ -25,6 +31,37 @@ class Submission(NamedTuple):
         return await off_loop_if_large(self.event_bytes(event), self.encode, event)
 
 
+class PredictionRequest(NamedTuple):
+    """What a dialect decodes from a body."""
+
+    model: Model
+    inputs: Any
+    options: StopOptions
+    encode: Callable[[Event], Reply]
+    id: RequestId = None
+
+
+def begin_prediction(backend: Backend, asked: PredictionRequest, arrived: float, *, last_only: bool) -> Submission:
+    """Every prediction starts here, whatever its dialect."""
+    model = asked.model
+    try:
+        inputs = prepared(model, backend.settings, asked.inputs)
+        work = PredictionWork(model, model._begin(inputs, asked.options, asked.id, arrived, last_only))
+    except SoonerError as error:
+        raise RequestError(error, asked.id) from None
+    return Submission(asked.id, work, asked.encode, output_bytes)
+
+
+async def answer(request: Request, decode: Callable[[bytes], PredictionRequest], model: Model | None = None) -> Reply:
+    """A prediction's last event. `model` is None where the body names it."""
+    call = call_of(request)
+
+    def begin(body: bytes) -> Submission:
+        return begin_prediction(call.backend, decode(body), call.arrived, last_only=True)
+
+    return await last_event(request, begin, decoding_cost(model), queue=model.name if model else "")
+
+
 async def read_submission(
     request: Request, decode: Callable[[bytes], Submission], cost: int = 1, queue: str = ""
 ) -> Submission:
@@ -36,7 +73,7 @@ async def read_submission(
     service = call.backend.service
     service.check_intake()
     body = await read_body(request)
-    name, query = queue or request.path_params["name"], request.scope["query_string"]
+    name, query = queue or request.path_params.get("name", ""), request.scope["query_string"]
     if len(body) <= SMALL_BYTES and service.is_overloaded(name):
         id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), query)
         if not service.has_time(name, call.arrived + milliseconds / 1000):

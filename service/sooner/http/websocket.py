@@ -13,6 +13,7 @@ from sooner.errors import SoonerError
 from sooner.http.access import SUBPROTOCOL
 from sooner.http.bodies import off_loop_if_large
 from sooner.http.call import SMALL_BYTES, backend_of, call_of
+from sooner.http.codecs.envelope import checked_id
 from sooner.http.middleware import as_refusal
 from sooner.http.responses import RequestError, RequestId, stream_error
 from sooner.http.sse import Message
@@ -24,6 +25,12 @@ _NORMAL_CLOSURE, _SERVICE_RESTART = 1000, 1012
 
 class Cancel(NamedTuple):
     id: RequestId
+
+
+def cancel_of(fields: dict[str, object]) -> Cancel:
+    if len(fields) > 1:
+        raise SoonerError('a cancel is {"cancel": ID} and nothing more', "bad_option")
+    return Cancel(checked_id(fields["cancel"]))
 
 
 # Takes a message, whether it is MessagePack rather than JSON, and the time of its arrival.

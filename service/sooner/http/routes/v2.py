@@ -1,24 +1,16 @@
-"""The /v2 routes: the REST side of the Open Inference Protocol, with Triton's extensions."""
+"""The health probes and metadata of the Open Inference Protocol, with Triton's extensions."""
 
 from collections.abc import Sequence
-from functools import partial
 from importlib.metadata import version as installed_version
-from typing import Any
 
 import numpy as np
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Request
 
 from sooner.errors import SoonerError
-from sooner.http.call import backend_of, call_of
-from sooner.http.codecs.requests import decoding_cost
-from sooner.http.codecs.v2 import decode_inference
-from sooner.http.codecs.v2_classes import is_batched
+from sooner.http.call import backend_of
+from sooner.http.codecs.v2_outputs import TEXT_INPUTS, is_batched, text_outputs
 from sooner.http.codecs.v2_tensors import datatype_of
-from sooner.http.codecs.v2_text import TEXT_INPUTS, text_outputs
-from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas import v2 as schemas
-from sooner.http.schemas.common import BINARY, json_body
-from sooner.http.submissions import last_event
 from sooner.runtime.signature import TensorSpec
 from sooner.serving.service import shutting_down
 
@@ -27,13 +19,6 @@ router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
 VERSION = installed_version("sooner")
 
 _EXTENSIONS = ["binary_tensor_data", "classification", "model_configuration"]
-_INFER: dict[str, Any] = {
-    "methods": ["POST"],
-    "route_class_override": DirectRoute,
-    "response_model": schemas.InferenceResponse,
-    "responses": {200: {"content": {"application/octet-stream": BINARY}}},
-    "openapi_extra": json_body(schemas.InferenceRequest, "application/octet-stream"),
-}
 
 
 @router.get("/health/live")
@@ -74,11 +59,6 @@ async def model_ready(request: Request, name: str) -> schemas.ModelReady:
     return schemas.ModelReady(name=name, ready=True)
 
 
-async def infer(request: Request, name: str) -> Response:
-    """Exact, unless `parameters` or the model's settings ask for an early stop or a deadline."""
-    return await _inference(request, name, None)
-
-
 @router.get("/models/{name}/versions/{version}", response_model_exclude_none=True)
 async def version_metadata(request: Request, name: str, version: str) -> schemas.ModelMetadata:
     return _metadata(request, name, version)
@@ -93,19 +73,6 @@ async def version_config(request: Request, name: str, version: str) -> schemas.M
 async def version_ready(request: Request, name: str, version: str) -> schemas.ModelReady:
     backend_of(request).registry.find(name, version)
     return schemas.ModelReady(name=name, ready=True)
-
-
-async def version_infer(request: Request, name: str, version: str) -> Response:
-    return await _inference(request, name, version)
-
-
-router.add_api_route("/models/{name}/infer", infer, **_INFER)
-router.add_api_route("/models/{name}/versions/{version}/infer", version_infer, **_INFER)
-
-
-async def _inference(request: Request, name: str, version: str | None) -> Response:
-    served = backend_of(request).registry.find(name, version)
-    return await last_event(request, partial(decode_inference, served, call_of(request)), decoding_cost(served.model))
 
 
 def _metadata(request: Request, name: str, version: str | None) -> schemas.ModelMetadata:

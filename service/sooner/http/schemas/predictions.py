@@ -10,7 +10,7 @@ from sooner.stopping.options import StopOptions
 from sooner.tasks import events
 
 
-class PredictionRequest(StopOptions):
+class PredictionBody(StopOptions):
     inputs: list[Any] | dict[str, Any] | str = Field(
         description="A nested list, or an object of them by input name. One row may come without its batch axis. "
         "A text model also takes a text, or a list of texts or of pairs."

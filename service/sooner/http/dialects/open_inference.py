@@ -1,31 +1,31 @@
-"""From the body of `infer` to a prediction, and from its last event to the response."""
+"""The Open Inference Protocol's `infer`, with Triton's extensions."""
 
 import difflib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from fastapi import APIRouter, Request, Response
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import Call
+from sooner.http.call import Call, call_of
 from sooner.http.codecs.envelope import id_in_text, option_from_text
 from sooner.http.codecs.requests import (
-    Prediction,
     parse_rows_json,
-    prepared,
     stop_options,
 )
-from sooner.http.codecs.v2_classes import top_classes_of
+from sooner.http.codecs.v2_outputs import as_texts, dense_outputs, text_outputs, top_classes_of
 from sooner.http.codecs.v2_tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of
-from sooner.http.codecs.v2_text import as_texts, dense_outputs, text_outputs
-from sooner.http.responses import Reply, RequestError
-from sooner.http.schemas.common import MAX_ID_LENGTH
-from sooner.http.schemas.v2 import InferenceRequest, RequestInput, RequestOutput
-from sooner.http.submissions import Submission
+from sooner.http.dialects.dialect import Dialect
+from sooner.http.responses import Reply, RequestError, error_reply
+from sooner.http.routes.direct import DirectRoute
+from sooner.http.schemas.common import BINARY, MAX_ID_LENGTH, json_body
+from sooner.http.schemas.v2 import InferenceRequest, InferenceResponse, RequestInput, RequestOutput
+from sooner.http.submissions import PredictionRequest, answer
 from sooner.predict.model import Model
 from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
@@ -34,6 +34,14 @@ from sooner.tasks.events import Event
 from sooner.text.loading import TextModel
 from sooner.text.tokenizer import TEXT
 
+router = APIRouter(prefix="/v2/models", tags=["Open Inference Protocol"], route_class=DirectRoute)
+DIALECT = Dialect(router, error_reply)
+
+_DOCUMENT: dict[str, Any] = {
+    "response_model": InferenceResponse,
+    "responses": {200: {"content": {"application/octet-stream": BINARY}}},
+    "openapi_extra": json_body(InferenceRequest, "application/octet-stream"),
+}
 _HEADER_LENGTH = b"inference-header-content-length"
 
 _ASK_FOR_EARLY_STOP = ("early_stop", "gray_zone", "margin", "risk", "tolerance")
@@ -46,7 +54,24 @@ class _Wanted(NamedTuple):
     convert: Callable[[NDArray[Any]], NDArray[Any]] | None = None
 
 
-def decode_inference(served: Served, call: Call, body: bytes) -> Submission:
+@router.post("/{name}/infer", **_DOCUMENT)
+async def infer(request: Request, name: str) -> Response:
+    """Exact, unless `parameters` or the model's settings ask for an early stop or a deadline."""
+    return await _answer(request, name, None)
+
+
+@router.post("/{name}/versions/{version}/infer", **_DOCUMENT)
+async def version_infer(request: Request, name: str, version: str) -> Response:
+    return await _answer(request, name, version)
+
+
+async def _answer(request: Request, name: str, version: str | None) -> Response:
+    call = call_of(request)
+    served = call.backend.registry.find(name, version)
+    return await answer(request, partial(_decode, served, call), served.model)
+
+
+def _decode(served: Served, call: Call, body: bytes) -> PredictionRequest:
     model, settings, header_length = served.model, call.backend.settings, call.headers.get(_HEADER_LENGTH)
     split = len(body) if header_length is None else _json_length(header_length, len(body))
     document = None
@@ -54,14 +79,14 @@ def decode_inference(served: Served, call: Call, body: bytes) -> Submission:
         document = parse_rows_json(model, settings, body[:split], flat=True)
         request = _validated(document)
         given = _inputs(request.inputs, body, split)
-        inputs = prepared(model, settings, as_texts(given) if model._text else given)
+        inputs = as_texts(given) if model._text else given
         text = model._text if TEXT in inputs else None
-        asked = Prediction(request.id, inputs, _options(model, request.parameters or {}))
+        options = _options(model, request.parameters or {})
         encode = partial(_reply, served.version, _outputs(model, text, request), text)
     except SoonerError as error:
         id = document.get("id") if isinstance(document, dict) else id_in_text(body)
         raise RequestError(error, id if isinstance(id, str) and len(id) <= MAX_ID_LENGTH else None) from None
-    return asked.begin(model, encode, call.arrived, last_only=True)
+    return PredictionRequest(model, inputs, options, encode, request.id)
 
 
 def _json_length(header: bytes, most: int) -> int:
