@@ -6,7 +6,10 @@ import threading
 import numpy as np
 
 from sooner.jobs.request import JobRequest, JobRequestOptions
+from sooner.jobs.service import JobService
+from sooner.jobs.settings import JobSettings
 from sooner.jobs.workers import ThreadWorker, WorkerLost
+from sooner.matrices.store import MatrixStore
 
 BITWISE = list(range(8, -1, -1))  # 64 resolutions with both partitions: a job that lasts
 
@@ -17,10 +20,22 @@ def problem(rows=512, columns=1024, seed=0):
     return random.integers(-255, 256, (rows, columns)), random.integers(-255, 256, columns)
 
 
+class DataFolder(JobService):
+    """A job service with a matrix store of its own."""
+
+    def __init__(self, folder, workers=(), /, **settings):
+        settings = JobSettings(**settings)
+        super().__init__(MatrixStore(folder, settings), settings, workers)
+
+    def close(self):
+        super().close()
+        self.matrices.close()
+
+
 def store(service, name, matrix, partition=None):
     with service.matrices.upload() as path:
         np.save(path, matrix)
-        return service.put_matrix(name, path, None, partition)
+        return service.matrices.put(name, path, partition=partition)
 
 
 def submit(service, matrix, vector, bias=None, key=None, **options):

@@ -1,7 +1,7 @@
 """A request as a series of steps. Predictions and searches implement `Work`; the scheduler or `advance` drives it."""
 
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -98,6 +98,13 @@ def advance(work: Work) -> Any:
             if (event := work.absorb(piece, result, MAX_CARRY_BYTES)) is not None:
                 return event
     return work.cut_short("deadline")
+
+
+def events(work: Work) -> Iterator[Any]:
+    """Each event is computed when it is asked for."""
+    while not (event := advance(work)).final:
+        yield event
+    yield event
 
 
 def complete(work: Work) -> Any:

@@ -9,7 +9,7 @@ import pytest
 from required_tools import need
 from servers import SOONER
 from sooner.errors import SoonerError
-from sooner.jobs.ray_workers import WorkerActor
+from sooner.jobs.workers.ray_actors import WorkerActor
 from sooner.kernels.digits import pack_block, pack_vector
 from sooner_loadtest.benchmarks.local_ray import local_cluster, run_isolated, unshare_command
 

@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 from brute_force import best_rows
-from job_tools import events, submit
-from sooner.jobs.service import JobService
-from sooner.jobs.settings import JobSettings
+from job_tools import DataFolder, events, submit
 from sooner.search.planes import Query
 
 W = np.arange(240).reshape(40, 6) * 37 % 101 - 50
@@ -21,7 +19,7 @@ MATRICES = {"digits": W, "floats": W / 8, "replaced": W}
 @pytest.fixture
 def service(tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("released") / "data-1.zip", tmp_path)
-    with closing(JobService(tmp_path, JobSettings(workers=2, job_retention_seconds=1e12))) as service:
+    with closing(DataFolder(tmp_path, workers=2, job_retention_seconds=1e12)) as service:
         yield service
 
 

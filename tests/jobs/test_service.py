@@ -9,12 +9,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from job_tools import BITWISE, Puppet, events, problem, store, submit
+from job_tools import BITWISE, DataFolder, Puppet, events, problem, store, submit
 from servers import wait_until
 from sooner.errors import SoonerError
 from sooner.jobs.journal import Journal
-from sooner.jobs.service import JobService
-from sooner.jobs.settings import JobSettings
 from sooner.jobs.workers import ThreadWorker
 
 W, X = problem()
@@ -27,7 +25,7 @@ def start(tmp_path):
     with ExitStack() as stack:
 
         def start(*workers, folder="data", **settings):
-            service = JobService(tmp_path / folder, JobSettings(**{"workers": 2, **settings}), workers)
+            service = DataFolder(tmp_path / folder, workers, **{"workers": 2, **settings})
             stack.callback(service.close)
             return service
 
@@ -141,7 +139,7 @@ def test_accepted_jobs_keep_their_matrix_even_across_a_restart(start, tmp_path):
     first = submit(service, "w", X, **SLOW)
     store(service, "w", -W)
     second, inline = submit(service, "w", X), submit(service, W[:2], X, bias=[1, 2])
-    service.delete_matrix("w")
+    service.matrices.delete("w")
     before = reach(service, first, 5)
     assert [job.state for job in service.jobs(10)] == ["running", "queued", "queued"]
     service.close()
@@ -155,12 +153,12 @@ def test_accepted_jobs_keep_their_matrix_even_across_a_restart(start, tmp_path):
     wait_until(lambda: not list((tmp_path / "data/jobs/matrices").iterdir()))
 
 
-def test_a_job_whose_matrix_file_is_gone_fails_and_the_server_still_starts(start, tmp_path):
+def test_a_job_whose_matrix_file_is_gone_fails_and_the_server_still_starts(start):
     service = start(Puppet("a", rounds=0))
-    file = store(service, "w", W).file
+    file = store(service, "w", W).file.path
     id = submit(service, "w", X)
     service.close()
-    (tmp_path / "data/jobs/matrices" / file).unlink()
+    file.unlink()
     service = start()
     assert service.wait(id).state == "failed"
     assert refusal(submit, service, "w", X) == "matrix_not_found"
@@ -226,9 +224,9 @@ def test_stored_bytes_are_limited(start):
     assert refusal(store, service, "other", W[:100]) == "storage_full"
     assert refusal(submit, service, "w", X, **SLOW) == "storage_full"
     assert service.wait(submit(service, "w", X)).state == "done"
-    service.delete_matrix("w")
+    service.matrices.delete("w")
     wait_until(lambda: service.stored_bytes < 100_000)
-    assert store(service, "other", W[:100]).rows == 100
+    assert store(service, "other", W[:100]).shape[0] == 100
 
 
 def test_a_nearly_full_disk_refuses_new_work_and_finishes_the_old(start, monkeypatch):

@@ -117,7 +117,7 @@ def test_queries_whose_candidates_are_dropped_start_over(monkeypatch):
     matrix = clustered(5000, 40)
     index = sooner.Index(matrix)
     expected = [event.candidates for event in index.refine(matrix[:9])]
-    monkeypatch.setattr("sooner.search.index._MAX_CARRY_BYTES", 0)
+    monkeypatch.setattr("sooner.work.MAX_CARRY_BYTES", 0)
     np.testing.assert_equal([event.candidates for event in index.refine(matrix[:9])], expected)
 
 

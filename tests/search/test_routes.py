@@ -11,7 +11,7 @@ import pytest
 from websockets.sync.client import connect
 
 from brute_force import best_rows, check_event, clustered
-from servers import serve, sse_events, wait_until
+from servers import raw_request, raw_response, serve, sse_events, wait_until
 from sooner_client import AsyncClient, BadRequest, Client, NotFound
 
 MATRIX = clustered(6000, 32)
@@ -155,3 +155,25 @@ def test_replacing_a_matrix_fails_no_search_and_leaves_no_files(client, folder):
     client.search("m", QUERY)
     files = folder / "jobs/matrices"
     wait_until(lambda: sorted(file.suffix for file in files.iterdir()) == [".lock", ".npy", ".planes"])
+
+
+@pytest.mark.parametrize("number", ["9" * 5000, "-" + "9" * 5000, "9" * 30, "1e999", "٩" * 30])
+def test_a_huge_number_in_any_query_or_header_is_refused(server, number):
+    paths = [f"{SEARCH}?{name}=1,{number}" for name in ("among", "exclude")]
+    paths += [f"{SEARCH}/stream?{name}={number}" for name in ("among", "exclude", "k", "max_resolution")]
+    responses = [server.http.post(path, json=QUERY) for path in paths]
+    responses.append(server.http.put(f"/v1/matrices/other?partition={number},0", json=[[1]]))
+    paths = [f"/v1/matrices/m/rows/{number}", f"/v1/jobs?limit={number}", f"/v1/jobs/none/events?after={number}"]
+    responses += [server.http.get(path) for path in paths]
+    responses.append(server.http.get("/v1/jobs/none/events", headers={"last-event-id": number.encode()}))
+    for response in responses:
+        assert response.status_code == 400
+        assert response.json()["code"] in ("bad_option", "bad_partition")
+        assert len(response.text) < 500
+
+
+@pytest.mark.parametrize(("method", "path"), [("POST", SEARCH), ("PUT", "/v1/matrices/other"), ("POST", "/v1/jobs")])
+def test_a_content_length_may_have_any_number_of_leading_zeros(server, method, path):
+    with raw_request(server, method, path, b"[]", content_length="0" * 5000 + "2") as connection:
+        status, body = raw_response(connection)
+    assert (status, body["code"]) in [(400, "bad_shape"), (400, "bad_request")]

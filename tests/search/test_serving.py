@@ -10,36 +10,27 @@ import pytest
 
 import sooner
 from brute_force import best_rows, check_event, clustered
-from job_tools import store, submit
+from job_tools import DataFolder, store, submit
 from servers import wait_until
-from sooner.jobs.service import JobService
-from sooner.jobs.settings import JobSettings
-from sooner.jobs.sharded_search import ShardedPlanes
-from sooner.jobs.workers import WorkerLost
+from sooner import work
 from sooner.search import planes
 from sooner.search.pending import PendingPlanes
 from sooner.search.request import Search
+from sooner.search.sharded import HostLost, ShardedPlanes
 from sooner.search.shards import ShardStore
 from sooner.serving.queues import Ticket
 from sooner.serving.scheduler import Scheduler
-from sooner.serving.searches import SearchWork
 
 MATRIX = clustered(3001, 24)
 QUERIES = MATRIX[::600] + np.float32(0.1)
 
 
-def begin(query=QUERIES, **options):
-    return Search(MATRIX.shape, query, options, None, 0, last_only=False)
-
-
-def events_of(searchable, search):
-    while not (search.last and search.last.final):
-        numbers = search.take(100)
-        yield search.absorb(numbers, searchable.advance([search.queries[n] for n in numbers], search.resolution), 10**9)
+def begin(matrix, query=QUERIES, **options):
+    return Search(matrix, query, options, id=None, arrived=0, last_only=False)
 
 
 def found_rows(searchable):
-    return list(events_of(searchable, begin(QUERIES[0])))[-1].rows[0].tolist()
+    return work.complete(begin(searchable, QUERIES[0])).rows[0].tolist()
 
 
 def test_searches_that_wait_together_share_a_scan():
@@ -47,7 +38,7 @@ def test_searches_that_wait_together_share_a_scan():
     asked = [{"metric": "l2"}, {"k": 3}, {"among": [4, 5]}]
     scheduler = Scheduler(10, cores=1)
     for options in asked:
-        scheduler.add(Ticket(SearchWork(pending, begin(QUERIES[0], **options))), 0)
+        scheduler.add(Ticket(begin(pending, QUERIES[0], **options)), 0)
     batch = scheduler.schedule(0)[0].batch
     assert len(batch.pieces) == 3
     results, index = batch.tickets[0].work.run(batch.pieces), sooner.Index(MATRIX)
@@ -60,23 +51,34 @@ def test_searches_that_wait_together_share_a_scan():
 def test_each_kind_of_planes_is_made_once_and_only_when_needed(tmp_path, monkeypatch):
     made, encode = [], planes.encode
     monkeypatch.setattr(planes, "encode", lambda *arguments: made.append(1) or encode(*arguments))
-    with closing(JobService(tmp_path, JobSettings(workers=1))) as service:
+    with closing(DataFolder(tmp_path, workers=1)) as service:
         searched, multiplied = store(service, "m", MATRIX), store(service, "w", MATRIX)
         assert found_rows(service.matrices.searchable("m")) == best_rows(MATRIX, QUERIES[0])
         service.wait(submit(service, "w", QUERIES[0]))
-        assert (bool(searched.coded), bool(multiplied.coded), multiplied.search) == (False, True, None)
-        assert store(service, "w", MATRIX).coded
+        assert (searched in service._planes, multiplied in service._planes, multiplied.search) == (False, True, None)
+        assert store(service, "w", MATRIX) in service._planes
         assert not service.jobs(10)[1:]
     (kept,) = tmp_path.glob("jobs/matrices/*.planes")
     for builds in 1, 2:  # the second time, they are damaged
-        with closing(JobService(tmp_path, JobSettings(workers=1))) as service:
+        with closing(DataFolder(tmp_path, workers=1)) as service:
             assert found_rows(service.matrices.searchable("m")) == best_rows(MATRIX, QUERIES[0])
         assert len(made) == builds
         kept.write_bytes(kept.read_bytes()[::-1])
 
 
+def test_a_matrix_that_cannot_be_searched_is_encoded_once(tmp_path, monkeypatch):
+    made, encode = [], planes.encode
+    monkeypatch.setattr(planes, "encode", lambda *arguments: made.append(1) or encode(*arguments))
+    with closing(DataFolder(tmp_path, workers=1)) as service:
+        store(service, "m", MATRIX * np.float64(1e200))
+        for _ in range(3):
+            with pytest.raises(sooner.SoonerError, match="too large"):
+                found_rows(service.matrices.searchable("m"))
+    assert len(made) == 1
+
+
 def test_the_first_jobs_deadline_starts_after_the_planes_are_made(tmp_path, monkeypatch):
-    with closing(JobService(tmp_path, JobSettings(workers=1))) as service:
+    with closing(DataFolder(tmp_path, workers=1)) as service:
         store(service, "w", MATRIX)
         # The job arrived 100 s ago, and making the planes has taken all of that time.
         clock = SimpleNamespace(time=lambda: time.time() - 100, monotonic=iter([0, 100]).__next__)
@@ -94,12 +96,12 @@ def test_a_matrix_that_is_deleted_while_its_planes_are_made_is_still_searched(tm
         return encode(values, threads, lambda _: None)
 
     monkeypatch.setattr(planes, "encode", encode_slowly)
-    with closing(JobService(tmp_path, JobSettings(workers=1))) as service:
+    with closing(DataFolder(tmp_path, workers=1)) as service:
         store(service, "m", MATRIX)
         pending = service.matrices.searchable("m")
         assert halfway.wait(30)
         assert pending.progress == 0.5
-        service.delete_matrix("m")
+        service.matrices.delete("m")
         go_on.set()
         wait_until(lambda: not list(tmp_path.glob("jobs/matrices/*")))
         assert found_rows(pending) == best_rows(MATRIX, QUERIES[0])
@@ -113,7 +115,7 @@ class Host:
         def result():
             if self.dead:
                 self.lost = True
-                raise WorkerLost
+                raise HostLost
             return getattr(self.store, method)(*arguments)
 
         return result
@@ -132,7 +134,7 @@ def sharded(hosts):
 @pytest.mark.parametrize("metric", ["dot", "cosine", "l2"])
 def test_shards_give_the_result_of_the_whole_matrix(metric, among):
     allowed = None if among is None else np.isin(np.arange(len(MATRIX)), among)
-    for event in events_of(sharded([Host(), Host(), Host()]), begin(metric=metric, among=among)):
+    for event in work.events(begin(sharded([Host(), Host(), Host()]), metric=metric, among=among)):
         check_event(event, MATRIX, QUERIES, 10, metric, allowed)
     whole = sooner.Index(MATRIX).search(QUERIES, metric=metric, among=among)
     np.testing.assert_equal((event.rows, event.scores), (whole.rows, whole.scores))
@@ -143,7 +145,7 @@ def test_shards_are_taken_over_in_mid_search_down_to_the_server_and_move_back():
     hosts[2].dead = True
     shards = sharded(hosts)
     assert [host.shards for host in hosts] == [2, 1, 0]
-    events = events_of(shards, begin())
+    events = work.events(begin(shards))
     assert not next(events).final
     hosts[0].dead = True
     check_event(list(events)[-1], MATRIX, QUERIES, 10, "dot")

@@ -16,6 +16,7 @@ from sooner.jobs.request import JobRequest
 from sooner.jobs.service import JobService
 from sooner.jobs.settings import JobSettings
 from sooner.jobs.workers import TaskWorker
+from sooner.matrices.store import MatrixStore
 
 Floats = NDArray[np.float32]
 _IDLE_SECONDS = 0.25  # BLAS threads spin for a while after a product
@@ -30,7 +31,8 @@ def gaussian(size: int) -> tuple[Floats, Floats]:
 def job_service(workers: Sequence[TaskWorker] = (), **settings: Any) -> Iterator[JobService]:
     with (
         tempfile.TemporaryDirectory() as folder,
-        closing(JobService(Path(folder), JobSettings(**settings), workers)) as service,
+        closing(MatrixStore(Path(folder), JobSettings(**settings))) as matrices,
+        closing(JobService(matrices, JobSettings(**settings), workers)) as service,
     ):
         yield service
 
@@ -38,7 +40,7 @@ def job_service(workers: Sequence[TaskWorker] = (), **settings: Any) -> Iterator
 def store(service: JobService, matrix: Floats) -> None:
     with service.matrices.upload() as path:
         np.save(path, matrix)
-        service.put_matrix("w", path, None, None, ["jobs"])
+        service.matrices.put("w", path, uses=["jobs"])
 
 
 def run_jobs(service: JobService, vector: Floats, count: int) -> list[list[JobUpdate]]:

@@ -57,7 +57,7 @@ async def read_body(request: Request) -> bytes:
     """The whole body, unpacked. A large one counts against max_buffered_bytes until the request ends."""
     call = call_of(request)
     limit = call.backend.settings.max_body_bytes
-    if int(call.headers.get(b"content-length", 0)) > limit:
+    if call.announced_bytes > limit:
         raise _too_large("the body", limit)
     body = io.BytesIO()  # unlike a bytearray, it gives up its bytes without a copy
     while True:

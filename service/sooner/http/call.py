@@ -15,6 +15,7 @@ from starlette.websockets import WebSocketDisconnect
 from sooner.errors import SoonerError
 from sooner.http.settings import Settings
 from sooner.jobs.service import JobService
+from sooner.matrices.store import MatrixStore
 from sooner.serving.registry import Registry
 from sooner.serving.service import Service, shutting_down
 
@@ -34,6 +35,7 @@ class Backend:
     settings: Settings
     registry: Registry
     service: Service
+    matrices: MatrixStore
     jobs: JobService
     buffered_bytes: int = 0
 
@@ -69,6 +71,11 @@ class Call:
         self._scope, self._receive, self._send = scope, receive, send
         self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
         scope[_CALL] = self
+
+    @property
+    def announced_bytes(self) -> int:
+        """The Content-Length. The HTTP parser has bounded it, but not its leading zeros, which `int` counts."""
+        return int(self.headers.get(b"content-length", b"").strip().lstrip(b"0") or 0)
 
     async def send(self, message: Message) -> None:
         if not self.status and message["type"] != "websocket.close":

@@ -30,6 +30,7 @@ from sooner.http.protocol import LimitedProtocol
 from sooner.http.settings import Settings
 from sooner.jobs.service import JobService
 from sooner.kernels import kernel_name
+from sooner.matrices.store import MatrixStore
 from sooner.serving.metrics import Metrics
 from sooner.serving.registry import Registry
 from sooner.serving.service import Service
@@ -68,12 +69,13 @@ async def _serve(
 ) -> None:
     async with AsyncExitStack() as stack:
         stack.callback((access_log := AccessLog(settings)).flush)
-        jobs = stack.enter_context(closing(JobService(settings.data_dir, settings)))
+        matrices = stack.enter_context(closing(MatrixStore(settings.data_dir, settings)))
+        jobs = stack.enter_context(closing(JobService(matrices, settings)))
         stack.callback(registry.close)
         metrics = Metrics() if settings.metrics else None
         service = Service(threads=settings.threads, queue_limit=settings.queue_limit, metrics=metrics)
         stack.push_async_callback(service.close)
-        backend = Backend(settings, registry, service, jobs)
+        backend = Backend(settings, registry, service, matrices, jobs)
         await _load_and_serve(_UvicornServer(create_app(backend, access_log), backend), listener, when_ready)
 
 

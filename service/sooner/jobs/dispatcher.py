@@ -17,9 +17,9 @@ from sooner.jobs.master import Master
 from sooner.jobs.messages import Action, Assign, End, Fuse, JobSpec, Purge, Report, Start
 from sooner.jobs.plan import JobPlan
 from sooner.jobs.planes import Plane
-from sooner.jobs.worker_health import WorkerState
-from sooner.jobs.worker_thread import WorkerLoop
 from sooner.jobs.workers import Assignment, TaskWorker
+from sooner.jobs.workers.health import WorkerState
+from sooner.jobs.workers.loop import WorkerLoop
 from sooner.method.digits import Integers, Reals
 
 logger = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ import orjson
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.jobs.database import Database
 from sooner.jobs.events import STATE_AFTER, JobStatus, JobUpdate
 from sooner.jobs.request import JobRequest, JobRequestOptions
+from sooner.matrices.database import Database
 
 ROW_BYTES = 512  # about what a job or an event takes besides its arrays
 _FIELDS = [field.name for field in dataclasses.fields(JobUpdate) if field.name != "result"]

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 
 from sooner.jobs.messages import Action, Assign, End, Ending, Fuse, JobSpec, Purge, Report, Start
 from sooner.jobs.split import Placement
-from sooner.jobs.worker_health import WorkerHealth
+from sooner.jobs.workers.health import WorkerHealth
 
 
 @dataclass(slots=True)

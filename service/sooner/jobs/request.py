@@ -1,6 +1,5 @@
 """What a job asks for, and the checks that it passes before anything is stored."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -13,9 +12,9 @@ from pydantic import BaseModel, ConfigDict, Field, Strict
 from sooner.errors import SoonerError
 from sooner.formats.numeric import checked_numbers
 from sooner.jobs.parts import Scheme
+from sooner.matrices.store import checked_name
 from sooner.method.digits import Partition, Reals, check_fits, checked_partition
 
-NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
 MAX_DIGITS = 64
 
 _Number = Annotated[float, Strict()]
@@ -62,16 +61,6 @@ class JobRequest:
             else:
                 digest.update(repr(part).encode())
         return digest.hexdigest()
-
-
-def checked_name(name: str) -> str:
-    if not re.fullmatch(NAME_PATTERN, name):
-        raise SoonerError(
-            f"{name[:140]!r} cannot name a matrix; use up to 128 letters, digits, '_', '.' and '-', not a path, "
-            "and begin with neither '.' nor '-'",
-            "bad_name",
-        )
-    return name
 
 
 def given_partition(positions: Sequence[int] | None, name: str) -> Partition | None:

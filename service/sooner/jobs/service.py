@@ -7,29 +7,27 @@ import threading
 import time
 from collections import Counter
 from collections.abc import AsyncGenerator, Collection, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.jobs.coding import Code
-from sooner.jobs.database import Database
 from sooner.jobs.dispatcher import Dispatcher, WorkerStatus
 from sooner.jobs.events import JobStatus, JobUpdate
 from sooner.jobs.journal import ROW_BYTES, Journal
 from sooner.jobs.journal_writer import JournalWriter
 from sooner.jobs.live import LiveJob, numbers_after
-from sooner.jobs.matrices import MatrixStore, StoredMatrix, Use
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR
 from sooner.jobs.plan import JobPlan, make_plan
 from sooner.jobs.planes import CodedMatrix, choose_code
 from sooner.jobs.request import JobRequest, given_partition, scheme_for
 from sooner.jobs.settings import MAX_WORKERS, JobSettings
+from sooner.jobs.stored_planes import StoredPlanes
 from sooner.jobs.workers import TaskWorker, thread_workers
 from sooner.kernels.cpu import available_threads
-from sooner.method.digits import Partition
+from sooner.matrices.store import MatrixStore, StoredMatrix, Use
 
 _WORKER_START_SECONDS = 30
 
@@ -37,18 +35,17 @@ logger = logging.getLogger(__name__)
 
 
 class JobService:
-    """Takes over the jobs in `data_dir`, and resumes those that have not ended. `workers` overrides the settings."""
+    """Takes over the jobs in the store's folder, and resumes the unfinished. `workers` overrides the settings."""
 
-    def __init__(self, data_dir: Path, settings: JobSettings, workers: Sequence[TaskWorker] = ()) -> None:
+    def __init__(self, matrices: MatrixStore, settings: JobSettings, workers: Sequence[TaskWorker] = ()) -> None:
         self.settings = settings
         self.endings: Counter[str] = Counter()
         self._live: dict[str, LiveJob] = {}
-        self._intake = threading.Lock()  # keeps the journal in queue order, and a matrix in place for a new job
+        self._intake = threading.Lock()  # keeps the journal in queue order
+        self.matrices, self._journal = matrices, Journal(matrices.database)
+        self._planes = StoredPlanes(settings.max_stored_bytes, self._code_for)
+        matrices.before_put = self._make_planes
         with ExitStack() as stack:
-            self._database = Database(data_dir / "jobs", settings.max_stored_bytes)
-            stack.callback(self._database.close)
-            self._journal = Journal(self._database)
-            self.matrices = MatrixStore(self._database, settings, self._code_for)
             self._writer = JournalWriter(self._journal, self._on_recorded, self._clean_up)
             stack.callback(self._writer.close)
             self._dispatcher = Dispatcher(settings.stall_ms / 1000)
@@ -66,33 +63,10 @@ class JobService:
 
     @property
     def stored_bytes(self) -> int:
-        return self._database.stored_bytes
+        return self.matrices.database.stored_bytes
 
     def workers(self) -> list[WorkerStatus]:
         return self._dispatcher.workers()
-
-    def check_room(self, size: int, *, written: bool = False) -> None:
-        if self._writer.fault:
-            raise SoonerError(self._writer.fault, "storage_full")
-        self._database.check_room(size, written=written)
-
-    def put_matrix(
-        self, name: str, upload: Path, media_type: str | None, partition: Partition | None, uses: Collection[Use] = ()
-    ) -> StoredMatrix:
-        """`upload` comes from `matrices.upload()`. The planes for `uses` are made now, and others on first use."""
-        matrix = self.matrices.prepare(upload, name, media_type, partition)
-        self.matrices.make_planes(matrix, uses)
-        with self._intake:
-            self.matrices.put(matrix)
-        if matrix.coded:
-            self._dispatcher.share(self.matrices.coded(matrix, partition).planes)
-        self._remove_unused_matrices()
-        return matrix
-
-    def delete_matrix(self, name: str) -> None:
-        with self._intake:
-            self.matrices.delete(name)
-        self._remove_unused_matrices()
 
     def submit(self, request: JobRequest, key: str | None = None, created: float | None = None) -> JobStatus:
         """When this returns, the job is on the disk. A key that is known gives the job that it was first used for."""
@@ -104,21 +78,23 @@ class JobService:
                     return earlier
             stored = self.matrices.get(name) if name else None
             try:
-                if stored and not stored.coded and request.options.matrix_partition is None:
+                if stored and stored not in self._planes and request.options.matrix_partition is None:
                     job = self._after_first_planes(job, request, stored)
                 plan = self._plan(request, stored)
-            except FileNotFoundError:
+            except SoonerError:
                 if name and self.matrices.get(name) is not stored:
-                    continue
-                raise SoonerError(f"the file of matrix {name!r} is gone; PUT it again", "matrix_not_found") from None
-            with self._intake:
+                    continue  # replaced in the meantime, and its file removed
+                raise
+            with self._intake, self.matrices.names_lock:
                 if name and self.matrices.get(name) is not stored:
                     continue  # replaced in the meantime
                 if earlier := self._admit(request, key):
                     return earlier
                 size = _stored_size(request, plan)
-                self.check_room(size)
-                self._journal.accept(job, request, stored.file if stored else None, size, key)
+                if self._writer.fault:
+                    raise SoonerError(self._writer.fault, "storage_full")
+                self.matrices.database.check_room(size)
+                self._journal.accept(job, request, stored.file.path.name if stored else None, size, key)
                 self._enqueue(job, request, plan, [])
                 return job
 
@@ -168,7 +144,7 @@ class JobService:
     def _start_workers(self, workers: Sequence[TaskWorker], stack: ExitStack) -> None:
         try:
             if self.settings.ray and not workers:
-                from sooner.jobs.ray_cluster import RayCluster
+                from sooner.jobs.workers.ray_cluster import RayCluster
 
                 cluster = RayCluster(self.settings.ray, self.settings.workers, self._dispatcher.add)
                 stack.callback(cluster.close)
@@ -191,11 +167,15 @@ class JobService:
             raise SoonerError(f"{limit} jobs are waiting already (--job-queue-limit); try again shortly", "queue_full")
         return None
 
+    def _make_planes(self, matrix: StoredMatrix, replaced: StoredMatrix | None, uses: Collection[Use]) -> None:
+        if "jobs" in uses or matrix.partition or replaced in self._planes:
+            self._dispatcher.share(self._planes.get(matrix, matrix.partition).planes)
+
     def _after_first_planes(self, job: JobStatus, request: JobRequest, stored: StoredMatrix) -> JobStatus:
         """Making a matrix's planes is part of storing it, so it does not count against the first job's deadline."""
-        request.check_sizes(stored.rows, stored.columns)
+        request.check_sizes(*stored.shape)
         started = time.monotonic()
-        self.matrices.coded(stored, stored.partition)
+        self._planes.get(stored, stored.partition)
         return replace(job, created=job.created + time.monotonic() - started)
 
     def _plan(self, request: JobRequest, stored: StoredMatrix | None) -> JobPlan:
@@ -204,8 +184,8 @@ class JobService:
         of_vector = given_partition(options.vector_partition, "vector_partition")
         scheme = scheme_for(request.vector, of_vector, CHOSEN_FOR_VECTOR, "the vector")
         if stored:
-            request.check_sizes(stored.rows, stored.columns)
-            matrix = self.matrices.coded(stored, partition or stored.partition)
+            request.check_sizes(*stored.shape)
+            matrix = self._planes.get(stored, partition or stored.partition)
             self._dispatcher.share(matrix.planes)
         else:
             values = np.asarray(request.matrix)
@@ -234,12 +214,8 @@ class JobService:
         del self._live[final.id]
 
     def _clean_up(self) -> None:
-        self._remove_unused_matrices()
+        self.matrices.remove_unused()
         self._journal.expire(time.time() - self.settings.job_retention_seconds)
-
-    def _remove_unused_matrices(self) -> None:
-        with suppress(SoonerError):  # a full disk: the next cleanup tries again
-            self.matrices.remove_unused()
 
 
 def _stored_size(request: JobRequest, plan: JobPlan) -> int:

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 
 from sooner.errors import SoonerError
 from sooner.kernels import available_threads, kernel_name
-from sooner.kernels.search import MAX_SCAN_QUERIES, TOTAL_BITS, Metric
+from sooner.kernels.search import TOTAL_BITS, Metric
 from sooner.progress import progress_bar
 from sooner.search.planes import SearchPlanes
 from sooner.search.request import Search, SearchEvent
-
-_MAX_CARRY_BYTES = 256 << 20
+from sooner.work import complete, events
 
 
 class Index:
@@ -55,27 +54,18 @@ class Index:
         self, query: ArrayLike, k: int = 10, metric: Metric = "dot", *, id: str | int | None = None, **options: Any
     ) -> SearchEvent:
         """The last event. `query` is one vector or several. Options: among, exclude, deadline_ms, max_resolution."""
-        search = Search(self.shape, query, {"k": k, "metric": metric, **options}, id, time.monotonic(), last_only=True)
-        *_, last = self._events(search)
+        last: SearchEvent = complete(self._begin(query, {"k": k, "metric": metric, **options}, id, last_only=True))
         return last
 
     def refine(
         self, query: ArrayLike, k: int = 10, metric: Metric = "dot", *, id: str | int | None = None, **options: Any
     ) -> Iterator[SearchEvent]:
         """Every event. Each resolution is computed when the iterator is asked for it."""
-        search = Search(self.shape, query, {"k": k, "metric": metric, **options}, id, time.monotonic(), last_only=False)
-        return self._events(search)
+        return events(self._begin(query, {"k": k, "metric": metric, **options}, id, last_only=False))
 
-    def _events(self, search: Search) -> Iterator[SearchEvent]:
-        """The first resolution is always completed. After it, the deadline is checked between groups of queries."""
-        while search.last is None or not search.last.final:
-            if search.last is not None and search.deadline is not None and time.monotonic() >= search.deadline:
-                yield search.cut_short("deadline")
-                return
-            numbers = search.take(MAX_SCAN_QUERIES)
-            rankings = self._planes.advance([search.queries[number] for number in numbers], search.resolution)
-            if event := search.absorb(numbers, rankings, _MAX_CARRY_BYTES):
-                yield event
+    def _begin(self, query: ArrayLike, options: dict[str, Any], id: str | int | None, *, last_only: bool) -> Search:
+        now = time.monotonic()
+        return Search(self._planes, query, options, id=id, arrived=now, last_only=last_only, always_answers=True)
 
     def __repr__(self) -> str:
         return f"<sooner.Index of {self.shape[0]:,} × {self.shape[1]:,}>"

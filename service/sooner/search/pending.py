@@ -27,19 +27,24 @@ class PendingPlanes:
         threading.Thread(target=self._make, args=(make,), name="sooner-search-planes", daemon=True).start()
 
     @property
-    def done(self) -> bool:
+    def ready(self) -> bool:
         return self._future.done()
 
     @property
-    def failed(self) -> bool:
-        return self._future.done() and self._future.exception() is not None
+    def error(self) -> BaseException | None:
+        return self._future.exception() if self.ready else None
 
     @property
     def progress(self) -> float | None:
         """From 0 to 1, which means ready; None after a failure."""
-        return None if self.failed else 1.0 if self.done else round(min(self._share, 0.99), 2)
+        if self.error:
+            return None
+        return 1.0 if self.ready else round(min(self._share, 0.99), 2)
 
     def wait(self) -> Searchable:
+        error = self._future.exception()
+        if isinstance(error, SoonerError):  # a copy, since each raise makes an exception's traceback longer
+            raise SoonerError(error.message, error.code)
         return self._future.result()
 
     def advance(self, queries: Sequence[Query], resolution: int) -> list[Ranking]:
@@ -52,7 +57,7 @@ class PendingPlanes:
         except Exception as error:
             expected = isinstance(error, SoonerError)
             logger.warning("matrix %s cannot be searched: %s", self.name, error, exc_info=not expected)
-            self._future.set_exception(error)
+            self._future.set_exception(error.with_traceback(None))  # its frames hold half-made planes
         else:
             logger.info("matrix %s can be searched, after %.1f s", self.name, time.monotonic() - started)
 

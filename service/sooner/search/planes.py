@@ -37,6 +37,12 @@ class Query:
 class Searchable(Protocol):
     """Planes in this process, or shards on a cluster."""
 
+    shape: tuple[int, int]
+
+    @property
+    def ready(self) -> bool:
+        """False while `advance` would wait for the planes to be made."""
+
     def advance(self, queries: Sequence[Query], resolution: int) -> list[Ranking]: ...
 
 
@@ -56,6 +62,8 @@ _SCHEMA = TypeAdapter(_Description)
 
 class SearchPlanes:
     """Safe to search from several threads at once."""
+
+    ready = True
 
     def __init__(self, description: _Description, archive: Archive, threads: int, source: int | None = None) -> None:
         """`source` is a descriptor of the matrix's file."""

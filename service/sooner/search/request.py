@@ -1,9 +1,9 @@
 """A search's options, their checks, and its state from one resolution to the next."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Hashable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sooner.errors import SoonerError
 from sooner.formats.numeric import checked_numbers
-from sooner.kernels.search import CANDIDATE_BYTES, STEPS, Doubles, Metric, Ranking, row_mask
+from sooner.kernels.search import BLOCK_ROWS, CANDIDATE_BYTES, STEPS, Doubles, Metric, Ranking, row_mask
 from sooner.search.encoding import checked_lengths
-from sooner.search.planes import Query
+from sooner.search.planes import Query, Searchable
 from sooner.stopping.options import validated
 
 MAX_K = 10_000
@@ -50,66 +50,106 @@ class SearchEvent:
     elapsed_ms: float
 
 
+class _Piece(NamedTuple):
+    numbers: list[int]
+    queries: list[Query]
+
+
 class Search:
-    """Its driver takes queries, has the matrix advance them to `resolution`, and hands back each ranking."""
+    """Implements `Work`. Its rows are queries, and those of any searches on one matrix can share a scan."""
 
     def __init__(
         self,
-        shape: tuple[int, int],
+        matrix: Searchable,
         query: Any,
         options: Mapping[str, Any],
+        *,
+        name: str = "",
         id: str | int | None,
         arrived: float,
-        *,
         last_only: bool,
+        always_answers: bool = False,
         limit: Callable[[int, int], None] = lambda queries, k: None,
     ) -> None:
         """With `last_only`, nobody sees the earlier events, so they are made only if a deadline may need them.
 
-        `limit` may refuse a search that is too large.
+        With `always_answers`, the deadline waits for the first event. `limit` may refuse a search that is too large.
         """
-        asked = validated(SearchRequestOptions, {name: value for name, value in options.items() if value is not None})
-        vectors = _checked_vectors(query, shape[1], asked.metric)
-        allowed = _allowed_rows(shape[0], asked.among, asked.exclude)
-        self.searched_rows = shape[0] if allowed is None else int(np.count_nonzero(allowed))
-        self.k, mask = min(asked.k, self.searched_rows), None if allowed is None else row_mask(allowed)
-        limit(len(vectors), self.k)
-        self.queries = [Query(vector, asked.metric, self.k, mask) for vector in vectors]
-        self.input_bytes = vectors.nbytes + (0 if mask is None else mask.nbytes)
-        self.id, self.arrived = id, arrived
-        self.deadline = None if asked.deadline_ms is None else arrived + asked.deadline_ms / 1000
-        self.last: SearchEvent | None = None
-        self.carry_bytes = 0  # of candidates, kept between resolutions
-        self._last_resolution = min(asked.max_resolution or STEPS, STEPS)
-        self.resolution = self._last_resolution if last_only and self.deadline is None else 1
+        rows, columns = matrix.shape
+        asked = validated(SearchRequestOptions, {key: value for key, value in options.items() if value is not None})
+        vectors = _checked_vectors(query, columns, asked.metric)
+        allowed = _allowed_rows(rows, asked.among, asked.exclude)
+        mask = None if allowed is None else row_mask(allowed)
+        self._searched_rows = rows if allowed is None else int(np.count_nonzero(allowed))
+        self._k = min(asked.k, self._searched_rows)
+        limit(len(vectors), self._k)
 
+        self.name, self.id, self.arrived = name, id, arrived
+        self.input_bytes = vectors.nbytes + (0 if mask is None else mask.nbytes)
+        self.carry_bytes = 0  # of candidates, kept between resolutions
+        self.last: SearchEvent | None = None
+        self._matrix, self._always_answers = matrix, always_answers
+        self._queries = [Query(vector, asked.metric, self._k, mask) for vector in vectors]
+        self._deadline = None if asked.deadline_ms is None else arrived + asked.deadline_ms / 1000
+        self._last_resolution = min(asked.max_resolution or STEPS, STEPS)
+        self._resolution = self._last_resolution if last_only and self._deadline is None else 1
         self._sign = -1.0 if asked.metric == "l2" else 1.0
         self._rankings = [Ranking(np.empty(0, np.int64), np.empty(0), 0, -np.inf)] * len(vectors)
-        self._kept = [0] * len(vectors)
+        self._kept_bytes = [0] * len(vectors)
         self._waiting = list(range(len(vectors)))
         self._unfinished = len(vectors)
 
     @property
-    def queries_left(self) -> int:
+    def deadline(self) -> float | None:
+        return None if self._always_answers and self.last is None else self._deadline
+
+    @property
+    def rows_left(self) -> int:
         return len(self._waiting)
 
-    def take(self, most: int) -> list[int]:
-        """The numbers of the next queries."""
-        taken, self._waiting = self._waiting[:most], self._waiting[most:]
-        return taken
+    def size_of(self, count: int) -> int:
+        """The matrix rows that the queries read. A scan reads the whole block of each row that a filter allows."""
+        if self.last is not None:
+            return count * max(1, int(self.last.candidates.mean()))
+        return count * max(1, min(self._matrix.shape[0], BLOCK_ROWS * self._searched_rows))
 
-    def absorb(self, numbers: Sequence[int], rankings: Sequence[Ranking], carry_room: int) -> SearchEvent | None:
-        """Returns the event if this completes the resolution. Candidates beyond `carry_room` bytes are dropped."""
-        for number, ranking in zip(numbers, rankings, strict=True):
+    @property
+    def cost_key(self) -> Hashable:
+        # A pass that waits for the planes says nothing about later ones. A large k costs many exact scores.
+        return self._matrix.ready, self._matrix.shape[1], self.last is None, self._resolution, self._k.bit_length()
+
+    @property
+    def batch_key(self) -> Hashable:
+        return id(self._matrix), self.last is None, self._resolution
+
+    def take(self, max_rows: int) -> list[_Piece]:
+        numbers, self._waiting = self._waiting[:max_rows], self._waiting[max_rows:]
+        return [_Piece(numbers, [self._queries[number] for number in numbers])]
+
+    def run(self, pieces: Sequence[_Piece]) -> list[list[Ranking]]:
+        queries = [query for piece in pieces for query in piece.queries]
+        rankings = iter(self._matrix.advance(queries, self._resolution))
+        return [[next(rankings) for _ in piece.queries] for piece in pieces]
+
+    def absorb(self, piece: _Piece, rankings: list[Ranking], /, carry_room: int) -> SearchEvent | None:
+        for number, ranking in zip(piece.numbers, rankings, strict=True):
             self._rankings[number] = ranking
-            self.carry_bytes -= self._kept[number]
+            self.carry_bytes -= self._kept_bytes[number]
             size = ranking.open * CANDIDATE_BYTES
-            if not size or self.carry_bytes + size > carry_room or self.resolution == self._last_resolution:
-                self.queries[number].state, size = None, 0
-            self._kept[number] = size
+            goes_on = ranking.open > 0 and self._resolution < self._last_resolution
+            if not goes_on or self.carry_bytes + size > carry_room:
+                self._queries[number].state, size = None, 0
+            self._kept_bytes[number] = size
             self.carry_bytes += size
-        self._unfinished -= len(numbers)
+        self._unfinished -= len(piece.numbers)
         return None if self._unfinished else self._release()
+
+    def row_resolutions(self) -> NDArray[np.int64]:
+        assert self.last is not None
+        return np.full(len(self._queries), self.last.resolution)
+
+    def follow_up(self) -> None:
+        return None
 
     def cut_short(self, reason: Literal["deadline", "cancelled"]) -> SearchEvent:
         if self.last is not None:
@@ -122,22 +162,23 @@ class Search:
         rows, scores, open, ceilings = (np.array(field) for field in zip(*self._rankings, strict=True))
         self._waiting = np.flatnonzero(open).tolist()
         self._unfinished, exact = len(self._waiting), not self._waiting
-        reason: Reason | None = "max_resolution" if self.resolution == self._last_resolution else None
-        reason = "exact" if exact else reason
+        reason: Reason | None = None
+        if exact or self._resolution == self._last_resolution:
+            reason = "exact" if exact else "max_resolution"
         self.last = SearchEvent(
             id=self.id,
-            resolution=STEPS if exact else self.resolution,
+            resolution=STEPS if exact else self._resolution,
             resolutions=STEPS,
             rows=rows,
             scores=self._sign * scores,
             bound=np.zeros(len(rows)) if exact else np.maximum(ceilings - scores[:, -1], 0),
-            candidates=open + self.k,
+            candidates=open + self._k,
             exact=exact,
             final=reason is not None,
             reason=reason,
             elapsed_ms=self._elapsed_ms(),
         )
-        self.resolution += 1
+        self._resolution += 1
         return self.last
 
     def _elapsed_ms(self) -> float:

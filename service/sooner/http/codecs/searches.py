@@ -14,8 +14,8 @@ from sooner.http.responses import Reply, RequestError
 from sooner.http.settings import Settings
 from sooner.http.submissions import Submission
 from sooner.http.websocket import Cancel
+from sooner.matrices.store import queue_name
 from sooner.search.request import Search, SearchEvent, SearchRequestOptions
-from sooner.serving.searches import SearchWork
 
 _MAX_RESULTS = 1_000_000  # queries times k
 
@@ -25,7 +25,7 @@ def body_fields(settings: Settings, body: bytes, content_type: bytes, query_stri
     fields = dict(query_fields(query_string))
     for name in {"among", "exclude"} & fields.keys():
         if not isinstance(fields[name], list):  # 1,2,3
-            fields[name] = [int(word) if word.isdecimal() else word for word in str(fields[name])[:65_536].split(",")]
+            fields[name] = [_row_number(word) for word in str(fields[name]).split(",")]
     media_type, count_rows = content_type.decode("latin-1"), partial(_check_queries, settings)
     if not body or guess_format(body, media_type) == "json":
         return fields | _json_fields(settings, body)
@@ -48,11 +48,24 @@ def submission(backend: Backend, name: str, fields: dict[str, Any], arrived: flo
     # Each stray field would become an error of its own, and there may be a million.
     options = dict(itertools.islice(fields.items(), len(SearchRequestOptions.model_fields) + 1))
     try:
-        planes = backend.jobs.matrices.searchable(name)
-        search = Search(planes.shape, query, options, id, arrived, last_only=last_only, limit=partial(_check, backend))
+        search = Search(
+            backend.matrices.searchable(name),
+            query,
+            options,
+            name=queue_name(name),
+            id=id,
+            arrived=arrived,
+            last_only=last_only,
+            limit=partial(_check, backend),
+        )
     except SoonerError as error:
         raise RequestError(error, id) from None
-    return Submission(id, SearchWork(planes, search), _json_reply, _event_bytes)
+    return Submission(id, search, _json_reply, _event_bytes)
+
+
+def _row_number(word: str) -> int | str:
+    """What is no row number stays text, for the search's own check to refuse."""
+    return int(word) if word.isdecimal() and len(word) < 20 else word
 
 
 def _check(backend: Backend, queries: int, k: int) -> None:

@@ -9,14 +9,12 @@ from starlette.concurrency import run_in_threadpool
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.http.call import call_of
+from sooner.http.call import backend_of, call_of
 from sooner.http.responses import Reply
-from sooner.http.routes.jobs import Jobs
 from sooner.http.schemas import jobs as schemas
 from sooner.http.schemas.common import BINARY
-from sooner.jobs.matrices import StoredMatrix, Use
-from sooner.jobs.request import NAME_PATTERN, checked_name, given_partition
-from sooner.jobs.service import JobService
+from sooner.jobs.request import given_partition
+from sooner.matrices.store import NAME_PATTERN, StoredMatrix, Use, checked_name
 from sooner.method.digits import Partition
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
@@ -29,8 +27,8 @@ _CONTENT = {"application/json": _ROWS, "application/x-npy": BINARY, "text/csv": 
 
 
 @router.get("/matrices", response_model=schemas.MatrixList)
-async def list_matrices(jobs: Jobs) -> Response:
-    stored = sorted(jobs.matrices.by_name.copy().items())
+async def list_matrices(request: Request) -> Response:
+    stored = sorted(backend_of(request).matrices.by_name.copy().items())
     return Reply(dump_json({"matrices": [_described(matrix) for _, matrix in stored]}))
 
 
@@ -42,7 +40,6 @@ async def list_matrices(jobs: Jobs) -> Response:
 async def put_matrix(
     request: Request,
     name: _Name,
-    jobs: Jobs,
     partition: Annotated[str, Query(description="Falling bit positions, as in 8,4,0.")] = "",
     prepare: Annotated[
         list[Use] | None, Query(description="Make the planes for jobs or for search now, not on first use.")
@@ -51,28 +48,30 @@ async def put_matrix(
     """Store a matrix, or replace one. Jobs and searches that have been accepted keep the old one."""
     checked_name(name)
     positions = _partition(partition)
-    with jobs.matrices.upload() as path:
-        await _receive(request, jobs, path)
-        media_type = request.headers.get("content-type")
-        matrix = await run_in_threadpool(jobs.put_matrix, name, path, media_type, positions, prepare or ())
+    matrices, media_type = backend_of(request).matrices, request.headers.get("content-type")
+    with matrices.upload() as path:
+        await _receive(request, path)
+        matrix = await run_in_threadpool(
+            matrices.put, name, path, media_type=media_type, partition=positions, uses=prepare or ()
+        )
     return Reply(dump_json(_described(matrix)))
 
 
 @router.get("/matrices/{name}/rows/{row}", response_model=list[float])
-def matrix_row(name: _Name, row: int, jobs: Jobs) -> Response:
+def matrix_row(name: _Name, row: int, request: Request) -> Response:
     """One row, numbered from 0: to search for the rows that are like it."""
-    return Reply(dump_json(jobs.matrices.row(checked_name(name), row)))
+    return Reply(dump_json(backend_of(request).matrices.row(checked_name(name), row)))
 
 
 @router.get("/matrices/{name:path}", response_model=schemas.Matrix)
-async def describe_matrix(name: _Name, jobs: Jobs) -> Response:
-    return Reply(dump_json(_described(jobs.matrices.get(checked_name(name)))))
+async def describe_matrix(name: _Name, request: Request) -> Response:
+    return Reply(dump_json(_described(backend_of(request).matrices.get(checked_name(name)))))
 
 
 @router.delete("/matrices/{name:path}", status_code=204)
-def delete_matrix(name: _Name, jobs: Jobs) -> None:
+def delete_matrix(name: _Name, request: Request) -> None:
     """Jobs that have been accepted for it still run."""
-    jobs.delete_matrix(checked_name(name))
+    backend_of(request).matrices.delete(checked_name(name))
 
 
 def _partition(text: str) -> Partition | None:
@@ -84,22 +83,23 @@ def _partition(text: str) -> Partition | None:
         raise SoonerError("partition must be whole bit positions, as in ?partition=8,4,0", "bad_partition") from None
 
 
-async def _receive(request: Request, jobs: JobService, path: FilePath) -> None:
-    limit = jobs.settings.max_matrix_bytes
+async def _receive(request: Request, path: FilePath) -> None:
+    backend = backend_of(request)
+    limit, database = backend.settings.max_matrix_bytes, backend.matrices.database
     too_large = SoonerError(f"the upload is larger than {limit:,} bytes (--max-matrix-bytes)", "too_large")
-    headers = call_of(request).headers
-    if headers.get(b"content-encoding", b"identity").lower() != b"identity":
+    call = call_of(request)
+    if call.headers.get(b"content-encoding", b"identity").lower() != b"identity":
         raise SoonerError(
             "a matrix is read without Content-Encoding; to compress it, send .npz", "unsupported_encoding"
         )
-    if (announced := int(headers.get(b"content-length", 0))) > limit:
+    if call.announced_bytes > limit:
         raise too_large
-    await run_in_threadpool(jobs.check_room, announced)
+    await run_in_threadpool(database.check_room, call.announced_bytes)
     size, unwritten = 0, bytearray()
     with path.open("xb") as file:
 
         def write() -> None:
-            jobs.check_room(size, written=True)
+            database.check_room(size, written=True)
             file.write(unwritten)
 
         async for chunk in request.stream():
@@ -113,10 +113,9 @@ async def _receive(request: Request, jobs: JobService, path: FilePath) -> None:
 
 
 def _described(matrix: StoredMatrix) -> dict[str, Any]:
-    shape = matrix.rows, matrix.columns
     return {
         "name": matrix.name,
-        "shape": shape,
+        "shape": matrix.shape,
         "dtype": matrix.dtype,
         "partition": matrix.partition,
         "bytes": matrix.bytes,

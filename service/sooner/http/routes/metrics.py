@@ -14,7 +14,7 @@ from starlette.concurrency import run_in_threadpool
 
 from sooner.http.call import Backend, backend_of
 from sooner.jobs.service import JobService
-from sooner.jobs.worker_health import WorkerState
+from sooner.jobs.workers.health import WorkerState
 from sooner.predict.model import Model
 
 router = APIRouter(tags=["operation"])

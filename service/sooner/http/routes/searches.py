@@ -12,7 +12,7 @@ from sooner.http.schemas.searches import SearchRequest, SearchResult
 from sooner.http.sse import every_event
 from sooner.http.submissions import Submission, last_event
 from sooner.http.websocket import Cancel, RequestSocket
-from sooner.serving.searches import queue_name
+from sooner.matrices.store import queue_name
 
 router = APIRouter(prefix="/v1/matrices", tags=["search"], route_class=DirectRoute)
 
@@ -39,13 +39,13 @@ async def search_socket(websocket: WebSocket, name: str) -> None:
         fields = message_fields(backend.settings, message, binary)
         return fields if isinstance(fields, Cancel) else submission(backend, name, fields, arrived, last_only=False)
 
-    backend.jobs.matrices.get(name)
+    backend.matrices.get(name)
     await RequestSocket(websocket, decode).serve()
 
 
 def _decoder(request: Request, name: str, *, last_only: bool) -> Callable[[bytes], Submission]:
     call, query_string = call_of(request), request.scope["query_string"]
-    call.backend.jobs.matrices.get(name)  # before the body is read
+    call.backend.matrices.get(name)  # before the body is read
 
     def decode(body: bytes) -> Submission:
         fields = body_fields(call.backend.settings, body, call.headers.get(b"content-type", b""), query_string)

@@ -5,8 +5,9 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field
 
 from sooner.jobs.events import Reason, State
-from sooner.jobs.request import NAME_PATTERN, JobRequestOptions
-from sooner.jobs.worker_health import WorkerState
+from sooner.jobs.request import JobRequestOptions
+from sooner.jobs.workers.health import WorkerState
+from sooner.matrices.store import NAME_PATTERN
 
 Numbers = Annotated[list[float], Field(min_length=1)]
 Rows = Annotated[list[Numbers], Field(min_length=1)]

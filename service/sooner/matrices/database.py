@@ -1,4 +1,4 @@
-"""The jobs' folder: its lock, its SQLite file, and how much room is left in it."""
+"""The folder of matrices and jobs: its lock, its SQLite file, and how much room is left in it."""
 
 import fcntl
 import shutil
@@ -99,5 +99,5 @@ class Database:
         for pragma in "journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "journal_size_limit = 16777216":
             self._writer.execute(f"PRAGMA {pragma}")
         if not version:
-            tables = (resources.files("sooner.jobs") / "journal.sql").read_text()
+            tables = (resources.files("sooner.matrices") / "journal.sql").read_text()
             self._writer.executescript(f"BEGIN; {tables} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")

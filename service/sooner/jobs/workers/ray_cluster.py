@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from sooner.errors import SoonerError
-from sooner.jobs.ray_workers import RayWorker
 from sooner.jobs.settings import MAX_WORKERS
-from sooner.jobs.sharded_search import ShardHost
 from sooner.jobs.workers import TaskWorker
+from sooner.jobs.workers.ray_actors import RayWorker
+from sooner.search.sharded import ShardHost
 
 _CONNECT_SECONDS = 60
 _POLL_SECONDS = 2

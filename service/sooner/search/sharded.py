@@ -19,7 +19,6 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.jobs.workers import WorkerLost
 from sooner.kernels.search import Ranking
 from sooner.search.encoding import Progress, checked_lengths, chunks, stored_dtype
 from sooner.search.planes import Query
@@ -30,6 +29,10 @@ _RETRY_SECONDS = 10
 logger = logging.getLogger(__name__)
 
 
+class HostLost(Exception):
+    """A host has died, or cannot be reached."""
+
+
 class ShardHost(Protocol):
     """A `ShardStore`, wherever it is."""
 
@@ -38,7 +41,7 @@ class ShardHost(Protocol):
     unused: list[str]  # keys of shards that it may forget
 
     def call(self, method: str, *arguments: Any) -> Callable[[], Any]:
-        """Start a call. The function that is returned waits for its result, or raises WorkerLost."""
+        """Start a call. The function that is returned waits for its result, or raises HostLost."""
 
 
 class _ServerHost:
@@ -63,8 +66,11 @@ class _Replica:
 class ShardedPlanes:
     """Implements `Searchable`. `values` maps the matrix's file, and `hosts` lists the workers that are up."""
 
+    ready = True
+
     def __init__(self, values: NDArray[Any], hosts: Callable[[], list[ShardHost]], progress: Progress) -> None:
         self._values, self._hosts = values, hosts
+        self.shape = values.shape[0], values.shape[1]
         first_hosts = hosts() or [_ServerHost()]
         self._ranges = shard_ranges(len(values), len(first_hosts))
         self._replicas = [_Replica(host) for host in first_hosts[: len(self._ranges)]]
@@ -74,7 +80,7 @@ class ShardedPlanes:
         def load(shard: int) -> None:
             try:
                 self._upload(shard, self._replicas[shard], progress)
-            except WorkerLost:
+            except HostLost:
                 self._take_over(shard, self._replicas[shard])
 
         with ThreadPoolExecutor(len(self._ranges)) as threads:
@@ -85,7 +91,8 @@ class ShardedPlanes:
             query.state = query.state or secrets.token_hex(8)
 
         def start(shard: int) -> tuple[_Replica, Callable[[], list[Ranking]]]:
-            if (replica := self._replicas[shard]).host.lost:
+            replica = self._replicas[shard]
+            if replica.host.lost:
                 replica = self._take_over(shard, replica)
             return replica, replica.host.call("advance", replica.key, within(queries, self._ranges[shard]), resolution)
 
@@ -94,7 +101,7 @@ class ShardedPlanes:
             while len(by_shard) == shard:
                 try:
                     by_shard.append(result())
-                except WorkerLost:
+                except HostLost:
                     self._take_over(shard, replica)
                     replica, result = start(shard)
         self._rebalance()
@@ -104,7 +111,7 @@ class ShardedPlanes:
         with self._moving[shard]:
             while self._replicas[shard] is old:  # otherwise another search has moved it
                 counts = self._shard_counts()
-                with suppress(WorkerLost):
+                with suppress(HostLost):
                     self._move(shard, min(self._hosts(), key=counts.__getitem__, default=_ServerHost()))
         return self._replicas[shard]
 
@@ -134,7 +141,8 @@ class ShardedPlanes:
         return Counter(replica.host for replica in self._replicas)
 
     def _move(self, shard: int, host: ShardHost) -> None:
-        self._upload(shard, replica := _Replica(host), lambda _: None)
+        replica = _Replica(host)
+        self._upload(shard, replica, progress=lambda _: None)
         logger.info("shard %d has moved from %s to %s", shard + 1, self._replicas[shard].host.name, host.name)
         self._replicas[shard] = replica
 

@@ -10,6 +10,7 @@ from sooner.jobs.planes import Plane
 from sooner.jobs.workers import Assignment, WorkerLost
 from sooner.kernels.digits import Packed, multiply
 from sooner.method.digits import Integers
+from sooner.search.sharded import HostLost
 from sooner.search.shards import ShardStore
 
 _SEARCH_THREADS = {"search": 2}  # apart from the jobs' threads, so that neither waits for the other
@@ -82,9 +83,9 @@ class ActorShards:
                     with suppress(self._ray.exceptions.GetTimeoutError):
                         return self._ray.get(call, timeout=_PING_AFTER_SECONDS)
                     self._ray.get(self._actor.host.remote(), timeout=_PING_TIMEOUT_SECONDS)
-        except WorkerLost:
+        except WorkerLost as error:
             self.lost = True
-            raise
+            raise HostLost(error) from None
 
 
 class RayWorker:

@@ -1,0 +1,1 @@
+"""The data folder's matrices, which jobs and searches share."""

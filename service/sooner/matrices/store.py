@@ -1,0 +1,214 @@
+"""Stored matrices by name. Each has a file, a row in the journal, and search planes once it has been searched."""
+
+import re
+import secrets
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.kernels import available_threads
+from sooner.matrices.database import Database, disk_full
+from sooner.matrices.file import MatrixFile, convert_upload
+from sooner.matrices.settings import MatrixSettings
+from sooner.method.digits import Partition, widths
+from sooner.method.product import sum_bits
+from sooner.search.encoding import Progress
+from sooner.search.pending import PendingPlanes
+from sooner.search.planes import Searchable, SearchPlanes
+from sooner.search.sharded import ShardedPlanes, ShardHost
+from sooner.storage import PARTIAL_SUFFIX
+
+NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
+_SUFFIXES = (".npy", ".planes", ".lock")  # of a matrix, its search planes, and their lock
+
+Use = Literal["jobs", "search"]
+
+
+@dataclass(eq=False)
+class StoredMatrix:
+    file: MatrixFile
+    name: str | None
+    shape: tuple[int, int]
+    dtype: str
+    partition: Partition | None
+    bytes: int
+    search: PendingPlanes | None = None
+
+
+class MatrixStore:
+    """Takes over the data folder. Calls are thread-safe, and all but `get` and `searchable` may block."""
+
+    def __init__(self, data_dir: Path, settings: MatrixSettings) -> None:
+        self.database = Database(data_dir / "jobs", settings.max_stored_bytes)
+        self.names_lock = threading.Lock()  # while it is held, no matrix is replaced or deleted
+        # Set by the job service. The second is given a new matrix, the one that it replaces, and the upload's uses.
+        self.shard_hosts: Callable[[], list[ShardHost]] | None = None
+        self.before_put: Callable[[StoredMatrix, StoredMatrix | None, Collection[Use]], None] = lambda *_: None
+        self._settings = settings
+        self._search_lock = threading.Lock()  # keeps a file in place while its search planes are made
+        self._folder = self.database.folder / "matrices"
+        self._folder.mkdir(exist_ok=True)
+        self.by_file = {matrix.file.path.name: matrix for matrix in self._read_journal()}
+        # Deleted while the journal could not be written.
+        self._deleted = {file for file in self.by_file if self._tombstone(file).exists()}
+        kept = [matrix for file, matrix in self.by_file.items() if file not in self._deleted]
+        self.by_name = {matrix.name: matrix for matrix in kept if matrix.name}
+        for path in self._folder.iterdir():
+            has_no_matrix = path.suffix in _SUFFIXES and f"{path.stem}.npy" not in self.by_file
+            if has_no_matrix or path.suffix == PARTIAL_SUFFIX:  # left by a crash
+                path.unlink()
+
+    def close(self) -> None:
+        self.database.close()
+
+    def get(self, name: str) -> StoredMatrix:
+        if not (matrix := self.by_name.get(name)):
+            raise SoonerError(f"there is no matrix {name[:140]!r}; PUT it at /v1/matrices/NAME", "matrix_not_found")
+        return matrix
+
+    def searchable(self, name: str) -> PendingPlanes:
+        """The result goes on working after the matrix has been replaced or deleted."""
+        with self._search_lock:
+            return self._search_planes(self.get(name))
+
+    def row(self, name: str, number: int) -> NDArray[np.float64]:
+        with self._search_lock:
+            values = self.get(name).file.values()
+        if not 0 <= number < len(values):
+            raise SoonerError(f"there is no row {number}; they are numbered from 0 to {len(values) - 1}", "bad_option")
+        return np.array(values[number], np.float64)
+
+    @contextmanager
+    def upload(self) -> Iterator[Path]:
+        """A new file's path. The file is removed again unless the block has `put` it."""
+        path = self._folder / f"{secrets.token_hex(12)}.npy"
+        try:
+            yield path
+        except OSError as error:
+            raise disk_full(error.strerror) from None
+        finally:
+            if path.name not in self.by_file:
+                self._remove_files(path.name)
+
+    def put(
+        self,
+        name: str,
+        upload: Path,
+        *,
+        media_type: str | None = None,
+        partition: Partition | None = None,
+        uses: Collection[Use] = (),
+    ) -> StoredMatrix:
+        """The planes for `uses` are made now, and so are those that the old matrix had, so that no request waits."""
+        values = convert_upload(upload, media_type, self._settings.max_matrix_bytes, self.database)
+        rows, columns = values.shape
+        if partition:
+            sum_bits(max(widths(partition)), 1, columns)  # or no job could ever use it
+        size = upload.stat().st_size
+        matrix = StoredMatrix(MatrixFile(upload, name), name, (rows, columns), values.dtype.name, partition, size)
+        del values  # they may be a copy in memory
+        old = self.by_name.get(name)
+        self.before_put(matrix, old, uses)
+        if "search" in uses:
+            self._search_planes(matrix).wait()
+        elif old and (old.search or old.file.planes_path.exists()):
+            with suppress(SoonerError):  # it may still suit jobs; its searches get the error
+                self._search_planes(matrix).wait()
+
+        row = upload.name, name, rows, columns, matrix.dtype, orjson.dumps(partition).decode(), size
+        with self.names_lock:
+            self.database.check_room(size, written=True)
+            with self.database.transaction() as sql:
+                sql.execute("UPDATE matrices SET name = NULL WHERE name = ?", (name,))
+                sql.execute("INSERT INTO matrices VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            self.by_file[upload.name] = self.by_name[name] = matrix
+        self.remove_unused()
+        return matrix
+
+    def delete(self, name: str) -> None:
+        with self.names_lock:
+            file = self.get(name).file.path.name
+            try:
+                with self.database.transaction() as sql:
+                    sql.execute("UPDATE matrices SET name = NULL WHERE name = ?", (name,))
+            except SoonerError:  # the disk is full; an empty file needs no block of it
+                with suppress(OSError):
+                    self._tombstone(file).touch()
+                self._deleted.add(file)
+            del self.by_name[name]
+        self.remove_unused()
+
+    def remove_unused(self) -> None:
+        """Remove the matrices that have lost their name, once no job needs them."""
+        query = "SELECT file, name FROM matrices WHERE NOT EXISTS (SELECT 1 FROM requests WHERE matrix_file = file)"
+        unused = {file for file, name in self.database.read(query) if name is None or file in self._deleted}
+        with self._search_lock:
+            # A matrix keeps its name here for a moment after the journal has given it to its successor.
+            unused -= {matrix.file.path.name for matrix in list(self.by_name.values())}
+            unused -= {
+                file for file, matrix in self.by_file.copy().items() if matrix.search and not matrix.search.ready
+            }
+        for file in unused:  # first, as a full disk needs the room to go on
+            self._remove_files(file)
+            self.by_file.pop(file, None)
+        with suppress(SoonerError):  # a full disk: the next call tries again
+            for file in unused:
+                with self.database.transaction() as sql:
+                    sql.execute("DELETE FROM matrices WHERE file = ?", (file,))
+                self._tombstone(file).unlink(missing_ok=True)
+                self._deleted.discard(file)
+
+    def _read_journal(self) -> Iterator[StoredMatrix]:
+        for file, name, rows, columns, dtype, positions, size in self.database.read("SELECT * FROM matrices"):
+            partition = tuple(orjson.loads(positions) or ()) or None
+            yield StoredMatrix(MatrixFile(self._folder / file, name), name, (rows, columns), dtype, partition, size)
+
+    def _search_planes(self, matrix: StoredMatrix) -> PendingPlanes:
+        def make(progress: Progress) -> Searchable:
+            file, values = matrix.file, matrix.file.values()
+            if self.shard_hosts and matrix.bytes >= self._settings.shard_min_bytes:
+                return ShardedPlanes(values, self.shard_hosts, progress)
+            if not file.planes_path.exists():
+                is_copied = values.dtype not in (np.float32, np.float64) or not values.flags.c_contiguous
+                self.database.check_disk(values.size * (1 + 8 * is_copied) + 32 * len(values))
+            return SearchPlanes.of_file(file.path, available_threads(), progress, kept_at=file.planes_path)
+
+        error = matrix.search.error if matrix.search else None
+        if matrix.search is None or (error and not _is_about_the_values(error)):
+            matrix.search = PendingPlanes(matrix.name or "", matrix.shape, make)
+        return matrix.search
+
+    def _tombstone(self, file: str) -> Path:
+        return self._folder / f"{file}.deleted"
+
+    def _remove_files(self, file: str) -> None:
+        for suffix in _SUFFIXES:
+            (self._folder / file).with_suffix(suffix).unlink(missing_ok=True)
+
+
+def checked_name(name: str) -> str:
+    if not re.fullmatch(NAME_PATTERN, name):
+        raise SoonerError(
+            f"{name[:140]!r} cannot name a matrix; use up to 128 letters, digits, '_', '.' and '-', not a path, "
+            "and begin with neither '.' nor '-'",
+            "bad_name",
+        )
+    return name
+
+
+def queue_name(matrix: str) -> str:
+    """The name of its searches in the scheduler and the metrics. No model can have it."""
+    return f"matrices/{matrix}"
+
+
+def _is_about_the_values(error: BaseException) -> bool:
+    """Making the planes again would then fail again, unlike after a lack of room."""
+    return isinstance(error, SoonerError) and error.code in ("value_too_large", "bad_value", "too_large")
