@@ -16,7 +16,7 @@ import sooner
 import text_models as tiny
 from onnx_graphs import onnxruntime_outputs
 from required_tools import need
-from servers import SOONER, free_port, serve
+from servers import SOONER, free_port, serve, wait_until
 from sooner_client import Client
 
 COMMIT = "a" * 40
@@ -100,7 +100,9 @@ def test_what_cannot_be_fetched_says_why_and_leaves_the_other_models_serving(hub
         "acme/checkpoint": "does not know its architecture" if find_spec("torch") else 'pip install ".[export]"',
     }
     names = [f"hf:{name}" for name in faults]
-    with serve(*names, hub.folder, env=environment(hub.server_port, tmp_path)) as server:
+    with serve(*names, hub.folder, env=environment(hub.server_port, tmp_path), probe="live") as server:
+        wait_until(lambda: "not ready without" in server.log())
+        assert not server.answers("ready")
         for name, said in faults.items():
             assert said in server.http.get(f"/v1/models/{name[5:].partition('@')[0]}").json()["error"]
         assert server.http.post(f"/v1/models/{hub.folder.name}/predict", json={"inputs": "ba"}).is_success

@@ -11,6 +11,7 @@ _PATHS = typer.Argument(
     metavar="PATH",
     envvar="SOONER_MODELS",
     help="ONNX files, model folders, folders of either, or hf:ORG/NAME; Triton's NAME/1/model.onnx too. "
+    "NAME=MODEL serves one under another name. "
     "With none, only searches and jobs are served.",
 )
 
@@ -32,7 +33,8 @@ def _with_hub_names_whole(paths: list[Path]) -> list[Path]:
     """SOONER_MODELS is split at colons, which parts hf from ORG/NAME."""
     whole: list[Path] = []
     for path in paths:
-        if whole[-1:] == [Path("hf")] and not (whole[-1].exists() and path.exists()):
+        follows_hf = bool(whole) and str(whole[-1]).rpartition("=")[2] == "hf"
+        if follows_hf and not (whole[-1].exists() and path.exists()):
             path = Path(f"{whole.pop()}:{path}")
         whole.append(path)
     return whole

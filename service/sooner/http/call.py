@@ -16,7 +16,7 @@ from sooner.errors import SoonerError
 from sooner.http.settings import Settings
 from sooner.jobs.service import JobService
 from sooner.matrices.store import MatrixStore
-from sooner.serving.registry import Registry
+from sooner.serving.registry import Registry, still_loading
 from sooner.serving.service import Service, shutting_down
 
 # Up to here a request is decoded on the event loop, where it costs less than a hand-off to a thread, and is not
@@ -41,7 +41,19 @@ class Backend:
 
     @property
     def ready(self) -> bool:
-        return self.registry.loaded and not self.service.stopping
+        return self.why_not_ready() is None
+
+    def why_not_ready(self) -> SoonerError | None:
+        """Anyone may ask, so the message names no model."""
+        if self.service.stopping:
+            return shutting_down()
+        if not self.registry.loaded:
+            return still_loading()
+        if missing := self.registry.missing:
+            return SoonerError(
+                f"{len(missing)} of the models that were named cannot be served; see the log", "not_ready"
+            )
+        return None
 
     def hold(self, size: int, held_already: int = 0) -> None:
         """Count memory that a request keeps until `release`. A lone request is always let in."""

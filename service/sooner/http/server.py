@@ -31,8 +31,8 @@ from sooner.http.settings import Settings
 from sooner.jobs.service import JobService
 from sooner.kernels import kernel_name
 from sooner.matrices.store import MatrixStore
+from sooner.serving.loader import ModelLoader
 from sooner.serving.metrics import Metrics
-from sooner.serving.registry import Registry
 from sooner.serving.service import Service
 
 # The shares of shutdown_seconds for ending requests and for closing connections; the rest is for saving state.
@@ -49,7 +49,7 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     sys.setswitchinterval(0.0003)  # by default, a worker may wait 5 ms for the GIL after every pass
     overrides: dict[str, Any] = {"decision": settings.decision} if settings.decision else {}
     progress = settings.log_format == "text"
-    registry = Registry(
+    loader = ModelLoader(
         paths,
         progress=progress,
         threads=settings.threads,
@@ -59,45 +59,44 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     )
     try:
         with _listen(settings.host, settings.port) as listener, trimming_heap():
-            uvloop.run(_serve(settings, registry, listener, when_ready))
+            uvloop.run(_serve(settings, loader, listener, when_ready))
     finally:
         flush_logs()
 
 
 async def _serve(
-    settings: Settings, registry: Registry, listener: socket.socket, when_ready: Callable[[str], object] | None
+    settings: Settings, loader: ModelLoader, listener: socket.socket, when_ready: Callable[[str], object] | None
 ) -> None:
     async with AsyncExitStack() as stack:
         stack.callback((access_log := AccessLog(settings)).flush)
         matrices = stack.enter_context(closing(MatrixStore(settings.data_dir, settings)))
         jobs = stack.enter_context(closing(JobService(matrices, settings)))
-        stack.callback(registry.close)
+        stack.callback(loader.close)
         metrics = Metrics() if settings.metrics else None
         service = Service(threads=settings.threads, queue_limit=settings.queue_limit, metrics=metrics)
         stack.push_async_callback(service.close)
-        backend = Backend(settings, registry, service, matrices, jobs)
-        await _load_and_serve(_UvicornServer(create_app(backend, access_log), backend), listener, when_ready)
+        backend = Backend(settings, loader.registry, service, matrices, jobs)
+        await _load_and_serve(_UvicornServer(create_app(backend, access_log), backend), loader, listener, when_ready)
 
 
 async def _load_and_serve(
-    server: "_UvicornServer", listener: socket.socket, when_ready: Callable[[str], object] | None
+    server: "_UvicornServer", loader: ModelLoader, listener: socket.socket, when_ready: Callable[[str], object] | None
 ) -> None:
-    settings, registry = server.backend.settings, server.backend.registry
+    settings = server.backend.settings
     url = _url(settings.host, listener.getsockname()[1])
     failures: list[Exception] = []
 
     def load_and_watch() -> None:
         try:
-            registry.load()
+            loader.load()
         except Exception as error:
             failures.append(error)
             server.should_exit = True
             return
-        _announce(settings, url)
+        _announce(settings, url, loader.registry.missing)
         if when_ready:
             threading.Thread(target=when_ready, args=[url], daemon=True).start()
-        if settings.reload_seconds:
-            registry.watch(settings.reload_seconds)
+        loader.watch(settings.reload_seconds)
 
     gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
     gc.set_threshold(10_000)  # a request makes many objects and few cycles
@@ -182,14 +181,17 @@ def _url(host: str, port: int) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _announce(settings: Settings, url: str) -> None:
+def _announce(settings: Settings, url: str, missing: list[str]) -> None:
     if not settings.api_key and not is_loopback(settings.host):
         logger.warning(
             "NO API KEY: anyone who can reach this machine on %s can use this server, and store data on it. "
             "Set SOONER_API_KEY, or listen on 127.0.0.1.",
             settings.host,
         )
-    logger.info("ready on %s with the %s kernel", url, kernel_name())
+    if missing:
+        logger.warning("serving on %s, but not ready without %s", url, ", ".join(missing))
+    else:
+        logger.info("ready on %s with the %s kernel", url, kernel_name())
 
 
 @contextmanager

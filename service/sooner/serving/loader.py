@@ -1,0 +1,205 @@
+"""Loading the models that a server was given, and keeping them in step with their files."""
+
+import logging
+import math
+import threading
+import time
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sooner.errors import SoonerError
+from sooner.predict.model import companion_files, load
+from sooner.runtime.data_files import named_data_files
+from sooner.serving.discovery import DiscoveredModel, Notice, find_models, split_name
+from sooner.serving.registry import Registry, Served
+from sooner.sources.location import TEXT_FILES, is_hub_name, sidecar_base_of, text_folder
+
+logger = logging.getLogger(__name__)
+
+_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1.0, 30.0
+
+_Key = tuple[str, str]  # a name and a version
+_Stamp = tuple[int, ...] | None  # None if there is no such file
+_Fingerprint = dict[Path, _Stamp]
+
+
+class _Retry(NamedTuple):
+    due: float
+    waited: float
+
+
+class ModelLoader:
+    """One thread calls `load` and then `watch`."""
+
+    def __init__(self, sources: Sequence[Path], *, progress: bool = False, **load_settings: Any) -> None:
+        for _, path in map(split_name, sources):
+            if not path.exists() and not is_hub_name(path):
+                remedy = "give an ONNX file, a model folder, a folder of them, hf:ORG/NAME or NAME=MODEL"
+                raise SoonerError(f"{path}: no such file or folder; {remedy}", "bad_model")
+        self.registry = Registry()
+        self._sources = sources
+        self._progress = progress
+        self._load_settings = load_settings
+        self._tried: dict[_Key, _Fingerprint] = {}
+        self._load_faults: dict[str, str] = {}
+        self._retries: dict[DiscoveredModel, _Retry] = {}
+        self._notices: list[Notice] = []
+        self._closed = threading.Event()
+
+    def load(self) -> None:
+        """A model that cannot be loaded is logged and left out, unless it is the only one or its file was named."""
+        found = self._discover(refuse_duplicates=True)
+        sources = [split_name(source) for source in self._sources]
+        given_names = {name for name, _ in sources} - {name for name, _ in found}
+        if skipped := [notice for notice in self._notices if notice.name in given_names]:
+            raise SoonerError(skipped[-1].text, "bad_model")
+        files = [path for _, path in sources if path.is_file()]
+        for model in found.values():
+            is_named_file = model.path in files
+            self._load(model, required=is_named_file or len(found) == 1)
+        if found and not self.registry.models:
+            raise SoonerError(f"none of the {len(found)} models could be loaded", "bad_model")
+        if not found:
+            paths = ", ".join(map(str, self._sources))
+            logger.warning("%s, so only jobs are served", f"there is no model in {paths}" if paths else "no PATH given")
+        self.registry.loaded = True
+
+    def watch(self, reload_seconds: float) -> None:
+        """Until `close`, try failed fetches again, and load what has changed once it has stayed the same for
+        `reload_seconds`. If that is 0, nothing is reloaded."""
+        before: dict[_Key, _Fingerprint] = {}
+        interval = reload_seconds or math.inf
+        next_look = time.monotonic() + interval
+        while (due := min([next_look, *(retry.due for retry in self._retries.values())])) < math.inf:
+            if self._closed.wait(max(0, due - time.monotonic())):
+                return
+            self._retry_fetches()
+            if time.monotonic() >= next_look:
+                before = self._reload_changed(before)
+                next_look = time.monotonic() + interval
+
+    def close(self) -> None:
+        self._closed.set()
+        self.registry.close()
+
+    def _retry_fetches(self) -> None:
+        for model, retry in list(self._retries.items()):
+            if retry.due <= time.monotonic():
+                self._load(model, required=False)
+
+    def _reload_changed(self, before: dict[_Key, _Fingerprint]) -> dict[_Key, _Fingerprint]:
+        found = self._discover(refuse_duplicates=False)
+        now = {key: self._fingerprint(model.path) for key, model in found.items()}
+        for key, model in found.items():
+            is_steady = now[key] == before.get(key)
+            if is_steady and now[key] != self._tried.get(key):
+                self._load(model, required=False)
+        self._drop_other_versions(found)
+        return now
+
+    def _discover(self, *, refuse_duplicates: bool) -> dict[_Key, DiscoveredModel]:
+        """Each name's highest version comes first."""
+        found: dict[_Key, DiscoveredModel] = {}
+        firsts: dict[str, DiscoveredModel] = {}
+        notices: list[Notice] = []
+        for model in (model for source in self._sources for model in find_models(source, notices.append)):
+            first = firsts.setdefault(model.name, model)
+            if model.folder and model.folder == first.folder:
+                found.setdefault((model.name, model.version), model)
+            elif first.path.resolve() == model.path.resolve():
+                found.setdefault((model.name, first.version), first)
+            elif refuse_duplicates:
+                fault = f"{first.path} and {model.path} would both be called {model.name!r}"
+                raise SoonerError(f"{fault}; rename one, or give it as NAME=MODEL", "bad_model")
+            else:
+                notices.append(Notice(model.name, f"{model.path} is skipped: {first.path} has its name"))
+        for notice in notices:
+            if notice not in self._notices:
+                logger.warning("%s", notice.text)
+        self._notices = notices
+        named = [model.name for model in found.values() if model.is_named]
+        named += [notice.name for notice in notices if notice.is_named]
+        self.registry.named = list(dict.fromkeys([*self.registry.named, *named]))
+        self._publish_faults()
+        return found
+
+    def _publish_faults(self) -> None:
+        skipped = {notice.name: f"is not served: {notice.text}" for notice in self._notices}
+        failed = {name: f"could not be loaded: {fault}" for name, fault in self._load_faults.items()}
+        self.registry.faults = skipped | failed
+
+    def _drop_other_versions(self, found: dict[_Key, DiscoveredModel]) -> None:
+        """Those that are no longer asked for, once the highest that is has been loaded."""
+        wanted_by_name: dict[str, list[str]] = {}
+        for name, version in found:
+            wanted_by_name.setdefault(name, []).append(version)
+        for name, wanted in wanted_by_name.items():
+            versions = self.registry.served_as(name)
+            if all(served.version != wanted[0] for served in versions):
+                continue
+            self.registry.serve(name, [served for served in versions if served.version in wanted])
+            for served in versions:
+                if served.version not in wanted:
+                    self._tried.pop((name, served.version), None)
+                    served.model.close()
+
+    def _load(self, found: DiscoveredModel, *, required: bool) -> None:
+        registry, name = self.registry, found.name
+        self._tried[name, found.version] = self._fingerprint(found.path)
+        try:
+            model = load(found.path, name=name, progress=self._progress and not registry.loaded, **self._load_settings)
+        except Exception as error:
+            if required:
+                raise
+            self._note_failure(found, error)
+            return
+        old = registry.served_as(name)
+        others = [served for served in old if served.version != found.version]
+        registry.serve(name, [Served(model, found.version, found.hub_id), *others])
+        if found.alias:
+            registry.aliases.setdefault(found.alias, name)
+        self._retries.pop(found, None)
+        self._load_faults.pop(name, None)
+        logger.info("%s %s from %s", "reloaded" if old else "loaded", name, found.path)
+        if hint := model.describe().get("hint"):
+            logger.info("%s: %s", name, hint)
+        for served in old:
+            if served.version == found.version:
+                served.model.close()
+
+    def _note_failure(self, found: DiscoveredModel, error: Exception) -> None:
+        earlier = self._retries.pop(found, None)
+        if self.registry.served_as(found.name):
+            outcome = "the old one goes on serving"
+        elif is_hub_name(found.path):
+            outcome = "it will be tried again"
+            wait = min(2 * earlier.waited, _LONGEST_RETRY_SECONDS) if earlier else _FIRST_RETRY_SECONDS
+            self._retries[found] = _Retry(due=time.monotonic() + wait, waited=wait)
+        else:
+            outcome = "it is left out"
+        if not earlier or self._load_faults.get(found.name) != str(error):
+            expected = isinstance(error, SoonerError | OSError)
+            logger.error("model %s could not be loaded, so %s: %s", found.name, outcome, error, exc_info=not expected)
+        self._load_faults[found.name] = str(error)
+        self._publish_faults()
+
+    def _fingerprint(self, path: Path) -> _Fingerprint:
+        sidecar_base = sidecar_base_of(path, self._load_settings.get("data_dir"))
+        external_data = _data_files(path, _stamp(path))
+        text_files = [text_folder(sidecar_base) / name for name in TEXT_FILES]
+        return {file: _stamp(file) for file in [path, *external_data, *text_files, *companion_files(sidecar_base)]}
+
+
+@lru_cache(maxsize=4096)
+def _data_files(path: Path, stamp: _Stamp) -> list[Path]:
+    return named_data_files(path)
+
+
+def _stamp(path: Path) -> _Stamp:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
