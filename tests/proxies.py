@@ -21,12 +21,15 @@ def is_listening(port):
 
 
 @contextmanager
-def nginx(folder, replicas, *, example=0):
-    """Only the ports differ from the manual."""
+def nginx(folder, replicas, *, example=0, changes=None):
+    """Only the ports, and the texts in `changes`, differ from the manual."""
     need(NGINX, "nginx")
     ports = {"8080": free_port(), **{str(8001 + at): replica.port for at, replica in enumerate(replicas)}}
     given = re.findall(r"```nginx\n(.*?)```", MANUAL.read_text(), re.DOTALL)[example]
     block = re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(ports[port[0]]), given)
+    for old, new in (changes or {}).items():
+        assert old in block
+        block = block.replace(old, new)
     paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
     frame = "daemon off; master_process off; pid pid; error_log stderr; events {}"
     (folder / "nginx.conf").write_text(f"{frame} http {{ access_log off; {paths}\n{block} }}")

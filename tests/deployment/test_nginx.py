@@ -11,8 +11,9 @@ import pytest
 from onnx import numpy_helper, parser
 from websockets.sync.client import connect
 
-from proxies import nginx
+from proxies import MANUAL, nginx
 from servers import serve, sse_events, wait_until
+from sooner_loadtest.benchmarks.proxy import configuration
 
 KEY = "behind-the-proxy"
 QUICK = {"inputs": [[1.0] * 512]}
@@ -135,3 +136,20 @@ def test_no_prediction_fails_while_a_replica_stops(model, first, tmp_path):
             statuses.append(proxy.post("/v1/models/looping/predict", json=QUICK).status_code)
         assert stopped.result() == 0
     assert set(statuses) == {200}
+
+
+def test_past_the_rate_limit_the_proxy_refuses_in_the_servers_own_form(first, tmp_path):
+    with nginx(tmp_path, [first, first], changes={"rate=2000r/s": "rate=1r/m", "burst=40": "burst=2"}) as url:
+        proxy = httpx.Client(base_url=url, headers={"x-api-key": KEY}, timeout=60, trust_env=False)
+        with proxy:
+            answers = [proxy.post("/v1/models/looping/predict", json=QUICK) for _ in range(4)]
+            assert proxy.get("/v1/matrices").status_code == 200
+    assert [answer.status_code for answer in answers] == [200, 200, 200, 429]
+    assert (answers[3].json()["code"], answers[3].headers["retry-after"]) == ("queue_full", "1")
+
+
+def test_the_benchmark_limits_the_rate_as_the_manual_does():
+    lines = configuration(port=8080, server_port=8001, rate=2000).splitlines()
+    limiting = [line.strip() for line in lines if "limit_req" in line or "429" in line or "keepalive" in line]
+    assert len(limiting) > 5
+    assert [line for line in limiting if line not in MANUAL.read_text()] == []

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import psutil
 
+from sooner_loadtest.benchmarks.proxy import nginx_program, rate_limited
 from sooner_loadtest.benchmarks.results import Claim, Result
 from sooner_loadtest.benchmarks.servers import SOONER, BenchmarkServer, serving
 from sooner_loadtest.benchmarks.setup import Setup
@@ -18,6 +19,7 @@ _RATE_AXES = ("offered requests/s", "answers in time a second")
 _RATE_STEP = 1.4
 _MAX_STEPS = 12
 _LAPS = 4
+_RATE_LIMIT_SHARE = 0.8  # of the peak, as the manual advises
 _SOAK_TURNS = 30
 
 
@@ -88,21 +90,33 @@ def flood(setup: Setup, threads: int) -> Result:
     with serving(setup, threads, peers=False) as servers:
         runs = _raise_rate(servers, plan)[SOONER]
         rate = 3 * max(round(_peak(runs).in_time_per_second), 1)
-        runs.append(flooded := servers[SOONER].load(replace(plan, rate=rate, seconds=8 * setup.effort)))
-    peak = max(_peak(runs).in_time_per_second, 1)
+        flood_plan = replace(plan, rate=rate, seconds=8 * setup.effort)
+        runs.append(flooded := servers[SOONER].load(flood_plan))
+        peak = max(_peak(runs).in_time_per_second, 1)
+        proxied = _through_nginx(servers[SOONER], flood_plan, limit=max(round(_RATE_LIMIT_SHARE * peak), 1))
     claims = [
         Claim("most answers within 50 ms a second", peak, ""),
-        Claim(
-            "offered three times that, answers in time, of the peak",
-            100 * flooded.in_time_per_second / peak,
-            "%",
-            70,
-            95,
-        ),
+        Claim("offered three times that, answers in time, of the peak", 100 * flooded.in_time_per_second / peak, "%"),
     ]
     figures = {load_of(run): figures_of(run) for run in runs}
-    curves = {SOONER: _curve(runs)}
-    return Result(claims, figures, curves=curves, axes=_RATE_AXES, runs={SOONER: runs}, notes=_warnings([flooded]))
+    notes, all_runs = _warnings([flooded]), {SOONER: runs}
+    if proxied is None:
+        notes.append("Left out, since nginx is not installed: the same load through a rate limit.")
+    else:
+        claims.append(
+            Claim("the same through nginx's rate limit", 100 * proxied.in_time_per_second / peak, "%", 70, 95)
+        )
+        figures[f"{load_of(proxied)}, through nginx"] = figures_of(proxied)
+        notes += _warnings([proxied])
+        all_runs["through nginx"] = [proxied]
+    return Result(claims, figures, curves={SOONER: _curve(runs)}, axes=_RATE_AXES, runs=all_runs, notes=notes)
+
+
+def _through_nginx(server: BenchmarkServer, plan: LoadPlan, limit: int) -> Summary | None:
+    if (program := nginx_program()) is None:
+        return None
+    with rate_limited(program, server.workload.address, limit) as address:
+        return server.load(plan, address=address)
 
 
 def soak(setup: Setup, threads: int) -> Result:
