@@ -41,7 +41,9 @@ class Server:
         self.url = f"http://127.0.0.1:{port}"
         self.ws_url = f"ws://127.0.0.1:{port}"
         headers = {"authorization": f"Bearer {api_key}"} if api_key else {}
-        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=60, trust_env=False)
+        # Well under any test's --idle-seconds, so that no request goes to a connection that the server is closing.
+        limits = httpx.Limits(keepalive_expiry=0.2)
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=60, limits=limits, trust_env=False)
         self._log_path = log_path
 
     def log(self):

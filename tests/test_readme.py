@@ -46,6 +46,7 @@ def test_curl_prints_the_events_that_are_shown(run):
         assert fields.items() <= event.items()
 
 
+@pytest.mark.slow
 def test_the_commands(run):
     (example,) = [text for text in blocks("README.md", "sh") if text.startswith("sooner")]
     printed = run(["sh", "-ec"], example)

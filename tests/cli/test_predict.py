@@ -102,6 +102,7 @@ def test_a_fault_is_one_line(digits, rows, arguments, message):
     assert message in said
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory from /proc")
 def test_a_million_rows_take_bounded_memory_and_show_progress(tmp_path):
     text = '<ir_version: 8, opset_import: ["" : 17]> g (float[N, 24] x) => (float[N, 24] y) { y = Relu(x) }'

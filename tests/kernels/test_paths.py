@@ -9,6 +9,8 @@ from region_cases import attention, gelu, layer_norm, products
 from sooner.weights.fitting import Moments
 from sooner.weights.planes import split_into_planes, two_bit_plane
 
+pytestmark = pytest.mark.slow  # each test compiles its operation
+
 SHAPES = [
     (1, 1, 1),
     (1, 31, 127),
@@ -37,8 +39,9 @@ def cases():
             yield weights, np.full((rows, 200), sign * 63, np.int8), np.full((rows, 200), sign, np.float32)
 
 
-@pytest.mark.parametrize("name", FLAGS)
-def test_the_chain_equals_the_reference(name, tmp_path):
+@pytest.fixture(scope="module")
+def chain_cases():
+    """The driver's input, and what each of its cases is made of."""
     request, asked = [], []
     for weights, factors, x in cases():
         bias, moments = weights[-1], Moments(len(weights))
@@ -47,6 +50,12 @@ def test_the_chain_equals_the_reference(name, tmp_path):
             request += [np.array([len(x), *weights.shape, planes.bits], np.uint32), weights, bias]
             request += [planes.packed, planes.steps, planes.offsets, planes.input_scales, factors, x]
             asked.append((weights, bias, planes, factors, x))
+    return request, asked
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_the_chain_equals_the_reference(name, chain_cases, tmp_path):
+    request, asked = chain_cases
     read = run_driver("chain", name, request, tmp_path)
 
     for weights, bias, planes, factors, x in asked:

@@ -85,6 +85,7 @@ def test_faults_are_named_before_any_load(server, arguments, message):
         load(server, *arguments)
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_its_peers_and_keeps_what_it_found(models, tmp_path):
     line = [sys.executable, "-c", "from sooner_loadtest.benchmarks.command import main; main()"]
     line += ["--wide", models / "digits.onnx", "--threads", "1", "--effort", "0.05", "--output", tmp_path]

@@ -1,8 +1,11 @@
+import pytest
+
 from sooner_loadtest.benchmarks import servers
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.load.generator import LoadPlan
 
 
+@pytest.mark.slow
 def test_every_server_gives_each_client_its_own_answer_and_is_stopped(models, tmp_path, monkeypatch):
     monkeypatch.setattr(servers, "is_installed", lambda package: package == "fastapi")
     setup = Setup({"wide": models / "digits.onnx"}, None, tmp_path, effort=1, allowance_ms=0, soak_seconds=1)

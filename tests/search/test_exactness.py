@@ -121,6 +121,7 @@ def test_queries_whose_candidates_are_dropped_start_over(monkeypatch):
     np.testing.assert_equal([event.candidates for event in index.refine(matrix[:9])], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in FLAGS if name.replace("_", "-") not in INSTRUCTION_SETS])
 def test_instruction_sets_that_this_cpu_lacks_give_the_same_bits(name, tmp_path):
     request, expected = [], []
