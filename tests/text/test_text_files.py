@@ -45,7 +45,7 @@ def test_a_column_of_any_table_that_python_writes(texts, delimiter):
     [
         ('"So\t1\nhe said"\t0\n', ".tsv", ["1"], [('"So',), ('he said"',)]),
         ("text\nyes, but\n", ".csv", [], [("yes, but",)]),
-        ("Reviews of May\n\nID,Text\n1,a\n  \n,\n2,\n", ".csv", [], [("a",), ("",)]),
+        ("Reviews of May\n\nID,Text\n1,a\n  \n,\n2,\n", ".csv", [], [("a",), ("",), ("",)]),
         ('{"text": "a", "stars": NaN}', ".jsonl", [], [("a",)]),
         ("sep=;\ntext_pair;text\nb;a\n", ".csv", [], [("a", "b")]),
         ('["a", ["b", "c"]]', "", [], ["a", ["b", "c"]]),

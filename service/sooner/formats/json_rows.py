@@ -60,6 +60,7 @@ def _by_key(value: dict[str, Any], selection: Selection) -> Rows:
     if all(isinstance(column, dict) for column in value.values()):  # pandas' default: {column: {index: number}}
         keys = selection.keys_of(list(value), flat=_is_flat(next(iter(each.values()), 0) for each in value.values()))
         index = dict.fromkeys(label for key in keys.values() for label in value[key])
+        selection.note(list(value), keys, lambda key: map(value[key].get, index))
         return selection.join({name: array(name, [*map(value[key].get, index)]) for name, key in keys.items()})
     if _is_flat(value.values()):
         return _records([value], 0, selection)
@@ -67,6 +68,8 @@ def _by_key(value: dict[str, Any], selection: Selection) -> Rows:
     table = len(selection.required) == 1 and selection.required[0].name not in value
     table = table and (len(value) > 1 or bool(selection.columns)) and all(map(_is_column, value.values()))
     keys = selection.keys_of(list(value), flat=table)
+    if all(map(_is_list, value.values())):
+        selection.note(list(value), keys, value.__getitem__)
     arrays = {name: array(name, value[key]) for name, key in keys.items()}
     if table and not selection.are_inputs(arrays) and len({each.shape for each in arrays.values()}) == 1:
         return selection.join(arrays)
@@ -148,6 +151,9 @@ def _batches(values: Iterator[tuple[Any, int]], rows: int, selection: Selection)
         repeated = 1 if done else 0
         first = first if done else batch[0]
         found = _rows_of_values([first] * repeated + batch, done - repeated, selection)
+        if repeated and selection.keep:
+            for cells in selection.keep.cells.values():
+                del cells[-len(batch) - 1]
         yield {name: array[repeated:] for name, array in found.items()} if isinstance(found, dict) else found[repeated:]
         done += len(batch)
 
@@ -172,6 +178,7 @@ def _records(records: list[Any], before: int, selection: Selection) -> Rows:
     keys = selection.keys_of(present, flat=_is_flat(records[0].values()))
     if not selection.are_inputs(keys) and list(keys) != list(selection.columns):
         _check_same_keys(records, before, set(keys))
+    selection.note(present, keys, lambda key: [record.get(key) for record in records])
     return selection.join(
         {
             name: typed_array([record.get(key) for record in records], selection.input_for(name), before, key)

@@ -69,7 +69,7 @@ def npz_batches(
             members = _members(archive)
             if len(members) > 1:
                 members = {name: members[key] for name, key in selection.keys_of(list(members), flat=False).items()}
-                selection = selection._replace(drop=())
+                selection = selection._replace(drop=(), keep=None)
             unpacked = sum(member.file_size for member in members.values())
             if unpacked_limit is not None and unpacked > unpacked_limit:
                 problem = f"the .npz unpacks to {unpacked:,} bytes; the limit is {unpacked_limit:,}"
@@ -122,6 +122,7 @@ def _slices(
 def _selected(array: Array, selection: Selection) -> Rows:
     if array.dtype.names:
         keys = selection.keys_of(array.dtype.names, flat=not any(array.dtype[key].shape for key in array.dtype.names))
+        selection.note(array.dtype.names, keys, lambda key: np.atleast_1d(array)[key].tolist())
         return selection.join({name: _native(np.atleast_1d(array)[key]) for name, key in keys.items()})
     return selection.columns_of(_native(array))
 

@@ -1,6 +1,7 @@
 """Rows from Parquet, if pyarrow is installed."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any
 
 from sooner.errors import SoonerError
@@ -27,10 +28,13 @@ def parquet_batches(
         _check_size(_declared_bytes(source.metadata), unpacked_limit)
         flat = not any(pyarrow.types.is_nested(field.type) for field in fields)
         keys = selection.keys_of([field.name for field in fields], flat=flat)
+        wanted = None if selection.keep else list(keys.values())
         done = unpacked = 0
-        for batch in source.iter_batches(min(rows, 1024), columns=list(keys.values()), use_threads=False):
+        for batch in source.iter_batches(min(rows, 1024), columns=wanted, use_threads=False):
             _check_size(unpacked := unpacked + batch.nbytes, unpacked_limit)
             columns = {name: _column(batch[key], selection.input_for(name), done, key) for name, key in keys.items()}
+            if selection.keep:
+                selection.note(schema.names, keys, partial(_cells, batch))
             done += len(batch)
             yield selection.join(columns), done / total
     except SoonerError:
@@ -49,6 +53,11 @@ def _declared_bytes(metadata: Any) -> int:
 def _check_size(size: int, limit: int | None) -> None:
     if limit is not None and size > limit:
         raise SoonerError(f"the Parquet file unpacks to over {limit:,} bytes, which is the limit", "too_large")
+
+
+def _cells(batch: Any, key: str) -> list[Any]:
+    """Dates and decimals become text, which every format of results can hold."""
+    return [cell if isinstance(cell, int | float | list | None) else str(cell) for cell in batch[key].to_pylist()]
 
 
 def _column(column: Any, wanted: Input, before: int, key: str) -> Array:

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats.cells import ALLOW_NON_FINITE
+from sooner.formats.kept import KeptColumns, position_of
 from sooner.formats.names import match_names
 
 Array = NDArray[Any]
@@ -52,6 +53,7 @@ class Selection(NamedTuple):
     width: int | None = None  # how many values a model with one input takes in a row
     columns: tuple[str, ...] = ()  # their names, if they are known
     found_columns: Callable[[list[str]], None] | None = None  # is told the names of columns that are taken in order
+    keep: KeptColumns | None = None  # is given the cells of the columns that it asks for
 
     @property
     def required(self) -> list[Input]:
@@ -74,6 +76,11 @@ class Selection(NamedTuple):
     def kept(self, header: Sequence[str], count: int) -> list[int]:
         """The positions of the columns that are not dropped. `header` is empty where they have no names."""
         dropped = {position for name in self.drop for position in _positions(str(name), header, count)}
+        # Where columns are taken in order, one that is copied into the results is an input only if the model needs it.
+        is_in_order = len(self.required) == 1 and not self.columns
+        if self.keep and self.keep.names and is_in_order and count - len(dropped) > (self.width or 1):
+            copied = [position_of(name, header or [""] * count) for name in self.keep.names if name not in self.names]
+            dropped |= {position for position in copied if position is not None}
         if count and len(dropped) == count:
             raise SoonerError("every column is dropped; keep at least one", "bad_option")
         return [position for position in range(count) if position not in dropped]
@@ -102,6 +109,12 @@ class Selection(NamedTuple):
         kept = [keys[position] for position in self.kept(keys, len(keys))]
         return self.named(kept, flat=flat) or dict(zip(kept, kept, strict=True))
 
+    def note(self, keys: Sequence[str], read: Mapping[str, str], column: Callable[[str], Iterable[Any]]) -> None:
+        """Give `keep` its cells from named columns, of which `keys_of` has chosen `read`."""
+        if self.keep:
+            positions = [keys.index(key) for key in read.values()]
+            self.keep.add(keys, positions, lambda position, title: column(title))
+
     def are_inputs(self, names: Collection[str]) -> bool:
         """Whether these columns are each an input of its own."""
         own = {each.name for each in self.inputs}
@@ -112,11 +125,16 @@ class Selection(NamedTuple):
             self.found_columns(list(header))
 
     def columns_of(self, array: Array) -> Array:
-        if not self.drop:
+        if not self.drop and not (self.keep and self.keep.names):
             return array
         if array.ndim not in (1, 2):
-            raise SoonerError(f"columns can be dropped from a table, not from shape {array.shape}", "bad_option")
-        return array.take(self.kept((), array.shape[-1]), axis=-1)
+            raise SoonerError(
+                f"columns can be dropped or kept from a table, not from shape {array.shape}", "bad_option"
+            )
+        read, table = self.kept((), array.shape[-1]), np.atleast_2d(array)
+        if self.keep:
+            self.keep.add([""] * table.shape[1], read, lambda position, title: table[:, position].tolist())
+        return array.take(read, axis=-1)
 
     def join(self, columns: dict[str, Array]) -> Rows:
         """Named columns as one table, unless they are the model's inputs or hold more than a value a row."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from sooner.errors import SoonerError
 from sooner.formats.cells import EXACT_FLOATS, NON_FINITE_WORDS, CellError, NumberReader, split, trim, written_cells
+from sooner.formats.kept import KeptColumns
 from sooner.formats.selection import Array, Input, Rows, Selection, shown
 from sooner.formats.table_layout import Layout, Line, find_layout, is_comment
 
@@ -17,6 +18,7 @@ _HEAD_LINES = 64
 _HEAD_CHARACTERS = 1 << 16
 _BATCH_CHARACTERS = 1 << 17  # NumPy holds the GIL while it parses a batch
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?>[^"]|"")*+$')
+_NO_VALUES = re.compile(r"\W*")
 _MAX_LINES_IN_A_CELL = 1000
 
 
@@ -29,12 +31,11 @@ def table_batches(text: Iterable[str], rows: int, selection: Selection) -> Itera
         raise SoonerError("there is nothing to read; give one row of numbers a line", "bad_file")
     layout = find_layout(head, selection)
     table = _Table(layout, head, selection)
-    data = filter(table.is_row, itertools.chain(head, lines))
+    data = table.rows_among(itertools.chain(head, lines))
     any_rows = False
     while batch := _take(data, rows, _BATCH_CHARACTERS):
-        if (found := table.read(batch)) is not None:
-            any_rows = True
-            yield found
+        any_rows = True
+        yield table.read(batch)
     if not any_rows:
         raise SoonerError("there are no rows below the header; give one row a line", "bad_file")
 
@@ -66,7 +67,7 @@ def _take(lines: Iterator[Line], count: int, characters: int) -> list[Line]:
 
 class _Table:
     def __init__(self, layout: Layout, head: list[Line], selection: Selection) -> None:
-        self._layout = layout
+        self._layout, self._keep = layout, selection.keep
         self._kept = [layout.columns[position] for position in layout.kept]
         self._separate = selection.are_inputs(layout.names)
         names = layout.names if self._separate else [""] * len(self._kept)
@@ -89,12 +90,24 @@ class _Table:
         cells = split(line.text, layout.delimiter)
         return len(cells) >= layout.columns.stop and (self._takes_empty_rows or (self._has_text and any(cells)))
 
-    def read(self, lines: list[Line]) -> Rows | None:
+    def rows_among(self, lines: Iterable[Line]) -> Iterator[Line]:
+        """Notes where a row of empty cells is skipped, since pandas would count it."""
+        layout, count = self._layout, 0
+        skips_empty_rows = len(layout.columns) > 1 and not self._takes_empty_rows
+        for line in lines:
+            is_empty = _NO_VALUES.fullmatch(line.text) and not any(split(line.text, layout.delimiter))
+            if self.is_row(line) and not (is_empty and skips_empty_rows):
+                count += 1
+                yield line
+            elif is_empty and self._keep and line.number >= layout.first_row:
+                self._keep.empty_rows.append(count)
+
+    def read(self, lines: list[Line]) -> Rows:
+        if self._keep and self._keep.names != ():
+            self._note_cells(self._keep, lines)
         table = None if self._has_text else self._read_clean(lines)
         if table is None:
-            rows = [row for line in lines if (row := self._read_cells(line))]
-            if not rows:
-                return None
+            rows = [self._read_cells(line) for line in lines]
             floats = not any(each.is_text or each.is_whole for each in self._inputs)
             table = np.array(rows, np.float64 if floats else object)
         if not self._separate:
@@ -103,6 +116,16 @@ class _Table:
             each.name: table[:, [column]] if each.is_text or each.is_whole else table[:, [column]].astype(np.float64)
             for column, each in enumerate(self._inputs)
         }
+
+    def _note_cells(self, keep: KeptColumns, lines: list[Line]) -> None:
+        layout = self._layout
+        rows = [written_cells(line.text, layout.delimiter, padded=self._padded) for line in lines]
+
+        def column(position: int, title: str) -> list[str]:
+            at = layout.columns[position]
+            return [row[at] if at < len(row) else "" for row in rows]
+
+        keep.add(layout.header or [""] * len(layout.columns), layout.kept, column)
 
     @property
     def _columns(self) -> Iterator[tuple[int, Input]]:
@@ -157,8 +180,6 @@ class _Table:
         layout, columns = self._layout, self._layout.columns
         written = written_cells(line.text, layout.delimiter, padded=self._padded)
         cells = [trim(cell) for cell in written]
-        if not any(cells) and len(columns) > 1 and not self._takes_empty_rows:
-            return []
         if line.text.count('"') % 2 and "\n" in line.text[:-1] and _OPEN_QUOTE.search(line.text):
             raise SoonerError(
                 f"row {line.number} opens a quote that is never closed; close it, or remove it", "bad_file"

@@ -14,6 +14,7 @@ from sooner.errors import SoonerError
 from sooner.formats.charsets import decode
 from sooner.formats.guessing import DELIMITERS, PLAIN_TEXT_REMEDY, find_header, guess_format
 from sooner.formats.json_rows import holds_value, is_split_frame
+from sooner.formats.kept import KeptColumns
 from sooner.formats.selection import shown
 
 _DEFAULT_COLUMNS = ("text", "text_pair")
@@ -30,7 +31,13 @@ _log = logging.getLogger("sooner")
 
 
 def read_texts(
-    data: bytes, label: str, *, columns: Sequence[str] = (), encoding: str | None = None, tensors: Sequence[str] = ()
+    data: bytes,
+    label: str,
+    *,
+    columns: Sequence[str] = (),
+    encoding: str | None = None,
+    tensors: Sequence[str] = (),
+    keep: KeptColumns | None = None,
 ) -> list[Any] | None:
     """Texts, or pairs if there are two `columns`. None if this holds numbers for the inputs named in `tensors`.
 
@@ -46,15 +53,17 @@ def read_texts(
     if format == "lines":
         return text.removesuffix("\n").split("\n")
     if format == "text_table":
-        return _from_table(text, columns)
+        return _from_table(text, columns, keep)
     if format == "json":
         value = _parsed(text, first_line=1)
-        return texts_in(value.get("inputs", value) if isinstance(value, dict) else value, columns, tensors)
+        return texts_in(value.get("inputs", value) if isinstance(value, dict) else value, columns, tensors, keep)
     lines = enumerate(text.split("\n"), 1)
-    return texts_in([_parsed(line, number) for number, line in lines if holds_value(line)], columns, tensors)
+    return texts_in([_parsed(line, number) for number, line in lines if holds_value(line)], columns, tensors, keep)
 
 
-def texts_in(value: Any, columns: Sequence[str], tensors: Sequence[str]) -> list[Any] | None:
+def texts_in(
+    value: Any, columns: Sequence[str], tensors: Sequence[str], keep: KeptColumns | None = None
+) -> list[Any] | None:
     """As `read_texts`, from JSON that has been parsed: a list of texts, of pairs or of records, or columns."""
     records = _as_records(value)
     if not records:
@@ -71,7 +80,13 @@ def texts_in(value: Any, columns: Sequence[str], tensors: Sequence[str]) -> list
         if leaf is None:
             raise SoonerError("row 1 holds null; expected a string", "bad_value")
         return None if tensors and isinstance(leaf, int | float) else records
-    return [tuple(_text_of(record, key, number) for key in keys) for number, record in enumerate(records, 1)]
+    rows = [tuple(_text_of(record, key, number) for key in keys) for number, record in enumerate(records, 1)]
+    if keep and isinstance(first, dict):
+        header = list(dict.fromkeys(key for record in records for key in record))
+        keep.add(header, list(map(header.index, keys)), lambda at, key: [record.get(key) for record in records])
+    elif keep:
+        keep.add([""] * len(first), keys, lambda at, key: [next(iter(row[at:]), None) for row in records])
+    return rows
 
 
 def _decoded(data: bytes, encoding: str | None) -> str:
@@ -133,7 +148,7 @@ def _text_of(record: Any, key: str | int, number: int) -> str:
     return text
 
 
-def _from_table(text: str, columns: Sequence[str]) -> list[Any]:
+def _from_table(text: str, columns: Sequence[str], keep: KeptColumns | None) -> list[Any]:
     delimiters = DELIMITERS
     if declared := _DECLARED_DELIMITER.match(text):
         text, delimiters = text[declared.end() :], declared[1]
@@ -145,12 +160,15 @@ def _from_table(text: str, columns: Sequence[str]) -> list[Any]:
     positions = _positions(rows[0], columns)
     if not numbered and len(rows) == 1:
         raise SoonerError("there is a header and no row; give at least one text", "bad_file")
-    return [tuple(row[at] for at in positions) for row in rows[not numbered :]]
+    titles, rows = ([""] * len(rows[0]), rows) if numbered else ([title.strip() for title in rows[0]], rows[1:])
+    if keep:
+        keep.add(titles, positions, lambda at, title: [row[at] for row in rows])
+    return [tuple(row[at] for at in positions) for row in rows]
 
 
 def _table(text: str, delimiters: str) -> list[list[str]]:
     """By the first delimiter that gives every row the same number of columns."""
-    lines = [line for line in text.split("\n") if line.strip()]
+    lines = [line for line in text.lstrip("\n").split("\n") if line.strip() or "\t" in line]
     if not lines:
         raise SoonerError("there are no rows; give at least one text", "bad_file")
     if "\t" in delimiters and "\t" in lines[0] and len({line.count("\t") for line in lines}) == 1:
@@ -162,7 +180,9 @@ def _table(text: str, delimiters: str) -> list[list[str]]:
         reader, rows = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True), list[list[str]]()
         try:
             for row in reader:
-                if not row or (delimiter != _NO_DELIMITER and not "".join(row).strip()):
+                # As in pandas, a row of empty cells is a row, and a blank line is none.
+                is_blank = delimiter != _NO_DELIMITER and not "".join(row).strip()
+                if not row or (is_blank and (not rows or len(row) != len(rows[0]))):
                     continue
                 if rows and len(row) != len(rows[0]):
                     raise csv.Error(f"it has {len(row)} columns, and the first has {len(rows[0])}")
