@@ -42,7 +42,7 @@ _UNREAD = {
 }
 _IMAGE = re.compile(rb"\x89PNG|\xff\xd8\xff|RIFF....WEBP", re.DOTALL)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_PREAMBLE = re.compile(rb"(?:\xef\xbb\xbf)?\s*+((?>#[^\r\n]*+\s*+)*+)")
+_PREAMBLE = re.compile(rb"(?:\xef\xbb\xbf)?\s*+((?>(?:#|//)[^\r\n]*+\s*+)*+)")
 _OBJECT_START = rb"""\{\s*(["'}]|\w+\s*:|$)"""
 _JSON_OF_NUMBERS = re.compile(rb"""\[\s*([-.\d\[\]{"']|true|false|null|NaN|nan|Infinity|$)|""" + _OBJECT_START)
 _JSON_OF_TEXTS = re.compile(rb"""[\[\s]*(\[\s*["']|%s)""" % _OBJECT_START)
@@ -144,7 +144,7 @@ def _has_json_lines(data: Data, start: int, *, one_is_enough: bool) -> bool:
         return one_is_enough and not _LIST_OF_ROWS.match(data, start)
     if data[start] not in b"[{":
         return True
-    return data[max(start, end - 256) : end].rstrip().endswith((b"]", b"}")) and following in b"[{#"
+    return data[max(start, end - 256) : end].rstrip().endswith((b"]", b"}")) and following in b"[{#/"
 
 
 def _text_format(sample: str, labelled: str | None, tensors: Sequence[str]) -> Format:
