@@ -1,6 +1,7 @@
 """What the tests of the job stream share."""
 
 import asyncio
+import os
 import threading
 
 import numpy as np
@@ -36,6 +37,17 @@ def store(service, name, matrix, partition=None):
     with service.matrices.upload() as path:
         np.save(path, matrix)
         return service.matrices.put(name, path, partition=partition)
+
+
+def flip_a_bit(path, offset=-2):
+    """In place, and as a disk would: without a new modification time."""
+    before = path.stat()
+    with path.open("r+b") as file:
+        place = file.seek(offset, os.SEEK_END if offset < 0 else os.SEEK_SET)
+        (byte,) = file.read(1)
+        file.seek(place)
+        file.write(bytes([byte ^ 0x10]))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
 def submit(service, matrix, vector, bias=None, key=None, **options):

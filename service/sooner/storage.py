@@ -9,12 +9,22 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import xxhash
+
 SHIPPED = Path(str(files("sooner") / "shipped"))
 PARTIAL_SUFFIX = ".partial"
 
 
 def default_data_dir() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "sooner"
+
+
+def file_hash(path: Path) -> str:
+    digest, buffer = xxhash.xxh3_128(), memoryview(bytearray(1 << 18))
+    with path.open("rb", buffering=0) as file:
+        while count := file.readinto(buffer):
+            digest.update(buffer[:count])
+    return digest.hexdigest()
 
 
 @contextmanager

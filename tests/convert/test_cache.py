@@ -3,7 +3,9 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -133,6 +135,38 @@ def test_entries_that_nobody_loads_expire(tmp_path, cache):
         os.utime(each, (0, 0))
     load_program(model(tmp_path, seed=1))
     assert (old.exists(), foreign.exists()) == (False, True)
+
+
+@pytest.mark.parametrize("free_bytes", [10**12, 0])
+def test_an_entry_that_is_overwritten_or_cut_does_not_reach_a_loaded_model(tmp_path, cache, monkeypatch, free_bytes):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free_bytes))
+    built, found = load_program(model(tmp_path)), load_program(model(tmp_path))
+    expected = answers(built)
+    (entry,) = cache.glob("*.planes")
+    for content in bytes(entry.stat().st_size), b"":
+        entry.write_bytes(content)
+        assert answers(built) == answers(found) == expected
+
+
+def test_the_entries_that_were_opened_last_stay_within_the_size_limit(tmp_path, cache, conversions, monkeypatch):
+    paths = [model(tmp_path, seed, name=f"{seed}.onnx") for seed in range(3)]
+    load_program(paths[0])
+    (first,) = cache.glob("*.planes")
+    monkeypatch.setenv("SOONER_CACHE_MAX_BYTES", str(int(2.5 * first.stat().st_size)))
+    evicted = load_program(paths[1])
+    expected = answers(evicted)
+    for entry in cache.glob("*.planes"):
+        os.utime(entry, (time.time() - 60,) * 2)
+    for number in 0, 2, 0:
+        load_program(paths[number])
+    assert (conversions, len(list(cache.glob("*.planes"))), answers(evicted)) == (paths, 2, expected)
+
+    monkeypatch.setenv("SOONER_CACHE_MAX_BYTES", "0")
+    assert answers(load_program(paths[1])) == expected
+    assert not list(cache.glob("*.planes"))
+    monkeypatch.setenv("SOONER_CACHE_MAX_BYTES", "lots")
+    with pytest.raises(SoonerError, match="SOONER_CACHE_MAX_BYTES is 'lots'"):
+        load_program(paths[1])
 
 
 def test_the_folder_follows_the_environment(monkeypatch):

@@ -1,4 +1,4 @@
-"""released/data-1.zip is a data folder that version 0.1.0 wrote, in format 1. It must open whole in every release."""
+"""released/data-N.zip is a data folder in format N, with the same content. Each must open whole in every release."""
 
 import shutil
 from contextlib import closing
@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from brute_force import best_rows
-from job_tools import DataFolder, events, submit
+from job_tools import DataFolder, events, flip_a_bit, submit
+from sooner.errors import SoonerError
+from sooner.matrices.database import FORMAT_VERSION
 from sooner.search.planes import Query
 
 W = np.arange(240).reshape(40, 6) * 37 % 101 - 50
@@ -16,9 +18,9 @@ X = np.array([3, -1, 4, 1, -5, 9])
 MATRICES = {"digits": W, "floats": W / 8, "replaced": W}
 
 
-@pytest.fixture
-def service(tmp_path):
-    shutil.unpack_archive(Path(__file__).with_name("released") / "data-1.zip", tmp_path)
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def service(tmp_path, request):
+    shutil.unpack_archive(Path(__file__).with_name("released") / f"data-{request.param}.zip", tmp_path)
     with closing(DataFolder(tmp_path, workers=2, job_retention_seconds=1e12)) as service:
         yield service
 
@@ -44,3 +46,13 @@ def test_its_matrices_serve_new_jobs_and_searches(service):
         assert np.array_equal(service.wait(submit(service, name, X)).last.result, matrix @ X)
         [ranking] = service.matrices.searchable(name).advance([Query(X.astype(float), "l2", 5, None)], 3)
         assert ranking.rows.tolist() == best_rows(matrix, X, 5, "l2")
+
+
+def test_its_matrices_have_checksums_from_the_first_opening(service, tmp_path):
+    path = service.matrices.get("floats").file.path
+    service.close()
+    flip_a_bit(path)
+    with closing(DataFolder(tmp_path, workers=1)) as again:
+        with pytest.raises(SoonerError, match="'floats' is gone or damaged"):
+            again.matrices.row("floats", 0)
+        assert np.array_equal(again.matrices.row("digits", 3), W[3])

@@ -245,7 +245,7 @@ def test_a_folder_in_use_damaged_or_from_a_later_version_is_refused(start, tmp_p
     service.close()
     journal = tmp_path / "data/jobs/journal.sqlite"
     connection = sqlite3.connect(journal)
-    connection.execute("PRAGMA user_version = 2")
+    connection.execute("PRAGMA user_version = 3")
     connection.close()
     with pytest.raises(SoonerError, match="later Sooner"):
         start()

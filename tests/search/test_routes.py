@@ -133,6 +133,14 @@ def test_a_matrix_that_is_missing_or_cannot_be_searched(client):
     client.delete_matrix("huge")
 
 
+def test_a_deleted_matrix_leaves_the_metrics(server, client):
+    client.put_matrix("brief", MATRIX[:50])
+    client.search("brief", QUERY)
+    wait_until(lambda: server.metric("sooner_answers_total", model="matrices/brief") == 1)
+    client.delete_matrix("brief")
+    wait_until(lambda: "matrices/brief" not in server.http.get("/metrics").text)
+
+
 def test_replacing_a_matrix_fails_no_search_and_leaves_no_files(client, folder):
     small, done = MATRIX[:500], threading.Event()
     client.put_matrix("changing", small)

@@ -76,11 +76,11 @@ def encode_search_rows(
     planes: tuple[Any, ...], first: int, count: int, values: NDArray[Any], lengths: NDArray[Any], threads: int, /
 ) -> None: ...
 def open_search_planes(
-    planes: tuple[Any, ...], longest: float, values: NDArray[Any], doubles: bool, file: int, offset: int, /
+    planes: tuple[Any, ...], longest: float, values: NDArray[Any], doubles: bool, offset: int, /
 ) -> object: ...
 def start_query(
     planes: object, vector: NDArray[Any], metric: int, k: int, allowed: NDArray[Any] | None, /
 ) -> object: ...
 def advance_queries(
-    instruction_set: int, queries: tuple[object, ...], step: int, threads: int, /
+    instruction_set: int, queries: tuple[object, ...], step: int, threads: int, file: int, /
 ) -> list[tuple[bytes, bytes, int, float]]: ...

@@ -70,23 +70,22 @@ class Ranking(NamedTuple):
 
 
 class SearchKernel:
-    """`values` (rows, columns) are the stored rows, float32 or float64. `file` has them too, from `offset` on."""
+    """`values` (rows, columns) are the stored rows, float32 or float64. `offset` is where they start in their file."""
 
-    def __init__(
-        self, planes: PlaneArrays, longest: float, values: NDArray[Any], file: int = -1, offset: int = 0
-    ) -> None:
-        self._handle = _native.open_search_planes(planes, longest, values, values.itemsize == 8, file, offset)
+    def __init__(self, planes: PlaneArrays, longest: float, values: NDArray[Any], offset: int = 0) -> None:
+        self._handle = _native.open_search_planes(planes, longest, values, values.itemsize == 8, offset)
 
     def start(self, vector: Doubles, metric: Metric, k: int, allowed: NDArray[np.uint8] | None) -> object:
         """`allowed` comes from `row_mask`, and must have k rows or more."""
         return _native.start_query(self._handle, vector, _METRICS.index(metric), k, allowed)
 
     @staticmethod
-    def advance(queries: Sequence[object], step: int, threads: int) -> list[Ranking]:
-        """Take started queries to the end of `step`, sharing one scan."""
+    def advance(queries: Sequence[object], step: int, threads: int, file: int | None = None) -> list[Ranking]:
+        """Take started queries to the end of `step`, sharing one scan. Single rows are read from `file`, if given."""
+        found = _native.advance_queries(instruction_set(), tuple(queries), step, threads, -1 if file is None else file)
         return [
             Ranking(np.frombuffer(rows, np.int64), np.frombuffer(scores), open, ceiling)
-            for rows, scores, open, ceiling in _native.advance_queries(instruction_set(), tuple(queries), step, threads)
+            for rows, scores, open, ceiling in found
         ]
 
 

@@ -1,5 +1,6 @@
 """The folder of matrices and jobs: its lock, its SQLite file, and how much room is left in it."""
 
+import errno
 import fcntl
 import shutil
 import sqlite3
@@ -12,7 +13,8 @@ from typing import Any
 
 from sooner.errors import SoonerError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_MIGRATIONS = {1: "ALTER TABLE matrices ADD COLUMN checksum TEXT;"}  # from each older format to the next
 _SPARE_BYTES = 32 << 20  # of the disk, left free so that accepted jobs can end and old ones can be deleted
 _DISK_FAULTS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 
@@ -22,6 +24,12 @@ def disk_full(cause: object) -> SoonerError:
         f"the data folder cannot be written to ({cause}); free some space on its disk, or delete matrices",
         "storage_full",
     )
+
+
+def refusal_for(error: OSError) -> SoonerError:
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        return SoonerError("the server has too many open files; try again shortly, or raise ulimit -n", "queue_full")
+    return disk_full(error.strerror)
 
 
 class Database:
@@ -98,6 +106,10 @@ class Database:
             self._writer.execute("PRAGMA auto_vacuum = INCREMENTAL")
         for pragma in "journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "journal_size_limit = 16777216":
             self._writer.execute(f"PRAGMA {pragma}")
-        if not version:
-            tables = (resources.files("sooner.matrices") / "journal.sql").read_text()
-            self._writer.executescript(f"BEGIN; {tables} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+        if version == FORMAT_VERSION:
+            return
+        if version:
+            changes = "".join(_MIGRATIONS[older] for older in range(version, FORMAT_VERSION))
+        else:
+            changes = (resources.files("sooner.matrices") / "journal.sql").read_text()
+        self._writer.executescript(f"BEGIN; {changes} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")

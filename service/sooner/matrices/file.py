@@ -1,6 +1,8 @@
-"""The file of a stored matrix: a .npy that is named at random and never changed."""
+"""The file of a stored matrix: a .npy that is named at random, never changed, and has a checksum."""
 
 import os
+import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +14,50 @@ from sooner.formats import read_array
 from sooner.formats.numeric import checked_numbers
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 from sooner.matrices.database import Database
-from sooner.storage import sync_folder
+from sooner.search.source import file_stamp
+from sooner.storage import file_hash, sync_folder
 
 
 class MatrixFile:
-    def __init__(self, path: Path, matrix_name: str | None) -> None:
+    def __init__(self, path: Path, matrix_name: str | None, checksum: str | None = None) -> None:
         self.path, self.planes_path = path, path.with_suffix(".planes")
+        self.checksum = checksum
         self._matrix_name = matrix_name
+        self._checked_stamp: tuple[int, ...] | None = None
+        self._is_intact = False
+        self._lock = threading.Lock()
+
+    def stamp(self) -> tuple[int, ...] | None:
+        """None if the file is gone."""
+        with suppress(FileNotFoundError):
+            return file_stamp(self.path)
+        return None
+
+    def take_checksum(self) -> None:
+        self._checked_stamp, self.checksum, self._is_intact = self.stamp(), file_hash(self.path), True
+
+    def verify(self) -> None:
+        """Reads the whole file the first time, and after any change to it."""
+        with self._lock:
+            stamp = self.stamp()
+            if stamp != self._checked_stamp:
+                self._is_intact = False
+                with suppress(FileNotFoundError):
+                    self._is_intact = file_hash(self.path) == self.checksum
+                self._checked_stamp = stamp
+            if not self._is_intact:
+                raise self._damaged()
 
     def values(self) -> NDArray[Any]:
+        self.verify()
         try:
             return np.asarray(np.load(self.path, mmap_mode="r", allow_pickle=False))
         except (FileNotFoundError, ValueError, EOFError):
-            problem = f"the file of matrix {self._matrix_name!r} is gone or damaged; PUT it again"
-            raise SoonerError(problem, "matrix_not_found") from None
+            raise self._damaged() from None
+
+    def _damaged(self) -> SoonerError:
+        problem = f"the file of matrix {self._matrix_name!r} is gone or damaged; PUT it again"
+        return SoonerError(problem, "matrix_not_found")
 
 
 def convert_upload(path: Path, media_type: str | None, max_bytes: int, database: Database) -> NDArray[Any]:

@@ -6,7 +6,8 @@ CREATE TABLE matrices (
     columns INTEGER NOT NULL,
     dtype TEXT NOT NULL,
     partition TEXT NOT NULL,  -- JSON
-    bytes INTEGER NOT NULL
+    bytes INTEGER NOT NULL,
+    checksum TEXT  -- XXH3-128 of the file; NULL until a matrix of format 1 has first been opened
 );
 
 CREATE TABLE jobs (

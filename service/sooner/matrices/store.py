@@ -1,11 +1,13 @@
 """Stored matrices by name. Each has a file, a row in the journal, and search planes once it has been searched."""
 
+import logging
 import re
 import secrets
 import threading
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -15,7 +17,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels import available_threads
-from sooner.matrices.database import Database, disk_full
+from sooner.matrices.database import Database, refusal_for
 from sooner.matrices.file import MatrixFile, convert_upload
 from sooner.matrices.settings import MatrixSettings
 from sooner.method.digits import Partition, widths
@@ -28,8 +30,11 @@ from sooner.storage import PARTIAL_SUFFIX
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
 _SUFFIXES = (".npy", ".planes", ".lock")  # of a matrix, its search planes, and their lock
+_UNSEARCHABLE = ("value_too_large", "bad_value", "too_large")  # the codes of faults in a matrix's values
 
 Use = Literal["jobs", "search"]
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -41,6 +46,7 @@ class StoredMatrix:
     partition: Partition | None
     bytes: int
     search: PendingPlanes | None = None
+    search_stamp: tuple[int, ...] | None = None  # of the file, when `search` was begun
 
 
 class MatrixStore:
@@ -65,6 +71,9 @@ class MatrixStore:
             has_no_matrix = path.suffix in _SUFFIXES and f"{path.stem}.npy" not in self.by_file
             if has_no_matrix or path.suffix == PARTIAL_SUFFIX:  # left by a crash
                 path.unlink()
+        for matrix in self.by_file.values():
+            if matrix.file.checksum is None:
+                self._add_checksum(matrix)
 
     def close(self) -> None:
         self.database.close()
@@ -80,8 +89,13 @@ class MatrixStore:
             return self._search_planes(self.get(name))
 
     def row(self, name: str, number: int) -> NDArray[np.float64]:
-        with self._search_lock:
-            values = self.get(name).file.values()
+        matrix = self.get(name)
+        try:
+            values = matrix.file.values()
+        except SoonerError:
+            if self.get(name) is matrix:
+                raise
+            return self.row(name, number)  # replaced in the meantime
         if not 0 <= number < len(values):
             raise SoonerError(f"there is no row {number}; they are numbered from 0 to {len(values) - 1}", "bad_option")
         return np.array(values[number], np.float64)
@@ -93,7 +107,7 @@ class MatrixStore:
         try:
             yield path
         except OSError as error:
-            raise disk_full(error.strerror) from None
+            raise refusal_for(error) from None
         finally:
             if path.name not in self.by_file:
                 self._remove_files(path.name)
@@ -115,20 +129,25 @@ class MatrixStore:
         size = upload.stat().st_size
         matrix = StoredMatrix(MatrixFile(upload, name), name, (rows, columns), values.dtype.name, partition, size)
         del values  # they may be a copy in memory
+        matrix.file.take_checksum()
         old = self.by_name.get(name)
         self.before_put(matrix, old, uses)
         if "search" in uses:
             self._search_planes(matrix).wait()
-        elif old and (old.search or old.file.planes_path.exists()):
-            with suppress(SoonerError):  # it may still suit jobs; its searches get the error
+        elif old and _is_searched(old):
+            try:
                 self._search_planes(matrix).wait()
+            except SoonerError as error:
+                if error.code not in _UNSEARCHABLE:  # such values may still suit jobs; their searches get the error
+                    raise
 
-        row = upload.name, name, rows, columns, matrix.dtype, orjson.dumps(partition).decode(), size
+        positions = orjson.dumps(partition).decode()
+        row = upload.name, name, rows, columns, matrix.dtype, positions, size, matrix.file.checksum
         with self.names_lock:
             self.database.check_room(size, written=True)
             with self.database.transaction() as sql:
                 sql.execute("UPDATE matrices SET name = NULL WHERE name = ?", (name,))
-                sql.execute("INSERT INTO matrices VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+                sql.execute("INSERT INTO matrices VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
             self.by_file[upload.name] = self.by_name[name] = matrix
         self.remove_unused()
         return matrix
@@ -167,24 +186,40 @@ class MatrixStore:
                 self._deleted.discard(file)
 
     def _read_journal(self) -> Iterator[StoredMatrix]:
-        for file, name, rows, columns, dtype, positions, size in self.database.read("SELECT * FROM matrices"):
+        for row in self.database.read("SELECT * FROM matrices"):
+            file_name, name, rows, columns, dtype, positions, size, checksum = row
+            file = MatrixFile(self._folder / file_name, name, checksum)
             partition = tuple(orjson.loads(positions) or ()) or None
-            yield StoredMatrix(MatrixFile(self._folder / file, name), name, (rows, columns), dtype, partition, size)
+            yield StoredMatrix(file, name, (rows, columns), dtype, partition, size)
+
+    def _add_checksum(self, matrix: StoredMatrix) -> None:
+        """To a matrix of format 1. After a failure, the next start tries again."""
+        file = matrix.file
+        logger.info("taking the checksum of matrix %s", matrix.name or file.path.name)
+        with suppress(OSError, SoonerError):
+            file.take_checksum()
+            with self.database.transaction() as sql:
+                sql.execute("UPDATE matrices SET checksum = ? WHERE file = ?", (file.checksum, file.path.name))
 
     def _search_planes(self, matrix: StoredMatrix) -> PendingPlanes:
-        def make(progress: Progress) -> Searchable:
-            file, values = matrix.file, matrix.file.values()
-            if self.shard_hosts and matrix.bytes >= self._settings.shard_min_bytes:
-                return ShardedPlanes(values, self.shard_hosts, progress)
+        stamp = matrix.file.stamp()
+        if matrix.search is None or stamp != matrix.search_stamp or _is_worth_retrying(matrix.search.error):
+            matrix.search = PendingPlanes(matrix.name or "", matrix.shape, partial(self._make_search_planes, matrix))
+            matrix.search_stamp = stamp
+        return matrix.search
+
+    def _make_search_planes(self, matrix: StoredMatrix, progress: Progress) -> Searchable:
+        file, values = matrix.file, matrix.file.values()
+        planes: Searchable
+        if self.shard_hosts and matrix.bytes >= self._settings.shard_min_bytes:
+            planes = ShardedPlanes(values, self.shard_hosts, progress)
+        else:
             if not file.planes_path.exists():
                 is_copied = values.dtype not in (np.float32, np.float64) or not values.flags.c_contiguous
                 self.database.check_disk(values.size * (1 + 8 * is_copied) + 32 * len(values))
-            return SearchPlanes.of_file(file.path, available_threads(), progress, kept_at=file.planes_path)
-
-        error = matrix.search.error if matrix.search else None
-        if matrix.search is None or (error and not _is_about_the_values(error)):
-            matrix.search = PendingPlanes(matrix.name or "", matrix.shape, make)
-        return matrix.search
+            planes = SearchPlanes.of_file(file.path, available_threads(), progress, kept_at=file.planes_path)
+        file.verify()  # it may have changed while it was read
+        return planes
 
     def _tombstone(self, file: str) -> Path:
         return self._folder / f"{file}.deleted"
@@ -209,6 +244,13 @@ def queue_name(matrix: str) -> str:
     return f"matrices/{matrix}"
 
 
-def _is_about_the_values(error: BaseException) -> bool:
-    """Making the planes again would then fail again, unlike after a lack of room."""
-    return isinstance(error, SoonerError) and error.code in ("value_too_large", "bad_value", "too_large")
+def _is_searched(matrix: StoredMatrix) -> bool:
+    """In this run of the server, or an earlier one."""
+    return (matrix.search is not None and not matrix.search.error) or matrix.file.planes_path.exists()
+
+
+def _is_worth_retrying(error: BaseException | None) -> bool:
+    """A lack of room may pass. Bad values and a damaged file stay as they are."""
+    if isinstance(error, SoonerError):
+        return error.code not in (*_UNSEARCHABLE, "matrix_not_found")
+    return error is not None

@@ -20,6 +20,7 @@ from sooner.runtime.program import Program
 from sooner.runtime.programs import build_program
 from sooner.runtime.programs.paper import PaperPartitions, PaperProgram
 from sooner.runtime.sessions import RUNTIME_VERSION, cause_of
+from sooner.storage import file_hash
 from sooner.weights import planes, rotation
 from sooner.weights.archive import Archive, ArchiveWriter
 from sooner.weights.fitted import FittedPlanes
@@ -138,10 +139,10 @@ def _entry(
     """The hashes of the model's files, and its conversion."""
     if path.exists() and not path.is_file():
         raise SoonerError(f"{path} is not a file; give an ONNX file", "bad_model")
-    stamp, model_hash = _stamp(path), cache.file_hash(path)
+    stamp, model_hash = _stamp(path), file_hash(path)
 
     def keyed(data_files: Sequence[str]) -> tuple[list[str], str]:
-        content = [model_hash, *(cache.file_hash(path.parent / name) for name in data_files)]
+        content = [model_hash, *(file_hash(path.parent / name) for name in data_files)]
         return content, _hash(
             content, bits, output, plain, planes.VERSION, rotation.VERSION, _CACHE_VERSION, RUNTIME_VERSION
         )

@@ -3,9 +3,7 @@
 import contextlib
 import json
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
-import xxhash
 from pydantic import TypeAdapter
 
 from sooner.runtime.plan import Plan
@@ -16,14 +14,6 @@ from sooner.weights.cache import build_entry, cache_folder, entry_path, find_ent
 _PLAN = TypeAdapter(Plan)
 
 Entry = tuple[Plan, Archive]
-
-
-def file_hash(path: Path) -> str:
-    digest, buffer = xxhash.xxh3_128(), memoryview(bytearray(1 << 18))
-    with path.open("rb", buffering=0) as file:
-        while count := file.readinto(buffer):
-            digest.update(buffer[:count])
-    return digest.hexdigest()
 
 
 def known_data_files(model_hash: str) -> list[str]:

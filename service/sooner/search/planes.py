@@ -2,8 +2,8 @@
 
 import mmap
 import os
-import weakref
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -18,6 +18,7 @@ from sooner.formats import read_array
 from sooner.formats.numeric import checked_numbers
 from sooner.kernels.search import CANDIDATE_BYTES, MAX_SCAN_QUERIES, Doubles, Metric, PlaneArrays, Ranking, SearchKernel
 from sooner.search.encoding import Progress, chunks, encode, stored_dtype
+from sooner.search.source import SourceFile, file_stamp
 from sooner.weights.archive import Archive, ArchiveWriter, Stored
 from sooner.weights.cache import build_entry, entry_path, find_entry, temporary_entry
 
@@ -65,24 +66,22 @@ class SearchPlanes:
 
     ready = True
 
-    def __init__(self, description: _Description, archive: Archive, threads: int, source: int | None = None) -> None:
-        """`source` is a descriptor of the matrix's file."""
+    def __init__(
+        self, description: _Description, archive: Archive, threads: int, source: SourceFile | None = None
+    ) -> None:
+        """`source` has the rows, unless they are in the archive."""
         stored = description.values
         rows, columns = self.shape = stored.shape[0], stored.shape[1]
         self.first_bits, self.threads = description.first_bits, threads
         self.nbytes = sum(array.nbytes for array in description.arrays)
-        self._archive, self._stamp = archive, description.source_stamp
-        self._source = None
-        if source is not None and description.values_in_source:
-            file = self._source = os.dup(source)
-            weakref.finalize(self, os.close, file)
-            mapping = mmap.mmap(file, 0, access=mmap.ACCESS_READ)
-            values: NDArray[Any] = np.ndarray(stored.shape, stored.dtype, mapping, stored.offset)
+        self._archive, self._source = archive, source
+        if source:
+            values: NDArray[Any] = np.ndarray(stored.shape, stored.dtype, source.content, stored.offset)
         else:
-            file, values = archive.descriptor, archive.array(stored)
+            values = archive.array(stored)
             archive.release(stored)  # the checksum has read them
         arrays = PlaneArrays(rows, columns, self.first_bits, *map(archive.array, description.arrays))
-        self._kernel = SearchKernel(arrays, description.longest, values, file, stored.offset)
+        self._kernel = SearchKernel(arrays, description.longest, values, stored.offset)
 
     @staticmethod
     def of_array(matrix: Any, threads: int, progress: Progress = lambda _: None) -> "SearchPlanes":
@@ -93,14 +92,18 @@ class SearchPlanes:
 
     @staticmethod
     def of_file(path: Path, threads: int, progress: Progress, kept_at: Path | None = None) -> "SearchPlanes":
-        """The planes are kept at `kept_at`, or in the cache, and are made again once the file has changed."""
+        """The planes are kept at `kept_at`, or in the cache, and are made again once the file has changed.
+
+        A caller that gives `kept_at` owns the folder and renames nothing in it, so the file need not stay open.
+        """
         if path.is_dir() or not (path.exists() or str(path) == "-"):
             raise SoonerError(f"there is no file {path}; give a matrix as .npy, .npz, CSV or JSON", "matrix_not_found")
         if not path.is_file():  # a pipe
             return SearchPlanes.of_array(read_array(path), threads, progress)
+        stays_open = kept_at is None
         kept_at = kept_at or entry_path(xxhash.xxh3_128_hexdigest(b"search " + os.fsencode(path.resolve())))
         with path.open("rb") as source:
-            stamp = _stamp(source.fileno())
+            stamp = file_stamp(source.fileno())
 
             def is_current(description: _Description) -> bool:
                 return (description.version, description.source_stamp) == (VERSION, stamp)
@@ -108,25 +111,27 @@ class SearchPlanes:
             def write(writer: ArchiveWriter) -> _Description:
                 values = _checked_matrix(read_array(path))
                 description = _write(writer, values, stamp, _offset_in_file(values), threads, progress)
-                if _stamp(path)[:-1] != stamp[:-1]:
+                if file_stamp(path)[:-1] != stamp[:-1]:
                     raise SoonerError(f"{path} changed while it was read; try again", "bad_file")
                 return description
 
             entry = find_entry(kept_at, _SCHEMA, is_current) or build_entry(kept_at, _SCHEMA, write, is_current)
-            return SearchPlanes(*entry, threads, source.fileno())
+            description, archive = entry
+            rows = SourceFile(path, source.fileno(), stamp, stays_open) if description.values_in_source else None
+            return SearchPlanes(description, archive, threads, rows)
 
     def advance(self, queries: Sequence[Query], resolution: int) -> list[Ranking]:
-        # The last of the stamp is left out: it also changes when the file is renamed or deleted, which does no harm.
-        if self._source is not None and _stamp(self._source)[:-1] != self._stamp[:-1]:
-            raise SoonerError("the matrix's file has changed since its planes were made; open it again", "bad_file")
         size = min(MAX_SCAN_QUERIES, _MAX_SCAN_BYTES // (self.shape[0] * CANDIDATE_BYTES) + 1)
         rankings: list[Ranking] = []
-        for first in range(0, len(queries), size):
-            group = queries[first : first + size]
-            for query in group:
-                query.state = query.state or self._kernel.start(query.vector, query.metric, query.k, query.allowed)
-            rankings += self._kernel.advance([query.state for query in group], resolution, self.threads)
+        with self._source.reading() if self._source else nullcontext(self._archive.descriptor) as file:
+            for first in range(0, len(queries), size):
+                states = [self._started(query) for query in queries[first : first + size]]
+                rankings += self._kernel.advance(states, resolution, self.threads, file)
         return rankings
+
+    def _started(self, query: Query) -> object:
+        query.state = query.state or self._kernel.start(query.vector, query.metric, query.k, query.allowed)
+        return query.state
 
 
 def _checked_matrix(matrix: Any) -> NDArray[Any]:
@@ -162,8 +167,3 @@ def _offset_in_file(values: NDArray[Any]) -> int | None:
         return None
     offset = int(values.ctypes.data - np.frombuffer(owner, np.uint8).ctypes.data)
     return offset if values.flags.c_contiguous and values.flags.aligned else None
-
-
-def _stamp(file: int | Path) -> tuple[int, ...]:
-    status = os.stat(file)
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

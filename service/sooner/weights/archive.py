@@ -1,6 +1,5 @@
 """One file of aligned arrays, followed by a description and a checksum. It is read by mapping it."""
 
-import contextlib
 import math
 import mmap
 import os
@@ -14,10 +13,13 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from sooner.weights.mapping import advise, map_file
+
 _MAGIC = b"SOONER01"
 _TRAILER = struct.Struct("<Q16s8s")  # the description's length, the checksum of all before the trailer, the magic
 _ALIGNMENT = 64
 _BLOCK = 2 << 20  # whole aligned writes of this size let Linux keep and map the file in huge pages
+_MIN_BYTES_FOR_DESCRIPTOR = 64 << 20  # a server may have thousands of smaller archives open
 
 
 class DamagedArchiveError(Exception):
@@ -40,24 +42,27 @@ class Archive:
 
     def __init__(self, descriptor: int, *, private: bool = False) -> None:
         """A `private` archive is a copy in memory, which no later change to the file reaches."""
+        size = os.fstat(descriptor).st_size
         if private:
-            self._map = mmap.mmap(-1, os.fstat(descriptor).st_size or 1, mmap.MAP_PRIVATE)
+            self._map = np.frombuffer(mmap.mmap(-1, size or 1, mmap.MAP_PRIVATE), np.uint8)
         else:
-            self._map = mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ)
-        self.descriptor = os.dup(descriptor)  # to read parts without making them resident
-        weakref.finalize(self, os.close, self.descriptor)
-        with contextlib.suppress(AttributeError, OSError):
-            self._map.madvise(mmap.MADV_HUGEPAGE)
-        for start in range(0, len(self._map) * private, _BLOCK):
-            os.preadv(descriptor, [memoryview(self._map)[start : start + _BLOCK]], start)
+            self._map = map_file(descriptor)
+        if hasattr(mmap, "MADV_HUGEPAGE"):
+            advise(self._map, mmap.MADV_HUGEPAGE)
+        for start in range(0, size if private else 0, _BLOCK):
+            os.preadv(descriptor, [self._map[start : start + _BLOCK].data], start)
+        self.descriptor: int | None = None  # to read parts without making them resident
+        if size >= _MIN_BYTES_FOR_DESCRIPTOR:
+            self.descriptor = os.dup(descriptor)
+            weakref.finalize(self, os.close, self.descriptor)
 
     @property
     def content(self) -> memoryview:
-        return memoryview(self._map).toreadonly()
+        return self._map.data.toreadonly()
 
     @property
     def checksum(self) -> str:
-        return bytes(_TRAILER.unpack_from(self._map, len(self._map) - _TRAILER.size)[1]).hex()
+        return bytes(_TRAILER.unpack_from(self.content, len(self._map) - _TRAILER.size)[1]).hex()
 
     def array(self, stored: Stored) -> NDArray[Any]:
         return np.frombuffer(self.content, stored.dtype, math.prod(stored.shape), stored.offset).reshape(stored.shape)
@@ -67,9 +72,8 @@ class Archive:
 
     def release(self, stored: Stored | None = None) -> None:
         """Stop counting an array, or all of them, as resident. It stays readable, unless the archive is private."""
-        stored = stored or Stored(0, "uint8", (len(self._map),))
-        start = stored.offset - stored.offset % mmap.PAGESIZE
-        self._map.madvise(mmap.MADV_DONTNEED, start, stored.offset + stored.nbytes - start)
+        part = self._map if stored is None else self._map[stored.offset : stored.offset + stored.nbytes]
+        advise(part, mmap.MADV_DONTNEED)
 
     def prefault(self, arrays: Iterable[Stored]) -> None:
         """Make arrays resident again, which spares the first requests their page faults."""
@@ -81,15 +85,22 @@ class Archive:
         end = len(self._map) - _TRAILER.size
         if end < 0:
             raise DamagedArchiveError
-        length, checksum, magic = _TRAILER.unpack_from(self._map, end)
+        length, checksum, magic = _TRAILER.unpack_from(self.content, end)
         if magic != _MAGIC or length > end:
             raise DamagedArchiveError
-        digest, content = xxhash.xxh3_128(), memoryview(self._map)[:end]
+        digest, content = xxhash.xxh3_128(), self.content[:end]
         for start in range(0, end, _BLOCK):
             digest.update(content[start : start + _BLOCK])
         if digest.digest() != checksum:
             raise DamagedArchiveError
-        return self._map[end - length : end]
+        return bytes(content[end - length :])
+
+
+def copy_archive(source: int, target: int) -> None:
+    """Between two descriptors, in the blocks in which archives are written."""
+    block, offset = memoryview(bytearray(min(_BLOCK, os.fstat(source).st_size))), 0
+    while count := os.preadv(source, [block], offset):
+        offset += os.pwrite(target, block[:count], offset)
 
 
 class ArchiveWriter:

@@ -1,9 +1,13 @@
-"""Files of planes that can be made again. One appears whole or not at all, and is checked each time it is opened."""
+"""Files of planes that can be made again. One appears whole or not at all, and is checked each time it is opened.
+
+A process maps a nameless copy of an entry, so nothing that is done to the entry afterwards can reach it.
+"""
 
 import contextlib
 import fcntl
 import logging
 import os
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -12,10 +16,13 @@ from typing import BinaryIO, TypeVar
 
 from pydantic import TypeAdapter
 
+from sooner.errors import SoonerError
 from sooner.storage import PARTIAL_SUFFIX, atomic_write
-from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError
+from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError, copy_archive
 
 _UNUSED_SECONDS = 30 * 24 * 3600
+_DEFAULT_MAX_BYTES = 16 << 30
+_SPARE_BYTES = 64 << 20  # of a disk, which no copy may take
 _log = logging.getLogger("sooner")
 
 _Description = TypeVar("_Description")
@@ -27,6 +34,14 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "sooner"
 
 
+def _max_bytes() -> int:
+    text = os.environ.get("SOONER_CACHE_MAX_BYTES", "").strip() or str(_DEFAULT_MAX_BYTES)
+    if not text.isdecimal() or len(text) > 20:
+        problem = f"SOONER_CACHE_MAX_BYTES is {text[:40]!r}; give a whole number of bytes, such as {_DEFAULT_MAX_BYTES}"
+        raise SoonerError(problem, "bad_option")
+    return int(text)
+
+
 def entry_path(key: str) -> Path:
     return cache_folder() / f"{key}.planes"
 
@@ -34,9 +49,10 @@ def entry_path(key: str) -> Path:
 def find_entry(
     path: Path, schema: TypeAdapter[_Description], is_current: Callable[[_Description], bool] = lambda _: True
 ) -> tuple[_Description, Archive] | None:
+    max_bytes = _max_bytes()
     try:
         with path.open("rb") as file:
-            archive = Archive(file.fileno())
+            archive = _private_copy(file, path.parent)
         description = schema.validate_json(archive.description())
     except OSError:
         return None
@@ -46,7 +62,8 @@ def find_entry(
             path.unlink()
         return None
     with contextlib.suppress(OSError):
-        path.touch()
+        os.utime(path)
+    _evict(max_bytes)
     return (description, archive) if is_current(description) else None
 
 
@@ -62,9 +79,13 @@ def build_entry(
         with _locked(path):
             if entry := find_entry(path, schema, is_current):
                 return entry
-            _sweep(path)
+            _remove_partial_files(path)
             with atomic_write(path) as file, Path(file.name).open("r+b") as mappable:
-                return _fill(mappable, schema, write)
+                description, _ = _fill(mappable, schema, write)
+                archive = _private_copy(mappable, path.parent)
+                archive.description()  # loads its pages before the first request
+        _evict(_max_bytes())
+        return description, archive
     except OSError as error:
         _log.warning(
             "cannot write the cache in %s (%s), so planes are made again at every start%s",
@@ -92,8 +113,24 @@ def _fill(
     file: BinaryIO, schema: TypeAdapter[_Description], write: Callable[[ArchiveWriter], _Description]
 ) -> tuple[_Description, Archive]:
     writer = ArchiveWriter(file.fileno())
-    archive = writer.finish(schema.dump_json(write(writer)))
-    return schema.validate_json(archive.description()), archive
+    description = schema.dump_json(write(writer))
+    return schema.validate_json(description), writer.finish(description)
+
+
+def _private_copy(file: BinaryIO, folder: Path) -> Archive:
+    """On a disk if one has room, since the system can then drop the pages that are not in use."""
+    if os.fstatvfs(file.fileno()).f_flag & os.ST_RDONLY:  # as in an image, where nothing can change it
+        return Archive(file.fileno())
+    needed = os.fstat(file.fileno()).st_size + _SPARE_BYTES
+    for place in folder, None:
+        with contextlib.suppress(OSError):
+            if shutil.disk_usage(place or tempfile.gettempdir()).free >= needed:
+                with tempfile.TemporaryFile(dir=place) as copy:
+                    copy_archive(file.fileno(), copy.fileno())
+                    return Archive(copy.fileno())
+    with nameless_file() as copy:
+        copy_archive(file.fileno(), copy.fileno())
+        return Archive(copy.fileno())
 
 
 def nameless_file() -> BinaryIO:
@@ -110,14 +147,28 @@ def _locked(entry: Path, *, wait: bool = True) -> Iterator[None]:
         yield
 
 
-def _sweep(own: Path) -> None:
-    """Remove what killed writers left behind, and entries of the cache folder that nobody has opened for a month."""
+def _remove_partial_files(own: Path) -> None:
+    """Those that killed writers left behind."""
     for partial in own.parent.glob(f".*.planes.*{PARTIAL_SUFFIX}"):
         entry = own.with_stem(partial.name.split(".")[1])
         with contextlib.suppress(OSError), contextlib.nullcontext() if entry == own else _locked(entry, wait=False):
             partial.unlink()
+
+
+def _evict(max_bytes: int) -> None:
+    """Keep the entries that were opened last, within the limit, but none that nobody has opened for a month."""
+    entries = []
     for entry in cache_folder().glob(f"{'[0-9a-f]' * 32}.planes"):
         with contextlib.suppress(OSError):
-            if entry.stat().st_mtime < time.time() - _UNUSED_SECONDS:
-                entry.unlink()
-                entry.with_suffix(".lock").unlink()
+            status = entry.stat()
+            entries.append((status.st_mtime, status.st_size, entry))
+    room = max_bytes
+    for opened_at, size, entry in sorted(entries, reverse=True):
+        if size <= room and opened_at > time.time() - _UNUSED_SECONDS:
+            room -= size
+            continue
+        if size > max_bytes:
+            _log.warning("planes of %s bytes are not cached, as they pass SOONER_CACHE_MAX_BYTES", f"{size:,}")
+        with contextlib.suppress(OSError):
+            entry.unlink()
+            entry.with_suffix(".lock").unlink()

@@ -14,7 +14,7 @@ from sooner.http.responses import Reply
 from sooner.http.schemas import jobs as schemas
 from sooner.http.schemas.common import BINARY
 from sooner.jobs.request import given_partition
-from sooner.matrices.store import NAME_PATTERN, StoredMatrix, Use, checked_name
+from sooner.matrices.store import NAME_PATTERN, StoredMatrix, Use, checked_name, queue_name
 from sooner.method.digits import Partition
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
@@ -69,9 +69,11 @@ async def describe_matrix(name: _Name, request: Request) -> Response:
 
 
 @router.delete("/matrices/{name:path}", status_code=204)
-def delete_matrix(name: _Name, request: Request) -> None:
+async def delete_matrix(name: _Name, request: Request) -> None:
     """Jobs that have been accepted for it still run."""
-    backend_of(request).matrices.delete(checked_name(name))
+    backend = backend_of(request)
+    await run_in_threadpool(backend.matrices.delete, checked_name(name))
+    backend.service.forget(queue_name(name))
 
 
 def _partition(text: str) -> Partition | None:

@@ -78,8 +78,8 @@ static PyObject *open_search_planes(PyObject *Py_UNUSED(module), PyObject *argum
     Planes *planes = &owned->planes;
     PyObject *fields, *values, *capsule = NULL;
     int doubles;
-    if (PyArg_ParseTuple(arguments, "O!dOpiO&", &PyTuple_Type, &fields, &planes->longest, &values, &doubles, &planes->file,
-                         to_size, &planes->file_offset) &&
+    if (PyArg_ParseTuple(arguments, "O!dOpO&", &PyTuple_Type, &fields, &planes->longest, &values, &doubles, to_size,
+                         &planes->file_offset) &&
         borrow_planes(fields, planes, &owned->buffers, PyBUF_SIMPLE)) {
         planes->value_bytes = doubles ? sizeof(double) : sizeof(float);
         planes->values = borrow(&owned->buffers, values, planes->rows * planes->columns * planes->value_bytes, PyBUF_SIMPLE);
@@ -141,9 +141,10 @@ static PyObject *ranking_of(const Query *query) {
 static PyObject *advance(PyObject *Py_UNUSED(module), PyObject *arguments) {
     InstructionSet set;
     PyObject *capsules;
-    int step, error = 0;
+    int step, file, error = 0;
     size_t threads;
-    if (!PyArg_ParseTuple(arguments, "O&O!iO&", to_instruction_set, &set, &PyTuple_Type, &capsules, &step, to_size, &threads))
+    if (!PyArg_ParseTuple(arguments, "O&O!iO&i", to_instruction_set, &set, &PyTuple_Type, &capsules, &step, to_size, &threads,
+                          &file))
         return NULL;
     const Py_ssize_t count = PyTuple_Size(capsules);
     if (count > MAX_SCAN_QUERIES || step < 1 || step > 3) return PyErr_Format(PyExc_ValueError, "too many queries, or no such step");
@@ -155,8 +156,11 @@ static PyObject *advance(PyObject *Py_UNUSED(module), PyObject *arguments) {
         if (planes && owned->planes != planes) return PyErr_Format(PyExc_ValueError, "the queries must share their planes");
         planes = owned->planes, queries[i] = &owned->query;
     }
+    if (!count) return PyList_New(0);
+    Planes with_file = *planes; /* other threads search the same planes with descriptors of their own */
+    with_file.file = file;
     Py_BEGIN_ALLOW_THREADS
-    error = advance_queries(set, planes, queries, (size_t)count, step, threads);
+    error = advance_queries(set, &with_file, queries, (size_t)count, step, threads);
     Py_END_ALLOW_THREADS
     if (error) return (errno = error) == ENOMEM ? PyErr_NoMemory() : PyErr_SetFromErrno(PyExc_OSError);
     PyObject *rankings = PyList_New(count);
