@@ -44,6 +44,7 @@ def test_a_label_of_plain_text_settles_it(content):
         "text\nso, so\n上",
         '# of May\n{"text": "so, so"}\n# more\n{"text": "上"}\n',
         '{"id": {"0": 1, "1": 2}, "text": {"0": "so, so", "1": "上"}}',
+        '// of May\n{"text": "so, so"}\n{"text": "上"}',
         '{"columns": ["id", "text"], "data": [[1, "so, so"], [2, "上"]]}',
     ],
 )
@@ -60,6 +61,8 @@ def test_a_text_column_is_found_without_a_label(content, encoding, label):
         ("good\t1\nbad, very\t0\n", "may be a table"),
         ('["good", bad]', "neither JSON nor JSON Lines.*text/plain"),
         ('{"text": null}\n{"text": "good"}', "record 1 holds null as 'text'; expected a string"),
+        ('```json\n["good"]\n```', "Markdown"),
+        ("id,text\n", "a header and no row"),
         ('[{"text": null}]', "record 1 holds null"),
         ('[null, "good"]', "row 1 holds null"),
     ],

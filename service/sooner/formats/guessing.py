@@ -33,6 +33,7 @@ _LABELS = {
     "plain_file": r"^\.txt$",
     "plain_body": "text/plain",
 }
+_PLAIN = ("plain_file", "plain_body")
 _UNREAD = {
     b"\x1f\x8b": "a gzip file; unpack it first",
     b"\x89HDF": "an HDF5 file; save the rows as .npy",
@@ -63,7 +64,7 @@ def guess_format(
     `columns` are those that the caller has named as holding the texts.
     """
     labelled = _labelled(label)
-    if columns and labelled in (None, "plain_file", "plain_body"):
+    if columns and labelled in (None, *_PLAIN):
         labelled = "table"
     if labelled == "msgpack":
         return "msgpack"
@@ -81,11 +82,9 @@ def guess_format(
     if len(_CONTROL.findall(sample[:1024])) > (len(sample[:1024]) // 50 + 1 if texts else 0):
         remedy = "a text a line" if texts else ".npy, .npz"
         raise SoonerError(f"this is binary data of an unknown kind; give {remedy}, JSON, CSV or TSV", "bad_file")
-    if texts:
-        return _text_format(decode(sample), labelled, () if columns else tensors)
-    if sample.startswith(b"```"):
+    if sample.startswith(b"```") and not (texts and labelled in _PLAIN):
         raise SoonerError("this is a Markdown code block; remove the lines of ``` around it", "bad_file")
-    return "table"
+    return _text_format(decode(sample), labelled, () if columns else tensors) if texts else "table"
 
 
 def find_header(text: str, column: str) -> re.Match[str] | None:
@@ -157,7 +156,8 @@ def _text_format(sample: str, labelled: str | None, tensors: Sequence[str]) -> F
         return "table"
     if labelled == "table":
         return "text_table"
-    if labelled in ("plain_file", "plain_body") or not rest:
+    is_one_sentence = not rest and (" " in first or first.isalpha())
+    if labelled in _PLAIN or is_one_sentence:
         return "lines"
     if header := find_header(sample, "text"):
         has_other_columns = bool(header[1] or header[2])

@@ -33,7 +33,7 @@ def json_batches(text: IO[str], rows: int, selection: Selection, *, lines: bool)
 
 def holds_value(line: str) -> bool:
     """Whether a line of JSON Lines is neither blank nor a comment."""
-    return line.lstrip()[:1] not in ("", "#")
+    return bool(line.strip()) and not line.lstrip().startswith(("#", "//"))
 
 
 def rows_of(value: Any, selection: Selection) -> Rows:
