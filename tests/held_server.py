@@ -1,7 +1,8 @@
 """The real server, except that a test can hold up its loading and its computing for as long as it likes.
 
 Run as `python held_server.py FOLDER serve ...`. While FOLDER holds a file named `load`, `job`, `1`, `2` or `3`,
-loading, the job workers or that resolution wait. Each resolution that begins adds a line to FOLDER/runs.
+loading, the job workers or that resolution wait. Each resolution that begins adds a line to FOLDER/runs. A pass whose
+input `x` holds POISON fails, as with a fault in the kernel.
 """
 
 import sys
@@ -12,6 +13,8 @@ from pathlib import Path
 from sooner import cli
 from sooner.jobs.workers import ThreadWorker
 from sooner.predict.loading import Converted
+
+POISON = 12345
 
 
 class Brake:
@@ -49,6 +52,8 @@ class HeldProgram:
         with (self._brake.folder / "runs").open("a") as runs:
             print(resolution, file=runs)
         self._brake.wait(resolution)
+        if "x" in inputs and (inputs["x"] == POISON).any():
+            raise IndexError("poison")
         return self._program.run(inputs, resolution, carry)
 
 

@@ -2,14 +2,18 @@ import shutil
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from api_models import classifier, reference, rows
 from servers import SOONER, serve, wait_until
+from sooner import SoonerError
 from sooner.http.settings import Settings
+from sooner.jobs.settings import JobSettings
 from sooner.serving.discovery import find_models
+from sooner.serving.loader import ModelLoader
 
 X = rows(1)
 
@@ -45,6 +49,61 @@ def test_models_are_found_in_files_folders_and_tritons_layout(tmp_path):
     assert found(tmp_path) == [("a", "a.onnx", "1"), ("b", "b/10/model.onnx", "10"), ("c", "c/model.onnx", "1")]
     assert found(tmp_path / "b") == [("b", "b/10/model.onnx", "10")]
     assert found(tmp_path / "b/2/model.onnx") == [("b", "b/2/model.onnx", "2")]
+
+
+def test_a_version_with_a_leading_zero_is_ignored_as_triton_ignores_it(tmp_path):
+    for file in ["a/1/model.onnx", "a/02/model.onnx", "a/01/model.onnx", "b/007/model.onnx", "c/0/model.onnx"]:
+        (tmp_path / file).parent.mkdir(parents=True)
+        (tmp_path / file).touch()
+    notices = []
+    found = [(model.name, model.path.parent.name) for model in find_models(tmp_path, notices.append)]
+    assert found == [("a", "1"), ("c", "0")]
+    assert [notice.name for notice in notices if "leading zero" in notice.text] == ["a", "a", "b"]
+    assert list(find_models(tmp_path / "b")) == []
+
+
+def test_a_name_goes_before_an_equals_sign_unless_the_whole_is_a_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for file in ["lr=0.1/a.onnx", "lr=0.1/b.onnx", "triton/1/model.onnx", "triton/2/model.onnx"]:
+        Path(file).parent.mkdir(parents=True, exist_ok=True)
+        Path(file).touch()
+    Path("triton/config.pbtxt").write_text("version_policy { all {} }")
+
+    def found(source):
+        return [(model.name, str(model.path)) for model in find_models(Path(source))]
+
+    assert found("lr=0.1") == [("a", "lr=0.1/a.onnx"), ("b", "lr=0.1/b.onnx")]
+    assert found("best=lr=0.1/b.onnx") == [("best", "lr=0.1/b.onnx")]
+    assert found("v1.5=triton") == [("v1.5", "triton/2/model.onnx"), ("v1.5", "triton/1/model.onnx")]
+    assert found("text-embedding-3-small=hf:acme/tiny@v1") == [("text-embedding-3-small", "hf:acme/tiny@v1")]
+    with pytest.raises(SoonerError, match=r"several models \(a, b\); give each one as NAME=MODEL"):
+        ModelLoader([Path("both=lr=0.1")]).load()
+    with pytest.raises(SoonerError, match=r"^absent: no such file"):
+        ModelLoader([Path("name=absent")])
+
+
+def test_readiness_waits_for_every_model_that_was_named(tmp_path):
+    good, late = classifier(tmp_path / "good.onnx"), tmp_path / "late/1/model.onnx"
+    late.parent.mkdir(parents=True)
+    late.write_bytes(good.read_bytes()[:300])
+    environment = {"SOONER_MODELS": f"first={good}:second={good}:{tmp_path / 'late'}"}
+    with serve("--reload-seconds", 0.05, env=environment, probe="live") as server:
+        wait_until(lambda: "not ready without late" in server.log())
+        assert server.http.get("/v2/health/ready").status_code == 503
+        assert server.metric("sooner_ready") == 0
+        assert [answer(server, name)["model"] for name in ("first", "second")] == ["first", "second"]
+        assert server.http.get("/v1/models/good").status_code == 404
+        shutil.copy(good, late)
+        wait_until(server.answers)
+        assert gives_answer_of(server, "late", good)
+
+
+def test_help_lists_the_flags_of_jobs_and_ray_last():
+    shown = subprocess.run([*SOONER, "serve", "--help"], capture_output=True, text=True, check=True).stdout
+    before, _, after = shown.partition("jobs and Ray")
+    for name, field in Settings.model_fields.items():
+        flag = f"--{name.replace('_', '-')}"[:14]  # a narrow terminal cuts the longest
+        assert field.description is None or flag in (after if name in JobSettings.model_fields else before)
 
 
 def test_what_cannot_start_says_why_in_one_line(tmp_path, server, zoo):
