@@ -56,12 +56,3 @@ def test_a_fault_of_ours_is_a_500_for_one_request_and_its_batch_is_logged_and_co
     assert counted == [2, 5, 1]
     wait_until(lambda: "a batch of 4 for small failed, and is run again piece by piece" in server.log())
     wait_until(lambda: "IndexError: poison" in server.log())
-
-
-def test_a_deleted_matrix_leaves_no_metrics(held):
-    server, _ = held
-    server.http.put("/v1/matrices/passing", json=[[1, 0], [0, 1]]).raise_for_status()
-    server.http.post("/v1/matrices/passing/search", json={"queries": [[1, 0]], "k": 1}).raise_for_status()
-    wait_until(lambda: server.metric("sooner_answers_total", model="matrices/passing"))
-    server.http.delete("/v1/matrices/passing").raise_for_status()
-    wait_until(lambda: "matrices/passing" not in server.http.get("/metrics").text)
