@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from sooner.errors import SoonerError
 
 if TYPE_CHECKING:
-    from sooner.predict.calibrating import CalibrationReport
     from sooner.predict.model import Model, load
+    from sooner.predict.report import CalibrationReport
     from sooner.search.index import Index
     from sooner.search.request import SearchEvent
     from sooner.tasks.events import Event
@@ -17,12 +17,19 @@ if TYPE_CHECKING:
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = ["CalibrationReport", "Event", "Index", "Model", "SearchEvent", "SoonerError", "load"]
+_MODULES = {
+    "CalibrationReport": "sooner.predict.report",
+    "Event": "sooner.tasks.events",
+    "Index": "sooner.search.index",
+    "Model": "sooner.predict.model",
+    "SearchEvent": "sooner.search.index",
+    "load": "sooner.predict.model",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use: `sooner --help` and the job workers do without onnxruntime.
     if name not in __all__:
         raise AttributeError(f"module 'sooner' has no attribute {name!r}")
-    module = "sooner.search.index" if name in ("Index", "SearchEvent") else "sooner.predict.model"
-    globals()[name] = value = getattr(import_module(module), name)
+    globals()[name] = value = getattr(import_module(_MODULES[name]), name)
     return value

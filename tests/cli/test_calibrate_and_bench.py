@@ -29,9 +29,9 @@ def test_calibrate_prints_its_table_draws_it_and_is_used_by_bench(tmp_path):
     assert lines["settled"]["same_decision"] > lines["resolution 1"]["same_decision"]
 
 
-def test_bench_finds_rows_for_a_model_of_digits(models):
+def test_bench_without_a_file_says_that_its_rows_are_random(models):
     done = run("bench", models / "digits.onnx", "--seconds", 0.01)
-    assert "sample MNIST digits" in done.stdout
+    assert "random rows (give a FILE" in done.stdout
     assert "resolution 1" in done.stdout
 
 

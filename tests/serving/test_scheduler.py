@@ -5,7 +5,7 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.serving.predictions import BACKGROUND_SHARE, PredictionWork
+from sooner.predict.prediction import BACKGROUND_SHARE
 from sooner.serving.queues import MAX_WAIT_SECONDS, Ticket
 from sooner.serving.scheduler import Scheduler
 from sooner.stopping.options import StopOptions
@@ -28,8 +28,10 @@ class SimulatedServer:
 
     def add(self, name, count=1, is_audit=False, model="model", **options):
         options = StopOptions(early_stop=False, **options)
-        refinement = self.model._begin({"x": rows(count)}, options, name, self.now, False)
-        request = Ticket(PredictionWork(self.model, refinement), background_share=is_audit * BACKGROUND_SHARE)
+        prediction = self.model._predictor.begin(
+            rows(count), options, request_id=name, arrived=self.now, last_only=False
+        )
+        request = Ticket(prediction, background_share=is_audit * BACKGROUND_SHARE)
         request.work.name = model
         self.scheduler.add(request, self.now)
         return request
@@ -40,15 +42,15 @@ class SimulatedServer:
         if chosen is None:
             return False
         batch, work = chosen.batch, chosen.batch.tickets[0].work
-        resolution = work.refinement.resolution
+        resolution = work.resolution
         seconds = SECONDS_PER_ROW[resolution] * sum(piece.count for piece in batch.pieces)
         self.now += seconds
         for ticket, piece, step in zip(batch.tickets, batch.pieces, work.run(batch.pieces), strict=True):
-            if (event := ticket.work.absorb(piece, step)) and event.final:
+            if (event := ticket.work.absorb(piece, step, carry_room=1 << 26)) and event.final:
                 self.ended[ticket] = self.now
                 self.scheduler.remove(ticket)
         self.scheduler.finish(chosen, seconds, self.now)
-        self.passes.append((resolution, [ticket.work.refinement._id for ticket in batch.tickets]))
+        self.passes.append((resolution, [ticket.work.id for ticket in batch.tickets]))
         return True
 
     def drain(self):
@@ -165,7 +167,7 @@ def test_three_times_the_capacity_keeps_the_answers_coming_and_starves_nobody(se
 def started(server):
     """Start every pass that may start now: its requests, and its threads."""
     passes = iter(lambda: server.scheduler.schedule(server.now)[0], None)
-    return [([ticket.work.refinement._id for ticket in each.batch.tickets], each.threads) for each in passes]
+    return [([ticket.work.id for ticket in each.batch.tickets], each.threads) for each in passes]
 
 
 def test_a_lone_request_gets_all_cores_and_under_load_each_core_runs_a_pass(model):

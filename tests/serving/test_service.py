@@ -1,16 +1,13 @@
 import asyncio
 import random
 import threading
-import time
 
 import numpy as np
 import pytest
 
 import sooner
 from small_models import only_output, rows, saved
-from sooner.serving.predictions import PredictionWork
 from sooner.serving.service import Service
-from sooner.stopping.options import StopOptions
 
 POISON = 12345
 
@@ -20,7 +17,7 @@ class Held:
 
     def __init__(self, model):
         self.model, self.go, self.passes = model, threading.Semaphore(0), []
-        self._run, model._program.run = model._program.run, self._held_run
+        self._run, model._predictor.graph.run = model._predictor.graph.run, self._held_run
 
     def _held_run(self, inputs, resolution, carry):
         self.passes.append((resolution, len(inputs["x"])))
@@ -30,8 +27,8 @@ class Held:
         return self._run(inputs, resolution, carry)
 
     def submit(self, x, last_only=False, **options):
-        refinement = self.model._begin({"x": x}, StopOptions(**options), None, time.monotonic(), last_only)
-        return self.service.submit(PredictionWork(self.model, refinement), last_only=last_only)
+        prediction = self.model._begin({"x": x}, None, options, last_only=last_only)
+        return self.service.submit(prediction, last_only=last_only)
 
     async def until(self, condition):
         async with asyncio.timeout(30):
@@ -139,7 +136,10 @@ def test_learning_waits_for_the_answer_and_measures_what_calibrate_would(held):
     held.play(scenario)
     streamed = sooner.load(held.model.path, threads=1, learn=True)
     list(streamed.refine(rows(7)))
-    samples = [np.sort(np.concatenate(each._learner._pending), order="fingerprint") for each in (held.model, streamed)]
+    samples = [
+        np.sort(np.concatenate(each._predictor.learner._pending), order="fingerprint")
+        for each in (held.model, streamed)
+    ]
     assert samples[0].tobytes() == samples[1].tobytes()
 
 

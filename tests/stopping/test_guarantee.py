@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from sooner.stopping.calibration import Calibration
-from sooner.stopping.decisions import Decision
-from sooner.stopping.rules import Rule
+from sooner.stopping.decisions.classes import Argmax, Threshold
+from sooner.stopping.decisions.values import Decision
+from sooner.stopping.options import NO_OPTIONS
 from sooner.stopping.samples import measure
 from sooner.stopping.statistics import binomial_cdf, samples_for, shared_ranks, total_rank
 
@@ -23,9 +24,7 @@ def test_sample_sizes_are_those_of_wilks():
     assert sum(shared_ranks(10_000, 0.01, 3)) == total_rank(10_000, 0.01) == 84
 
 
-@pytest.mark.parametrize(
-    "decision", [Decision("argmax", "softmax"), Decision("threshold", "sigmoid", 0.2), Decision("value")], ids=repr
-)
+@pytest.mark.parametrize("decision", [Argmax("softmax"), Threshold("sigmoid", threshold=0.2), Decision()], ids=repr)
 def test_over_many_calibration_splits_the_promise_fails_no_more_often_than_its_confidence_allows(decision):
     """Errors have heavy tails and differ in size from row to row. All rows together are the true distribution."""
     random, rows, risk, splits = np.random.default_rng(0), 20_000, 0.02, 200
@@ -36,13 +35,13 @@ def test_over_many_calibration_splits_the_promise_fails_no_more_often_than_its_c
     ]
     samples = measure([exact], [*early, exact], [noise, noise], decision)
     distances = [np.abs(decision.outputs(scores) - decision.outputs(exact)).max(axis=1) for scores in early]
-    changed = [(decision.choose(scores) != decision.choose(exact)).reshape(rows, -1).any(axis=1) for scores in early]
+    changed = [decision.changed(scores, exact) for scores in early]
 
     beyond_bar, decided_otherwise, stopped = [], [], []
     for _ in range(splits):
         bars = Calibration(samples[random.choice(rows, 800)], (1, 1), None).bars(risk)
-        rule = Rule(decision, bars, by_risk=decision.kind != "value")
-        (first, first_bars, _), (second, second_bars, _) = (rule.judge(early[at], noise, at + 1) for at in (0, 1))
+        rule = decision.rule(NO_OPTIONS, bars, classes=3)
+        (first, _, first_bars, _), (second, _, second_bars, _) = (rule.judge(early[at], noise, at + 1) for at in (0, 1))
         beyond_bar.append(np.mean((distances[0] > first_bars) | (distances[1] > second_bars)))
         decided_otherwise.append(np.mean(first & changed[0] | second & changed[1]))
         stopped.append(np.mean(first | second))
@@ -61,6 +60,6 @@ def test_a_few_huge_rows_do_not_set_the_bars_of_the_others():
     size[1000:1010] = 1e9
     exact = size * random.normal(size=(6000, 3)).astype(np.float32)
     rough = exact + size * random.normal(scale=0.01, size=exact.shape).astype(np.float32)
-    samples = measure([exact], [rough, exact], [size[:, 0]], Decision("argmax"))
+    samples = measure([exact], [rough, exact], [size[:, 0]], Argmax())
     (bar,) = Calibration(samples, (1,), None).bars(0.001)
     assert bar.spread < 0.2

@@ -2,7 +2,9 @@ import gc
 import json
 import logging
 import shutil
+import sys
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -103,7 +105,7 @@ def test_what_is_kept_is_bounded(path, monkeypatch):
 def test_a_replaced_calibration_is_freed_without_waiting_for_the_collector(path):
     model = sooner.load(path, risk=RISK, learn=True, audit_share=1)
     model.predict(rows(400))
-    old = weakref.ref(model._learner.calibration)
+    old = weakref.ref(model._predictor.learner.calibration)
     gc.disable()
     try:
         for seed in (1, 2):
@@ -115,7 +117,7 @@ def test_a_replaced_calibration_is_freed_without_waiting_for_the_collector(path)
 
 def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):
     model = sooner.load(path, risk=RISK, learn=True, audit_share=0.1)
-    model._learner._random = np.random.default_rng(0)
+    model._predictor.learner._random = np.random.default_rng(0)
     model.calibrate(rows(2000))
     for seed in range(1, 21):
         model.predict(rows(500, seed))
@@ -128,7 +130,7 @@ def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):
 def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, narrowing):
     model = sooner.load(path, risk=RISK)
     model.calibrate(rows(1000))
-    file, identity = path.with_suffix(".calibration"), model._program.identity
+    file, identity = path.with_suffix(".calibration"), model._predictor.graph.identity
     stored = files.read(file, identity, 2)
     samples = stored.calibration.samples.copy()
     samples["spread"] *= narrowing
@@ -153,7 +155,9 @@ def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, nar
 
     served = sooner.load(path, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
     served.predict(rows(600, 3))
-    assert served._learner.calibration.widening == (1, 1), "the rows since the alarm have replaced the old ones"
+    assert served._predictor.learner.calibration.widening == (1, 1), (
+        "the rows since the alarm have replaced the old ones"
+    )
     served.close()
     assert disagreement() < RISK / 10
 
@@ -170,7 +174,7 @@ def later_version(file):
     with np.load(file) as arrays:
         header, samples = json.loads(arrays["header"].tobytes()), arrays["samples"]
     with file.open("wb") as opened:
-        np.savez(opened, header=np.frombuffer(json.dumps(header | {"version": 3}).encode(), np.uint8), samples=samples)
+        np.savez(opened, header=np.frombuffer(json.dumps(header | {"version": 4}).encode(), np.uint8), samples=samples)
 
 
 def flip_a_byte(file):
@@ -185,7 +189,7 @@ def flip_a_byte(file):
         (lambda file: file.write_bytes(file.read_bytes()[:5000]), "is damaged"),
         (lambda file: file.write_bytes(b""), "is damaged"),
         (flip_a_byte, "is damaged"),
-        (later_version, "format version 3"),
+        (later_version, "format version 4"),
         (lambda file: saved(file.parent, seed=1), "other weights"),
         (lambda file: file.with_suffix(".toml").write_text("bits = [4, 12]"), "other plane settings"),
     ],
@@ -228,3 +232,59 @@ def test_a_reloaded_model_keeps_what_the_old_one_had_not_saved_yet(tmp_path):
     old.close()
     state = new.describe()["calibration"]
     assert (state["state"], state["samples"]) == ("calibrated", 500)
+
+
+def worst_row(model, x):
+    """The row of `x` whose first resolution is furthest from exact, in the scores."""
+    rough, exact = (model._predictor.graph.run({"x": x}, resolution, None).scores for resolution in (1, 3))
+    return x[np.ptp(rough - exact, axis=1).argmax()]
+
+
+def share_past_its_bar(model, x):
+    rough, exact = model.predict(x, max_resolution=1), model.predict(x, early_stop=False)
+    bars = [model.predict(row, max_resolution=1).error_bar for row in x]
+    return np.mean(np.abs(only_output(rough) - only_output(exact)).max(axis=1) > bars)
+
+
+@pytest.mark.parametrize("frequent_first", [True, False])
+def test_a_frequent_row_counts_as_often_as_it_was_given(tmp_path, frequent_first):
+    model = sooner.load(saved(tmp_path, "Identity", outputs=2), decision="argmax", risk=0.05)
+    x = rows(1500)
+    rough, exact = (only_output(model.predict(x, max_resolution=last)) for last in (1, 3))
+    frequent = np.tile(x[np.abs(rough - exact).max(axis=1).argmax()], (1500, 1))
+    traffic = np.concatenate([frequent, x] if frequent_first else [x, frequent])
+    model.calibrate(traffic)
+    assert share_past_its_bar(sooner.load(model.path, decision="argmax", risk=0.05), traffic[::10]) <= 0.05
+
+
+def test_the_audit_notices_a_frequent_row_that_is_past_its_bar(path, caplog):
+    model = sooner.load(path, risk=0.05, learn=True, audit_share=0.2)
+    model.calibrate(rows(1500))
+    frequent, zone = worst_row(model, rows(1500)), state(model)["gray_zones"][0]
+    for seed in range(1, 6):
+        model.predict(np.concatenate([rows(20, seed), np.tile(frequent, (20, 1))]))
+    assert "the gray zone widens" in caplog.text
+    rough, exact = (model._predictor.graph.run({"x": frequent[None]}, at, None).scores for at in (1, 3))
+    assert zone < np.ptp(rough - exact) <= state(model)["gray_zones"][0]
+
+
+def test_one_row_sent_again_and_again_does_not_narrow_the_bars(path):
+    model = sooner.load(path, risk=RISK, learn=True, audit_share=1)
+    model.calibrate(rows(1000))
+    zones = state(model)["gray_zones"]
+    model.predict(np.zeros((20_000, 24), np.float32))
+    assert state(model)["gray_zones"] == pytest.approx(zones, rel=0.05)
+
+
+def test_threads_that_choose_rows_for_the_audit_get_rows_that_exist(path):
+    chooser = sooner.load(path, learn=True, audit_share=0.5)._predictor.learner
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            chosen = list(
+                pool.map(lambda _: [row for _ in range(3000) for row in chooser.choose_for_audit(3)], range(4))
+            )
+    finally:
+        sys.setswitchinterval(interval)
+    assert set().union(*chosen) == {0, 1, 2}

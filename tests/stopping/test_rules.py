@@ -4,27 +4,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sooner import SoonerError
-from sooner.stopping.calibration import ErrorBar
-from sooner.stopping.decisions import Decision
+from sooner.stopping.decisions.classes import Argmax, Threshold
 from sooner.stopping.options import StopOptions, validated
-from sooner.stopping.rules import rule_for
+from sooner.stopping.samples import ErrorBar
 
 DECISIONS = [
-    Decision("argmax"),
-    Decision("argmax", "softmax"),
-    Decision("argmax", "log_softmax"),
-    Decision("argmax", "sigmoid"),
-    Decision("threshold", "identity", -0.3),
-    Decision("threshold", "sigmoid", 0.9),
-    Decision("threshold", "softmax", 0.2),
-    Decision("threshold", "log_softmax", -1),
+    Argmax(),
+    Argmax("softmax"),
+    Argmax("log_softmax"),
+    Argmax("sigmoid"),
+    Threshold("identity", threshold=-0.3),
+    Threshold("sigmoid", threshold=0.9),
+    Threshold("softmax", threshold=0.2),
+    Threshold("log_softmax", threshold=-1),
 ]
 
 
 def judged(decision, scores, bar=None, noise=1, **options):
     scores = np.array(scores, np.float32)
-    rule = rule_for(StopOptions(**options), decision, bar and (bar,), None)
-    settled, error_bars, count = rule.judge(scores, np.full(len(scores), noise, np.float32), 1)
+    rule = decision.rule(StopOptions(**options), bar and (bar,), None)
+    settled, count, error_bars, _ = rule.judge(scores, np.full(len(scores), noise, np.float32), 1)
     assert count == settled.sum()
     return settled.tolist(), error_bars
 
@@ -46,23 +45,23 @@ def test_no_error_within_the_bound_changes_a_settled_row_or_leaves_its_error_bar
 
 
 def test_a_sure_row_has_a_small_error_bar():
-    _, error_bars = judged(Decision("argmax", "softmax"), [[0, 0], [10, 0]], ErrorBar(9, 1, 1))
+    _, error_bars = judged(Argmax("softmax"), [[0, 0], [10, 0]], ErrorBar(9, 1, 1))
     np.testing.assert_allclose(error_bars, [np.tanh(1 / 4), 1 / (1 + np.e**9) - 1 / (1 + np.e**10)], atol=1e-6)
 
 
 def test_the_bar_grows_for_a_row_larger_than_usual_and_never_shrinks():
-    outcomes = [judged(Decision("argmax"), [[3, 0]], ErrorBar(1, 2, 10), noise) for noise in (1, 10, 20)]
+    outcomes = [judged(Argmax(), [[3, 0]], ErrorBar(1, 2, 10), noise) for noise in (1, 10, 20)]
     assert [(settled[0], bars[0]) for settled, bars in outcomes] == [(True, 1), (True, 1), (False, 2)]
 
 
 @given(st.lists(st.lists(st.floats(width=32), min_size=4, max_size=4), min_size=1, max_size=5))
 def test_the_highest_class_is_numpys(rows):
     scores = np.array(rows, np.float32)
-    assert Decision("argmax").decide(scores).tolist() == scores.argmax(axis=1).tolist()
+    assert Argmax().decide(scores).tolist() == scores.argmax(axis=1).tolist()
 
 
 def test_several_labels_must_all_be_clear():
-    decision, scores = Decision("threshold", "sigmoid"), np.float32([[3, -3, 2], [3, -3, 0.5]])
+    decision, scores = Threshold("sigmoid"), np.float32([[3, -3, 2], [3, -3, 0.5]])
     assert judged(decision, scores, ErrorBar(1, 2, 1))[0] == [True, False]
     assert decision.decide(scores).tolist() == [[1, 0, 1], [1, 0, 1]]
 
@@ -71,16 +70,16 @@ def test_several_labels_must_all_be_clear():
 @pytest.mark.parametrize("bar", [None, ErrorBar(0.1, 0.1, 1)])
 def test_a_row_that_is_not_finite_never_stops(options, bar):
     scores = [[np.inf, 0], [np.nan, 9], [9, -np.inf]]
-    assert judged(Decision("argmax", "softmax"), scores, bar, **options)[0] == [False] * 3
+    assert judged(Argmax("softmax"), scores, bar, **options)[0] == [False] * 3
 
 
 def test_gray_zone_and_margin_read_the_outputs():
     logits = np.log([[0.2 / 0.8], [0.35 / 0.65], [0.59 / 0.41], [0.7 / 0.3]])
     outside = [True, False, False, True]
-    assert judged(Decision("threshold", "sigmoid"), logits, gray_zone=(0.3, 0.6))[0] == outside
-    assert judged(Decision("argmax", "softmax"), np.c_[0 * logits, logits], gray_zone=(0.3, 0.6))[0] == outside
-    assert judged(Decision("threshold", "sigmoid"), logits, margin=0.35)[0] == outside
-    assert judged(Decision("argmax", "softmax"), np.log([[0.5, 0.4, 0.1], [0.6, 0.1, 0.3]]), margin=0.2)[0] == [
+    assert judged(Threshold("sigmoid"), logits, gray_zone=(0.3, 0.6))[0] == outside
+    assert judged(Argmax("softmax"), np.c_[0 * logits, logits], gray_zone=(0.3, 0.6))[0] == outside
+    assert judged(Threshold("sigmoid"), logits, margin=0.35)[0] == outside
+    assert judged(Argmax("softmax"), np.log([[0.5, 0.4, 0.1], [0.6, 0.1, 0.3]]), margin=0.2)[0] == [
         False,
         True,
     ]
@@ -89,12 +88,12 @@ def test_gray_zone_and_margin_read_the_outputs():
 @pytest.mark.parametrize("link", ["identity", "sigmoid", "softmax", "log_softmax"])
 def test_the_gray_zone_of_two_classes_holds_the_close_calls_whatever_the_link(link):
     scores = [[5, 5.1], [-4, -4.1], [-9, 0.4], [9, 0.4]]
-    assert judged(Decision("argmax", link), scores, gray_zone=(0.3, 0.6))[0] == [False, False, True, True]
+    assert judged(Argmax(link), scores, gray_zone=(0.3, 0.6))[0] == [False, False, True, True]
 
 
 def test_without_bars_a_risk_or_a_tolerance_goes_on_to_exact():
     for options in ({}, {"risk": 0.1}, {"tolerance": 1e9}, {"risk": 0.1, "margin": 0}):
-        assert judged(Decision("argmax"), [[99, 0]], **options) == ([False], None)
+        assert judged(Argmax(), [[99, 0]], **options) == ([False], None)
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 import sooner
 from sooner.errors import SoonerError
 from sooner.formats import read_array
-from sooner.predict.model import companion_files
 from sooner.storage import SHIPPED
+from sooner.tasks.settings import companion_files
 from sooner_loadtest.benchmarks.text_setup import TextSetup
 from sooner_loadtest.peers.runtimes import on_onnxruntime
 

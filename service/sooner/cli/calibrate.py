@@ -40,17 +40,17 @@ def calibrate(
     ] = None,
 ) -> None:
     """Measure error bars on sample inputs, and store them beside the model. No labels are needed."""
-    import sooner
     from sooner.cli.plots import figure
     from sooner.cli.rows import RowsFile, read_rows
     from sooner.cli.verdicts import calibration_verdict
-    from sooner.predict.settings import settings_path
+    from sooner.predict.predictor import load_predictor
     from sooner.runtime.signature import shared_rows
+    from sooner.tasks.settings import settings_path
 
     settings = options.given(decision=decision, allow_non_finite=allow_non_finite)
     with ExitStack() as stack:
         drawing = plot and stack.enter_context(figure(plot, (11, 3.4)))
-        model = sooner.load(model_path, threads=threads, data_dir=data_dir, progress=True, **settings)
+        model = load_predictor(model_path, threads=threads, data_dir=data_dir, progress=True, **settings)
         stack.enter_context(closing(model))
         headers: list[list[str]] = []
         samples = read_rows(model, RowsFile(file, drop, text, encoding), found_columns=headers.append)
@@ -62,7 +62,7 @@ def calibrate(
             _draw(report, drawing)
     if risk is not None and risk != model.describe()["calibration"]["risk"]:
         print(
-            f"{settings_path(model._location.sidecar_base).name} sets another risk, which holds until you take it out."
+            f"{settings_path(model.location.sidecar_base).name} sets another risk, which holds until you take it out."
         )
     if report.path is None:
         raise SoonerError(

@@ -1,6 +1,5 @@
 """A model's resolutions against onnxruntime on the same file: the figures of `sooner bench`."""
 
-import contextlib
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,17 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.formats import read_array
 from sooner.predict.model import Model
+from sooner.predict.predictor import Predictor
 from sooner.predict.timing import time_in_turns
 from sooner.progress import progress_bar
 from sooner.runtime.inputs import probe_inputs
 from sooner.runtime.sessions import cause_of
 from sooner.runtime.signature import Tensors, shared_rows
-from sooner.storage import SHIPPED
 from sooner.tasks.events import Event
-from sooner.text.program import TextProgram
-from sooner.text.tokenizer import TEXT
 
 PEER, FIRST, EXACT, SETTLED = "onnxruntime", "resolution 1", "exact alone", "settled"
 
@@ -33,7 +29,6 @@ _SENTENCES = (
     "My laptop will not wake from sleep since the update, and nobody at the help desk can tell me why.",
     "Please send the signed contract to Anna Berg in Oslo by Friday.",
 )
-_DIGIT_PIXELS = 784
 
 
 class BenchLine(NamedTuple):
@@ -45,29 +40,27 @@ class BenchLine(NamedTuple):
     largest_error: float | None
 
 
-def default_rows(model: Model) -> tuple[Tensors, str]:
+def default_rows(model: Predictor) -> tuple[Tensors, str]:
     """Rows for a user who gave none, and what they are."""
-    if model._text:
+    if model.task.takes_text:
         return model.prepare(_SENTENCES), "sample sentences (give a FILE of your own texts)"
-    specs = model.signature.inputs
-    if len(specs) == 1 and np.prod([size or 0 for size in specs[0].shape[1:]]) == _DIGIT_PIXELS:
-        with contextlib.suppress(SoonerError):
-            digits = read_array(SHIPPED / "samples.npz")
-            return model.prepare(digits), "the sample MNIST digits (give a FILE of your own rows)"
     return probe_inputs(model.signature, _RANDOM_ROWS, seed=0), "random rows (give a FILE of real ones)"
 
 
-def compare(model: Model, inputs: Tensors, batch: int, threads: int, seconds: float) -> tuple[list[BenchLine], int]:
+def compare(model: Predictor, inputs: Tensors, batch: int, threads: int, seconds: float) -> tuple[list[BenchLine], int]:
     """Also the number of rows whose answers were compared."""
+    local = Model(model)
     ours: dict[str, Callable[[Tensors], Event]] = {
-        f"resolution {last}": partial(_up_to, model, last) for last in range(1, model.resolutions)
+        f"resolution {last}": partial(_up_to, local, last) for last in range(1, model.resolutions)
     }
     if ours:
-        ours["every resolution"] = partial(_up_to, model, model.resolutions)
-    ours[EXACT] = partial(model.predict, early_stop=False)
+        ours["every resolution"] = partial(_up_to, local, model.resolutions)
+    ours[EXACT] = partial(local.predict, early_stop=False)
     description = model.describe()
-    if description["defaults"] or (description["calibration"]["state"] == "calibrated" and model.decision != "value"):
-        ours[SETTLED] = model.predict
+    if description["defaults"] or (
+        description["calibration"]["state"] == "calibrated" and model.task.decision.kind != "value"
+    ):
+        ours[SETTLED] = local.predict
 
     calls = _batches(model, inputs, batch)[:_MAX_CALLS]
     times = time_in_turns({PEER: _peer(model, threads, calls[0]), **ours}, calls, seconds)
@@ -87,14 +80,14 @@ def _up_to(model: Model, last: int, inputs: Tensors) -> Event:
     return event
 
 
-def _batches(model: Model, inputs: Tensors, size: int) -> list[Tensors]:
-    if not model._mode(inputs).signature.divisible(inputs):
+def _batches(model: Predictor, inputs: Tensors, size: int) -> list[Tensors]:
+    if not model.policy_for(inputs).program.signature.divisible(inputs):
         return [inputs]
     rows = len(next(iter(inputs.values())))
     return [{name: array[start : start + size] for name, array in inputs.items()} for start in range(0, rows, size)]
 
 
-def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], object]:
+def _peer(model: Predictor, threads: int, trial: Tensors) -> Callable[[Tensors], object]:
     """onnxruntime with its own defaults, which are its fastest. It gets texts in groups of similar length."""
     import onnxruntime  # only now: sooner.runtime.sessions has turned its telemetry off
 
@@ -102,9 +95,12 @@ def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], obj
     settings.intra_op_num_threads, settings.log_severity_level = threads, 4
     try:
         session = onnxruntime.InferenceSession(str(model.path), settings, providers=["CPUExecutionProvider"])
-        run = partial(session.run, None)
-        if isinstance(texts := model._mode(trial).program, TextProgram):
-            run = partial(_run_texts, run, texts)
+        task = model.policy_for(trial).task
+
+        def run(inputs: Tensors) -> None:
+            for tensors in task.graph_inputs(model.graph, inputs, model.resolutions):
+                session.run(None, tensors)
+
         run(trial)
     except Exception as error:
         fault = f"onnxruntime cannot run {model.path.name} on such a batch ({cause_of(error)})"
@@ -112,13 +108,8 @@ def _peer(model: Model, threads: int, trial: Tensors) -> Callable[[Tensors], obj
     return run
 
 
-def _run_texts(run: Callable[[Tensors], object], program: TextProgram, inputs: Tensors) -> None:
-    for _, tensors in program.padded_groups(inputs[TEXT], program.resolutions):
-        run(tensors)
-
-
 def _agreement(
-    model: Model, ours: dict[str, Callable[[Tensors], Event]], batches: list[Tensors]
+    model: Predictor, ours: dict[str, Callable[[Tensors], Event]], batches: list[Tensors]
 ) -> dict[str, tuple[float | None, float | None]]:
     same: dict[str, list[bool]] = {name: [] for name in ours}
     errors: dict[str, list[float]] = {name: [] for name in ours}

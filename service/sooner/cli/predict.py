@@ -43,6 +43,7 @@ def predict(
     from sooner.cli.predictions import PredictionSummary, event_line, results_of
     from sooner.cli.rows import RowsFile, open_model, stream_rows
     from sooner.formats import result_writer
+    from sooner.predict.model import Model
     from sooner.progress import progress_bar
     from sooner.storage import errors_naming
 
@@ -69,12 +70,12 @@ def predict(
             model_path, threads=threads, data_dir=data_dir, decision=decision, allow_non_finite=allow_non_finite
         )
         stack.enter_context(closing(model))
-        seen = PredictionSummary(model)
+        seen, local = PredictionSummary(model), Model(model)
         shown = sys.stderr.isatty() and not ((as_json or to_stdout) and sys.stdout.isatty())
         progress = stack.enter_context(progress_bar(file.name, shown, transient=True))
         for inputs in stream_rows(model, RowsFile(file, drop, text, encoding), rows=batch_rows, progress=progress):
             # Where nobody sees the steps, the model is free to skip those that save no time.
-            for event in [model.predict(inputs, **stop)] if write and not as_json else model.refine(inputs, **stop):
+            for event in [local.predict(inputs, **stop)] if write and not as_json else local.refine(inputs, **stop):
                 if as_json:
                     with errors_naming("standard output"):
                         sys.stdout.buffer.write(event_line(event, first_row=seen.rows + 1))

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from sooner.formats import dump_json
 from sooner.formats.writing import Results
-from sooner.predict.model import Model
+from sooner.predict.predictor import Predictor
 from sooner.runtime.signature import Tensors
 from sooner.tasks.events import Event
 from sooner.text.tokenizer import TEXT, Tokens
@@ -24,12 +24,12 @@ def event_line(event: Event, first_row: int) -> bytes:
     return dump_json(event.as_dict() | {"first_row": first_row}) + b"\n"
 
 
-def results_of(event: Event, model: Model) -> Results:
+def results_of(event: Event, model: Predictor) -> Results:
     """An event by rows. Outputs that do not have a row each make one row together."""
     rows, decisions = len(event.row_resolutions), event.decisions
-    if model._text and event.truncated is not None:
+    if model.task.takes_text and event.truncated is not None:
         # A value for each token is one cell, whether or not this batch's texts have the same length.
-        cells = {name: np.fromiter(event.outputs[name], object, rows) for name in model._text.padding.token_outputs}
+        cells = {name: np.fromiter(event.outputs[name], object, rows) for name in model.task.token_outputs}
         columns = {name: value for name, value in event.task_fields().items() if name in ("truncated", "offsets")}
         return Results(event.outputs | cells, decisions, event.row_resolutions, columns)
     arrays = [*event.outputs.values(), *([] if decisions is None else [decisions])]
@@ -42,7 +42,7 @@ def results_of(event: Event, model: Model) -> Results:
 class PredictionSummary:
     """Where the rows stopped, and each step of the first few."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Predictor) -> None:
         self._model = model
         self._stops: Counter[int] = Counter()
         self._steps: dict[int, dict[int, str]] = {}  # by row, then by resolution
@@ -105,7 +105,7 @@ class PredictionSummary:
         first = next(iter(rows.values()))
         if first.dtype.hasobject and first.ndim == 1 and results.decisions is not None:
             return _brief(results.decisions[at : at + 1])
-        if self._model.decision == "argmax" and results.decisions is not None and first.ndim == 2:
+        if self._model.task.decision.kind == "argmax" and results.decisions is not None and first.ndim == 2:
             return f"{_brief(results.decisions[at : at + 1])} ({_brief(first.max(axis=1))})"
         return _brief(first) if len(rows) == 1 else "\n".join(f"{name}: {_brief(row)}" for name, row in rows.items())
 

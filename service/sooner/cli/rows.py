@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from sooner.errors import SoonerError
 from sooner.formats import read_array, read_batches
 from sooner.formats.texts import read_texts
-from sooner.predict.model import Model, load
+from sooner.predict.predictor import Predictor, load_predictor
 from sooner.runtime.signature import Tensors, shared_rows
 from sooner.serving.discovery import find_models
 from sooner.text.padding import takes_tokens
@@ -30,21 +30,21 @@ class RowsFile(NamedTuple):
     encoding: str | None = None
 
 
-def open_model(path: Path, **settings: Any) -> Model:
+def open_model(path: Path, **settings: Any) -> Predictor:
     """Under the name that a server gives it, which is the name of what that server has learnt."""
     name = None if path.is_dir() else next(find_models(path)).name
-    return load(path, name=name, progress=True, **settings)
+    return load_predictor(path, name=name, progress=True, **settings)
 
 
-def read_rows(model: Model, file: RowsFile, found_columns: Callable[[list[str]], None] | None = None) -> Tensors:
+def read_rows(model: Predictor, file: RowsFile, found_columns: Callable[[list[str]], None] | None = None) -> Tensors:
     """The whole file, checked and shaped for `model`."""
-    selection = model._selection._replace(drop=file.drop or (), found_columns=found_columns)
+    selection = model.selection._replace(drop=file.drop or (), found_columns=found_columns)
     with _opened(model, file) as found:
         return model.prepare(read_array(found, selection) if isinstance(found, Path) else found)
 
 
 def stream_rows(
-    model: Model, file: RowsFile, *, rows: int | None = None, progress: Callable[[float], None]
+    model: Predictor, file: RowsFile, *, rows: int | None = None, progress: Callable[[float], None]
 ) -> Iterator[Tensors]:
     """As `read_rows`, a batch at a time, unless the model's rows affect each other."""
     done = 0
@@ -61,15 +61,13 @@ def stream_rows(
 
 
 def _array_batches(
-    model: Model, path: Path, drop: Sequence[str] | None, rows: int | None, progress: Callable[[float], None]
+    model: Predictor, path: Path, drop: Sequence[str] | None, rows: int | None, progress: Callable[[float], None]
 ) -> Iterable[Any]:
     if not model.signature.independent_rows:
-        return [read_array(path, model._selection, drop=drop or ())]
+        return [read_array(path, model.selection, drop=drop or ())]
     sizes = [_row_size(spec.shape) for spec in model.signature.inputs]
     fitting = max(_MAX_NUMBERS // sum(filter(None, sizes)), 1) if all(sizes) else _ROWS_OF_UNKNOWN_SIZE
-    return read_batches(
-        path, model._selection, rows=rows or min(fitting, _MAX_ROWS), drop=drop or (), progress=progress
-    )
+    return read_batches(path, model.selection, rows=rows or min(fitting, _MAX_ROWS), drop=drop or (), progress=progress)
 
 
 def _text_batches(texts: list[Any], rows: int, progress: Callable[[float], None]) -> Iterator[Any]:
@@ -79,7 +77,7 @@ def _text_batches(texts: list[Any], rows: int, progress: Callable[[float], None]
 
 
 @contextmanager
-def _opened(model: Model, file: RowsFile) -> Iterator[list[Any] | Path]:
+def _opened(model: Predictor, file: RowsFile) -> Iterator[list[Any] | Path]:
     """The file's texts, or else the path to read its arrays from. Errors inside the block name the file."""
     path = Path("/dev/stdin") if str(file.path) == "-" else file.path
     with _errors_prefixed(str(file.path)):

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
-from sooner.predict.calibrating import ROUND_RISKS, CalibrationReport
-from sooner.predict.model import Model
+from sooner.predict.calibrating import ROUND_RISKS
+from sooner.predict.predictor import Predictor
+from sooner.predict.report import CalibrationReport
 from sooner.stopping.skipping import cheapest_selection
 
 # A smaller speed-up is within the noise of a short measurement.
@@ -41,9 +42,9 @@ def bench_verdict(model: dict[str, Any], path: str, lines: Sequence[BenchLine]) 
     )
 
 
-def calibration_verdict(model: Model, path: str, report: CalibrationReport) -> str:
+def calibration_verdict(model: Predictor, path: str, report: CalibrationReport) -> str:
     path, speed = shlex.quote(path), 1 / (1 - report.time_saved)
-    if model.decision == "value":
+    if model.task.decision.kind == "value":
         advice = f"{hint}; or else " if (hint := model.describe()["hint"]) else ""
         return f"Rows do not stop early by default, since there is no decision.\nNext: {advice}ask for a tolerance."
     if speed >= _MIN_GAIN:
@@ -52,10 +53,9 @@ def calibration_verdict(model: Model, path: str, report: CalibrationReport) -> s
     fault = f"At risk {report.risk:g}, stopping early saves little or no time, so `predict` is about as fast as exact."
     costs = np.diff([0, *(each.milliseconds for each in report.resolutions)]).tolist()
     for risk in (each for each in ROUND_RISKS if each > report.risk):
-        settled = model._learner.calibration.settled(model._decision, risk)
-        cost = (
-            costs[-1] if settled is None else cheapest_selection(settled, costs, model._program.traits.incremental).cost
-        )
-        if costs[-1] / cost >= _MIN_GAIN:
-            return f"{fault}\nNext: if you can accept it, risk {risk:g} would be {costs[-1] / cost:.1f}× as fast."
+        settled = model.policy.usual_plan(risk).rule.settled_samples(model.learner.calibration.samples)
+        assert settled is not None
+        speed = costs[-1] / cheapest_selection(settled, costs, model.graph.traits.incremental).cost
+        if speed >= _MIN_GAIN:
+            return f"{fault}\nNext: if you can accept it, risk {risk:g} would be {speed:.1f}× as fast."
     return f"{fault}\nNext: no higher risk would help; serve it for its early events, or stay with onnxruntime."

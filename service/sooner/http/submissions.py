@@ -10,10 +10,9 @@ from sooner.http.bodies import off_loop_if_large, read_body
 from sooner.http.call import SMALL_BYTES, Backend, Call, call_of
 from sooner.http.codecs.envelope import read_envelope
 from sooner.http.codecs.events import output_bytes
-from sooner.http.codecs.requests import decoding_cost, prepared
+from sooner.http.codecs.requests import check_rows, checked_inputs, decoding_cost
 from sooner.http.responses import Reply, RequestError, RequestId
-from sooner.predict.model import Model
-from sooner.serving.predictions import PredictionWork
+from sooner.predict.predictor import Predictor
 from sooner.serving.queues import queue_too_long
 from sooner.serving.stream import EventStream
 from sooner.stopping.options import StopOptions
@@ -34,7 +33,7 @@ class Submission(NamedTuple):
 class PredictionRequest(NamedTuple):
     """What a dialect decodes from a body."""
 
-    model: Model
+    model: Predictor
     inputs: Any
     options: StopOptions
     encode: Callable[[Event], Reply]
@@ -45,14 +44,20 @@ def begin_prediction(backend: Backend, asked: PredictionRequest, arrived: float,
     """Every prediction starts here, whatever its dialect."""
     model = asked.model
     try:
-        inputs = prepared(model, backend.settings, asked.inputs)
-        work = PredictionWork(model, model._begin(inputs, asked.options, asked.id, arrived, last_only))
+        inputs = checked_inputs(model, backend.settings, asked.inputs)
+        work = model.begin(inputs, asked.options, request_id=asked.id, arrived=arrived, last_only=last_only)
+        if not work.task.takes_text:
+            check_rows(
+                backend.settings, max([len(tensor) for tensor in work.inputs.values() if tensor.ndim], default=0)
+            )
     except SoonerError as error:
         raise RequestError(error, asked.id) from None
     return Submission(asked.id, work, asked.encode, output_bytes)
 
 
-async def answer(request: Request, decode: Callable[[bytes], PredictionRequest], model: Model | None = None) -> Reply:
+async def answer(
+    request: Request, decode: Callable[[bytes], PredictionRequest], model: Predictor | None = None
+) -> Reply:
     """A prediction's last event. `model` is None where the body names it."""
     call = call_of(request)
 

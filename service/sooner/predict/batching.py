@@ -1,4 +1,4 @@
-"""Parts of requests, and batching several of them into one pass over the weights."""
+"""Parts of requests: batching several into one pass over the weights, and putting their results together."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +28,36 @@ class Piece:
         carry = None if self.carry is None else program.select(self.carry, chosen)
         trace = tuple(_rows_of(program, step, chosen) for step in self.trace)
         return Piece(rows, len(rows), {name: array[chosen] for name, array in self.inputs.items()}, carry, trace)
+
+
+class Columns:
+    """Each row's latest results, as arrays of shape (rows, ...). An array that was shared is never written again."""
+
+    __slots__ = ("_arrays", "_rows", "_shared")
+
+    def __init__(self, rows: int) -> None:
+        self._rows, self._shared = rows, False
+        self._arrays: list[Any] = []
+
+    def record(self, rows: NDArray[np.intp] | None, arrays: list[NDArray[Any] | None]) -> None:
+        """`rows` is as in a `Piece`. A column that is None stays so."""
+        if rows is None:
+            self._arrays, self._shared = arrays, True
+            return
+        if not self._arrays:
+            self._arrays = [
+                None if new is None else np.empty((self._rows, *new.shape[1:]), new.dtype) for new in arrays
+            ]
+        elif self._shared:
+            self._arrays = [None if old is None else old.copy() for old in self._arrays]
+        self._shared = False
+        for column, new in zip(self._arrays, arrays, strict=True):
+            if column is not None:
+                column[rows] = new
+
+    def share(self) -> list[Any]:
+        self._shared = True
+        return self._arrays
 
 
 def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:

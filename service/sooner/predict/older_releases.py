@@ -3,6 +3,7 @@
 A calibration holds only for the planes that it measured, so a model keeps those until it is calibrated again.
 """
 
+from pathlib import Path
 from typing import NamedTuple
 
 from sooner.runtime.plan import Plan
@@ -26,3 +27,8 @@ def older_planes(plan: Plan, asked_bits: tuple[int, ...] | None) -> list[OlderPl
     if plan.regions or plan.unfused:  # 0.1 had plain planes only
         found.append(OlderPlanes(bits, plain=True))
     return found
+
+
+def older_names(graph: Path) -> list[str]:
+    """Release 0.1 served a model folder as "model" or "onnx", and stored what it learnt under that name."""
+    return ["model", "onnx"] if graph.name == "model.onnx" else []

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.model import companion_files, load
+from sooner.predict.predictor import load_predictor
 from sooner.runtime.data_files import named_data_files
 from sooner.serving.discovery import DiscoveredModel, Notice, find_models, split_name
 from sooner.serving.registry import Registry, Served
 from sooner.sources.location import TEXT_FILES, is_hub_name, sidecar_base_of, text_folder
+from sooner.tasks.settings import companion_files
 
 logger = logging.getLogger(__name__)
 
@@ -149,7 +150,9 @@ class ModelLoader:
         registry, name = self.registry, found.name
         self._tried[name, found.version] = self._fingerprint(found.path)
         try:
-            model = load(found.path, name=name, progress=self._progress and not registry.loaded, **self._load_settings)
+            model = load_predictor(
+                found.path, name=name, progress=self._progress and not registry.loaded, **self._load_settings
+            )
         except Exception as error:
             if required:
                 raise

@@ -6,11 +6,11 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.model import Model
+from sooner.predict.predictor import Predictor
 
 
 class Served(NamedTuple):
-    model: Model
+    model: Predictor
     version: str
     hub_id: str | None = None  # ORG/NAME, perhaps with @REVISION
 
@@ -26,7 +26,7 @@ class Registry:
         self._served: dict[str, list[Served]] = {}  # the highest version first
 
     @property
-    def models(self) -> list[Model]:
+    def models(self) -> list[Predictor]:
         return [versions[0].model for _, versions in sorted(self._served.copy().items())]
 
     @property
@@ -34,7 +34,7 @@ class Registry:
         """The server is not ready without these."""
         return [name for name in self.named if name not in self._served]
 
-    def get(self, name: str) -> Model:
+    def get(self, name: str) -> Predictor:
         """`name` is the served one, or the hub's ORG/NAME."""
         return self.versions(name)[0].model
 

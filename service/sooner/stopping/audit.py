@@ -1,7 +1,12 @@
 """The audit: checks on sampled rows, computed to exact, that the error bars still hold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.stopping.samples import Bars, ErrorName, Samples, bounds_for
 from sooner.stopping.statistics import binomial_cdf
 
 # A miss is an error beyond its bar. An alarm needs a run of misses with at most this p-value at the stated risk.
@@ -19,19 +24,28 @@ class Audit:
     rows_at_alarm: int = 0
     recent: list[tuple[int, list[float]]] = field(default_factory=list)  # misses: row number, errors over their bars
 
-    def record(self, overshoot: list[float] | None, changed: bool, risk: float) -> list[float] | None:
-        """Count a row. On an alarm, return for each resolution the worst recent error, as a multiple of its bar."""
+    def record(self, overshoot: list[float] | None, changed: bool, risk: float | None) -> list[float] | None:
+        """Count a row. On an alarm, return for each resolution the worst recent error, as a multiple of its bar.
+
+        Without a `risk` there is no alarm.
+        """
         self.rows += 1
         self.changed += changed
-        if overshoot is None:
+        self.missed += overshoot is not None
+        if overshoot is None or risk is None:
             return None
-        self.missed += 1
         self.recent = [*self.recent[1 - _MAX_RECENT_MISSES :], (self.rows, overshoot)]
         for later_misses, (row, _) in enumerate(reversed(self.recent[:-1]), start=1):
-            if 1 - binomial_cdf(self.rows - row, risk, later_misses - 1)[-1] < _FALSE_ALARM:
-                worst = [
-                    max(each) for each in zip(*(errors for _, errors in self.recent[-later_misses - 1 :]), strict=True)
-                ]
+            chance = 1 - binomial_cdf(self.rows - row, risk, later_misses - 1)[-1]
+            if chance < _FALSE_ALARM:
+                run = [errors for _, errors in self.recent[-later_misses - 1 :]]
                 self.recent, self.alarms, self.rows_at_alarm = [], self.alarms + 1, self.rows
-                return worst
+                return [max(errors) for errors in zip(*run, strict=True)]
         return None
+
+
+@np.errstate(all="ignore")
+def overshoots(samples: Samples, bars: Bars, errors: Sequence[ErrorName]) -> NDArray[np.float64]:
+    """(rows, resolutions): the worst of each sample's errors, as a multiple of its bound."""
+    ratios = [np.nan_to_num(samples[name] / bounds_for(samples, bars, name)) for name in errors]
+    return np.asarray(np.max(ratios, axis=0))

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import ClassVar, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.stopping.decisions import Decision
-from sooner.stopping.samples import Samples
+from sooner.stopping.samples import Bars, ErrorBar, ErrorName, Samples
+from sooner.stopping.skipping import Timings
 from sooner.stopping.statistics import samples_for, shared_ranks
 
 # The first rows only set the usual noise. Leaving them out of the ranks keeps the guarantee exact.
@@ -18,25 +18,29 @@ _OUTLIER_NOISE_RATIO = 4
 _MAX_CACHED_RISKS = 64
 # The audit widens a bar by multiplying it, so none may be zero.
 _MIN_ERROR = 1e-20
+# The ranks of more rows than this are taken in proportion, which errs towards wider bars.
+_MAX_RANKED_ROWS = 1_000_000
+# Made-up texts are closer calls than real ones, so this many real ones tell better how many rows will settle.
+_MIN_REAL_ROWS_TO_PLAN_BY = 200
 
 
-class ErrorBar(NamedTuple):
-    """One resolution's error bounds, for a row of usual noise or less. They grow in proportion for a noisier one."""
-
-    distance: float
-    spread: float
-    usual_noise: float
+def samples_needed(risk: float, resolutions: int) -> int:
+    """The fewest different rows that support this risk. `resolutions` leaves out the exact one."""
+    return BASELINE_ROWS + samples_for(risk, resolutions)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    samples: Samples  # oldest first
+    samples: Samples  # different rows, oldest first
     widening: tuple[float, ...]  # for each resolution, what the audit has multiplied its bars by
     threshold: float | None  # where the samples' `threshold_gap` was measured from
-    seconds: tuple[float, ...] | None = None  # for one row at each resolution, if their bytes would mislead
-    _by_risk: dict[float, tuple[ErrorBar, ...] | None] = field(default_factory=dict, init=False, repr=False)
+    timings: Timings | None = None  # None where the bytes that each resolution reads tell as much
+    made_up: Samples | None = None  # of made-up texts, which stand in until `samples` are enough
+    _by_risk: dict[float, Bars | None] = field(default_factory=dict, init=False, repr=False)
 
-    def bars(self, risk: float) -> tuple[ErrorBar, ...] | None:
+    provisional: ClassVar[bool] = False
+
+    def bars(self, risk: float) -> Bars | None:
         """None if the samples are too few for this risk."""
         try:
             return self._by_risk[risk]
@@ -48,67 +52,94 @@ class Calibration:
         return bars
 
     def samples_needed(self, risk: float) -> int:
-        return BASELINE_ROWS + samples_for(risk, len(self.widening))
+        return samples_needed(risk, len(self.widening))
 
-    def settled_shares(self, decision: Decision, risk: float) -> list[float] | None:
-        """The share of the samples that stop at each resolution before exact; None where that is not known."""
-        if (settled := self.settled(decision, risk)) is None:
-            return None
-        return [float(np.mean(first_true(settled) == index)) for index in range(settled.shape[1])]
+    @property
+    def typical_samples(self) -> Samples:
+        """Those from which to tell how many rows will settle."""
+        return self.samples
 
-    def settled(self, decision: Decision, risk: float) -> NDArray[np.bool_] | None:
-        """`settled_rows` of the samples; None where that is not known."""
-        bars = self.bars(risk)
-        if bars is None or (decision.kind == "threshold" and decision.threshold != self.threshold):
+    @cached_property
+    def stand_in(self) -> "Calibration | None":
+        if self.made_up is None:
             return None
-        return settled_rows(self.samples, bars, decision)
+        return ProvisionalCalibration(self.samples, self.widening, self.threshold, self.timings, self.made_up)
 
-    def _bars(self, risk: float) -> tuple[ErrorBar, ...] | None:
-        ranks = shared_ranks(len(self.samples) - BASELINE_ROWS, risk, len(self.widening))
-        if ranks is None:
+    def _bars(self, risk: float) -> Bars | None:
+        """Each bar holds both over the different rows and over the rows as often as they came.
+
+        The first keeps a few rows, sent again and again, from passing for a large sample. The second keeps a frequent
+        row from being taken for a rare one.
+        """
+        once = (np.arange(len(self.samples)) >= BASELINE_ROWS).astype(np.int64)
+        with_repeats = once + self.samples["count"] - 1
+        if shared_ranks(int(once.sum()), risk, len(self.widening)) is None:
             return None
-        distances, spreads = self._ranked
+        bounds = {
+            name: np.maximum(self._ranked(name, once, risk), self._ranked(name, with_repeats, risk))
+            for name in get_args(ErrorName)
+        }
+        return self._widened(bounds)
+
+    def _ranked(self, name: ErrorName, weights: NDArray[np.int64], risk: float) -> NDArray[np.float64]:
+        """For each resolution, the error that few enough rows pass, if each counts `weights` times."""
+        total = int(weights.sum())
+        ranked_rows = min(total, max(_MAX_RANKED_ROWS, len(weights)))
+        ranks = shared_ranks(ranked_rows, risk, len(self.widening))
+        assert ranks is not None
+        bounds = []
+        for errors, rank in zip(self._scaled_errors(self.samples, name).T, ranks, strict=True):
+            largest_first = np.argsort(-errors)
+            place = np.searchsorted(weights[largest_first].cumsum(), rank * total // ranked_rows)
+            bounds.append(errors[largest_first[place]])
+        return np.array(bounds)
+
+    def _scaled_errors(self, samples: Samples, name: ErrorName) -> NDArray[np.float64]:
+        """(rows, resolutions). An error that was not measured counts as infinite."""
+        errors = samples[name].astype(np.float64)
+        if name != "angle":
+            errors /= np.maximum(1, samples["noise"] / self._usual_noise / _OUTLIER_NOISE_RATIO)
+        return np.where(np.isnan(errors), np.inf, errors).clip(_MIN_ERROR)
+
+    def _widened(self, bounds: dict[str, NDArray[np.float64]]) -> Bars:
         return tuple(
-            ErrorBar(float(distances[-rank, at]) * wider, float(spreads[-rank, at]) * wider, self._usual_noise[at])
-            for at, (rank, wider) in enumerate(zip(ranks, self.widening, strict=True))
+            ErrorBar(
+                usual_noise=float(self._usual_noise[index]),
+                **{name: float(values[index]) * factor for name, values in bounds.items()},
+            )
+            for index, factor in enumerate(self.widening)
         )
 
-    @cached_property
-    def _usual_noise(self) -> list[float]:
-        usable = [noise[(noise > 0) & np.isfinite(noise)] for noise in self.samples["noise"][:BASELINE_ROWS].T]
-        return [float(np.median(noise)) if noise.size else 1.0 for noise in usable]
+    @property
+    def _baseline(self) -> Samples:
+        return self.samples[:BASELINE_ROWS]
 
     @cached_property
-    def _ranked(self) -> list[NDArray[np.float64]]:
-        samples = self.samples[BASELINE_ROWS:]
-        excess = np.maximum(1, samples["noise"] / np.array(self._usual_noise) / _OUTLIER_NOISE_RATIO)
-        return [np.sort(samples[name] / excess, axis=0).clip(_MIN_ERROR) for name in ("distance", "spread")]
+    def _usual_noise(self) -> NDArray[np.float64]:
+        usable = [noise[(noise > 0) & np.isfinite(noise)] for noise in self._baseline["noise"].T]
+        return np.array([float(np.median(noise)) if noise.size else 1.0 for noise in usable])
 
 
-def deciding_error(decision: Decision) -> str:
-    """Which of a sample's errors, and of a bar's bounds, can change the decision."""
-    return "spread" if decision.kind == "argmax" or decision.ignores_shifts else "distance"
+class ProvisionalCalibration(Calibration):
+    """Its bars are the worst errors seen, on made-up texts and on real rows. They guarantee nothing."""
 
+    made_up: Samples
+    provisional: ClassVar[bool] = True
 
-def bounds_for(samples: Samples, bars: tuple[ErrorBar, ...], decision: Decision) -> NDArray[np.float64]:
-    """(rows, resolutions): the bound on each sample's deciding error."""
-    growth = np.maximum(1, samples["noise"] / np.array([bar.usual_noise for bar in bars]))
-    with np.errstate(invalid="ignore"):
-        return np.asarray(growth * [getattr(bar, deciding_error(decision)) for bar in bars])
+    @property
+    def typical_samples(self) -> Samples:
+        return self.samples if len(self.samples) >= _MIN_REAL_ROWS_TO_PLAN_BY else self._all_samples
 
+    def _bars(self, risk: float) -> Bars:
+        return self._widened({name: self._worst(name) for name in get_args(ErrorName)})
 
-def settled_rows(samples: Samples, bars: tuple[ErrorBar, ...], decision: Decision) -> NDArray[np.bool_]:
-    """(rows, resolutions): whether a sample would stop there by default, if it got there."""
-    if decision.kind == "value":
-        return np.zeros((len(samples), len(bars)), bool)
-    clearances = samples["margin" if decision.kind == "argmax" else "threshold_gap"]
-    return np.asarray(clearances > bounds_for(samples, bars, decision))
+    def _worst(self, name: ErrorName) -> NDArray[np.float64]:
+        return np.asarray(self._scaled_errors(self._all_samples, name).max(axis=0))
 
+    @property
+    def _baseline(self) -> Samples:
+        return self.made_up
 
-def first_settled(samples: Samples, bars: tuple[ErrorBar, ...], decision: Decision) -> NDArray[Any]:
-    """The index of the resolution at which each sample stops by default; len(bars) is exact."""
-    return first_true(settled_rows(samples, bars, decision))
-
-
-def first_true(settled: NDArray[np.bool_]) -> NDArray[Any]:
-    return np.asarray(np.where(settled.any(axis=1), settled.argmax(axis=1), settled.shape[1]))
+    @cached_property
+    def _all_samples(self) -> Samples:
+        return np.concatenate([self.made_up, self.samples])

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.stopping import files
-from sooner.stopping.audit import Audit
-from sooner.stopping.calibration import Calibration, ErrorBar, bounds_for, deciding_error, first_settled
-from sooner.stopping.decisions import Decision, per_row
-from sooner.stopping.options import DEFAULT_RISK
-from sooner.stopping.samples import Samples, sample_type
+from sooner.stopping.audit import Audit, overshoots
+from sooner.stopping.calibration import Calibration
+from sooner.stopping.decisions.values import Decision
+from sooner.stopping.options import DEFAULT_RISK, NO_OPTIONS
+from sooner.stopping.samples import Bars, Samples, merged, sample_type
+from sooner.stopping.skipping import Timings, first_true
 
 MAX_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
 
@@ -37,29 +38,29 @@ class Learner:
         self,
         name: str,
         identity: str,
-        resolutions: int,
         decision: Decision,
+        *,
+        resolutions: int,
         risk: float | None,
         audit_share: float | None,
-        seconds: tuple[float, ...] | None = None,
+        timings: Timings | None,
     ) -> None:
         """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt.
 
-        `seconds` estimates each resolution's time, for use until a stored calibration gives it.
+        `timings` are estimates, for use until a stored calibration gives them.
         With no `risk`, the one that the model was calibrated for holds.
         """
-        self._name, self._identity, self._decision, self._set_risk = name, identity, decision, risk
+        self._name, self._identity, self.decision, self._set_risk = name, identity, decision, risk
         self._audit_share = audit_share
         self.learns = audit_share is not None and resolutions > 0
-        self._threshold = decision.threshold if decision.kind == "threshold" else None
-        self._lock, self._saving = threading.Lock(), threading.Lock()
+        self._lock, self._saving, self._choosing = threading.Lock(), threading.Lock(), threading.Lock()
         self._timer: threading.Timer | None = None
         self._own_path: Path | None = None
         self._learnt_path: Path | None = None
         self._random = np.random.default_rng()
         self._rows_to_next_audit = self._rows_until_audit()
         self._resolutions = resolutions
-        self._set_state(self._fresh(np.zeros(0, sample_type(resolutions)), seconds))
+        self._set_state(self._fresh(np.zeros(0, sample_type(resolutions)), timings))
 
     def open(self, own_path: Path, learnt_path: Path | None, read: bool = True) -> None:
         """Read the calibration: the one that a server learnt, unless `calibrate` has replaced the model's own since."""
@@ -81,12 +82,14 @@ class Learner:
     def start_over(
         self,
         samples: Samples,
+        *,
         risk: float | None,
-        columns: tuple[str, ...] = (),
-        seconds: tuple[float, ...] | None = None,
+        columns: tuple[str, ...],
+        timings: Timings | None,
+        made_up: Samples | None = None,
     ) -> Path | None:
         """Calibrate on these samples alone, and return where they are stored: beside the model if it can be."""
-        stored = self._fresh(samples, seconds)._replace(risk=risk, columns=columns)
+        stored = self._fresh(samples, timings, made_up)._replace(risk=risk, columns=columns)
         try:
             assert self._own_path is not None
             files.write(self._own_path, self._identity, stored, compressed=True)
@@ -106,6 +109,13 @@ class Learner:
     def risk_to_calibrate_for(self, asked: float | None) -> float:
         return asked or self._set_risk or DEFAULT_RISK
 
+    def in_force(self, risk: float) -> Calibration:
+        """Provisional bars stand in for the model's own risk, but never for a stricter one."""
+        calibration = self.calibration
+        if calibration.stand_in is None or risk < self.risk or calibration.bars(risk) is not None:
+            return calibration
+        return calibration.stand_in
+
     def wants_every_row(self, risk: float) -> bool:
         calibration = self.calibration
         return self.learns and calibration.bars(risk) is None and calibration.samples_needed(risk) <= MAX_SAMPLES
@@ -113,24 +123,22 @@ class Learner:
     def choose_for_audit(self, rows: int) -> list[int]:
         """Each row has the same chance, whatever its scores."""
         chosen = []
-        while self._rows_to_next_audit < rows:
-            chosen.append(self._rows_to_next_audit)
-            self._rows_to_next_audit += 1 + self._rows_until_audit()
-        self._rows_to_next_audit -= rows
+        with self._choosing:
+            while self._rows_to_next_audit < rows:
+                chosen.append(self._rows_to_next_audit)
+                self._rows_to_next_audit += 1 + self._rows_until_audit()
+            self._rows_to_next_audit -= rows
         return chosen
 
     def observe(self, samples: Samples, changed: NDArray[np.bool_]) -> None:
         """Add rows that were computed at every resolution. `changed` (rows, resolutions) marks wrong decisions."""
         with self._lock:
-            fresh = [row for row, key in enumerate(samples["fingerprint"].tolist()) if self._is_new(key)]
-            if not fresh:
-                return
-            samples = samples[fresh]
-            self._seen += len(samples)
+            keys = set(samples["fingerprint"].tolist())
+            self._seen += len(keys - self._known)
+            self._known |= keys
             self._pending.append(samples)
-            if bars := self.calibration.bars(self.risk):
-                self._check(samples, changed[fresh], bars)
-            if sum(map(len, self._pending)) >= _MERGE_EVERY_ROWS:
+            missed = self._audit_rows(samples, changed)
+            if missed or sum(map(len, self._pending)) >= _MERGE_EVERY_ROWS:
                 self._merge_pending()
             if self._timer is None and self._learnt_path:
                 self._timer = threading.Timer(_SAVE_AFTER_SECONDS, self._save)
@@ -139,20 +147,21 @@ class Learner:
 
     def describe(self) -> dict[str, Any]:
         with self._lock:
-            calibration, audit, seen = self.calibration, copy.copy(self._audit), self._seen
-            samples = len(calibration.samples) + sum(map(len, self._pending))
-        shares = calibration.settled_shares(self._decision, self.risk) if self._resolutions else []
+            calibration, audit = self.in_force(self.risk), copy.copy(self._audit)
+            seen, samples = self._seen, len(self._known)
         bars = calibration.bars(self.risk) if self._resolutions else None
-        zones = bars and [getattr(bar, deciding_error(self._decision)) for bar in bars]
+        has_zones = bars is not None and self.decision.kind != "value"
         return {
             "state": "calibrated" if bars else "learning" if self.learns else "uncalibrated",
+            "provisional": calibration.provisional,
             "learning": self.learns,
             "risk": self.risk,
             "samples_seen": seen,
             "samples": samples,
             "samples_needed": calibration.samples_needed(self.risk) if self._resolutions else 0,
-            "settled": None if shares is None else [*shares, max(0.0, 1 - sum(shares))],
-            "gray_zones": None if self._decision.kind == "value" else zones,
+            "made_up_samples": 0 if calibration.made_up is None else len(calibration.made_up),
+            "settled": self._settled_shares(calibration, bars),
+            "gray_zones": [getattr(bar, self.decision.deciding_error) for bar in bars or ()] if has_zones else None,
             "audit": {
                 "share": self._audit_share or 0.0,
                 "rows": audit.rows,
@@ -169,8 +178,10 @@ class Learner:
         with self._saving:
             self._learnt_path = None
 
-    def _fresh(self, samples: Samples, seconds: tuple[float, ...] | None) -> files.StoredCalibration:
-        calibration = Calibration(samples, (1.0,) * self._resolutions, self._threshold, seconds)
+    def _fresh(
+        self, samples: Samples, timings: Timings | None, made_up: Samples | None = None
+    ) -> files.StoredCalibration:
+        calibration = Calibration(samples, (1.0,) * self._resolutions, self.decision.cut_off, timings, made_up)
         return files.StoredCalibration(calibration, Audit(), len(samples), None)
 
     def _set_state(self, stored: files.StoredCalibration) -> None:
@@ -178,32 +189,48 @@ class Learner:
         self.calibration, self._audit, self._seen, self._origin, self._asked_risk, self.columns = stored
         self._pending: list[Samples] = []
         self._known = set(self.calibration.samples["fingerprint"].tolist())
+        self._rows_since_alarm: set[int] = set()  # their fingerprints
 
     def _rows_until_audit(self) -> int:
         return int(self._random.geometric(self._audit_share)) - 1 if self.learns and self._audit_share else 1 << 62
 
-    def _is_new(self, fingerprint: int) -> bool:
-        new = fingerprint not in self._known
-        self._known.add(fingerprint)
-        return new
+    def _stops(self, samples: Samples, bars: Bars) -> NDArray[Any]:
+        """The index of the resolution at which each sample stops if a request gives no option."""
+        settled = self.decision.rule(NO_OPTIONS, bars, classes=None).settled_samples(samples)
+        assert settled is not None
+        return first_true(settled)
 
-    def _check(self, samples: Samples, changed: NDArray[np.bool_], bars: tuple[ErrorBar, ...]) -> None:
-        errors, bounds = samples[deciding_error(self._decision)], bounds_for(samples, bars, self._decision)
-        stops = first_settled(samples, bars, self._decision).tolist()
+    def _settled_shares(self, calibration: Calibration, bars: Bars | None) -> list[float] | None:
+        if not self._resolutions:
+            return [1.0]
+        if bars is None or calibration.threshold != self.decision.cut_off:
+            return None
+        stops = self._stops(calibration.typical_samples, bars)
+        return [float(np.mean(stops == index)) for index in range(self._resolutions + 1)]
+
+    def _audit_rows(self, samples: Samples, changed: NDArray[np.bool_]) -> bool:
+        """Count each row, repeats too, and widen the bars on an alarm. Returns whether any error was past its bar."""
+        calibration = self.in_force(self.risk)
+        if (bars := calibration.bars(self.risk)) is None:
+            return False
+        ratios = overshoots(samples, bars, self.decision.audited_errors).clip(0, _MAX_WIDENING)
         worst = np.zeros(len(bars))
-        for row, missed in enumerate(per_row(np.maximum, errors > bounds).tolist()):
-            overshoot = None
-            if missed:
-                with np.errstate(all="ignore"):
-                    overshoot = np.nan_to_num(errors[row] / bounds[row]).clip(0, _MAX_WIDENING).tolist()
-            wrong = stops[row] < len(bars) and bool(changed[row, stops[row]])
-            worst = np.maximum(worst, self._audit.record(overshoot, wrong, self.risk) or 0)
+        for row, stop in enumerate(self._stops(samples, bars).tolist()):
+            overshoot = ratios[row].tolist() if ratios[row].max() > 1 else None
+            wrong = stop < len(bars) and bool(changed[row, stop])
+            # Provisional bars need no alarm: each error past them becomes the new bar.
+            alarm = self._audit.record(overshoot, wrong, None if calibration.provisional else self.risk)
+            worst = np.maximum(worst, alarm or 0)
         if worst.any():
             self._widen(np.maximum(1, worst * _WIDENING_HEADROOM))
+        elif max(calibration.widening) > 1:
+            self._rows_since_alarm.update(samples["fingerprint"].tolist())
+        return calibration.provisional and bool(ratios.max() > 1)
 
     def _widen(self, factors: NDArray[np.float64]) -> None:
         widening = np.minimum(factors * self.calibration.widening, _MAX_WIDENING)
         self.calibration = replace(self.calibration, widening=tuple(widening.tolist()))
+        self._rows_since_alarm = set()
         _log.warning(
             "%s: the audit found more errors beyond their bars than the risk %g allows, so the gray zone widens %s",
             self._name,
@@ -214,16 +241,18 @@ class Learner:
     def _merge_pending(self) -> None:
         old, widening = self.calibration, self.calibration.widening
         keep = max(MAX_SAMPLES, len(old.samples))
-        since_alarm = self._audit.rows - self._audit.rows_at_alarm
-        if max(widening) > 1 and since_alarm >= old.samples_needed(self.risk):
+        if len(self._rows_since_alarm) >= old.samples_needed(self.risk):
             # The traffic since the alarm now supports the risk by itself.
-            keep, widening = min(keep, since_alarm), (1.0,) * self._resolutions
-        samples = np.concatenate([old.samples, *self._pending])
+            keep, widening = min(keep, len(self._rows_since_alarm)), (1.0,) * self._resolutions
+            self._rows_since_alarm = set()
+        samples = merged([old.samples, *self._pending])
         self._known.difference_update(samples["fingerprint"][:-keep].tolist())
         self._pending = []
-        threshold = old.threshold if old.threshold == self._threshold else None
-        self.calibration = Calibration(samples[-keep:], widening, threshold, old.seconds)
-        if old.bars(self.risk) is None and self.calibration.bars(self.risk):
+        threshold = old.threshold if old.threshold == self.decision.cut_off else None
+        is_enough = len(samples) >= old.samples_needed(self.risk)
+        made_up = None if is_enough else old.made_up
+        self.calibration = Calibration(samples[-keep:], widening, threshold, old.timings, made_up)
+        if is_enough and old.bars(self.risk) is None:
             _log.info("%s is calibrated at risk %g, from %d rows that it served", self._name, self.risk, len(samples))
 
     def _save_now(self) -> None:
@@ -238,7 +267,12 @@ class Learner:
                 if self._pending:
                     self._merge_pending()
                 stored = files.StoredCalibration(
-                    self.calibration, copy.copy(self._audit), self._seen, self._origin, self._asked_risk, self.columns
+                    calibration=self.calibration,
+                    audit=copy.copy(self._audit),
+                    seen=self._seen,
+                    origin=self._origin,
+                    risk=self._asked_risk,
+                    columns=self.columns,
                 )
             if self._learnt_path is None:
                 return False

@@ -28,6 +28,9 @@ class StopOptions(BaseModel):
     threshold: _Number | None = Field(None, description="Where a threshold model's decision turns; default 0.5.")
     max_resolution: int | None = Field(None, ge=1, strict=True, description="Stop there at the latest.")
     deadline_ms: _Number | None = Field(None, gt=0, description="From arrival; the best resolution so far answers.")
+    probability_tolerance: _Number | None = Field(
+        None, ge=0, le=1, description="Also go on until the error bar of the probabilities is this small."
+    )
     learn: bool | None = Field(None, strict=True, description="false: keep these rows out of learning and audits.")
 
     @field_validator("gray_zone")
@@ -39,6 +42,10 @@ class StopOptions(BaseModel):
 
 
 NO_OPTIONS = StopOptions()
+# The others suit only some models. Each task, and each decision, names those that it reads.
+OPTIONS_OF_EVERY_MODEL = frozenset(
+    {"early_stop", "gray_zone", "margin", "risk", "tolerance", "threshold", "max_resolution", "deadline_ms", "learn"}
+)
 
 
 def validated(schema: type[_Schema], values: Mapping[str, Any]) -> _Schema:

@@ -1,112 +1,137 @@
 """A request's options, turned into a test of which rows may stop."""
 
 import math
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.errors import SoonerError
-from sooner.kernels.layers import CODES, Floats
+from sooner.kernels.layers import CODES, Floats, Link
 from sooner.kernels.verdict import Clearance, Criteria, judge
-from sooner.stopping.calibration import ErrorBar, deciding_error
-from sooner.stopping.decisions import Decision, log_odds, margins, per_row
-from sooner.stopping.options import StopOptions
+from sooner.stopping.samples import Bars, ErrorBar, ErrorName, Samples, bounds_for
+from sooner.stopping.scores import per_row, probability_bar
+
+if TYPE_CHECKING:
+    from sooner.stopping.decisions.values import Decision
+
+
+class Tests(NamedTuple):
+    """A row stops when it passes every test that is set; with none set, it goes on."""
+
+    decision: bool = False  # no error within the bar could change it
+    tolerance: float | None = None
+    probability_tolerance: float | None = None
+    gray_zone: tuple[float, float] | None = None
+    margin: float | None = None
+
+
+class Verdict(NamedTuple):
+    settled: NDArray[np.bool_]  # (rows,)
+    settled_count: int
+    error_bars: Floats | None = None  # (rows,), in the output's units
+    probability_errors: Floats | None = None  # (rows,)
 
 
 class Rule:
-    """A row stops when it passes every test that is set; with none set, it goes on."""
+    """Judges each row by itself. A rule that is `joint` also looks at all of a request's rows together."""
 
-    def __init__(
-        self,
-        decision: Decision,
-        bars: tuple[ErrorBar, ...] | None,
-        by_risk: bool = False,
-        tolerance: float | None = None,
-        gray_zone: tuple[float, float] | None = None,
-        margin: float | None = None,
-    ) -> None:
-        self.decision, self.bars, self._gray_zone, self._margin = decision, bars, gray_zone, margin
-        self.needs_bars = by_risk or tolerance is not None
-        self._reads_outputs = gray_zone is not None or margin is not None
-        self.by_risk_alone = by_risk and tolerance is None and not self._reads_outputs
-        self.can_stop = bars is not None if self.needs_bars else self._reads_outputs
-        # Under a softmax, a threshold is met by one class's odds against the rest, as under a sigmoid.
-        self._by_odds = decision.kind == "threshold" and decision.ignores_shifts
-        link = "sigmoid" if self._by_odds and decision.link == "softmax" else decision.link
-        clearance = Clearance.MARGIN if decision.kind == "argmax" else Clearance.THRESHOLD
-        self._criteria = [
-            Criteria(
-                link=CODES["identity" if decision.outputs_are_scores else link],
-                clearance=clearance if by_risk else Clearance.NOTHING,
-                boundary=decision.boundary,
-                deciding_bound=getattr(bar, deciding_error(decision)),
-                output_bound=bar.spread if decision.ignores_shifts else bar.distance,
-                usual_noise=bar.usual_noise,
-                tolerance=-1 if not self.can_stop else math.inf if tolerance is None else tolerance,
+    joint: ClassVar[bool] = False
+
+    def __init__(self, decision: "Decision", bars: Bars | None, tests: Tests) -> None:
+        self.decision, self.bars, self.tests = decision, bars, tests
+        self.needs_bars = tests.decision or tests.tolerance is not None or tests.probability_tolerance is not None
+        self._reads_outputs = tests.gray_zone is not None or tests.margin is not None
+        self._output_criteria = [self._criteria_for_outputs(bar) for bar in bars or ()]
+        self._probability_criteria = [self._criteria_for_probabilities(bar) for bar in bars or ()]
+
+    @property
+    def can_stop(self) -> bool:
+        return self.bars is not None if self.needs_bars else self._reads_outputs
+
+    def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
+        if not self.can_stop:
+            return self._by_bars(scores, noise, resolution)._replace(
+                settled=np.zeros(len(scores), bool), settled_count=0
             )
-            for bar in bars or ()
-        ]
+        verdict = self._by_bars(scores, noise, resolution)
+        if not self._reads_outputs:
+            return verdict
+        settled = verdict.settled & self._outputs_are_clear(scores)
+        return verdict._replace(settled=settled, settled_count=int(np.count_nonzero(settled)))
 
-    def judge(self, scores: Floats, noise: Floats, resolution: int) -> tuple[NDArray[np.bool_], Floats | None, int]:
-        """For each row, whether it stops and its error bar; and how many stop."""
-        if self.bars is not None:
-            verdict = judge(self._criteria[resolution - 1], log_odds(scores) if self._by_odds else scores, noise)
-            if not self._reads_outputs:
-                return verdict
-            settled, error_bars = verdict[:2]
-        elif self.can_stop:
-            settled, error_bars = per_row(np.minimum, np.isfinite(scores)), None
-        else:
-            return np.zeros(len(scores), bool), None, 0
-        with np.errstate(all="ignore"):
-            if self._gray_zone is not None:
-                probabilities = _probabilities(self.decision, scores)
-                settled &= per_row(
-                    np.minimum, (probabilities < self._gray_zone[0]) | (probabilities > self._gray_zone[1])
-                )
-            if self._margin is not None:
-                settled &= _output_margins(self.decision, scores) >= self._margin
-        return settled, error_bars, int(np.count_nonzero(settled))
+    def rows_in_doubt(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
+        """For a joint rule: the rows that must be sharper, given every row's latest scores. An exact row's bar is 0."""
+        raise NotImplementedError
 
+    def rows_to_make_exact(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
+        """Those of `rows_in_doubt` to take first, since their exact scores may settle others."""
+        return self.rows_in_doubt(scores, error_bars)
 
-def rule_for(options: StopOptions, decision: Decision, bars: tuple[ErrorBar, ...] | None, classes: int | None) -> Rule:
-    """`classes` is the length of the scores' last axis, where that is known before the model has run."""
-    if options.gray_zone is not None:
-        _check_gray_zone(decision, classes)
-    if options.margin is not None:
-        _check_margin(decision, classes)
-    if options.early_stop is False:
-        return Rule(decision, bars)
-    own_tests = (options.tolerance, options.gray_zone, options.margin)
-    by_risk = decision.kind != "value" and (options.risk is not None or own_tests == (None, None, None))
-    return Rule(decision, bars, by_risk, *own_tests)
+    def settled_samples(self, samples: Samples) -> NDArray[np.bool_] | None:
+        """(rows, resolutions): whether each sample would stop there if it got there. None where that is not known."""
+        tests, bars = self.tests, self.bars
+        in_probabilities = self.decision.output_link in ("sigmoid", "softmax")
+        if bars is None or self._reads_outputs or (tests.tolerance is not None and in_probabilities):
+            return None
+        settled = np.full((len(samples), len(bars)), self.can_stop)
+        if tests.tolerance is not None:
+            settled &= bounds_for(samples, bars, self.decision.output_error) <= tests.tolerance
+        if (clearances := self.decision.sample_clearances(samples)) is not None:
+            bounds = bounds_for(samples, bars, self.decision.deciding_error)
+            if tests.decision:
+                settled &= clearances > bounds
+            if tests.probability_tolerance is not None:
+                # An estimate: the clearance is the log odds only for two classes, or a threshold of 0.5.
+                settled &= probability_bar(clearances, bounds) <= tests.probability_tolerance
+        return settled
 
+    def _by_bars(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
+        if self.bars is None:
+            finite = per_row(np.minimum, np.isfinite(scores))
+            return Verdict(finite, int(np.count_nonzero(finite)))
+        scores = self.decision.judged(scores)
+        settled, error_bars, count = judge(self._output_criteria[resolution - 1], scores, noise)
+        criteria = self._probability_criteria[resolution - 1]
+        if criteria is None:
+            return Verdict(settled, count, error_bars, error_bars if self.decision.probability_link else None)
+        close_enough, probability_errors, _ = judge(criteria, scores, noise)
+        settled &= close_enough
+        return Verdict(settled, int(np.count_nonzero(settled)), error_bars, probability_errors)
 
-def _probabilities(decision: Decision, scores: Floats) -> Floats:
-    _check_gray_zone(decision, scores.shape[-1])
-    if decision.kind != "argmax":
-        return decision.outputs(scores)
-    # The second class's chance against the first: its logit, or its logarithm, alone says nothing of the decision.
-    return Decision("argmax", "softmax").outputs(scores)[..., 1:]
+    @np.errstate(all="ignore")
+    def _outputs_are_clear(self, scores: Floats) -> NDArray[np.bool_]:
+        clear = np.ones(len(scores), bool)
+        if self.tests.gray_zone is not None:
+            low, high = self.tests.gray_zone
+            values = self.decision.gray_zone_values(scores)
+            clear &= per_row(np.minimum, (values < low) | (values > high))
+        if self.tests.margin is not None:
+            clear &= self.decision.output_margins(scores) >= self.tests.margin
+        return clear
 
+    def _criteria_for_outputs(self, bar: ErrorBar) -> Criteria:
+        decision, tests = self.decision, self.tests
+        clearance = decision.clearance_test if tests.decision else Clearance.NOTHING
+        return self._criteria(bar, decision.output_link, decision.output_error, clearance, tests.tolerance)
 
-def _output_margins(decision: Decision, scores: Floats) -> Floats:
-    _check_margin(decision, scores.shape[-1])
-    outputs = decision.outputs(scores)
-    return per_row(np.minimum, np.abs(2 * outputs - 1)) if scores.shape[-1] == 1 else margins(outputs)
+    def _criteria_for_probabilities(self, bar: ErrorBar) -> Criteria | None:
+        """None if there are no probabilities, or if the test of the outputs gives all that is needed of them."""
+        decision, tolerance = self.decision, self.tests.probability_tolerance
+        link = decision.probability_link
+        if link is None or (link == decision.output_link and tolerance is None):
+            return None
+        error = "spread" if link == "softmax" else decision.output_error
+        return self._criteria(bar, link, error, Clearance.NOTHING, tolerance)
 
-
-def _check_gray_zone(decision: Decision, classes: int | None) -> None:
-    if decision.kind == "value":
-        remedy = 'declare decision = "threshold" in its NAME.toml, or give tolerance'
-        raise SoonerError(f"gray_zone suits a classifier, and this model has bare outputs; {remedy}", "bad_option")
-    if decision.kind == "argmax" and classes not in (None, 2):
-        fault = f"gray_zone suits threshold and two-class models, and this one has {classes} classes"
-        raise SoonerError(f"{fault}; give margin instead", "bad_option")
-
-
-def _check_margin(decision: Decision, classes: int | None) -> None:
-    if classes == 1 and decision.link != "sigmoid":
-        raise SoonerError(
-            "margin needs two outputs to compare, and this model has one; give gray_zone or tolerance", "bad_option"
+    def _criteria(
+        self, bar: ErrorBar, link: Link, error: ErrorName, clearance: Clearance, tolerance: float | None
+    ) -> Criteria:
+        return Criteria(
+            link=CODES[link],
+            clearance=clearance,
+            boundary=self.decision.boundary,
+            deciding_bound=getattr(bar, self.decision.deciding_error),
+            output_bound=getattr(bar, error),
+            usual_noise=bar.usual_noise,
+            tolerance=math.inf if tolerance is None else tolerance,
         )

@@ -1,20 +1,25 @@
 """What is kept of a row that was computed at every resolution: a few errors and a fingerprint, never the input."""
 
+import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
-from sooner.stopping.decisions import Decision, margins, per_row
+from sooner.stopping.scores import margins, per_row
+
+if TYPE_CHECKING:
+    from sooner.stopping.decisions.values import Decision
 
 Samples = NDArray[np.void]
+ErrorName = Literal["distance", "spread", "angle"]
 
 
 def sample_type(resolutions: int) -> np.dtype[np.void]:
-    """One row. `resolutions` leaves out the exact one."""
+    """One row. `resolutions` leaves out the exact one. A value that the model's decision has no use for is NaN."""
     return np.dtype(
         [
             ("fingerprint", "<u4"),  # short, so that it finds repeats but identifies no input
@@ -23,17 +28,43 @@ def sample_type(resolutions: int) -> np.dtype[np.void]:
             ("spread", "<f4", (resolutions,)),  # the most that a gap between two scores is off
             ("margin", "<f4", (resolutions,)),
             ("threshold_gap", "<f4", (resolutions,)),
+            ("angle", "<f4", (resolutions,)),  # between an embedding and the exact one, in radians
+            ("tokens", "<u4"),  # 0 if the row is not a text
+            ("count", "<u4"),  # how often the row was seen
         ]
     )
 
 
+class ErrorBar(NamedTuple):
+    """One resolution's bounds on the errors of a row of usual noise or less."""
+
+    distance: float
+    spread: float
+    usual_noise: float
+    angle: float = math.inf
+
+
+Bars = tuple[ErrorBar, ...]
+
+
+def bounds_for(samples: Samples, bars: Bars, error: ErrorName) -> NDArray[np.float64]:
+    """(rows, resolutions): the bound on each sample's error. But for an angle, it grows in proportion to the noise."""
+    growth = np.maximum(1, samples["noise"] / np.array([bar.usual_noise for bar in bars]))
+    if error == "angle":
+        growth = np.where(np.isfinite(growth), 1, growth)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(growth * [getattr(bar, error) for bar in bars])
+
+
 def measure(
-    inputs: Iterable[NDArray[Any]], scores: Sequence[Floats], noise: Sequence[Floats], decision: Decision
+    inputs: Iterable[NDArray[Any]], scores: Sequence[Floats], noise: Sequence[Floats], decision: "Decision"
 ) -> Samples:
     """`scores` holds every resolution's, the exact one last."""
     *early, exact = scores
     samples = np.zeros(len(exact), sample_type(len(early)))
     samples["fingerprint"] = fingerprints(inputs, len(exact))
+    samples["count"] = 1
+    samples["threshold_gap"] = samples["angle"] = np.nan
     with np.errstate(all="ignore"):
         for index, rough in enumerate(early):
             errors = np.where(rough == exact, 0, rough - exact) if rough.shape == exact.shape else rough + np.nan
@@ -45,8 +76,18 @@ def measure(
                 samples[name][:, index] = np.where(can_stop, worst, 0)
             samples["noise"][:, index] = np.where(can_stop, noise[index], np.inf)
             samples["margin"][:, index] = margins(rough)
-            samples["threshold_gap"][:, index] = decision.clearance(rough) if decision.kind == "threshold" else np.nan
+            for name, values in decision.measure(rough, exact).items():
+                samples[name][:, index] = values
     return samples
+
+
+def merged(parts: Sequence[Samples]) -> Samples:
+    """One sample for each different row, with the sum of its counts. A repeated row takes its latest place."""
+    latest_first = np.concatenate(parts)[::-1]
+    _, places, groups = np.unique(latest_first["fingerprint"], return_index=True, return_inverse=True)
+    samples = latest_first[places]
+    samples["count"] = np.bincount(groups, latest_first["count"]).clip(max=np.iinfo(np.uint32).max)
+    return samples[np.argsort(-places)]
 
 
 def fingerprints(inputs: Iterable[NDArray[Any]], rows: int) -> list[int]:

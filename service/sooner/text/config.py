@@ -1,30 +1,14 @@
 """What the JSON files beside a Hugging Face model say about its input and its decision."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sooner.errors import SoonerError
 from sooner.formats import parse_json
-from sooner.kernels.layers import Floats
-from sooner.stopping.decisions import DEFAULT_THRESHOLD, Decision
 
 _DEFAULT_MAX_TOKENS = 512
 _UNLIMITED = 1 << 24  # transformers writes 1e30 for "no limit"
 _CLASSIFIERS = ("ForSequenceClassification", "ForTokenClassification", "ForImageClassification")
-
-
-@dataclass(frozen=True)
-class LabelLists(Decision):
-    """Decides a list for each row: a label for each token, or the labels whose scores pass the threshold."""
-
-    def decide(self, scores: Floats) -> NDArray[Any] | None:
-        choices, names = self.choose(scores), np.array(self.labels, object)
-        lists = (names[row == 1] if self.kind == "threshold" else names[row] for row in choices)
-        return np.fromiter((each.tolist() for each in lists), object, len(choices))
 
 
 class Config:
@@ -35,6 +19,10 @@ class Config:
         self._model, self._tokenizer = _read(self._path), _read(folder / "tokenizer_config.json")
         pad_id = self._model.get("pad_token_id")
         self.pad_id: int = pad_id if isinstance(pad_id, int) and pad_id >= 0 else 0
+
+    @property
+    def multi_label(self) -> bool:
+        return self._model.get("problem_type") == "multi_label_classification"
 
     @property
     def max_tokens(self) -> int:
@@ -59,21 +47,6 @@ class Config:
             fault = f"{self._path} names {len(names)} labels, and the graph has {classes} classes, numbered from 0"
             raise SoonerError(f"{fault}; use the config.json that was exported with it", "bad_model")
         return tuple(str(names[str(index)]) for index in range(classes))
-
-    def decision(self, stated: Decision, classes: int, per_token: bool, threshold: float | None) -> Decision:
-        """`stated` is the decision that the graph or the settings state. It is kept, and gets the labels."""
-        labels = self.labels(classes)
-        multi_label = self._model.get("problem_type") == "multi_label_classification" and not per_token
-        if labels is None or (classes == 1 and not multi_label):
-            return stated
-        if stated.kind == "threshold":
-            listed = multi_label and classes > 1
-            return LabelLists("threshold", stated.link, stated.threshold, labels) if listed else stated
-        if multi_label and stated.kind == "value":
-            kind, names = (LabelLists, labels) if classes > 1 else (Decision, None)
-            threshold = DEFAULT_THRESHOLD if threshold is None else threshold
-            return kind("threshold", "sigmoid", threshold, names, outputs_are_scores=True)
-        return (LabelLists if per_token else Decision)("argmax", stated.link, stated.threshold, labels)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -4,11 +4,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.settings import ModelSettings
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Signature
 from sooner.sources.location import text_folder
-from sooner.stopping.decisions import Decision
 from sooner.text.config import Config
 from sooner.text.padding import Padding, probe_padding, takes_tokens
 from sooner.text.tokenizer import Tokenizer
@@ -17,42 +15,24 @@ from sooner.text.tokenizer import Tokenizer
 class TextModel(NamedTuple):
     tokenizer: Tokenizer
     padding: Padding
-    decision: Decision
-    tags: bool  # it decides each token
+    config: Config
+    classes: int  # the length of the scores' last axis
 
 
-def load_text(path: Path, graph: Program, settings: ModelSettings, decision: Decision) -> TextModel | None:
-    """None if the model has no tokenizer, or takes no tokens. `decision` is that of tensor requests."""
+def load_text(path: Path, graph: Program, max_tokens: int | None) -> TextModel | None:
+    """None if the model has no tokenizer, or takes no tokens."""
     folder = text_folder(path)
     if not takes_tokens(graph.signature) or not (file := folder / "tokenizer.json").exists():
         return None
     config = Config(folder)
-    tokenizer = Tokenizer(file, min(settings.max_tokens or config.max_tokens, config.max_tokens))
+    tokenizer = Tokenizer(file, min(max_tokens or config.max_tokens, config.max_tokens))
     try:
         padding, classes = probe_padding(graph, config.pad_id, tokenizer.largest_id)
     except SoonerError as error:
         fault = f"{file} does not match {path.name}: {error}"
         raise SoonerError(f"{fault}; use the tokenizer that the model was trained with", "bad_model") from None
     tokenizer.max_tokens = min(tokenizer.max_tokens, padding.fixed_length or tokenizer.max_tokens)
-    decided = graph.signature.head.outputs
-    by_token = len(decided) == 1 and decided[0] in padding.token_outputs
-    if len(decided) == 1 and settings.decision != "value":
-        decision = config.decision(decision, classes, by_token, settings.threshold)
-    return TextModel(tokenizer, padding, decision, by_token and decision.kind != "value")
-
-
-def image_decision(path: Path, graph: Program, settings: ModelSettings, decision: Decision) -> Decision:
-    """`decision` as config.json has it, for a classifier that takes no tokens."""
-    shapes = [spec.shape for spec in graph.signature.outputs if (spec.name,) == graph.signature.head.outputs]
-    if (
-        takes_tokens(graph.signature)
-        or settings.decision == "value"
-        or not shapes
-        or len(shapes[0]) != 2
-        or not shapes[0][1]
-    ):
-        return decision
-    return Config(text_folder(path)).decision(decision, shapes[0][1], False, settings.threshold)
+    return TextModel(tokenizer, padding, config, classes)
 
 
 def text_refused(error: SoonerError, signature: Signature, path: Path, fault: SoonerError | None) -> SoonerError:

@@ -13,23 +13,21 @@ from sooner.formats import parse_json
 from sooner.formats.json_slices import Items, parse_in_slices
 from sooner.http.call import SMALL_BYTES
 from sooner.http.settings import Settings
-from sooner.predict.model import Model
-from sooner.runtime.signature import Tensors
+from sooner.predict.predictor import Predictor
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
-from sooner.text.tokenizer import count_texts, is_text
 
 _MAX_KEYS = 1 << 16
 _TOKENIZING_COST = 64
 
 
-def decoding_cost(model: Model | None) -> int:
+def decoding_cost(model: Predictor | None) -> int:
     """How much longer a byte of a body may take to decode than one of plain numbers."""
-    return _TOKENIZING_COST if model is None or model._text else 1
+    return _TOKENIZING_COST if model is None or model.task.takes_text else 1
 
 
-def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
+def parse_rows_json(model: Predictor, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
     """Too many rows or columns are refused as they are met. With `flat`, one list may hold all rows' values."""
-    inputs = model._selection.inputs
+    inputs = model.selection.inputs
     if len(body) <= SMALL_BYTES:
         return parse_json(body, max_depth=settings.max_depth, inputs=inputs)
     float32 = all(spec.dtype == "float32" for spec in (*model.signature.inputs, *model.signature.optional_inputs))
@@ -37,7 +35,7 @@ def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool
     return parse_in_slices(body, max_depth=settings.max_depth, float32=float32, inputs=inputs, check_length=check)
 
 
-def check_length(model: Model, settings: Settings, flat: bool, items: Items, length: int) -> None:
+def check_length(model: Predictor, settings: Settings, flat: bool, items: Items, length: int) -> None:
     """Refuse a list or an object that no request within the limits can have."""
     if length <= settings.max_rows:
         return
@@ -45,7 +43,7 @@ def check_length(model: Model, settings: Settings, flat: bool, items: Items, len
     width = max([math.prod(size or 1 for size in spec.shape) for spec in specs], default=1)
     free = [spec for spec in specs if spec.any_rank or None in spec.shape[1:]]
     if items == "other":  # texts or records; a row of a text model may be a pair
-        width, free = max(width, 2 if model._text else 1), [spec for spec in free if spec.dtype == "object"]
+        width, free = max(width, 2 if model.task.takes_text else 1), [spec for spec in free if spec.dtype == "object"]
     most = settings.max_rows * width if flat else max(settings.max_rows, width)
     if items == "keys":
         if length > max(most, _MAX_KEYS):
@@ -56,15 +54,11 @@ def check_length(model: Model, settings: Settings, flat: bool, items: Items, len
         raise _too_many_rows(f"a list has over {most:,} items", settings)
 
 
-def prepared(model: Model, settings: Settings, x: Any) -> Tensors:
+def checked_inputs(model: Predictor, settings: Settings, x: Any) -> Any:
+    """`x` as `Predictor.begin` takes it. Too many texts are refused before any is tokenized."""
+    check_rows(settings, model.policy_for(x).task.count_rows(x))
     specs = model.signature.inputs
-    if model._text and is_text(x):
-        check_rows(settings, count_texts(x))
-    inputs = model.prepare(_as_float32(x) if type(x) is list and specs and specs[0].plain_row_size else x)
-    for tensor in inputs.values():
-        if tensor.ndim and len(tensor) > settings.max_rows:
-            check_rows(settings, len(tensor))
-    return inputs
+    return _as_float32(x) if type(x) is list and specs and specs[0].plain_row_size else x
 
 
 def check_rows(settings: Settings, rows: int) -> None:

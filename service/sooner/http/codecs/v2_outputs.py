@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.runtime.signature import Signature, Tensors, TensorSpec
 from sooner.tasks.events import Event
-from sooner.text.config import LabelLists
-from sooner.text.loading import TextModel
+from sooner.tasks.task import Task
 from sooner.text.tokenizer import TEXT, TEXT_PAIR
 
 TEXT_INPUTS = (TensorSpec(TEXT, "object", (None,)), TensorSpec(TEXT_PAIR, "object", (None,)))
@@ -22,21 +21,21 @@ def as_texts(inputs: Tensors) -> Tensors:
     return {TEXT: lone} if lone is not None and lone.dtype.hasobject else inputs
 
 
-def text_outputs(text: TextModel) -> list[TensorSpec]:
+def text_outputs(task: Task) -> list[TensorSpec]:
     specs = [TensorSpec("truncated", "bool", (None,))]
-    if text.decision.kind != "value":
-        shape = (None, None) if isinstance(text.decision, LabelLists) else (None,)
-        specs.insert(0, TensorSpec("decisions", "object" if text.decision.labels else "int64", shape))
-    if text.tags:
+    if task.decision.kind != "value":
+        shape = (None, None) if task.decision.decides_lists else (None,)
+        specs.insert(0, TensorSpec("decisions", "object" if task.decision.labels else "int64", shape))
+    if task.decides_each_token:
         specs.append(TensorSpec("offsets", "int32", (None, None, 2)))
     return specs
 
 
-def dense_outputs(text: TextModel, event: Event) -> Tensors:
+def dense_outputs(task: Task, event: Event) -> Tensors:
     """Shorter rows are filled with 0, with "" among labels, and with -1 among offsets."""
     outputs = {"decisions": event.decisions, **event.task_fields()} | event.outputs
-    ragged = dict.fromkeys(text.padding.token_outputs, 0) | {"offsets": -1}
-    fillers = ragged | ({"decisions": ""} if isinstance(text.decision, LabelLists) else {})
+    ragged = dict.fromkeys(task.token_outputs, 0) | {"offsets": -1}
+    fillers = ragged | ({"decisions": ""} if task.decision.decides_lists else {})
     return {
         name: _filled(rows, fillers[name]) if name in fillers else rows
         for name, rows in outputs.items()

@@ -26,10 +26,10 @@ from sooner.http.settings import Settings
 from sooner.http.sse import every_event
 from sooner.http.submissions import PredictionRequest, Submission, answer, begin_prediction
 from sooner.http.websocket import Cancel, RequestSocket, cancel_of
-from sooner.predict.model import Model
-from sooner.predict.tables import is_table, table_rows
+from sooner.predict.predictor import Predictor
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
+from sooner.tasks.tables import is_table, table_rows
 from sooner.text.padding import takes_tokens
 from sooner.text.tokenizer import is_text
 
@@ -74,7 +74,7 @@ async def stream(request: Request, name: str) -> Response:
         return begin_prediction(call.backend, asked, call.arrived, last_only=False)
 
     response = await every_event(request, decode, decoding_cost(model))
-    response.headers["x-output-dtypes"] = ",".join([spec.dtype for spec in model.signature.outputs])
+    response.headers["x-output-dtypes"] = ",".join([spec.dtype for spec in model.policy.program.signature.outputs])
     return response
 
 
@@ -93,7 +93,9 @@ async def socket(websocket: WebSocket, name: str) -> None:
     await RequestSocket(websocket, decode, decoding_cost(backend.registry.get(name))).serve()
 
 
-def _decode_body(request: Request, model: Model, encode: Callable[[Event], Reply], body: bytes) -> PredictionRequest:
+def _decode_body(
+    request: Request, model: Predictor, encode: Callable[[Event], Reply], body: bytes
+) -> PredictionRequest:
     call, query = call_of(request), request.scope["query_string"]
     settings, content_type = call.backend.settings, call.headers.get(b"content-type", b"")
     fields = dict(query_fields(query)) if query else {}
@@ -105,8 +107,8 @@ def _decode_body(request: Request, model: Model, encode: Callable[[Event], Reply
         fields.update(unpack_request(body))
     elif format == "json" or not body:
         fields.update(_json_fields(model, settings, body))
-        x, columns = fields.get("inputs"), _text_columns(fields) if model._text else []
-        if model._text and x is not None and (columns or (is_table(x, model._selection) and not is_text(x))):
+        x, columns = fields.get("inputs"), _text_columns(fields) if model.task.takes_text else []
+        if model.task.takes_text and x is not None and (columns or (is_table(x, model.selection) and not is_text(x))):
             fields["inputs"] = texts_in(x, columns, names) or x
     else:
         fields["inputs"] = _file_rows(model, settings, body, media_type, fields)
@@ -118,7 +120,7 @@ def _text_columns(fields: dict[str, Any]) -> list[str]:
     return list(map(str, columns)) if isinstance(columns, list) else [str(columns)]
 
 
-def _file_rows(model: Model, settings: Settings, body: bytes, media_type: str, fields: dict[str, Any]) -> Any:
+def _file_rows(model: Predictor, settings: Settings, body: bytes, media_type: str, fields: dict[str, Any]) -> Any:
     """A body that is read as `sooner predict` reads a file."""
     if takes_tokens(model.signature):
         charset = _CHARSET.search(media_type)
@@ -133,7 +135,7 @@ def _file_rows(model: Model, settings: Settings, body: bytes, media_type: str, f
             return texts
     return read_array(
         body,
-        model._selection,
+        model.selection,
         media_type=media_type,
         drop=fields.pop("drop", ()),
         unpacked_limit=settings.max_body_bytes,
@@ -141,7 +143,7 @@ def _file_rows(model: Model, settings: Settings, body: bytes, media_type: str, f
     )
 
 
-def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any]:
+def _json_fields(model: Predictor, settings: Settings, body: bytes) -> dict[str, Any]:
     try:
         value = parse_rows_json(model, settings, body)
     except SoonerError as error:
@@ -151,10 +153,10 @@ def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any
     return value
 
 
-def _is_bare_rows(model: Model, value: dict[str, Any]) -> bool:
+def _is_bare_rows(model: Predictor, value: dict[str, Any]) -> bool:
     """Whether an object is a table or tensors by name, as a file may hold them, and not a request."""
-    selection = model._selection
-    if model._text and "text" in value and value.keys() <= {"text", "text_pair"}:
+    selection = model.selection
+    if model.task.takes_text and "text" in value and value.keys() <= {"text", "text_pair"}:
         return True
     if not value.keys().isdisjoint(set(selection.names) - _REQUEST_FIELDS):
         return True
@@ -162,7 +164,7 @@ def _is_bare_rows(model: Model, value: dict[str, Any]) -> bool:
 
 
 def _prediction(
-    model: Model, settings: Settings, fields: dict[str, Any], encode: Callable[[Event], Reply]
+    model: Predictor, settings: Settings, fields: dict[str, Any], encode: Callable[[Event], Reply]
 ) -> PredictionRequest:
     id = checked_id(fields.pop("id", None))
     try:
@@ -171,10 +173,11 @@ def _prediction(
             x = unpack_inputs(x, partial(check_length, model, settings, True, "other"))
         elif x is None or isinstance(x, int | float) or (isinstance(x, str) and not takes_tokens(model.signature)):
             names = ", ".join(repr(spec.name) for spec in model.signature.inputs)
-            rows = f"{'a list of texts, ' if model._text else ''}a nested list or an object of them by name ({names})"
+            texts = "a list of texts, " if model.task.takes_text else ""
+            rows = f"{texts}a nested list or an object of them by name ({names})"
             raise SoonerError(f'expected {{"inputs": ROWS}}, with {rows}', "bad_shape")
-        if "drop" in fields and is_table(x, model._selection) and isinstance(fields["drop"], list):
-            x = table_rows(x, model._selection._replace(drop=fields.pop("drop")))
+        if "drop" in fields and is_table(x, model.selection) and isinstance(fields["drop"], list):
+            x = table_rows(x, model.selection._replace(drop=fields.pop("drop")))
         return PredictionRequest(model, x, stop_options(fields), encode, id)
     except SoonerError as error:
         raise RequestError(error, id) from None

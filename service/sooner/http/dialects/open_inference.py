@@ -26,12 +26,12 @@ from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas.common import BINARY, MAX_ID_LENGTH, json_body
 from sooner.http.schemas.v2 import InferenceRequest, InferenceResponse, RequestInput, RequestOutput
 from sooner.http.submissions import PredictionRequest, answer
-from sooner.predict.model import Model
+from sooner.predict.predictor import Predictor
 from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
-from sooner.text.loading import TextModel
+from sooner.tasks.task import Task
 from sooner.text.tokenizer import TEXT
 
 router = APIRouter(prefix="/v2/models", tags=["Open Inference Protocol"], route_class=DirectRoute)
@@ -44,7 +44,7 @@ _DOCUMENT: dict[str, Any] = {
 }
 _HEADER_LENGTH = b"inference-header-content-length"
 
-_ASK_FOR_EARLY_STOP = ("early_stop", "gray_zone", "margin", "risk", "tolerance")
+_ASK_FOR_EARLY_STOP = ("early_stop", "gray_zone", "margin", "risk", "tolerance", "probability_tolerance")
 
 
 class _Wanted(NamedTuple):
@@ -79,8 +79,8 @@ def _decode(served: Served, call: Call, body: bytes) -> PredictionRequest:
         document = parse_rows_json(model, settings, body[:split], flat=True)
         request = _validated(document)
         given = _inputs(request.inputs, body, split)
-        inputs = as_texts(given) if model._text else given
-        text = model._text if TEXT in inputs else None
+        inputs = as_texts(given) if model.task.takes_text else given
+        text = model.task if model.task.takes_text and TEXT in inputs else None
         options = _options(model, request.parameters or {})
         encode = partial(_reply, served.version, _outputs(model, text, request), text)
     except SoonerError as error:
@@ -132,7 +132,7 @@ def _supported(parameters: dict[str, Any] | None) -> dict[str, Any]:
     return parameters or {}
 
 
-def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
+def _options(model: Predictor, parameters: dict[str, Any]) -> StopOptions:
     """Clients send parameters meant for other servers, so only what looks like a misspelling of ours is refused."""
     ours = StopOptions.model_fields
     fields = {
@@ -145,7 +145,7 @@ def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
     return stop_options(fields)
 
 
-def _outputs(model: Model, text: TextModel | None, request: InferenceRequest) -> dict[str, _Wanted]:
+def _outputs(model: Predictor, text: Task | None, request: InferenceRequest) -> dict[str, _Wanted]:
     """Those to send, in order."""
     names = [spec.name for spec in (*model.signature.outputs, *(text_outputs(text) if text else ()))]
     binary = bool((request.parameters or {}).get("binary_data_output"))
@@ -157,14 +157,14 @@ def _outputs(model: Model, text: TextModel | None, request: InferenceRequest) ->
     return {output.name: _wanted(model, output, binary) for output in request.outputs}
 
 
-def _wanted(model: Model, output: RequestOutput, binary: bool) -> _Wanted:
+def _wanted(model: Predictor, output: RequestOutput, binary: bool) -> _Wanted:
     parameters = _supported(output.parameters)
     count = parameters.get("classification")
     convert = top_classes_of(model.signature, output.name, count) if count else None
     return _Wanted(bool(parameters.get("binary_data", binary)), convert)
 
 
-def _reply(version: str, wanted: dict[str, _Wanted], text: TextModel | None, event: Event) -> Reply:
+def _reply(version: str, wanted: dict[str, _Wanted], text: Task | None, event: Event) -> Reply:
     arrays = dense_outputs(text, event) if text else event.outputs
     outputs, blobs = [], []
     for name, (binary, convert) in wanted.items():

@@ -15,7 +15,7 @@ from starlette.concurrency import run_in_threadpool
 from sooner.http.call import Backend, backend_of
 from sooner.jobs.service import JobService
 from sooner.jobs.workers.health import WorkerState
-from sooner.predict.model import Model
+from sooner.predict.predictor import Predictor
 
 router = APIRouter(tags=["operation"])
 
@@ -65,7 +65,7 @@ def _service_families(backend: Backend) -> Iterator[Metric]:
         yield GaugeMetricFamily(f"sooner_{name}", help, value)
 
 
-def _audit_families(models: list[Model]) -> Iterator[Metric]:
+def _audit_families(models: list[Predictor]) -> Iterator[Metric]:
     audits = {model.name: model.describe()["calibration"]["audit"] for model in models}
     for key, (name, help) in _AUDIT_GAUGES.items():
         family = GaugeMetricFamily(name, help, labels=["model"])

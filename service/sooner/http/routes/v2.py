@@ -84,8 +84,8 @@ def _metadata(request: Request, name: str, version: str | None) -> schemas.Model
         platform="onnx_onnxv1",
         inputs=_described(model.signature.inputs),
         outputs=_described(model.signature.outputs),
-        text_inputs=_described(TEXT_INPUTS) if model._text else None,
-        text_outputs=_described(text_outputs(model._text)) if model._text else None,
+        text_inputs=_described(TEXT_INPUTS) if model.task.takes_text else None,
+        text_outputs=_described(text_outputs(model.task)) if model.task.takes_text else None,
     )
 
 

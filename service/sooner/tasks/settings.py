@@ -8,9 +8,13 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from sooner.errors import SoonerError
-from sooner.predict.loading import PaperPartitions
-from sooner.stopping.decisions import Kind
+from sooner.runtime.programs.paper import PaperPartitions
+from sooner.stopping.decisions.values import Kind
 from sooner.stopping.options import StopOptions, validated
+
+_ASK_FOR_EARLY_STOP = frozenset(
+    {"early_stop", "gray_zone", "margin", "risk", "tolerance", "probability_tolerance", "max_resolution", "deadline_ms"}
+)
 
 
 class ModelSettings(StopOptions):
@@ -18,7 +22,7 @@ class ModelSettings(StopOptions):
 
     decision: Kind | None = None
     output: str | None = None
-    bits: tuple[int, ...] = (4, 8)
+    bits: tuple[int, ...] | None = None
     input_partition: tuple[int, ...] | None = None
     weight_partitions: tuple[tuple[int, ...], ...] | None = None
     h_min: int | None = None
@@ -46,6 +50,10 @@ class ModelSettings(StopOptions):
     def stop_defaults(self) -> dict[str, Any]:
         return self.model_dump(include=set(StopOptions.model_fields), exclude_none=True)
 
+    @property
+    def stops_early_by_default(self) -> bool:
+        return not _ASK_FOR_EARLY_STOP.isdisjoint(self.stop_defaults)
+
 
 def settings_path(model: Path) -> Path:
     """NAME.toml; in Triton's NAME/1/model.onnx layout, NAME/NAME.toml serves too."""
@@ -63,6 +71,11 @@ def calibration_path(model: Path) -> Path:
 
 def fitted_path(model: Path) -> Path:
     return model.with_suffix(".fitted")
+
+
+def companion_files(model: Path) -> list[Path]:
+    """The files, beside the model's own, whose change should reload it."""
+    return [settings_path(model), calibration_path(model), fitted_path(model)]
 
 
 def read_settings(model: Path, overrides: Mapping[str, Any]) -> ModelSettings:

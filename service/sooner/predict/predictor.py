@@ -1,0 +1,243 @@
+"""A loaded model as the server and the commands use it: its task, its planes and its calibration."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sooner.errors import SoonerError
+from sooner.kernels import available_threads
+from sooner.predict.calibrating import Calibrator, Measured
+from sooner.predict.description import describe
+from sooner.predict.loading import Converted, as_bad_model, load_converted
+from sooner.predict.older_releases import older_names
+from sooner.predict.policy import Policy, options_of
+from sooner.predict.prediction import Prediction
+from sooner.predict.report import CalibrationReport, report
+from sooner.runtime.program import Program
+from sooner.runtime.signature import Tensors
+from sooner.sources.location import Location, locate
+from sooner.stopping import files
+from sooner.stopping.learner import Learner
+from sooner.stopping.options import StopOptions, validated
+from sooner.stopping.skipping import Timings
+from sooner.tasks.choosing import choose_tasks
+from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings
+from sooner.tasks.tables import is_table, selection_for, table_rows
+from sooner.tasks.task import OnTokens, Task
+from sooner.weights.fitted import FittedPlanes, unfitted_identity
+
+_MAX_THREADS = 1024
+
+
+class Predictor:
+    """Made by `load_predictor`. Safe to call from several threads."""
+
+    def __init__(
+        self, location: Location, converted: Converted, settings: ModelSettings, *, data_dir: Path | None, learn: bool
+    ) -> None:
+        self.name, self.path, self.location, self.settings = location.name, location.graph, location, settings
+        self.exact_by_default = not settings.stops_early_by_default
+        self._data_dir, self._learns = data_dir, learn
+        fitted = _fitted_planes(location, converted)
+        with as_bad_model(self.path):
+            graph = converted.program(fitted)
+        self._tasks = choose_tasks(location, graph, settings)
+        self.text_fault = self._tasks.text_fault
+        self._use(converted, fitted, graph, self._new_learner(graph, read=True))
+
+    @property
+    def task(self) -> Task:
+        return self.policy.task
+
+    @property
+    def learner(self) -> Learner:
+        return self.policy.learner
+
+    @property
+    def resolutions(self) -> int:
+        return self.graph.resolutions
+
+    def policy_for(self, x: Any) -> Policy:
+        """That of the model's own task, unless `x` is the graph's tensors."""
+        policy = self.policy
+        return policy if policy.task.accepts(x) else self.tensor_policy
+
+    def prepare(self, x: Any) -> Tensors:
+        return self.policy_for(x).task.prepare(x)
+
+    def begin(
+        self,
+        x: Any,
+        options: StopOptions,
+        *,
+        request_id: str | int | None,
+        arrived: float,
+        last_only: bool,
+        on_tokens: OnTokens | None = None,
+    ) -> Prediction:
+        """Check and prepare a request. With `last_only`, nobody will see the events before the last."""
+        policy = self.policy_for(x)
+        options = policy.options_for(options)
+        question = policy.task.ask(x, options, on_tokens)
+        plan = policy.plan_for(question, options, last_only=last_only)
+        return Prediction(policy, question, plan, name=self.name, arrived=arrived, request_id=request_id)
+
+    def calibrate(
+        self,
+        samples: Any,
+        *,
+        risk: float | None = None,
+        columns: Sequence[str] = (),
+        fit: bool | None = None,
+        progress: bool = False,
+    ) -> CalibrationReport:
+        """As `Model.calibrate`."""
+        risk = validated(StopOptions, {"risk": risk}).risk
+        wanted_risk = self.learner.risk_to_calibrate_for(risk)
+        policy, names = self.policy_for(samples), list(columns or self.selection.columns)
+        requests = self._requests_in(samples, policy, names)
+        stored_columns = selection_for(self.signature, self.settings.columns or names).columns
+        folder = self.location.sidecar_base.parent
+        if fit is None and folder.exists() and not os.access(folder, os.W_OK):
+            fit = False  # fitted planes could not be kept
+
+        converted = self.converted.successor or self.converted
+        decision = self.task.decision if policy.task.teaches else policy.task.decision
+        calibrator = Calibrator(self.name, converted, policy.task, decision, progress)
+        measured = calibrator.measure(requests, wanted_risk, fit)
+        path = self._adopt(converted, measured, risk=risk, columns=stored_columns)
+        return report(measured, self.policy, wanted_risk, path)
+
+    def describe(self) -> dict[str, Any]:
+        return describe(self)
+
+    def close(self) -> None:
+        self.learner.close()
+
+    def _requests_in(self, samples: Any, policy: Policy, column_names: list[str]) -> list[Tensors]:
+        """The usable samples. If `column_names` is empty, those of a table are added to it."""
+        signature = policy.program.signature
+        if not signature.independent_rows:
+            requests = samples if isinstance(samples, list | tuple) else [samples]
+        elif policy is self.tensor_policy and is_table(samples, self.selection):
+            found_columns = None if column_names else column_names.extend
+            requests = [table_rows(samples, self.selection._replace(found_columns=found_columns))]
+        else:
+            requests = [samples]
+        usable = (signature.samples_in(policy.task.prepare(each)) for each in requests)
+        return [inputs for inputs in usable if inputs is not None]
+
+    def _adopt(
+        self, converted: Converted, measured: Measured, *, risk: float | None, columns: tuple[str, ...]
+    ) -> Path | None:
+        """Store a new calibration with its planes, and serve by it. Returns where it is stored."""
+        learner, planes_path = self.learner, fitted_path(self.location.sidecar_base)
+        if measured.fitted:
+            measured.fitted.write(planes_path)
+        if measured.graph.identity != self.graph.identity:
+            learner.close()
+            learner = self._new_learner(measured.graph, read=False)
+        path = learner.start_over(measured.samples, risk=risk, columns=columns, timings=measured.timings_to_store)
+        if not measured.fitted and path == calibration_path(self.location.sidecar_base):
+            planes_path.unlink(missing_ok=True)
+        self._use(converted, measured.fitted, measured.graph, learner)
+        return path
+
+    def _new_learner(self, graph: Program, *, read: bool) -> Learner:
+        own_task, seconds = self._tasks.own, graph.traits.seconds
+        learner = Learner(
+            self.name,
+            graph.identity,
+            own_task.decision if own_task else self._tasks.tensor_decision,
+            resolutions=graph.resolutions - 1,
+            risk=self.settings.risk,
+            audit_share=self.settings.audit_share if self._learns else None,
+            timings=Timings(seconds) if seconds else None,
+        )
+        learnt_path = _learnt_path(self._data_dir, self.location, graph.identity)
+        learner.open(calibration_path(self.location.sidecar_base), learnt_path, read)
+        return learner
+
+    def _use(self, converted: Converted, fitted: FittedPlanes | None, graph: Program, learner: Learner) -> None:
+        """Switch to new planes and error bars together. Requests in flight keep the old pair, through their policy."""
+        self.converted, self.fitted, self.graph = converted, fitted, graph
+        self.signature = graph.signature.with_any_values() if self.settings.allow_non_finite else graph.signature
+        self.selection = selection_for(self.signature, self.settings.columns or learner.columns)
+        own_task, tensor_task = self._tasks.own, self._tasks.for_tensors(self.signature, self.selection)
+        defaults = self.settings.stop_defaults
+        if own_task is None:
+            self.policy = self.tensor_policy = Policy(tensor_task, graph, learner, defaults)
+            return
+        self.policy = Policy(own_task, graph, learner, defaults)
+        # Some of the defaults may need the decision or the inputs of the model's own task.
+        suited = options_of(tensor_task) - (
+            {"threshold", "gray_zone"} if tensor_task.decision.kind == "value" else set()
+        )
+        self.tensor_policy = Policy(
+            tensor_task, graph, learner, {name: defaults[name] for name in suited & defaults.keys()}
+        )
+
+
+def load_predictor(
+    path: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    threads: int | None = None,
+    data_dir: str | os.PathLike[str] | None = None,
+    learn: bool = False,
+    progress: bool = False,
+    **settings: Any,
+) -> Predictor:
+    """As `sooner.load`."""
+    if not isinstance(path, str | os.PathLike):
+        fault = f"expected the path of an ONNX file, not {type(path).__name__}"
+        raise SoonerError(f"{fault}; save the model first", "bad_model")
+    if threads is not None and (not isinstance(threads, int | np.integer) or not 1 <= threads <= _MAX_THREADS):
+        fault = f"threads: {threads!r} is not allowed"
+        raise SoonerError(f"{fault}; give a whole number from 1 to {_MAX_THREADS}", "bad_option")
+    folder = None if data_dir is None else Path(data_dir)
+    found = locate(Path(path), folder)
+    location = found._replace(name=name or found.name)
+    checked = read_settings(location.sidecar_base, settings)
+
+    def calibrated(identities: Sequence[str]) -> str | None:
+        own = unfitted_identity(_calibrated_identity(location))
+        if own in identities:
+            return own
+        learnt = {identity: _learnt_path(folder, location, identity) for identity in identities}
+        return next((identity for identity, path in learnt.items() if path and path.exists()), None)
+
+    converted = load_converted(
+        location.graph,
+        bits=checked.bits,
+        paper=checked.paper,
+        output=checked.output,
+        threads=int(threads or available_threads()),
+        progress=progress,
+        calibrated=calibrated,
+    )
+    return Predictor(location, converted, checked, data_dir=folder, learn=learn)
+
+
+def _calibrated_identity(location: Location) -> str:
+    """That of the planes that the model's own calibration measured; empty if it has none."""
+    return files.identity_in(calibration_path(location.sidecar_base)) or ""
+
+
+def _fitted_planes(location: Location, converted: Converted) -> FittedPlanes | None:
+    identity = _calibrated_identity(location)
+    is_fitted = identity != unfitted_identity(identity)
+    if is_fitted and unfitted_identity(identity) == converted.identity:
+        return FittedPlanes.read(fitted_path(location.sidecar_base), identity)
+    return None
+
+
+def _learnt_path(data_dir: Path | None, location: Location, identity: str) -> Path | None:
+    if data_dir is None:
+        return None
+    names = (location.name, *older_names(location.graph))
+    paths = [data_dir / "calibrations" / f"{name}-{identity[:16]}.calibration" for name in names]
+    return next(filter(os.path.exists, paths), paths[0])

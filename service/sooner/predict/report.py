@@ -1,0 +1,74 @@
+"""What `calibrate` tells of its result."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sooner.predict.calibrating import Measured
+from sooner.predict.policy import Policy
+from sooner.stopping.skipping import first_true, selection_cost
+
+
+@dataclass(frozen=True)
+class ResolutionReport:
+    resolution: int
+    settled: float  # the share of the samples that stop here
+    changed: int  # of those, how many are decided otherwise than exact
+    changed_if_forced: int  # how many would be if every row stopped here
+    error_bar: float  # on the scores of a row of usual size, before a final softmax or sigmoid
+    milliseconds: float  # for one row to get this far
+    time_saved: float  # by stopping here, as a share of the time for exact alone
+    skipped: bool = False  # by `predict`, since it does not pay
+    milliseconds_alone: float = 0.0  # without the resolutions that it does not build on
+    settled_alone: float = 0.0  # the share that would stop here if no earlier resolution were tried
+
+
+@dataclass(frozen=True)
+class CalibrationReport:
+    samples: int
+    risk: float
+    path: Path | None  # None if the calibration could not be stored
+    resolutions: list[ResolutionReport]
+    time_saved: float  # by `predict`, on average
+    fitted: bool = False  # whether the planes were fitted to samples
+    set_aside: int = 0  # further samples, used to fit planes and to try them
+
+
+def report(measured: Measured, policy: Policy, risk: float, path: Path | None) -> CalibrationReport:
+    """`policy` serves by the calibration that was measured."""
+    plan = policy.usual_plan(risk)
+    rule, early, seconds = plan.rule, plan.resolutions[:-1], measured.timings.usual
+    settled = rule.settled_samples(measured.samples)
+    assert rule.bars is not None
+    assert settled is not None
+    stops = first_true(settled)
+    changed = np.pad(measured.changed, ((0, 0), (0, 1)))
+    bounds = [*(getattr(bar, rule.decision.output_error) for bar in rule.bars), 0.0]
+    resolutions = []
+    for index, seconds_so_far in enumerate(np.cumsum(seconds).tolist()):
+        is_early = index < len(rule.bars)
+        builds_on_earlier = is_early and measured.graph.traits.incremental
+        resolutions.append(
+            ResolutionReport(
+                resolution=index + 1,
+                settled=float(np.mean(stops == index)),
+                changed=int(changed[stops == index, index].sum()),
+                changed_if_forced=int(changed[:, index].sum()),
+                error_bar=bounds[index],
+                milliseconds=1000 * seconds_so_far,
+                time_saved=1 - seconds_so_far / seconds[-1],
+                skipped=is_early and index + 1 not in early,
+                milliseconds_alone=1000 * (seconds_so_far if builds_on_earlier else seconds[index]),
+                settled_alone=float(settled[:, index].mean()) if is_early else 1.0,
+            )
+        )
+    return CalibrationReport(
+        samples=len(stops),
+        risk=risk,
+        path=path,
+        resolutions=resolutions,
+        time_saved=1 - selection_cost(settled, seconds, early) / seconds[-1],
+        fitted=measured.fitted is not None,
+        set_aside=measured.set_aside,
+    )

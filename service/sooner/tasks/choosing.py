@@ -1,0 +1,108 @@
+"""Which task a model has, and which decision, from its graph, its settings and the files beside it."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sooner.errors import SoonerError
+from sooner.formats.selection import Selection
+from sooner.runtime.program import Program
+from sooner.runtime.signature import Head, Signature
+from sooner.sources.location import Location, text_folder
+from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
+from sooner.stopping.decisions.values import Decision
+from sooner.tasks.classification import Classification
+from sooner.tasks.settings import ModelSettings
+from sooner.tasks.tagging import Tagging
+from sooner.tasks.task import Task
+from sooner.tasks.tensors import TensorTask
+from sooner.tasks.texts import TextTask
+from sooner.text.config import Config
+from sooner.text.loading import TextModel, load_text, text_refused
+from sooner.text.padding import takes_tokens
+from sooner.text.tokenizer import is_text
+
+_log = logging.getLogger("sooner")
+
+
+class Tasks(NamedTuple):
+    """Every model takes its graph's tensors. One with a task of its own takes that task's inputs as well."""
+
+    own: Task | None
+    tensor_decision: Decision
+    graph_path: Path
+    text_fault: SoonerError | None = None  # why a model with a tokenizer takes no text
+
+    def for_tensors(self, signature: Signature, selection: Selection) -> TensorTask:
+        def explain(error: SoonerError, x: Any) -> SoonerError:
+            if is_text(x):
+                return text_refused(error, signature, self.graph_path, self.text_fault)
+            if self.own and self.own.takes_text and isinstance(x, list):
+                return SoonerError(f"{error}. For text, give one string or more, and only strings", error.code)
+            return error
+
+        return TensorTask(self.tensor_decision, signature, selection, explain)
+
+
+def choose_tasks(location: Location, graph: Program, settings: ModelSettings) -> Tasks:
+    stated = _stated_decision(location.name, graph.signature.head, settings)
+    if not takes_tokens(graph.signature):
+        classes = _classes_of_a_row(graph.signature)
+        if location.from_hub and classes and settings.decision != "value":
+            stated = _labelled(stated, Config(text_folder(location.graph)), classes, settings, by_token=False)
+        return Tasks(None, stated, location.graph)
+    try:
+        text = load_text(location.graph, graph, settings.max_tokens)
+        return Tasks(text and _text_task(text, graph.signature.head.outputs, stated, settings), stated, location.graph)
+    except SoonerError as fault:
+        _log.warning("%s takes no text, only tensors: %s", location.name, fault)
+        return Tasks(None, stated, location.graph, fault)
+
+
+def _text_task(text: TextModel, decided: Sequence[str], stated: Decision, settings: ModelSettings) -> Task:
+    """`decided` names the outputs that the decision is read from."""
+    by_token = len(decided) == 1 and decided[0] in text.padding.token_outputs
+    decision = stated
+    if len(decided) == 1 and settings.decision != "value":
+        decision = _labelled(stated, text.config, text.classes, settings, by_token=by_token)
+    if decision.kind == "value":
+        return TextTask(decision, text)
+    return Tagging(decision, text) if by_token else Classification(decision, text)
+
+
+def _stated_decision(name: str, head: Head, settings: ModelSettings) -> Decision:
+    """The one that the settings or the graph state. Tensors get this, whatever config.json says."""
+    kind = settings.decision or head.decision
+    if kind == "value":
+        return Decision(head.link, head.labels)
+    if len(head.outputs) != 1:
+        names = ", ".join(head.outputs) or "none that is float"
+        raise SoonerError(f'a decision is read from one output, and {name} has {names}; set output = "…"', "bad_option")
+    if kind == "argmax":
+        return Argmax(head.link, head.labels)
+    usual = math.log(DEFAULT_THRESHOLD) if head.link == "log_softmax" else DEFAULT_THRESHOLD
+    return Threshold(head.link, head.labels, threshold=usual if settings.threshold is None else settings.threshold)
+
+
+def _labelled(stated: Decision, config: Config, classes: int, settings: ModelSettings, *, by_token: bool) -> Decision:
+    """The decision that config.json describes. One that is stated is kept, and gets the labels."""
+    labels = config.labels(classes)
+    multi_label = config.multi_label and not by_token
+    if labels is None or (classes == 1 and not multi_label):
+        return stated
+    if stated.cut_off is not None:
+        gives_lists = multi_label and classes > 1
+        return LabelsAboveThreshold(stated.link, labels, threshold=stated.cut_off) if gives_lists else stated
+    if multi_label and stated.kind == "value":
+        threshold = DEFAULT_THRESHOLD if settings.threshold is None else settings.threshold
+        several = LabelsAboveThreshold("sigmoid", labels, logits=True, threshold=threshold)
+        return several if classes > 1 else Threshold("sigmoid", logits=True, threshold=threshold)
+    return (TokenLabels if by_token else Argmax)(stated.link, labels, logits=stated.link == "identity")
+
+
+def _classes_of_a_row(signature: Signature) -> int | None:
+    """The width of the one decided output, if that has the shape (rows, classes)."""
+    shapes = [spec.shape for spec in signature.outputs if (spec.name,) == signature.head.outputs]
+    return shapes[0][1] if shapes and len(shapes[0]) == 2 else None

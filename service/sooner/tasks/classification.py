@@ -1,0 +1,22 @@
+"""A label, or a list of labels, for each text or pair."""
+
+from functools import partial
+from typing import Any
+
+from sooner.stopping.options import StopOptions
+from sooner.tasks.events import Event
+from sooner.tasks.task import OnTokens, Question, RowResults
+from sooner.tasks.texts import TextTask, TokenRows
+
+
+class Classification(TextTask):
+    name = "classification"
+
+    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
+        texts = self.encode(x, options, on_tokens)
+        return self.question(texts, self.decision, partial(self._finish, texts), keeps_scores=True)
+
+    def _finish(self, texts: TokenRows, event: Event, rows: RowResults) -> None:
+        self.add_text_fields(texts, event, rows)
+        if self.decision.probability_link is not None:
+            self.add_probabilities(event, rows)

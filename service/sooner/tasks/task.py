@@ -1,0 +1,144 @@
+"""What every task offers, and what it makes of one request."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.kernels.layers import Floats
+from sooner.runtime.program import Program, Step
+from sooner.runtime.signature import Signature, Tensors
+from sooner.stopping.calibration import Calibration
+from sooner.stopping.decisions.values import Decision
+from sooner.stopping.options import NO_OPTIONS, StopOptions
+from sooner.tasks.events import Event
+
+# Called after each bounded step of tokenizing, with the number of tokens that it made. It may raise.
+OnTokens = Callable[[int], None]
+
+
+class RowResults(NamedTuple):
+    """What an event does not hold of each computed row."""
+
+    scores: Floats | None  # if the question `keeps_scores`
+    error_bars: Floats | None
+    probability_errors: Floats | None
+
+
+Finish = Callable[[Event, RowResults], None]
+
+
+class Question(NamedTuple):
+    """One request, as the rows to compute. They need not be the caller's rows: `finish` turns them back."""
+
+    inputs: Tensors
+    decision: Decision
+    finish: Finish | None = None  # completes each event before it is released
+    keeps_scores: bool = False
+    tokens: NDArray[np.int64] | None = None  # for text: each row's length
+
+
+class Task(ABC):
+    """It holds nothing of the planes, so it outlasts a calibration that changes them."""
+
+    name: ClassVar[str]  # as `describe` gives it
+    takes_text: ClassVar[bool] = False
+    decides_each_token: ClassVar[bool] = False
+    token_outputs: frozenset[str] = frozenset()  # those with a value for each token
+    teaches: bool = True  # its rows may join the model's calibration
+    options: frozenset[str] = frozenset()  # the request options that it reads, beyond those of its decision
+
+    def __init__(self, decision: Decision) -> None:
+        self.decision = decision
+
+    @property
+    def labels(self) -> tuple[int | str, ...] | None:
+        return self.decision.labels
+
+    @abstractmethod
+    def accepts(self, x: Any) -> bool:
+        """Whether `x` is meant for this task, and not as the graph's own tensors. `prepare` checks the rest."""
+
+    @abstractmethod
+    def prepare(self, x: Any) -> Tensors:
+        """`x`, checked and shaped as the task's program takes it. What this gives may be given again."""
+
+    def count_rows(self, x: Any) -> int:
+        """The rows of `x`, so that too many can be refused before they are prepared; 0 if that costs little."""
+        return 0
+
+    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
+        inputs = self.prepare(x)
+        if self.decision.probability_link is None:
+            return Question(inputs, self.decision)
+        return Question(inputs, self.decision, self.add_probabilities, keeps_scores=True)
+
+    def add_probabilities(self, event: Event, rows: RowResults) -> None:
+        decision, scores = self.decision, rows.scores
+        assert scores is not None
+        if len(event.outputs) == 1 and decision.output_link == decision.probability_link:
+            (output,) = event.outputs.values()
+            event.probabilities = output if output.shape == scores.shape else decision.probabilities(scores)
+        else:
+            event.probabilities = decision.probabilities(scores)
+        event.probability_error = largest(rows.probability_errors, exact=event.exact)
+
+    def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
+        """The request that gains from a calibration. `defaults` are the model's."""
+        return self.decision, NO_OPTIONS
+
+    def is_measured_by(self, calibration: Calibration) -> bool:
+        """Whether the calibration's errors are those of this task's scores."""
+        return True
+
+    def program_on(self, graph: Program) -> Program:
+        """The program that takes what `prepare` gives."""
+        return graph
+
+    def tokens_of(self, inputs: Tensors) -> NDArray[np.int64] | None:
+        """For text: each row's length."""
+        return None
+
+    def input_bytes(self, inputs: Tensors) -> int:
+        return sum([array.nbytes for array in inputs.values()])
+
+    def output_bytes(self, signature: Signature, inputs: Tensors, names: Sequence[str] | None) -> int:
+        """About how large the outputs will be. A free axis is taken to be as long as the inputs' longest such axis."""
+        lengths: dict[int, int] = {}
+        for array in inputs.values():
+            for axis, length in enumerate(array.shape):
+                lengths[axis] = max(length, lengths.get(axis, 1))
+        return sum(
+            math.prod(size or lengths.get(axis, 1) for axis, size in enumerate(spec.shape))
+            * np.dtype(spec.dtype).itemsize
+            for spec in signature.outputs
+            if names is None or spec.name in names
+        )
+
+    def comparable_scores(self, steps: Sequence[Step]) -> list[Floats]:
+        """The scores that several resolutions gave the same rows, in one shape."""
+        return [step.scores for step in steps]
+
+    def graph_inputs(self, graph: Program, inputs: Tensors, resolution: int) -> list[Tensors]:
+        """What the graph itself is given for these rows, in one call or in several."""
+        return [inputs]
+
+    def describe(self) -> dict[str, Any]:
+        """What this task adds to a model's description."""
+        return {}
+
+    def require(self, name: str) -> None:
+        if self.name != name:
+            fault = f"this call needs a model for {name}, and this model's task is {self.name}"
+            raise SoonerError(f"{fault}; use `predict`, or name another model", "wrong_task")
+
+
+def largest(bars: Floats | None, *, exact: bool = False) -> float | None:
+    """The error bar of a whole event, from those of its rows."""
+    if bars is None:
+        return 0.0 if exact else None
+    return float(bars[0] if len(bars) == 1 else bars.max())

@@ -1,0 +1,89 @@
+"""What all tasks on text share. By itself, it serves a text model whose outputs are bare."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.kernels.layers import Floats
+from sooner.runtime.program import Program, Step
+from sooner.runtime.signature import Signature, Tensors
+from sooner.stopping.decisions.values import Decision
+from sooner.stopping.options import StopOptions
+from sooner.tasks.events import Event
+from sooner.tasks.task import Finish, OnTokens, Question, RowResults, Task
+from sooner.text.loading import TextModel
+from sooner.text.program import TextProgram, resized
+from sooner.text.tokenizer import TEXT, count_texts, is_text
+
+TokenRows = NDArray[Any]  # (rows,) of `Tokens`
+
+
+class TextTask(Task):
+    name = "tensors"
+    takes_text = True
+
+    def __init__(self, decision: Decision, text: TextModel) -> None:
+        super().__init__(decision)
+        self.text, self.token_outputs = text, text.padding.token_outputs
+
+    def accepts(self, x: Any) -> bool:
+        return is_text(x)
+
+    def prepare(self, x: Any) -> Tensors:
+        return {TEXT: self.text.tokenizer.encode(x)}
+
+    def count_rows(self, x: Any) -> int:
+        return count_texts(x)
+
+    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
+        rows = self.encode(x, options, on_tokens)
+        return self.question(rows, self.decision, partial(self.add_text_fields, rows))
+
+    def encode(self, x: Any, options: StopOptions, on_tokens: OnTokens | None) -> TokenRows:
+        return self.text.tokenizer.encode(x)
+
+    def question(self, rows: TokenRows, decision: Decision, finish: Finish, *, keeps_scores: bool = False) -> Question:
+        inputs = {TEXT: rows}
+        return Question(inputs, decision, finish, keeps_scores, self.tokens_of(inputs))
+
+    def add_text_fields(self, texts: TokenRows, event: Event, rows: RowResults) -> None:
+        event.truncated = np.array([text.truncated for text in texts])
+        event.tokens = sum(map(len, texts))
+        for name in self.token_outputs.intersection(event.outputs):
+            by_row = event.outputs[name]
+            if len(set(map(len, by_row))) == 1:
+                event.outputs[name] = np.stack(list(by_row))
+
+    def program_on(self, graph: Program) -> TextProgram:
+        return TextProgram(graph, self.text.padding, tags=self.decides_each_token)
+
+    def tokens_of(self, inputs: Tensors) -> NDArray[np.int64]:
+        fixed_length = self.text.padding.fixed_length
+        return np.array([fixed_length or len(row) for row in inputs[TEXT]], np.int64)
+
+    def input_bytes(self, inputs: Tensors) -> int:
+        return sum([row.nbytes for row in inputs[TEXT]])
+
+    def output_bytes(self, signature: Signature, inputs: Tensors, names: Sequence[str] | None) -> int:
+        rows, size = inputs[TEXT], 0
+        for spec in signature.outputs:
+            if names is None or spec.name in names:
+                by_token = spec.name in self.token_outputs
+                count, shape = (sum(map(len, rows)), spec.shape[2:]) if by_token else (len(rows), spec.shape[1:])
+                size += count * math.prod(length or 1 for length in shape) * np.dtype(spec.dtype).itemsize
+        return size
+
+    def comparable_scores(self, steps: Sequence[Step]) -> list[Floats]:
+        # Scores by token are as wide as the longest text of the pass that computed them.
+        width = min(step.scores.shape[1] for step in steps)
+        return [resized(step.scores, width) for step in steps]
+
+    def graph_inputs(self, graph: Program, inputs: Tensors, resolution: int) -> list[Tensors]:
+        return [tensors for _, tensors in self.program_on(graph).padded_groups(inputs[TEXT], resolution)]
+
+    def describe(self) -> dict[str, Any]:
+        return {"text": {"max_tokens": self.text.tokenizer.max_tokens, "tags": self.decides_each_token}}
