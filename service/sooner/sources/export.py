@@ -4,9 +4,7 @@ It needs the `export` extra. It reads safetensors only, and runs none of the che
 """
 
 import json
-import shutil
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +13,28 @@ import torch
 import transformers
 
 from sooner.runtime.sessions import Session
+from sooner.sources import folder as names
+from sooner.sources.folder import ModelFolder, read_folder
+from sooner.sources.written_folders import GRAPH, copy_files
 
 _OPSET = 17
 _TOLERANCE = 1e-3  # of an output's largest magnitude
+_STATES, _EMBEDDING = "last_hidden_state", "sentence_embedding"
 # By the end of the architecture's name: the class that loads it, and its outputs with whether each is by token.
 _TASKS = {
     "ForSequenceClassification": ("AutoModelForSequenceClassification", {"logits": False}),
     "ForTokenClassification": ("AutoModelForTokenClassification", {"logits": True}),
     "ForQuestionAnswering": ("AutoModelForQuestionAnswering", {"start_logits": True, "end_logits": True}),
     "ForImageClassification": ("AutoModelForImageClassification", {"logits": False}),
-    "ForMaskedLM": ("AutoModel", {"last_hidden_state": True}),
-    "ForPreTraining": ("AutoModel", {"last_hidden_state": True}),
-    "Model": ("AutoModel", {"last_hidden_state": True}),
+    "ForMaskedLM": ("AutoModel", {_STATES: True}),
+    "ForPreTraining": ("AutoModel", {_STATES: True}),
+    "EncoderModel": ("AutoModelForTextEncoding", {_STATES: True}),
+    "Model": ("AutoModel", {_STATES: True}),
 }
 _TRACED_TEXTS = ["A short one.", "And a sentence that is rather longer."]
 _CHECKED_TEXTS = ["Other lengths, and another number of rows, show what the trace has fixed.", "Two.", "And a third."]
+# Past the lengths at which sparse and sliding-window attention usually begin. The check's memory grows as its square.
+_MAX_CHECKED_TOKENS = 1100
 
 Inputs = dict[str, Any]
 
@@ -37,50 +42,77 @@ Inputs = dict[str, Any]
 class _Traced(torch.nn.Module):  # type: ignore[misc]
     """The tracer passes inputs by position, and takes outputs as a tuple."""
 
-    def __init__(self, model: Any, inputs: list[str], outputs: Callable[[Any, Inputs], tuple[Any, ...]]) -> None:
+    def __init__(self, model: Any, inputs: list[str], outputs: list[str], folder: ModelFolder) -> None:
         super().__init__()
-        self.model, self._inputs, self._outputs = model, inputs, outputs
+        self.model, self._inputs, self._outputs, self._folder = model, inputs, outputs, folder
 
     def forward(self, *tensors: Any) -> tuple[Any, ...]:
         inputs = dict(zip(self._inputs, tensors, strict=True))
-        return self._outputs(self.model(**inputs), inputs)
+        if hasattr(self.model, "classification_head") and hasattr(self.model, "model"):
+            return (self._logits_at_last_end_token(inputs),)
+        return self.untraced(inputs)
+
+    def untraced(self, inputs: Inputs) -> tuple[Any, ...]:
+        """By the model's own `forward`."""
+        result = self.model(**inputs)
+        return tuple(self._pooled(result, inputs) if name == _EMBEDDING else result[name] for name in self._outputs)
+
+    def _logits_at_last_end_token(self, inputs: Inputs) -> Any:
+        """BART's own head selects the end tokens of all rows at once, and its trace would mix the rows."""
+        ids, states = inputs["input_ids"], self.model.model(**inputs).last_hidden_state
+        ends = (ids == self.model.config.eos_token_id).long()
+        last = (ends * torch.ones_like(ids).cumsum(1)).argmax(1)
+        chosen = states.gather(1, last[:, None, None].expand(-1, 1, self.model.config.hidden_size))
+        return self.model.classification_head(chosen[:, 0])
+
+    def _pooled(self, result: Any, inputs: Inputs) -> Any:
+        pooling, *others = self._folder.sentence.modules
+        states, mask = result.last_hidden_state, inputs["attention_mask"].unsqueeze(-1).float()
+        vectors = states[:, 0] if pooling.pooling_modes == ("cls",) else (states * mask).sum(1) / mask.sum(1)
+        return torch.nn.functional.normalize(vectors) if others else vectors
 
 
 def export(source: Path, target: Path) -> None:
-    model, outputs = _load(source)
-    shutil.copyfile(source / "config.json", target / "config.json")
+    folder = read_folder(source)
+    model, outputs = _load(folder)
+    of_tokenizer = (*names.TOKENIZER_FILES, *names.SENTENCEPIECE_FILES)
+    copy_files({name: path for name, path in folder.files.items() if name not in of_tokenizer}, target)
     is_text = model.main_input_name == "input_ids"
-    traced, checked = _text_inputs(source, target, model) if is_text else _image_inputs(source, model)
-    if pooling := _pooling(source):
-        outputs = {"sentence_embedding": False}
-    module = _Traced(model, list(traced), pooling or (lambda result, _: tuple(result[name] for name in outputs))).eval()
+    traced, *checked = _text_inputs(folder, target, model) if is_text else _image_inputs(folder, model)
+    module = _Traced(model, list(traced), list(outputs), folder).eval()
+    # Before the trace, and the longest first: BigBird gives up its sparse attention for good on seeing a short text.
+    expected = [module.untraced(inputs) for inputs in checked]
     by_token = dict.fromkeys(traced, True) | outputs
     torch.onnx.export(
         module,
         tuple(traced.values()),
-        str(target / "model.onnx"),
+        str(target / GRAPH),
         input_names=list(traced),
         output_names=list(outputs),
         dynamic_axes={name: {0: "rows"} | ({1: "tokens"} if is_text and by else {}) for name, by in by_token.items()},
         opset_version=_OPSET,
         dynamo=False,
     )
-    actual = Session(target / "model.onnx").run(list(outputs), {name: x.numpy() for name, x in checked.items()})
-    for name, expected in zip(outputs, module(*checked.values()), strict=True):
-        if not np.allclose(actual[name], expected.numpy(), 0, _TOLERANCE * float(expected.abs().max())):
-            raise ValueError(f"the exported graph's {name} differ from PyTorch's")
+    session = Session(target / GRAPH)
+    for inputs, wanted in zip(checked, expected, strict=True):
+        actual = session.run(list(outputs), {name: x.numpy() for name, x in inputs.items()})
+        for name, values in zip(outputs, wanted, strict=True):
+            if not np.allclose(actual[name], values.numpy(), 0, _TOLERANCE * float(values.abs().max())):
+                case = f" on a text of {inputs['input_ids'].shape[1]} tokens" if is_text else ""
+                raise ValueError(f"the exported graph's {name} differ from PyTorch's{case}")
 
 
-def _load(source: Path) -> tuple[Any, dict[str, bool]]:
-    config = _json(source / "config.json")
-    if config.get("model_type") not in transformers.CONFIG_MAPPING:
+def _load(folder: ModelFolder) -> tuple[Any, dict[str, bool]]:
+    if folder.model_type not in transformers.CONFIG_MAPPING:
         raise ValueError("transformers does not know its architecture, and a repository's own code is never run")
-    architecture = (config.get("architectures") or ["Model"])[0]
+    architecture = folder.architecture or "Model"
+    if folder.sentence.is_embedder:  # sentence-transformers leaves out any head, and any decoder of T5
+        architecture = "EncoderModel" if folder.model_type in ("t5", "mt5", "umt5") else "Model"
     task = next((task for ending, task in _TASKS.items() if architecture.endswith(ending)), None)
     if task is None or architecture.endswith("LMHeadModel"):
         raise ValueError(f"{architecture} is not a classifier, a tagger or an encoder")
     model, report = getattr(transformers, task[0]).from_pretrained(
-        source,
+        folder.files[names.CONFIG].parent,
         use_safetensors=True,
         trust_remote_code=False,
         attn_implementation="eager",
@@ -88,56 +120,68 @@ def _load(source: Path) -> tuple[Any, dict[str, bool]]:
         output_loading_info=True,
     )
     # transformers fills missing weights at random. A bare encoder's pooler is not exported.
-    if missing := [key for key in report["missing_keys"] if not key.startswith("pooler.")]:
+    unused = ("pooler.",) if _STATES in task[1] else ()
+    if missing := [key for key in report["missing_keys"] if not key.startswith(unused)]:
         raise ValueError(f"its checkpoint has no weights for {min(missing)}")
     model.config.use_cache = False
-    return model.eval(), task[1]
+    if getattr(model.config, "pad_token_id", 0) is None:
+        # A decoder's head then takes one row only. With an id that no token has, it reads each row's last token.
+        model.config.pad_token_id = -1
+    return model.eval(), _embedder_outputs(folder) or task[1]
 
 
-def _text_inputs(source: Path, target: Path, model: Any) -> list[Inputs]:
-    """Also writes the tokenizer's files, since many repositories have only a vocabulary."""
-    tokenizer = transformers.AutoTokenizer.from_pretrained(source, trust_remote_code=False, padding_side="right")
-    tokenizer.backend_tokenizer.save(str(target / "tokenizer.json"))
-    limit = _json(source / "sentence_bert_config.json").get("max_seq_length") or tokenizer.model_max_length
-    (target / "tokenizer_config.json").write_text(json.dumps({"model_max_length": limit}))
-    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+def _embedder_outputs(folder: ModelFolder) -> dict[str, bool] | None:
+    """Pooling is done at run time. But release 0.2 put these cases in the graph, and tensor requests rely on that."""
+    kinds = [module.kind for module in folder.sentence.modules]
+    if kinds not in (["Pooling"], ["Pooling", "Normalize"]):
+        return None
+    pooling = folder.sentence.modules[0]
+    if "pooling_mode" in pooling.config or pooling.pooling_modes not in (("mean",), ("cls",)):
+        return None
+    return {_EMBEDDING: False} if pooling.config.get("include_prompt", True) else {_EMBEDDING: False, _STATES: True}
+
+
+def _text_inputs(folder: ModelFolder, target: Path, model: Any) -> list[Inputs]:
+    """Those to trace, and then those to check."""
+    if not folder.has_tokenizer:  # transformers would make up one that knows no words
+        raise ValueError("it has no tokenizer.json and no vocabulary, so save its tokenizer in the same folder")
+    settings = folder.sentence.tokenizer_settings | {"trust_remote_code": False, "padding_side": "right"}
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder.files[names.CONFIG].parent, **settings)
+    _save_tokenizer(tokenizer, folder, target)
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token or tokenizer.convert_ids_to_tokens(0)
     typed = getattr(model.config, "type_vocab_size", 0) > 1
+    length = min(folder.max_tokens, _MAX_CHECKED_TOKENS)
+    long_text = " ".join(_CHECKED_TEXTS * length)
+    options = {"truncation": True, "max_length": length, "return_attention_mask": True, "return_token_type_ids": typed}
     return [
-        dict(tokenizer(texts, padding=True, return_tensors="pt", return_token_type_ids=typed))
-        for texts in (_TRACED_TEXTS, _CHECKED_TEXTS)
+        dict(tokenizer(texts, padding=True, return_tensors="pt", **options))
+        for texts in (_TRACED_TEXTS, [long_text], _CHECKED_TEXTS)
     ]
 
 
-def _image_inputs(source: Path, model: Any) -> list[Inputs]:
+def _save_tokenizer(tokenizer: Any, folder: ModelFolder, target: Path) -> None:
+    """As transformers has built it, so that nothing depends on its class any more."""
+    if not hasattr(tokenizer, "backend_tokenizer"):
+        raise ValueError(f"its tokenizer_class, {type(tokenizer).__name__}, cannot be written as a tokenizer.json")
+    tokenizer.backend_tokenizer.save(str(target / names.TOKENIZER))
+    settings = {name: value for name, value in folder.tokenizer_config.items() if name != "added_tokens_decoder"}
+    settings |= {
+        "tokenizer_class": "TokenizersBackend",
+        "model_input_names": tokenizer.model_input_names,
+        "truncation_side": tokenizer.truncation_side,
+    }
+    (target / names.TOKENIZER_CONFIG).write_text(json.dumps(settings, indent=2))
+
+
+def _image_inputs(folder: ModelFolder, model: Any) -> list[Inputs]:
     if model.main_input_name != "pixel_values":
         raise ValueError(f"it takes {model.main_input_name}, and only models of text and of images are exported")
-    processor = _json(source / "preprocessor_config.json")
+    processor = folder.image_config
     size = processor.get("crop_size") or getattr(model.config, "image_size", None) or processor.get("size") or 224
     if isinstance(size, dict):
         size = size.get("shortest_edge") or (size["height"], size["width"])
     shape = (getattr(model.config, "num_channels", 3), *((size, size) if isinstance(size, int) else size))
     return [{"pixel_values": torch.randn(rows, *shape)} for rows in (2, 3)]
-
-
-def _pooling(source: Path) -> Callable[[Any, Inputs], tuple[Any, ...]] | None:
-    """How a sentence-transformers model makes one vector of its tokens' states, if it is by the mean or the first."""
-    modules = [module["type"].rpartition(".")[2] for module in _json(source / "modules.json")]
-    modes = [mode for mode, on in _json(source / "1_Pooling/config.json").items() if "pooling_mode" in mode and on]
-    if modules[1:] not in (["Pooling"], ["Pooling", "Normalize"]):
-        return None
-    if modes not in (["pooling_mode_mean_tokens"], ["pooling_mode_cls_token"]):
-        return None
-
-    def pool(result: Any, inputs: Inputs) -> tuple[Any, ...]:
-        states, mask = result.last_hidden_state, inputs["attention_mask"].unsqueeze(-1).float()
-        vectors = states[:, 0] if modes == ["pooling_mode_cls_token"] else (states * mask).sum(1) / mask.sum(1)
-        return (torch.nn.functional.normalize(vectors) if "Normalize" in modules else vectors,)
-
-    return pool
-
-
-def _json(path: Path) -> Any:
-    return json.loads(path.read_bytes()) if path.exists() else {}
 
 
 if __name__ == "__main__":

@@ -2,85 +2,92 @@
 
 import contextlib
 import os
-import re
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote
 
 from sooner.errors import SoonerError
+from sooner.sources.checkpoints import checkpoint_weights, exported_folder
+from sooner.sources.folder import CONFIG, TOKENIZER, TOKENIZER_CONFIG, present_files
+from sooner.sources.names import GRAPH_FILES, best_variant, hub_name, is_hub_name, warn_of_variant
+from sooner.sources.written_folders import GRAPH, read_origin
 from sooner.storage import default_data_dir
 
-GRAPH_FILES = ("model.onnx", "onnx/model.onnx")  # in a model folder
-TEXT_FILES = ("tokenizer.json", "config.json", "tokenizer_config.json")
-_HUB_PREFIX = "hf:"
-_HUB_NAME = re.compile(r"(?P<repository>(?:\w[\w.-]*/)?\w[\w.-]*)(?:@(?P<revision>\S+))?", re.ASCII)
-
-
-class HubName(NamedTuple):
-    repository: str
-    revision: str | None
-
-    @property
-    def name(self) -> str:
-        return self.repository.rpartition("/")[2]
-
-    @property
-    def file_name(self) -> str:
-        return self.repository.replace("/", "--") + (f"@{quote(self.revision, safe='')}" if self.revision else "")
-
-    def __str__(self) -> str:
-        return f"{_HUB_PREFIX}{self.repository}" + (f"@{self.revision}" if self.revision else "")
+__all__ = ["GRAPH_FILES", "hub_name", "is_hub_name"]
+TEXT_FILES = (TOKENIZER, CONFIG, TOKENIZER_CONFIG)
 
 
 class Location(NamedTuple):
     name: str
     graph: Path  # the ONNX file
-    # The settings, calibration and fitted planes have this path with other suffixes: `graph`, unless from the hub.
+    # The settings, calibration and fitted planes have this path with other suffixes. It is `graph`, unless Sooner
+    # keeps that in a folder of its own.
     sidecar_base: Path
-
-    @property
-    def from_hub(self) -> bool:
-        return self.sidecar_base != self.graph
-
-
-def is_hub_name(path: Path) -> bool:
-    return str(path).startswith(_HUB_PREFIX) and not path.exists()
-
-
-def hub_name(path: Path) -> HubName:
-    if not (match := _HUB_NAME.fullmatch(str(path).removeprefix(_HUB_PREFIX))):
-        raise SoonerError(f"{path} is not a model's name; write hf:ORG/NAME or hf:ORG/NAME@REVISION", "bad_model")
-    return HubName(match["repository"], match["revision"])
+    hub_id: str | None = None  # ORG/NAME, also of a folder that `sooner export` wrote
+    from_hub: bool = False  # or exported from a checkpoint
 
 
 def locate(path: Path, data_dir: Path | None) -> Location:
-    """A model from the hub is fetched, unless it has been before."""
+    """A model from the hub is fetched, and a checkpoint exported, unless that has been done before."""
     if is_hub_name(path):
         from sooner.sources.hub import fetch
 
         name, sidecar_base = hub_name(path), sidecar_base_of(path, data_dir)
-        graph = fetch(name) / GRAPH_FILES[0]
+        graph = fetch(name) / GRAPH
         with contextlib.suppress(OSError):  # only a calibration needs it, and that reports the fault
             sidecar_base.parent.mkdir(parents=True, exist_ok=True)
-        return Location(name.name, graph, sidecar_base)
+        return Location(name.name, graph, sidecar_base, name.repository, from_hub=True)
     if not path.is_dir():
-        return Location(path.stem, path, path)
-    if (found := graph_in(path)) is None:
-        fault = f"{path} is not a file, nor a folder with {' or '.join(GRAPH_FILES)}"
-        raise SoonerError(f"{fault}; give an ONNX file, a model folder or hf:ORG/NAME", "bad_model")
-    return Location(folder_name(path), found, found)
+        return _local(path.stem, path)
+    if found := graph_in(path):
+        return _local(folder_name(path), found)
+    if checkpoint_weights(path):
+        return Location(folder_name(path), exported_folder(path) / GRAPH, path / GRAPH, from_hub=True)
+    if found := _variant_in(path):
+        warn_of_variant(path, found.name)
+        return _local(folder_name(path), found)
+    fault = f"{path} is not a file, nor a folder with {' or '.join(GRAPH_FILES)}, or with config.json and safetensors"
+    if (path / "pytorch_model.bin").exists():
+        remedy = "pickled weights are never loaded, so save the model again with transformers' save_pretrained"
+        raise SoonerError(f"{fault}; {remedy}", "bad_model")
+    raise SoonerError(f"{fault}; give an ONNX file, a model folder or hf:ORG/NAME", "bad_model")
+
+
+def _local(name: str, graph: Path) -> Location:
+    origin = read_origin(graph.parent) if graph.name == GRAPH else None
+    return Location(name, graph, graph, hub_id=origin.hub_id if origin else None, from_hub=origin is not None)
 
 
 def sidecar_base_of(path: Path, data_dir: Path | None) -> Path:
-    """`Location.sidecar_base` for an ONNX file or hf:ORG/NAME, without fetching anything."""
-    if not is_hub_name(path):
+    """`Location.sidecar_base`, without fetching or exporting anything."""
+    if is_hub_name(path):
+        data_dir = data_dir or Path(os.environ.get("SOONER_DATA_DIR") or default_data_dir())
+        return data_dir / "hub" / f"{hub_name(path).file_name}.onnx"
+    if not os.path.isdir(path):
         return path
-    data_dir = data_dir or Path(os.environ.get("SOONER_DATA_DIR") or default_data_dir())
-    return data_dir / "hub" / f"{hub_name(path).file_name}.onnx"
+    return graph_in(path) or (not checkpoint_weights(path) and _variant_in(path)) or path / GRAPH
+
+
+def watched_files(path: Path) -> list[Path]:
+    """The files that a local model's answers depend on now, but for its sidecars and its graph's data files."""
+    if is_hub_name(path):
+        return []
+    graph = sidecar_base_of(path, None)
+    weights = checkpoint_weights(path) if os.path.isdir(path) and not os.path.exists(graph) else []
+    return [*(weights or [graph]), *present_files(graph.parent).values()]
+
+
+def is_model_folder(folder: Path) -> bool:
+    """Whether `locate` would find a model in it."""
+    return bool(graph_in(folder) or checkpoint_weights(folder) or _variant_in(folder))
 
 
 def graph_in(folder: Path) -> Path | None:
     return next((folder / name for name in GRAPH_FILES if os.path.isfile(folder / name)), None)
+
+
+def _variant_in(folder: Path) -> Path | None:
+    graphs = [path.relative_to(folder).as_posix() for pattern in ("*.onnx", "onnx/*") for path in folder.glob(pattern)]
+    return folder / found if (found := best_variant(graphs)) else None
 
 
 def folder_name(folder: Path) -> str:
