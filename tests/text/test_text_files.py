@@ -5,6 +5,7 @@ import io
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 import sooner
 import text_models as tiny
 from commands import printed, run
+from sooner.formats import KeptColumns
 from sooner.formats.texts import read_texts
 from text_models import model_folder
 
@@ -111,3 +113,33 @@ def test_a_terminal_without_a_texts_characters_still_gets_the_table(tmp_path, mo
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
     (file := tmp_path / "texts.txt").write_text("bá 🙂", "utf-8")
     assert "b? ?" in run("predict", model_folder(tmp_path / "model"), file).stdout
+
+
+def parquet_of(columns):
+    file = io.BytesIO()
+    pd.DataFrame(columns).to_parquet(file)
+    return file.getvalue()
+
+
+def test_texts_and_pairs_from_parquet():
+    data = parquet_of({"id": [7, 8], "Text": pd.Categorical(["ba", "é\n"]), "passage": ["de", ""]})
+    keep = KeptColumns(["id"])
+    assert read_texts(data, ".parquet", tensors=IDS, keep=keep) == [("ba",), ("é\n",)]
+    assert keep.take(2) == {"id": [7, 8]}
+    assert read_texts(data, "", columns=["passage", "text"]) == [("de", "ba"), ("", "é\n")]
+    assert read_texts(parquet_of({"input_ids": [[2, 3]]}), ".parquet", tensors=IDS) is None
+
+
+@pytest.mark.parametrize(
+    ("columns", "said"),
+    [
+        ({"text": ["ba", None]}, "record 2 holds null"),
+        ({"text": [3]}, "record 1 holds 3"),
+        ({"review": ["ba"]}, "no column is named 'text'"),
+        ({"text": pd.Series([], dtype=str)}, "has no rows"),
+        ({"text": pd.Categorical(["ba" * 500] * 1000)}, "unpacks to over 50,000 bytes"),
+    ],
+)
+def test_parquet_without_usable_texts_says_why(columns, said):
+    with pytest.raises(sooner.SoonerError, match=said):
+        read_texts(parquet_of(columns), ".parquet", tensors=IDS, unpacked_limit=50_000)

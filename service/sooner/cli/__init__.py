@@ -10,7 +10,7 @@ from sooner.cli.options import with_gray_zone_apart
 from sooner.cli.running import run
 
 # NAME is the function NAME in sooner/cli/NAME.py. This is the order of --help.
-_COMMANDS: list[str] = ["demo", "serve", "predict", "inspect", "calibrate", "bench", "search", "simulate"]
+_COMMANDS: list[str] = ["demo", "serve", "predict", "inspect", "calibrate", "export", "bench", "search", "simulate"]
 
 app = typer.Typer(
     help="Serve ONNX models that answer in steps, and stop once more precision cannot change the decision.",

@@ -33,7 +33,7 @@ def export(
 
     base, graph = location.sidecar_base, location.graph
     sidecars = {
-        calibration_path(Path(GRAPH)).name: Path(calibration["path"] or calibration_path(base)),
+        calibration_path(Path(GRAPH)).name: calibration_path(base),
         fitted_path(Path(GRAPH)).name: fitted_path(base),
         settings_path(Path(GRAPH)).name: settings_path(base),
     }

@@ -1,31 +1,27 @@
 """Rows from Parquet, if pyarrow is installed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any
 
 from sooner.errors import SoonerError
 from sooner.formats.json_values import typed_array
+from sooner.formats.kept import KeptColumns
 from sooner.formats.selection import Array, Input, Rows, Selection
 
 
 def parquet_batches(
     file: IO[bytes], rows: int, selection: Selection, unpacked_limit: int | None
 ) -> Iterator[tuple[Rows, float]]:
-    try:
+    with _opened(file, unpacked_limit) as source:
         import pyarrow
-        from pyarrow import parquet
-    except ImportError:
-        remedy = "run `pip install pyarrow`, or save the rows as CSV or .npy"
-        raise SoonerError(f"this is a Parquet file, which takes pyarrow to read; {remedy}", "bad_file") from None
-    try:
-        source = parquet.ParquetFile(file)
+
         schema, total = source.schema_arrow, source.metadata.num_rows
         index = (schema.pandas_metadata or {}).get("index_columns", ())
         fields = [field for field in schema if field.name not in index or field.name in selection.names]
-        if not total or not fields:
+        if not fields:
             raise SoonerError("the Parquet file has no rows", "bad_file")
-        _check_size(_declared_bytes(source.metadata), unpacked_limit)
         flat = not any(pyarrow.types.is_nested(field.type) for field in fields)
         keys = selection.keys_of([field.name for field in fields], flat=flat)
         wanted = None if selection.keep else list(keys.values())
@@ -37,6 +33,45 @@ def parquet_batches(
                 selection.note(schema.names, keys, partial(_cells, batch))
             done += len(batch)
             yield selection.join(columns), done / total
+
+
+def parquet_records(
+    file: IO[bytes], choose: Callable[[list[str]], list[int]], keep: KeptColumns | None, unpacked_limit: int | None
+) -> list[dict[str, Any]]:
+    """Each row's cells in the columns whose positions `choose` picks from their names; no rows if it picks none."""
+    records: list[dict[str, Any]] = []
+    with _opened(file, unpacked_limit) as source:
+        names, unpacked = source.schema_arrow.names, 0
+        if not (positions := choose(names)):
+            return records
+        chosen = [names[at] for at in positions]
+        wanted = None if keep else list(dict.fromkeys(chosen))
+        # In small batches, since a long text that the file holds once may stand in every row.
+        for batch in source.iter_batches(16 if unpacked_limit else 1024, columns=wanted, use_threads=False):
+            columns = [batch[name].to_pylist() for name in chosen]
+            unpacked += sum(len(cell) for column in columns for cell in column if isinstance(cell, str | bytes | list))
+            _check_size(unpacked, unpacked_limit)
+            records += [dict(zip(chosen, row, strict=True)) for row in zip(*columns, strict=True)]
+            if keep:
+                keep.add(names, positions, partial(_cells_at, batch))
+    return records
+
+
+@contextmanager
+def _opened(file: IO[bytes], unpacked_limit: int | None) -> Iterator[Any]:
+    """A ParquetFile that has rows. pyarrow's errors in the block become ours."""
+    try:
+        import pyarrow
+        from pyarrow import parquet
+    except ImportError:
+        remedy = "run `pip install pyarrow`, or save the rows as CSV or .npy"
+        raise SoonerError(f"this is a Parquet file, which takes pyarrow to read; {remedy}", "bad_file") from None
+    try:
+        source = parquet.ParquetFile(file)
+        if not source.metadata.num_rows:
+            raise SoonerError("the Parquet file has no rows", "bad_file")
+        _check_size(_declared_bytes(source.metadata), unpacked_limit)
+        yield source
     except SoonerError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError, KeyError) as error:
@@ -65,3 +100,7 @@ def _column(column: Any, wanted: Input, before: int, key: str) -> Array:
     if array.dtype.kind in "biuf" and not column.null_count and not wanted.is_text:
         return array
     return typed_array(column.to_pylist(), wanted, before, key)
+
+
+def _cells_at(batch: Any, position: int, name: str) -> list[Any]:
+    return _cells(batch, name)

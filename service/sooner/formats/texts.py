@@ -15,6 +15,7 @@ from sooner.formats.charsets import decode
 from sooner.formats.guessing import DELIMITERS, PLAIN_TEXT_REMEDY, find_header, guess_format
 from sooner.formats.json_rows import holds_value, is_split_frame
 from sooner.formats.kept import KeptColumns
+from sooner.formats.parquet import parquet_records
 from sooner.formats.selection import shown
 
 _DEFAULT_COLUMNS = ("text", "text_pair")
@@ -38,6 +39,7 @@ def read_texts(
     encoding: str | None = None,
     tensors: Sequence[str] = (),
     keep: KeptColumns | None = None,
+    unpacked_limit: int | None = None,
 ) -> list[Any] | None:
     """Texts, or pairs if there are two `columns`. None if this holds numbers for the inputs named in `tensors`.
 
@@ -45,6 +47,8 @@ def read_texts(
     without a header.
     """
     format = guess_format(data, label, texts=True, columns=columns, tensors=tensors)
+    if format == "parquet":
+        return _from_parquet(data, columns, tensors, keep, unpacked_limit)
     if format not in ("json", "json_lines", "text_table", "lines"):
         return None
     text = _decoded(data, encoding).replace("\r\n", "\n").replace("\r", "\n")
@@ -146,6 +150,21 @@ def _text_of(record: Any, key: str | int, number: int) -> str:
         found = "null" if text is None else shown(text)
         raise SoonerError(f"record {number} holds {found} as {shown(key)}; expected a string", "bad_value")
     return text
+
+
+def _from_parquet(
+    data: bytes, columns: Sequence[str], tensors: Sequence[str], keep: KeptColumns | None, unpacked_limit: int | None
+) -> list[Any] | None:
+    chosen: list[str] = []
+
+    def choose(header: list[str]) -> list[int]:
+        holds_tensors = not columns and not set(header).isdisjoint(tensors)
+        positions = [] if holds_tensors else _positions(header, columns)
+        chosen.extend(header[at] for at in positions)
+        return positions
+
+    records = enumerate(parquet_records(io.BytesIO(data), choose, keep, unpacked_limit), 1)
+    return [tuple(_text_of(record, name, number) for name in chosen) for number, record in records] or None
 
 
 def _from_table(text: str, columns: Sequence[str], keep: KeptColumns | None) -> list[Any]:

@@ -12,9 +12,9 @@ from pathlib import Path
 import xxhash
 
 from sooner.errors import SoonerError
-from sooner.runtime.cache import file_hash
 from sooner.sources.folder import CONFIG, present_files
 from sooner.sources.written_folders import GRAPH, Origin, kept_folder, locked, read_origin, replacing
+from sooner.storage import file_hash
 
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
 _PACKAGES = ("torch", "transformers")
@@ -73,7 +73,9 @@ def exported_folder(source: Path) -> Path:
                         origin.write(partial)
     except OSError as error:
         remedy = "it must be readable, and HF_HOME must be a writable folder with room"
-        raise SoonerError(f"cannot export {source}: {error.filename}: {error.strerror}; {remedy}", "bad_model") from None
+        raise SoonerError(
+            f"cannot export {source}: {error.filename}: {error.strerror}; {remedy}", "bad_model"
+        ) from None
     return folder
 
 
