@@ -91,29 +91,34 @@ def centred_digits(plane):
     return digits.astype(np.int64) - 2 ** (plane.bits - 1)
 
 
-def squares_by_four(values):
-    """(4, rows, 1): the sums of every fourth square, in the kernel's order."""
-    squares = np.zeros((len(values), 16), np.float32)
-    for start in range(0, values.shape[1], 16):
-        squares += np.square(values[:, start : start + 16])
+def lane_squares(group):
+    """(2, rows, 1): the sum of each lane's squares, in the kernel's order."""
+    squares = np.zeros((len(group), 16), np.float32)
+    for start in range(0, group.shape[1], 16):
+        squares += np.square(group[:, start : start + 16])
     while squares.shape[1] > 4:
         squares = np.add(*np.split(squares, 2, axis=1))
-    return squares.T[..., np.newaxis]
+    return (squares[:, ::2] + squares[:, 1::2]).T[..., np.newaxis]
+
+
+def limited_square(block, bits):
+    """The square of the block's norm at 4 bits, and of its longest lane's at 7."""
+    groups = [lane_squares(block[:, at : at + 128]) for at in range(0, block.shape[1], 128)]
+    return np.add(*sum(groups)) if bits == 4 else np.max(groups, axis=(0, 1))
 
 
 def round_block(block, bits):
     """Round (rows, depth) to whole numbers, and give each row's step (rows, 1)."""
     largest = np.abs(block).max(axis=1, keepdims=True)
     nonzero = largest >= np.float32(1e-30)
-    factor = TOP_ACTIVATION / np.where(nonzero, largest, np.float32(1))
-    if bits == 4:
-        a, b, c, d = squares_by_four(block * factor)
-        factor *= NORM_LIMIT / np.maximum(np.sqrt((a + c) + (b + d)), NORM_LIMIT)
-    if bits == 7:
-        groups = [squares_by_four(block[:, at : at + 128] * factor) for at in range(0, block.shape[1], 128)]
-        largest_lane = np.max([np.maximum(a + b, c + d) for a, b, c, d in groups], axis=0)
-        factor *= LANE_NORM_LIMIT / np.maximum(np.sqrt(largest_lane), LANE_NORM_LIMIT)
-    return np.rint(block * factor * nonzero).astype(np.int64), nonzero / factor
+    step = largest * (1 / TOP_ACTIVATION)
+    if bits != 8:
+        squares_fit = (largest > np.float32(1e-17)) & (largest < np.float32(1e17))
+        norm = np.sqrt(limited_square(block * squares_fit, bits))
+        norm = np.where(squares_fit, norm, largest * (16 if bits == 4 else 8))
+        step = np.maximum(step, norm * (1 / (NORM_LIMIT if bits == 4 else LANE_NORM_LIMIT)))
+    factor = 1 / np.where(nonzero, step, np.float32(1))
+    return np.rint(block * factor * nonzero).astype(np.int64), step * nonzero
 
 
 def reference_product(x, plane):

@@ -12,7 +12,6 @@ from sooner.kernels.cpu import instruction_set
 from sooner.kernels.layers import CODES, Elementwise, Floats
 from sooner.kernels.rotated import RotatedPlane
 
-_MASK_SLACK = 16  # floats that the kernel may read past a mask's end
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,7 @@ class Region:
     ) -> tuple[dict[str, Floats], Floats]:
         """The outputs, which are zero past each sequence's length, and each sequence's noise."""
         count = len(lengths)
-        inputs = [(slot, np.require(tensors[name], np.float32, ["C", "A"])) for name, slot in self._inputs]
+        inputs = [(slot, _floats(tensors[name])) for name, slot in self._inputs]
         masks = [_mask(tensors[name], tokens) for name in self._masks]
         outputs = [
             (slot, np.empty((count, width) if pooled else (count, tokens, width), np.float32))
@@ -155,7 +154,13 @@ def _assign_slots(
 
 
 def _mask(mask: NDArray[Any], tokens: int) -> tuple[Floats, int, int, int]:
-    sequences, heads, queries, _ = (1,) * (4 - mask.ndim) + mask.shape
-    flat = np.zeros(sequences * heads * queries * tokens + _MASK_SLACK, np.float32)
-    flat[:-_MASK_SLACK].reshape(sequences, heads, queries, tokens)[:] = mask
-    return flat, sequences, heads, queries
+    sequences, heads, queries, keys = (1,) * (4 - mask.ndim) + mask.shape
+    if keys != tokens:
+        mask = np.broadcast_to(mask, (sequences, heads, queries, tokens))
+    return _floats(mask), sequences, heads, queries
+
+
+def _floats(array: NDArray[Any]) -> Floats:
+    """As the kernel reads them: contiguous and aligned."""
+    floats = np.ascontiguousarray(array, np.float32)
+    return floats if floats.flags.aligned else floats.copy()

@@ -8,7 +8,8 @@
         __asm__(multiply " %3, %2, %1\n\t" add " %1, %0, %0" : "+x"(sums), "=&x"(products) : "x"(digits), "x"(activations)); \
     } while (0)
 
-INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
+INLINED void multiply_nibbles(const Panel *panel, size_t first_row, uintptr_t ahead, const int rows) {
+    const RoundedBlock *blocks = panel->blocks + first_row;
     const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth & ~(size_t)(MIN_DEPTH - 1); /* so no remainder is unrolled */
     for (int column = 0; column < STRIP_COLUMNS; column += 16) {
         const uint8_t *line = panel->panel + 4 * column;
@@ -21,23 +22,25 @@ INLINED void multiply_nibbles(const Panel *panel, const RoundedBlock *blocks, fl
                 UNROLLED for (int v = 0; v < 2; v++) MULTIPLY_ADD("vpmaddubsw", "vpaddw", sums[row][v], digits[v], four);
             }
         }
+        Integers wide[TILE_ROWS * 2];
         UNROLLED for (int row = 0; row < rows; row++)
             UNROLLED for (int v = 0; v < 2; v++) {
                 /* The centred sum modulo 2^16, made in the upper half, so that a shift restores its sign. */
                 const __m256i both = _mm256_add_epi16(sums[row][v], _mm256_slli_epi32(sums[row][v], 16));
                 const __m256i centred = _mm256_sub_epi16(both, _mm256_set1_epi16((int16_t)(8 * blocks[row].total)));
-                add_to_totals(panel, totals + row * STRIP_COLUMNS + column + 8 * v, (Integers)_mm256_srai_epi32(centred, 16),
-                              blocks[row].step);
+                wide[2 * row + v] = (Integers)centred >> 16;
             }
+        finish_tile(panel, first_row, column, wide, rows, 2);
     }
 }
 
-INLINED void multiply_seven_bits(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
+INLINED void multiply_seven_bits(const Panel *panel, size_t first_row, uintptr_t ahead, const int rows) {
+    const RoundedBlock *blocks = panel->blocks + first_row;
     const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth;
     const size_t group = depth < GROUP_DEPTH ? MIN_DEPTH : GROUP_DEPTH;
     for (int column = 0; column < STRIP_COLUMNS; column += 16) {
         const uint8_t *line = panel->panel + 4 * column;
-        Integers wide[TILE_ROWS][2] = {0};
+        Integers wide[TILE_ROWS * 2] = {0};
         for (size_t start = 0; start < depth; start += group) {
             __m256i sums[TILE_ROWS][2]; /* two 16-bit lanes for each column */
             UNROLLED for (int row = 0; row < rows; row++) {
@@ -54,15 +57,14 @@ INLINED void multiply_seven_bits(const Panel *panel, const RoundedBlock *blocks,
                 }
             }
             UNROLLED for (int row = 0; row < rows; row++)
-                UNROLLED for (int v = 0; v < 2; v++) wide[row][v] += (Integers)_mm256_madd_epi16(sums[row][v], _mm256_set1_epi16(1));
+                UNROLLED for (int v = 0; v < 2; v++) wide[2 * row + v] += (Integers)_mm256_madd_epi16(sums[row][v], _mm256_set1_epi16(1));
         }
-        UNROLLED for (int row = 0; row < rows; row++)
-            UNROLLED for (int v = 0; v < 2; v++)
-                add_to_totals(panel, totals + row * STRIP_COLUMNS + column + 8 * v, wide[row][v], blocks[row].step);
+        finish_tile(panel, first_row, column, wide, rows, 2);
     }
 }
 
-INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
+INLINED void multiply_bytes(const Panel *panel, size_t first_row, uintptr_t ahead, const int rows) {
+    const RoundedBlock *blocks = panel->blocks + first_row;
     const size_t prefetch_stride = panel->prefetch_stride, depth = panel->depth & ~(size_t)(MIN_DEPTH - 1); /* so no remainder is unrolled */
     int64_t fours[TILE_ROWS][MAX_DEPTH / 4]; /* the activations in 16 bits */
     for (int row = 0; row < rows; row++)
@@ -80,17 +82,17 @@ INLINED void multiply_bytes(const Panel *panel, const RoundedBlock *blocks, floa
                 UNROLLED for (int v = 0; v < 2; v++) MULTIPLY_ADD("vpmaddwd", "vpaddd", sums[row][v], digits[v], four);
             }
         }
-        UNROLLED for (int row = 0; row < rows; row++) {
-            const Integers whole = (Integers)_mm256_permute4x64_epi64(_mm256_hadd_epi32(sums[row][0], sums[row][1]), 0xd8);
-            add_to_totals(panel, totals + row * STRIP_COLUMNS + column, whole - 128 * blocks[row].total, blocks[row].step);
-        }
+        Integers wide[TILE_ROWS];
+        UNROLLED for (int row = 0; row < rows; row++)
+            wide[row] = (Integers)_mm256_permute4x64_epi64(_mm256_hadd_epi32(sums[row][0], sums[row][1]), 0xd8) - 128 * blocks[row].total;
+        finish_tile(panel, first_row, column, wide, rows, 1);
     }
 }
 
-INLINED void multiply_tile(const Panel *panel, const RoundedBlock *blocks, float *totals, uintptr_t ahead, const int rows) {
-    if (panel->bits == 4) multiply_nibbles(panel, blocks, totals, ahead, rows);
-    else if (panel->bits == 7) multiply_seven_bits(panel, blocks, totals, ahead, rows);
-    else multiply_bytes(panel, blocks, totals, ahead, rows);
+INLINED void multiply_tile(const Panel *panel, size_t first_row, uintptr_t ahead, const int rows) {
+    if (panel->bits == 4) multiply_nibbles(panel, first_row, ahead, rows);
+    else if (panel->bits == 7) multiply_seven_bits(panel, first_row, ahead, rows);
+    else multiply_bytes(panel, first_row, ahead, rows);
 }
 
 const RegionPath region_avx2 = REGION_PATH;

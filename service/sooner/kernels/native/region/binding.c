@@ -131,7 +131,7 @@ static bool read_masks(const OwnedRegion *owned, const RegionPass *pass, PyObjec
                      (queries == 1 || queries == pass->tokens)))
             return false;
         const size_t head = queries * pass->tokens;
-        masks[i] = (Mask){read_floats(buffers, array, sequences * heads * head + WIDEST_REGISTER), sequences > 1 ? heads * head : 0,
+        masks[i] = (Mask){read_floats(buffers, array, sequences * heads * head), sequences > 1 ? heads * head : 0,
                           heads > 1 ? head : 0, queries > 1 ? pass->tokens : 0};
         if (buffers->failed) return false;
     }

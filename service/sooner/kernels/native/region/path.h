@@ -17,17 +17,20 @@
 
 #include "chain/path.h"
 
+#define INLINED static inline __attribute__((always_inline))
+
 #define STRIP_COLUMNS 64
 #define MAX_DEPTH 256
 #define MIN_DEPTH 64
 #define TILE_ROWS 6
+#define ROWS_AT_ONCE 4 /* in the operations on rows */
 #define TOP_ACTIVATION 127.0f
 #define NORM_LIMIT 247.0f
 #define GROUP_DEPTH 128
 #define LANE_NORM_LIMIT 187.0f
 /* Attention's matrices have rows of whole registers, on every instruction set. */
 #define WIDEST_REGISTER 16
-#define QUERY_ROWS 4
+#define QUERY_ROWS 6
 
 static inline size_t round_up(size_t count, size_t unit) { return (count + unit - 1) / unit * unit; }
 
@@ -55,6 +58,10 @@ typedef struct {
     size_t rows;
     float *totals; /* (rows, STRIP_COLUMNS) */
     bool first;    /* the totals start from zero */
+    bool last;     /* outputs = totals · steps + bias */
+    const float *steps, *bias; /* (STRIP_COLUMNS,) */
+    float *outputs;            /* (rows, STRIP_COLUMNS), with rows `stride` apart */
+    size_t stride;
     /* Each tile prefetches `depth` addresses, `prefetch_stride` bytes apart, so the next panel arrives while this one is used. */
     uintptr_t ahead;
     size_t prefetch_stride;
@@ -68,22 +75,21 @@ typedef struct {
     size_t query_count, key_count, width;
     float scale;
     const float *mask; /* (query_count, key_count), or NULL */
-    size_t mask_stride;
+    size_t mask_stride; /* 0 if all queries share a row, or there is no mask */
     float *scratch; /* head_scratch floats */
 } Head;
 
 static inline size_t head_scratch(size_t keys, size_t width) {
     keys = round_up(keys, WIDEST_REGISTER), width = round_up(width, WIDEST_REGISTER);
-    return 2 * keys * width + QUERY_ROWS * (keys + width);
+    return 2 * keys * width + QUERY_ROWS * (2 * keys + width);
 }
 
 typedef struct {
-    /* Rotates (values − shifts) · scales, and rounds it for a plane of `bits`. */
-    void (*round_block)(const float *values, const float *shifts, const float *scales, size_t depth, int bits, RoundedBlock *block);
+    /* For up to ROWS_AT_ONCE rows: rotates the block of (values − shifts) · scales that starts `at`, and rounds it for a plane of `bits`. */
+    void (*round_blocks)(float *const *values, size_t rows, size_t at, const float *shifts, const float *scales, size_t depth, int bits,
+                         RoundedBlock *blocks);
     void (*unpack_panel)(const uint8_t *packed, size_t depth, uint8_t *panel);
     void (*multiply_panel)(const Panel *panel);
-    /* outputs = totals · steps + bias, for the rows of one strip. */
-    void (*finish_strip)(const float *totals, const float *steps, const float *bias, float *outputs, size_t stride, size_t rows);
     void (*apply)(Function function, const float *operand, float *values, size_t count);
     void (*add)(const float *first, const float *second, float *sums, size_t count);
     void (*multiply)(const float *first, const float *second, float *products, size_t count);

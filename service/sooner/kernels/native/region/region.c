@@ -23,6 +23,8 @@ typedef struct {
     RoundedBlock *blocks;            /* (blocks, rows) of the current product's input */
     float *thread_floats;            /* (threads, floats_per_thread) */
     size_t floats_per_thread;
+    ptrdiff_t examined_mask;         /* the last one that attention used, or −1 */
+    bool one_mask_row[CHUNK_TOKENS]; /* for each sequence: all its queries have the same row of that mask */
 } Chunk;
 
 static size_t rows_of(const Chunk *chunk, const Slot *slot) { return slot->pooled ? chunk->sequences : chunk->starts[chunk->sequences]; }
@@ -42,16 +44,18 @@ static size_t share_start(const Chunk *chunk, size_t count, size_t share) { retu
 #define EACH_IN_SHARE(index, count) \
     for (size_t index = share_start(chunk, count, share), end = share_start(chunk, count, share + 1); index < end; index++)
 
-static void round_row(const Chunk *chunk, const Operation *operation, size_t row) {
+static void round_rows(const Chunk *chunk, const Operation *operation, size_t first, size_t count) {
     const RotatedPlane *plane = &operation->product;
-    const size_t rows = rows_of(chunk, operation->output);
     const size_t width = operation->inputs[0]->width, inputs = round_up(width, MIN_DEPTH);
-    float *values = input_row(chunk, operation, 0, row);
-    memset(values + width, 0, (inputs - width) * sizeof *values);
-    RoundedBlock *block = chunk->blocks + row;
-    for (size_t at = 0, depth; at < inputs; at += depth, block += rows) {
+    float *values[ROWS_AT_ONCE];
+    for (size_t row = 0; row < count; row++) {
+        values[row] = input_row(chunk, operation, 0, first + row);
+        if (inputs > width) memset(values[row] + width, 0, (inputs - width) * sizeof(float));
+    }
+    RoundedBlock *blocks = chunk->blocks + first;
+    for (size_t at = 0, depth; at < inputs; at += depth, blocks += rows_of(chunk, operation->output)) {
         depth = block_depth(inputs - at);
-        chunk->region->path->round_block(values + at, plane->shifts + at, plane->scales + at, depth, plane->bits, block);
+        chunk->region->path->round_blocks(values, count, at, plane->shifts, plane->scales, depth, plane->bits, blocks);
     }
 }
 
@@ -76,12 +80,17 @@ static void map_row(const Chunk *chunk, const Operation *operation, size_t row) 
     }
 }
 
-/* Each row goes through all operations up to the current one while it is in the first-level cache. */
+/* A few rows at a time go through all operations up to the current one while they are in the first-level cache. */
 static void run_rows(void *context, size_t share) {
     const Chunk *chunk = context;
-    EACH_IN_SHARE(row, rows_of(chunk, chunk->operation->output))
-        for (const Operation *operation = chunk->pending; operation <= chunk->operation; operation++)
-            (operation->kind == PRODUCT ? round_row : map_row)(chunk, operation, row);
+    const size_t rows = rows_of(chunk, chunk->operation->output), end = share_start(chunk, rows, share + 1);
+    for (size_t first = share_start(chunk, rows, share); first < end; first += ROWS_AT_ONCE) {
+        const size_t count = end - first < ROWS_AT_ONCE ? end - first : ROWS_AT_ONCE;
+        for (const Operation *operation = chunk->pending; operation <= chunk->operation; operation++) {
+            if (operation->kind == PRODUCT) round_rows(chunk, operation, first, count);
+            else for (size_t row = first; row < first + count; row++) map_row(chunk, operation, row);
+        }
+    }
 }
 
 static void multiply_strips(void *context, size_t share) {
@@ -93,21 +102,40 @@ static void multiply_strips(void *context, size_t share) {
     const size_t line_bytes = strip_bytes(plane->bits);
     const size_t tiles = (rows + TILE_ROWS - 1) / TILE_ROWS;
     _Alignas(LINE_BYTES) uint8_t unpacked[MAX_DEPTH * STRIP_COLUMNS];
-    Panel panel = {.bits = plane->bits, .rows = rows, .totals = chunk->thread_floats + share * chunk->floats_per_thread, .prefetch_stride = (line_bytes + tiles - 1) / tiles};
+    Panel panel = {
+        .bits = plane->bits,
+        .rows = rows,
+        .totals = chunk->thread_floats + share * chunk->floats_per_thread,
+        .stride = slot_stride(output->width),
+        .prefetch_stride = (line_bytes + tiles - 1) / tiles,
+    };
 
     EACH_IN_SHARE(strip, round_up(output->width, STRIP_COLUMNS) / STRIP_COLUMNS) {
+        const size_t column = strip * STRIP_COLUMNS;
+        panel.steps = plane->steps + column, panel.bias = plane->bias + column, panel.outputs = row_of(chunk, output, 0) + column;
         panel.blocks = chunk->blocks;
         for (size_t at = 0; at < inputs; at += panel.depth, panel.blocks += rows) {
             const uint8_t *digits = plane->digits + (strip * inputs + at) * line_bytes;
-            panel.depth = block_depth(inputs - at), panel.first = !at;
+            panel.depth = block_depth(inputs - at), panel.first = !at, panel.last = at + panel.depth == inputs;
             panel.ahead = (uintptr_t)digits + MAX_DEPTH * line_bytes;
             if (plane->bits == 4) path->unpack_panel(digits, panel.depth, unpacked);
             panel.panel = plane->bits == 4 ? unpacked : digits;
             path->multiply_panel(&panel);
         }
-        const size_t column = strip * STRIP_COLUMNS;
-        path->finish_strip(panel.totals, plane->steps + column, plane->bias + column, row_of(chunk, output, 0) + column,
-                           slot_stride(output->width), rows);
+    }
+}
+
+/* Exports repeat one row of a padding mask for every query. Attention is faster if it knows that. */
+static void examine_mask(Chunk *chunk, ptrdiff_t index) {
+    if (index < 0 || index == chunk->examined_mask) return;
+    const Mask *mask = chunk->pass->masks + index;
+    chunk->examined_mask = index;
+    for (size_t sequence = 0; sequence < chunk->sequences; sequence++) {
+        const float *first = mask->values + (chunk->first + sequence) * mask->sequence_stride;
+        const size_t length = chunk->starts[sequence + 1] - chunk->starts[sequence];
+        bool same = !mask->head_stride;
+        for (size_t query = 1; same && query < length; query++) same = !memcmp(first, first + query * mask->query_stride, length * sizeof *first);
+        chunk->one_mask_row[sequence] = same;
     }
 }
 
@@ -120,6 +148,7 @@ static void attend_heads(void *context, size_t share) {
     EACH_IN_SHARE(index, heads * chunk->sequences) {
         const size_t head = index / chunk->sequences, sequence = index % chunk->sequences, start = chunk->starts[sequence];
         const size_t length = chunk->starts[sequence + 1] - start, row = output->pooled ? sequence : start;
+        const bool one_row = !mask || chunk->one_mask_row[sequence];
         chunk->region->path->attend(&(Head){
             .queries = input_row(chunk, operation, 0, row) + head * width,
             .keys = row_of(chunk, operation->inputs[1], start) + head * width,
@@ -131,7 +160,7 @@ static void attend_heads(void *context, size_t share) {
             .width = width,
             .scale = operation->attention.scale,
             .mask = mask ? mask->values + (chunk->first + sequence) * mask->sequence_stride + head * mask->head_stride : NULL,
-            .mask_stride = mask ? mask->query_stride : 0,
+            .mask_stride = one_row ? 0 : mask->query_stride,
             .scratch = chunk->thread_floats + share * chunk->floats_per_thread,
         });
     }
@@ -177,6 +206,7 @@ static bool works_on_rows(const Operation *operation) {
 static void run_chunk(Chunk *chunk) {
     const RegionPass *pass = chunk->pass;
     bool measured = false;
+    chunk->examined_mask = -1;
     for (size_t i = 0; i < pass->input_count; i++) transfer(chunk, pass->inputs + i, true);
     const Operation *operation = chunk->pending = chunk->region->operations, *end = operation + chunk->region->operation_count;
     for (; operation < end; operation++) {
@@ -186,7 +216,10 @@ static void run_chunk(Chunk *chunk) {
         if (works_on_rows(operation)) pool_run(run_rows, chunk, chunk->threads);
         if (operation->kind == PRODUCT && !measured) measure_noise(chunk), measured = true;
         if (operation->kind == PRODUCT) pool_run(multiply_strips, chunk, chunk->threads);
-        if (operation->kind == ATTENTION) pool_run(attend_heads, chunk, chunk->threads);
+        if (operation->kind == ATTENTION) {
+            examine_mask(chunk, operation->attention.mask);
+            pool_run(attend_heads, chunk, chunk->threads);
+        }
         chunk->pending = operation + 1;
     }
     for (size_t i = 0; i < pass->output_count; i++) transfer(chunk, pass->outputs + i, false);

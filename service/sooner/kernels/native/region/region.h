@@ -53,8 +53,7 @@ typedef struct {
     float *values;
 } Port;
 
-/* Added to attention's scores: (sequences, heads, queries, keys). A stride of 0 repeats an axis. Rows are read in whole
- * registers, so WIDEST_REGISTER more floats follow the last. */
+/* Added to attention's scores: (sequences, heads, queries, keys). A stride of 0 repeats an axis. */
 typedef struct {
     const float *values;
     size_t sequence_stride, head_stride, query_stride;
