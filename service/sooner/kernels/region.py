@@ -13,7 +13,6 @@ from sooner.kernels.layers import CODES, Elementwise, Floats
 from sooner.kernels.rotated import RotatedPlane
 
 
-
 @dataclass(frozen=True)
 class Sum:
     """Of two inputs."""

@@ -1,17 +1,19 @@
-"""The stop options of a request, checked in one place for Python, the command line, HTTP and NAME.toml."""
+"""The options of a request, checked in one place for Python, the command line, HTTP and NAME.toml."""
 
 import difflib
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, Strict, ValidationError, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Strict, ValidationError, field_validator
 
 from sooner.errors import SoonerError
 
 DEFAULT_RISK = 0.001
 
 _Number = Annotated[float, Strict()]
+_Names = Annotated[tuple[str, ...], BeforeValidator(lambda names: (names,) if isinstance(names, str) else names)]
+Aggregation = Literal["none", "simple", "first", "max", "average"]
 _Schema = TypeVar("_Schema", bound=BaseModel)
 
 
@@ -31,7 +33,20 @@ class StopOptions(BaseModel):
     probability_tolerance: _Number | None = Field(
         None, ge=0, le=1, description="Also go on until the error bar of the probabilities is this small."
     )
+    min_cosine: _Number | None = Field(None, gt=0, le=1, description="The least cosine to the float32 embedding.")
+    exact_top: int | None = Field(None, ge=1, strict=True, description="How many places of a whole ranking are sure.")
     learn: bool | None = Field(None, strict=True, description="false: keep these rows out of learning and audits.")
+
+    # These say what to answer, rather than when to stop.
+    outputs: _Names | None = Field(None, description="The outputs to send; by default all.")
+    truncate: bool | None = Field(None, strict=True, description="false: refuse a text that would be cut.")
+    prompt_name: str | None = Field(None, description="Which of an embedder's prompts goes before each text.")
+    top_n: int | None = Field(None, ge=1, strict=True, description="How many documents to rank; by default all.")
+    labels: _Names | None = Field(None, min_length=1, description="For an NLI model: the labels to choose among.")
+    multi_label: bool | None = Field(None, strict=True, description="true: judge each of `labels` by itself.")
+    hypothesis_template: str | None = Field(None, description="A sentence with {} in the place of the label.")
+    aggregation: Aggregation | None = Field(None, description="How a tagger's tokens are joined into entities.")
+    ignore_labels: _Names | None = Field(None, description="The labels that make no entity; by default O.")
 
     @field_validator("gray_zone")
     @classmethod
@@ -44,7 +59,18 @@ class StopOptions(BaseModel):
 NO_OPTIONS = StopOptions()
 # The others suit only some models. Each task, and each decision, names those that it reads.
 OPTIONS_OF_EVERY_MODEL = frozenset(
-    {"early_stop", "gray_zone", "margin", "risk", "tolerance", "threshold", "max_resolution", "deadline_ms", "learn"}
+    {
+        "early_stop",
+        "gray_zone",
+        "margin",
+        "risk",
+        "tolerance",
+        "threshold",
+        "max_resolution",
+        "deadline_ms",
+        "learn",
+        "outputs",
+    }
 )
 
 

@@ -13,7 +13,17 @@ from sooner.stopping.decisions.values import Kind
 from sooner.stopping.options import StopOptions, validated
 
 _ASK_FOR_EARLY_STOP = frozenset(
-    {"early_stop", "gray_zone", "margin", "risk", "tolerance", "probability_tolerance", "max_resolution", "deadline_ms"}
+    {
+        "early_stop",
+        "gray_zone",
+        "margin",
+        "risk",
+        "tolerance",
+        "probability_tolerance",
+        "min_cosine",
+        "max_resolution",
+        "deadline_ms",
+    }
 )
 
 

@@ -25,6 +25,7 @@ TokenRows = NDArray[Any]  # (rows,) of `Tokens`
 class TextTask(Task):
     name = "tensors"
     takes_text = True
+    options = frozenset({"truncate"})
 
     def __init__(self, decision: Decision, text: TextModel) -> None:
         super().__init__(decision)
