@@ -187,6 +187,7 @@ def test_progress_is_shown_only_while_converting(tmp_path, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_stays_within_its_limit_and_a_cached_load_reads_no_onnx(tmp_path):
     path = model(tmp_path, widths=(784, 4096, 4096, 4096, 10))
