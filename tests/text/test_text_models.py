@@ -98,7 +98,7 @@ def test_texts_are_cut_as_the_library_cuts_them(loaded, first, second):
 
 def test_a_huge_text_is_cut_before_it_is_tokenized(loaded):
     started = time.process_time()
-    event = loaded["classifier"].predict(["ba de " * 10_000_000, "x" * 1_000_000, "ba"])
+    event = loaded["classifier"].predict(["ba de " * 10_000_000, "x " * 1_000_000, "ba"])
     assert event.truncated.tolist() == [True, True, False]
     assert time.process_time() - started < 5  # tokenizing it all takes a minute
 

@@ -18,11 +18,11 @@ def export(
 ) -> None:
     """Write a model folder that needs neither the network nor PyTorch, with its calibration and settings."""
     import sooner
-    from sooner.predict.settings import calibration_path, fitted_path, settings_path
     from sooner.sources.folder import present_files
     from sooner.sources.location import locate
     from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, filling, read_origin
     from sooner.storage import default_data_dir
+    from sooner.tasks.settings import calibration_path, fitted_path, settings_path
 
     if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
         raise SoonerError(f"{folder} exists and is not an empty folder; give a new one", "bad_option")

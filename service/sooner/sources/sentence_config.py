@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.sources.json_files import damaged, read_json, read_object, unsupported
@@ -26,7 +26,7 @@ _POOLING_FLAGS = {
     "pooling_mode_weightedmean_tokens": "weightedmean",
     "pooling_mode_lasttoken": "lasttoken",
 }
-POOLING_MODES = tuple(_POOLING_FLAGS.values())
+PoolingMode = Literal["cls", "max", "mean", "mean_sqrt_len_tokens", "weightedmean", "lasttoken"]
 
 _TOKENIZER_ARGUMENTS = ("tokenizer_args", "processor_kwargs")
 _MODEL_ARGUMENTS = ("model_args", "model_kwargs", "config_args", "config_kwargs")

@@ -10,7 +10,8 @@ from sooner.errors import SoonerError
 from sooner.formats.selection import Selection
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Head, Signature
-from sooner.sources.location import Location, text_folder
+from sooner.sources.folder import ModelFolder, read_folder
+from sooner.sources.location import Location
 from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
 from sooner.stopping.decisions.values import Decision
 from sooner.tasks.classification import Classification
@@ -19,7 +20,6 @@ from sooner.tasks.tagging import Tagging
 from sooner.tasks.task import Task
 from sooner.tasks.tensors import TensorTask
 from sooner.tasks.texts import TextTask
-from sooner.text.config import Config
 from sooner.text.loading import TextModel, load_text, text_refused
 from sooner.text.padding import takes_tokens
 from sooner.text.tokenizer import is_text
@@ -51,10 +51,18 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
     if not takes_tokens(graph.signature):
         classes = _classes_of_a_row(graph.signature)
         if location.from_hub and classes and settings.decision != "value":
-            stated = _labelled(stated, Config(text_folder(location.graph)), classes, settings, by_token=False)
+            stated = _labelled(stated, read_folder(location.graph.parent), classes, settings, by_token=False)
         return Tasks(None, stated, location.graph)
     try:
-        text = load_text(location.graph, graph, settings.max_tokens)
+        text = load_text(
+            location.graph,
+            graph,
+            max_tokens=settings.max_tokens,
+            prompts=settings.prompts,
+            pooling_mode=settings.pooling,
+            normalize=settings.normalize,
+            may_embed=stated.kind == "value",
+        )
         return Tasks(text and _text_task(text, graph.signature.head.outputs, stated, settings), stated, location.graph)
     except SoonerError as fault:
         _log.warning("%s takes no text, only tensors: %s", location.name, fault)
@@ -63,10 +71,12 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
 
 def _text_task(text: TextModel, decided: Sequence[str], stated: Decision, settings: ModelSettings) -> Task:
     """`decided` names the outputs that the decision is read from."""
+    if text.pooling:
+        return TextTask(Decision("identity", None), text)
     by_token = len(decided) == 1 and decided[0] in text.padding.token_outputs
     decision = stated
     if len(decided) == 1 and settings.decision != "value":
-        decision = _labelled(stated, text.config, text.classes, settings, by_token=by_token)
+        decision = _labelled(stated, text.folder, text.classes, settings, by_token=by_token)
     if decision.kind == "value":
         return TextTask(decision, text)
     return Tagging(decision, text) if by_token else Classification(decision, text)
@@ -86,10 +96,12 @@ def _stated_decision(name: str, head: Head, settings: ModelSettings) -> Decision
     return Threshold(head.link, head.labels, threshold=usual if settings.threshold is None else settings.threshold)
 
 
-def _labelled(stated: Decision, config: Config, classes: int, settings: ModelSettings, *, by_token: bool) -> Decision:
+def _labelled(
+    stated: Decision, folder: ModelFolder, classes: int, settings: ModelSettings, *, by_token: bool
+) -> Decision:
     """The decision that config.json describes. One that is stated is kept, and gets the labels."""
-    labels = config.labels(classes)
-    multi_label = config.multi_label and not by_token
+    labels = folder.labels(classes)
+    multi_label = folder.multi_label and not by_token
     if labels is None or (classes == 1 and not multi_label):
         return stated
     if stated.cut_off is not None:

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from sooner.errors import SoonerError
 from sooner.runtime.programs.paper import PaperPartitions
+from sooner.sources.sentence_config import PoolingMode
 from sooner.stopping.decisions.values import Kind
 from sooner.stopping.options import StopOptions, validated
 
@@ -37,6 +38,9 @@ class ModelSettings(StopOptions):
     weight_partitions: tuple[tuple[int, ...], ...] | None = None
     h_min: int | None = None
     max_tokens: int | None = Field(None, ge=8)
+    pooling: PoolingMode | None = None
+    normalize: bool | None = None
+    prompts: dict[str, str] | None = None
     columns: tuple[str, ...] = ()
     allow_non_finite: bool = False
     audit_share: float = Field(0.01, ge=0, le=1)

@@ -45,7 +45,7 @@ class TextTask(Task):
         return self.question(rows, self.decision, partial(self.add_text_fields, rows))
 
     def encode(self, x: Any, options: StopOptions, on_tokens: OnTokens | None) -> TokenRows:
-        return self.text.tokenizer.encode(x)
+        return self.text.tokenizer.encode(x, on_tokens=on_tokens)
 
     def question(self, rows: TokenRows, decision: Decision, finish: Finish, *, keeps_scores: bool = False) -> Question:
         inputs = {TEXT: rows}
@@ -60,7 +60,7 @@ class TextTask(Task):
                 event.outputs[name] = np.stack(list(by_row))
 
     def program_on(self, graph: Program) -> TextProgram:
-        return TextProgram(graph, self.text.padding, tags=self.decides_each_token)
+        return TextProgram(graph, self.text.padding, self.decides_each_token, self.text.pooling)
 
     def tokens_of(self, inputs: Tensors) -> NDArray[np.int64]:
         fixed_length = self.text.padding.fixed_length
@@ -87,4 +87,4 @@ class TextTask(Task):
         return [tensors for _, tensors in self.program_on(graph).padded_groups(inputs[TEXT], resolution)]
 
     def describe(self) -> dict[str, Any]:
-        return {"text": {"max_tokens": self.text.tokenizer.max_tokens, "tags": self.decides_each_token}}
+        return {"text": self.text.describe() | {"tags": self.decides_each_token}}

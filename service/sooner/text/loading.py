@@ -1,38 +1,71 @@
-"""Giving a loaded graph its tokenizer and its labels, from the files beside it."""
+"""Giving a loaded graph its tokenizer and its pooling, from the files beside it."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Signature
-from sooner.sources.location import text_folder
-from sooner.text.config import Config
-from sooner.text.padding import Padding, probe_padding, takes_tokens
+from sooner.sources.folder import ModelFolder, read_folder
+from sooner.text.padding import Padding, check_inputs, probe_padding, takes_tokens
+from sooner.text.pooling import Pooling, find_pooling
 from sooner.text.tokenizer import Tokenizer
 
 
 class TextModel(NamedTuple):
     tokenizer: Tokenizer
     padding: Padding
-    config: Config
-    classes: int  # the length of the scores' last axis
+    pooling: Pooling | None  # None unless it is an embedder
+    folder: ModelFolder
+    classes: int  # the length of the last axis of the graph's scores
+
+    def describe(self) -> dict[str, Any]:
+        tokenizer = self.tokenizer
+        described: dict[str, Any] = {"max_tokens": tokenizer.max_tokens}
+        if tokenizer.prompts:
+            described |= {"prompts": tokenizer.prompts, "default_prompt_name": tokenizer.default_prompt_name}
+        return described | ({"embedding": self.pooling.describe()} if self.pooling else {})
 
 
-def load_text(path: Path, graph: Program, max_tokens: int | None) -> TextModel | None:
-    """None if the model has no tokenizer, or takes no tokens."""
-    folder = text_folder(path)
-    if not takes_tokens(graph.signature) or not (file := folder / "tokenizer.json").exists():
+def load_text(
+    path: Path,
+    graph: Program,
+    *,
+    max_tokens: int | None = None,
+    prompts: Mapping[str, str] | None = None,
+    pooling_mode: str | None = None,
+    normalize: bool | None = None,
+    may_embed: bool = True,
+) -> TextModel | None:
+    """None if the model has no tokenizer, or takes no tokens. The keywords come from the model's settings."""
+    if not takes_tokens(graph.signature) or not (folder := read_folder(path.parent)).has_tokenizer:
         return None
-    config = Config(folder)
-    tokenizer = Tokenizer(file, min(max_tokens or config.max_tokens, config.max_tokens))
+    if folder.sentence.refusal:
+        raise folder.sentence.refusal
+    check_inputs(graph.signature)
+    tokenizer = Tokenizer(folder, min(max_tokens or folder.max_tokens, folder.max_tokens), prompts)
     try:
-        padding, classes = probe_padding(graph, config.pad_id, tokenizer.largest_id)
+        padding, example, step = probe_padding(graph, folder, tokenizer)
     except SoonerError as error:
-        fault = f"{file} does not match {path.name}: {error}"
+        fault = f"{tokenizer.file} does not match {path.name}: {error}"
         raise SoonerError(f"{fault}; use the tokenizer that the model was trained with", "bad_model") from None
+    pooling = None
+    if may_embed:
+        outputs = {spec.name: step.outputs[spec.name] for spec in padding.outputs}
+        pooling = find_pooling(
+            folder,
+            example,
+            outputs,
+            padding.token_outputs,
+            mode=pooling_mode,
+            normalize=normalize,
+            has_prompts=any(tokenizer.prompts.values()),
+        )
     tokenizer.max_tokens = min(tokenizer.max_tokens, padding.fixed_length or tokenizer.max_tokens)
-    return TextModel(tokenizer, padding, config, classes)
+    tokenizer.with_offsets = pooling is None and bool(padding.token_outputs)
+    tokenizer.pools_prompt = pooling is None or pooling.includes_prompt
+    return TextModel(tokenizer, padding, pooling, folder, classes=step.scores.shape[-1])
 
 
 def text_refused(error: SoonerError, signature: Signature, path: Path, fault: SoonerError | None) -> SoonerError:

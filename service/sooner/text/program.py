@@ -13,9 +13,12 @@ from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
 from sooner.runtime.program import LENGTHS, Carry, Program, Step
-from sooner.runtime.signature import Tensors, TensorSpec
+from sooner.runtime.signature import Head, Tensors, TensorSpec
 from sooner.text.padding import Padding
-from sooner.text.tokenizer import TEXT, Tokens
+from sooner.text.pooling import Pooling
+from sooner.text.rows import TEXT
+from sooner.text.sentence_modules import EMBEDDING
+from sooner.text.tokens import Tokens
 
 # One more call of the graph takes about as long as this many tokens of padding.
 _CALL_TOKENS = 16
@@ -26,22 +29,41 @@ _CERTAIN = 1e9
 
 
 class TextProgram:
-    """Its one input is TEXT: (rows,) of `Tokens`. It keeps no carry."""
+    """Its one input is TEXT: (rows,) of `Tokens`. It keeps no carry.
 
-    def __init__(self, graph: Program, padding: Padding, tags: bool) -> None:
-        self.graph, self.padding, self.tags = graph, padding, tags
-        inputs = (TensorSpec(TEXT, "object", (None,)),)
-        self.signature = replace(graph.signature, inputs=inputs, optional_inputs=(), independent_rows=True)
+    With `pooling`, it adds the output `sentence_embedding`, which is then its scores. Without `keeps_tokens`, an
+    embedder's outputs by token are dropped as soon as they are pooled.
+    """
+
+    def __init__(
+        self, graph: Program, padding: Padding, tags: bool, pooling: Pooling | None = None, *, keeps_tokens: bool = True
+    ) -> None:
+        self.graph, self.padding, self.tags, self.pooling = graph, padding, tags, pooling
+        outputs = [spec for spec in padding.outputs if keeps_tokens or spec.name not in padding.token_outputs]
+        self._names = [spec.name for spec in outputs]
+        head = graph.signature.head
+        head = replace(head, outputs=tuple(name for name in head.outputs if name in self._names))
+        if pooling:
+            vector = TensorSpec(EMBEDDING, "float32", (None, pooling.width))
+            outputs, head = [*(spec for spec in outputs if spec.name != EMBEDDING), vector], Head((EMBEDDING,), "value")
+        self.signature = replace(
+            graph.signature,
+            inputs=(TensorSpec(TEXT, "object", (None,)),),
+            outputs=tuple(outputs),
+            head=head,
+            optional_inputs=(),
+            independent_rows=True,
+        )
         self.identity, self.resolutions, self.bytes_read = graph.identity, graph.resolutions, graph.bytes_read
         self.traits = graph.traits
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
         rows = inputs[TEXT]
-        groups = self.padded_groups(rows, resolution)
-        steps = [self._unpadded(self.graph.run(tensors, resolution, None), rows[at]) for at, tensors in groups]
         if len(rows) == 1:
-            return steps[0]
-        order = np.argsort(np.concatenate([at for at, _ in groups]))
+            return self._run_group(rows, resolution)
+        groups = self._groups(rows, resolution)
+        steps = [self._run_group(rows[group], resolution) for group in groups]
+        order = np.argsort(np.concatenate(groups))
         outputs = {name: np.concatenate([step.outputs[name] for step in steps])[order] for name in steps[0].outputs}
         width = max(step.scores.shape[1] for step in steps)
         scores = np.concatenate([resized(step.scores, width) for step in steps])[order]
@@ -57,16 +79,21 @@ class TextProgram:
         return self.graph.describe()
 
     def padded_groups(self, rows: NDArray[np.object_], resolution: int) -> list[tuple[list[int], Tensors]]:
-        """Split rows into groups of similar length, and pad each: the rows' indices, and the graph's inputs.
+        """The calls that `run` makes of the graph: the indices of each one's rows, and its inputs."""
+        return [(group, self._padded(rows[group], resolution)) for group in self._groups(rows, resolution)]
+
+    def _groups(self, rows: NDArray[np.object_], resolution: int) -> list[list[int]]:
+        """The rows' indices, in groups of similar length.
 
         Before the exact resolution, padding must not count in a row's noise, and so in when it stops. Unless the
         graph skips it, only rows of equal length share a group there.
         """
+        if self._skips_padding(resolution):
+            max_padding = _MAX_TOKENS_PER_CALL
+        else:
+            max_padding = _CALL_TOKENS if self.padding.harmless and resolution == self.resolutions else 0
+        max_tokens = _MAX_TOKENS_PER_CALL if self.padding.batches else 0
         lengths = [self.padding.fixed_length or len(row) for row in rows]
-        exact = resolution == self.resolutions
-        skipped = self.padding.harmless and self.traits.skips_padding and not exact
-        max_padding = _MAX_TOKENS_PER_CALL if skipped else _CALL_TOKENS if self.padding.harmless and exact else 0
-        max_tokens = _MAX_TOKENS_PER_CALL if self.graph.signature.independent_rows else 0
         groups: list[list[int]] = []
         tokens = 0  # in the last group, without padding
         for row in sorted(range(len(rows)), key=lengths.__getitem__):
@@ -76,22 +103,36 @@ class TextProgram:
             else:
                 groups.append([row])
                 tokens = lengths[row]
-        padded = [(group, self.padding.tensors(rows[group])) for group in groups]
-        for group, tensors in padded if skipped else ():
-            tensors[LENGTHS] = np.array([len(row) for row in rows[group]], np.int64)
-        return padded
+        return groups
 
-    def _unpadded(self, step: Step, rows: NDArray[np.object_]) -> Step:
-        outputs, scores, decided = dict(step.outputs), step.scores, self.signature.head.outputs
-        for name in self.padding.token_outputs:
+    def _skips_padding(self, resolution: int) -> bool:
+        return self.padding.harmless and self.traits.skips_padding and resolution < self.resolutions
+
+    def _padded(self, rows: NDArray[np.object_], resolution: int) -> Tensors:
+        tensors = self.padding.tensors(rows)
+        if self._skips_padding(resolution):
+            tensors[LENGTHS] = np.array([len(row) for row in rows], np.int64)
+        return tensors
+
+    def _run_group(self, rows: NDArray[np.object_], resolution: int) -> Step:
+        step = self.graph.run(self._padded(rows, resolution), resolution, None)
+        outputs = {name: step.outputs[name] for name in self._names}
+        for name in self.padding.token_outputs.intersection(outputs):
             outputs[name] = np.fromiter(map(self._kept, outputs[name], rows), object, len(rows))
-        if not self.padding.token_outputs.isdisjoint(decided):
-            if len(decided) == 1 and scores.ndim > 2:
-                scores = _stacked(list(map(self._kept, scores, rows)))
-            else:
-                by_row = zip(*(outputs[name] for name in decided), strict=True)
-                scores = _stacked([np.concatenate([np.reshape(part, (-1, 1)) for part in row]) for row in by_row])
-        return Step(outputs, scores, step.noise, None)
+        if self.pooling:
+            outputs[EMBEDDING] = self.pooling.embed(step.outputs, rows)
+            return Step(outputs, outputs[EMBEDDING], step.noise, None)
+        return Step(outputs, self._scores(step, outputs, rows), step.noise, None)
+
+    def _scores(self, step: Step, unpadded: Tensors, rows: NDArray[np.object_]) -> Floats:
+        decided = self.signature.head.outputs
+        if decided == self.graph.signature.head.outputs:
+            if self.padding.token_outputs.isdisjoint(decided):
+                return step.scores
+            if len(decided) == 1 and step.scores.ndim > 2:
+                return _stacked(list(map(self._kept, step.scores, rows)))
+        by_row = zip(*(unpadded[name] for name in decided), strict=True)
+        return _stacked([np.concatenate([np.reshape(part, (-1, 1)) for part in row]) for row in by_row])
 
     def _kept(self, values: NDArray[Any], row: Tokens) -> NDArray[Any]:
         values = values[: len(row)]

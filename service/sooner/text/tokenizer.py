@@ -1,161 +1,237 @@
-"""From the texts that a caller sent to each row's tokens."""
+"""From the texts that a caller sent to each row's tokens, in steps of bounded time and memory."""
 
-import os
 import re
-import reprlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.sources.folder import ModelFolder
+from sooner.text.long_texts import HELD_TOKENS, MAX_STEP_CHARACTERS, OnTokens, PieceReader, Table, table_of
+from sooner.text.rows import TEXT, TEXT_PAIR, count_texts, is_text, text_rows
+from sooner.text.tokenizer_classes import gives_segment_ids
+from sooner.text.tokenizer_files import build_tokenizer
+from sooner.text.tokens import Template, Tokens
 
-TEXT, TEXT_PAIR = "text", "text_pair"  # the names of a text model's inputs
+__all__ = ["TEXT", "TEXT_PAIR", "OnTokens", "Tokenizer", "Tokens", "count_texts", "is_text"]
 
-# A text is cut to this many characters for each token that fits, so that a huge one takes no longer to tokenize.
-_MAX_CHARACTERS_PER_TOKEN = 32
-_TEXTS_PER_CALL = 256
-_OVERHEAD_BYTES = 600  # of a `Tokens` and its arrays
+_MAX_STEP_ROWS = 256
+_CHARACTERS_PER_TOKEN = 6  # a little more than English has, so that the first step is usually the only one
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Tokens:
-    """One text, or one pair."""
-
-    ids: NDArray[np.int32]  # (tokens,)
-    type_ids: NDArray[np.int32]  # (tokens,)
-    real: NDArray[np.bool_]  # (tokens,): False for those that the tokenizer adds, such as [CLS]
-    offsets: NDArray[np.int32]  # (real tokens, 2): start and end, in characters
-    truncated: bool
-    texts: tuple[str, ...] = ()  # as they were tokenized
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    @property
-    def nbytes(self) -> int:
-        return (
-            2 * self.ids.nbytes + self.real.nbytes + self.offsets.nbytes + sum(map(len, self.texts)) + _OVERHEAD_BYTES
-        )
-
-    def __repr__(self) -> str:
-        """A row's fingerprint is the hash of this."""
-        return f"Tokens({self.ids.tolist()}, {self.type_ids.tolist()})"
+class Token(NamedTuple):
+    id: int
+    text: str  # as the vocabulary writes it
+    special: bool  # added by the tokenizer
+    start: int | None
+    end: int | None
 
 
 class Tokenizer:
-    def __init__(self, path: Path, max_tokens: int) -> None:
-        # Its own thread pool would take every core, whatever the model's `threads` says.
-        os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
-        import tokenizers
+    """Safe to call from several threads, which run while it works."""
 
-        try:
-            self._tokenizer = tokenizers.Tokenizer.from_file(str(path))
-        except Exception as error:  # the library raises nothing narrower
-            remedy = "copy it again, or save it with tokenizers 0.x, which transformers uses"
-            raise SoonerError(f"cannot read {path} ({error}); {remedy}", "bad_model") from None
-        self._tokenizer.no_padding()
-        # The library also encodes all that it cuts off, and for a pair every combination of the two remainders.
-        self._tokenizer.no_truncation()
+    def __init__(self, folder: ModelFolder, max_tokens: int, prompts: Mapping[str, str] | None = None) -> None:
+        """`prompts` come in addition to the folder's."""
+        self._library, self.file, self.largest_id, self._keeps_end = build_tokenizer(folder)
         self.max_tokens = max_tokens
-        self.largest_id: int = max(self._tokenizer.get_vocab().values(), default=0)
+        self.with_offsets = True  # whether `encode` gives offsets and word ids, which takes longer
+        self.pools_prompt = True
+        # sentence-transformers knows these two names in every embedder.
+        usual = {"query": "", "document": ""} if folder.sentence.is_embedder else {}
+        self.prompts = {**usual, **folder.sentence.prompts, **(prompts or {})}
+        self.default_prompt_name = folder.sentence.default_prompt_name
+        if self.default_prompt_name not in (None, *self.prompts):
+            fault = f"its default_prompt_name, {self.default_prompt_name!r}, is not among its prompts"
+            raise SoonerError(f"{fault}; add it to the setting `prompts`", "bad_model")
+        added = self._library.get_added_tokens_decoder()
+        self.special_ids = frozenset(id for id, token in added.items() if token.special)
+        example, segment_ids = self._example_text(), gives_segment_ids(folder)
+        self._templates = {count: Template(self._library.encode(*[example] * count), segment_ids) for count in (1, 2)}
 
-    def encode(self, x: Any) -> NDArray[Any]:
-        """(rows,) of `Tokens`. Other threads run meanwhile."""
+    def encode(
+        self,
+        x: Any,
+        *,
+        prompt_name: str | None = None,
+        truncate: bool = True,
+        only_first: bool = False,
+        on_tokens: OnTokens | None = None,
+    ) -> NDArray[Any]:
+        """(rows,) of `Tokens`. Of a pair that is too long the longer text is cut, or with `only_first` the first."""
         done = x.get(TEXT) if isinstance(x, dict) and len(x) == 1 else None
         if isinstance(done, np.ndarray) and done.size and isinstance(done.flat[0], Tokens):
             return done
-        rows, encoded = _rows(x), list[Tokens]()
-        limit = self.max_tokens * _MAX_CHARACTERS_PER_TOKEN
-        for start in range(0, len(rows), _TEXTS_PER_CALL):
-            batch = rows[start : start + _TEXTS_PER_CALL]
-            cut = [tuple(_SURROGATE.sub("\ufffd", text[:limit]) for text in row) for row in batch]
-            try:
-                encodings = self._tokenizer.encode_batch([row if len(row) == 2 else row[0] for row in cut])
-            except Exception as error:
-                raise SoonerError(f"the model's tokenizer cannot encode this text: {error}", "bad_value") from None
-            encoded += map(self._tokens, encodings, cut, [max(map(len, row)) > limit for row in batch])
-        if empty := [row for row, tokens in enumerate(encoded) if not len(tokens)]:
-            fault = f"the text at [{empty[0]}] has no tokens, and this model's tokenizer adds none"
-            raise SoonerError(f"{fault}; leave empty texts out", "bad_value")
-        return np.fromiter(encoded, object, len(encoded))
+        rows, prompt, report = text_rows(x), self._prompt(prompt_name), on_tokens or _ignore
+        unpooled = 0 if self.pools_prompt or not prompt else self._prompt_tokens(prompt)
+        prompted = [(prompt + row[0], *row[1:]) for row in rows] if prompt else rows
+        encoded = np.empty(len(rows), object)
+        tables: dict[str, Table] = {}
+        for step in self._steps(prompted):
+            # A text that many rows share, such as a query, is tokenized once.
+            tables = self._tables([text for index in step for text in prompted[index]], tables, report)
+            count = 0
+            for index in step:
+                template, kept = self._templates[len(rows[index])], [tables[text] for text in prompted[index]]
+                if too_long := sum(map(len, kept)) + template.added > self.max_tokens:
+                    if not truncate:
+                        raise self._too_long(index, "shorten it, or allow truncation")
+                    kept = self._cut(index, prompted[index], kept, only_first, report)
+                encoded[index] = tokens = template.fill(kept, rows[index], too_long, unpooled)
+                count += _checked_length(tokens, index)
+            report(count)
+        return encoded
 
-    def _tokens(self, encoding: Any, texts: tuple[str, ...], shortened: bool) -> Tokens:
-        ids, type_ids, added = np.array([encoding.ids, encoding.type_ids, encoding.special_tokens_mask], np.int32)
-        real, offsets = added == 0, np.array(encoding.offsets, np.int32).reshape(-1, 2)
-        if len(ids) <= self.max_tokens:
-            return Tokens(ids, type_ids, real, offsets[real], shortened, texts)
-        second = real & (np.array(encoding.sequence_ids) == 1)
-        first = real & ~second
-        counts = _longest_first(int(first.sum()), int(second.sum()), self.max_tokens - int(added.sum()))
-        kept = ~real | (first & (first.cumsum() <= counts[0])) | (second & (second.cumsum() <= counts[1]))
-        return Tokens(ids[kept], type_ids[kept], real[kept], offsets[kept & real], True, texts)
+    def windows(
+        self, x: Any, *, overlap: int | None = None, on_tokens: OnTokens | None = None
+    ) -> tuple[NDArray[Any], NDArray[np.intp]]:
+        """Each text whole, in windows that fit: (windows,) of `Tokens`, and the row of each.
+
+        Neighbours share `overlap` tokens (transformers' `stride`), by default a quarter. Offsets and word ids count
+        from the start of the text. A row's first window is what `encode` gives, and a pair has no other.
+        """
+        encoded, report, template = self.encode(x, on_tokens=on_tokens), on_tokens or _ignore, self._templates[1]
+        room = self.max_tokens - template.added
+        advance = max(1, room - (room // 4 if overlap is None else overlap))
+        windows, rows = list[Tokens](), list[int]()
+        for row, first in enumerate(encoded):
+            windows.append(first)
+            if first.truncated and len(first.texts) == 1:
+                for table in self._later_windows(first.texts[0], room, advance, report):
+                    windows.append(template.fill([table], first.texts, truncated=True))
+            rows += [row] * (len(windows) - len(rows))
+        return np.fromiter(windows, object, len(windows)), np.array(rows, np.intp)
+
+    def tokenize(
+        self,
+        text: str,
+        *,
+        add_special_tokens: bool = True,
+        prompt_name: str | None = None,
+        on_tokens: OnTokens | None = None,
+    ) -> list[Token]:
+        """All of a text's tokens, for showing. Offsets count characters, from the start of the prompt if any."""
+        table = self._reader(on_tokens or _ignore).whole(self._prompt(prompt_name) + text)
+        tokens = self._templates[1].fill([table])
+        spans, spelt = iter(tokens.offsets.tolist()), self._library.id_to_token
+        return [
+            Token(id, spelt(id), False, *next(spans)) if real else Token(id, spelt(id), True, None, None)
+            for id, real in zip(tokens.ids.tolist(), tokens.real.tolist(), strict=True)
+            if real or add_special_tokens
+        ]
+
+    def vocabulary(self) -> dict[str, int]:
+        """Each token's id, in the order of the ids, without the special tokens."""
+        ordered = sorted(self._library.get_vocab().items(), key=lambda entry: entry[1])
+        return {token: id for token, id in ordered if id not in self.special_ids and id <= self.largest_id}
+
+    def decode(self, ids: Sequence[int]) -> str:
+        return str(self._library.decode(list(ids)))
+
+    def around(self, *ids: Sequence[int]) -> Tokens:
+        """A row of one or two texts that have these ids."""
+        return self._templates[len(ids)].fill([np.array(each, np.int32).reshape(-1, 1) for each in ids])
+
+    def _example_text(self) -> str:
+        """One that has a token: a small vocabulary may lack both "a" and a token for the unknown."""
+        for id in range(self.largest_id, max(-1, self.largest_id - 1000), -1):
+            text = self._library.decode([id], skip_special_tokens=False)
+            if len(self._batch([text])[0]):
+                return str(text)
+        raise SoonerError(f"{self.file} gives no tokens for its own words; copy it again", "bad_model")
+
+    def _prompt(self, name: str | None) -> str:
+        name = self.default_prompt_name if name is None else name
+        if name is not None and name not in self.prompts:
+            known = ", ".join(map(repr, self.prompts))
+            remedy = f"its prompts are {known}" if known else "it has none, unless its setting `prompts` gives some"
+            raise SoonerError(f"prompt_name: this model has no prompt {name[:80]!r}; {remedy}", "bad_option")
+        return "" if name is None else self.prompts[name]
+
+    def _prompt_tokens(self, prompt: str) -> int:
+        """As sentence-transformers counts them: the prompt's tokens as a text of its own, less a special last one."""
+        template = self._templates[1]
+        tokens = template.fill([self._reader(_ignore).whole(prompt)[: self.max_tokens - template.added]])
+        ends_in_special = len(tokens) and (not tokens.real[-1] or tokens.ids[-1] in self.special_ids)
+        return len(tokens) - bool(ends_in_special)
+
+    @property
+    def _first_step(self) -> int:
+        """A text of up to this many characters is tokenized whole."""
+        return min(_CHARACTERS_PER_TOKEN * (self.max_tokens + 2 * HELD_TOKENS), MAX_STEP_CHARACTERS)
+
+    def _steps(self, rows: list[tuple[str, ...]]) -> Iterator[range]:
+        start = characters = 0
+        for index, row in enumerate(rows):
+            characters += sum(map(len, row))
+            if characters >= MAX_STEP_CHARACTERS or index + 1 in (start + _MAX_STEP_ROWS, len(rows)):
+                yield range(start, index + 1)
+                start, characters = index + 1, 0
+
+    def _tables(self, texts: list[str], known: dict[str, Table], report: OnTokens) -> dict[str, Table]:
+        """Each text's tokens; of a long text, only more than fit, from the end that is kept."""
+        tables = {text: known[text] for text in texts if text in known}
+        new, first_step = dict.fromkeys(text for text in texts if text not in known), self._first_step
+        short = [text for text in new if len(text) <= first_step]
+        for text, encoding in zip(short, self._batch(short, self.with_offsets), strict=True):
+            tables[text] = table_of(encoding) if self.with_offsets else np.array(encoding.ids, np.int32)[:, np.newaxis]
+        for text in new:
+            if len(text) > first_step:
+                reader = self._reader(report)
+                table = (reader.last if self._keeps_end else reader.first)(text, self.max_tokens + 1)
+                tables[text] = table if self.with_offsets else table[:, :1]
+        return tables
+
+    def _cut(
+        self, index: int, texts: tuple[str, ...], tables: list[Table], only_first: bool, report: OnTokens
+    ) -> list[Table]:
+        room, lengths = self.max_tokens - self._templates[len(texts)].added, [len(table) for table in tables]
+        if only_first or len(texts) == 1:
+            counts = [room - sum(lengths[1:]), *lengths[1:]]
+        else:
+            if room % 2 and min(lengths) > room // 2 and max(map(len, texts)) > self._first_step:
+                lengths = self._reader(report).lengths(texts)  # the longer text gets the odd token
+            shorter = min(*lengths, room // 2)
+            counts = [room - shorter, shorter] if lengths[0] > lengths[1] else [shorter, room - shorter]
+        if counts[0] < 1 and lengths[0]:
+            raise self._too_long(index, "shorten its second text, which leaves no room for the first")
+        if self._keeps_end:
+            return [table[len(table) - count :] for table, count in zip(tables, counts, strict=True)]
+        return [table[:count] for table, count in zip(tables, counts, strict=True)]
+
+    def _later_windows(self, text: str, room: int, advance: int, report: OnTokens) -> Iterator[Table]:
+        table = self._reader(report).whole(text, counted=room)
+        added, counted = self._templates[1].added, room
+        for start in range(advance, len(table) - room + advance, advance):
+            end = min(start + room, len(table))
+            yield table[len(table) - end : len(table) - start] if self._keeps_end else table[start:end]
+            report(added + counted - start)  # the others were counted as they were read
+            counted = end
+
+    def _reader(self, report: OnTokens) -> PieceReader:
+        return PieceReader(lambda part: table_of(self._batch([part])[0]), self._first_step, report)
+
+    def _batch(self, texts: list[str], offsets: bool = True) -> Any:
+        encode = self._library.encode_batch if offsets else self._library.encode_batch_fast
+        cleaned = [text if text.isascii() else _SURROGATE.sub("\ufffd", text) for text in texts]
+        try:
+            return encode(cleaned, add_special_tokens=False)
+        except Exception as error:  # the library raises nothing narrower
+            raise SoonerError(f"the model's tokenizer cannot encode this text: {error}", "bad_value") from None
+
+    def _too_long(self, index: int, remedy: str) -> SoonerError:
+        fault = f"the text at [{index}] is longer than the {self.max_tokens:,} tokens that this model takes"
+        return SoonerError(f"{fault}; {remedy}", "too_large")
 
 
-def _longest_first(first: int, second: int, room: int) -> tuple[int, int]:
-    """How many tokens of each text to keep. The longer text gives way first, as in transformers."""
-    shorter = min(first, second, room // 2)
-    return (room - shorter, shorter) if first > second else (shorter, room - shorter)
+def _checked_length(tokens: Tokens, index: int) -> int:
+    if not len(tokens):
+        fault = f"the text at [{index}] has no tokens, and this model's tokenizer adds none"
+        raise SoonerError(f"{fault}; leave empty texts out", "bad_value")
+    return len(tokens)
 
 
-def is_text(x: Any) -> bool:
-    """Whether `x` is meant as text. `encode` checks the rest."""
-    x = _without_frame(x)
-    for _ in range(2):
-        if isinstance(x, Mapping):
-            return TEXT in x
-        x = next(iter(x), None) if _is_sequence(x) else x
-    return isinstance(x.item() if isinstance(x, np.ndarray) and not x.ndim else x, str | bytes)
-
-
-def count_texts(x: Any) -> int:
-    """The rows of `x`, before any is tokenized."""
-    return max(map(count_texts, x.values())) if isinstance(x, Mapping) and x else len(x) if _is_sequence(x) else 1
-
-
-def _without_frame(x: Any) -> Any:
-    """A data frame's text columns, or else its values. Iterating over it would give its columns' names."""
-    if not hasattr(x, "columns"):
-        return x
-    return {name: list(x[name]) for name in (TEXT, TEXT_PAIR) if name in x.columns} or np.asarray(x)
-
-
-def _is_sequence(x: Any) -> bool:
-    return isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0
-
-
-def _rows(x: Any) -> list[tuple[str, ...]]:
-    if isinstance(x := _without_frame(x), Mapping):
-        if unknown := [name for name in x if name not in (TEXT, TEXT_PAIR)]:
-            fault = f"unknown input {str(unknown[0])[:80]!r}"
-            raise SoonerError(f"{fault}; expected {TEXT!r}, and for pairs {TEXT_PAIR!r}", "bad_shape")
-        if TEXT_PAIR not in x:
-            return _rows(x[TEXT])
-        firsts, seconds = _rows(x[TEXT]), _rows(x[TEXT_PAIR])
-        if len(firsts) != len(seconds):
-            counts = f"{TEXT!r} has {len(firsts)} and {TEXT_PAIR!r} has {len(seconds)}"
-            raise SoonerError(f"every input needs the same number of rows, but {counts}", "bad_shape")
-        x = [first + second for first, second in zip(firsts, seconds, strict=True)]
-    rows = [_row(row, index) for index, row in enumerate(x if _is_sequence(x) else np.array(x, object).flat)]
-    if not rows:
-        raise SoonerError("there are no texts; give at least one", "bad_shape")
-    return rows
-
-
-def _row(row: Any, index: int) -> tuple[str, ...]:
-    if isinstance(row, Mapping) and TEXT in row:
-        row = [row[name] for name in (TEXT, TEXT_PAIR) if name in row]
-    texts = tuple(row) if _is_sequence(row) else (row,)
-    if len(texts) not in (1, 2):
-        raise SoonerError(f"the row at [{index}] has {len(texts)} items; expected a text or a pair", "bad_shape")
-    if strange := [text for text in texts if not isinstance(text, str | bytes)]:
-        shown = "null" if strange[0] is None else reprlib.repr(strange[0])
-        raise SoonerError(f"the row at [{index}] holds {shown}; expected a string", "bad_value")
-    try:
-        return tuple(text if isinstance(text, str) else text.decode() for text in texts)
-    except UnicodeDecodeError:
-        raise SoonerError(f"the bytes at [{index}] are not UTF-8; encode the text as that", "bad_value") from None
+def _ignore(count: int) -> None:
+    pass

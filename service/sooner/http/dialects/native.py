@@ -130,6 +130,7 @@ def _file_rows(model: Predictor, settings: Settings, body: bytes, media_type: st
             columns=_text_columns(fields),
             encoding=charset[1] if charset else None,
             tensors=[spec.name for spec in model.signature.inputs],
+            unpacked_limit=settings.max_body_bytes,
         )
         if texts is not None:
             return texts
