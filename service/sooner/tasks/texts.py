@@ -25,7 +25,7 @@ TokenRows = NDArray[Any]  # (rows,) of `Tokens`
 class TextTask(Task):
     name = "tensors"
     takes_text = True
-    options = frozenset({"truncate"})
+    options = frozenset({"truncate", "prompt_name"})
 
     def __init__(self, decision: Decision, text: TextModel) -> None:
         super().__init__(decision)
@@ -45,7 +45,9 @@ class TextTask(Task):
         return self.question(rows, self.decision, partial(self.add_text_fields, rows))
 
     def encode(self, x: Any, options: StopOptions, on_tokens: OnTokens | None) -> TokenRows:
-        return self.text.tokenizer.encode(x, on_tokens=on_tokens)
+        return self.text.tokenizer.encode(
+            x, prompt_name=options.prompt_name, truncate=options.truncate is not False, on_tokens=on_tokens
+        )
 
     def question(self, rows: TokenRows, decision: Decision, finish: Finish, *, keeps_scores: bool = False) -> Question:
         inputs = {TEXT: rows}
