@@ -17,13 +17,14 @@ from sooner.convert.matching.chains import FoundChain, find_chains
 from sooner.convert.matching.heads import FoundHead, read_head
 from sooner.convert.matching.products import Product, find_products
 from sooner.convert.matching.regions import FoundRegion, find_regions
-from sooner.convert.matching.workload import workload_of
+from sooner.convert.matching.workload import attention_work, workload_of
 from sooner.convert.overriding import with_overriding_plan
 from sooner.convert.probing.reference import Reference, agree, take
 from sooner.convert.probing.rows import RowAnalysis, analyse_rows
 from sooner.convert.probing.source import Source, open_source
 from sooner.convert.reading.model_file import ModelFile
 from sooner.convert.reading.specs import UnservableError, declared_outputs, output_specs, with_any_rows
+from sooner.convert.rewriting.end_token import with_each_rows_own_end
 from sooner.convert.rewriting.first_token import with_first_token_early
 from sooner.convert.rewriting.normalising import tidied, unfused, with_constant_reshapes
 from sooner.convert.staging import StageWriter
@@ -67,8 +68,11 @@ def convert(
         return _unconverted(source, archive, output, "it ran none of the probe inputs, so no conversion can be checked")
     try:
         graph = source.graph if plain else unfused(source.graph)
-        tidy = tidied(graph)
-        rows = analyse_rows(tidy, source.reference)
+        needs_end_token = any(spec.end_token is not None for spec in source.inputs)
+        tidy = tidied(with_each_rows_own_end(graph) if needs_end_token else graph)
+        # A search for end tokens that is spelt in another way may mix rows, which probes with one each cannot show.
+        may_mix_rows = needs_end_token and any(node.op_type == "NonZero" for node in tidy.nodes)
+        rows = analyse_rows(tidy, replace(source.reference, rows=None) if may_mix_rows else source.reference)
         plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress, plain)
         plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
         stored = archive.preview()
@@ -106,13 +110,17 @@ def _staged(
     parts: Sequence[FoundChain | FoundRegion] = []
     if rotated := workload.suits_rotation and not plain and set(bits or ()) <= set(rotation.BITS):
         runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
-        graph, trace, parts = find_regions(graph, trace, products, [*graph.outputs, *reading.scores], runs)
+        # Calibrations of release 0.2 measured its stages, so the bits that it had keep them.
+        all_forms = bits is None or 7 in bits
+        wanted = [*graph.outputs, *reading.scores]
+        graph, trace, parts = find_regions(graph, trace, products, wanted, runs, all_forms=all_forms)
     else:
         parts = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
     if not parts:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
         reading = reading.from_outputs(answers[0])
 
-    has_tokens = any(isinstance(part, FoundRegion) and part.pooled != part.widths.keys() for part in parts)
+    regions = [part for part in parts if isinstance(part, FoundRegion)]
+    has_tokens = any(region.pooled != region.widths.keys() for region in regions)
     bits = bits or (rotation.BITS_WITH_TOKENS if has_tokens else USUAL_BITS)
     dense = [layer for part in parts for layer in part.layers if isinstance(layer, Product)]
     total = sum(layer.shape[0] * layer.shape[1] for layer in dense)
@@ -122,6 +130,10 @@ def _staged(
     if others := {part.ends.dtype for part in parts if isinstance(part, FoundChain)} - {"float32"}:
         notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
 
+    native = [name for part in parts for name in part.outputs]
+    outside = graph.upstream([*results, *(name for part in parts for name in part.inputs)], native)
+    if attention_outside := attention_work(graph, trace, outside) if parts else 0:
+        notes.append("attention is not layered: onnxruntime computes it in float32 at every resolution")
     if not rows.independent:
         notes.append("the rows of a request are not known to be independent, so requests are never batched or split")
     if rows.block:
@@ -132,14 +144,14 @@ def _staged(
         scores=reading.scores,
         scores_are_labels=reading.scores_are_labels,
         block=rows.block,
-        row_major=rows.row_major,
+        row_major=rows.row_major.union(*(each.tables for each in regions)),
         notes=tuple(filter(None, [*source.notes, *notes, reading.note])),
-        layered_share=workload.share_of(dense),
+        layered_share=workload.share_of(dense, attention_outside),
         bits=bits,
     )
     whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
     if rotated or others or whole_graph_is_faster:
-        whole = with_first_token_early(rows.graph, [each for each in parts if isinstance(each, FoundRegion)], results)
+        whole = with_first_token_early(rows.graph, regions, results)
         plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
     return plan, writer
 

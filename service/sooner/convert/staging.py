@@ -13,6 +13,7 @@ from sooner.convert.reading.graph import Graph, operator, reads
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm
 from sooner.runtime.plan import (
+    PLAIN_LAYERS,
     ChainPlan,
     DensePlan,
     ElementwisePlan,
@@ -139,20 +140,29 @@ class StageWriter:
                 case Attention():
                     operation = OperationPlan(each.layer, each.inputs, each.output)
                 case _:
-                    operation = OperationPlan("sum" if each.layer else "copy", each.inputs, each.output)
+                    name = next(name for name, layer in PLAIN_LAYERS.items() if layer == each.layer)
+                    operation = OperationPlan(name, each.inputs, each.output)
             operations.append(operation)
         return RegionPlan(tuple(operations), region.inputs, region.outputs, region.widths, region.pooled)
 
     def _rotated(self, products: Sequence[Product]) -> Iterator[RotatedPlan]:
         """For products of one input."""
-        key = tuple((product.weights, product.transposed) for product in products)
+        key = tuple(
+            (each.weights, each.transposed, each.columns is not None and each.columns.tobytes()) for each in products
+        )
         if key not in self._rotations:  # layers may share their weights
             made = rotated_planes([product.matrix(self._graph) for product in products], self._bits)
             self._rotations[key] = [tuple(map(self._archive.add_fields, planes)) for planes in made]
         for product, planes in zip(products, self._rotations[key], strict=True):
             self._progress(product.shape[0] * product.shape[1])
-            weights = self.constant(product.weights)
-            yield RotatedPlan(product.output, weights, product.transposed, self._archive.add(product.bias), planes)
+            yield RotatedPlan(
+                name=product.output,
+                weights=self.constant(product.weights),
+                transposed=product.transposed,
+                bias=self._archive.add(product.bias),
+                planes=planes,
+                columns=None if product.columns is None else self._archive.add(product.columns),
+            )
 
     def _dense(self, product: Product) -> DensePlan:
         key = (product.weights, product.transposed, product.layered)

@@ -142,4 +142,5 @@ def _collect(program: StagedProgram, batches: Sequence[Tensors], moments: dict[s
 
 def _matrix(product: RotatedPlan, inputs: int, archive: Archive) -> Floats:
     weights = archive.array(product.weights)
-    return weights.reshape(-1, inputs).T if product.transposed else weights.reshape(inputs, -1)
+    matrix = weights.reshape(-1, inputs).T if product.transposed else weights.reshape(inputs, -1)
+    return matrix if product.columns is None else matrix[:, archive.array(product.columns)]

@@ -58,7 +58,7 @@ def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size:
     generator = np.random.default_rng(seed)
     tensors: Tensors = {}
     for spec in specs:
-        declared = (None, None) if spec.any_rank else spec.shape
+        declared = (None, None) if spec.any_rank else (*spec.shape[:1], *(spec.probe_shape or spec.shape)[1:])
         shape = [size if size is not None else free_size if axis else rows for axis, size in enumerate(declared)]
         values: NDArray[Any] = np.asarray(generator.random(shape, np.float32))
         if spec.categories:
@@ -66,6 +66,8 @@ def random_tensors(specs: Sequence[TensorSpec], rows: int, seed: int, free_size:
         elif np.dtype(spec.dtype).kind != "f":
             values = np.asarray(values.round(), np.int8)
         tensors[spec.name] = (values.astype(str) if spec.dtype == "object" else values).astype(spec.dtype)
+        if spec.end_token is not None:
+            tensors[spec.name][:, -1] = spec.end_token
     return tensors
 
 

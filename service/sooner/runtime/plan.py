@@ -4,10 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from sooner.kernels.layers import Function, Link
-from sooner.kernels.region import Attention
+from sooner.kernels.region import Attention, Multiply, RegionLayer, Rotary, Sum
 from sooner.runtime.signature import Labels, Signature
 from sooner.weights.archive import Stored
 from sooner.weights.planes import USUAL_BITS
+
+# A region's layers that have no parameters, by the name that a plan holds.
+PlainLayer = Literal["sum", "gate", "rotary", "copy"]
+PLAIN_LAYERS: dict[PlainLayer, RegionLayer] = {"sum": Sum(), "gate": Multiply(), "rotary": Rotary(), "copy": None}
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class RotatedPlan:
     transposed: bool
     bias: Stored  # (outputs,)
     planes: tuple[dict[str, Stored], ...]  # for each early resolution, by the fields of `RotatedPlane`
+    columns: Stored | None = None  # the outputs of `weights` that it has, if not all
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ class LayerNormPlan:
 
 @dataclass(frozen=True)
 class OperationPlan:
-    layer: RotatedPlan | ElementwisePlan | LayerNormPlan | Attention | Literal["sum", "copy"]
+    layer: RotatedPlan | ElementwisePlan | LayerNormPlan | Attention | PlainLayer
     inputs: tuple[str, ...]
     output: str
 
@@ -80,6 +85,10 @@ class RegionPlan:
     widths: dict[str, int]  # of every tensor but the masks
     pooled: frozenset[str]  # the tensors with one row for each sequence
     kind: Literal["region"] = "region"
+
+    @property
+    def has_tokens(self) -> bool:
+        return self.pooled != self.widths.keys()
 
     @property
     def products(self) -> list[tuple[OperationPlan, RotatedPlan]]:
@@ -112,7 +121,7 @@ class Plan:
     overriding: "Plan | None" = None  # for requests that give an optional input: it takes all of those as inputs
     defaults: dict[str, Stored | list[Any] | str] = field(default_factory=dict)  # theirs; strings are not `Stored`
     unfused: bool = False  # products were taken out of FusedGemm or FusedMatMul, which release 0.1 did not layer
-    layered_share: float = 0.0  # of the multiplications by constant weights
+    layered_share: float = 0.0  # of the multiplications in products, convolutions and attention
     bits: tuple[int, ...] = USUAL_BITS  # of each early resolution
     seconds: tuple[float, ...] | None = None  # that each resolution took for one probe row
 

@@ -23,6 +23,8 @@ class TensorSpec:
     shape: tuple[int | None, ...]  # None: any size
     any_rank: bool = False  # the graph declares no shape, so `shape` says nothing
     categories: Labels = ()  # a few of the values that an encoder in the graph knows, for probes
+    probe_shape: tuple[int | None, ...] | None = None  # for probes, if the model refuses free axes of one size
+    end_token: int | None = None  # for probes, if the model refuses a row without it
     declared_rows: int | None = None  # the file's size of axis 0, where `shape` has been freed of it
     non_finite: tuple[NonFinite, ...] = ()  # those that this input takes
 
@@ -122,6 +124,6 @@ class Signature:
 
 
 def shared_rows(inputs: Tensors) -> int:
-    """The length of axis 0 if every input has the same and none is empty; otherwise 0."""
-    rows = {len(tensor) if tensor.ndim and tensor.size else 0 for tensor in inputs.values()}
-    return rows.pop() if len(rows) == 1 else 0
+    """The length of axis 0 if every input has the same and not all are empty; otherwise 0."""
+    rows = {len(tensor) if tensor.ndim else 0 for tensor in inputs.values()}
+    return rows.pop() if len(rows) == 1 and any(tensor.size for tensor in inputs.values()) else 0

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from onnx import NodeProto
 
 from sooner.convert.probing.trace import Trace
@@ -37,9 +38,13 @@ class Product:
     swap_output: bool
     drops_axis: bool  # the weights are a vector
     layered: bool = True
+    columns: NDArray[np.int64] | None = None  # the outputs of `weights` that it has, if it is part of a larger product
 
     def matrix(self, graph: Graph) -> Floats:
-        weights = graph.constant(self.weights).reshape(self.shape[::-1] if self.transposed else self.shape)
+        inputs = self.shape[0]
+        weights = graph.constant(self.weights).reshape((-1, inputs) if self.transposed else (inputs, -1))
+        if self.columns is not None:
+            weights = weights.take(self.columns, axis=0 if self.transposed else 1)
         if not self.transposed:
             return np.ascontiguousarray(weights, np.float32)
         matrix = np.empty(self.shape, np.float32)

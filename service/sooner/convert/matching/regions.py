@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto
 
-from sooner.convert.matching.attention import find_attention
+from sooner.convert.matching.attention import AttentionFinder
 from sooner.convert.matching.elementwise import segment_from, segment_through
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Trace, trace_of, type_of
 from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator, reads
-from sooner.convert.rewriting.shapes import Sizes, values_after, with_early_shapes
+from sooner.convert.rewriting.packed_products import with_products_unpacked
+from sooner.convert.rewriting.shapes import Sizes, first_tokens, values_after, with_early_shapes
 from sooner.kernels.layers import Elementwise
-from sooner.kernels.region import Attention, LayerNorm, RegionLayer, Sum
+from sooner.kernels.region import Attention, LayerNorm, Multiply, RegionLayer, Rotary, Sum
 from sooner.runtime.signature import Tensors
 
 _SPELT_OUT_NORM = ("ReduceMean", "Sub", "Pow", "ReduceMean", "Add", "Sqrt", "Div")
@@ -42,14 +43,29 @@ class FoundRegion:
     pooled: frozenset[str]
 
     @property
+    def tables(self) -> set[str]:
+        """The cosines and sines, each (sequences, tokens, width of a head)."""
+        return {name for each in self.operations if isinstance(each.layer, Rotary) for name in each.inputs[1:]}
+
+    @property
     def layers(self) -> list[Product | RegionLayer]:
         return [each.layer for each in self.operations]
 
 
 def find_regions(
-    graph: Graph, trace: Trace, products: Mapping[str, Product], results: Sequence[str], runs: Sequence[Tensors]
+    graph: Graph,
+    trace: Trace,
+    products: Mapping[str, Product],
+    results: Sequence[str],
+    runs: Sequence[Tensors],
+    *,
+    all_forms: bool,
 ) -> tuple[Graph, Trace, list[FoundRegion]]:
-    """`runs` are two inputs that differ in every free axis. The graph and its trace gain what the regions read."""
+    """`runs` are two inputs that differ in every free axis. The graph and its trace gain what the regions read.
+
+    Without `all_forms`, the regions are those of release 0.2: they leave out the Attention operator, rotary embeddings,
+    packed products and gated layers.
+    """
     products = {name: product for name, product in products.items() if fits_a_region(product, trace)}
     sizes: dict[str, list[tuple[int, ...]]] = {}
 
@@ -59,14 +75,23 @@ def find_regions(
 
     varied = trace_of(graph, runs, rows_vary=False, watch=note_shapes)
     after_products = values_after(graph, products)
-    graph = with_early_shapes(graph, sizes, [product.input for product in products.values()], after_products)
-    graph, attentions = find_attention(graph, sizes, after_products, runs)
-    masks = {each.layer.mask for each in attentions if isinstance(each.layer, Attention) and each.layer.mask}
-    trace = replace(trace, types=trace.types | {name: type_of(name, np.zeros(0, np.float32)) for name in masks})
+    firsts = [product.input for product in products.values() if product.input not in after_products]
+    first = first_tokens(graph, sizes, firsts, several=all_forms)
+    # An input that is empty in the runs, such as a cache of earlier tokens, would add to some of those shapes.
+    if first and all(tensor.size for tensor in runs[0].values()):
+        graph = with_early_shapes(graph, sizes, first, after_products)
+    if all_forms:
+        graph, products = with_products_unpacked(graph, products, sizes, runs)
+        after_products = values_after(graph, products)
+    finder = AttentionFinder(graph, sizes, varied.dtypes, after_products, first, all_forms)
+    graph, found = finder.find(runs)
 
-    given = {each.output: FoundOperation(each.layer, each.inputs, each.output) for each in attentions}
-    operations = list(_OperationReader(graph, varied, sizes, products, given).operations())
-    return graph, trace, _grouped(graph, operations, results, sizes)
+    attentions = [FoundOperation(each.layer, each.inputs, each.output) for each in found]
+    added = {*products, *(name for each in attentions for name in each.reads)} - trace.types.keys()
+    trace = replace(trace, types=trace.types | {name: type_of(name, np.zeros(0, np.float32)) for name in added})
+
+    reader = _OperationReader(graph, varied, sizes, products, attentions, gates=all_forms)
+    return graph, trace, _grouped(graph, list(reader.operations()), results, sizes)
 
 
 def fits_a_region(product: Product, trace: Trace) -> bool:
@@ -85,16 +110,27 @@ class _OperationReader:
     trace: Trace
     sizes: Sizes
     products: Mapping[str, Product]
-    attentions: Mapping[str, FoundOperation]
+    attentions: Sequence[FoundOperation]  # each after the rotations that it reads
+    gates: bool  # whether the product of two activations is an operation
 
     def operations(self) -> Iterator[FoundOperation]:
         native, spanned = set[str](), dict[str, list[FoundOperation]]()
+        attentions = {each.output: each for each in self.attentions}
         for node in self.graph.nodes:
             name = node.output[0]
             if product := self.products.get(name):
                 found = [FoundOperation(product, (product.input,), name)]
-            elif name in self.attentions:
-                found = [self.attentions[name]]
+            elif attention := attentions.get(name):
+                found = [
+                    *(
+                        each
+                        for each in self.attentions
+                        if isinstance(each.layer, Rotary) and each.output in attention.inputs
+                    ),
+                    attention,
+                ]
+            elif name not in spanned and self._is_gate(node, native):
+                found = [FoundOperation(Multiply(), tuple(node.input), name)]
             else:
                 found = spanned.get(name) or ([] if native.isdisjoint(node.input) else self._single(node))
             if found:
@@ -102,10 +138,16 @@ class _OperationReader:
                 native.add(name)
                 spanned |= {each[-1].output: each for each in self._spans(name)}
 
+    def _is_gate(self, node: NodeProto, native: set[str]) -> bool:
+        if not (self.gates and operator(node) == "Mul" and native.issuperset(node.input)):
+            return False
+        first, second = (self.sizes[name] for name in node.input)
+        return first == second and len(first[0]) == 3
+
     def _single(self, node: NodeProto) -> list[FoundOperation]:
         graph, name, start = self.graph, operator(node), node.input[0]
         end, settings = node.output[0], attributes(node)
-        if end not in self.sizes or self.trace.dtypes[end] != np.float32 or name in RESHAPES:
+        if name in RESHAPES or end not in self.sizes or self.trace.dtypes[end] != np.float32:
             return []
         constants = [each for each in node.input[1:] if each and each not in graph.variable]
         if name == "Add" and all(self.sizes.get(each) == self.sizes[end] for each in node.input):
@@ -138,16 +180,11 @@ class _OperationReader:
 
     def _epsilon_of_norm(self, start: str, nodes: Sequence[NodeProto]) -> float | None:
         mean, centred, squared, variance, guarded, root, divided = nodes
-        wired = [list(centred.input), list(divided.input)] == [
-            [start, mean.output[0]],
-            [centred.output[0], root.output[0]],
-        ]
+        subtracts_mean = operator(mean) == "ReduceMean" and list(centred.input) == [start, mean.output[0]]
+        divides_by_root = list(divided.input) == [centred.output[0], root.output[0]]
         per_token = [(*shape[:-1], 1) for shape in self.sizes[start]]
-        if (
-            operator(mean) != "ReduceMean"
-            or not wired
-            or any(self.sizes[each.output[0]] != per_token for each in (mean, variance))
-        ):
+        over_last_axis = all(self.sizes[each.output[0]] == per_token for each in (mean, variance))
+        if not (subtracts_mean and divides_by_root and over_last_axis):
             return None
         numbers = [
             self.graph.constant(name)

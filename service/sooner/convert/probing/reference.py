@@ -37,7 +37,7 @@ class Reference:
 
 def run_probes(run: Run, specs: Sequence[TensorSpec], likely_sizes: Sequence[int] = ()) -> Reference:
     """Raises onnxruntime's error if it runs none of the probes."""
-    free = max((spec.shape[1:].count(None) + spec.any_rank for spec in specs), default=0)
+    free = max(((spec.probe_shape or spec.shape)[1:].count(None) + spec.any_rank for spec in specs), default=0)
     sizes = [size for size in (*_FREE_SIZES, *likely_sizes) if size**free <= _MAX_FREE_VALUES] if free else []
     errors: list[Exception] = []
     for free_size in dict.fromkeys(sizes or _FREE_SIZES[:1]):
@@ -55,6 +55,10 @@ def run_probes(run: Run, specs: Sequence[TensorSpec], likely_sizes: Sequence[int
             reference.cases.append(other)
         return _with_uneven_cases(run, specs, reference)
     raise errors[0]
+
+
+def runs_a_probe(run: Run, specs: Sequence[TensorSpec]) -> bool:
+    return _attempt(run, probes(specs, rows=1, seed=0, free_size=_FREE_SIZES[0])) is not None
 
 
 def fixed_rows(specs: Sequence[TensorSpec]) -> int | None:

@@ -5,7 +5,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sooner.convert.probing.reference import Reference, Run, fixed_rows, partly_fixed, run_probes
+from sooner.convert.probing.hints import Specs, with_image_hints, with_token_hints
+from sooner.convert.probing.reference import Reference, Run, fixed_rows, partly_fixed, run_probes, runs_a_probe
 from sooner.convert.probing.rows import analyse_rows
 from sooner.convert.reading.graph import LINKS, RESHAPES, Evaluator, Graph
 from sooner.convert.reading.model_file import ModelFile
@@ -50,7 +51,7 @@ def open_source(file: ModelFile) -> Source:
 
     run: Run = partial(session.run, outputs) if session else Evaluator(graph, outputs, graph.inputs).run
     try:
-        reference = run_probes(run, inputs, _likely_sizes(graph))
+        inputs, reference = _probed(run, graph, inputs)
         if _declares_equal_rows(graph):  # then onnxruntime runs unequal ones only by chance
             reference = replace(reference, uneven=[])
     except Exception as failure:
@@ -59,6 +60,21 @@ def open_source(file: ModelFile) -> Source:
         notes.append(f"onnxruntime failed on the probe inputs: {cause_of(failure)}")
         reference = None
     return Source(graph, inputs, reference, optional_specs(graph), tuple(notes))
+
+
+def _probed(run: Run, graph: Graph, inputs: Specs) -> tuple[Specs, Reference]:
+    """The inputs, with any hints that their probes needed. Raises onnxruntime's error if it runs none."""
+    hinted = with_token_hints(graph, inputs)
+    searches = any(spec.end_token is not None for spec in hinted)
+    if hinted != inputs and (searches or not runs_a_probe(run, inputs)) and runs_a_probe(run, hinted):
+        inputs = hinted
+    try:
+        return inputs, run_probes(run, inputs, _likely_sizes(graph))
+    except Exception:
+        for hinted in with_image_hints(graph, inputs):
+            if runs_a_probe(run, hinted):
+                return hinted, run_probes(run, hinted)
+        raise
 
 
 def _in_memory(graph: Graph) -> Session:

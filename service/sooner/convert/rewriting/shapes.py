@@ -17,13 +17,25 @@ from sooner.runtime.signature import Tensors
 Sizes = Mapping[str, Sequence[tuple[int, ...]]]
 
 
-def with_early_shapes(
-    graph: Graph, sizes: Sizes, product_inputs: Collection[str], after_products: Collection[str]
-) -> Graph:
-    """Unchanged unless all products descend from one (sequences, tokens, width) tensor."""
-    firsts = {name for name in product_inputs if name not in after_products}
-    if len(firsts) != 1 or len(sizes[first := firsts.pop()][0]) != 3:
-        return graph
+def first_tokens(graph: Graph, sizes: Sizes, firsts: Sequence[str], *, several: bool) -> str | None:
+    """The (sequences, tokens, width) tensor that all products descend from, of the `firsts` that products read.
+
+    There may be `several`, such as an encoder's and a decoder's embeddings, if they are made from the same inputs.
+    """
+    firsts = list(dict.fromkeys(firsts))
+    if not firsts or len(sizes[firsts[0]][0]) != 3:
+        return None
+
+    def origin(name: str) -> tuple[object, ...]:
+        read = {each for node in graph.upstream([name]) for each in node.input}
+        return sizes[name], (read | {name}) & graph.inputs.keys()
+
+    is_only = len(firsts) == 1 or (several and all(origin(name) == origin(firsts[0]) for name in firsts))
+    return firsts[0] if is_only else None
+
+
+def with_early_shapes(graph: Graph, sizes: Sizes, first: str, after_products: Collection[str]) -> Graph:
+    """The shapes of tensors after products are read from `first`, where the runs show that they follow from it."""
     known = list(zip(*sizes[first], strict=True))
     nodes, constants = list[NodeProto](), Tensors()
     for node in graph.nodes:

@@ -200,10 +200,11 @@ def _joined(groups: Sequence[Tensors]) -> Tensors:
 
 
 def _skips_padding(plan: Plan) -> bool:
-    """If all attention is inside the one region, nothing else reads a padding token's values but to pool them."""
-    if len(plan.regions) != 1:
+    """If attention is inside the one region with tokens, nothing else reads the padding but to pool it."""
+    with_tokens = [region for region in plan.regions if region.has_tokens]
+    if len(with_tokens) != 1:
         return False
-    (region,) = plan.regions
+    (region,) = with_tokens
     by_rows = plan.row_major >= {name for name in region.inputs if name in region.widths}
     return by_rows and any(isinstance(each.layer, Attention) for each in region.operations)
 

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels import Chain
 from sooner.kernels.layers import Dense, Elementwise, Floats, Layer, Planes
-from sooner.kernels.region import Attention, LayerNorm, Operation, Region, RegionLayer, Sum
+from sooner.kernels.region import Attention, LayerNorm, Operation, Region, RegionLayer
 from sooner.kernels.rotated import RotatedPlane, padded
 from sooner.runtime.plan import (
+    PLAIN_LAYERS,
     ChainPlan,
     DensePlan,
     ElementwisePlan,
@@ -107,7 +108,7 @@ class RegionStage:
 
     def __init__(self, plan: RegionPlan, archive: Archive, bits: Sequence[int], fitted: Fitted, threads: int) -> None:
         self.inputs = plan.inputs
-        self._pooled = plan.pooled
+        self._pooled, self._has_tokens = plan.pooled, plan.has_tokens
         self._rows = {name: plan.widths[name] for name in plan.inputs if name in plan.widths}  # all but the masks
         self._regions = []
         for index, count in enumerate(bits):
@@ -124,7 +125,7 @@ class RegionStage:
         for name, width in self._rows.items():
             if tensors[name].shape != ((count, width) if name in self._pooled else (*shape, width)):
                 raise ValueError(f"{name!r} has the shape {tensors[name].shape}")
-        lengths = tensors[LENGTHS] if LENGTHS in tensors else np.full(count, tokens, np.int64)
+        lengths = tensors[LENGTHS] if self._has_tokens and LENGTHS in tensors else np.full(count, tokens, np.int64)
         outputs, noise = self._regions[resolution - 1].run(tensors, lengths, tokens)
         for name, output in outputs.items():
             tensors[name] = output if output.ndim == 2 else output.reshape(*shape, output.shape[-1])
@@ -143,4 +144,4 @@ def _mapped_operation(operation: OperationPlan, archive: Archive, fitted: Fitted
             return LayerNorm(archive.array(layer.gain), archive.array(layer.bias), layer.epsilon)
         case Attention():
             return layer
-    return Sum() if layer == "sum" else None
+    return PLAIN_LAYERS[layer]

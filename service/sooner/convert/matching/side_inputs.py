@@ -1,0 +1,91 @@
+"""Nodes that compute what attention takes besides its activations: additive masks, and rotary cosines and sines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from onnx import NodeProto, helper
+
+from sooner.convert.reading.graph import Graph, operator
+from sooner.runtime.signature import Tensors
+
+# Stands for the scores among the inputs of a masking node that the graph does not have.
+SCORES = "sooner/scores"
+
+
+class SideInputWriter:
+    """Layers that compute a mask or a table in the same way get the same tensor."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self.constants: Tensors = {}
+        self.nodes: list[NodeProto] = []
+        self._first_with: dict[object, str] = {}
+        self._canonical: dict[str, str] = {}
+
+    def mask(self, masking: Sequence[tuple[NodeProto, str]]) -> str | None:
+        """Applies the masking to scores of zero. It comes last node first, each with its input of scores."""
+        mask = self.constant(np.float32(0))
+        for node, scores in reversed(masking):
+            mask = self._like(node, [mask if name == scores else self._unexpanded(name) for name in node.input])
+        return mask if masking else None
+
+    def causal_mask(self, tokens_like: str) -> str:
+        """(tokens, tokens), for a (sequences, tokens, width) tensor."""
+        square = self._node("Expand", self.constant(np.float32(-np.inf)), self._sizes(tokens_like, 1, 1))
+        return self._node("Trilu", square, self.constant(np.int64(1)))
+
+    def table(self, name: str, tokens_like: str, width: int, *, half: bool, positions: str | None) -> str:
+        """Cosines or sines as (sequences, tokens, width). A `half` table serves both halves of a head."""
+        table = self._first_equal(name)
+        if positions:
+            table = self._node("Gather", table, self._first_equal(positions))
+        if half:
+            table = self._node("Concat", table, table, axis=-1)
+        any_rows, head = self.constant(np.array([-1])), self.constant(np.array([width]))
+        table = self._node("Reshape", table, self._node("Concat", any_rows, self._sizes(tokens_like, 1), head, axis=0))
+        return self._node("Expand", table, self._node("Concat", self._sizes(tokens_like, 0, 1), head, axis=0))
+
+    def constant(self, value: Any) -> str:
+        array = np.asarray(value)
+        name = f"sooner/{array.dtype}/{array.tolist()}"
+        self.constants[name] = array
+        return name
+
+    def _sizes(self, name: str, *axes: int) -> str:
+        return self._node("Gather", self._node("Shape", name), self.constant(np.array(axes)))
+
+    def _unexpanded(self, name: str) -> str:
+        """The kernel broadcasts by itself."""
+        node = self._graph.producers.get(name)
+        if node and operator(node) == "Expand":
+            return self._unexpanded(node.input[0])
+        if node and operator(node) == "Cast":
+            return self._like(node, [self._unexpanded(node.input[0])])
+        return self._first_equal(name)
+
+    def _node(self, op_type: str, *inputs: str, **settings: Any) -> str:
+        return self._like(helper.make_node(op_type, [], [], **settings), inputs)
+
+    def _like(self, node: NodeProto, inputs: Sequence[str]) -> str:
+        name = self._first_with.setdefault(_key(node, inputs), fresh := f"sooner/side/{len(self.nodes)}")
+        if name == fresh:
+            self.nodes.append(helper.make_node(node.op_type, inputs, [name]))
+            self.nodes[-1].attribute.extend(node.attribute)
+        return name
+
+    def _first_equal(self, name: str) -> str:
+        """The first tensor seen that is computed in the same way."""
+        if name not in self._canonical:
+            key: object = name
+            if node := self._graph.producers.get(name):
+                key = (list(node.output).index(name), _key(node, [self._first_equal(each) for each in node.input]))
+            elif name in self._graph.initializers and name not in self._graph.large:
+                value = self._graph.constant(name)
+                key = (value.dtype, value.shape, value.tobytes())
+            self._canonical[name] = self._first_with.setdefault(key, name)
+        return self._canonical[name]
+
+
+def _key(node: NodeProto, inputs: Sequence[str]) -> object:
+    return operator(node), tuple(inputs), tuple(each.SerializeToString() for each in node.attribute)
