@@ -18,7 +18,7 @@ int main(void) {
 
         Query storage[QUERIES], *queries[QUERIES];
         for (int q = 0; q < QUERIES; q++) {
-            storage[q] = (Query){(Metric)sizes[3], read_bytes(8 * planes.columns), .best = {malloc(K * sizeof(Hit)), 0, K}};
+            storage[q] = (Query){(Metric)sizes[3], read_bytes(8 * planes.columns), .best = {malloc(hits_bytes(K)), 0, K}};
             encode_query(&planes, queries[q] = &storage[q]);
         }
         for (int step = 1; step <= 3; step++) {

@@ -137,3 +137,35 @@ def test_instruction_sets_that_this_cpu_lacks_give_the_same_bits(name, tmp_path)
     read = run_driver("search", name, request, tmp_path)
     for ranking in expected:
         np.testing.assert_equal((read("i8", 5), read("f8", 5), read("i8", ()), read("f8", ())), tuple(ranking))
+
+
+def large_k_matrix(kind, random, shape):
+    rows = random.normal(size=shape)
+    if kind == "alike":
+        return rows[0] * (1 + 2e-7 * rows)
+    if kind == "sorted":
+        return (rows[0] + rows / 100) * np.linspace(-1, 1, len(rows))[:, None]
+    if kind == "best rows in the sample":  # so that the guessed floor is too high
+        rows[:: len(rows) // 512] *= 100
+    return np.rint(rows / 2) if kind == "ties" else rows
+
+
+@pytest.mark.parametrize("kind", ["normal", "alike", "sorted", "ties", "best rows in the sample"])
+def test_a_flat_scan_gives_the_same_bits_as_the_planes(kind, monkeypatch):
+    """A large k, or rows that cannot be ruled out, lead to a flat scan. A narrow filter never does."""
+    random = np.random.default_rng(len(kind))
+    for number, name in enumerate(INSTRUCTION_SETS):
+        monkeypatch.setenv("SOONER_KERNEL", name)
+        shape = int(random.integers(8200, 9000)), int(random.integers(2, 70))
+        matrix = large_k_matrix(kind, random, shape).astype(["f4", "f8"][number % 2])
+        index, queries = sooner.Index(matrix, threads=number % 2 + 1), random.normal(size=(11, shape[1]))
+        for metric, k in zip(random.permutation(METRICS).tolist(), [5, 400, 3000], strict=True):
+            allowed = random.random(len(matrix)) < random.choice([0.8, 1])
+            options = {"k": k, "metric": metric, "among": np.flatnonzero(allowed)}
+            whole = index.search(queries, **options)
+            *_, in_steps = index.refine(queries[:2], **options)
+            check_event(in_steps, matrix, queries[:2], k, metric, allowed)
+            np.testing.assert_equal((whole.rows[:2], whole.scores[:2]), (in_steps.rows, in_steps.scores))
+            for query, rows, scores in zip(queries, whole.rows, whole.scores, strict=True):
+                assert np.array_equal(index.search(query, **options).rows[0], rows)
+                assert np.array_equal(index.search(query, 5, metric, among=rows[-5:]).scores[0], scores[-5:])

@@ -113,7 +113,7 @@ static PyObject *start_query(PyObject *Py_UNUSED(module), PyObject *arguments) {
     *owned = (OwnedQuery){.planes = planes, .planes_capsule = Py_NewRef(planes_capsule), .buffers.views = owned->views};
     Query *query = &owned->query;
     query->metric = (Metric)metric;
-    query->best = (Heap){malloc((k + 1) * sizeof(Hit)), 0, k};
+    query->best = (BestHits){malloc(hits_bytes(k)), 0, k, NO_HIT};
     query->steps_done = k ? 0 : 3; /* a filter may leave no row */
     query->ceiling = -INFINITY;
     query->values = borrow(&owned->buffers, values, planes->columns * sizeof(double), PyBUF_SIMPLE);
@@ -127,12 +127,13 @@ static PyObject *start_query(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 /* (rows as bytes, scores as bytes, open, ceiling) */
-static PyObject *ranking_of(const Query *query) {
+static PyObject *ranking_of(Query *query) {
     const Py_ssize_t bytes = (Py_ssize_t)query->best.count * 8;
     PyObject *rows = PyBytes_FromStringAndSize(NULL, bytes), *scores = PyBytes_FromStringAndSize(NULL, bytes), *ranking;
-    if (rows && scores && sorted_hits(query, (int64_t *)PyBytes_AsString(rows), (double *)PyBytes_AsString(scores)))
+    if (rows && scores) {
+        sorted_hits(query, (int64_t *)PyBytes_AsString(rows), (double *)PyBytes_AsString(scores));
         ranking = Py_BuildValue("OOnd", rows, scores, (Py_ssize_t)query->open, query->ceiling);
-    else ranking = PyErr_NoMemory();
+    } else ranking = PyErr_NoMemory();
     Py_XDECREF(rows);
     Py_XDECREF(scores);
     return ranking;

@@ -162,9 +162,11 @@ bool encode_query(const Planes *planes, Query *query) {
     const size_t bytes = row_bytes(columns, second_bits(planes)), fields = 8 / (size_t)second_bits(planes);
     const size_t field_stride = divide_up(bytes, LINE_BYTES) * LINE_BYTES;
     double *v = thread_scratch(3 * columns * sizeof(double));
-    int8_t *digits = query->digits = aligned_alloc(LINE_BYTES, padded + fields * field_stride);
+    const size_t digit_bytes = padded + fields * field_stride;
+    int8_t *digits = query->digits = aligned_alloc(LINE_BYTES, digit_bytes + padded * sizeof(double));
     if (!v || !digits) return false;
-    memset(digits, 0, padded + fields * field_stride);
+    memset(digits, 0, digit_bytes);
+    query->values = memcpy(digits + digit_bytes, query->values, columns * sizeof(double)); /* aligned loads are faster */
 
     query->length = sqrt(dot(query->values, query->values, columns));
     make_signs(v + columns, power_of_two_within(columns));

@@ -240,4 +240,90 @@ static double score(const Planes *planes, const Query *query, const char *row, c
     return score_as(false, query, planes->columns, row, upcoming);
 }
 
-#define SEARCH_KERNELS {scan, refine, score}
+/* The sums of `score_with`, for two rows and `tile` queries. One part of the lanes at a time fits in the registers. */
+INLINE void sum_tile(const Metric metric, const bool doubles, Query *const *queries, const int tile, size_t columns,
+                     const char *const rows[2], double *sums) {
+    const size_t value_bytes = doubles ? 8 : 4, whole = columns - columns % SCORE_LANES;
+    Doubles lanes[TILE][2][SCORE_PARTS];
+    const double *values[TILE];
+    UNROLLED for (int q = 0; q < tile; q++) values[q] = queries[q]->values;
+    _Pragma("GCC unroll 1") for (size_t part = 0; part < SCORE_PARTS; part++) {
+        Doubles running[TILE][2];
+        UNROLLED for (int q = 0; q < tile; q++) running[q][0] = running[q][1] = (Doubles){0};
+        for (size_t at = part * DOUBLE_LANES; at < whole; at += SCORE_LANES) {
+            prefetch(rows[part % 2], (2 * columns + at) * value_bytes);
+            const Doubles first = values_at(rows[0], doubles, at), second = values_at(rows[1], doubles, at);
+            UNROLLED for (int q = 0; q < tile; q++) {
+                const Doubles query = *(const volatile Doubles *)(values[q] + at); /* or each row loads it again */
+                running[q][0] += TERM(metric, first, query);
+                running[q][1] += TERM(metric, second, query);
+            }
+        }
+        UNROLLED for (int q = 0; q < tile; q++) lanes[q][0][part] = running[q][0], lanes[q][1][part] = running[q][1];
+    }
+    for (int q = 0; q < tile; q++)
+        for (int r = 0; r < 2; r++) {
+            double sum = sum_of_lanes(lanes[q][r]);
+            for (size_t at = whole; at < columns; at++) sum += TERM(metric, value_at(rows[r], doubles, at), values[q][at]);
+            sums[q * FLAT_ROWS + r] = sum;
+        }
+}
+
+INLINE void sum_rows(const Metric metric, const bool doubles, Query *const *queries, const int tile, size_t columns,
+                     const char *rows, size_t row_count, double *sums) {
+    const size_t bytes = columns * (doubles ? 8 : 4);
+    for (size_t r = 0; r < row_count; r += 2) {
+        const char *const pair[2] = {rows + r * bytes, rows + (r + 1 < row_count ? r + 1 : r) * bytes};
+        sum_tile(metric, doubles, queries, tile, columns, pair, sums + r);
+    }
+}
+
+INLINE void sum_queries(const Metric metric, const bool doubles, Query *const *queries, size_t count, size_t columns,
+                        const char *rows, size_t row_count, double *sums) {
+    size_t q = 0;
+    for (; q + TILE <= count; q += TILE) sum_rows(metric, doubles, queries + q, TILE, columns, rows, row_count, sums + q * FLAT_ROWS);
+    for (; q < count; q += 2) sum_rows(metric, doubles, queries + q, 2, columns, rows, row_count, sums + q * FLAT_ROWS);
+}
+
+INLINE double row_length(const bool doubles, size_t columns, const char *row) {
+    Doubles squares[SCORE_PARTS] = {0};
+    size_t column = 0;
+    for (; column + SCORE_LANES <= columns; column += SCORE_LANES)
+        UNROLLED for (size_t part = 0; part < SCORE_PARTS; part++) {
+            const Doubles x = values_at(row, doubles, column + part * DOUBLE_LANES);
+            squares[part] += x * x;
+        }
+    double square = sum_of_lanes(squares);
+    for (; column < columns; column++) square += value_at(row, doubles, column) * value_at(row, doubles, column);
+    return sqrt(square);
+}
+
+/* `count` is even. */
+INLINE void score_rows_as(const bool doubles, Query *const *queries, size_t count, size_t columns, const char *rows,
+                          size_t row_count, double *scores) {
+    const Metric metric = queries[0]->metric;
+    if (metric == L2) sum_queries(L2, doubles, queries, count, columns, rows, row_count, scores);
+    else sum_queries(DOT, doubles, queries, count, columns, rows, row_count, scores);
+    double lengths[FLAT_ROWS];
+    for (size_t r = 0; metric == COSINE && r < row_count; r++)
+        lengths[r] = row_length(doubles, columns, rows + r * columns * (doubles ? 8 : 4));
+    for (size_t q = 0; metric != DOT && q < count; q++) {
+        double *own = scores + q * FLAT_ROWS;
+        const double length = queries[q]->length;
+        if (metric == L2) for (size_t r = 0; r < row_count; r++) own[r] = -sqrt(own[r]);
+        else for (size_t r = 0; r < row_count; r++) own[r] = lengths[r] > 0 ? own[r] / (lengths[r] * length) : 0;
+    }
+}
+
+static void score_rows(const Planes *planes, Query *const *queries, size_t count, const char *rows, size_t row_count,
+                       double *scores) {
+    const size_t paired = count - count % 2, bytes = planes->columns * planes->value_bytes;
+    if (paired && planes->value_bytes == 8) score_rows_as(true, queries, paired, planes->columns, rows, row_count, scores);
+    else if (paired) score_rows_as(false, queries, paired, planes->columns, rows, row_count, scores);
+    for (size_t r = 0; paired < count && r < row_count; r++) {
+        const size_t upcoming = r + SCORE_AHEAD < row_count ? r + SCORE_AHEAD : r;
+        scores[paired * FLAT_ROWS + r] = score(planes, queries[paired], rows + r * bytes, rows + upcoming * bytes);
+    }
+}
+
+#define SEARCH_KERNELS {scan, refine, score, score_rows}

@@ -13,6 +13,8 @@
  *
  * and so a lower bound on the gap. A row is ruled out when the best score that this allows is below the k-th best
  * score found so far. Those scores are exact: each step scores its most promising candidates from the stored rows.
+ *
+ * Where too few rows can be ruled out, a flat scan scores them all instead, with the same bits.
  */
 #pragma once
 
@@ -20,11 +22,14 @@
 #include <string.h>
 
 #include "cpu.h"
+#include "hits.h"
 
 #define BLOCK_ROWS 16
 #define CHUNK_ROWS 4096 /* one thread's task, and one list of candidates */
 #define TOTAL_BITS 6    /* of both planes */
 #define MAX_SCAN_QUERIES 64
+#define SCORE_AHEAD 4 /* rows */
+#define FLAT_ROWS 64 /* stay in the cache while the queries of a flat scan pass over them */
 
 typedef enum { DOT, COSINE, L2 } Metric;
 
@@ -83,21 +88,10 @@ typedef struct {
 } Candidates;
 
 typedef struct {
-    double score; /* higher is better, so a distance is negated */
-    size_t row;
-} Hit;
-
-/* The best `capacity` hits offered so far, the worst of them first. */
-typedef struct {
-    Hit *items;
-    size_t count, capacity;
-} Heap;
-
-typedef struct {
     Metric metric;
-    const double *values;    /* (columns,) */
+    const double *values;    /* (columns,); `encode_query` makes it an aligned copy */
     const uint16_t *allowed; /* (blocks,) a bit for each row; NULL allows all */
-    Heap best;
+    BestHits best;
 
     /* From `encode_query`. gap ≥ gap_base + gap_slope·h − step·(half_step·sum + rounding) − error_weight·|w − ŵ| */
     int8_t *digits;        /* v̂ in column order, padded with zeros */
@@ -108,6 +102,7 @@ typedef struct {
     float unit_length, row_factor; /* the query's length in units, and what turns a row's into units */
 
     int steps_done;
+    size_t chunks_tried; /* in the scan's order: the likeliest candidates of these have been scored */
     Candidates *chunks; /* by chunk: the rows that are neither ruled out nor scored */
     float threshold;    /* a row with a lower key is ruled out */
     size_t open;        /* candidates in all chunks */
@@ -141,6 +136,9 @@ typedef struct {
     void (*refine)(const Planes *planes, const Query *query, Candidates candidates);
     /* The score in float64. Every instruction set gives the same bits. `upcoming` is a row to prefetch. */
     double (*score)(const Planes *planes, const Query *query, const char *row, const char *upcoming);
+    /* The same scores, (count, FLAT_ROWS), of up to FLAT_ROWS consecutive rows. The queries share their metric. */
+    void (*score_rows)(const Planes *planes, Query *const *queries, size_t count, const char *rows, size_t row_count,
+                       double *scores);
 } SearchKernels;
 
 DECLARE_KERNELS(SearchKernels, search);
@@ -155,5 +153,5 @@ bool encode_query(const Planes *planes, Query *query);
  * queries start over. */
 int advance_queries(InstructionSet set, const Planes *planes, Query *const *queries, size_t count, int step, size_t threads);
 void free_candidates(const Planes *planes, Query *query);
-/* Writes the hits best first, as `best.count` rows and scores. False if memory ran out. */
-bool sorted_hits(const Query *query, int64_t *rows, double *scores);
+/* Writes the hits best first, as `best.count` rows and scores. */
+void sorted_hits(Query *query, int64_t *rows, double *scores);
