@@ -11,7 +11,7 @@ from websockets.sync.client import connect
 
 import sooner
 import text_models as tiny
-from servers import free_port, serve, sse_events
+from servers import free_port, serve, sse_events, wait_until
 from sooner.http.bodies import off_loop_if_large
 from sooner.http.codecs.requests import decoding_cost
 from sooner_client import AsyncClient, BadRequest, Client
@@ -36,7 +36,8 @@ def server(zoo, tmp_path_factory):
     named = model_folder(tmp_path_factory.mktemp("alone") / "reviews")
     no_hub = {"HF_ENDPOINT": f"http://127.0.0.1:{free_port()}", "HF_HOME": tmp_path_factory.mktemp("hub")}
     paths = {"SOONER_MODELS": f"{zoo}:hf:nobody/absent:{named}"}
-    with serve("--no-learn", "--max-rows", 50, env=no_hub | paths) as server:
+    with serve("--no-learn", "--max-rows", 50, env=no_hub | paths, probe="live") as server:
+        wait_until(lambda: "not ready without absent" in server.log())
         yield server
         server.assert_no_traceback()
 

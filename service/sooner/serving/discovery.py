@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.serving.triton_config import CONFIG_FILE, MODEL_FILE, read_config
-from sooner.sources.location import TEXT_FILES, folder_name, graph_in, hub_name, is_hub_name, text_folder
+from sooner.sources.folder import present_files
+from sooner.sources.location import folder_name, graph_in, is_model_folder, sidecar_base_of
+from sooner.sources.names import hub_name, is_hub_name
 
-_LAYOUTS = f"{MODEL_FILE}, onnx/{MODEL_FILE} or VERSION/{MODEL_FILE}"
+_LAYOUTS = f"{MODEL_FILE}, onnx/{MODEL_FILE} or VERSION/{MODEL_FILE}, and no config.json with safetensors"
 _NAME_AND_MODEL = re.compile(r"(?P<name>\w[\w.-]*)=(?P<model>.+)", re.DOTALL)
 
 
 class DiscoveredModel(NamedTuple):
     name: str
-    path: Path
+    path: Path  # as `load_predictor` takes it
     version: str = "1"
     alias: str | None = None  # a second name that it answers to
     folder: Path | None = None  # that of all its versions
@@ -44,13 +46,13 @@ def split_name(source: Path) -> tuple[str | None, Path]:
 
 
 def find_models(source: Path, report: Report = lambda notice: None) -> Iterator[DiscoveredModel]:
-    """`source` is hf:ORG/NAME or a path as `_find_files` takes it, with or without NAME= before it."""
+    """`source` is hf:ORG/NAME, a file, one model's folder or a folder of models. NAME= may stand before it."""
     name, path = split_name(source)
     if name is None:
         yield from _find_under_own_names(path, report)
         return
     notices: list[Notice] = []
-    models = list(_find_under_own_names(path, notices.append))
+    models = _find_under_own_names(path, notices.append)
     models = [model for model in models if model.is_named] or models
     own_names = list(dict.fromkeys(model.name for model in models))
     if len(own_names) > 1:
@@ -65,49 +67,55 @@ def find_models(source: Path, report: Report = lambda notice: None) -> Iterator[
         yield model._replace(name=name, alias=None, is_named=True)
 
 
-def _find_under_own_names(path: Path, report: Report) -> Iterator[DiscoveredModel]:
-    """A Hugging Face model folder is named after the folder, and keeps the name of its file as an alias."""
+def _find_under_own_names(path: Path, report: Report) -> list[DiscoveredModel]:
     if is_hub_name(path):
         hub = hub_name(path)
-        yield DiscoveredModel(hub.name, path, hub_id=str(hub).removeprefix("hf:"), is_named=True)
-        return
-    graph = _described_graph(path)
-    # A model folder's own subfolders, such as 1_Pooling, are not worth a notice.
-    files = list(_find_files(path, report if graph is None else lambda notice: None))
-    names = {file.name for file in files}
-    for file in files:
-        if file.path == graph and (name := folder_name(path)) not in names:
-            file = file._replace(name=name, alias=file.name)
-        yield file._replace(is_named=True) if file.path == graph_in(path) else file
-
-
-def _described_graph(folder: Path) -> Path | None:
-    """The graph of a model folder that has a tokenizer or a config.json."""
-    graph = graph_in(folder)
-    return graph if graph and any(_is_file(text_folder(graph) / name) for name in TEXT_FILES) else None
-
-
-def _find_files(path: Path, report: Report) -> Iterator[DiscoveredModel]:
-    """A file; or a folder's NAME.onnx, NAME/model.onnx and NAME/VERSION/model.onnx; or one such NAME folder."""
+        return [DiscoveredModel(hub.name, path, hub_id=str(hub).removeprefix("hf:"), is_named=True)]
     if not path.is_dir():
-        yield _model_in_file(path)._replace(is_named=True)
-        return
-    if not any(path.glob("*.onnx")):
+        return [_model_in_file(path)._replace(is_named=True)]
+    has_graphs = any(path.glob("*.onnx"))
+    if not has_graphs:
         versions = _versions(path, path.resolve().name, lambda notice: report(notice._replace(is_named=True)))
         if versions is not None:
-            yield from (version._replace(is_named=True) for version in versions)
-            return
-    for entry in _visible(path):
+            return [version._replace(is_named=True) for version in versions]
+    if not is_model_folder(path):
+        return list(_models_inside(path, report))
+    if not has_graphs and not graph_in(path):
+        return [DiscoveredModel(folder_name(path), path, is_named=True)]
+    return _models_of_model_folder(path, report)
+
+
+def _models_of_model_folder(folder: Path, report: Report) -> list[DiscoveredModel]:
+    """Every graph in it. With a tokenizer or a config.json, the main one is named after the folder, and keeps the name
+    of its file as an alias."""
+    main = sidecar_base_of(folder, data_dir=None)
+    is_described = bool(present_files(main.parent))
+    # Its own subfolders, such as 1_Pooling and checkpoint-500, are neither models nor worth a notice.
+    inside = _models_inside(folder, (lambda notice: None) if is_described else report)
+    models = [model for model in inside if not (is_described and model.path.is_dir())]
+    name = folder_name(folder)
+    may_rename = is_described and all(model.name != name for model in models)
+    for at, model in enumerate(models):
+        if model.path == main:
+            renamed = model._replace(name=name, alias=model.name) if may_rename else model
+            models[at] = renamed._replace(is_named=True)
+    return models
+
+
+def _models_inside(folder: Path, report: Report) -> Iterator[DiscoveredModel]:
+    """NAME.onnx, NAME/VERSION/model.onnx, and each model folder NAME."""
+    for entry in _visible(folder):
         if _is_file(entry):
             if entry.suffix.lower() == ".onnx":
                 yield _model_in_file(entry)
+        elif not os.access(entry, os.R_OK | os.X_OK):
+            report(Notice(entry.name, f"{entry} is skipped: it cannot be read"))
         elif (versions := _versions(entry, entry.name, report)) is not None:
             yield from versions
-        elif graph := graph_in(entry):
-            yield DiscoveredModel(entry.name, graph)
+        elif is_model_folder(entry):
+            yield DiscoveredModel(entry.name, graph_in(entry) or entry)
         else:
-            fault = f"it has no {_LAYOUTS}" if os.access(entry, os.R_OK | os.X_OK) else "it cannot be read"
-            report(Notice(entry.name, f"{entry} is skipped: {fault}"))
+            report(Notice(entry.name, f"{entry} is skipped: it has no {_LAYOUTS}"))
 
 
 def _model_in_file(path: Path) -> DiscoveredModel:

@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.predictor import load_predictor
+from sooner.predict.predictor import Predictor, load_predictor
 from sooner.runtime.data_files import named_data_files
 from sooner.serving.discovery import DiscoveredModel, Notice, find_models, split_name
 from sooner.serving.registry import Registry, Served
-from sooner.sources.location import TEXT_FILES, is_hub_name, sidecar_base_of, text_folder
+from sooner.sources.folder import CONFIG, present_files
+from sooner.sources.location import sidecar_base_of, watched_files
+from sooner.sources.names import FetchError, is_hub_name
 from sooner.tasks.settings import companion_files
+from sooner.text.padding import takes_tokens
 
 logger = logging.getLogger(__name__)
 
@@ -44,6 +47,7 @@ class ModelLoader:
         self._progress = progress
         self._load_settings = load_settings
         self._tried: dict[_Key, _Fingerprint] = {}
+        self._describing_files: dict[_Key, set[str]] = {}  # the names of those that each served model had
         self._load_faults: dict[str, str] = {}
         self._retries: dict[DiscoveredModel, _Retry] = {}
         self._notices: list[Notice] = []
@@ -150,9 +154,7 @@ class ModelLoader:
         registry, name = self.registry, found.name
         self._tried[name, found.version] = self._fingerprint(found.path)
         try:
-            model = load_predictor(
-                found.path, name=name, progress=self._progress and not registry.loaded, **self._load_settings
-            )
+            model = self._open(found)
         except Exception as error:
             if required:
                 raise
@@ -160,7 +162,7 @@ class ModelLoader:
             return
         old = registry.served_as(name)
         others = [served for served in old if served.version != found.version]
-        registry.serve(name, [Served(model, found.version, found.hub_id), *others])
+        registry.serve(name, [Served(model, found.version, found.hub_id or model.location.hub_id), *others])
         if found.alias:
             registry.aliases.setdefault(found.alias, name)
         self._retries.pop(found, None)
@@ -172,11 +174,23 @@ class ModelLoader:
             if served.version == found.version:
                 served.model.close()
 
+    def _open(self, found: DiscoveredModel) -> Predictor:
+        progress = self._progress and not self.registry.loaded
+        model = load_predictor(found.path, name=found.name, progress=progress, **self._load_settings)
+        files = set(present_files(model.location.sidecar_base.parent))
+        versions = self.registry.served_as(found.name)
+        # The one that it takes requests from: its own version, or else the highest below it.
+        if old := next((served for served in versions if int(served.version) <= int(found.version)), None):
+            lost_files = self._describing_files[found.name, old.version] - files
+            _require_nothing_lost(old.model, model, lost_files)
+        self._describing_files[found.name, found.version] = files
+        return model
+
     def _note_failure(self, found: DiscoveredModel, error: Exception) -> None:
         earlier = self._retries.pop(found, None)
         if self.registry.served_as(found.name):
             outcome = "the old one goes on serving"
-        elif is_hub_name(found.path):
+        elif isinstance(error, FetchError):
             outcome = "it will be tried again"
             wait = min(2 * earlier.waited, _LONGEST_RETRY_SECONDS) if earlier else _FIRST_RETRY_SECONDS
             self._retries[found] = _Retry(due=time.monotonic() + wait, waited=wait)
@@ -190,9 +204,22 @@ class ModelLoader:
 
     def _fingerprint(self, path: Path) -> _Fingerprint:
         sidecar_base = sidecar_base_of(path, self._load_settings.get("data_dir"))
-        external_data = _data_files(path, _stamp(path))
-        text_files = [text_folder(sidecar_base) / name for name in TEXT_FILES]
-        return {file: _stamp(file) for file in [path, *external_data, *text_files, *companion_files(sidecar_base)]}
+        external_data = _data_files(sidecar_base, _stamp(sidecar_base))
+        return {file: _stamp(file) for file in [*watched_files(path), *external_data, *companion_files(sidecar_base)]}
+
+
+def _require_nothing_lost(old: Predictor, new: Predictor, lost_files: set[str]) -> None:
+    """A model whose tokenizer or description is half copied, or gone, must not replace one that works."""
+    is_same_kind = takes_tokens(new.signature) == takes_tokens(old.signature)
+    if not is_same_kind or old.policy is old.tensor_policy:
+        return
+    if new.text_fault:
+        raise new.text_fault
+    has_same_weights = new.converted.identity == old.converted.identity
+    takes_only_tensors = new.policy is new.tensor_policy
+    if lost_files and (has_same_weights or takes_only_tensors or CONFIG in lost_files):
+        remedy = "put it back, or start the server again to do without"
+        raise SoonerError(f"it has lost {', '.join(sorted(lost_files))}; {remedy}", "bad_model")
 
 
 @lru_cache(maxsize=4096)

@@ -38,6 +38,20 @@ class Registry:
         """`name` is the served one, or the hub's ORG/NAME."""
         return self.versions(name)[0].model
 
+    def only(self, *tasks: str) -> Predictor:
+        """The model for a request that names none: the only one that has any of these tasks."""
+        if not self.loaded:
+            raise still_loading()
+        wanted, models = " or ".join(tasks), self.models
+        suited = [model for model in models if model.task.name in tasks]
+        if len(suited) > 1:
+            names = ", ".join(model.name for model in suited[:50])
+            raise SoonerError(f"several models for {wanted} are served; name one of them: {names}", "bad_option")
+        if not suited:
+            served = ", ".join(f"{model.name} ({model.task.name})" for model in models[:50]) or "none"
+            raise SoonerError(f"no model for {wanted} is served; the models are: {served}", "wrong_task")
+        return suited[0]
+
     def find(self, name: str, version: str | None = None) -> Served:
         """Without a `version`, the highest one."""
         versions = self.versions(name)

@@ -13,7 +13,7 @@ from sooner.errors import SoonerError
 from sooner.sources import folder as names
 from sooner.sources.checkpoints import export_checkpoint, require_exporter, weights_among
 from sooner.sources.folder import CONFIG, DESCRIBING_FILES, TOKENIZER, TOKENIZER_CONFIG, present_files, read_folder
-from sooner.sources.names import GRAPH_FILES, HubName, best_variant, warn_of_variant
+from sooner.sources.names import GRAPH_FILES, FetchError, HubName, best_variant, warn_of_variant
 from sooner.sources.sentence_config import MODULES, module_files
 from sooner.sources.written_folders import (
     GRAPH,
@@ -88,7 +88,7 @@ def fetch(name: HubName) -> Path:
     except SoonerError:
         raise
     except Exception as error:  # the hub's client, its HTTP library and the file system share no narrower base
-        raise SoonerError(f"cannot fetch {name}: {_cause_and_remedy(error)}", "bad_model") from error
+        raise FetchError(f"cannot fetch {name}: {_cause_and_remedy(error)}", "bad_model") from error
     return folder
 
 

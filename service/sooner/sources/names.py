@@ -18,6 +18,10 @@ _VARIANTS = ("O1", "O2", "optimized", "O3", "fp16", "O4", "quantized", "int8", "
 _log = logging.getLogger("sooner")
 
 
+class FetchError(SoonerError):
+    """The hub did not give a model's files. A later try may succeed."""
+
+
 class HubName(NamedTuple):
     repository: str
     revision: str | None
