@@ -19,8 +19,8 @@ INLINED void multiply_tile(const Panel *panel, size_t first_row, uintptr_t ahead
 static void multiply_panel(const Panel *given) {
     const Panel own = *given, *panel = &own; /* a copy, which no store can alias */
     uintptr_t ahead = panel->ahead;
-    for (size_t done = 0, tiles = (panel->rows + TILE_ROWS - 1) / TILE_ROWS; tiles; tiles--) {
-        const size_t left = panel->rows - done, rows = left > (TILE_ROWS - 1) * tiles ? TILE_ROWS : (left + tiles - 1) / tiles;
+    for (size_t done = 0, tiles = divide_up(panel->rows, TILE_ROWS); tiles; tiles--) {
+        const size_t left = panel->rows - done, rows = left > (TILE_ROWS - 1) * tiles ? TILE_ROWS : divide_up(left, tiles);
         switch (rows) {
         case 1: multiply_tile(panel, done, ahead, 1); break;
         case 2: multiply_tile(panel, done, ahead, 2); break;

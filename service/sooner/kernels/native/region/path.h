@@ -32,7 +32,8 @@
 #define WIDEST_REGISTER 16
 #define QUERY_ROWS 6
 
-static inline size_t round_up(size_t count, size_t unit) { return (count + unit - 1) / unit * unit; }
+static inline size_t divide_up(size_t count, size_t unit) { return (count + unit - 1) / unit; }
+static inline size_t round_up(size_t count, size_t unit) { return divide_up(count, unit) * unit; }
 
 /* The length of the next block of inputs, of which `left`, a multiple of MIN_DEPTH, remain. */
 static inline size_t block_depth(size_t left) { return left >= MAX_DEPTH ? MAX_DEPTH : left >= 128 ? 128 : MIN_DEPTH; }
