@@ -13,3 +13,4 @@ def test_the_search_sections_measure_their_claims(tmp_path, monkeypatch):
     assert result.figures["Sooner"]["recall %"] == 100
     assert result.figures["NumPy"]["recall %"] > 99
     assert "Not ruled out: 100.00%" in worst.notes[0]
+    assert [0 < claim.value < math.inf for claim in search.large_k(setup, 1).claims] == [True] * 6

@@ -22,7 +22,7 @@ def benchmark(
         Argument(
             help="single, agreement, batch, gelu, small, latency, "
             "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak, "
-            "search-random, search-alike, search-scaling; "
+            "search-random, search-alike, search-large-k, search-scaling; "
             "with --texts: exact, sentences, decisions, fitting, text-http, others, resolutions, "
             "search, search-approximate.",
             show_default="all",

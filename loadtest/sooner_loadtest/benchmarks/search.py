@@ -28,6 +28,7 @@ from sooner_loadtest.peers.runtimes import is_installed
 Finder = Callable[[Floats], NDArray[Any]]  # from (queries, columns) to rows (queries, k)
 
 _K, _BATCH = 10, 64
+_LARGE_KS = (1_000, 10_000)
 _SECONDS_EACH = 1
 _HNSW_BREADTHS = (16, 64, 256)  # efSearch
 _SCALING_ROWS = (100_000, 1_000_000)
@@ -62,6 +63,35 @@ def random(setup: Setup, threads: int) -> Result:
 
 def alike(setup: Setup, threads: int) -> Result:
     return _one_query(setup, threads, search_data.alike(setup), "search, when nothing is ruled out", 0.6, 0.9)
+
+
+def large_k(setup: Setup, threads: int) -> Result:
+    """The cases in which the planes help least, against NumPy's flat scan with its best k in order."""
+    normal, last_bits = search_data.random_normal(setup), search_data.alike(setup)
+    cases = {f"k = {k:,}": (normal, k) for k in _LARGE_KS} | {"nothing ruled out": (last_bits, _K)}
+    claims, figures = [], {}
+    for case, ((path, queries), k) in cases.items():
+        finders = _ranking_finders(path, threads, k)
+        for size in 1, _BATCH:
+            name = f"{case}, {'one query' if size == 1 else f'{size} queries'}"
+            times = _timed(setup, finders, (path, queries[:_BATCH]), size, threads)
+            figures[name] = {f"{finder} ms": ms for finder, ms in times.items()}
+            claims.append(Claim(f"search, {name}", _speedup(times), "×", 1 / 3, 1))
+    return Result(claims, figures)
+
+
+def _ranking_finders(path: Path, threads: int, k: int) -> dict[str, Finder]:
+    matrix, index = np.load(path), sooner.Index(path, threads=threads, progress=True)
+    k = min(k, len(matrix))
+
+    def with_numpy(queries: Floats) -> NDArray[Any]:
+        found = []
+        for scores in (matrix @ queries[0])[None] if len(queries) == 1 else queries @ matrix.T:
+            best = np.argpartition(scores, -k)[-k:]
+            found.append(best[np.argsort(-scores[best])])
+        return np.array(found)
+
+    return {"Sooner": lambda queries: index.search(queries, k).rows, "NumPy": with_numpy}
 
 
 def _one_query(setup: Setup, threads: int, data: search_data.Data, what: str, must: float, goal: float) -> Result:

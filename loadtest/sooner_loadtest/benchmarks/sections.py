@@ -50,6 +50,7 @@ SECTIONS = {
     "soak": Section("memory under load", over_http.soak, over_http.prepare, once=True),
     "search-random": Section("search, random vectors", search.random, search_data.random_normal),
     "search-alike": Section("search, nothing ruled out", search.alike, search_data.alike),
+    "search-large-k": Section("search, large k", search.large_k, search_data.random_normal),
     "search-scaling": Section("search, ten times the rows", search.scaling, search.prepare_scaling),
 }
 _TEXT_SECTIONS = {
