@@ -1,5 +1,7 @@
 """Responses, and how a SoonerError looks in one."""
 
+from typing import Any
+
 import orjson
 from starlette.responses import Response
 
@@ -73,7 +75,11 @@ def error_reply(error: SoonerError) -> Reply:
     fields = error_fields(error)
     if isinstance(error, RequestError) and error.id is not None:
         fields["id"] = error.id
-    reply = Reply(orjson.dumps(fields), status=status_of(error.code))
-    if reply.status_code in (429, 503):
+    return refusal(status_of(error.code), fields)
+
+
+def refusal(status: int, fields: dict[str, Any]) -> Reply:
+    reply = Reply(orjson.dumps(fields), status=status)
+    if status in (429, 503):
         reply.raw_headers.append((b"retry-after", b"1"))
     return reply

@@ -13,9 +13,12 @@ from sooner.errors import SoonerError
 from sooner.http.call import SMALL_BYTES
 from sooner.http.responses import RequestId
 from sooner.http.schemas.common import MAX_ID_LENGTH
+from sooner.stopping.options import StopOptions
 
 _ID_FIELD = re.compile(rb'"id"\s*+:\s*+(-?\d{1,20}+|"(?>[^"\\]|\\.){0,2048}+")\s*+[,}]')
 _Milliseconds = Annotated[float, msgspec.Meta(gt=0)] | None
+_OPTION_TYPES = {name: each["anyOf"][0]["type"] for name, each in StopOptions.model_json_schema()["properties"].items()}
+LIST_OPTIONS = {name for name, json_type in _OPTION_TYPES.items() if json_type == "array"} - {"gray_zone"}  # of names
 
 
 class _Parameters(msgspec.Struct):
@@ -64,18 +67,22 @@ def checked_id(id: object) -> RequestId:
 @lru_cache(maxsize=64)
 def query_fields(query: bytes) -> dict[str, Any]:
     given = parse_qs(query.decode(errors="replace"), keep_blank_values=True)
-    return {name: option_from_text(name, ",".join(values)) for name, values in given.items()}
+    # A name that is given again and again makes a list, whose items may then hold commas.
+    return {
+        name: values if name in LIST_OPTIONS and len(values) > 1 else option_from_text(name, ",".join(values))
+        for name, values in given.items()
+    }
 
 
 def option_from_text(name: str, text: str) -> Any:
     """What cannot be read stays text, for the options' own check to explain."""
-    if name == "id":
+    if name == "id" or _OPTION_TYPES.get(name) == "string":
         return text
-    if name in ("drop", "text"):
+    if name in ("drop", "text", *LIST_OPTIONS):
         return text.split(",")
     if name == "gray_zone":
         return [option_from_text("", part) for part in text.strip("[]() ").split(",")]
-    if name in ("early_stop", "learn") and text in ("0", "1"):
+    if _OPTION_TYPES.get(name) == "boolean" and text in ("0", "1"):
         return text == "1"
     try:
         return orjson.loads(text.lower())

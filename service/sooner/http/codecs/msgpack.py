@@ -11,6 +11,7 @@ from msgspec import UNSET, UnsetType
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.http.codecs.envelope import LIST_OPTIONS
 from sooner.http.responses import RequestError
 from sooner.stopping.options import StopOptions, validated
 
@@ -32,11 +33,11 @@ class _Identified(msgspec.Struct):
 
 # Every field has a flat type, so that no message unpacks to more than a few times its size.
 _Flat = bool | int | float | str | tuple[float, float] | UnsetType | None
-_Request = msgspec.defstruct(
-    "_Request",
-    [("inputs", msgspec.Raw, UNSET), *((name, _Flat, UNSET) for name in ("id", "cancel", *StopOptions.model_fields))],
-    forbid_unknown_fields=True,
-)
+_Names = Annotated[list[str], msgspec.Meta(max_length=1 << 16)] | UnsetType | None
+_FIELDS = [
+    (name, _Names if name in LIST_OPTIONS else _Flat, UNSET) for name in ("id", "cancel", *StopOptions.model_fields)
+]
+_Request = msgspec.defstruct("_Request", [("inputs", msgspec.Raw, UNSET), *_FIELDS], forbid_unknown_fields=True)
 _decode_request = msgspec.msgpack.Decoder(_Request).decode
 _decode_tensor = msgspec.msgpack.Decoder(_Tensor).decode
 _decode_tensors = msgspec.msgpack.Decoder(dict[str, _Tensor]).decode

@@ -16,13 +16,27 @@ from sooner.http.settings import Settings
 from sooner.predict.predictor import Predictor
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 
-_MAX_KEYS = 1 << 16
+MAX_KEYS = 1 << 16
 _TOKENIZING_COST = 64
 
 
 def decoding_cost(model: Predictor | None) -> int:
     """How much longer a byte of a body may take to decode than one of plain numbers."""
-    return _TOKENIZING_COST if model is None or model.task.takes_text else 1
+    return _TOKENIZING_COST if model is None or model.task.takes_text or takes_images(model) else 1
+
+
+def takes_images(model: Predictor) -> bool:
+    return model.task.name == "image-classification"
+
+
+def task_inputs(model: Predictor, x: Any) -> Any:
+    """A reranker's query and documents, or images, which the binary forms send as tensors of strings."""
+    if isinstance(x, np.ndarray) and x.dtype.hasobject and takes_images(model):
+        return x.ravel().tolist()
+    if isinstance(x, dict) and x.keys() == {"query", "documents"} and model.task.takes_text:
+        query, documents = x["query"], x["documents"]
+        return {"query": query.item() if query.size == 1 else query.tolist(), "documents": documents.ravel().tolist()}
+    return x
 
 
 def parse_rows_json(model: Predictor, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
@@ -46,7 +60,7 @@ def check_length(model: Predictor, settings: Settings, flat: bool, items: Items,
         width, free = max(width, 2 if model.task.takes_text else 1), [spec for spec in free if spec.dtype == "object"]
     most = settings.max_rows * width if flat else max(settings.max_rows, width)
     if items == "keys":
-        if length > max(most, _MAX_KEYS):
+        if length > max(most, MAX_KEYS):
             raise SoonerError(f"an object has {length:,} keys or more; expected `inputs` and options", "bad_option")
     elif length > most and not free:
         if items == "numbers" and width > 1 and not flat:

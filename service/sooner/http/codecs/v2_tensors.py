@@ -94,18 +94,19 @@ def _check_nesting(nesting: list[int], shape: Sequence[int]) -> None:
         raise SoonerError(f"the data is nested as {nesting}, but the shape is {list(shape)}", "bad_shape")
 
 
-def array_from_bytes(data: bytes, datatype: str, shape: Sequence[int]) -> NDArray[Any]:
+def array_from_bytes(data: bytes, datatype: str, shape: Sequence[int], *, are_files: bool = False) -> NDArray[Any]:
+    """BYTES are UTF-8, unless they `are_files`."""
     dtype = _dtype_of(datatype)
     if dtype.kind != "O":
         return from_bytes(data, dtype, shape)
-    strings, at = [], 0
+    strings, at = list[str | bytes](), 0
     while at < len(data):
         start = at + 4
         at = start + int.from_bytes(data[at:start], "little")
         if at > len(data):
             raise SoonerError("the data is cut short; each string follows its length, of 4 bytes", "bad_shape")
         try:
-            strings.append(data[start:at].decode())
+            strings.append(data[start:at] if are_files else data[start:at].decode())
         except UnicodeDecodeError:
             raise SoonerError(f"string {len(strings) + 1} is not UTF-8", "bad_value") from None
     return shaped(np.array(strings, object), shape)

@@ -16,7 +16,15 @@ from sooner.http.call import backend_of, call_of
 from sooner.http.codecs.envelope import checked_id, id_in_text, query_fields
 from sooner.http.codecs.events import json_reply, msgpack_reply
 from sooner.http.codecs.msgpack import unpack_inputs, unpack_request
-from sooner.http.codecs.requests import check_length, check_rows, decoding_cost, parse_rows_json, stop_options
+from sooner.http.codecs.requests import (
+    check_length,
+    check_rows,
+    decoding_cost,
+    parse_rows_json,
+    stop_options,
+    takes_images,
+    task_inputs,
+)
 from sooner.http.dialects.dialect import Dialect
 from sooner.http.responses import Reply, RequestError, error_reply
 from sooner.http.routes.direct import DirectRoute
@@ -31,7 +39,6 @@ from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.tables import is_table, table_rows
 from sooner.text.padding import takes_tokens
-from sooner.text.tokenizer import is_text
 
 router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=DirectRoute)
 DIALECT = Dialect(router, error_reply)
@@ -42,12 +49,13 @@ _REQUEST_FIELDS = {"id", "cancel", *StopOptions.model_fields}
 
 def _request_document() -> dict[str, Any]:
     files = ("application/msgpack", "application/x-npy", "application/x-npz", "text/csv", "text/plain")
+    images = ("image/jpeg", "image/png", "image/webp")
     options = schemas.PredictionBody.model_json_schema()["properties"]
     in_query = {name: schema["anyOf"][0] for name, schema in options.items() if name != "inputs"}
     in_query["drop"] = {"type": "string", "description": "Columns of a file to leave out, with commas between them."}
     in_query["text"] = {"type": "string", "description": "The column of a file that holds texts; two for pairs."}
     parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in in_query.items()]
-    return {**json_body(schemas.PredictionBody, *files), "parameters": parameters}
+    return {**json_body(schemas.PredictionBody, *files, *images), "parameters": parameters}
 
 
 @router.post(
@@ -69,12 +77,16 @@ async def stream(request: Request, name: str) -> Response:
     call = call_of(request)
     model = call.backend.registry.get(name)
 
+    dtypes: list[str] = []
+
     def decode(body: bytes) -> Submission:
         asked = _decode_body(request, model, json_reply, body)
-        return begin_prediction(call.backend, asked, call.arrived, last_only=False)
+        submission = begin_prediction(call.backend, asked, call.arrived, last_only=False)
+        dtypes.extend(_output_dtypes(asked))
+        return submission
 
     response = await every_event(request, decode, decoding_cost(model))
-    response.headers["x-output-dtypes"] = ",".join([spec.dtype for spec in model.policy.program.signature.outputs])
+    response.headers["x-output-dtypes"] = ",".join(dtypes)
     return response
 
 
@@ -93,6 +105,14 @@ async def socket(websocket: WebSocket, name: str) -> None:
     await RequestSocket(websocket, decode, decoding_cost(backend.registry.get(name))).serve()
 
 
+def _output_dtypes(asked: PredictionRequest) -> list[str]:
+    """Of the outputs that will be sent, in their order."""
+    policy = asked.model.policy_for(asked.inputs)
+    dtypes = {spec.name: spec.dtype for spec in policy.program.signature.outputs}
+    names = policy.options_for(asked.options).outputs
+    return [dtypes.get(name, "") for name in dict.fromkeys(dtypes if names is None else names)]
+
+
 def _decode_body(
     request: Request, model: Predictor, encode: Callable[[Event], Reply], body: bytes
 ) -> PredictionRequest:
@@ -105,10 +125,13 @@ def _decode_body(
     format = guess_format(body, media_type, texts=is_for_text, columns=fields.get("text", ()), tensors=names)
     if format == "msgpack":
         fields.update(unpack_request(body))
+    elif format == "image" and takes_images(model):
+        fields["inputs"] = body
     elif format == "json" or not body:
         fields.update(_json_fields(model, settings, body))
         x, columns = fields.get("inputs"), _text_columns(fields) if model.task.takes_text else []
-        if model.task.takes_text and x is not None and (columns or (is_table(x, model.selection) and not is_text(x))):
+        has_other_columns = model.task.takes_text and is_table(x, model.selection) and not model.task.accepts(x)
+        if x is not None and (columns or has_other_columns):
             fields["inputs"] = texts_in(x, columns, names) or x
     else:
         fields["inputs"] = _file_rows(model, settings, body, media_type, fields)
@@ -149,9 +172,14 @@ def _json_fields(model: Predictor, settings: Settings, body: bytes) -> dict[str,
         value = parse_rows_json(model, settings, body)
     except SoonerError as error:
         raise RequestError(error, id_in_text(body)) from None
-    if not isinstance(value, dict) or ("inputs" not in value and _is_bare_rows(model, value)):
+    if not isinstance(value, dict):
         return {"inputs": value}
-    return value
+    if "inputs" in value:
+        return value
+    if model.task.takes_text and "documents" in value:
+        value["inputs"] = {"query": value.pop("query", None), "documents": value.pop("documents")}
+        return value
+    return {"inputs": value} if _is_bare_rows(model, value) else value
 
 
 def _is_bare_rows(model: Predictor, value: dict[str, Any]) -> bool:
@@ -168,11 +196,12 @@ def _prediction(
     model: Predictor, settings: Settings, fields: dict[str, Any], encode: Callable[[Event], Reply]
 ) -> PredictionRequest:
     id = checked_id(fields.pop("id", None))
+    takes_strings = takes_tokens(model.signature) or takes_images(model)
     try:
         x = fields.pop("inputs", None)
         if isinstance(x, msgspec.Raw):
-            x = unpack_inputs(x, partial(check_length, model, settings, True, "other"))
-        elif x is None or isinstance(x, int | float) or (isinstance(x, str) and not takes_tokens(model.signature)):
+            x = task_inputs(model, unpack_inputs(x, partial(check_length, model, settings, True, "other")))
+        elif x is None or isinstance(x, int | float) or (isinstance(x, str) and not takes_strings):
             names = ", ".join(repr(spec.name) for spec in model.signature.inputs)
             texts = "a list of texts, " if model.task.takes_text else ""
             rows = f"{texts}a nested list or an object of them by name ({names})"

@@ -1,7 +1,7 @@
 """The Open Inference Protocol's `infer`, with Triton's extensions."""
 
 import difflib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,8 +17,10 @@ from sooner.http.codecs.envelope import id_in_text, option_from_text
 from sooner.http.codecs.requests import (
     parse_rows_json,
     stop_options,
+    takes_images,
+    task_inputs,
 )
-from sooner.http.codecs.v2_outputs import as_texts, dense_outputs, text_outputs, top_classes_of
+from sooner.http.codecs.v2_outputs import TASK_OUTPUTS, dense_outputs, parameters_of, top_classes_of
 from sooner.http.codecs.v2_tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of
 from sooner.http.dialects.dialect import Dialect
 from sooner.http.responses import Reply, RequestError, error_reply
@@ -44,7 +46,17 @@ _DOCUMENT: dict[str, Any] = {
 }
 _HEADER_LENGTH = b"inference-header-content-length"
 
-_ASK_FOR_EARLY_STOP = ("early_stop", "gray_zone", "margin", "risk", "tolerance", "probability_tolerance")
+_ASK_FOR_EARLY_STOP = (
+    "early_stop",
+    "gray_zone",
+    "margin",
+    "risk",
+    "tolerance",
+    "probability_tolerance",
+    "min_cosine",
+    "top_n",
+    "exact_top",
+)
 
 
 class _Wanted(NamedTuple):
@@ -78,11 +90,14 @@ def _decode(served: Served, call: Call, body: bytes) -> PredictionRequest:
     try:
         document = parse_rows_json(model, settings, body[:split], flat=True)
         request = _validated(document)
-        given = _inputs(request.inputs, body, split)
-        inputs = as_texts(given) if model.task.takes_text else given
-        text = model.task if model.task.takes_text and TEXT in inputs else None
+        given = _inputs(request.inputs, body, split, are_files=takes_images(model))
+        inputs = task_inputs(model, _named_for(model, given))
         options = _options(model, request.parameters or {})
-        encode = partial(_reply, served.version, _outputs(model, text, request), text)
+        binary = bool((request.parameters or {}).get("binary_data_output"))
+        wanted = {output.name: _wanted(model, output, binary) for output in request.outputs or ()}
+        policy = model.policy_for(inputs)
+        has_more_outputs = wanted or policy is not model.tensor_policy
+        encode = partial(_reply, served.version, policy.task if has_more_outputs else None, wanted, binary)
     except SoonerError as error:
         id = document.get("id") if isinstance(document, dict) else id_in_text(body)
         raise RequestError(error, id if isinstance(id, str) and len(id) <= MAX_ID_LENGTH else None) from None
@@ -105,7 +120,7 @@ def _validated(document: Any) -> InferenceRequest:
     raise SoonerError(f'{problem}; expected {{"inputs": [{{"name", "shape", "datatype", "data"}}]}}', "bad_request")
 
 
-def _inputs(given: list[RequestInput], body: bytes, at: int) -> Tensors:
+def _inputs(given: list[RequestInput], body: bytes, at: int, *, are_files: bool) -> Tensors:
     inputs: Tensors = {}
     for tensor in given:
         try:
@@ -117,13 +132,23 @@ def _inputs(given: list[RequestInput], body: bytes, at: int) -> Tensors:
                 continue
             if type(size) is not int or not 0 <= size <= len(body) - at:
                 raise SoonerError(f"binary_data_size must count bytes, of which {len(body) - at} are left", "bad_shape")
-            inputs[tensor.name] = array_from_bytes(body[at : at + size], tensor.datatype, tensor.shape)
+            inputs[tensor.name] = array_from_bytes(
+                body[at : at + size], tensor.datatype, tensor.shape, are_files=are_files
+            )
             at += size
         except SoonerError as error:
             raise SoonerError(f"input {tensor.name[:80]!r}: {error}", error.code) from None
     if at < len(body):
         raise SoonerError(f"{len(body) - at} bytes follow those that binary_data_size accounts for", "bad_shape")
     return inputs
+
+
+def _named_for(model: Predictor, inputs: Tensors) -> Tensors | NDArray[Any]:
+    """A lone BYTES input is the text or the image whatever its name, since each client has its own habit."""
+    lone = next(iter(inputs.values())) if len(inputs) == 1 else None
+    if lone is None or not lone.dtype.hasobject:
+        return inputs
+    return {TEXT: lone} if model.task.takes_text else lone if takes_images(model) else inputs
 
 
 def _supported(parameters: dict[str, Any] | None) -> dict[str, Any]:
@@ -145,27 +170,26 @@ def _options(model: Predictor, parameters: dict[str, Any]) -> StopOptions:
     return stop_options(fields)
 
 
-def _outputs(model: Predictor, text: Task | None, request: InferenceRequest) -> dict[str, _Wanted]:
-    """Those to send, in order."""
-    names = [spec.name for spec in (*model.signature.outputs, *(text_outputs(text) if text else ()))]
-    binary = bool((request.parameters or {}).get("binary_data_output"))
-    for output in request.outputs or ():
-        if output.name not in names:
-            raise SoonerError(f"there is no output {output.name[:80]!r}; the outputs are {names}", "bad_option")
-    if not request.outputs:
-        return dict.fromkeys(names, _Wanted(binary))
-    return {output.name: _wanted(model, output, binary) for output in request.outputs}
-
-
 def _wanted(model: Predictor, output: RequestOutput, binary: bool) -> _Wanted:
+    names = [spec.name for spec in (*model.signature.outputs, *model.policy.program.signature.outputs)]
+    if output.name not in (*names, "decisions", *TASK_OUTPUTS):
+        raise _no_output(output.name, names)
     parameters = _supported(output.parameters)
     count = parameters.get("classification")
-    convert = top_classes_of(model.signature, output.name, count) if count else None
+    convert = top_classes_of(model, output.name, count) if count else None
     return _Wanted(bool(parameters.get("binary_data", binary)), convert)
 
 
-def _reply(version: str, wanted: dict[str, _Wanted], text: Task | None, event: Event) -> Reply:
-    arrays = dense_outputs(text, event) if text else event.outputs
+def _no_output(name: str, names: Iterable[str]) -> SoonerError:
+    return SoonerError(f"there is no output {name[:80]!r}; the outputs are {list(dict.fromkeys(names))}", "bad_option")
+
+
+def _reply(version: str, task: Task | None, wanted: dict[str, _Wanted], all_binary: bool, event: Event) -> Reply:
+    """Without a `task`, the graph's outputs alone are sent."""
+    arrays = dense_outputs(task, event) if task else event.outputs
+    wanted = wanted or dict.fromkeys(arrays, _Wanted(all_binary))
+    if missing := wanted.keys() - arrays.keys():
+        raise _no_output(min(missing), arrays)
     outputs, blobs = [], []
     for name, (binary, convert) in wanted.items():
         array = convert(arrays[name]) if convert else arrays[name]
@@ -176,21 +200,16 @@ def _reply(version: str, wanted: dict[str, _Wanted], text: Task | None, event: E
         else:
             output["data"] = dumped_in_slices(array.ravel())
         outputs.append(output)
-    reached = {name: getattr(event, name) for name in ("resolution", "resolutions", "exact", "reason", "error_bar")}
     response = {
         "model_name": event.model,
         "model_version": version,
         "id": event.id,
-        "parameters": _without_nulls(reached),
+        "parameters": parameters_of(event),
         "outputs": outputs,
     }
-    header = dump_json(_without_nulls(response))
+    header = dump_json({name: value for name, value in response.items() if value is not None})
     if not blobs:
         return Reply(header)
     reply = Reply(b"".join([header, *blobs]), b"application/octet-stream")
     reply.raw_headers.append((_HEADER_LENGTH, b"%d" % len(header)))
     return reply
-
-
-def _without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if value is not None}

@@ -1,5 +1,8 @@
 """The routes that describe the served models."""
 
+import time
+from typing import Any
+
 from fastapi import APIRouter, Request, Response
 from starlette.concurrency import run_in_threadpool
 
@@ -8,16 +11,29 @@ from sooner.http.call import backend_of
 from sooner.http.responses import Reply
 from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas import predictions as schemas
+from sooner.predict.predictor import Predictor
 
 router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=DirectRoute)
+
+_STARTED = int(time.time())
 
 
 @router.get("", response_model=schemas.ModelList)
 async def list_models(request: Request) -> Response:
+    """`object` and `data` are for OpenAI's clients."""
     models = backend_of(request).registry.models
-    return Reply(dump_json({"models": await run_in_threadpool(lambda: [model.describe() for model in models])}))
+    described = await run_in_threadpool(lambda: list(map(_described, models)))
+    return Reply(dump_json({"models": described, "object": "list", "data": list(map(_for_openai, models))}))
 
 
 @router.get("/{name}", response_model=schemas.ModelDescription)
 async def describe_model(request: Request, name: str) -> Response:
-    return Reply(dump_json(await run_in_threadpool(backend_of(request).registry.get(name).describe)))
+    return Reply(dump_json(await run_in_threadpool(_described, backend_of(request).registry.get(name))))
+
+
+def _described(model: Predictor) -> dict[str, Any]:
+    return model.describe() | _for_openai(model)
+
+
+def _for_openai(model: Predictor) -> dict[str, Any]:
+    return {"id": model.name, "object": "model", "created": _STARTED, "owned_by": "sooner"}

@@ -6,13 +6,11 @@ from importlib.metadata import version as installed_version
 import numpy as np
 from fastapi import APIRouter, Request
 
-from sooner.errors import SoonerError
 from sooner.http.call import backend_of
-from sooner.http.codecs.v2_outputs import TEXT_INPUTS, is_batched, text_outputs
+from sooner.http.codecs.v2_outputs import is_batched, text_inputs, text_outputs
 from sooner.http.codecs.v2_tensors import datatype_of
 from sooner.http.schemas import v2 as schemas
 from sooner.runtime.signature import TensorSpec
-from sooner.serving.service import shutting_down
 
 router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
 
@@ -29,11 +27,8 @@ async def live() -> schemas.Live:
 @router.get("/health/ready")
 async def ready(request: Request) -> schemas.Ready:
     """503 until the models are loaded, and once shutdown has begun."""
-    backend = backend_of(request)
-    if backend.service.stopping:
-        raise shutting_down()
-    if not backend.ready:
-        raise SoonerError("the models are still loading", "not_ready")
+    if fault := backend_of(request).why_not_ready():
+        raise fault
     return schemas.Ready(ready=True)
 
 
@@ -84,8 +79,8 @@ def _metadata(request: Request, name: str, version: str | None) -> schemas.Model
         platform="onnx_onnxv1",
         inputs=_described(model.signature.inputs),
         outputs=_described(model.signature.outputs),
-        text_inputs=_described(TEXT_INPUTS) if model.task.takes_text else None,
-        text_outputs=_described(text_outputs(model.task)) if model.task.takes_text else None,
+        text_inputs=_described(text_inputs(model.task)) if model.task.takes_text else None,
+        text_outputs=_described(text_outputs(model)) if model.task.takes_text else None,
     )
 
 

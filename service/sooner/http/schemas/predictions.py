@@ -13,7 +13,8 @@ from sooner.tasks import events
 class PredictionBody(StopOptions):
     inputs: list[Any] | dict[str, Any] | str = Field(
         description="A nested list, or an object of them by input name. One row may come without its batch axis. "
-        "A text model also takes a text, or a list of texts or of pairs."
+        "A text model also takes a text, or a list of texts or of pairs; a reranker an object with `query` and "
+        "`documents`; an image classifier an image in base64, or a list of them."
     )
     id: str | int | None = Field(None, description="Echoed in every event.")
 
@@ -46,3 +47,5 @@ class ModelDescription(BaseModel):
 
 class ModelList(BaseModel):
     models: list[ModelDescription]
+    object: str
+    data: list[dict[str, Any]] = Field(description="The models as OpenAI lists them.")
