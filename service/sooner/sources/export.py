@@ -3,6 +3,7 @@
 It needs the `export` extra. It reads safetensors only, and runs none of the checkpoint's own code.
 """
 
+import contextlib
 import json
 import sys
 from pathlib import Path
@@ -12,9 +13,11 @@ import numpy as np
 import torch
 import transformers
 
+from sooner.errors import SoonerError
 from sooner.runtime.sessions import Session
 from sooner.sources import folder as names
 from sooner.sources.folder import ModelFolder, read_folder
+from sooner.sources.image_processor import read_image_processor
 from sooner.sources.written_folders import GRAPH, copy_files
 
 _OPSET = 17
@@ -180,6 +183,9 @@ def _image_inputs(folder: ModelFolder, model: Any) -> list[Inputs]:
     size = processor.get("crop_size") or getattr(model.config, "image_size", None) or processor.get("size") or 224
     if isinstance(size, dict):
         size = size.get("shortest_edge") or (size["height"], size["width"])
+    with contextlib.suppress(SoonerError):  # the model then takes only tensors, of the size above
+        if processor and (width_and_height := read_image_processor(folder).size):
+            size = width_and_height[::-1]
     shape = (getattr(model.config, "num_channels", 3), *((size, size) if isinstance(size, int) else size))
     return [{"pixel_values": torch.randn(rows, *shape)} for rows in (2, 3)]
 

@@ -27,8 +27,8 @@ def damaged(path: Path, cause: object) -> SoonerError:
     return SoonerError(f"cannot read {path} ({str(cause)[:200]}); copy it again", "bad_model")
 
 
-def unsupported(file: Path | str, setting: str, value: object) -> SoonerError:
+def unsupported(file: Path | str, setting: str, value: object, instead: str = "send token ids") -> SoonerError:
     """For a setting that changes the model's answer in a way that Sooner cannot follow."""
     shown = json.dumps(value, default=str, ensure_ascii=False)[:120]
-    remedy = "remove it if the model does not need it, or else send token ids"
+    remedy = f"remove it if the model does not need it, or else {instead}"
     return SoonerError(f"{file} sets {setting} to {shown}, which Sooner cannot honour; {remedy}", "bad_model")

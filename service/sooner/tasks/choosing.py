@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
+from sooner.formats.images import images_in
 from sooner.formats.selection import Selection
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Head, Signature
-from sooner.sources.folder import ModelFolder, read_folder
+from sooner.sources.folder import IMAGE_CONFIG, ModelFolder, present_files, read_folder
 from sooner.sources.location import Location
 from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
 from sooner.stopping.decisions.values import Decision
 from sooner.tasks.classification import Classification
+from sooner.tasks.images import ImageClassification, images_refused, takes_pixels
 from sooner.tasks.settings import ModelSettings
 from sooner.tasks.tagging import Tagging
 from sooner.tasks.task import Task
@@ -33,10 +35,12 @@ class Tasks(NamedTuple):
     own: Task | None
     tensor_decision: Decision
     graph_path: Path
-    text_fault: SoonerError | None = None  # why a model with a tokenizer takes no text
+    text_fault: SoonerError | None = None  # why a model with a tokenizer takes no text, or one of images no files
 
     def for_tensors(self, signature: Signature, selection: Selection) -> TensorTask:
         def explain(error: SoonerError, x: Any) -> SoonerError:
+            if takes_pixels(signature) and images_in(x):
+                return images_refused(self.text_fault)
             if is_text(x):
                 return text_refused(error, signature, self.graph_path, self.text_fault)
             if self.own and self.own.takes_text and isinstance(x, list):
@@ -52,6 +56,8 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
         classes = _classes_of_a_row(graph.signature)
         if location.from_hub and classes and settings.decision != "value":
             stated = _labelled(stated, read_folder(location.graph.parent), classes, settings, by_token=False)
+        if classes and takes_pixels(graph.signature) and IMAGE_CONFIG in present_files(location.graph.parent):
+            return _image_tasks(location, graph.signature, stated, classes, settings)
         return Tasks(None, stated, location.graph)
     try:
         text = load_text(
@@ -66,6 +72,19 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
         return Tasks(text and _text_task(text, graph.signature.head.outputs, stated, settings), stated, location.graph)
     except SoonerError as fault:
         _log.warning("%s takes no text, only tensors: %s", location.name, fault)
+        return Tasks(None, stated, location.graph, fault)
+
+
+def _image_tasks(
+    location: Location, signature: Signature, stated: Decision, classes: int, settings: ModelSettings
+) -> Tasks:
+    try:
+        folder, decision = read_folder(location.graph.parent), stated
+        if settings.decision != "value":
+            decision = _labelled(stated, folder, classes, settings, by_token=False)
+        return Tasks(ImageClassification(decision, folder, signature.inputs[0]), stated, location.graph)
+    except SoonerError as fault:
+        _log.warning("%s takes no image files, only tensors: %s", location.name, fault)
         return Tasks(None, stated, location.graph, fault)
 
 
