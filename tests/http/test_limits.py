@@ -99,7 +99,8 @@ def test_a_refused_file_keeps_the_id_of_its_query(capped):
 def test_lack_of_memory_is_503_and_harms_nobody(zoo):
     body = json.dumps({"inputs": [[1, 2, 3, 4]] * 30_000, "id": "vast"})  # 490 MB of outputs
     text = json.dumps({"inputs": {"text": [["a" * (16 * MIB), ""]], "count": [[1, 2]], "flag": [[True, True]]}})
-    with serve(zoo / "broad.onnx", zoo / "echo.onnx", "--no-learn", "--threads", 1) as server:
+    flags = ["--no-learn", "--threads", 1, "--max-answer-bytes", 2048 * MIB]
+    with serve(zoo / "broad.onnx", zoo / "echo.onnx", *flags) as server:
         server.http.post("/v1/models/broad/predict", json=ROW).raise_for_status()
         cap = psutil.Process(server.process.pid).memory_info().data + 96 * MIB
         resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (cap, cap))

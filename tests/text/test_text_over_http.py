@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import threading
 
 import numpy as np
 import pytest
@@ -12,8 +11,6 @@ from websockets.sync.client import connect
 import sooner
 import text_models as tiny
 from servers import free_port, serve, sse_events, wait_until
-from sooner.http.bodies import off_loop_if_large
-from sooner.http.codecs.requests import decoding_cost
 from sooner_client import AsyncClient, BadRequest, Client
 from text_models import LABELS, logits, model_folder
 
@@ -167,9 +164,3 @@ def test_a_refusal_has_its_cause_and_harms_no_other_model(server, model, inputs,
     refused = server.http.post(f"/v1/models/{model}/predict", json={"inputs": inputs})
     assert (refused.status_code, said in refused.json()["error"]) == (status, True), refused.text
     assert server.http.post("/v1/models/classifier/predict", json={"inputs": "ba" * 500_000}).json()["truncated"][0]
-
-
-def test_more_than_a_few_sentences_are_tokenized_off_the_event_loop(zoo):
-    cost = decoding_cost(sooner.load(zoo / "classifier"))
-    threads = [asyncio.run(off_loop_if_large(size * cost, threading.current_thread)) for size in (300, 2000)]
-    assert [thread is threading.current_thread() for thread in threads] == [True, False]

@@ -27,7 +27,7 @@ async def off_loop_if_large(size: int, work: Callable[[*_Arguments], _Result], *
     if size <= SMALL_BYTES:
         return work(*arguments)
     thread = _codec_threads[min(int(math.log(size / SMALL_BYTES, 8)), len(_codec_threads) - 1)]
-    outcome = await asyncio.get_running_loop().run_in_executor(thread, _outcome, work, arguments)
+    outcome = await asyncio.get_running_loop().run_in_executor(thread, outcome_of, work, *arguments)
     if isinstance(outcome, SoonerError):
         try:
             raise outcome
@@ -36,7 +36,8 @@ async def off_loop_if_large(size: int, work: Callable[[*_Arguments], _Result], *
     return outcome
 
 
-def _outcome(work: Callable[[*_Arguments], _Result], arguments: tuple[*_Arguments]) -> _Result | SoonerError:
+def outcome_of(work: Callable[[*_Arguments], _Result], *arguments: *_Arguments) -> _Result | SoonerError:
+    """For another thread to call: a refusal is returned, not raised."""
     try:
         return work(*arguments)
     except SoonerError as error:
@@ -74,7 +75,7 @@ def _append(call: Call, body: io.BytesIO, chunk: bytes, what: str) -> None:
     size = body.tell() + len(chunk)
     if size > call.backend.settings.max_body_bytes:
         raise _too_large(what, call.backend.settings.max_body_bytes)
-    call.hold_at_least(size)
+    call.memory.grow_to(size)
     body.write(chunk)
 
 

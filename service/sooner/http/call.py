@@ -4,8 +4,8 @@ import asyncio
 import itertools
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
 from starlette.requests import HTTPConnection
@@ -38,6 +38,7 @@ class Backend:
     matrices: MatrixStore
     jobs: JobService
     buffered_bytes: int = 0
+    tokenizing: int = 0  # requests whose texts wait for a tokenizer's thread, or have one
 
     @property
     def ready(self) -> bool:
@@ -55,17 +56,29 @@ class Backend:
             )
         return None
 
-    def hold(self, size: int, held_already: int = 0) -> None:
-        """Count memory that a request keeps until `release`. A lone request is always let in."""
-        if self.buffered_bytes + size > self.settings.max_buffered_bytes and self.buffered_bytes > held_already:
-            raise SoonerError(
-                "other large requests fill the memory set aside for them (--max-buffered-bytes); try again shortly",
-                "queue_full",
-            )
-        self.buffered_bytes += size
 
-    def release(self, size: int) -> None:
-        self.buffered_bytes -= size
+class Reservation:
+    """The memory that one request keeps until it is answered, as counted against max_buffered_bytes."""
+
+    __slots__ = ("_backend", "_size")
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self._size = backend, 0
+
+    def grow_to(self, size: int) -> None:
+        """A lone request is always let in."""
+        if size <= SMALL_BYTES or size <= self._size:
+            return
+        backend = self._backend
+        of_others = backend.buffered_bytes - self._size
+        if of_others and of_others + size > backend.settings.max_buffered_bytes:
+            fault = "other large requests fill the memory set aside for them (--max-buffered-bytes)"
+            raise SoonerError(f"{fault}; try again shortly", "queue_full")
+        backend.buffered_bytes, self._size = of_others + size, size
+
+    def release(self) -> None:
+        self._backend.buffered_bytes -= self._size
+        self._size = 0
 
 
 class Call:
@@ -79,7 +92,7 @@ class Call:
         self.status = 0
         self.code: str | None = None
         self.client_left = False
-        self._held = 0
+        self.memory = Reservation(backend)
         self._scope, self._receive, self._send = scope, receive, send
         self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
         scope[_CALL] = self
@@ -98,11 +111,6 @@ class Call:
         except OSError:  # how ASGI reports a client that has left
             raise WebSocketDisconnect from None
 
-    def hold_at_least(self, size: int) -> None:
-        if size > SMALL_BYTES and size > self._held:
-            self.backend.hold(size - self._held, held_already=self._held)
-            self._held = size
-
     def on_disconnect(self, react: Callable[[], object] | None) -> None:
         """Set or clear what happens if an HTTP client leaves. Call it only once the body has been read."""
         if self._watch is not None:
@@ -110,6 +118,15 @@ class Call:
             self._watch = None
         if react is not None and self._scope["type"] == "http":
             self._watch = asyncio.get_running_loop().call_later(_WATCH_AFTER_SECONDS, self._start_watching, react)
+
+    @contextmanager
+    def if_client_leaves(self, react: Callable[[], object]) -> Iterator[None]:
+        """`on_disconnect`, for the length of a block."""
+        self.on_disconnect(react)
+        try:
+            yield
+        finally:
+            self.on_disconnect(None)
 
     @asynccontextmanager
     async def streaming(self, *, ends_by_itself: bool = True) -> AsyncIterator[Callable[[], None]]:
@@ -122,12 +139,8 @@ class Call:
 
         try:
             async with timeout:
-                with service.streaming(interrupt, ends_by_itself=ends_by_itself):
-                    self.on_disconnect(interrupt)
-                    try:
-                        yield interrupt
-                    finally:
-                        self.on_disconnect(None)
+                with service.streaming(interrupt, ends_by_itself=ends_by_itself), self.if_client_leaves(interrupt):
+                    yield interrupt
         except TimeoutError:
             if not timeout.expired():
                 raise
@@ -136,7 +149,7 @@ class Call:
 
     def close(self) -> None:
         self.on_disconnect(None)
-        self.backend.release(self._held)
+        self.memory.release()
         del self._scope[_CALL]  # or this cycle would keep the request's memory until the next collection
 
     def _start_watching(self, react: Callable[[], object]) -> None:

@@ -40,6 +40,8 @@ class Settings(JobSettings, BaseSettings):
     max_message_bytes: int = Field(16 * _MIB, ge=1, description="The largest WebSocket message.")
     max_buffered_bytes: int = Field(256 * _MIB, ge=1, description="The most that large requests may hold together.")
     max_rows: int = Field(65_536, ge=1, description="The most rows in a request.")
+    max_tokens: int = Field(1 << 21, ge=1, description="The most tokens in a request, all its texts together.")
+    max_answer_bytes: int = Field(128 * _MIB, ge=1, description="The largest answer, as estimated before computing.")
     max_depth: int = Field(32, ge=2, description="The deepest nesting of JSON.")
     max_in_flight: int = Field(256, ge=1, description="The most requests in flight on one WebSocket.")
     max_connections: int = Field(4096, ge=1, description="The most open connections.")

@@ -13,7 +13,7 @@ from starlette.types import Receive, Scope, Send
 from sooner.errors import SoonerError
 from sooner.http.call import call_of
 from sooner.http.responses import RequestError, RequestId, stream_error
-from sooner.http.submissions import Submission, read_submission, submit
+from sooner.http.submissions import Decoded, read_submission, submit
 
 
 class Message(NamedTuple):
@@ -80,11 +80,9 @@ class SseResponse(Response):
         self._ping_later(seconds)
 
 
-async def every_event(
-    request: Request, decode: Callable[[bytes], Submission], cost: int = 1, queue: str = ""
-) -> SseResponse:
+async def every_event(request: Request, decode: Callable[[bytes], Decoded], *, queue: str) -> SseResponse:
     """The submission must encode its events as JSON."""
-    call, submission = call_of(request), await read_submission(request, decode, cost, queue)
+    call, submission = call_of(request), await read_submission(request, decode, queue=queue, last_only=False)
 
     async def messages() -> AsyncGenerator[Message, None]:
         with submit(call, submission, last_only=False) as stream:

@@ -1,30 +1,40 @@
-"""A decoded prediction or search, and submitting it over plain HTTP. SSE and WebSocket build on this."""
+"""A prediction's or a search's way from its body to the queue, and answering it over plain HTTP.
+
+SSE and WebSocket build on this. A body is decoded, its texts are tokenized, and its answer's size is checked.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from starlette.requests import Request
 
 from sooner.errors import SoonerError
 from sooner.http.bodies import off_loop_if_large, read_body
-from sooner.http.call import SMALL_BYTES, Backend, Call, call_of
+from sooner.http.call import SMALL_BYTES, Backend, Call, Reservation, call_of
 from sooner.http.codecs.envelope import read_envelope
-from sooner.http.codecs.events import output_bytes
-from sooner.http.codecs.requests import check_rows, checked_inputs, decoding_cost
+from sooner.http.codecs.events import json_size, output_bytes
+from sooner.http.codecs.requests import check_rows, checked_inputs
 from sooner.http.responses import Reply, RequestError, RequestId
+from sooner.http.tokenizing import Tokenizing
+from sooner.predict.prediction import Prediction
 from sooner.predict.predictor import Predictor
 from sooner.serving.queues import queue_too_long
 from sooner.serving.stream import EventStream
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
+from sooner.tasks.task import OnTokens
 from sooner.work import Work
 
 
 class Submission(NamedTuple):
+    """A request that is ready for the queue."""
+
     id: RequestId
     work: Work
     encode: Callable[[Any], Reply]  # an event, in the form that was asked for
     event_bytes: Callable[[Any], int]  # about how large that will be
+    answer_bytes: int  # about how large the encoded answer will be, known before computing
 
     async def encoded(self, event: Any) -> Reply:
         return await off_loop_if_large(self.event_bytes(event), self.encode, event)
@@ -38,63 +48,99 @@ class PredictionRequest(NamedTuple):
     options: StopOptions
     encode: Callable[[Event], Reply]
     id: RequestId = None
+    answer_size: Callable[[Prediction], int] = json_size  # of what `encode` will give
 
 
-def begin_prediction(backend: Backend, asked: PredictionRequest, arrived: float, *, last_only: bool) -> Submission:
-    """Every prediction starts here, whatever its dialect."""
-    model = asked.model
-    try:
-        inputs = checked_inputs(model, backend.settings, asked.inputs)
-        work = model.begin(inputs, asked.options, request_id=asked.id, arrived=arrived, last_only=last_only)
-        if not work.task.takes_text:
-            check_rows(
-                backend.settings, max([len(tensor) for tensor in work.inputs.values() if tensor.ndim], default=0)
-            )
-    except SoonerError as error:
-        raise RequestError(error, asked.id) from None
-    return Submission(asked.id, work, asked.encode, output_bytes)
+Decoded = Submission | PredictionRequest
 
 
-async def answer(
-    request: Request, decode: Callable[[bytes], PredictionRequest], model: Predictor | None = None
-) -> Reply:
-    """A prediction's last event. `model` is None where the body names it."""
-    call = call_of(request)
+class Intake:
+    """Takes one decoded request to where it can be submitted. Every prediction starts here, whatever its dialect."""
 
-    def begin(body: bytes) -> Submission:
-        return begin_prediction(call.backend, decode(body), call.arrived, last_only=True)
+    def __init__(self, backend: Backend, memory: Reservation, *, arrived: float, size: int, last_only: bool) -> None:
+        """`size` is that of the body or message. `memory` grows by what the request will keep until it is answered."""
+        self._backend, self._memory, self._arrived, self._last_only = backend, memory, arrived, last_only
+        self._tokenizing = Tokenizing(backend, memory, size)
 
-    return await last_event(request, begin, decoding_cost(model), queue=model.name if model else "")
+    def begin_if_tensors(self, asked: Decoded) -> Decoded:
+        """Call this on the thread that decoded the request, so that what was parsed is freed before the next is."""
+        if isinstance(asked, Submission) or asked.model.policy_for(asked.inputs) is not asked.model.tensor_policy:
+            return asked
+        try:
+            return self._begin(asked)
+        except SoonerError as error:
+            raise RequestError(error, asked.id) from None
+
+    async def admit(self, asked: Decoded) -> Submission:
+        try:
+            self._tokenizing.raise_if_stopped()
+            submission = asked if isinstance(asked, Submission) else await self._begin_in_steps(asked)
+            if submission.answer_bytes > self._backend.settings.max_answer_bytes:
+                raise _answer_too_large(submission, self._backend.settings.max_answer_bytes)
+            self._memory.grow_to(submission.work.input_bytes + submission.answer_bytes)
+        except SoonerError as error:
+            raise RequestError(error, asked.id) from None
+        return submission
+
+    def cancel(self) -> None:
+        self._tokenizing.cancel()
+
+    async def _begin_in_steps(self, asked: PredictionRequest) -> Submission:
+        model, service = asked.model, self._backend.service
+        deadline_ms = model.policy.options_for(asked.options).deadline_ms
+        deadline = None if deadline_ms is None else self._arrived + deadline_ms / 1000
+        if deadline is not None and service.is_overloaded(model.name) and not service.has_time(model.name, deadline):
+            raise queue_too_long()
+        begin = partial(self._begin, asked)
+        return await self._tokenizing.run(begin, deadline=deadline, is_text=model.task.takes_text)
+
+    def _begin(self, asked: PredictionRequest, on_tokens: OnTokens | None = None) -> Submission:
+        settings = self._backend.settings
+        prediction = asked.model.begin(
+            checked_inputs(asked.model, settings, asked.inputs),
+            asked.options,
+            request_id=asked.id,
+            arrived=self._arrived,
+            last_only=self._last_only,
+            on_tokens=on_tokens,
+        )
+        if not prediction.task.takes_text:
+            check_rows(settings, max([len(tensor) for tensor in prediction.inputs.values() if tensor.ndim], default=0))
+        return Submission(asked.id, prediction, asked.encode, output_bytes, asked.answer_size(prediction))
+
+
+def _answer_too_large(submission: Submission, limit: int) -> SoonerError:
+    fault = f"the answer would take about {submission.answer_bytes:,} bytes, over {limit:,} (--max-answer-bytes)"
+    remedy = "send fewer rows at a time"
+    if isinstance(submission.work, Prediction) and len(submission.work.program.signature.outputs) > 1:
+        remedy += ", or name only the outputs that you need in `outputs`"
+    return SoonerError(f"{fault}; {remedy}", "too_large")
 
 
 async def read_submission(
-    request: Request, decode: Callable[[bytes], Submission], cost: int = 1, queue: str = ""
+    request: Request, decode: Callable[[bytes], Decoded], *, queue: str, last_only: bool
 ) -> Submission:
-    """`decode` gets the body, on another thread if its size times `cost` is large.
-
-    `queue` is the name that the work will have, if that is not the `name` in the path.
-    """
-    call = call_of(request)
+    """`decode` gets the body, on another thread if that is large. `queue` is the work's name, if known already."""
+    call, query = call_of(request), request.scope["query_string"]
     service = call.backend.service
     service.check_intake()
     body = await read_body(request)
-    name, query = queue or request.path_params.get("name", ""), request.scope["query_string"]
-    if len(body) <= SMALL_BYTES and service.is_overloaded(name):
+    if len(body) <= SMALL_BYTES and service.is_overloaded(queue):
         id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), query)
-        if not service.has_time(name, call.arrived + milliseconds / 1000):
+        if not service.has_time(queue, call.arrived + milliseconds / 1000):
             raise RequestError(queue_too_long(), id)
+    intake = Intake(call.backend, call.memory, arrived=call.arrived, size=len(body), last_only=last_only)
     # A small .npz may unpack to a large array.
-    size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body) * cost
+    size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body)
     try:
-        submission = await off_loop_if_large(size, decode, body)
+        asked = await off_loop_if_large(size, lambda: intake.begin_if_tensors(decode(body)))
     except SoonerError as error:
         id = error.id if isinstance(error, RequestError) else None
         raise RequestError(error, read_envelope(b"", b"", query)[0] if id is None else id) from None
-    try:
-        call.hold_at_least(submission.work.input_bytes)
-    except SoonerError as error:
-        raise RequestError(error, submission.id) from None
-    return submission
+    if isinstance(asked, Submission):
+        return await intake.admit(asked)
+    with call.if_client_leaves(intake.cancel):
+        return await intake.admit(asked)
 
 
 def submit(call: Call, submission: Submission, *, last_only: bool) -> EventStream:
@@ -104,13 +150,17 @@ def submit(call: Call, submission: Submission, *, last_only: bool) -> EventStrea
         raise RequestError(error, submission.id) from None
 
 
-async def last_event(request: Request, decode: Callable[[bytes], Submission], cost: int = 1, queue: str = "") -> Reply:
-    call, submission = call_of(request), await read_submission(request, decode, cost, queue)
-    with submit(call, submission, last_only=True) as stream:
-        call.on_disconnect(stream.cancel)
+async def last_event(request: Request, decode: Callable[[bytes], Decoded], *, queue: str) -> Reply:
+    call, submission = call_of(request), await read_submission(request, decode, queue=queue, last_only=True)
+    with submit(call, submission, last_only=True) as stream, call.if_client_leaves(stream.cancel):
         try:
             return await submission.encoded(await stream.last())
         except SoonerError as error:
             raise RequestError(error, submission.id) from None
-        finally:
-            call.on_disconnect(None)
+
+
+async def answer(
+    request: Request, decode: Callable[[bytes], PredictionRequest], model: Predictor | None = None
+) -> Reply:
+    """A prediction's last event. `model` is None where the body names it."""
+    return await last_event(request, decode, queue=model.name if model else "")

@@ -12,13 +12,12 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from sooner.errors import SoonerError
 from sooner.http.access import SUBPROTOCOL
 from sooner.http.bodies import off_loop_if_large
-from sooner.http.call import SMALL_BYTES, backend_of, call_of
+from sooner.http.call import Reservation, backend_of, call_of
 from sooner.http.codecs.envelope import checked_id
 from sooner.http.middleware import as_refusal
 from sooner.http.responses import RequestError, RequestId, stream_error
 from sooner.http.sse import Message
-from sooner.http.submissions import Submission, submit
-from sooner.serving.stream import EventStream
+from sooner.http.submissions import Decoded, Intake, submit
 
 _NORMAL_CLOSURE, _SERVICE_RESTART = 1000, 1012
 
@@ -34,19 +33,18 @@ def cancel_of(fields: dict[str, object]) -> Cancel:
 
 
 # Takes a message, whether it is MessagePack rather than JSON, and the time of its arrival.
-MessageDecoder = Callable[[bytes, bool, float], Submission | Cancel]
+MessageDecoder = Callable[[bytes, bool, float], Decoded | Cancel]
 
 
 class RequestSocket:
     """A request is in flight until its last event is sent, so a client that stops reading reaches --max-in-flight."""
 
-    def __init__(self, websocket: WebSocket, decode: MessageDecoder, cost: int = 1) -> None:
-        """A message is decoded on another thread if its size times `cost` is large."""
-        self._websocket, self._decode, self._cost = websocket, decode, cost
+    def __init__(self, websocket: WebSocket, decode: MessageDecoder) -> None:
+        self._websocket, self._decode = websocket, decode
         self._call = call_of(websocket)
         self._backend = self._call.backend
         self._senders: set[asyncio.Task[None]] = set()
-        self._by_id: dict[RequestId, EventStream] = {}
+        self._cancels: dict[RequestId, Callable[[], None]] = {}
 
     async def serve(self) -> None:
         await _accept(self._websocket)
@@ -64,48 +62,55 @@ class RequestSocket:
         await _close(self._websocket)
 
     async def _take(self, message: bytes, binary: bool) -> None:
-        id = None
+        id, arrived, memory = None, time.monotonic(), Reservation(self._backend)
+        intake = Intake(self._backend, memory, arrived=arrived, size=len(message), last_only=False)
+
+        def decode() -> Decoded | Cancel:
+            asked = self._decode(message, binary, arrived)
+            return asked if isinstance(asked, Cancel) else intake.begin_if_tensors(asked)
+
         try:
-            asked = await off_loop_if_large(len(message) * self._cost, self._decode, message, binary, time.monotonic())
+            asked = await off_loop_if_large(len(message), decode)
             id = asked.id
-            if isinstance(asked, Submission):
-                self._start(asked, binary)
-            elif id in self._by_id:  # otherwise it has just ended, and its final event is on its way
-                self._by_id[id].cancel()
+            if not isinstance(asked, Cancel):
+                self._check_room(id)
+                memory.grow_to(len(message))
+                self._start(asked, intake, memory, binary)
+            elif id in self._cancels:  # otherwise it has just ended, and its final event is on its way
+                self._cancels[id]()
         except Exception as error:
             await self._send_error(error, error.id if isinstance(error, RequestError) else id)
 
-    def _start(self, submission: Submission, binary: bool) -> None:
-        if submission.id in self._by_id:
-            raise SoonerError(f"a request with the id {submission.id!r} is in flight already", "duplicate_id")
+    def _check_room(self, id: RequestId) -> None:
+        if id in self._cancels:
+            raise SoonerError(f"a request with the id {id!r} is in flight already", "duplicate_id")
         if len(self._senders) >= (limit := self._backend.settings.max_in_flight):
             fault = f"{limit} requests are in flight on this socket (--max-in-flight)"
             raise SoonerError(f"{fault}; wait for one to end", "queue_full")
-        if held := (size if (size := submission.work.input_bytes) > SMALL_BYTES else 0):
-            self._backend.hold(held)
-        try:
-            stream = submit(self._call, submission, last_only=False)
-        except SoonerError:
-            self._backend.release(held)
-            raise
-        if submission.id is not None:
-            self._by_id[submission.id] = stream
-        self._senders.add(task := asyncio.create_task(self._send_events(submission, stream, binary)))
+
+    def _start(self, asked: Decoded, intake: Intake, memory: Reservation, binary: bool) -> None:
+        """In a task of its own, so that later messages, a cancel among them, are read while it is tokenized."""
+        if asked.id is not None:
+            self._cancels[asked.id] = intake.cancel
+        self._senders.add(task := asyncio.create_task(self._send_events(asked, intake, binary)))
         # Unlike a `finally`, this runs even if the task is cancelled before it begins.
-        task.add_done_callback(partial(self._finish, submission.id, stream, held))
+        task.add_done_callback(partial(self._finish, asked.id, memory))
 
-    async def _send_events(self, submission: Submission, stream: EventStream, binary: bool) -> None:
+    async def _send_events(self, asked: Decoded, intake: Intake, binary: bool) -> None:
         try:
-            async for event in stream:
-                await _send_frame(self._websocket, (await submission.encoded(event)).body, binary=binary)
+            submission = await intake.admit(asked)
+            with submit(self._call, submission, last_only=False) as stream:
+                if asked.id is not None:
+                    self._cancels[asked.id] = stream.cancel
+                async for event in stream:
+                    await _send_frame(self._websocket, (await submission.encoded(event)).body, binary=binary)
         except Exception as error:
-            await self._send_error(error, submission.id)
+            await self._send_error(error, asked.id)
 
-    def _finish(self, id: RequestId, stream: EventStream, held: int, task: asyncio.Task[None]) -> None:
+    def _finish(self, id: RequestId, memory: Reservation, task: asyncio.Task[None]) -> None:
         self._senders.remove(task)
-        self._by_id.pop(id, None)
-        self._backend.release(held)
-        stream.close()
+        self._cancels.pop(id, None)
+        memory.release()
 
     async def _send_error(self, error: Exception, id: RequestId) -> None:
         refusal = as_refusal(error, self._call)

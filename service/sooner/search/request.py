@@ -82,6 +82,7 @@ class Search:
         mask = None if allowed is None else row_mask(allowed)
         self._searched_rows = rows if allowed is None else int(np.count_nonzero(allowed))
         self._k = min(asked.k, self._searched_rows)
+        self.results = len(vectors) * self._k  # in each event
         limit(len(vectors), self._k)
 
         self.name, self.id, self.arrived = name, id, arrived

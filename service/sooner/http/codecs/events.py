@@ -10,6 +10,7 @@ from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
 from sooner.http.codecs.msgpack import pack, packed_tensor
 from sooner.http.responses import MSGPACK, Reply
+from sooner.predict.prediction import Prediction
 from sooner.tasks.events import Event
 
 
@@ -24,6 +25,15 @@ def json_reply(event: Event) -> Reply:
 def msgpack_reply(event: Event) -> Reply:
     outputs = {name: _whole_or_by_row(packed_tensor, output) for name, output in event.outputs.items()}
     return Reply(pack(event.as_dict() | {"outputs": outputs}), MSGPACK)
+
+
+def json_size(prediction: Prediction) -> int:
+    """About how large an event will be. A float32's four bytes become twelve characters."""
+    return 3 * prediction.answer_bytes
+
+
+def msgpack_size(prediction: Prediction) -> int:
+    return prediction.answer_bytes
 
 
 def output_bytes(event: Event) -> int:

@@ -17,12 +17,6 @@ from sooner.predict.predictor import Predictor
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 
 MAX_KEYS = 1 << 16
-_TOKENIZING_COST = 64
-
-
-def decoding_cost(model: Predictor | None) -> int:
-    """How much longer a byte of a body may take to decode than one of plain numbers."""
-    return _TOKENIZING_COST if model is None or model.task.takes_text or takes_images(model) else 1
 
 
 def takes_images(model: Predictor) -> bool:

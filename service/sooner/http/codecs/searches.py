@@ -18,6 +18,7 @@ from sooner.matrices.store import queue_name
 from sooner.search.request import Search, SearchEvent, SearchRequestOptions
 
 _MAX_RESULTS = 1_000_000  # queries times k
+_BYTES_PER_RESULT = 28  # a row's number and its score, in JSON
 
 
 def body_fields(settings: Settings, body: bytes, content_type: bytes, query_string: bytes) -> dict[str, Any]:
@@ -60,7 +61,7 @@ def submission(backend: Backend, name: str, fields: dict[str, Any], arrived: flo
         )
     except SoonerError as error:
         raise RequestError(error, id) from None
-    return Submission(id, search, _json_reply, _event_bytes)
+    return Submission(id, search, _json_reply, _event_bytes, answer_bytes=search.results * _BYTES_PER_RESULT)
 
 
 def _row_number(word: str) -> int | str:

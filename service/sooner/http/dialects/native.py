@@ -14,12 +14,11 @@ from sooner.formats.guessing import guess_format
 from sooner.formats.texts import read_texts, texts_in
 from sooner.http.call import backend_of, call_of
 from sooner.http.codecs.envelope import checked_id, id_in_text, query_fields
-from sooner.http.codecs.events import json_reply, msgpack_reply
+from sooner.http.codecs.events import json_reply, json_size, msgpack_reply, msgpack_size
 from sooner.http.codecs.msgpack import unpack_inputs, unpack_request
 from sooner.http.codecs.requests import (
     check_length,
     check_rows,
-    decoding_cost,
     parse_rows_json,
     stop_options,
     takes_images,
@@ -32,7 +31,7 @@ from sooner.http.schemas import predictions as schemas
 from sooner.http.schemas.common import BINARY, EVENT_STREAM, json_body
 from sooner.http.settings import Settings
 from sooner.http.sse import every_event
-from sooner.http.submissions import PredictionRequest, Submission, answer, begin_prediction
+from sooner.http.submissions import PredictionRequest, answer
 from sooner.http.websocket import Cancel, RequestSocket, cancel_of
 from sooner.predict.predictor import Predictor
 from sooner.stopping.options import StopOptions
@@ -74,18 +73,15 @@ async def predict(request: Request, name: str) -> Response:
 @router.post("/{name}/stream", response_class=Response, responses=EVENT_STREAM, openapi_extra=_request_document())
 async def stream(request: Request, name: str) -> Response:
     """Every event, as soon as it exists. `/v1/models/{name}/ws` does the same for many requests on one WebSocket."""
-    call = call_of(request)
-    model = call.backend.registry.get(name)
-
+    model = backend_of(request).registry.get(name)
     dtypes: list[str] = []
 
-    def decode(body: bytes) -> Submission:
+    def decode(body: bytes) -> PredictionRequest:
         asked = _decode_body(request, model, json_reply, body)
-        submission = begin_prediction(call.backend, asked, call.arrived, last_only=False)
         dtypes.extend(_output_dtypes(asked))
-        return submission
+        return asked
 
-    response = await every_event(request, decode, decoding_cost(model))
+    response = await every_event(request, decode, queue=model.name)
     response.headers["x-output-dtypes"] = ",".join(dtypes)
     return response
 
@@ -94,15 +90,15 @@ async def stream(request: Request, name: str) -> Response:
 async def socket(websocket: WebSocket, name: str) -> None:
     backend = backend_of(websocket)
 
-    def decode(message: bytes, binary: bool, arrived: float) -> Submission | Cancel:
+    def decode(message: bytes, binary: bool, arrived: float) -> PredictionRequest | Cancel:
         model = backend.registry.get(name)  # again for each message, since the model may be reloaded
         fields = unpack_request(message) if binary else _json_fields(model, backend.settings, message)
         if "cancel" in fields:
             return cancel_of(fields)
-        asked = _prediction(model, backend.settings, fields, msgpack_reply if binary else json_reply)
-        return begin_prediction(backend, asked, arrived, last_only=False)
+        return _prediction(model, backend.settings, fields, msgpack_reply if binary else json_reply)
 
-    await RequestSocket(websocket, decode, decoding_cost(backend.registry.get(name))).serve()
+    backend.registry.get(name)
+    await RequestSocket(websocket, decode).serve()
 
 
 def _output_dtypes(asked: PredictionRequest) -> list[str]:
@@ -208,6 +204,7 @@ def _prediction(
             raise SoonerError(f'expected {{"inputs": ROWS}}, with {rows}', "bad_shape")
         if "drop" in fields and is_table(x, model.selection) and isinstance(fields["drop"], list):
             x = table_rows(x, model.selection._replace(drop=fields.pop("drop")))
-        return PredictionRequest(model, x, stop_options(fields), encode, id)
+        answer_size = msgpack_size if encode is msgpack_reply else json_size
+        return PredictionRequest(model, x, stop_options(fields), encode, id, answer_size)
     except SoonerError as error:
         raise RequestError(error, id) from None

@@ -14,6 +14,7 @@ from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
 from sooner.http.call import Call, call_of
 from sooner.http.codecs.envelope import id_in_text, option_from_text
+from sooner.http.codecs.events import json_size, msgpack_size
 from sooner.http.codecs.requests import (
     parse_rows_json,
     stop_options,
@@ -28,6 +29,7 @@ from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas.common import BINARY, MAX_ID_LENGTH, json_body
 from sooner.http.schemas.v2 import InferenceRequest, InferenceResponse, RequestInput, RequestOutput
 from sooner.http.submissions import PredictionRequest, answer
+from sooner.predict.prediction import Prediction
 from sooner.predict.predictor import Predictor
 from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
@@ -101,7 +103,17 @@ def _decode(served: Served, call: Call, body: bytes) -> PredictionRequest:
     except SoonerError as error:
         id = document.get("id") if isinstance(document, dict) else id_in_text(body)
         raise RequestError(error, id if isinstance(id, str) and len(id) <= MAX_ID_LENGTH else None) from None
-    return PredictionRequest(model, inputs, options, encode, request.id)
+    is_binary = all(output.binary for output in wanted.values()) if wanted else binary
+    return PredictionRequest(model, inputs, options, encode, request.id, partial(_answer_size, is_binary, options))
+
+
+def _answer_size(is_binary: bool, options: StopOptions, prediction: Prediction) -> int:
+    size = msgpack_size(prediction) if is_binary else json_size(prediction)
+    by_token = prediction.task.token_outputs
+    tokens = prediction.task.tokens_of(prediction.inputs)
+    if tokens is None or by_token.isdisjoint(by_token if options.outputs is None else options.outputs):
+        return size
+    return size * len(tokens) * int(tokens.max()) // int(tokens.sum())  # each row is filled up to the longest
 
 
 def _json_length(header: bytes, most: int) -> int:

@@ -58,6 +58,7 @@ def _service_families(backend: Backend) -> Iterator[Metric]:
         ("ready", "1 once the models are loaded, until shutdown.", backend.ready),
         ("queue_depth", "Predictions in the scheduler's queue.", service.queue_depth),
         ("in_flight", "Predictions that have not had their final event.", service.in_flight),
+        ("tokenizing", "Requests whose texts are being tokenized, or wait for that.", backend.tokenizing),
         ("open_streams", "Open SSE streams and WebSockets.", service.open_streams),
         ("buffered_bytes", "Memory held by large requests.", backend.buffered_bytes),
         ("loop_tasks", "Tasks on the event loop.", len(asyncio.all_tasks())),
