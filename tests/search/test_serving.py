@@ -16,8 +16,7 @@ from sooner import work
 from sooner.search import planes
 from sooner.search.pending import PendingPlanes
 from sooner.search.request import Search
-from sooner.search.sharded import HostLost, ShardedPlanes
-from sooner.search.shards import ShardStore
+from sooner.search.shards import HostLost, ShardedPlanes, ShardStore
 from sooner.serving.queues import Ticket
 from sooner.serving.scheduler import Scheduler
 

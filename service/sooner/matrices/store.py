@@ -25,7 +25,7 @@ from sooner.method.product import sum_bits
 from sooner.search.encoding import Progress
 from sooner.search.pending import PendingPlanes
 from sooner.search.planes import Searchable, SearchPlanes
-from sooner.search.sharded import ShardedPlanes, ShardHost
+from sooner.search.shards import ShardedPlanes, ShardHost
 from sooner.storage import PARTIAL_SUFFIX
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"

@@ -2,6 +2,5 @@
 
 index    `Index`, for use in Python        request    the checks, and one search's way through the resolutions
 planes   planes on disk, ready to search   encoding   makes them from a matrix; pending does that in the background
-shards   a matrix searched in parts        sharded    places the parts on workers, and moves them
-source   the matrix's own file, whose rows are read in place
+shards   a matrix searched in parts        source     the matrix's own file, whose rows are read in place
 """

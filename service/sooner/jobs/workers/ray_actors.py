@@ -10,8 +10,7 @@ from sooner.jobs.planes import Plane
 from sooner.jobs.workers import Assignment, WorkerLost
 from sooner.kernels.digits import Packed, multiply
 from sooner.method.digits import Integers
-from sooner.search.sharded import HostLost
-from sooner.search.shards import ShardStore
+from sooner.search.shards import HostLost, ShardStore
 
 _SEARCH_THREADS = {"search": 2}  # apart from the jobs' threads, so that neither waits for the other
 _PING_AFTER_SECONDS, _PING_TIMEOUT_SECONDS = 1, 5

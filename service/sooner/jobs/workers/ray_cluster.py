@@ -12,7 +12,7 @@ from sooner.errors import SoonerError
 from sooner.jobs.settings import MAX_WORKERS
 from sooner.jobs.workers import TaskWorker
 from sooner.jobs.workers.ray_actors import RayWorker
-from sooner.search.sharded import ShardHost
+from sooner.search.shards import ShardHost
 
 _CONNECT_SECONDS = 60
 _POLL_SECONDS = 2
