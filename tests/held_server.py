@@ -2,7 +2,8 @@
 
 Run as `python held_server.py FOLDER serve ...`. While FOLDER holds a file named `load`, `job`, `1`, `2` or `3`,
 loading, the job workers or that resolution wait. Each resolution that begins adds a line to FOLDER/runs. A pass whose
-input `x` holds POISON fails, as with a fault in the kernel.
+input `x` holds POISON fails, as with a fault in the kernel. While there is a file named `tokens`, a request whose first
+text is ENDLESS goes on tokenizing, step after step.
 """
 
 import sys
@@ -13,8 +14,10 @@ from pathlib import Path
 from sooner import cli
 from sooner.jobs.workers import ThreadWorker
 from sooner.predict.loading import Converted
+from sooner.text.tokenizer import Tokenizer
 
 POISON = 12345
+ENDLESS = "go " * 400
 
 
 class Brake:
@@ -68,7 +71,13 @@ def main():
         brake.wait("job")
         return run(worker, assignment)
 
-    Converted.program, ThreadWorker.run = load_held, run_held
+    def encode_held(tokenizer, x, *, encode=Tokenizer.encode, on_tokens=None, **options):
+        while isinstance(x, list) and x[:1] == [ENDLESS] and (brake.folder / "tokens").exists():
+            on_tokens(0)
+            time.sleep(0.002)
+        return encode(tokenizer, x, on_tokens=on_tokens, **options)
+
+    Converted.program, ThreadWorker.run, Tokenizer.encode = load_held, run_held, encode_held
     cli.main()
 
 

@@ -92,7 +92,7 @@ class Intake:
         if deadline is not None and service.is_overloaded(model.name) and not service.has_time(model.name, deadline):
             raise queue_too_long()
         begin = partial(self._begin, asked)
-        return await self._tokenizing.run(begin, deadline=deadline, is_text=model.task.takes_text)
+        return await self._tokenizing.run(begin, task=model.task, deadline=deadline)
 
     def _begin(self, asked: PredictionRequest, on_tokens: OnTokens | None = None) -> Submission:
         settings = self._backend.settings

@@ -16,7 +16,7 @@ from sooner.errors import SoonerError
 from sooner.http.bodies import outcome_of
 from sooner.http.call import Backend, Reservation, call_of
 from sooner.serving.service import shutting_down
-from sooner.tasks.task import OnTokens
+from sooner.tasks.task import OnTokens, Task
 
 _Result = TypeVar("_Result")
 
@@ -24,7 +24,6 @@ _Result = TypeVar("_Result")
 _SHORT_BYTES = 1 << 10
 # Unless it makes more tokens than this, as many labels for many texts do.
 _SHORT_TOKENS = 1 << 11
-_BYTES_PER_TOKEN = 32  # about what `Tokens` keeps
 _THREADS_PER_LANE = 8
 
 
@@ -74,15 +73,17 @@ class Tokenizing:
 
     def __init__(self, backend: Backend, memory: Reservation, body_bytes: int) -> None:
         self._backend, self._memory, self._body_bytes = backend, memory, body_bytes
-        self._tokens = 0
+        self._tokens = self._bytes_per_token = 0
         self._stopped_by: SoonerError | None = None
         self._outcome: asyncio.Future[Any] | None = None
 
     async def run(
-        self, work: Callable[[OnTokens], _Result], *, deadline: float | None = None, is_text: bool = True
+        self, work: Callable[[OnTokens], _Result], *, task: Task | None = None, deadline: float | None = None
     ) -> _Result:
-        """`work` calls its argument after each step. The size of a text says how long it takes; not so an image's."""
+        """`work` calls its argument after each step. Without a `task`, the inputs are texts."""
         self.raise_if_stopped()
+        self._bytes_per_token = (task or Task).bytes_per_token
+        is_text = task is None or task.takes_text  # a small image file may take long to decode
         if is_text and self._body_bytes <= _SHORT_BYTES:
             with suppress(_NotShortError):
                 return work(self._count_on_loop)
@@ -150,14 +151,23 @@ class Tokenizing:
 
     def _count(self, tokens: int) -> None:
         self._tokens += tokens
-        if self._tokens > (limit := self._backend.settings.max_tokens):
-            fault = f"the request has more than {limit:,} tokens (--max-tokens)"
-            raise SoonerError(f"{fault}; send fewer texts at a time", "too_large")
+        settings = self._backend.settings
+        if self._tokens > settings.max_tokens:
+            fault = f"the request has more than {settings.max_tokens:,} tokens (--max-tokens)"
+            raise SoonerError(f"{fault}; send fewer rows at a time", "too_large")
+        # An image's tokens are far larger than a text's, so their number does not bound them.
+        if self._bytes_per_token > Task.bytes_per_token and self._prepared_bytes > settings.max_buffered_bytes:
+            fault = f"the decoded inputs take more than {settings.max_buffered_bytes:,} bytes (--max-buffered-bytes)"
+            raise SoonerError(f"{fault}; send fewer rows at a time", "too_large")
+
+    @property
+    def _prepared_bytes(self) -> int:
+        return self._tokens * self._bytes_per_token
 
     def _reserve_memory(self) -> None:
         if self._stopped_by is None:
             try:
-                self._memory.grow_to(self._body_bytes + self._tokens * _BYTES_PER_TOKEN)
+                self._memory.grow_to(self._body_bytes + self._prepared_bytes)
             except SoonerError as error:
                 self._stop(error.with_traceback(None))
 

@@ -47,6 +47,7 @@ class Task(ABC):
 
     name: ClassVar[str]  # as `describe` gives it
     takes_text: ClassVar[bool] = False
+    bytes_per_token: ClassVar[int] = 32  # about what `ask` keeps for each token that it reports
     decides_each_token: ClassVar[bool] = False
     token_outputs: frozenset[str] = frozenset()  # those with a value for each token
     teaches: bool = True  # its rows may join the model's calibration
