@@ -39,3 +39,11 @@ def shared():
     if not (folder / "zoo").is_dir():
         pytest.skip("needs the public test files (zoo/, mnist/) in ../shared")
     return folder
+
+
+@pytest.fixture
+def timed(monkeypatch):
+    """Sets what calibration measures as the time of each resolution."""
+    from sooner.predict import calibrating
+
+    return lambda *seconds: monkeypatch.setattr(calibrating, "_seconds_each", lambda *_: seconds)

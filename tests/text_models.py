@@ -34,12 +34,23 @@ def tokenizer(vocabulary=VOCABULARY):
     return made
 
 
-def model_folder(folder, task="classifier", *, graph="model.onnx", masked=True, tokens="tokens", table=None):
+def model_folder(
+    folder,
+    task="classifier",
+    *,
+    graph="model.onnx",
+    masked=True,
+    tokens="tokens",
+    table=None,
+    labels=LABELS,
+    width=WIDTH,
+):
     """One layer of attention and a feed-forward layer. Without a mask, padding changes every answer."""
     normal = np.random.default_rng(0).normal
-    weights = {name: normal(size=(WIDTH, WIDTH)) / WIDTH**0.5 for name in ("query", "key", "value", "up")}
-    weights |= {"words": normal(size=(table or len(VOCABULARY), WIDTH)), "types": normal(size=(2, WIDTH))}
-    weights |= {"head": normal(size=(WIDTH, len(LABELS))), "one": 1, "far": -1e9}
+    weights = {name: normal(size=(width, width)) / width**0.5 for name in ("query", "key", "value", "up")}
+    weights["query"] *= (WIDTH / width) ** 2  # keeps attention soft in a wider model
+    weights |= {"words": normal(size=(table or len(VOCABULARY), width)), "types": normal(size=(2, width))}
+    weights |= {"head": normal(size=(width, len(labels))), "one": 1, "far": -1e9}
     constants = [numpy_helper.from_array(np.asarray(value, np.float32), name) for name, value in weights.items()]
     constants += [numpy_helper.from_array(np.array(value), name) for name, value in (("first", 0), ("axis", [1]))]
     node, by_token = helper.make_node, task in ("tagger", "encoder")
@@ -67,14 +78,19 @@ def model_folder(folder, task="classifier", *, graph="model.onnx", masked=True, 
     ]
     names = ["input_ids", "token_type_ids", *["attention_mask"] * masked]
     inputs = [helper.make_tensor_value_info(name, TensorProto.INT64, ["rows", tokens]) for name in names]
-    output = helper.make_tensor_value_info("logits", TensorProto.FLOAT, ["rows", *[tokens] * by_token, len(LABELS)])
+    output = helper.make_tensor_value_info("logits", TensorProto.FLOAT, ["rows", *[tokens] * by_token, len(labels)])
     (folder / graph).parent.mkdir(parents=True, exist_ok=True)
     made = helper.make_graph(nodes, "tiny", inputs, [output], constants)
     onnx.save(helper.make_model(made, opset_imports=[helper.make_opsetid("", 17)], ir_version=8), folder / graph)
     tokenizer().save(str(folder / "tokenizer.json"))
-    config = {"id2label": dict(enumerate(LABELS)), "max_position_embeddings": MAX_TOKENS, **ARCHITECTURES[task]}
+    config = {"id2label": dict(enumerate(labels)), "max_position_embeddings": MAX_TOKENS, **ARCHITECTURES[task]}
     (folder / "config.json").write_text(json.dumps(config))
     return folder
+
+
+def rotated_folder(folder, task="classifier", **options):
+    """Wide enough to get rotated planes, as real transformers do."""
+    return model_folder(folder, task, width=96, **options)
 
 
 def encoded(text, max_tokens=MAX_TOKENS):

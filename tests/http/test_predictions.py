@@ -27,7 +27,7 @@ def stream(server, name="small", **request):
 def test_predict_ends_in_onnxruntimes_answer(server, zoo):
     event = server.http.post(PREDICT, json={"inputs": X.tolist(), "id": "a1"}).json()
     expected = reference(zoo / "small.onnx", x=X)["y"]
-    assert list(event) == FIELDS.split()
+    assert list(event) == [*FIELDS.split(), "probabilities", "probability_error"]
     assert (event["id"], event["exact"], event["final"], event["reason"]) == ("a1", True, True, "exact")
     assert event["decisions"] == expected.argmax(1).tolist()
     np.testing.assert_allclose(event["outputs"]["y"], expected, atol=1e-5)

@@ -19,12 +19,6 @@ RISK = 0.05
 
 
 @pytest.fixture
-def timed(monkeypatch):
-    """Sets what calibration measures as the time of each resolution."""
-    return lambda *seconds: monkeypatch.setattr(calibrating, "_seconds_each", lambda *_: seconds)
-
-
-@pytest.fixture
 def path(tmp_path, timed):
     timed(1, 2, 20)
     path = transformer(tmp_path)

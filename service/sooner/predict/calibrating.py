@@ -30,8 +30,9 @@ ROUND_RISKS = [float(f"{digit}e{power}") for power in range(-6, 0) for digit in 
 
 _ROWS_AT_A_TIME = 128
 _SEQUENCES_AT_A_TIME = 8
-_TIMED_ROWS = 30
-_TIMED_ROWS_OF_EACH_LENGTH = 5
+_MADE_UP_ROWS_AT_A_TIME = 32  # few, so that the progress bar moves
+_TIMED_ROWS = 15
+_TIMED_ROWS_OF_EACH_LENGTH = 3
 # Fitted planes are tried on rows that neither the fit nor the error bars see.
 _TRIAL_ROWS = 400
 # Fitted planes are one more file to keep, and suffer more from unusual inputs, so a smaller gain is not worth it.
@@ -46,6 +47,7 @@ class Measured(NamedTuple):
     samples: Samples
     changed: NDArray[np.bool_]  # (samples, early resolutions): whether the decision differs from exact
     timings: Timings
+    made_up: Samples | None = None  # their rows of `changed` come first
 
     @property
     def timings_to_store(self) -> Timings | None:
@@ -62,11 +64,14 @@ class Calibrator:
     decision: Decision
     progress: bool
 
-    def measure(self, requests: list[Tensors], risk: float, fit: bool | None) -> Measured:
+    def measure(self, requests: list[Tensors], risk: float, *, fit: bool | None, provisional: bool) -> Measured:
         """With samples to spare, planes are fitted to some. Those rows never set an error bar."""
-        graph = self._layered_graph()
+        graph = self.converted.program()
+        self._check_layered(graph)
         batches, repeats = _distinct(requests, self.task.program_on(graph).signature.independent_rows)
         count, needed = len(repeats), samples_needed(risk, graph.resolutions - 1)
+        if count < needed and provisional:
+            return self.measure_made_up(graph, self.task.made_up_samples(), batches, repeats)
         if count < needed:
             raise self._too_few(count, risk, graph.resolutions - 1)
 
@@ -89,19 +94,33 @@ class Calibrator:
         samples["count"] = repeats[set_aside:]
         return Measured(graph, fitted, set_aside, samples, changed, self._timings(graph, batches))
 
-    def _layered_graph(self) -> Program:
-        graph = self.converted.program()
+    def measure_made_up(
+        self, graph: Program, made_up: Tensors, real: Sequence[Tensors] = (), repeats: Sequence[int] = ()
+    ) -> Measured:
+        """No planes are fitted: they would flatter the made-up rows, and do worse on real ones."""
+        self._check_layered(graph)
+        batches, made_up_repeats = _distinct([made_up], by_rows=True)
+        count = len(made_up_repeats)
+        batches = [*_rows(batches, 0, count, _MADE_UP_ROWS_AT_A_TIME), *real]
+        samples, changed = self._observe(graph, batches, f"Calibrating {self.name} on made-up texts")
+        samples["count"][count:] = repeats
+        return Measured(graph, None, 0, samples[count:], changed, self._timings(graph, batches), samples[:count])
+
+    def _check_layered(self, graph: Program) -> None:
         if graph.resolutions == 1:
             fault = f"{self.name} has no layered stage"
             raise SoonerError(f"{fault}, so it is always exact and needs no calibration", "bad_model")
-        return graph
 
     def _too_few(self, count: int, risk: float, resolutions: int) -> SoonerError:
         needed = samples_needed(risk, resolutions)
         fault = f"risk {risk:g} needs {needed:,} different samples, and there are {count:,}"
         remedy = f"give {needed - count:,} more"
+        if self.task.takes_text:
+            remedy += ", or pass --provisional (provisional=True) to have made-up texts join them, with no guarantee"
         if supported := [other for other in ROUND_RISKS if samples_needed(other, resolutions) <= count]:
-            remedy += f", or accept risk {supported[0]:g}"
+            remedy += (
+                f", or accept risk {supported[0]:g}, at which {self.decision.promise.format(one_in(supported[0]))}"
+            )
         return SoonerError(f"{fault}; {remedy}", "too_few_samples")
 
     def _fit(self, graph: Program, batches: list[Tensors], count: int) -> FittedPlanes:
@@ -149,6 +168,11 @@ class Calibrator:
             enough = [rows[index % len(rows)] for index in range(_TIMED_ROWS_OF_EACH_LENGTH)]
             timed.append((length, _seconds_each(program, enough)))
         return Timings(_seconds_each(program, _lone_rows(program, batches)), tuple(timed))
+
+
+def one_in(risk: float) -> str:
+    """1,000 for a risk of 0.001. It is rounded down, so that the promise holds."""
+    return f"{math.floor(1 / risk + 1e-6):,}"
 
 
 def _every_resolution(program: Program, inputs: Tensors) -> list[Step]:
@@ -199,15 +223,17 @@ def _seconds_each(program: Program, requests: list[Tensors]) -> tuple[float, ...
     """The median time of each resolution for one request, on top of the one before.
 
     Each goes through all requests before the next starts, since most find their first one's weights in the cache.
+    A request counts with the better of two rounds, since other work on the machine only ever adds time.
     """
-    carries, medians = [None] * len(requests), []
-    for resolution in range(1, program.resolutions + 1):
-        marks = [time.perf_counter()]
-        for index, inputs in enumerate(requests):
-            carries[index] = program.run(inputs, resolution, carries[index]).carry
-            marks.append(time.perf_counter())
-        medians.append(float(np.median(np.diff(marks))))
-    return tuple(medians)
+    seconds = np.full((program.resolutions, len(requests)), np.inf)
+    for _ in range(2):
+        carries = [None] * len(requests)
+        for resolution, best in enumerate(seconds, start=1):
+            for index, inputs in enumerate(requests):
+                start = time.perf_counter()
+                carries[index] = program.run(inputs, resolution, carries[index]).carry
+                best[index] = min(best[index], time.perf_counter() - start)
+    return tuple(np.median(seconds, axis=1).tolist())
 
 
 def _fit_pays(plain: float, fitted: float) -> bool:

@@ -6,6 +6,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sooner.predict.prediction import Prediction
 from sooner.predict.predictor import Predictor, load_predictor
 from sooner.predict.report import CalibrationReport
@@ -13,6 +16,9 @@ from sooner.runtime.signature import Signature, Tensors
 from sooner.stopping.decisions.values import Kind
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 from sooner.tasks.events import Event
+from sooner.tasks.reranking import DOCUMENTS, QUERY
+from sooner.text.rows import TEXT
+from sooner.text.sentence_modules import EMBEDDING
 from sooner.work import advance, complete
 
 
@@ -45,7 +51,8 @@ class Model:
         """Each resolution's event, computed as it is asked for.
 
         `x` is an array, a dict of arrays by input name, or a table with named columns.
-        For a text model it may be a text, or a list of texts or of pairs.
+        For a text model it may be a text, or a list of texts or of pairs;
+        for a reranker also {"query": text, "documents": texts}.
         """
         return _events(self._begin(x, id, options, last_only=False))
 
@@ -53,10 +60,25 @@ class Model:
         """The last event only. Resolutions that settle too few rows to pay are skipped."""
         return _last_event(self._begin(x, id, options, last_only=True))
 
+    def embed(self, texts: Any, **options: Any) -> NDArray[np.float32]:
+        """The vectors, (texts, width). `min_cosine` is 0.99, unless the options or settings give one."""
+        arrived, predictor = time.monotonic(), self._predictor
+        checked = predictor.embedding_options(_checked(options))
+        # Under this name, anything but text is refused rather than taken for tensors.
+        x = texts if predictor.task.accepts(texts) else {TEXT: texts}
+        prediction = predictor.begin(x, checked, request_id=None, arrived=arrived, last_only=True)
+        return _last_event(prediction).outputs[EMBEDDING]
+
+    def rerank(self, query: str, documents: Sequence[str], top_n: int | None = None, **options: Any) -> Event:
+        """The last event. Its `ranking` holds the indices of the `top_n` best documents, and `scores` every score."""
+        self._predictor.task.require("reranking")
+        return self.predict({QUERY: query, DOCUMENTS: documents}, top_n=top_n, **options)
+
     def calibrate(
         self,
-        samples: Any,
+        samples: Any = None,
         *,
+        provisional: bool = False,
         risk: float | None = None,
         columns: Sequence[str] = (),
         fit: bool | None = None,
@@ -64,13 +86,17 @@ class Model:
     ) -> CalibrationReport:
         """Measure error bars on rows like those that the model will see, and store them beside it. No labels needed.
 
+        A text model needs no samples: it is then calibrated on made-up texts, provisionally and with no guarantee.
+        With `provisional`, such texts join samples that are too few for the risk.
         `risk` becomes that of requests that give none, unless the model's settings have one.
         If the model's rows affect each other, each request is one sample: give a list of them.
         Samples that hold NaN or infinity are left out.
         Planes are fitted to spare samples where that pays; `fit` says to do so always, or never.
         The names of a table's columns, or else `columns`, are stored too, and later tables are read by them.
         """
-        return self._predictor.calibrate(samples, risk=risk, columns=columns, fit=fit, progress=progress)
+        return self._predictor.calibrate(
+            samples, provisional=provisional, risk=risk, columns=columns, fit=fit, progress=progress
+        )
 
     def prepare(self, x: Any) -> Tensors:
         """`x`, checked and shaped as the model takes it. Text is tokenized."""
@@ -86,8 +112,7 @@ class Model:
 
     def _begin(self, x: Any, request_id: str | int | None, options: dict[str, Any], *, last_only: bool) -> Prediction:
         arrived = time.monotonic()
-        checked = validated(StopOptions, options) if options else NO_OPTIONS
-        return self._predictor.begin(x, checked, request_id=request_id, arrived=arrived, last_only=last_only)
+        return self._predictor.begin(x, _checked(options), request_id=request_id, arrived=arrived, last_only=last_only)
 
 
 def load(
@@ -108,6 +133,10 @@ def load(
         path, name=name, threads=threads, data_dir=data_dir, learn=learn, progress=progress, **settings
     )
     return Model(predictor)
+
+
+def _checked(options: dict[str, Any]) -> StopOptions:
+    return validated(StopOptions, options) if options else NO_OPTIONS
 
 
 def _events(prediction: Prediction) -> Iterator[Event]:

@@ -145,6 +145,11 @@ class Policy:
         if unsuited := [name for name in values if name not in known]:
             fault = f"{unsuited[0]} does not suit this model, whose task for such inputs is {self.task.name}"
             raise SoonerError(f"{fault}; its options are {', '.join(sorted(known))}", "bad_option")
+        names = [spec.name for spec in self.program.signature.outputs]
+        if unknown := [name for name in values.get("outputs", ()) if name not in names]:
+            raise SoonerError(
+                f"outputs: there is no {unknown[0][:80]!r}; the outputs are {', '.join(names)}", "bad_option"
+            )
         return StopOptions.model_construct(**values)
 
     def _plan_by_length(self, decision: Decision, options: StopOptions, tokens: NDArray[np.int64]) -> ResolutionPlan:

@@ -69,8 +69,13 @@ class Prediction:
 
     @property
     def answer_bytes(self) -> int:
-        """About how large an event's outputs will be, as arrays."""
-        return self.task.output_bytes(self.program.signature, self.inputs, self._outputs)
+        """About how large an event will be, as arrays."""
+        signature = self.program.signature
+        size = self.task.output_bytes(signature, self.inputs, self._outputs)
+        if self.task.decision.probability_link is not None:
+            # Probabilities, or a tagger's labels and offsets, are about as large as the output that they come from.
+            size += self.task.output_bytes(signature, self.inputs, signature.head.outputs)
+        return size
 
     def size_of(self, count: int) -> int:
         """In tokens for text, and otherwise in input values."""
@@ -112,7 +117,9 @@ class Prediction:
         reached = np.empty(row_count, np.int64)
         reached.fill(self.resolution)
         kept_scores = scores if self._question.keeps_scores else None
-        outputs = step.outputs if self._outputs is None else {name: step.outputs[name] for name in self._outputs}
+        outputs = step.outputs
+        if self._outputs is not None:
+            outputs = {name: outputs[name] for name in (*self._outputs, *self._question.reads_outputs)}
         self._columns.record(
             piece.rows, [reached, decisions, kept_scores, error_bars, probability_errors, *outputs.values()]
         )
@@ -232,7 +239,9 @@ class Prediction:
             unsettled=in_doubt,
         )
         if self._question.finish:
-            self._question.finish(event, RowResults(scores, error_bars, probability_errors))
+            self._question.finish(event, RowResults(scores, error_bars, probability_errors, self.plan.rule.bars))
+        if self._outputs is not None:
+            event.outputs = {name: event.outputs[name] for name in self._outputs}
         event.elapsed_ms = self._elapsed_ms()
         self.last = event
         return event if event.final or self.resolution > resolution else None

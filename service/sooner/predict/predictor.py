@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,11 @@ from sooner.stopping.learner import Learner
 from sooner.stopping.options import StopOptions, validated
 from sooner.stopping.skipping import Timings
 from sooner.tasks.choosing import choose_tasks
+from sooner.tasks.embedding import DEFAULT_MIN_COSINE
 from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings
 from sooner.tasks.tables import is_table, selection_for, table_rows
 from sooner.tasks.task import OnTokens, Task
+from sooner.text.sentence_modules import EMBEDDING
 from sooner.weights.fitted import FittedPlanes, unfitted_identity
 
 _MAX_THREADS = 1024
@@ -83,12 +86,20 @@ class Predictor:
         options = policy.options_for(options)
         question = policy.task.ask(x, options, on_tokens)
         plan = policy.plan_for(question, options, last_only=last_only)
-        return Prediction(policy, question, plan, name=self.name, arrived=arrived, request_id=request_id)
+        return Prediction(
+            policy, question, plan, name=self.name, arrived=arrived, request_id=request_id, outputs=options.outputs
+        )
+
+    def embedding_options(self, options: StopOptions) -> StopOptions:
+        """`options` for a call that wants vectors alone, with the `min_cosine` that such calls default to."""
+        self.task.require("embedding")
+        return _for_vectors(options, self.settings.min_cosine or DEFAULT_MIN_COSINE)
 
     def calibrate(
         self,
-        samples: Any,
+        samples: Any = None,
         *,
+        provisional: bool = False,
         risk: float | None = None,
         columns: Sequence[str] = (),
         fit: bool | None = None,
@@ -97,6 +108,8 @@ class Predictor:
         """As `Model.calibrate`."""
         risk = validated(StopOptions, {"risk": risk}).risk
         wanted_risk = self.learner.risk_to_calibrate_for(risk)
+        if samples is None:
+            return self._calibrate_without_samples(risk, progress)
         policy, names = self.policy_for(samples), list(columns or self.selection.columns)
         requests = self._requests_in(samples, policy, names)
         stored_columns = selection_for(self.signature, self.settings.columns or names).columns
@@ -107,7 +120,7 @@ class Predictor:
         converted = self.converted.successor or self.converted
         decision = self.task.decision if policy.task.teaches else policy.task.decision
         calibrator = Calibrator(self.name, converted, policy.task, decision, progress)
-        measured = calibrator.measure(requests, wanted_risk, fit)
+        measured = calibrator.measure(requests, wanted_risk, fit=fit, provisional=provisional)
         path = self._adopt(converted, measured, risk=risk, columns=stored_columns)
         return report(measured, self.policy, wanted_risk, path)
 
@@ -116,6 +129,28 @@ class Predictor:
 
     def close(self) -> None:
         self.learner.close()
+
+    def _calibrate_without_samples(self, risk: float | None, progress: bool) -> CalibrationReport:
+        """Made-up samples join the real ones that the model has, and never replace those."""
+        made_up, converted, graph, learner = self.task.made_up_samples(), self.converted, self.graph, self.learner
+        if learner.is_calibrated:
+            fault = f"{self.name} is calibrated on real rows, which made-up texts would not improve on"
+            own_path = calibration_path(self.location.sidecar_base)
+            raise SoonerError(f"{fault}; give samples to replace that calibration, or delete {own_path}", "bad_option")
+        if converted.successor and not _calibrated_identity(self.location):
+            # Too few rows were learnt on an older release's planes to stop any row early.
+            converted = converted.successor
+            graph = converted.program()
+        calibrator = Calibrator(self.name, converted, self.task, self.task.decision, progress)
+        measured = calibrator.measure_made_up(graph, made_up)
+        if graph is not self.graph:
+            learner.close()
+            learner = self._new_learner(graph, read=False)
+        assert measured.made_up is not None
+        path = learner.add_made_up(measured.made_up, risk=risk, timings=measured.timings_to_store)
+        if graph is not self.graph:
+            self._use(converted, None, graph, learner)
+        return report(measured, self.policy, learner.risk, path)
 
     def _requests_in(self, samples: Any, policy: Policy, column_names: list[str]) -> list[Tensors]:
         """The usable samples. If `column_names` is empty, those of a table are added to it."""
@@ -140,7 +175,9 @@ class Predictor:
         if measured.graph.identity != self.graph.identity:
             learner.close()
             learner = self._new_learner(measured.graph, read=False)
-        path = learner.start_over(measured.samples, risk=risk, columns=columns, timings=measured.timings_to_store)
+        path = learner.start_over(
+            measured.samples, risk=risk, columns=columns, timings=measured.timings_to_store, made_up=measured.made_up
+        )
         if not measured.fitted and path == calibration_path(self.location.sidecar_base):
             planes_path.unlink(missing_ok=True)
         self._use(converted, measured.fitted, measured.graph, learner)
@@ -173,8 +210,10 @@ class Predictor:
             return
         self.policy = Policy(own_task, graph, learner, defaults)
         # Some of the defaults may need the decision or the inputs of the model's own task.
-        suited = options_of(tensor_task) - (
-            {"threshold", "gray_zone"} if tensor_task.decision.kind == "value" else set()
+        suited = (
+            options_of(tensor_task)
+            - {"outputs"}
+            - ({"threshold", "gray_zone"} if tensor_task.decision.kind == "value" else set())
         )
         self.tensor_policy = Policy(
             tensor_task, graph, learner, {name: defaults[name] for name in suited & defaults.keys()}
@@ -220,6 +259,11 @@ def load_predictor(
         calibrated=calibrated,
     )
     return Predictor(location, converted, checked, data_dir=folder, learn=learn)
+
+
+@lru_cache(maxsize=256)
+def _for_vectors(options: StopOptions, min_cosine: float) -> StopOptions:
+    return options.model_copy(update={"min_cosine": options.min_cosine or min_cosine, "outputs": (EMBEDDING,)})
 
 
 def _calibrated_identity(location: Location) -> str:

@@ -1,13 +1,20 @@
 """What `calibrate` tells of its result."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from sooner.predict.calibrating import Measured
+from sooner.predict.calibrating import Measured, one_in
 from sooner.predict.policy import Policy
+from sooner.stopping.decisions.values import Decision
 from sooner.stopping.skipping import first_true, selection_cost
+
+_NO_PROMISE = (
+    "This calibration is provisional and guarantees nothing: its error bars are the worst errors on made-up texts, "
+    "until enough real ones replace them."
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class ResolutionReport:
     skipped: bool = False  # by `predict`, since it does not pay
     milliseconds_alone: float = 0.0  # without the resolutions that it does not build on
     settled_alone: float = 0.0  # the share that would stop here if no earlier resolution were tried
+    cosine: float | None = None  # for an embedder: the least cosine to float32's vector, at the risk
 
 
 @dataclass(frozen=True)
@@ -33,18 +41,27 @@ class CalibrationReport:
     time_saved: float  # by `predict`, on average
     fitted: bool = False  # whether the planes were fitted to samples
     set_aside: int = 0  # further samples, used to fit planes and to try them
+    made_up: int = 0  # how many of the samples were made-up texts
+    promise: str = ""  # what the calibration guarantees, in one sentence
+
+    @property
+    def provisional(self) -> bool:
+        return self.made_up > 0
 
 
 def report(measured: Measured, policy: Policy, risk: float, path: Path | None) -> CalibrationReport:
     """`policy` serves by the calibration that was measured."""
     plan = policy.usual_plan(risk)
     rule, early, seconds = plan.rule, plan.resolutions[:-1], measured.timings.usual
-    settled = rule.settled_samples(measured.samples)
+    made_up = measured.samples[:0] if measured.made_up is None else measured.made_up
+    settled = rule.settled_samples(np.concatenate([made_up, measured.samples]))
     assert rule.bars is not None
     assert settled is not None
     stops = first_true(settled)
     changed = np.pad(measured.changed, ((0, 0), (0, 1)))
     bounds = [*(getattr(bar, rule.decision.output_error) for bar in rule.bars), 0.0]
+    angles = [*(bar.angle for bar in rule.bars), 0.0]
+    cosines = [math.cos(angle) if max(angles) <= math.pi else None for angle in angles]
     resolutions = []
     for index, seconds_so_far in enumerate(np.cumsum(seconds).tolist()):
         is_early = index < len(rule.bars)
@@ -61,6 +78,7 @@ def report(measured: Measured, policy: Policy, risk: float, path: Path | None) -
                 skipped=is_early and index + 1 not in early,
                 milliseconds_alone=1000 * (seconds_so_far if builds_on_earlier else seconds[index]),
                 settled_alone=float(settled[:, index].mean()) if is_early else 1.0,
+                cosine=cosines[index],
             )
         )
     return CalibrationReport(
@@ -71,4 +89,10 @@ def report(measured: Measured, policy: Policy, risk: float, path: Path | None) -
         time_saved=1 - selection_cost(settled, seconds, early) / seconds[-1],
         fitted=measured.fitted is not None,
         set_aside=measured.set_aside,
+        made_up=len(made_up),
+        promise=_NO_PROMISE if len(made_up) else _promise(rule.decision, risk),
     )
+
+
+def _promise(decision: Decision, risk: float) -> str:
+    return f"On inputs like these samples, {decision.promise.format(one_in(risk))}, with 95% confidence."

@@ -59,6 +59,12 @@ class Calibration:
         """Those from which to tell how many rows will settle."""
         return self.samples
 
+    @property
+    def is_of_embeddings(self) -> bool:
+        """Whether most of the errors were measured after pooling, which release 0.2 did not do."""
+        pooled = int(np.count_nonzero(~np.isnan(self.samples["angle"])))
+        return self.made_up is not None or 2 * pooled > self.samples["angle"].size
+
     @cached_property
     def stand_in(self) -> "Calibration | None":
         if self.made_up is None:

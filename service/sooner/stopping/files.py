@@ -109,6 +109,15 @@ def identity_in(path: Path) -> str | None:
         return None
 
 
+def holds_real_calibration(path: Path) -> bool:
+    """Whether the file is a calibration, of any model and any version, and not a provisional one."""
+    try:
+        with np.load(path) as arrays:
+            return "header" in arrays and "made_up" not in arrays
+    except Exception:
+        return False
+
+
 def digest(stored: StoredCalibration) -> str:
     """It leaves out the added fields, since what a server of release 0.2 has learnt holds the digest without them."""
     samples, made_up = stored.calibration.samples, stored.calibration.made_up

@@ -34,6 +34,12 @@ _writers: "WeakValueDictionary[Path, Learner]" = WeakValueDictionary()
 class Learner:
     """Any thread may call. `calibration` is replaced whole, so a request can keep the one that it began with."""
 
+    calibration: Calibration
+    risk: float  # of requests that name none
+    columns: tuple[str, ...]
+    _origin: str | None
+    _asked_risk: float | None
+
     def __init__(
         self,
         name: str,
@@ -90,21 +96,32 @@ class Learner:
     ) -> Path | None:
         """Calibrate on these samples alone, and return where they are stored: beside the model if it can be."""
         stored = self._fresh(samples, timings, made_up)._replace(risk=risk, columns=columns)
-        try:
-            assert self._own_path is not None
-            files.write(self._own_path, self._identity, stored, compressed=True)
-        except OSError as error:
-            with self._lock:
-                self._set_state(stored._replace(origin=self._origin))
-            kept = self._learnt_path if self._save() else None
-            outcome = f"it is in {kept} instead" if kept else "it is not stored; make the folder writable"
-            _log.warning("cannot write the calibration %s (%s), so %s", self._own_path, error.strerror, outcome)
-            return kept
         with self._lock:
-            self._set_state(stored._replace(origin=files.digest(stored)))
-        if self._learnt_path and self._learnt_path.exists():
-            self._save()
-        return self._own_path
+            self._set_state(stored._replace(origin=self._origin))
+        return self._store(stored)
+
+    def add_made_up(self, made_up: Samples, *, risk: float | None, timings: Timings | None) -> Path | None:
+        """Let these stand in until the real samples are enough, and return where they are stored.
+
+        A real calibration beside the model is left alone, even one that does not suit the model as it is loaded now.
+        """
+        with self._lock:
+            if self.is_calibrated:  # by the rows that it served meanwhile
+                return self._learnt_path
+            self._merge_pending()
+            self._asked_risk = risk or self._asked_risk
+            self.risk = self._set_risk or self._asked_risk or DEFAULT_RISK
+            self.calibration = replace(self.calibration, made_up=made_up, timings=timings)
+            stored = self._stored()
+        assert self._own_path is not None
+        if files.holds_real_calibration(self._own_path):
+            return self._store_as_learnt("it holds another calibration", "delete it, or give samples")
+        return self._store(stored._replace(origin=None))
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether real rows support the model's risk."""
+        return self._resolutions > 0 and self.calibration.bars(self.risk) is not None
 
     def risk_to_calibrate_for(self, asked: float | None) -> float:
         return asked or self._set_risk or DEFAULT_RISK
@@ -177,6 +194,34 @@ class Learner:
         self._save_now()
         with self._saving:
             self._learnt_path = None
+
+    def _stored(self) -> files.StoredCalibration:
+        return files.StoredCalibration(
+            calibration=self.calibration,
+            audit=copy.copy(self._audit),
+            seen=self._seen,
+            origin=self._origin,
+            risk=self._asked_risk,
+            columns=self.columns,
+        )
+
+    def _store(self, stored: files.StoredCalibration) -> Path | None:
+        """As the model's own calibration if that can be, and otherwise with what it learns."""
+        assert self._own_path is not None
+        try:
+            files.write(self._own_path, self._identity, stored, compressed=True)
+        except OSError as error:
+            return self._store_as_learnt(str(error.strerror), "make the folder writable")
+        self._origin = files.digest(stored)
+        if self._learnt_path and self._learnt_path.exists():
+            self._save()
+        return self._own_path
+
+    def _store_as_learnt(self, cause: str, remedy: str) -> Path | None:
+        kept = self._learnt_path if self._save() else None
+        outcome = f"it is in {kept} instead" if kept else f"it is not stored; {remedy}"
+        _log.warning("cannot write the calibration %s (%s), so %s", self._own_path, cause, outcome)
+        return kept
 
     def _fresh(
         self, samples: Samples, timings: Timings | None, made_up: Samples | None = None
@@ -266,14 +311,7 @@ class Learner:
                 self._timer = None
                 if self._pending:
                     self._merge_pending()
-                stored = files.StoredCalibration(
-                    calibration=self.calibration,
-                    audit=copy.copy(self._audit),
-                    seen=self._seen,
-                    origin=self._origin,
-                    risk=self._asked_risk,
-                    columns=self.columns,
-                )
+                stored = self._stored()
             if self._learnt_path is None:
                 return False
             try:

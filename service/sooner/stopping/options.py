@@ -11,8 +11,14 @@ from sooner.errors import SoonerError
 
 DEFAULT_RISK = 0.001
 
+
+def _as_names(names: Any) -> Any:
+    """One string holds names with commas between them, as on a command line and in transformers' pipelines."""
+    return [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else names
+
+
 _Number = Annotated[float, Strict()]
-_Names = Annotated[tuple[str, ...], BeforeValidator(lambda names: (names,) if isinstance(names, str) else names)]
+_Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
 Aggregation = Literal["none", "simple", "first", "max", "average"]
 _Schema = TypeVar("_Schema", bound=BaseModel)
 
@@ -42,7 +48,9 @@ class StopOptions(BaseModel):
     truncate: bool | None = Field(None, strict=True, description="false: refuse a text that would be cut.")
     prompt_name: str | None = Field(None, description="Which of an embedder's prompts goes before each text.")
     top_n: int | None = Field(None, ge=1, strict=True, description="How many documents to rank; by default all.")
-    labels: _Names | None = Field(None, min_length=1, description="For an NLI model: the labels to choose among.")
+    labels: _Names | None = Field(
+        None, min_length=1, max_length=4096, description="For an NLI model: the labels to choose among."
+    )
     multi_label: bool | None = Field(None, strict=True, description="true: judge each of `labels` by itself.")
     hypothesis_template: str | None = Field(None, description="A sentence with {} in the place of the label.")
     aggregation: Aggregation | None = Field(None, description="How a tagger's tokens are joined into entities.")

@@ -120,8 +120,7 @@ class Rule:
         link = decision.probability_link
         if link is None or (link == decision.output_link and tolerance is None):
             return None
-        error = "spread" if link == "softmax" else decision.output_error
-        return self._criteria(bar, link, error, Clearance.NOTHING, tolerance)
+        return self._criteria(bar, link, decision.probability_error, Clearance.NOTHING, tolerance)
 
     def _criteria(
         self, bar: ErrorBar, link: Link, error: ErrorName, clearance: Clearance, tolerance: float | None

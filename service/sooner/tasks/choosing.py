@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,12 +15,15 @@ from sooner.sources.location import Location
 from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
 from sooner.stopping.decisions.values import Decision
 from sooner.tasks.classification import Classification
+from sooner.tasks.embedding import Embedding
 from sooner.tasks.images import ImageClassification, images_refused, takes_pixels
+from sooner.tasks.reranking import Reranking
 from sooner.tasks.settings import ModelSettings
-from sooner.tasks.tagging import Tagging
+from sooner.tasks.tagging import Tagging, TokenDecisions
 from sooner.tasks.task import Task
 from sooner.tasks.tensors import TensorTask
 from sooner.tasks.texts import TextTask
+from sooner.tasks.zero_shot import ZeroShot, entailment_class
 from sooner.text.loading import TextModel, load_text, text_refused
 from sooner.text.padding import takes_tokens
 from sooner.text.tokenizer import is_text
@@ -47,7 +49,8 @@ class Tasks(NamedTuple):
                 return SoonerError(f"{error}. For text, give one string or more, and only strings", error.code)
             return error
 
-        return TensorTask(self.tensor_decision, signature, selection, explain)
+        teaches = self.own is None or self.own.has_graph_scores
+        return TensorTask(self.tensor_decision, signature, selection, explain, teaches=teaches)
 
 
 def choose_tasks(location: Location, graph: Program, settings: ModelSettings) -> Tasks:
@@ -69,7 +72,7 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
             normalize=settings.normalize,
             may_embed=stated.kind == "value",
         )
-        return Tasks(text and _text_task(text, graph.signature.head.outputs, stated, settings), stated, location.graph)
+        return Tasks(text and _text_task(text, graph.signature.head, stated, settings), stated, location.graph)
     except SoonerError as fault:
         _log.warning("%s takes no text, only tensors: %s", location.name, fault)
         return Tasks(None, stated, location.graph, fault)
@@ -88,17 +91,23 @@ def _image_tasks(
         return Tasks(None, stated, location.graph, fault)
 
 
-def _text_task(text: TextModel, decided: Sequence[str], stated: Decision, settings: ModelSettings) -> Task:
-    """`decided` names the outputs that the decision is read from."""
+def _text_task(text: TextModel, head: Head, stated: Decision, settings: ModelSettings) -> Task:
     if text.pooling:
-        return TextTask(Decision("identity", None), text)
-    by_token = len(decided) == 1 and decided[0] in text.padding.token_outputs
-    decision = stated
-    if len(decided) == 1 and settings.decision != "value":
+        return Embedding(text, head)
+    if len(head.outputs) != 1:
+        return TextTask(stated, text)
+    (decided,) = head.outputs
+    by_token, decision = decided in text.padding.token_outputs, stated
+    if settings.decision != "value":
         decision = _labelled(stated, text.folder, text.classes, settings, by_token=by_token)
     if decision.kind == "value":
-        return TextTask(decision, text)
-    return Tagging(decision, text) if by_token else Classification(decision, text)
+        gives_one_logit = text.classes == 1 and not by_token and decision.link == "identity"
+        return Reranking(text) if gives_one_logit else TextTask(decision, text)
+    if by_token:
+        names_each_token = decision.decides_lists and decision.kind == "argmax"
+        return Tagging(decision, text, decided) if names_each_token else TokenDecisions(decision, text)
+    entails = entailment_class(decision.labels) if decision.kind == "argmax" else None
+    return Classification(decision, text) if entails is None else ZeroShot(decision, text, entails)
 
 
 def _stated_decision(name: str, head: Head, settings: ModelSettings) -> Decision:

@@ -15,6 +15,7 @@ from sooner.runtime.signature import Signature, Tensors
 from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import NO_OPTIONS, StopOptions
+from sooner.stopping.samples import Bars
 from sooner.tasks.events import Event
 
 # Called after each bounded step of tokenizing, with the number of tokens that it made. It may raise.
@@ -27,6 +28,7 @@ class RowResults(NamedTuple):
     scores: Floats | None  # if the question `keeps_scores`
     error_bars: Floats | None
     probability_errors: Floats | None
+    bars: Bars | None  # of the early resolutions
 
 
 Finish = Callable[[Event, RowResults], None]
@@ -40,6 +42,7 @@ class Question(NamedTuple):
     finish: Finish | None = None  # completes each event before it is released
     keeps_scores: bool = False
     tokens: NDArray[np.int64] | None = None  # for text: each row's length
+    reads_outputs: tuple[str, ...] = ()  # those that `finish` needs, even if the caller does not
 
 
 class Task(ABC):
@@ -50,6 +53,7 @@ class Task(ABC):
     bytes_per_token: ClassVar[int] = 32  # about what `ask` keeps for each token that it reports
     decides_each_token: ClassVar[bool] = False
     token_outputs: frozenset[str] = frozenset()  # those with a value for each token
+    has_graph_scores: bool = True  # so that it and the graph's own tensors have the same errors
     teaches: bool = True  # its rows may join the model's calibration
     options: frozenset[str] = frozenset()  # the request options that it reads, beyond those of its decision
 
@@ -91,6 +95,12 @@ class Task(ABC):
     def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
         """The request that gains from a calibration. `defaults` are the model's."""
         return self.decision, NO_OPTIONS
+
+    def made_up_samples(self) -> Tensors:
+        """Rows for a provisional calibration."""
+        fault = "only a model with a tokenizer can be calibrated on made-up samples"
+        remedy = "give rows like those that it will see (about 5,000, and no labels), or serve it and let it learn"
+        raise SoonerError(f"{fault}; {remedy}", "too_few_samples")
 
     def is_measured_by(self, calibration: Calibration) -> bool:
         """Whether the calibration's errors are those of this task's scores."""

@@ -9,6 +9,7 @@ from sooner.errors import SoonerError
 from sooner.formats.selection import Selection
 from sooner.runtime.inputs import prepare_inputs
 from sooner.runtime.signature import Signature, Tensors
+from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions.values import Decision
 from sooner.tasks.tables import is_table, table_rows
 from sooner.tasks.task import Task
@@ -23,10 +24,16 @@ class TensorTask(Task):
         signature: Signature,
         selection: Selection,
         explain: Callable[[SoonerError, Any], SoonerError],
+        *,
+        teaches: bool,
     ) -> None:
-        """`explain` adds to the error of an input that may have been meant as something other than tensors."""
+        """`explain` adds to the error of an input that may have been meant as something other than tensors.
+
+        An embedder's tensors do not teach: its texts' errors are measured after a pooling that tensors do not get.
+        """
         super().__init__(decision)
         self._signature, self._selection, self._explain = signature, selection, explain
+        self.teaches = teaches
 
     def accepts(self, x: Any) -> bool:
         return True
@@ -38,3 +45,6 @@ class TensorTask(Task):
             return prepare_inputs(self._signature, x)
         except SoonerError as error:
             raise self._explain(error, x) from None
+
+    def is_measured_by(self, calibration: Calibration) -> bool:
+        return self.teaches or not calibration.is_of_embeddings

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.task import Finish, OnTokens, Question, RowResults, Task
 from sooner.text.loading import TextModel
+from sooner.text.made_up import made_up_texts
 from sooner.text.program import TextProgram, resized
 from sooner.text.tokenizer import TEXT, count_texts, is_text
 
@@ -26,6 +27,9 @@ class TextTask(Task):
     name = "tensors"
     takes_text = True
     options = frozenset({"truncate", "prompt_name"})
+    share_of_pairs: ClassVar[float] = (
+        0.15  # among made-up samples; nothing in most models' files says if they take pairs
+    )
 
     def __init__(self, decision: Decision, text: TextModel) -> None:
         super().__init__(decision)
@@ -44,9 +48,15 @@ class TextTask(Task):
         rows = self.encode(x, options, on_tokens)
         return self.question(rows, self.decision, partial(self.add_text_fields, rows))
 
-    def encode(self, x: Any, options: StopOptions, on_tokens: OnTokens | None) -> TokenRows:
+    def encode(
+        self, x: Any, options: StopOptions, on_tokens: OnTokens | None, *, only_first: bool = False
+    ) -> TokenRows:
         return self.text.tokenizer.encode(
-            x, prompt_name=options.prompt_name, truncate=options.truncate is not False, on_tokens=on_tokens
+            x,
+            prompt_name=options.prompt_name,
+            truncate=options.truncate is not False,
+            only_first=only_first,
+            on_tokens=on_tokens,
         )
 
     def question(self, rows: TokenRows, decision: Decision, finish: Finish, *, keeps_scores: bool = False) -> Question:
@@ -60,6 +70,9 @@ class TextTask(Task):
             by_row = event.outputs[name]
             if len(set(map(len, by_row))) == 1:
                 event.outputs[name] = np.stack(list(by_row))
+
+    def made_up_samples(self) -> Tensors:
+        return self.prepare(made_up_texts(self.text.tokenizer, self.share_of_pairs))
 
     def program_on(self, graph: Program) -> TextProgram:
         return TextProgram(graph, self.text.padding, self.decides_each_token, self.text.pooling)

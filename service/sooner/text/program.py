@@ -31,15 +31,12 @@ _CERTAIN = 1e9
 class TextProgram:
     """Its one input is TEXT: (rows,) of `Tokens`. It keeps no carry.
 
-    With `pooling`, it adds the output `sentence_embedding`, which is then its scores. Without `keeps_tokens`, an
-    embedder's outputs by token are dropped as soon as they are pooled.
+    With `pooling`, it adds the output `sentence_embedding`, which is then its scores.
     """
 
-    def __init__(
-        self, graph: Program, padding: Padding, tags: bool, pooling: Pooling | None = None, *, keeps_tokens: bool = True
-    ) -> None:
+    def __init__(self, graph: Program, padding: Padding, tags: bool, pooling: Pooling | None = None) -> None:
         self.graph, self.padding, self.tags, self.pooling = graph, padding, tags, pooling
-        outputs = [spec for spec in padding.outputs if keeps_tokens or spec.name not in padding.token_outputs]
+        outputs = list(padding.outputs)
         self._names = [spec.name for spec in outputs]
         head = graph.signature.head
         head = replace(head, outputs=tuple(name for name in head.outputs if name in self._names))

@@ -37,7 +37,7 @@ class Tokenizer:
         """`prompts` come in addition to the folder's."""
         self._library, self.file, self.largest_id, self._keeps_end = build_tokenizer(folder)
         self.max_tokens = max_tokens
-        self.with_offsets = True  # whether `encode` gives offsets and word ids, which takes longer
+        self.with_offsets = True  # whether `encode` gives offsets, which takes longer
         self.pools_prompt = True
         # sentence-transformers knows these two names in every embedder.
         usual = {"query": "", "document": ""} if folder.sentence.is_embedder else {}
@@ -89,7 +89,7 @@ class Tokenizer:
     ) -> tuple[NDArray[Any], NDArray[np.intp]]:
         """Each text whole, in windows that fit: (windows,) of `Tokens`, and the row of each.
 
-        Neighbours share `overlap` tokens (transformers' `stride`), by default a quarter. Offsets and word ids count
+        Neighbours share `overlap` tokens (transformers' `stride`), by default a quarter. Offsets count
         from the start of the text. A row's first window is what `encode` gives, and a pair has no other.
         """
         encoded, report, template = self.encode(x, on_tokens=on_tokens), on_tokens or _ignore, self._templates[1]
@@ -129,6 +129,25 @@ class Tokenizer:
 
     def decode(self, ids: Sequence[int]) -> str:
         return str(self._library.decode(list(ids)))
+
+    def continues_word(self, tokens: Tokens) -> NDArray[np.bool_]:
+        """For each real token, whether it goes on with the word before it, as transformers' pipelines judge that."""
+        ids = tokens.ids[tokens.real].tolist()
+        if prefix := getattr(self._library.model, "continuing_subword_prefix", None):
+            return np.array([self._library.id_to_token(id).startswith(prefix) for id in ids], bool)
+        continues = []
+        for id, start, number in zip(ids, tokens.offsets[:, 0].tolist(), tokens.text_numbers.tolist(), strict=True):
+            follows_space = start == 0 or any(map(str.isspace, tokens.texts[number][start - 1 : start + 1]))
+            continues.append(not follows_space and id not in self.special_ids)
+        return np.array(continues, bool)
+
+    def piece(self, id: int) -> str | None:
+        """A token as the vocabulary writes it; None for a special one, such as that for unknown words."""
+        return None if id in self.special_ids else str(self._library.id_to_token(id))
+
+    def join(self, pieces: Sequence[str]) -> str:
+        decoder = self._library.decoder
+        return " ".join(pieces) if decoder is None else str(decoder.decode(list(pieces)))
 
     def around(self, *ids: Sequence[int]) -> Tokens:
         """A row of one or two texts that have these ids."""

@@ -15,13 +15,13 @@ _NO_OFFSETS = np.empty((0, 4), np.int32)
 
 @dataclass(slots=True, eq=False)
 class Tokens:
-    """One text, or one pair. Only a model that decides each token gets offsets and word ids."""
+    """One text, or one pair. Only a model that decides each token gets offsets."""
 
     ids: NDArray[np.int32]  # (tokens,)
     type_ids: NDArray[np.int32]  # (tokens,)
     real: NDArray[np.bool_]  # (tokens,): False for those that the tokenizer adds, such as [CLS]
     offsets: NDArray[np.int32]  # (real tokens, 2): start and end, in characters
-    word_ids: NDArray[np.int32]  # (real tokens,): the pieces of a word share one
+    first_text_tokens: int  # the real tokens before those of a pair's second text
     truncated: bool
     texts: tuple[str, ...]  # whole, and without a prompt
     unpooled: int  # this many tokens at the start are a prompt that pooling leaves out
@@ -33,6 +33,11 @@ class Tokens:
     def nbytes(self) -> int:
         arrays = 2 * self.ids.nbytes + self.real.nbytes + 2 * self.offsets.nbytes
         return arrays + sum(map(len, self.texts)) + _OVERHEAD_BYTES
+
+    @property
+    def text_numbers(self) -> NDArray[np.intp]:
+        """(real tokens,): 0 for those of the first text, and 1 for those of a pair's second."""
+        return (np.arange(len(self.offsets)) >= self.first_text_tokens).astype(np.intp)
 
     def __repr__(self) -> str:
         """A row's fingerprint is the hash of this."""
@@ -69,7 +74,7 @@ class Template:
             type_ids=self._types.repeat(counts),
             real=self._real.repeat(counts),
             offsets=located[:, START:WORD],
-            word_ids=located[:, WORD],
+            first_text_tokens=len(tables[0]),
             truncated=truncated,
             texts=texts,
             unpooled=unpooled,

@@ -13,7 +13,9 @@ from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats, Link
 from sooner.kernels.verdict import Clearance, top_classes
 from sooner.stopping.decisions.values import Decision, Kind
-from sooner.stopping.samples import ErrorName, Samples
+from sooner.stopping.options import StopOptions
+from sooner.stopping.rules import Rule, Tests
+from sooner.stopping.samples import Bars, ErrorName, Samples
 from sooner.stopping.scores import linked, log_odds, margins, per_row
 
 DEFAULT_THRESHOLD = 0.5
@@ -24,6 +26,7 @@ class Choice(Decision, ABC):
     logits: bool = False  # the graph gives logits, and ends before their softmax or sigmoid
 
     gains_from_calibration: ClassVar[bool] = True
+    promise: ClassVar[str] = "at most 1 label in {} differs from float32's"
 
     @abstractmethod
     def choose(self, scores: Floats) -> NDArray[np.int64]:
@@ -161,6 +164,7 @@ class LabelsAboveThreshold(Threshold):
     """Decides for each row the list of the labels that pass the threshold."""
 
     decides_lists: ClassVar[bool] = True
+    promise: ClassVar[str] = "at most 1 row in {} gets other labels than float32's"
 
     def decide(self, scores: Floats) -> NDArray[Any]:
         names = np.array(self.labels, object)
@@ -172,6 +176,13 @@ class TokenLabels(Argmax):
     """Decides for each row a list with a label for each token."""
 
     decides_lists: ClassVar[bool] = True
+    promise: ClassVar[str] = "at most 1 text in {} has any label that differs from float32's"
+
+    def rule(self, options: StopOptions, bars: Bars | None, classes: int | None) -> Rule:
+        # A word's label then depends on its tokens' probabilities, which settled labels do not pin down.
+        if options.aggregation in ("max", "average"):
+            return Rule(self, bars, Tests())
+        return super().rule(options, bars, classes)
 
     def decide(self, scores: Floats) -> NDArray[Any]:
         return np.fromiter(super().decide(scores).tolist(), object, len(scores))

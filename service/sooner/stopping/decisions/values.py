@@ -28,6 +28,8 @@ class Decision:
     gains_from_calibration: ClassVar[bool] = False
     decides_lists: ClassVar[bool] = False  # each row's decision is a list of labels
     clearance_test: ClassVar[Clearance] = Clearance.NOTHING
+    # What a calibration guarantees; the field is one over the risk.
+    promise: ClassVar[str] = "at most 1 row in {} is further from float32's answer than its error bar"
 
     @property
     def options(self) -> frozenset[str]:
@@ -48,6 +50,11 @@ class Decision:
     def deciding_error(self) -> ErrorName:
         """Which of a sample's errors can change the decision."""
         return self.output_error
+
+    @property
+    def probability_error(self) -> ErrorName:
+        """Which of a sample's errors moves the probabilities."""
+        return "spread" if self.probability_link == "softmax" else self.output_error
 
     @property
     def audited_errors(self) -> tuple[ErrorName, ...]:

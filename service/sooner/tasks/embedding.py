@@ -1,0 +1,44 @@
+"""One vector for each text."""
+
+import math
+from functools import partial
+from typing import Any
+
+from sooner.runtime.signature import Head
+from sooner.stopping.decisions.cosine import Cosine
+from sooner.stopping.decisions.values import Decision
+from sooner.stopping.options import StopOptions
+from sooner.tasks.events import Event
+from sooner.tasks.task import OnTokens, Question, RowResults
+from sooner.tasks.texts import TextTask, TokenRows
+from sooner.text.loading import TextModel
+from sooner.text.sentence_modules import EMBEDDING
+
+DEFAULT_MIN_COSINE = 0.99
+
+
+class Embedding(TextTask):
+    name = "embedding"
+    share_of_pairs = 0.0
+
+    def __init__(self, text: TextModel, graph_head: Head) -> None:
+        super().__init__(Cosine(), text)
+        assert text.pooling is not None
+        graph_finishes_it = not text.pooling.modes and not text.pooling.layers
+        self.has_graph_scores = graph_finishes_it and graph_head.outputs == (EMBEDDING,)
+
+    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
+        texts = self.encode(x, options, on_tokens)
+        return self.question(texts, self.decision, partial(self._finish, texts))
+
+    def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
+        return self.decision, StopOptions(min_cosine=defaults.min_cosine or DEFAULT_MIN_COSINE)
+
+    def _finish(self, texts: TokenRows, event: Event, rows: RowResults) -> None:
+        self.add_text_fields(texts, event, rows)
+        if event.exact:
+            event.cosine = 1.0
+        elif rows.bars is not None:
+            early = set(event.row_resolutions.tolist()) - {event.resolutions}
+            widest = max(rows.bars[resolution - 1].angle for resolution in early)
+            event.cosine = math.cos(widest) if widest <= math.pi else None
