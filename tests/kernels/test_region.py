@@ -140,6 +140,21 @@ def test_no_lane_of_a_seven_bit_plane_can_overflow(inputs, samples):
     assert -64 <= digits.min() <= digits.max() <= 63
 
 
+def test_without_samples_inputs_are_balanced_by_their_weights():
+    random = np.random.default_rng(5)
+    sizes = np.exp(random.normal(size=256)).astype(np.float32)
+    sizes[:3] = 1e-6, 1e6, 0  # features in unlike units, and an unused one
+    weights = random.normal(size=(256, 64)).astype(np.float32) * sizes[:, None]
+    x = random.normal(size=(200, 256)).astype(np.float32)
+    x[:, :2] /= sizes[:2]
+
+    def error(bits):
+        plane = rotated_planes([weights], bits)[0][-1]
+        return np.linalg.norm(product(x, plane, 64) - x @ weights) / np.linalg.norm(x @ weights)
+
+    assert error([7, 8]) < 0.9 * error([4, 8]) < 0.01
+
+
 def test_rotation_tames_huge_channels_and_a_fit_lowers_the_error_on_new_rows():
     random = np.random.default_rng(3)
     weights, mixing = random.normal(size=(2, 256, 256)).astype(np.float32)

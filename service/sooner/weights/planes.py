@@ -16,7 +16,7 @@ USUAL_BITS = (4, 8)
 _CHUNK_WEIGHTS = 1 << 20
 _LEVELS = 16
 _USUAL_SPREAD = 4
-_SMALLEST_SCALE = 2.0**-40
+SMALLEST_SCALE = 2.0**-40
 
 
 def split_into_planes(weights: Floats, count: int, progress: Callable[[int], None] | None = None) -> Planes:
@@ -74,4 +74,4 @@ def input_scales(weights: Floats) -> Floats:
         return np.ones(len(weights), np.float32)
     usual = np.median(sizes[sizes > 0])
     scales: NDArray[np.float64] = sizes / sizes.clip(usual / _USUAL_SPREAD, usual * _USUAL_SPREAD)
-    return scales.clip(_SMALLEST_SCALE, 1 / _SMALLEST_SCALE).astype(np.float32)
+    return scales.clip(SMALLEST_SCALE, 1 / SMALLEST_SCALE).astype(np.float32)

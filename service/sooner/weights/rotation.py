@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sooner.kernels.layers import Floats
 from sooner.kernels.rotated import MAX_LANE_NORM, RotatedPlane, blocks, largest_lane_norms, pack, padded, rotate
 from sooner.weights.fitting import Moments, round_with_feedback
-from sooner.weights.planes import input_scales
+from sooner.weights.planes import SMALLEST_SCALE, input_scales
 
 # Raise this when unfitted planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
 VERSION = 1
@@ -20,6 +20,7 @@ BITS_WITH_TOKENS = (7, 8)
 # The step, in standard deviations, at which 16 levels round a normal distribution best. It cuts off the tails.
 _NORMAL_STEP = 0.335
 _MAX_BALANCE = 64
+_USUAL_SPREAD = 16
 # Rounding seldom lengthens a lane by more than this, so few columns are rounded twice.
 _LANE_MARGIN = 1
 
@@ -34,7 +35,12 @@ def rotated_planes(
     together = np.concatenate(matrices, axis=1)
     inputs = len(together)
     shifts = np.zeros(inputs, np.float32) if moments is None else moments.mean
-    balance = input_scales(together) if moments is None else _balance(together, moments)
+    if moments is not None:
+        balance = _balance(together, moments)
+    elif 7 in bits:
+        balance = _balance_without_samples(together)
+    else:  # as release 0.2 did, whose calibrations measured these planes
+        balance = input_scales(together)
     scales = padded(balance)
     unit = _signs(len(scales))
     for block in blocks(len(unit)):
@@ -88,6 +94,16 @@ def _balance(weights: Floats, moments: Moments) -> Floats:
     # An input that hardly varies in the samples may still do so later.
     weight, spread = (np.maximum(size / (np.sqrt(np.mean(size**2)) or 1), 1 / _MAX_BALANCE) for size in sizes)
     return np.asarray(np.sqrt(weight / spread), np.float32)
+
+
+def _balance_without_samples(weights: Floats) -> Floats:
+    """As `_balance`, for inputs of one size. Weights of an unusual size are taken to make up for an input's."""
+    sizes = np.sqrt(np.einsum("ij,ij->i", weights, weights, dtype=float))
+    if not sizes.any():
+        return np.ones(len(weights), np.float32)
+    relative = sizes / np.median(sizes[sizes > 0])
+    scales = relative / np.sqrt(relative.clip(1 / _USUAL_SPREAD, _USUAL_SPREAD))
+    return np.asarray(scales.clip(SMALLEST_SCALE, 1 / SMALLEST_SCALE), np.float32)
 
 
 def _signs(count: int) -> Floats:
