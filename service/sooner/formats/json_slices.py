@@ -5,6 +5,7 @@ item that is longer than a slice is cut up in the same way. A long list of numbe
 becomes one array, in which null is NaN. All else comes out as `parse_json` gives it.
 """
 
+import io
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -57,8 +58,11 @@ def dumped_in_slices(array: NDArray[Any]) -> Any:
     if array.nbytes <= SLICE_BYTES:
         return array
     if rows := SLICE_BYTES * len(array) // array.nbytes:
-        texts = [dump_json(array[at : at + rows])[1:-1] for at in range(0, len(array), rows)]
-        return orjson.Fragment(b"[%s]" % b",".join(texts))
+        text = io.BytesIO()  # joining the slices would hold them all twice
+        for at in range(0, len(array), rows):
+            text.writelines([b"," if at else b"[", dump_json(array[at : at + rows])[1:-1]])
+        text.write(b"]")
+        return orjson.Fragment(text.getvalue())
     return [dumped_in_slices(row) for row in array]
 
 

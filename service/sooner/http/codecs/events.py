@@ -1,9 +1,9 @@
 """Events as JSON and as MessagePack."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 from sooner.formats import dump_json
@@ -15,7 +15,7 @@ from sooner.tasks.events import Event
 
 
 def json_reply(event: Event) -> Reply:
-    outputs = {name: _whole_or_by_row(dumped_in_slices, output) for name, output in event.outputs.items()}
+    outputs = {name: _json_output(output) for name, output in event.outputs.items()}
     fields = event.as_dict() | {"outputs": outputs}
     if infinities := {name: found for name, output in event.outputs.items() if (found := _infinities(output))}:
         fields["infinities"] = infinities
@@ -23,7 +23,7 @@ def json_reply(event: Event) -> Reply:
 
 
 def msgpack_reply(event: Event) -> Reply:
-    outputs = {name: _whole_or_by_row(packed_tensor, output) for name, output in event.outputs.items()}
+    outputs = {name: _packed_output(output) for name, output in event.outputs.items()}
     return Reply(pack(event.as_dict() | {"outputs": outputs}), MSGPACK)
 
 
@@ -40,6 +40,13 @@ def output_bytes(event: Event) -> int:
     return sum([sum(row.nbytes for row in at) if _is_ragged(at) else at.nbytes for at in event.outputs.values()])
 
 
+def _json_output(output: NDArray[Any]) -> Any:
+    """Rows of different lengths are written one by one. All at once, they would hold the GIL for long."""
+    if not _is_ragged(output):
+        return dumped_in_slices(output)
+    return [orjson.Fragment(dump_json(dumped_in_slices(row))) for row in output]
+
+
 def _infinities(output: NDArray[Any]) -> dict[str, Any] | None:
     """JSON has only null for NaN and both infinities. These flat indices tell them apart."""
     if _is_ragged(output):
@@ -54,5 +61,5 @@ def _is_ragged(output: NDArray[Any]) -> bool:
     return output.dtype.hasobject and output.size > 0 and isinstance(output.flat[0], np.ndarray)
 
 
-def _whole_or_by_row(encode: Callable[[NDArray[Any]], Any], output: NDArray[Any]) -> Any:
-    return list(map(encode, output)) if _is_ragged(output) else encode(output)
+def _packed_output(output: NDArray[Any]) -> Any:
+    return list(map(packed_tensor, output)) if _is_ragged(output) else packed_tensor(output)
