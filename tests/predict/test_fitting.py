@@ -174,3 +174,14 @@ def test_a_calibration_on_fitted_planes_of_release_0_2_holds(tmp_path):
         first_scores(model, x), np.load(RELEASED / "transformer-0.2-first-resolution.npy"), atol=0.1
     )
     assert np.mean(list(model.refine(x))[-1].row_resolutions < 3) > 0.8
+
+
+def test_what_a_server_of_release_0_2_has_learnt_still_counts(tmp_path):
+    path = Path(shutil.copy(RELEASED / "transformer.onnx", tmp_path))
+    for suffix in (".calibration", ".fitted"):
+        shutil.copy(RELEASED / f"transformer-0.2{suffix}", path.with_suffix(suffix))
+    data_dir = shutil.copytree(RELEASED / "learnt-0.2", tmp_path / "data")
+    own, learnt = (
+        sooner.load(path, decision="argmax", data_dir=at).describe()["calibration"] for at in (None, data_dir)
+    )
+    assert (learnt["samples"] - own["samples"], learnt["audit"]["rows"], learnt["state"]) == (50, 50, "calibrated")

@@ -163,4 +163,4 @@ def test_a_model_folder_keeps_its_old_name_and_its_answers_to_tensors(server, zo
 def test_a_refusal_has_its_cause_and_harms_no_other_model(server, model, inputs, status, said):
     refused = server.http.post(f"/v1/models/{model}/predict", json={"inputs": inputs})
     assert (refused.status_code, said in refused.json()["error"]) == (status, True), refused.text
-    assert server.http.post("/v1/models/classifier/predict", json={"inputs": "ba" * 500_000}).json()["truncated"][0]
+    assert server.http.post("/v1/models/classifier/predict", json={"inputs": "ba " * 300_000}).json()["truncated"][0]

@@ -15,7 +15,7 @@ from sooner.predict.loading import Converted
 from sooner.predict.policy import samples_from_steps
 from sooner.progress import progress_bar
 from sooner.runtime.fitting import fit_planes, has_tokens, rows_to_fit_on
-from sooner.runtime.program import Program, Step
+from sooner.runtime.program import Carry, Program, Step
 from sooner.runtime.signature import Tensors
 from sooner.stopping.calibration import BASELINE_ROWS, samples_needed
 from sooner.stopping.decisions.values import Decision
@@ -230,10 +230,19 @@ def _seconds_each(program: Program, requests: list[Tensors]) -> tuple[float, ...
         carries = [None] * len(requests)
         for resolution, best in enumerate(seconds, start=1):
             for index, inputs in enumerate(requests):
-                start = time.perf_counter()
-                carries[index] = program.run(inputs, resolution, carries[index]).carry
-                best[index] = min(best[index], time.perf_counter() - start)
+                step, taken = _timed_run(program, inputs, resolution, carries[index])
+                carries[index], best[index] = step.carry, min(best[index], taken)
     return tuple(np.median(seconds, axis=1).tolist())
+
+
+def _timed_run(program: Program, inputs: Tensors, resolution: int, carry: Carry | None) -> tuple[Step, float]:
+    """The time leaves out waiting for a core, as a calibration does for most of its time on a busy server."""
+    start, start_on_core = time.perf_counter(), time.thread_time()
+    step = program.run(inputs, resolution, carry)
+    on_core, on_clock = time.thread_time() - start_on_core, time.perf_counter() - start
+    # Some systems count a thread's time in coarse ticks, so it is used only where it clearly differs.
+    has_waited = 0 < on_core < 0.8 * on_clock
+    return step, on_core if has_waited else on_clock
 
 
 def _fit_pays(plain: float, fitted: float) -> bool:
