@@ -6,6 +6,8 @@ from hypothesis import settings
 
 # Tests import onnxruntime themselves, and it must not report home.
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+# Nor must the clients of other servers, which the tests aim at loopback.
+os.environ.update(HF_HUB_DISABLE_TELEMETRY="1", LANGSMITH_TRACING="false", LANGCHAIN_TRACING_V2="false")
 # Tests run side by side, and the idle threads of NumPy's BLAS would spin on the other tests' cores.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Otherwise each server that a test starts would compile the source again.

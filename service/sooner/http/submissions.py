@@ -49,6 +49,7 @@ class PredictionRequest(NamedTuple):
     encode: Callable[[Event], Reply]
     id: RequestId = None
     answer_size: Callable[[Prediction], int] = json_size  # of what `encode` will give
+    edit_inputs: Callable[[Any, OnTokens], Any] | None = None  # what must tokenize them first, and so be stoppable
 
 
 Decoded = Submission | PredictionRequest
@@ -96,8 +97,11 @@ class Intake:
 
     def _begin(self, asked: PredictionRequest, on_tokens: OnTokens | None = None) -> Submission:
         settings = self._backend.settings
+        inputs = checked_inputs(asked.model, settings, asked.inputs)
+        if asked.edit_inputs and on_tokens:
+            inputs = asked.edit_inputs(inputs, on_tokens)
         prediction = asked.model.begin(
-            checked_inputs(asked.model, settings, asked.inputs),
+            inputs,
             asked.options,
             request_id=asked.id,
             arrived=self._arrived,

@@ -95,7 +95,7 @@ def _check_nesting(nesting: list[int], shape: Sequence[int]) -> None:
 
 
 def array_from_bytes(data: bytes, datatype: str, shape: Sequence[int], *, are_files: bool = False) -> NDArray[Any]:
-    """BYTES are UTF-8, unless they `are_files`."""
+    """BYTES are UTF-8, unless they `are_files`; but a file in base64 is text too."""
     dtype = _dtype_of(datatype)
     if dtype.kind != "O":
         return from_bytes(data, dtype, shape)
@@ -106,7 +106,8 @@ def array_from_bytes(data: bytes, datatype: str, shape: Sequence[int], *, are_fi
         if at > len(data):
             raise SoonerError("the data is cut short; each string follows its length, of 4 bytes", "bad_shape")
         try:
-            strings.append(data[start:at] if are_files else data[start:at].decode())
+            item = data[start:at]
+            strings.append(item if are_files and not item.isascii() else item.decode())
         except UnicodeDecodeError:
             raise SoonerError(f"string {len(strings) + 1} is not UTF-8", "bad_value") from None
     return shaped(np.array(strings, object), shape)

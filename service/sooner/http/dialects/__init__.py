@@ -1,10 +1,11 @@
 """The protocols that ask for predictions, a file for each. A new one is added to `DIALECTS`."""
 
 from sooner.errors import SoonerError
-from sooner.http.dialects import native, open_inference
+from sooner.http.dialects import cohere, huggingface, native, open_inference, openai, tei
 from sooner.http.responses import Reply
 
-DIALECTS = [native.DIALECT, open_inference.DIALECT]
+# The first whose path matches answers, and Hugging Face's takes any path under /models.
+DIALECTS = [module.DIALECT for module in (native, open_inference, openai, cohere, tei, huggingface)]
 
 
 def encode_error(path: str, error: SoonerError) -> Reply:

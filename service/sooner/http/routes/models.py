@@ -5,6 +5,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from starlette.concurrency import run_in_threadpool
+from starlette.convertors import StringConvertor, register_url_convertor
 
 from sooner.formats import dump_json
 from sooner.http.call import backend_of
@@ -18,6 +19,13 @@ router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=Direct
 _STARTED = int(time.time())
 
 
+class _HubId(StringConvertor):
+    regex = "[^/]+/(?!(?:predict|stream|ws)$)[^/]+"
+
+
+register_url_convertor("hub_id", _HubId())
+
+
 @router.get("", response_model=schemas.ModelList)
 async def list_models(request: Request) -> Response:
     """`object` and `data` are for OpenAI's clients."""
@@ -26,6 +34,7 @@ async def list_models(request: Request) -> Response:
     return Reply(dump_json({"models": described, "object": "list", "data": list(map(_for_openai, models))}))
 
 
+@router.get("/{name:hub_id}", include_in_schema=False)
 @router.get("/{name}", response_model=schemas.ModelDescription)
 async def describe_model(request: Request, name: str) -> Response:
     return Reply(dump_json(await run_in_threadpool(_described, backend_of(request).registry.get(name))))
