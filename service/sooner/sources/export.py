@@ -4,6 +4,7 @@ It needs the `export` extra. It reads safetensors only, and runs none of the che
 """
 
 import contextlib
+import inspect
 import json
 import sys
 from pathlib import Path
@@ -152,7 +153,11 @@ def _text_inputs(folder: ModelFolder, target: Path, model: Any) -> list[Inputs]:
     tokenizer = transformers.AutoTokenizer.from_pretrained(folder.files[names.CONFIG].parent, **settings)
     _save_tokenizer(tokenizer, folder, target)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token or tokenizer.convert_ids_to_tokens(0)
-    typed = getattr(model.config, "type_vocab_size", 0) > 1
+    if hasattr(model.config, "type_vocab_size"):
+        typed = model.config.type_vocab_size > 1
+    else:  # GPT-2 has no segments, yet its answer changes if it is given their ids
+        takes_them = "token_type_ids" in inspect.signature(model.forward).parameters
+        typed = takes_them and "token_type_ids" in tokenizer.model_input_names
     length = min(folder.max_tokens, _MAX_CHECKED_TOKENS)
     long_text = " ".join(_CHECKED_TEXTS * length)
     options = {"truncation": True, "max_length": length, "return_attention_mask": True, "return_token_type_ids": typed}

@@ -8,7 +8,7 @@ from sooner.errors import SoonerError
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Signature
 from sooner.sources.folder import ModelFolder, read_folder
-from sooner.text.padding import Padding, check_inputs, probe_padding, takes_tokens
+from sooner.text.padding import Padding, check_inputs, drops_segments, probe_padding, takes_tokens
 from sooner.text.pooling import Pooling, find_pooling
 from sooner.text.tokenizer import Tokenizer
 
@@ -65,6 +65,11 @@ def load_text(
     tokenizer.max_tokens = min(tokenizer.max_tokens, padding.fixed_length or tokenizer.max_tokens)
     tokenizer.with_offsets = pooling is None and bool(padding.token_outputs)
     tokenizer.pools_prompt = pooling is None or pooling.includes_prompt
+    if drops_segments(graph.signature, folder, tokenizer):
+        tokenizer.why_no_pairs = (
+            "its tokenizer tells the two texts apart by token_type_ids, and its graph has no such input; export it "
+            "with that, or if it was trained without, leave it out of model_input_names in tokenizer_config.json"
+        )
     return TextModel(tokenizer, padding, pooling, folder, classes=step.scores.shape[-1])
 
 

@@ -77,6 +77,13 @@ def check_inputs(signature: Signature) -> None:
             raise SoonerError(f"{fault}; export it without that, or send tensors", "bad_model")
 
 
+def drops_segments(signature: Signature, folder: ModelFolder, tokenizer: Tokenizer) -> bool:
+    """Whether the model tells a pair's texts apart by their segment ids, and its graph was exported without them."""
+    segments = folder.config.get("type_vocab_size")
+    has_segments = isinstance(segments, int) and segments > 1 and bool(tokenizer.around([0], [0]).type_ids.any())
+    return has_segments and all(spec.name != _TYPES for spec in signature.inputs)
+
+
 def probe_padding(program: Program, folder: ModelFolder, tokenizer: Tokenizer) -> Probed:
     """A SoonerError says why the graph does not suit the tokenizer's ids."""
     signature, largest_id = program.signature, tokenizer.largest_id

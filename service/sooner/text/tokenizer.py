@@ -39,6 +39,7 @@ class Tokenizer:
         self.max_tokens = max_tokens
         self.with_offsets = True  # whether `encode` gives offsets, which takes longer
         self.pools_prompt = True
+        self.why_no_pairs: str | None = None
         # sentence-transformers knows these two names in every embedder.
         usual = {"query": "", "document": ""} if folder.sentence.is_embedder else {}
         self.prompts = {**usual, **folder.sentence.prompts, **(prompts or {})}
@@ -65,6 +66,8 @@ class Tokenizer:
         if isinstance(done, np.ndarray) and done.size and isinstance(done.flat[0], Tokens):
             return done
         rows, prompt, report = text_rows(x), self._prompt(prompt_name), on_tokens or _ignore
+        if self.why_no_pairs and any(len(row) == 2 for row in rows):
+            raise SoonerError(f"this model takes no pairs: {self.why_no_pairs}", "bad_value")
         unpooled = 0 if self.pools_prompt or not prompt else self._prompt_tokens(prompt)
         prompted = [(prompt + row[0], *row[1:]) for row in rows] if prompt else rows
         encoded = np.empty(len(rows), object)
@@ -97,10 +100,11 @@ class Tokenizer:
         advance = max(1, room - (room // 4 if overlap is None else overlap))
         windows, rows = list[Tokens](), list[int]()
         for row, first in enumerate(encoded):
-            windows.append(first)
             if first.truncated and len(first.texts) == 1:
-                for table in self._later_windows(first.texts[0], room, advance, report):
-                    windows.append(template.fill([table], first.texts, truncated=True))
+                tables = self._window_tables(first.texts[0], room, advance, report)
+                windows += [template.fill([table], first.texts, truncated=True) for table in tables]
+            else:
+                windows.append(first)
             rows += [row] * (len(windows) - len(rows))
         return np.fromiter(windows, object, len(windows)), np.array(rows, np.intp)
 
@@ -220,14 +224,14 @@ class Tokenizer:
             return [table[len(table) - count :] for table, count in zip(tables, counts, strict=True)]
         return [table[:count] for table, count in zip(tables, counts, strict=True)]
 
-    def _later_windows(self, text: str, room: int, advance: int, report: OnTokens) -> Iterator[Table]:
+    def _window_tables(self, text: str, room: int, advance: int, report: OnTokens) -> Iterator[Table]:
+        """The tokens of the first window have been reported before."""
         table = self._reader(report).whole(text, counted=room)
-        added, counted = self._templates[1].added, room
-        for start in range(advance, len(table) - room + advance, advance):
+        for start in range(0, len(table) - room + advance, advance):
             end = min(start + room, len(table))
             yield table[len(table) - end : len(table) - start] if self._keeps_end else table[start:end]
-            report(added + counted - start)  # the others were counted as they were read
-            counted = end
+            if start:  # the tokens that reading the text did not count
+                report(self._templates[1].added + room - advance)
 
     def _reader(self, report: OnTokens) -> PieceReader:
         return PieceReader(lambda part: table_of(self._batch([part])[0]), self._first_step, report)
