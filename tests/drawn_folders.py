@@ -8,7 +8,28 @@ from tokenizers.pre_tokenizers import ByteLevel
 
 from required_tools import need_package
 
-WORDS = "the a of parcel late never came bill twice Paris London café naïve query passage is was it s ing".split()
+WORDS = [
+    "the",
+    "a",
+    "of",
+    "parcel",
+    "late",
+    "never",
+    "came",
+    "bill",
+    "twice",
+    "Paris",
+    "London",
+    "café",
+    "naïve",
+    "query",
+    "passage",
+    "is",
+    "was",
+    "it",
+    "s",
+    "ing",
+]
 CHARACTERS = sorted({*string.ascii_letters, *string.digits, *".,:!?'\"[]<>/-_|éïÉ東京"})
 ODD_TEXTS = [
     "",

@@ -93,6 +93,26 @@ def rotated_folder(folder, task="classifier", **options):
     return model_folder(folder, task, width=96, **options)
 
 
+def embedder_folder(folder, pooling=None, modules=("Normalize",), *, own=None, overall=None, **shape):
+    """An encoder of width 3, with sentence-transformers' files."""
+    model_folder(folder, "encoder", **shape)
+    kinds = ["Transformer", "Pooling", *modules]
+    paths = ["", *(f"{index}_{kind}" for index, kind in enumerate(kinds) if index)]
+    listed = [
+        {"path": at, "type": f"sentence_transformers.models.{kind}"} for at, kind in zip(paths, kinds, strict=True)
+    ]
+    files = {
+        "modules.json": listed,
+        "1_Pooling/config.json": pooling or {"pooling_mode_mean_tokens": True},
+        "sentence_bert_config.json": own or {},
+        "config_sentence_transformers.json": overall or {},
+    }
+    for name, content in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(json.dumps(content))
+    return folder
+
+
 def encoded(text, max_tokens=MAX_TOKENS):
     made = tokenizer()
     made.enable_truncation(max_tokens)

@@ -1,11 +1,7 @@
 """hf:ORG/NAME, against a mock hub on loopback, and one real transformer where the real hub can be reached."""
 
-import hashlib
-import json
 import os
 import subprocess
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.util import find_spec
 
 import numpy as np
@@ -14,61 +10,25 @@ from tokenizers import Tokenizer
 
 import sooner
 import text_models as tiny
+from mock_hub import files_of, mock_hub
 from onnx_graphs import onnxruntime_outputs
 from required_tools import need
 from servers import SOONER, free_port, serve, wait_until
 from sooner_client import Client
 
-COMMIT = "a" * 40
-
-
-class Hub(BaseHTTPRequestHandler):
-    def do_GET(self):
-        path = self.path.partition("?")[0].removeprefix("/api/models")
-        _, organisation, name, *rest = path.split("/")
-        files = self.server.repositories.get(f"{organisation}/{name}")
-        if files is None:  # the hub answers alike for a private repository and for none
-            return self.answer(401, b"{}", **{"X-Error-Code": "RepoNotFound"})
-        if rest and rest[1] not in ("main", "v1", COMMIT):
-            return self.answer(404, b"{}", **{"X-Error-Code": "RevisionNotFound"})
-        if rest[:1] == ["resolve"]:
-            self.server.downloaded.add(file := "/".join(rest[2:]))
-            return self.answer(200, files[file], ETag=hashlib.sha1(files[file]).hexdigest())
-        tree = [
-            {"type": "file", "path": file, "size": len(content), "oid": hashlib.sha1(content).hexdigest()}
-            for file, content in files.items()
-        ]
-        info = {"id": f"{organisation}/{name}", "sha": COMMIT, "siblings": [{"rfilename": file} for file in files]}
-        return self.answer(200, json.dumps(tree if rest[:1] == ["tree"] else info).encode())
-
-    do_HEAD = do_GET
-
-    def answer(self, status, body, **headers):
-        self.send_response(status)
-        for name, value in {"Content-Length": len(body), "X-Repo-Commit": COMMIT, **headers}.items():
-            self.send_header(name, str(value))
-        self.end_headers()
-        self.wfile.write(body * (self.command == "GET"))
-
-    def log_message(self, *_):
-        pass
-
 
 @pytest.fixture(scope="module")
 def hub(tmp_path_factory):
     folder = tiny.model_folder(tmp_path_factory.mktemp("published"), graph="onnx/model.onnx")
-    files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
     unsafe = {"pytorch_model.bin": b"\x80\x04", "modeling.py": b"raise SystemExit", "config.json": b"{}"}
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
-        server.downloaded, server.folder = set(), folder
-        server.repositories = {
-            "acme/tiny.v2": unsafe | files,
-            "acme/pickled": unsafe,
-            "acme/checkpoint": unsafe | {"model.safetensors": b""},
-        }
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    repositories = {
+        "acme/tiny.v2": unsafe | files_of(folder),
+        "acme/pickled": unsafe,
+        "acme/checkpoint": unsafe | {"model.safetensors": b""},
+    }
+    with mock_hub(repositories) as server:
+        server.folder = folder
         yield server
-        server.shutdown()
 
 
 def environment(port, folder):

@@ -30,8 +30,8 @@ def test_the_tokens_are_those_of_transformers(tmp_path, name, seed):
     try:
         ours = Tokenizer(read_folder(tmp_path), max_tokens)
     except SoonerError as error:
-        assert name == "XLNetTokenizer"  # noqa: PT017 (the one class here that Sooner cannot build)
-        assert "do_lower_case" in error.message
+        if name != "XLNetTokenizer" or "do_lower_case" not in error.message:  # the one class that Sooner cannot build
+            raise
         return
 
     long = " ".join(random.choice([some_words(random, 30), *ODD_TEXTS]) for _ in range(30))

@@ -7,13 +7,10 @@ from typing import NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.sources.checkpoints import checkpoint_weights, exported_folder
-from sooner.sources.folder import CONFIG, TOKENIZER, TOKENIZER_CONFIG, present_files
+from sooner.sources.folder import present_files
 from sooner.sources.names import GRAPH_FILES, best_variant, hub_name, is_hub_name, warn_of_variant
 from sooner.sources.written_folders import GRAPH, read_origin
 from sooner.storage import default_data_dir
-
-__all__ = ["GRAPH_FILES", "hub_name", "is_hub_name"]
-TEXT_FILES = (TOKENIZER, CONFIG, TOKENIZER_CONFIG)
 
 
 class Location(NamedTuple):
@@ -92,10 +89,3 @@ def _variant_in(folder: Path) -> Path | None:
 
 def folder_name(folder: Path) -> str:
     return Path(os.path.abspath(folder)).name
-
-
-def text_folder(graph: Path) -> Path:
-    """Where tokenizer.json and config.json are: beside the graph, or above its onnx/ or numbered version folder."""
-    folder = graph.absolute().parent
-    nested = folder.name == "onnx" or folder.name.isdigit()
-    return folder.parent if nested and not os.path.exists(folder / TEXT_FILES[0]) else folder

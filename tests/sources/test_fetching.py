@@ -1,0 +1,152 @@
+"""What a fetch takes from a repository, the folders of release 0.2, and `sooner export`."""
+
+import json
+import shutil
+
+import numpy as np
+import onnx
+import pytest
+from huggingface_hub import constants, hf_api
+
+import sooner
+import text_models as tiny
+from commands import printed, run
+from mock_hub import files_of, mock_hub
+
+NAME, LONG_TEXT = "hf:acme/tiny", " ".join(tiny.WORDS[:20])
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    with mock_hub({}) as server:
+        endpoint = f"http://127.0.0.1:{server.server_port}"
+        monkeypatch.setattr(hf_api.api, "endpoint", endpoint)
+        monkeypatch.setattr(constants, "ENDPOINT", endpoint)
+        monkeypatch.setattr(
+            constants, "HUGGINGFACE_CO_URL_TEMPLATE", endpoint + "/{repo_id}/resolve/{revision}/{filename}"
+        )
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+        monkeypatch.setattr(constants, "HF_ASSETS_CACHE", str(tmp_path / "assets"))
+        monkeypatch.setenv("SOONER_DATA_DIR", str(tmp_path / "data"))
+        server.publish = lambda folder: server.repositories.update({"acme/tiny": files_of(folder)})
+        yield server
+
+
+@pytest.fixture
+def embedder(tmp_path):
+    """A repository as all-MiniLM-L6-v2 has it: the graph gives token states, and other files say the rest."""
+    return tiny.embedder_folder(tmp_path / "published", own={"max_seq_length": 8}, graph="onnx/model.onnx")
+
+
+def right_vector(folder):
+    mean = tiny.logits(folder, " ".join(tiny.WORDS[:6])).mean(0)
+    return [mean / np.linalg.norm(mean)]
+
+
+def vector(model):
+    return model.predict(LONG_TEXT).outputs["sentence_embedding"]
+
+
+def as_release_0_2_fetched(source, tmp_path):
+    (folder := tmp_path / "assets/sooner/acme--tiny").mkdir(parents=True)
+    for name in ("onnx/model.onnx", "tokenizer.json", "config.json"):
+        shutil.copy(source / name, folder)
+    return folder
+
+
+def split_off_weights(graph):
+    onnx.save(onnx.load(graph), graph, save_as_external_data=True, all_tensors_to_one_file=False, size_threshold=1024)
+
+
+def test_a_shipped_graph_is_fetched_with_its_data_files_and_its_modules(hub, embedder):
+    split_off_weights(embedder / "onnx/model.onnx")
+    (embedder / "onnx/model_quantized.onnx").write_bytes(b"not wanted")
+    hub.publish(embedder)
+    np.testing.assert_allclose(vector(sooner.load(NAME)), right_vector(embedder), atol=1e-5)
+    assert "onnx/words" in hub.downloaded
+    assert "onnx/model_quantized.onnx" not in hub.downloaded
+
+
+@pytest.mark.parametrize("file", ["1_Pooling/config.json", "sentence_bert_config.json", "onnx/words"])
+def test_a_fetch_that_fails_is_not_kept(hub, embedder, tmp_path, file):
+    split_off_weights(embedder / "onnx/model.onnx")
+    hub.publish(embedder)
+    hub.withheld = {file}
+    with pytest.raises(sooner.SoonerError, match="cannot fetch hf:acme/tiny"):
+        sooner.load(NAME)
+    assert not list((tmp_path / "assets").rglob("*.onnx"))
+    hub.withheld = set()
+    np.testing.assert_allclose(vector(sooner.load(NAME)), right_vector(embedder), atol=1e-5)
+
+
+def test_a_repository_that_lacks_a_data_file_says_which(hub, embedder):
+    split_off_weights(embedder / "onnx/model.onnx")
+    (embedder / "onnx/words").unlink()
+    hub.publish(embedder)
+    with pytest.raises(sooner.SoonerError, match=r"lacks onnx/words, which onnx/model\.onnx needs"):
+        sooner.load(NAME)
+
+
+def test_a_folder_with_only_a_quantized_graph_and_a_word_list_is_served_with_a_warning(hub, tmp_path, caplog):
+    expected = tiny.logits(folder := tiny.model_folder(tmp_path / "published", graph="onnx/model.onnx"), "Ba des")
+    (folder / "onnx/model.onnx").rename(folder / "onnx/model_quantized.onnx")
+    (folder / "onnx/model_q4.onnx").write_bytes(b"rougher")
+    (folder / "tokenizer.json").unlink()
+    (folder / "vocab.txt").write_text("\n".join(tiny.VOCABULARY))
+    (folder / "tokenizer_config.json").write_text('{"tokenizer_class": "BertTokenizer"}')
+    hub.publish(folder)
+    for source in (NAME, folder):
+        caplog.clear()
+        np.testing.assert_allclose(sooner.load(source).predict("Ba des").outputs["logits"], [expected], atol=1e-5)
+        assert "model_quantized.onnx is used" in caplog.text
+
+
+def test_a_folder_of_release_0_2_warns_offline_and_is_then_completed_with_its_calibration(
+    hub, embedder, tmp_path, monkeypatch, caplog
+):
+    hub.publish(embedder)
+    graph = as_release_0_2_fetched(embedder, tmp_path) / "model.onnx"
+    written = graph.stat().st_mtime_ns
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    sooner.load(NAME, threads=1).calibrate(tiny.sentences(200), risk=0.05)
+    assert "may lack files that change its answers" in caplog.text
+
+    caplog.clear()
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    model = sooner.load(NAME, threads=1)
+    np.testing.assert_allclose(vector(model), right_vector(embedder), atol=1e-5)
+    *_, last = model.refine(tiny.sentences(20, seed=1), tolerance=1.0)
+    assert last.row_resolutions.min() < model.resolutions
+    assert graph.stat().st_mtime_ns == written
+    assert "onnx/model.onnx" not in hub.downloaded
+
+    hub.repositories.clear()
+    sooner.load(NAME)
+    assert not caplog.text
+
+
+def test_a_folder_that_release_0_2_kept_without_its_weights_is_fetched_again(hub, embedder, tmp_path):
+    split_off_weights(embedder / "onnx/model.onnx")
+    hub.publish(embedder)
+    as_release_0_2_fetched(embedder, tmp_path)
+    np.testing.assert_allclose(vector(sooner.load(NAME)), right_vector(embedder), atol=1e-5)
+
+
+def test_an_exported_folder_answers_alike_by_itself(hub, embedder, tmp_path):
+    split_off_weights(embedder / "onnx/model.onnx")
+    hub.publish(embedder)
+    model = sooner.load(NAME, threads=1)
+    model.calibrate(tiny.sentences(200), risk=0.05)
+    (tmp_path / "data/hub/acme--tiny.toml").write_text("tolerance = 1.0")
+    expected = sooner.load(NAME, threads=1).predict(texts := tiny.sentences(20, seed=1))
+    target = tmp_path / "baked"
+    assert "with its calibration on 200 samples" in printed("export", NAME, target)
+    assert "is not an empty folder" in run("export", NAME, target).stderr
+
+    for name in ("hub", "assets", "data", "published"):
+        shutil.rmtree(tmp_path / name)
+    event = sooner.load(target, threads=1).predict(texts)
+    np.testing.assert_array_equal(event.outputs["sentence_embedding"], expected.outputs["sentence_embedding"])
+    assert not event.exact
+    assert json.loads((target / "sooner.json").read_text())["hub_id"] == "acme/tiny"

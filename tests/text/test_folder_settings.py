@@ -1,0 +1,165 @@
+"""Each setting in a model's files is honoured, or text is refused with its name. No PyTorch is needed."""
+
+import json
+
+import numpy as np
+import onnx
+import pytest
+from onnx import helper
+from safetensors.numpy import save_file
+
+import sooner
+import text_models as tiny
+from text_models import embedder_folder, logits, model_folder
+
+TEXTS = ["ba de fi go", "mi"]
+POOLED = {
+    "cls": lambda states: states[0],
+    "max": lambda states: states.max(0),
+    "mean": lambda states: states.mean(0),
+    "mean_sqrt_len_tokens": lambda states: states.sum(0) / len(states) ** 0.5,
+    "weightedmean": lambda states: np.average(states, 0, weights=range(1, len(states) + 1)),
+    "lasttoken": lambda states: states[-1],
+}
+PROMPTS = {"prompts": {"query": "ku la ", "passage": "po "}, "default_prompt_name": "passage"}
+
+
+def vectors(folder, texts=TEXTS, prompt_name=None, **settings):
+    return (
+        sooner.load(folder, threads=1, **settings).predict(texts, prompt_name=prompt_name).outputs["sentence_embedding"]
+    )
+
+
+def unit(vector):
+    return vector / np.linalg.norm(vector)
+
+
+def edit(path, **changes):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(json.dumps((json.loads(path.read_text()) if path.exists() else {}) | changes))
+
+
+def test_pooling_modes_are_joined_in_the_order_given(tmp_path):
+    embedder_folder(tmp_path, {"pooling_mode": list(POOLED)[::-1]}, modules=())
+    expected = [np.concatenate([pool(logits(tmp_path, text)) for pool in POOLED.values()][::-1]) for text in TEXTS]
+    np.testing.assert_allclose(vectors(tmp_path), expected, atol=1e-4)
+
+
+def test_a_dense_module_comes_between_the_pooling_and_the_norm(tmp_path):
+    embedder_folder(tmp_path, {"pooling_mode_cls_token": True}, modules=("Dense", "Normalize"))
+    weight, bias = np.array([[0.5, 0, -1], [1, 2, 0.25]], np.float16), np.array([1, -1], np.float32)
+    edit(tmp_path / "2_Dense/config.json", in_features=3, out_features=2)
+    save_file({"linear.weight": weight, "linear.bias": bias}, tmp_path / "2_Dense/model.safetensors")
+    expected = [unit(np.tanh(weight @ logits(tmp_path, text)[0] + bias)) for text in TEXTS]
+    np.testing.assert_allclose(vectors(tmp_path), expected, atol=1e-4)
+
+
+def test_a_bare_encoder_gets_the_mean_unless_its_settings_say_otherwise(tmp_path):
+    states = logits(model_folder(tmp_path, "encoder"), "ku mi")
+    np.testing.assert_allclose(vectors(tmp_path, "ku mi"), [states.mean(0)], atol=1e-4)
+    assert sooner.load(tmp_path).describe()["text"]["embedding"]["chosen_by"] == "default"
+    (tmp_path / "model.toml").write_text('pooling = "cls"\nnormalize = true\nprompts = { query = "ku " }')
+    np.testing.assert_allclose(vectors(tmp_path, "mi", "query"), [unit(states[0])], atol=1e-4)
+
+
+@pytest.mark.parametrize("include_prompt", [True, False])
+def test_prompts_go_before_the_text_and_may_be_left_out_of_the_mean(tmp_path, include_prompt):
+    embedder_folder(tmp_path, {"pooling_mode": "mean", "include_prompt": include_prompt}, (), overall=PROMPTS)
+    for name, whole, skipped in ((None, "po mi", 2), ("query", "ku la mi", 3)):
+        expected = logits(tmp_path, whole)[0 if include_prompt else skipped :].mean(0)
+        np.testing.assert_allclose(vectors(tmp_path, "mi", name), [expected], atol=1e-4)
+    with pytest.raises(sooner.SoonerError, match=r"no prompt 'title'; its prompts are .*'passage'"):
+        vectors(tmp_path, "mi", "title")
+
+
+def test_a_vector_does_not_depend_on_the_other_texts(tmp_path):
+    model, texts = sooner.load(embedder_folder(tmp_path), threads=1), tiny.sentences(12)
+    together = next(model.refine(texts)).outputs["sentence_embedding"]
+    alone = [next(model.refine(text)).outputs["sentence_embedding"][0] for text in texts]
+    np.testing.assert_allclose(together, alone, atol=1e-6)
+
+
+def test_the_tokenizers_settings_count_over_tokenizer_json(tmp_path):
+    model_folder(tmp_path)
+    settings = {"do_lower_case": False, "truncation_side": "left", "model_max_length": 5}
+    edit(tmp_path / "tokenizer_config.json", tokenizer_class="DistilBertTokenizer", **settings)
+    rows = sooner.load(tmp_path).prepare(["Ba ba", "ba be bi bo bu", ("ba", "be")])["text"]
+    assert [row.ids.tolist() for row in rows] == [[2, 1, 6, 3], [2, 8, 9, 10, 3], [2, 6, 3, 7, 3]]
+    assert not rows[2].type_ids.any()
+
+
+def test_a_cased_tokenizer_as_release_0_2_exported_it_stays_cased(tmp_path):
+    edit(model_folder(tmp_path) / "config.json", model_type="bert")
+    edit(tmp_path / "tokenizer_config.json", model_max_length=16)
+    edit(tmp_path / "tokenizer.json", normalizer=None)
+    assert sooner.load(tmp_path).prepare("Ba ba")["text"][0].ids.tolist() == [2, 1, 6, 3]
+
+
+@pytest.mark.parametrize(
+    ("config", "max_tokens"),
+    [
+        ({"model_type": "bert", "max_position_embeddings": 18}, 18),
+        ({"model_type": "roberta", "max_position_embeddings": 16, "pad_token_id": 1}, 14),
+        ({"model_type": "roberta", "max_position_embeddings": 16, "pad_token_id": 0}, 15),
+    ],
+)
+def test_the_length_follows_the_models_type_and_pad_id(tmp_path, config, max_tokens):
+    edit(model_folder(tmp_path) / "config.json", **config)
+    assert sooner.load(tmp_path).describe()["text"]["max_tokens"] == max_tokens
+
+
+def test_a_graph_that_lost_its_segment_ids_refuses_pairs(tmp_path):
+    model = onnx.load(model_folder(tmp_path) / "model.onnx")
+    del model.graph.input[1]
+    model.graph.node.insert(0, helper.make_node("Sub", ["input_ids", "input_ids"], ["token_type_ids"]))
+    onnx.save(model, tmp_path / "model.onnx")
+    edit(tmp_path / "config.json", type_vocab_size=2)
+    assert sooner.load(tmp_path).predict("ba").exact
+    with pytest.raises(sooner.SoonerError, match=r"takes no pairs.*token_type_ids"):
+        sooner.load(tmp_path).predict([("ba", "de")])
+
+
+@pytest.mark.parametrize(
+    ("file", "changes", "said"),
+    [
+        ("1_Pooling/config.json", {"pooling_mode": "median"}, "pooling_mode"),
+        ("2_Normalize/config.json", {"module_input_name": "token_embeddings"}, "module_input_name"),
+        ("sentence_bert_config.json", {"processing_kwargs": {"text": {"max_length": 4}}}, "processing_kwargs"),
+        ("sentence_bert_config.json", {"config_args": {"num_hidden_layers": 1}}, "config_args"),
+        ("sentence_bert_config.json", {"transformer_task": "fill-mask"}, "transformer_task"),
+        ("config_sentence_transformers.json", {"model_type": "SparseEncoder"}, "model_type"),
+        ("config_sentence_transformers.json", {"default_prompt_name": "absent"}, "default_prompt_name"),
+        ("config.json", {"sbert_ce_default_activation_function": "torch.nn.Tanh"}, "sbert_ce_default_activation"),
+        ("tokenizer_config.json", {"auto_map": {"AutoTokenizer": ["own.Tokenizer", None]}}, "auto_map"),
+        ("tokenizer_config.json", {"tokenizer_class": "BertJapaneseTokenizer"}, "tokenizer_class"),
+        ("tokenizer_config.json", {"tokenizer_class": "FunnelTokenizer", "do_lower_case": False}, "do_lower_case"),
+        ("tokenizer_config.json", {"truncation_side": "middle"}, "truncation_side"),
+    ],
+)
+def test_a_setting_that_cannot_be_honoured_refuses_text_by_name(tmp_path, file, changes, said):
+    edit(embedder_folder(tmp_path) / file, **changes)
+    model = sooner.load(tmp_path, threads=1)
+    with pytest.raises(sooner.SoonerError, match=f"takes no text.*{said}"):
+        model.predict("ba")
+    assert model.predict(tiny.tensors("ba")).exact
+
+
+@pytest.mark.parametrize(("module", "said"), [("LSTM", "LSTM"), ("Dense", "2_Dense/config.json")])
+def test_a_module_that_cannot_be_run_refuses_text(tmp_path, module, said):
+    with pytest.raises(sooner.SoonerError, match=said):
+        vectors(embedder_folder(tmp_path, modules=[module]))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        *("few-tokens-many-characters", "past-key-values", "roberta-length", "roberta-position-ids"),
+        *("split-special-tokens", "st-max-seq-length", "tokenizer-config-overrides", "truncation-side"),
+    ],
+)
+def test_public_folders_give_their_right_values(shared, case):
+    folder = shared / "model-folders" / case
+    right, texts = (json.loads((folder / name).read_text()) for name in ("right.json", "texts.json"))
+    outputs = sooner.load(folder / "model", threads=1).predict(texts).outputs[right["output"]]
+    for actual, expected in zip(outputs, right["values"], strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-4)
