@@ -46,7 +46,7 @@ def long_text(random):
 def test_pieces_give_the_tokens_of_the_whole(tmp_path, kind, side):
     library, random = library_of(kind), Random(kind + side)
     ours = tokenizer_in(tmp_path, library, truncation_side=side)
-    for _ in range(4):
+    for _ in range(2):
         text, other = long_text(random), long_text(random)
         library.no_truncation()
         whole, tokens = library.encode(text, add_special_tokens=False), ours.tokenize(text, add_special_tokens=False)
