@@ -1,18 +1,20 @@
 """The prediction calls, sync and async."""
 
-from collections.abc import AsyncGenerator, AsyncIterator, Generator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Generator, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager, closing, contextmanager
 from typing import Any, Unpack
 
 import httpx
+import numpy as np
+from numpy.typing import NDArray
 
 from sooner_client.errors import Unavailable
-from sooner_client.events import Event, Options
+from sooner_client.events import Event, Options, RerankOptions
 from sooner_client.jobs import AsyncJobCalls, JobCalls
 from sooner_client.search import AsyncSearchCalls, SearchCalls
 from sooner_client.sockets import AsyncSocket, Socket
 from sooner_client.transport import segment, stream_ended_early
-from sooner_client.wire import MSGPACK, Inputs, binary_event, encode_request, json_event, unpack
+from sooner_client.wire import EMBEDDING, MSGPACK, Inputs, binary_event, encode_request, json_event, query_with, unpack
 
 _BINARY_BOTH_WAYS = {"content-type": MSGPACK, "accept": MSGPACK}
 _BINARY_THEN_SSE = {"content-type": MSGPACK, "accept": "text/event-stream"}
@@ -44,10 +46,26 @@ class Client(JobCalls, SearchCalls):
         return dict(self._request("GET", _model_path(name)).json())
 
     def predict(self, name: str, x: Inputs, **options: Unpack[Options]) -> Event:
-        """The last event only. `x` is an array, a dict of them by name, a text, or a list of texts or pairs."""
+        """The last event only. `x` is an array, a dict of them by name, texts or pairs, or photographs."""
         body = encode_request(x, options)
         response = self._request("POST", f"{_model_path(name)}/predict", content=body, headers=_BINARY_BOTH_WAYS)
         return binary_event(unpack(response.content))
+
+    def embed(self, name: str, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
+        """The vectors, (texts, width). `min_cosine` is 0.99, unless the options or the model's settings give one."""
+        options["task"] = "embedding"
+        return self.predict(name, texts, **options).outputs[EMBEDDING]
+
+    def rerank(
+        self,
+        name: str,
+        query: str,
+        documents: Sequence[str],
+        top_n: int | None = None,
+        **options: Unpack[RerankOptions],
+    ) -> Event:
+        """The last event. Its `ranking` holds the indices of the `top_n` best documents, and `scores` every score."""
+        return self.predict(name, query_with(query, documents), task="reranking", top_n=top_n, **options)
 
     def refine(self, name: str, x: Inputs, **options: Unpack[Options]) -> Generator[Event, None, None]:
         """Every event, over SSE. Leaving the loop early stops the work."""
@@ -83,10 +101,26 @@ class AsyncClient(AsyncJobCalls, AsyncSearchCalls):
         return dict((await self._request("GET", _model_path(name))).json())
 
     async def predict(self, name: str, x: Inputs, **options: Unpack[Options]) -> Event:
-        """The last event only. `x` is an array, a dict of them by name, a text, or a list of texts or pairs."""
+        """The last event only. `x` is an array, a dict of them by name, texts or pairs, or photographs."""
         body = encode_request(x, options)
         response = await self._request("POST", f"{_model_path(name)}/predict", content=body, headers=_BINARY_BOTH_WAYS)
         return binary_event(unpack(response.content))
+
+    async def embed(self, name: str, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
+        """The vectors, (texts, width). `min_cosine` is 0.99, unless the options or the model's settings give one."""
+        options["task"] = "embedding"
+        return (await self.predict(name, texts, **options)).outputs[EMBEDDING]
+
+    async def rerank(
+        self,
+        name: str,
+        query: str,
+        documents: Sequence[str],
+        top_n: int | None = None,
+        **options: Unpack[RerankOptions],
+    ) -> Event:
+        """The last event. Its `ranking` holds the indices of the `top_n` best documents, and `scores` every score."""
+        return await self.predict(name, query_with(query, documents), task="reranking", top_n=top_n, **options)
 
     async def refine(self, name: str, x: Inputs, **options: Unpack[Options]) -> AsyncGenerator[Event, None]:
         """Every event, over SSE. Leaving the loop early stops the work."""

@@ -1,5 +1,6 @@
 """One released resolution of a prediction."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
@@ -27,10 +28,20 @@ class Event:
     elapsed_ms: float
     truncated: NDArray[np.bool_] | None = None  # for text: whether each row was cut to the model's length
     offsets: NDArray[Any] | None = None  # for a tagger: each row's (tokens, 2) start and end characters
+    tokens: int | None = None  # for text: how many the model read
+    entities: list[list[dict[str, Any]]] | None = None  # for a tagger: each row's
+    probabilities: NDArray[np.float32] | None = None  # for a classifier: (rows, labels)
+    probability_error: float | None = None  # their error bar
+    labels: list[str] | None = None  # for zero-shot: the names of their columns
+    cosine: float | None = None  # for an embedder: the least cosine to the float32 vectors
+    ranking: NDArray[np.int64] | None = None  # for a reranker: the best documents' indices, best first
+    scores: NDArray[np.float32] | None = None  # for a reranker: each document's logit
+    score_errors: NDArray[np.float32] | None = None  # the error bar of each
+    unsettled: NDArray[np.int64] | None = None  # the indices of the rows that are still in doubt
 
 
-class Options(TypedDict, total=False):
-    """When to stop. The server checks these."""
+class RerankOptions(TypedDict, total=False):
+    """When to stop, and what to answer. The server checks these. `rerank` takes `top_n` as an argument."""
 
     early_stop: bool | None
     gray_zone: tuple[float, float] | list[float] | None
@@ -40,5 +51,21 @@ class Options(TypedDict, total=False):
     threshold: float | None
     max_resolution: int | None
     deadline_ms: float | None
+    probability_tolerance: float | None
+    min_cosine: float | None
+    exact_top: int | None
     learn: bool | None
     id: RequestId | None
+    outputs: Sequence[str] | str | None
+    truncate: bool | None
+    prompt_name: str | None
+    labels: Sequence[str] | str | None
+    multi_label: bool | None
+    hypothesis_template: str | None
+    aggregation: Literal["none", "simple", "first", "max", "average"] | None
+    ignore_labels: Sequence[str] | str | None
+
+
+class Options(RerankOptions, total=False):
+    top_n: int | None
+    task: str | None

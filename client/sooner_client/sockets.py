@@ -4,17 +4,19 @@ import asyncio
 import itertools
 import secrets
 from collections import deque
-from collections.abc import AsyncGenerator, Generator
+from collections.abc import AsyncGenerator, Generator, Sequence
 from contextlib import aclosing, suppress
 from typing import Unpack
 
+import numpy as np
 import websockets.asyncio.client
 import websockets.sync.client
+from numpy.typing import NDArray
 
 from sooner_client.errors import BadRequest, SoonerError
-from sooner_client.events import Event, Options, RequestId
+from sooner_client.events import Event, Options, RequestId, RerankOptions
 from sooner_client.transport import translated_errors
-from sooner_client.wire import Inputs, encode_request, pack, socket_message
+from sooner_client.wire import EMBEDDING, Inputs, encode_request, pack, query_with, socket_message
 
 _Message = Event | SoonerError
 
@@ -90,6 +92,15 @@ class Socket(_MessageRouter):
         *_, last = self.refine(x, **options)
         return last
 
+    def embed(self, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
+        options["task"] = "embedding"
+        return self.predict(texts, **options).outputs[EMBEDDING]
+
+    def rerank(
+        self, query: str, documents: Sequence[str], top_n: int | None = None, **options: Unpack[RerankOptions]
+    ) -> Event:
+        return self.predict(query_with(query, documents), task="reranking", top_n=top_n, **options)
+
     def _write(self, frame: bytes) -> None:
         with translated_errors(self._url):
             self._socket.send(frame)
@@ -140,6 +151,15 @@ class AsyncSocket(_MessageRouter):
     async def predict(self, x: Inputs, **options: Unpack[Options]) -> Event:
         async with aclosing(self.refine(x, **options)) as events:
             return [event async for event in events][-1]
+
+    async def embed(self, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
+        options["task"] = "embedding"
+        return (await self.predict(texts, **options)).outputs[EMBEDDING]
+
+    async def rerank(
+        self, query: str, documents: Sequence[str], top_n: int | None = None, **options: Unpack[RerankOptions]
+    ) -> Event:
+        return await self.predict(query_with(query, documents), task="reranking", top_n=top_n, **options)
 
     async def _write(self, frame: bytes) -> None:
         with translated_errors(self._url):

@@ -1,7 +1,11 @@
 """Requests and events as bytes. No I/O."""
 
+import base64
 import contextlib
+import os
+import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -11,9 +15,24 @@ from numpy.typing import ArrayLike, NDArray
 from sooner_client.errors import BadRequest, SoonerError, error_from
 from sooner_client.events import Event
 
-Inputs = ArrayLike | Mapping[str, ArrayLike] | Sequence[Mapping[str, Any]]
+Photograph = bytes | bytearray | os.PathLike[str]
+Inputs = ArrayLike | Mapping[str, ArrayLike] | Sequence[Mapping[str, Any]] | Photograph | Sequence[Photograph]
 
 MSGPACK = "application/msgpack"
+EMBEDDING = "sentence_embedding"
+
+_IMAGE_START = re.compile(rb"\x89PNG|\xff\xd8\xff|RIFF....WEBP", re.DOTALL)
+_LIST_OPTIONS = ("outputs", "labels", "ignore_labels")
+# The fields of an event that travel as lists.
+_ARRAY_FIELDS = {
+    "row_resolutions": np.int64,
+    "truncated": np.bool_,
+    "probabilities": np.float32,
+    "ranking": np.int64,
+    "scores": np.float32,
+    "score_errors": np.float32,
+    "unsettled": np.int64,
+}
 
 
 def _plain(value: object) -> object:
@@ -27,6 +46,13 @@ unpack = msgspec.msgpack.Decoder().decode
 
 
 def encode_request(x: Inputs, options: Mapping[str, Any]) -> bytes:
+    options = dict(options)
+    for name in _LIST_OPTIONS:
+        if isinstance(names := options.get(name), str):
+            options[name] = [each.strip() for each in names.split(",") if each.strip()]
+    if (photographs := _photographs_in(x)) is not None:
+        x = [_in_base64(photograph) for photograph in photographs]
+        options.setdefault("task", "image-classification")  # a text model would take base64 for a text
     if (columns := getattr(x, "columns", None)) is not None and all(isinstance(name, str) for name in columns):
         frame: Any = x  # its columns keep their names and types
         x = {name: np.asarray(frame[name]) for name in columns} if len(set(columns)) == len(columns) > 1 else x
@@ -34,6 +60,47 @@ def encode_request(x: Inputs, options: Mapping[str, Any]) -> bytes:
         x = _columns_of(x)
     inputs = {name: _packed(value) for name, value in x.items()} if isinstance(x, Mapping) else _packed(x)
     return pack({**options, "inputs": inputs})
+
+
+def query_with(query: str, documents: Sequence[str]) -> dict[str, Any]:
+    """A reranker's inputs."""
+    if isinstance(documents, str):
+        raise BadRequest("the documents are one string; give a list of texts", "bad_shape")
+    return {"query": query, "documents": documents}
+
+
+def _photographs_in(x: Any) -> Sequence[Any] | None:
+    if isinstance(x, Mapping) and len(x) == 1:
+        (x,) = x.values()
+    if isinstance(x, np.ndarray) and x.dtype.hasobject:
+        x = x.ravel().tolist()
+    items = x if isinstance(x, list | tuple) else [x]
+    may_be_photographs = bool(items) and isinstance(items[0], bytes | bytearray | os.PathLike | str)
+    return items if may_be_photographs and any(map(_is_photograph, items)) else None
+
+
+def _is_photograph(item: Any) -> bool:
+    """Bytes may also be a text. Any that are not go to the server as a photograph, which says what is wrong."""
+    if not isinstance(item, bytes | bytearray):
+        return isinstance(item, os.PathLike)
+    try:
+        item.decode()
+    except UnicodeDecodeError:
+        return True
+    return _IMAGE_START.match(item) is not None
+
+
+def _in_base64(photograph: Any) -> str:
+    if isinstance(photograph, str):
+        return photograph
+    if isinstance(photograph, os.PathLike):
+        try:
+            photograph = Path(photograph).read_bytes()
+        except OSError as error:
+            raise BadRequest(f"cannot read {os.fspath(photograph)}: {error.strerror}", "bad_file") from None
+    if not isinstance(photograph, bytes | bytearray):
+        raise BadRequest(f"a photograph is of type {type(photograph).__name__}; give bytes or a Path", "bad_value")
+    return base64.b64encode(photograph).decode()
 
 
 def _columns_of(records: Sequence[Any]) -> dict[str, list[Any]]:
@@ -141,15 +208,25 @@ def _by_row(rows: list[Any]) -> NDArray[Any]:
 def _event(fields: dict[str, Any], outputs: dict[str, NDArray[Any]]) -> Event:
     values = {name: fields[name] for name in Event.__slots__ if name in fields}  # a later server may send more
     values["outputs"] = outputs
-    values["row_resolutions"] = np.array(fields["row_resolutions"], np.int64)
+    for name in _ARRAY_FIELDS.keys() & fields.keys():
+        values[name] = np.array(fields[name], _ARRAY_FIELDS[name])
+    if (bars := values.get("score_errors")) is not None:
+        bars[np.isnan(bars)] = np.inf  # null in JSON
     if (decisions := fields["decisions"]) is not None:
-        lists = "truncated" in fields and isinstance(decisions[0], list)
-        values["decisions"] = _by_row(decisions) if lists else np.array(decisions)
-    if "truncated" in fields:
-        values["truncated"] = np.array(fields["truncated"], bool)
+        values["decisions"] = _by_row(decisions) if _decides_lists(fields) else np.array(decisions)
     if "offsets" in fields:
         values["offsets"] = _by_row([np.array(row, np.int32).reshape(-1, 2) for row in fields["offsets"]])
     return Event(**values)
+
+
+def _decides_lists(fields: dict[str, Any]) -> bool:
+    """Whether each row has a list of labels, of its own length. Otherwise the decisions are one array."""
+    decisions = fields["decisions"]
+    if not isinstance(decisions, list) or not decisions or not isinstance(decisions[0], list):
+        return False
+    is_text = "truncated" in fields
+    holds_names = all(isinstance(label, str) for row in decisions for label in row)
+    return is_text or (holds_names and "probabilities" in fields)
 
 
 def socket_message(frame: str | bytes) -> Event | SoonerError:

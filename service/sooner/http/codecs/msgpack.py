@@ -35,7 +35,8 @@ class _Identified(msgspec.Struct):
 _Flat = bool | int | float | str | tuple[float, float] | UnsetType | None
 _Names = Annotated[list[str], msgspec.Meta(max_length=1 << 16)] | UnsetType | None
 _FIELDS = [
-    (name, _Names if name in LIST_OPTIONS else _Flat, UNSET) for name in ("id", "cancel", *StopOptions.model_fields)
+    (name, _Names if name in LIST_OPTIONS else _Flat, UNSET)
+    for name in ("id", "cancel", "task", *StopOptions.model_fields)
 ]
 _Request = msgspec.defstruct("_Request", [("inputs", msgspec.Raw, UNSET), *_FIELDS], forbid_unknown_fields=True)
 _decode_request = msgspec.msgpack.Decoder(_Request).decode

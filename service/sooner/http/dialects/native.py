@@ -194,6 +194,8 @@ def _prediction(
     id = checked_id(fields.pop("id", None))
     takes_strings = takes_tokens(model.signature) or takes_images(model)
     try:
+        if (task := fields.pop("task", None)) is not None:
+            model.task.require(str(task)[:80])
         x = fields.pop("inputs", None)
         if isinstance(x, msgspec.Raw):
             x = task_inputs(model, unpack_inputs(x, partial(check_length, model, settings, True, "other")))
@@ -205,6 +207,7 @@ def _prediction(
         if "drop" in fields and is_table(x, model.selection) and isinstance(fields["drop"], list):
             x = table_rows(x, model.selection._replace(drop=fields.pop("drop")))
         answer_size = msgpack_size if encode is msgpack_reply else json_size
-        return PredictionRequest(model, x, stop_options(fields), encode, id, answer_size)
+        options = model.embedding_options(stop_options(fields)) if task == "embedding" else stop_options(fields)
+        return PredictionRequest(model, x, options, encode, id, answer_size)
     except SoonerError as error:
         raise RequestError(error, id) from None

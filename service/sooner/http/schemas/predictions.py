@@ -17,6 +17,9 @@ class PredictionBody(StopOptions):
         "`documents`; an image classifier an image in base64, or a list of them."
     )
     id: str | int | None = Field(None, description="Echoed in every event.")
+    task: str | None = Field(
+        None, description="Refuse a model of another task. With `embedding`, answer as `embed` does in Python."
+    )
 
 
 def _event_fields() -> Iterator[tuple[str, Any]]:
