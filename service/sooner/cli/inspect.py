@@ -8,6 +8,13 @@ from typer import Option
 
 from sooner.cli import options
 
+_SHOWN_NAMES = 12
+_WHO_CHOSE_THE_POOLING = {
+    "folder": "as its folder says",
+    "settings": "as its settings say",
+    "default": "since its folder names no pooling; the setting `pooling` changes that",
+}
+
 
 def inspect(
     model_path: options.ModelPath,
@@ -16,18 +23,19 @@ def inspect(
     decision: options.Decision = None,
     data_dir: options.DataDir = None,
 ) -> None:
-    """Show a model's inputs, outputs and decision, how much of its work is layered, and its calibration."""
+    """Show a model's task, inputs, outputs and decision, how much of its work is layered, and its calibration."""
     from rich.console import Console
     from rich.table import Column, Table
 
-    from sooner.cli.rows import open_model
+    from sooner.cli.inputs.files import open_model
     from sooner.formats import dump_json
     from sooner.storage import default_data_dir
 
-    with closing(
-        open_model(model_path, threads=1, data_dir=data_dir or default_data_dir(), decision=decision)
-    ) as model:
+    data_dir = data_dir or default_data_dir()
+    with closing(open_model(model_path, threads=1, data_dir=data_dir, decision=decision)) as model:
         description = model.describe()
+        if model.text_fault and not as_json:
+            description["notes"] = [*description["notes"], f"it takes only tensors: {model.text_fault}"]
     if as_json:
         print(dump_json(description).decode())
         return
@@ -39,13 +47,18 @@ def inspect(
 
 
 def _sections(model: dict[str, Any], every_stage: bool) -> dict[str, list[str]]:
+    text = model["text"] or {}
     return {
         "model": [model["name"]],
+        "task": [_task(model)],
         "inputs": [*map(_tensor, model["inputs"]), "" if model["independent_rows"] else "its rows affect each other"],
         "optional": [_listed([*map(_tensor, model["optional_inputs"])])],
         "columns": [_listed(model["columns"] or ())],
-        "text": [f"texts or pairs, cut to {model['text']['max_tokens']:,} tokens"] if model["text"] else [],
+        "text": [_text(model)] if text else [],
+        "prompts": [*_prompts(text)],
+        "image": [_image(model["image"])] if model.get("image") else [],
         "outputs": [*map(_tensor, model["outputs"])],
+        "embedding": [_embedding(text["embedding"])] if "embedding" in text else [],
         "decision": [_decision(model)],
         "defaults": [f"{name} = {value}" for name, value in model["defaults"].items()],
         "layered": [_layered(model, every_stage)],
@@ -53,14 +66,45 @@ def _sections(model: dict[str, Any], every_stage: bool) -> dict[str, list[str]]:
         "resolutions": [*_resolutions(model)],
         "planes": [_fitted(model["fitted_planes"])] if model["fitted_planes"] else [],
         "kernel": [model["kernel"]],
-        "calibration": [*_calibration(model["calibration"])] if model["resolutions"] > 1 else [],
+        "calibration": [*_calibration(model)] if model["resolutions"] > 1 else [],
         "notes": model["notes"],
         "hint": [model["hint"]],
     }
 
 
 def _listed(names: Sequence[object]) -> str:
-    return ", ".join(map(str, names[:12])) + ", ..." * (len(names) > 12)
+    return ", ".join(map(str, names[:_SHOWN_NAMES])) + ", ..." * (len(names) > _SHOWN_NAMES)
+
+
+def _task(model: dict[str, Any]) -> str:
+    return f"{model['task']}; zero-shot too, with the option `labels`" if model.get("zero_shot") else str(model["task"])
+
+
+def _text(model: dict[str, Any]) -> str:
+    length = f"{model['text']['max_tokens']:,} tokens"
+    if model["task"] == "reranking":
+        return f"a query with documents, or pairs; each pair is cut to {length}"
+    if model["task"] == "tagging" and model["labels"]:
+        return f"texts of any length, read in windows of {length}"
+    return f"texts or pairs, cut to {length}"
+
+
+def _prompts(text: dict[str, Any]) -> Iterator[str]:
+    for name, prompt in text.get("prompts", {}).items():
+        yield f"{name}: {prompt!r}" + (" (the default)" if name == text["default_prompt_name"] else "")
+
+
+def _image(image: dict[str, Any]) -> str:
+    size = f"{image['width']} × {image['height']}"
+    return f"JPEG, PNG or WebP of up to {image['max_pixels']:,} pixels, brought to {size}"
+
+
+def _embedding(embedding: dict[str, Any]) -> str:
+    vector = f"{embedding['width']:,} values, {'normalized' if embedding['normalized'] else 'not normalized'}"
+    if not embedding["pooling"]:
+        return f"{vector}; pooled inside the graph"
+    pooling = f"{' and '.join(embedding['pooling'])} pooling"
+    return f"{vector}; {pooling}, {_WHO_CHOSE_THE_POOLING.get(embedding['chosen_by'], 'as the graph has it')}"
 
 
 def _tensor(spec: dict[str, Any]) -> str:
@@ -71,6 +115,10 @@ def _tensor(spec: dict[str, Any]) -> str:
 
 
 def _decision(model: dict[str, Any]) -> str:
+    if model["task"] == "embedding":
+        return "a vector's cosine to float32's; `embed` takes the fastest resolution that meets min_cosine"
+    if model["task"] == "reranking":
+        return "the order of a query's best documents"
     if model["decision"] == "value":
         return "value"
     kind = "argmax" if model["threshold"] is None else f"threshold at {model['threshold']:g}"
@@ -100,24 +148,36 @@ def _stage(stage: dict[str, Any]) -> str:
 def _resolutions(model: dict[str, Any]) -> Iterator[str]:
     from rich.filesize import decimal
 
-    settled = model["calibration"]["settled"] if model["resolutions"] > 1 else None
+    calibration = model["calibration"]
+    # Where a vector or a document stops depends on the request.
+    has_shares = model["resolutions"] > 1 and model["task"] not in ("embedding", "reranking")
+    settled = calibration["settled"] if has_shares else None
+    rows = "samples" if calibration["provisional"] else "rows"
     for index, size in enumerate(model["bytes_per_resolution"]):
         if index + 1 == model["resolutions"]:
             precision = "exact"
         else:
             precision = f"{model['bits'][index]} bits" if model["bits"] else "the paper's partitions"
-        share = f"; {settled[index]:.1%} of rows settle here" if settled else ""
+        share = f"; {settled[index]:.1%} of {rows} settle here" if settled else ""
         runtime = " in onnxruntime" if precision == "exact" and model.get("exact_in") == "onnxruntime" else ""
         skipped = "; `predict` skips it" if settled and index + 1 not in model["predict_resolutions"] else ""
         yield f"{index + 1}: {precision}, {decimal(size)} of weights{runtime}{share}{skipped}"
 
 
-def _calibration(state: dict[str, Any]) -> Iterator[str]:
-    if state["state"] == "calibrated":
+def _calibration(model: dict[str, Any]) -> Iterator[str]:
+    state = model["calibration"]
+    if state["provisional"]:
+        yield f"provisional, with no guarantee: it rests on {state['made_up_samples']:,} made-up texts"
+        yield f"{state['samples']:,} real rows so far; risk {state['risk']:g} needs {state['samples_needed']:,}"
+    elif state["state"] == "calibrated":
         yield f"calibrated on {state['samples']:,} rows, at risk {state['risk']:g}"
     elif state["samples"]:
         yield f"{state['samples']:,} rows so far; risk {state['risk']:g} needs {state['samples_needed']:,}"
     else:
-        yield "none, so rows stop early only if asked to; run `sooner calibrate`"
-    if (audit := state["audit"])["rows"]:
+        samples = ", which needs no samples" if model["text"] else " on sample rows"
+        yield f"none, so rows stop early only if asked to; run `sooner calibrate`{samples}"
+    audit = state["audit"]
+    if audit["rows"] and model["decision"] == "value":
+        yield f"{audit['rows']:,} rows audited; {audit['beyond_error_bar']:,} were past their error bar"
+    elif audit["rows"]:
         yield f"{audit['rows']:,} rows audited; {audit['changed']:,} had another decision than exact"

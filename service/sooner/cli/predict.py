@@ -1,6 +1,5 @@
 """`sooner predict`"""
 
-import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
@@ -19,8 +18,13 @@ def predict(
         Option("--output", "-o", help="Write every row's answer to a .csv, .tsv, .jsonl or .npy; - is CSV on stdout."),
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print one event a line.")] = False,
+    keep: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="A column to copy into the results, by name or by number. May be repeated."),
+    ] = None,
     drop: options.Drop = None,
     text: options.Text = None,
+    query: options.Query = None,
     encoding: options.Encoding = None,
     decision: options.Decision = None,
     allow_non_finite: options.AllowNonFinite = None,
@@ -38,17 +42,28 @@ def predict(
     threshold: options.Threshold = None,
     max_resolution: options.MaxResolution = None,
     deadline_ms: options.DeadlineMs = None,
+    probability_tolerance: options.ProbabilityTolerance = None,
+    min_cosine: options.MinCosine = None,
+    exact_top: options.ExactTop = None,
+    top_n: options.TopN = None,
+    prompt_name: options.PromptName = None,
+    labels: options.Labels = None,
+    multi_label: options.MultiLabel = None,
+    hypothesis_template: options.HypothesisTemplate = None,
+    aggregation: options.Aggregation = None,
+    ignore_labels: options.IgnoreLabels = None,
+    outputs: options.Outputs = None,
+    truncate: options.Truncate = None,
 ) -> None:
-    """Refine the rows of a file, without a server."""
-    from sooner.cli.predictions import PredictionSummary, event_line, results_of
-    from sooner.cli.rows import RowsFile, open_model, stream_rows
-    from sooner.formats import result_writer
-    from sooner.predict.model import Model
-    from sooner.progress import progress_bar
-    from sooner.storage import errors_naming
+    """Refine the rows of a file, without a server: classify, tag, embed or rank them."""
+    from sooner.cli.inputs.files import InputFile, open_model
+    from sooner.cli.inputs.texts import TextOptions
+    from sooner.cli.results.output import check_output, open_output
+    from sooner.cli.results.run import PredictionRun
+    from sooner.formats.writing import is_npy
+    from sooner.stopping.options import StopOptions, validated
 
-    stop = options.given(
-        id=request_id,
+    asked = options.given(
         early_stop=early_stop,
         gray_zone=gray_zone,
         margin=margin,
@@ -57,33 +72,32 @@ def predict(
         threshold=threshold,
         max_resolution=max_resolution,
         deadline_ms=deadline_ms,
+        probability_tolerance=probability_tolerance,
+        min_cosine=min_cosine,
+        exact_top=exact_top,
+        top_n=top_n,
+        prompt_name=prompt_name,
+        labels=options.names(labels),
+        multi_label=multi_label,
+        hypothesis_template=hypothesis_template,
+        aggregation=aggregation,
+        ignore_labels=options.names(ignore_labels),
+        outputs=options.names(outputs),
+        truncate=truncate,
     )
-    to_stdout = str(output) == "-"
-    if as_json and to_stdout:
-        raise SoonerError("--json and --output - would both write to stdout; give --output a file", "bad_option")
-    if output and output.exists() and file.exists() and output.samefile(file):
-        raise SoonerError(f"--output would overwrite the input, {file}; give it another name", "bad_option")
+    checked = validated(StopOptions, asked)
+    check_output(output, [file], as_json=as_json)
+    if keep and output and is_npy(output):
+        raise SoonerError("a .npy has no room for the columns to --keep; write to .csv or .jsonl", "bad_option")
 
     with ExitStack() as stack:
-        write = stack.enter_context(result_writer(output)) if output else None
+        write = stack.enter_context(open_output(output)) if output else None
         model = open_model(
             model_path, threads=threads, data_dir=data_dir, decision=decision, allow_non_finite=allow_non_finite
         )
         stack.enter_context(closing(model))
-        seen, local = PredictionSummary(model), Model(model)
-        shown = sys.stderr.isatty() and not ((as_json or to_stdout) and sys.stdout.isatty())
-        progress = stack.enter_context(progress_bar(file.name, shown, transient=True))
-        for inputs in stream_rows(model, RowsFile(file, drop, text, encoding), rows=batch_rows, progress=progress):
-            # Where nobody sees the steps, the model is free to skip those that save no time.
-            for event in [local.predict(inputs, **stop)] if write and not as_json else local.refine(inputs, **stop):
-                if as_json:
-                    with errors_naming("standard output"):
-                        sys.stdout.buffer.write(event_line(event, first_row=seen.rows + 1))
-                        sys.stdout.buffer.flush()
-                if write and event.final:
-                    write(results_of(event, model))
-                seen.add(event, inputs)
-    if output:
-        print(seen.summary(), file=sys.stderr)
-    elif not as_json:
-        seen.show()
+        text_options = TextOptions(text, encoding, query, ranks=top_n is not None or exact_top is not None)
+        rows = InputFile(model, file, text_options, drop=drop, keep=keep)
+        run = PredictionRun(model, rows, checked, request_id=request_id, output=output, as_json=as_json)
+        run.run(write, batch_rows)
+    run.report()

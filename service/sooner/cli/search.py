@@ -46,8 +46,9 @@ def search(
     """Find the best rows of a matrix for each query, exactly, without a server."""
     import numpy as np
 
-    from sooner.formats import dump_json, read_batches, result_writer
-    from sooner.formats.writing import Results
+    from sooner.cli.results.output import check_output, open_output
+    from sooner.formats import dump_json, read_batches
+    from sooner.formats.writing import Results, is_npy
     from sooner.progress import progress_bar
     from sooner.search.index import Index
     from sooner.search.request import SearchRequestOptions
@@ -56,15 +57,11 @@ def search(
     asked = options.given(k=k, metric=metric, max_resolution=max_resolution, deadline_ms=deadline_ms)
     validated(SearchRequestOptions, asked)  # before the planes are made
     asked |= options.given(id=request_id, among=_row_numbers(among), exclude=_row_numbers(exclude))
-    to_stdout = str(output) == "-"
-    if as_json and to_stdout:
-        raise SoonerError("--json and --output - would both write to stdout; give --output a file", "bad_option")
-    for file in matrix, queries:
-        if output and output.exists() and file.exists() and output.samefile(file):
-            raise SoonerError(f"--output would overwrite {file}; give it another name", "bad_option")
+    to_stdout, only_rows = str(output) == "-", output is not None and is_npy(output)
+    check_output(output, [matrix, queries], as_json=as_json)
 
     with ExitStack() as stack:
-        write = stack.enter_context(result_writer(output)) if output else None
+        write = stack.enter_context(open_output(output)) if output else None
         index = Index(matrix, threads=threads, progress=sys.stderr.isatty())
         shown = sys.stderr.isatty() and write is not None and not (to_stdout or as_json)
         progress = stack.enter_context(progress_bar(queries.name, shown, transient=True))
@@ -76,16 +73,15 @@ def search(
                 if as_json:
                     print(dump_json(last).decode(), flush=True)
             if write:
-                found = {"rows": last.rows} | ({} if output and output.suffix == ".npy" else {"scores": last.scores})
+                found = {"rows": last.rows} if only_rows else {"rows": last.rows, "scores": last.scores}
                 write(Results(found, None, np.full(len(last.rows), last.resolution)))
             elif not as_json and count < _SHOWN_QUERIES:
                 _show(last, count, "distance" if metric == "l2" else "score")
             count, milliseconds = count + len(last.rows), milliseconds + last.elapsed_ms
             exact += int(np.count_nonzero(last.candidates == last.rows.shape[1]))
-    summary = (
-        f"{count:,} {'query' if count == 1 else 'queries'} on {index.shape[0]:,} rows in {milliseconds:,.1f} ms; "
-        f"{'all' if exact == count else f'{exact:,}'} exact."
-    )
+    searched = f"{count:,} {'query' if count == 1 else 'queries'} on {index.shape[0]:,} rows"
+    how_many_exact = "all" if exact == count else f"{exact:,}"
+    summary = f"{searched} in {milliseconds:,.1f} ms; {how_many_exact} exact."
     if not (output or as_json) and count > _SHOWN_QUERIES:
         summary += f" The first {_SHOWN_QUERIES} are shown; --output writes them all."
     print(summary, file=sys.stderr)

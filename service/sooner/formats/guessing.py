@@ -87,6 +87,10 @@ def guess_format(
     return _text_format(decode(sample), labelled, () if columns else tensors) if texts else "table"
 
 
+def is_image(start: bytes) -> bool:
+    return _IMAGE.match(start) is not None
+
+
 def find_header(text: str, column: str) -> re.Match[str] | None:
     """The line that names `column`. There may be titles above it."""
     cell = rf'[ "]*{re.escape(column)}[ "]*'
@@ -105,7 +109,7 @@ def _binary_format(start: bytes, labelled: str | None) -> Format | None:
         return "npz"
     if start.startswith(b"PAR1") and (labelled == "parquet" or _CONTROL.search(start)):
         return "parquet"
-    if _IMAGE.match(start):
+    if is_image(start):
         return "image"
     for magic, what in _UNREAD.items():
         if start.startswith(magic):

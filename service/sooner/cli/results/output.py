@@ -1,0 +1,66 @@
+"""The option --output of `predict` and `search`. A run that ends early says what it has written."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NoReturn
+
+from sooner.errors import SoonerError
+from sooner.formats.writing import ResultWriter, Write, result_writer
+
+
+def check_output(output: Path | None, inputs: Iterable[Path], *, as_json: bool) -> None:
+    if as_json and str(output) == "-":
+        raise SoonerError("--json and --output - would both write to stdout; give --output a file", "bad_option")
+    for file in inputs:
+        if output and output.exists() and file.exists() and output.samefile(file):
+            raise SoonerError(f"--output would overwrite the input, {file}; give it another name", "bad_option")
+
+
+@contextmanager
+def open_output(path: Path) -> Iterator[Write]:
+    writer = result_writer(path, keeps_incomplete=True)
+    try:
+        with _exit_on_signals(), writer as write:
+            yield write
+    except (KeyboardInterrupt, SystemExit):
+        print(f"Interrupted. {_what_is_written(writer)}", file=sys.stderr)
+        raise
+    except Exception:
+        if writer.rows:
+            print(_what_is_written(writer), file=sys.stderr)
+        raise
+
+
+def _what_is_written(writer: ResultWriter) -> str:
+    rows = "the first row" if writer.rows == 1 else f"the first {writer.rows:,} rows"
+    if writer.is_standard_output:
+        return f"The results of {rows} are on standard output." if writer.rows else "No results were written."
+    if writer.is_complete:
+        return f"All results are in {writer.path}."
+    untouched = f"{writer.path} is unchanged" if writer.path.exists() else f"{writer.path} was not written"
+    if not writer.rows:
+        return f"No row was finished, so {untouched}."
+    return f"The results of {rows} are in {writer.incomplete_path}; {untouched}."
+
+
+@contextmanager
+def _exit_on_signals() -> Iterator[None]:
+    """By default these end the process at once. As an exception, they let the block clean up, as Ctrl+C does."""
+
+    def exit_now(number: int, frame: object) -> NoReturn:
+        sys.exit(128 + number)
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    numbers = [each for each in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(each) == signal.SIG_DFL]
+    handled = numbers if may_handle else []
+    for number in handled:
+        signal.signal(number, exit_now)
+    try:
+        yield
+    finally:
+        for number in handled:
+            signal.signal(number, signal.SIG_DFL)

@@ -1,0 +1,182 @@
+"""What `sooner predict` shows on the screen: the first rows or queries, and where all rows stopped."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from sooner.cli.inputs.files import Batch, InputFile
+from sooner.formats.writing import Results
+from sooner.predict.predictor import Predictor
+from sooner.tasks.events import Event
+from sooner.text.rows import text_rows
+from sooner.text.sentence_modules import EMBEDDING
+
+_SHOWN_ROWS = 20
+_SHOWN_QUERIES = 5
+_SHOWN_DOCUMENTS = 10
+_SHOWN_VALUES = 4
+_SHOWN_CHARACTERS = 40
+_SHOWN_TOKENS = 12
+
+
+class Totals:
+    def __init__(self, model: Predictor) -> None:
+        self._model = model
+        self._stops: Counter[int] = Counter()
+        self._queries = self._truncated = self._unsettled = 0
+        self._has_entities = False
+        self._least_cosine = 1.0
+        self._elapsed_ms = 0.0
+
+    def add(self, event: Event, results: Results) -> None:
+        """`event` is a final one."""
+        self._stops.update(results.resolutions.tolist())
+        self._queries += event.ranking is not None
+        if event.truncated is not None:
+            self._truncated += int(event.truncated.sum())
+        self._has_entities = event.entities is not None
+        if event.unsettled is not None:
+            self._unsettled += len(event.unsettled)
+        self._least_cosine = min(self._least_cosine, event.cosine or 1.0)
+        self._elapsed_ms += event.elapsed_ms
+
+    def summary(self) -> str:
+        done = counted(self._stops.total(), "row", "rows")
+        if self._queries:
+            done += f" for {counted(self._queries, 'query', 'queries')}"
+        stops = [f"{count:,} at {_title(self._model, stop)}" for stop, count in sorted(self._stops.items())]
+        sentences = [f"{done} in {self._elapsed_ms:,.1f} ms; stopped: {', '.join(stops)}."]
+        if self._truncated:
+            sentences.append(f"Cut to the model's length: {self._truncated:,}.")
+        if self._truncated and self._has_entities:
+            sentences.append("Entities come from the whole text.")
+        if self._unsettled:
+            sentences.append(f"Still in doubt: {self._unsettled:,}.")
+        if self._least_cosine < 1:
+            sentences.append(f"Least cosine to float32, by the calibration: {self._least_cosine:.4f}.")
+        return " ".join(sentences)
+
+
+class Preview:
+    """Each step of the first rows, or the best documents of the first queries."""
+
+    def __init__(self, model: Predictor, file: InputFile) -> None:
+        self._model, self._file = model, file
+        self._cells: dict[str, dict[int, str]] = defaultdict(dict)  # by column, then by row
+        self._steps: dict[int, dict[int, str]] = defaultdict(dict)  # by resolution, then by row
+        self._rankings: list[tuple[str, Table]] = []
+        self._has_more = False
+
+    def add(self, event: Event, results: Results, batch: Batch) -> None:
+        if batch.query is None:
+            self._add_rows(event, results, batch)
+        elif event.final:
+            self._add_ranking(event, batch, batch.query)
+
+    def show(self) -> None:
+        console = Console(markup=False, highlight=False, emoji=False)
+        for query, ranking in self._rankings:
+            console.print(f"query: {query}", ranking, "", sep="")
+        if self._steps:
+            console.print(self._table_of_rows())
+        if self._has_more:
+            shown = "the best documents of the first queries" if self._rankings else f"the first {_SHOWN_ROWS} rows"
+            console.print(f"These are {shown}; --output or --json gives them all.", soft_wrap=True)
+        if self._model.task.name == "embedding":
+            console.print("--output vectors.npy writes the vectors, ready for `sooner search`.")
+
+    def _add_rows(self, event: Event, results: Results, batch: Batch) -> None:
+        first_row = batch.rows[0]
+        room = max(_SHOWN_ROWS - first_row, 0)
+        self._has_more |= len(results.resolutions) > room
+        texts = text_rows(batch.x) if event.truncated is not None and room else None
+        for at, resolution in enumerate(results.resolutions[:room].tolist()):
+            row = first_row + at
+            self._cells["row"][row] = str(self._file.row_number(row))
+            for title, cells in results.kept.items():
+                self._cells[title][row] = _shortened(cells[at])
+            if texts is not None:
+                self._cells["text"][row] = _shortened(" | ".join(texts[at]))
+            if event.entities is not None:
+                found = [f"{entity['text']}/{entity['label']}" for entity in event.entities[at]]
+                self._cells["entities"][row] = _listed(found, ", ", _SHOWN_TOKENS)
+            elif results.decisions is not None:
+                self._cells["decision"][row] = _brief(results.decisions[at : at + 1])
+            self._steps[resolution][row] = self._step(event, results, at)
+
+    def _step(self, event: Event, results: Results, at: int) -> str:
+        """What one resolution made of one row."""
+        if event.entities is not None:
+            return counted(len(event.entities[at]), "entity", "entities")
+        decision = None if results.decisions is None else _brief(results.decisions[at : at + 1])
+        if "score" in results.answers:
+            return f"{decision} ({_brief(results.answers['score'][at : at + 1])})"
+        main_outputs = [EMBEDDING] if self._model.task.name == "embedding" else self._model.signature.head.outputs
+        names = [name for name in main_outputs if name in results.outputs] or list(results.outputs)
+        rows = {name: results.outputs[name][at : at + 1] for name in names}
+        if not rows:
+            return decision or ""
+        first = rows[names[0]]
+        is_by_token = first.dtype.hasobject and first.ndim == 1
+        if decision is not None and is_by_token:
+            return decision
+        if decision is not None and self._model.task.decision.kind == "argmax" and first.ndim == 2:
+            return f"{decision} ({_brief(first.max(axis=1))})"
+        return _brief(first) if len(rows) == 1 else "\n".join(f"{name}: {_brief(row)}" for name, row in rows.items())
+
+    def _table_of_rows(self) -> Table:
+        steps = {_title(self._model, resolution): cells for resolution, cells in sorted(self._steps.items())}
+        columns = [*self._cells.items(), *steps.items()]
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+        for title, _ in columns:
+            table.add_column(title, justify="right" if title == "row" else "left", overflow="fold")
+        for row in self._cells["row"]:
+            table.add_row(*(cells.get(row, "") for _, cells in columns))
+        return table
+
+    def _add_ranking(self, event: Event, batch: Batch, query: str) -> None:
+        assert event.ranking is not None
+        assert event.scores is not None
+        is_shown = len(self._rankings) < _SHOWN_QUERIES
+        self._has_more |= not is_shown or len(event.ranking) > _SHOWN_DOCUMENTS
+        if not is_shown:
+            return
+        numbers = [Column(title, justify="right", no_wrap=True) for title in ("rank", "row", "score")]
+        words = [Column(title, overflow="fold") for title in (*batch.kept, "document")]
+        table = Table(*numbers, *words, box=box.SIMPLE_HEAD, show_edge=False)
+        for rank, at in enumerate(event.ranking[:_SHOWN_DOCUMENTS].tolist(), 1):
+            bar = 0 if event.score_errors is None else event.score_errors[at]
+            score = f"{event.scores[at]:.3f}" + (f" ± {bar:.2g}" if bar else "")
+            cells = [_shortened(cells[at]) for cells in (*batch.kept.values(), batch.x["documents"])]
+            table.add_row(str(rank), str(batch.rows[at] + 1), score, *cells)
+        self._rankings.append((query, table))
+
+
+def counted(count: int, singular: str, plural: str) -> str:
+    return f"{count:,} {singular if count == 1 else plural}"
+
+
+def _title(model: Predictor, resolution: int) -> str:
+    return "exact" if resolution == model.resolutions else f"resolution {resolution}"
+
+
+def _shortened(cell: Any) -> str:
+    text = "" if cell is None else " ".join(str(cell).split())
+    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[: _SHOWN_CHARACTERS - 3]}..."
+
+
+def _listed(items: Sequence[str], separator: str, most: int) -> str:
+    return separator.join([*items[:most], *["..."] * (len(items) > most)])
+
+
+def _brief(array: np.ndarray) -> str:
+    if array.dtype.hasobject and array.size == 1:  # one text's list of labels, or its tokens' values
+        array = np.asarray(array.item())
+    values = array.ravel()[: _SHOWN_VALUES + 1].tolist()
+    words = [f"{value:#.5g}" if isinstance(value, float) else str(value) for value in values]
+    return _listed(words, " ", _SHOWN_VALUES)
