@@ -9,6 +9,7 @@ text is ENDLESS goes on tokenizing, step after step.
 import sys
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from sooner import cli
@@ -27,12 +28,14 @@ class Brake:
 
     @contextmanager
     def holding(self, step):
+        """Yields a function that ends the hold early."""
         (self.folder / "runs").write_text("")
         (self.folder / str(step)).touch()
+        release = partial((self.folder / str(step)).unlink, missing_ok=True)
         try:
-            yield
+            yield release
         finally:
-            (self.folder / str(step)).unlink()
+            release()
 
     def runs(self):
         """The resolutions begun since the last `holding`."""

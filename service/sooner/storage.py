@@ -14,9 +14,19 @@ import xxhash
 SHIPPED = Path(str(files("sooner") / "shipped"))
 PARTIAL_SUFFIX = ".partial"
 
+Stamp = tuple[int, ...] | None  # it changes whenever its file does; None if there is no such file
+
 
 def default_data_dir() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "sooner"
+
+
+def stamp_of(path: Path) -> Stamp:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def file_hash(path: Path) -> str:

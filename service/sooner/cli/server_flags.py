@@ -16,7 +16,7 @@ _Command = TypeVar("_Command", bound=Callable[..., None])
 
 # The panels of --help, in order. A setting that is not listed is a limit.
 _GROUPS: dict[str | None, tuple[str, ...]] = {
-    None: ("host", "port", "threads", "data_dir"),
+    None: ("host", "port", "calibrate", "threads", "data_dir"),
     "Models": ("learn", "decision", "reload_seconds"),
     "Network": ("root_path", "allow_origins", "keep_alive_seconds", "shutdown_seconds"),
     "Logs and metrics": ("metrics", "access_log", "log_format", "log_level"),

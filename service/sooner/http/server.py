@@ -51,6 +51,7 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     progress = settings.log_format == "text"
     loader = ModelLoader(
         paths,
+        calibrate=settings.calibrate,
         progress=progress,
         threads=settings.threads,
         data_dir=settings.data_dir,

@@ -28,6 +28,9 @@ class Settings(JobSettings, BaseSettings):
     decision: Literal["argmax", "threshold", "value"] | None = Field(
         None, description="argmax, threshold or value, for every model; by default from its graph or NAME.toml."
     )
+    calibrate: bool = Field(
+        False, description="Calibrate each uncalibrated text model in the background, on made-up texts: no guarantee."
+    )
     learn: bool = Field(True, description="Learn error bars from the rows served, and audit them.")
     reload_seconds: float = Field(1, ge=0, description="How often to look for new and replaced models; 0: never.")
 

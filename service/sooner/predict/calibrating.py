@@ -3,9 +3,9 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,12 +57,28 @@ class Measured(NamedTuple):
 
 
 @dataclass(frozen=True)
+class _Watched:
+    """A program that makes a call before each pass."""
+
+    program: Program
+    before_pass: Callable[[], None]
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.program, name)
+
+    def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
+        self.before_pass()
+        return self.program.run(inputs, resolution, carry)
+
+
+@dataclass(frozen=True)
 class Calibrator:
     name: str
     converted: Converted
     task: Task  # that prepared the samples
     decision: Decision
     progress: bool
+    before_pass: Callable[[], None] | None = None  # it may raise, but must take no time
 
     def measure(self, requests: list[Tensors], risk: float, *, fit: bool | None, provisional: bool) -> Measured:
         """With samples to spare, planes are fitted to some. Those rows never set an error bar."""
@@ -144,8 +160,11 @@ class Calibrator:
             costs.append(_expected_cost(observed, samples, self.decision, seconds, graph.traits.incremental))
         return _fit_pays(*costs)
 
+    def _program_on(self, graph: Program) -> Program:
+        return self.task.program_on(_Watched(graph, self.before_pass) if self.before_pass else graph)
+
     def _observe(self, graph: Program, batches: list[Tensors], title: str) -> tuple[Samples, NDArray[np.bool_]]:
-        program, results = self.task.program_on(graph), []
+        program, results = self._program_on(graph), []
         with progress_bar(title, self.progress) as advance:
             for inputs in batches:
                 steps = _every_resolution(program, inputs)
@@ -155,7 +174,7 @@ class Calibrator:
         return samples, changed
 
     def _timings(self, graph: Program, batches: list[Tensors]) -> Timings:
-        program = self.task.program_on(graph)
+        program = self._program_on(graph)
         by_length: dict[int, list[Tensors]] = {}
         for batch in batches:
             tokens = self.task.tokens_of(batch)
@@ -241,7 +260,8 @@ def _timed_run(program: Program, inputs: Tensors, resolution: int, carry: Carry 
     step = program.run(inputs, resolution, carry)
     on_core, on_clock = time.thread_time() - start_on_core, time.perf_counter() - start
     # Some systems count a thread's time in coarse ticks, so it is used only where it clearly differs.
-    has_waited = 0 < on_core < 0.8 * on_clock
+    # Next to none means that another thread computed: onnxruntime's pool takes a run that overlaps a request's.
+    has_waited = 0.1 * on_clock < on_core < 0.8 * on_clock
     return step, on_core if has_waited else on_clock
 
 

@@ -1,7 +1,7 @@
 """A loaded model as the server and the commands use it: its task, its planes and its calibration."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -104,12 +104,13 @@ class Predictor:
         columns: Sequence[str] = (),
         fit: bool | None = None,
         progress: bool = False,
+        before_pass: Callable[[], None] | None = None,
     ) -> CalibrationReport:
-        """As `Model.calibrate`."""
+        """As `Model.calibrate`. `before_pass` may raise, to give up with nothing changed."""
         risk = validated(StopOptions, {"risk": risk}).risk
         wanted_risk = self.learner.risk_to_calibrate_for(risk)
         if samples is None:
-            return self._calibrate_without_samples(risk, progress)
+            return self._calibrate_without_samples(risk, progress, before_pass)
         policy, names = self.policy_for(samples), list(columns or self.selection.columns)
         requests = self._requests_in(samples, policy, names)
         stored_columns = selection_for(self.signature, self.settings.columns or names).columns
@@ -119,7 +120,7 @@ class Predictor:
 
         converted = self.converted.successor or self.converted
         decision = self.task.decision if policy.task.teaches else policy.task.decision
-        calibrator = Calibrator(self.name, converted, policy.task, decision, progress)
+        calibrator = Calibrator(self.name, converted, policy.task, decision, progress, before_pass)
         measured = calibrator.measure(requests, wanted_risk, fit=fit, provisional=provisional)
         path = self._adopt(converted, measured, risk=risk, columns=stored_columns)
         return report(measured, self.policy, wanted_risk, path)
@@ -130,7 +131,9 @@ class Predictor:
     def close(self) -> None:
         self.learner.close()
 
-    def _calibrate_without_samples(self, risk: float | None, progress: bool) -> CalibrationReport:
+    def _calibrate_without_samples(
+        self, risk: float | None, progress: bool, before_pass: Callable[[], None] | None
+    ) -> CalibrationReport:
         """Made-up samples join the real ones that the model has, and never replace those."""
         made_up, converted, graph, learner = self.task.made_up_samples(), self.converted, self.graph, self.learner
         if learner.is_calibrated:
@@ -141,7 +144,7 @@ class Predictor:
             # Too few rows were learnt on an older release's planes to stop any row early.
             converted = converted.successor
             graph = converted.program()
-        calibrator = Calibrator(self.name, converted, self.task, self.task.decision, progress)
+        calibrator = Calibrator(self.name, converted, self.task, self.task.decision, progress, before_pass)
         measured = calibrator.measure_made_up(graph, made_up)
         if graph is not self.graph:
             learner.close()

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 from sooner.errors import SoonerError
 from sooner.predict.predictor import Predictor, load_predictor
 from sooner.runtime.data_files import named_data_files
+from sooner.serving.calibrations import BackgroundCalibrator, log_calibration
 from sooner.serving.discovery import DiscoveredModel, Notice, find_models, split_name
 from sooner.serving.registry import Registry, Served
 from sooner.sources.folder import CONFIG, present_files
 from sooner.sources.location import sidecar_base_of, watched_files
 from sooner.sources.names import FetchError, is_hub_name
+from sooner.storage import Stamp, stamp_of
 from sooner.tasks.settings import companion_files
 from sooner.text.padding import takes_tokens
 
@@ -25,8 +27,7 @@ logger = logging.getLogger(__name__)
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1.0, 30.0
 
 _Key = tuple[str, str]  # a name and a version
-_Stamp = tuple[int, ...] | None  # None if there is no such file
-_Fingerprint = dict[Path, _Stamp]
+_Fingerprint = dict[Path, Stamp]
 
 
 class _Retry(NamedTuple):
@@ -37,12 +38,15 @@ class _Retry(NamedTuple):
 class ModelLoader:
     """One thread calls `load` and then `watch`."""
 
-    def __init__(self, sources: Sequence[Path], *, progress: bool = False, **load_settings: Any) -> None:
+    def __init__(
+        self, sources: Sequence[Path], *, calibrate: bool = False, progress: bool = False, **load_settings: Any
+    ) -> None:
         for _, path in map(split_name, sources):
             if not path.exists() and not is_hub_name(path):
                 remedy = "give an ONNX file, a model folder, a folder of them, hf:ORG/NAME or NAME=MODEL"
                 raise SoonerError(f"{path}: no such file or folder; {remedy}", "bad_model")
         self.registry = Registry()
+        self._calibrator = BackgroundCalibrator(self.registry) if calibrate else None
         self._sources = sources
         self._progress = progress
         self._load_settings = load_settings
@@ -70,6 +74,8 @@ class ModelLoader:
             paths = ", ".join(map(str, self._sources))
             logger.warning("%s, so only jobs are served", f"there is no model in {paths}" if paths else "no PATH given")
         self.registry.loaded = True
+        for model in found.values():  # not before, since a conversion would upset a calibration's timings
+            self._see_to_calibration(model)
 
     def watch(self, reload_seconds: float) -> None:
         """Until `close`, try failed fetches again, and load what has changed once it has stayed the same for
@@ -87,6 +93,8 @@ class ModelLoader:
 
     def close(self) -> None:
         self._closed.set()
+        if self._calibrator:
+            self._calibrator.close()
         self.registry.close()
 
     def _retry_fetches(self) -> None:
@@ -99,10 +107,20 @@ class ModelLoader:
         now = {key: self._fingerprint(model.path) for key, model in found.items()}
         for key, model in found.items():
             is_steady = now[key] == before.get(key)
-            if is_steady and now[key] != self._tried.get(key):
+            if is_steady and self._has_changed(key, now[key]):
                 self._load(model, required=False)
         self._drop_other_versions(found)
         return now
+
+    def _has_changed(self, key: _Key, now: _Fingerprint) -> bool:
+        """A calibration that this server makes itself is no change: the model has it already."""
+        tried, calibrator = self._tried.get(key), self._calibrator
+        if tried is None or calibrator is None:
+            return now != tried
+        undecided = {file for file in now if calibrator.may_write(file)}
+        tried |= {file: stamp for file, stamp in now.items() if calibrator.wrote(file, stamp)}
+        changed = {file for file, _ in now.items() ^ tried.items()}
+        return not changed <= undecided
 
     def _discover(self, *, refuse_duplicates: bool) -> dict[_Key, DiscoveredModel]:
         """Each name's highest version comes first."""
@@ -173,6 +191,13 @@ class ModelLoader:
         for served in old:
             if served.version == found.version:
                 served.model.close()
+        if registry.loaded:
+            self._see_to_calibration(found)
+
+    def _see_to_calibration(self, found: DiscoveredModel) -> None:
+        for served in self.registry.served_as(found.name):
+            if served.version == found.version and not (self._calibrator and self._calibrator.offer(served.model)):
+                log_calibration(served.model, found.path)
 
     def _open(self, found: DiscoveredModel) -> Predictor:
         progress = self._progress and not self.registry.loaded
@@ -204,8 +229,8 @@ class ModelLoader:
 
     def _fingerprint(self, path: Path) -> _Fingerprint:
         sidecar_base = sidecar_base_of(path, self._load_settings.get("data_dir"))
-        external_data = _data_files(sidecar_base, _stamp(sidecar_base))
-        return {file: _stamp(file) for file in [*watched_files(path), *external_data, *companion_files(sidecar_base)]}
+        external_data = _data_files(sidecar_base, stamp_of(sidecar_base))
+        return {file: stamp_of(file) for file in [*watched_files(path), *external_data, *companion_files(sidecar_base)]}
 
 
 def _require_nothing_lost(old: Predictor, new: Predictor, lost_files: set[str]) -> None:
@@ -223,13 +248,5 @@ def _require_nothing_lost(old: Predictor, new: Predictor, lost_files: set[str]) 
 
 
 @lru_cache(maxsize=4096)
-def _data_files(path: Path, stamp: _Stamp) -> list[Path]:
+def _data_files(path: Path, stamp: Stamp) -> list[Path]:
     return named_data_files(path)
-
-
-def _stamp(path: Path) -> _Stamp:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

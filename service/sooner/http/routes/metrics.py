@@ -16,6 +16,7 @@ from sooner.http.call import Backend, backend_of
 from sooner.jobs.service import JobService
 from sooner.jobs.workers.health import WorkerState
 from sooner.predict.predictor import Predictor
+from sooner.serving.calibrations import CalibrationState, calibration_state
 
 router = APIRouter(tags=["operation"])
 
@@ -41,7 +42,8 @@ async def metrics(request: Request) -> Response:
     on_the_loop = list(_service_families(backend))
 
     def render() -> bytes:
-        others = [*_audit_families(backend.registry.models), *_job_families(backend.jobs)]
+        models = backend.registry.models
+        others = [*_model_families(models), *_audit_families(models), *_job_families(backend.jobs)]
         registry = CollectorRegistry()
         registry.register(_Snapshot(on_the_loop + others))
         ProcessCollector(registry=registry)
@@ -55,7 +57,7 @@ def _service_families(backend: Backend) -> Iterator[Metric]:
     if service.metrics:
         yield from service.metrics.families()
     for name, help, value in [
-        ("ready", "1 once the models are loaded, until shutdown.", backend.ready),
+        ("ready", "1 once every model that was named is loaded, until shutdown.", backend.ready),
         ("queue_depth", "Predictions in the scheduler's queue.", service.queue_depth),
         ("in_flight", "Predictions that have not had their final event.", service.in_flight),
         ("tokenizing", "Requests whose texts are being tokenized, or wait for that.", backend.tokenizing),
@@ -66,8 +68,22 @@ def _service_families(backend: Backend) -> Iterator[Metric]:
         yield GaugeMetricFamily(f"sooner_{name}", help, value)
 
 
+def _model_families(models: list[Predictor]) -> Iterator[Metric]:
+    states = GaugeMetricFamily("sooner_calibration", "1 for the kind that the model has.", labels=["model", "state"])
+    samples = GaugeMetricFamily("sooner_calibration_samples", "Real rows in the calibration.", labels=["model"])
+    fallbacks = CounterMetricFamily(
+        "sooner_exact_fallbacks", "Early passes that failed, and were computed exactly instead.", labels=["model"]
+    )
+    for model in models:
+        for state in get_args(CalibrationState):
+            states.add_metric([model.name, state], state == calibration_state(model))
+        samples.add_metric([model.name], len(model.learner.calibration.samples))
+        fallbacks.add_metric([model.name], model.graph.traits.fallbacks.count)
+    yield from (states, samples, fallbacks)
+
+
 def _audit_families(models: list[Predictor]) -> Iterator[Metric]:
-    audits = {model.name: model.describe()["calibration"]["audit"] for model in models}
+    audits = {model.name: model.learner.describe()["audit"] for model in models}
     for key, (name, help) in _AUDIT_GAUGES.items():
         family = GaugeMetricFamily(name, help, labels=["model"])
         for model, audit in audits.items():
