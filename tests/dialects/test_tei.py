@@ -100,6 +100,7 @@ def test_info_and_health(server):
         50,
     )
     assert httpx.get(f"{server.url}/health", trust_env=False).status_code == 200
+    assert httpx.post(server.url, json={"inputs": "ba"}, trust_env=False).status_code == 401
     assert server.http.get("/models/absent/health").status_code == 404
 
 

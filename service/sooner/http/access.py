@@ -21,8 +21,9 @@ _KEY_SUBPROTOCOL = "sooner.key."
 _PUBLIC_PATHS = frozenset({"/", "/v2/health/live", "/v2/health/ready", "/health", "/ping"})
 
 
-def is_public(path: str) -> bool:
-    return path in _PUBLIC_PATHS or path.startswith("/static/")
+def is_public(method: str, path: str) -> bool:
+    """Only to read: a POST to the page's path is a prediction."""
+    return method in ("GET", "HEAD") and (path in _PUBLIC_PATHS or path.startswith("/static/"))
 
 
 def is_loopback(host: str) -> bool:

@@ -34,7 +34,7 @@ class Middleware:
         service, call = self._backend.service, Call(self._backend, scope, receive, send)
         path = scope["path"].removeprefix(scope["root_path"])
         try:
-            if not is_public(path):
+            if not is_public(method, path):
                 self._access.check(scope, call.headers)
                 if service.stopping:
                     raise shutting_down()

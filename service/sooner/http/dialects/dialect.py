@@ -33,5 +33,5 @@ def usual_status(error: SoonerError) -> int:
 def error_responses(**json_types: str) -> dict[int | str, dict[str, Any]]:
     """For the OpenAPI document: errors that have these fields."""
     properties = {name: {"type": json_type} for name, json_type in json_types.items()}
-    content = {"application/json": {"schema": {"type": "object", "properties": properties, "required": [*properties]}}}
+    content = {"application/json": {"schema": {"type": "object", "properties": properties}}}
     return {status: {"description": each["description"], "content": content} for status, each in ERRORS.items()}

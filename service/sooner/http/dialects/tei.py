@@ -226,14 +226,18 @@ def _model_type(model: Predictor) -> dict[str, Any]:
     return {"reranker" if model.task.name == "reranking" else "classifier": names}
 
 
-@route(router, *_paths("/health"), "/ping")
+@router.get("/health", include_in_schema=False)
+@router.get("/ping", include_in_schema=False)
 async def health(request: Request) -> Response:
-    """503 until the models are loaded, and once shutdown has begun."""
-    backend = backend_of(request)
-    if name := request.path_params.get("name"):
-        backend.registry.get(name)
-    elif fault := backend.why_not_ready():
+    """Other names for /v2/health/ready."""
+    if fault := backend_of(request).why_not_ready():
         raise fault
+    return Reply(b"{}")
+
+
+@router.get("/models/{name:path}/health")
+async def model_health(request: Request, name: str) -> Response:
+    backend_of(request).registry.get(name)
     return Reply(b"{}")
 
 
