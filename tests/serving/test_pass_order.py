@@ -7,7 +7,7 @@ import numpy as np
 
 from sooner import SoonerError
 from sooner.serving.queues import Ticket
-from sooner.serving.scheduler import Scheduler
+from sooner.serving.scheduler import IDLE_AFTER_SECONDS, Scheduler
 
 
 class Rows:
@@ -115,3 +115,17 @@ def test_at_three_times_the_peak_the_few_rows_in_doubt_are_still_settled():
 
 def test_where_many_rows_are_in_doubt_first_results_keep_the_time():
     assert len(overloaded(0.5)) > 0.8 * len(overloaded(0))
+
+
+def test_learning_does_not_fill_the_short_pauses_between_requests():
+    server, random, learning = Clockwork(lambda step, size: size / 1000), np.random.default_rng(0), []
+    for arrival in np.cumsum(random.exponential(0.05, 400)):
+        server.run_until(arrival)
+        server.now = max(server.now, arrival)
+        server.add(Rows([5], arrival))
+        learning.append(server.add(Rows([25], arrival), background_share=0.05))
+    seconds_learnt = 0.025 * sum(each in server.ended for each in learning)
+    assert 0.03 < seconds_learnt / server.now < 0.06
+    busy_until = server.now
+    server.run_until()
+    assert server.now - busy_until < IDLE_AFTER_SECONDS + 400 * 0.025

@@ -15,8 +15,9 @@ from typing import NamedTuple
 from sooner.errors import SoonerError
 from sooner.serving.queues import MAX_WAIT_SECONDS, Batch, ModelQueue, Ticket
 
-# Longer than the gap between the requests of a client that sends one after another.
-IDLE_AFTER_SECONDS = 0.02
+# A request that arrives during a background pass shares the cores with it. So this is longer than the gaps between
+# requests, unless they are so few that background work keeps up within its share.
+IDLE_AFTER_SECONDS = 0.5
 _OVERLOADED_SECONDS = 1.0
 
 
