@@ -37,6 +37,11 @@ def transformer(
         if mask == "filled":
             padding = g.Reshape(g.Equal(kept, 0), g.Concat(size(h, 0), [1, 1], size(h, 1), axis=0))
             return g.Where(g.Cast(g.Expand(padding, g.Shape(scores)), to=TensorProto.BOOL), -3e38, scores)
+        if mask in ("square", "from the third query"):  # the first is how transformers 5 spells padding
+            queries = g.GreaterOrEqual(g.Unsqueeze(places(ids), [0, 1, 3]), 0 if mask == "square" else 2)
+            allowed = g.And(g.And(True, queries), g.Cast(g.Unsqueeze(kept, [1, 2]), to=TensorProto.BOOL))
+            square = g.Expand(allowed, g.Concat(size(ids, 0), [1], size(ids, 1), size(ids, 1), axis=0))
+            return g.Add(scores, g.Where(square, 0.0, -3e38))
         if mask == "window":  # wider than any probe
             near = g.Less(g.Abs(g.Sub(g.Unsqueeze(places(h), [1]), places(h))), 20)
             return g.Where(near, scores, -1e9)

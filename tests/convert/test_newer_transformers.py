@@ -71,7 +71,8 @@ def checked(path, inputs, **options):
     first, second, exact = (
         np.linalg.norm(step.outputs[name] - expected) / np.linalg.norm(expected) for step in all_steps(program, inputs)
     )
-    assert 0 < second < first < (0.4 if options else 0.08)
+    assert 0 < first < (0.4 if options else 0.08)
+    assert 0 < second < 0.04
     assert exact < 1e-5
     assert program.traits.fallbacks.count == 0
     return program
@@ -129,7 +130,7 @@ def rows_with_ends(*counts):
 
 def test_a_head_on_the_last_end_token_is_layered_and_mixes_no_rows(tmp_path):
     path, inputs = encoder(tmp_path, end_head="last"), rows_with_ends(1, 3)
-    program = checked(path, rows_with_ends(2, 2))
+    program = checked(path, rows_with_ends(*[2] * 30))
     assert program.signature.independent_rows
     assert program.traits.skips_padding
     (alone,), (mixed,) = (onnxruntime_outputs(path, inputs, block).values() for block in (1, None))
@@ -143,7 +144,7 @@ def test_a_head_on_the_last_end_token_is_layered_and_mixes_no_rows(tmp_path):
 
 
 def test_rows_are_never_batched_for_another_head_on_end_tokens(tmp_path):
-    assert not checked(encoder(tmp_path, end_head="mean"), rows_with_ends(2, 2)).signature.independent_rows
+    assert not checked(encoder(tmp_path, end_head="mean"), rows_with_ends(*[2] * 30)).signature.independent_rows
 
 
 @pytest.mark.parametrize("earlier", [0, 5])
@@ -196,6 +197,6 @@ def test_what_pytorch_exports_has_all_its_attention_in_one_region(tmp_path, name
         opset_version=17,
         dynamo=False,
     )
-    program = checked(tmp_path / "model.onnx", rows_with_ends(2, 2, 2))
+    program = checked(tmp_path / "model.onnx", rows_with_ends(*[2] * 30))
     assert program.traits.skips_padding
     assert not any("attention" in note for note in program.describe()["notes"])

@@ -8,7 +8,7 @@ from onnx_graphs import GraphBuilder, all_steps, onnxruntime_outputs, stage_kind
 from sooner import SoonerError
 from sooner.predict.loading import load_converted, load_program
 from sooner.runtime.program import LENGTHS
-from sooner.runtime.programs.stages import RegionStage
+from sooner.runtime.programs.stages import RegionStage, SubgraphStage
 from sooner.runtime.sessions import Session
 from transformer_graphs import WORDS, token_rows, transformer
 
@@ -110,6 +110,17 @@ def test_a_classifiers_exact_graph_drops_the_other_tokens_after_its_last_attenti
     converted = load_converted(transformer(tmp_path, **spelling))
     nodes = onnx.load_from_string(converted.archive.array(converted.plan.exact.model).tobytes()).graph.node
     assert sum("sooner/first_token" in node.input for node in nodes) == (0 if "head" in spelling else 2)
+
+
+@pytest.mark.parametrize(("mask", "queries"), [("square", 1), ("from the third query", 12)])
+def test_a_mask_is_not_repeated_for_each_query_and_exact_keeps_every_bit(tmp_path, mask, queries):
+    path, inputs = transformer(tmp_path, mask=mask, head="tokens"), token_rows(3)
+    converted, (expected,) = load_converted(path), onnxruntime_outputs(path, inputs).values()
+    np.testing.assert_array_equal(all_steps(checked(path, inputs), inputs)[-1].scores, expected)
+    assert not {"Expand", "Concat"} & converted.plan.exact.operators.keys()
+
+    SubgraphStage(converted.plan.stages[0], converted.archive, threads=1).run(inputs)
+    assert [tensor.shape for tensor in inputs.values() if tensor.ndim == 4] == [(3, 1, queries, 12)]
 
 
 def test_a_large_embedding_table_is_held_once(tmp_path):

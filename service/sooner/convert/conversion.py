@@ -26,6 +26,7 @@ from sooner.convert.reading.model_file import ModelFile
 from sooner.convert.reading.specs import UnservableError, declared_outputs, output_specs, with_any_rows
 from sooner.convert.rewriting.end_token import with_each_rows_own_end
 from sooner.convert.rewriting.first_token import with_first_token_early
+from sooner.convert.rewriting.lean_attention import with_lean_attention
 from sooner.convert.rewriting.normalising import tidied, unfused, with_constant_reshapes
 from sooner.convert.staging import StageWriter
 from sooner.errors import SoonerError
@@ -151,7 +152,7 @@ def _staged(
     )
     whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
     if rotated or others or whole_graph_is_faster:
-        whole = with_first_token_early(rows.graph, regions, results)
+        whole = with_first_token_early(with_lean_attention(rows.graph, rows.trace, regions), regions, results)
         plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
     return plan, writer
 

@@ -30,7 +30,7 @@ __all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted", "lo
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 # Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
-_CACHE_VERSION = 9
+_CACHE_VERSION = 10
 _MAX_BITS = 16
 
 _log = logging.getLogger("sooner")

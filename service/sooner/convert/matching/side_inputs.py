@@ -11,6 +11,7 @@ from sooner.runtime.signature import Tensors
 
 # Stands for the scores among the inputs of a masking node that the graph does not have.
 SCORES = "sooner/scores"
+_ELEMENTWISE = {"Cast", "Not", "And", "Or", "Where", "Add", "Sub", "Mul"}
 
 
 class SideInputWriter:
@@ -22,12 +23,13 @@ class SideInputWriter:
         self.nodes: list[NodeProto] = []
         self._first_with: dict[object, str] = {}
         self._canonical: dict[str, str] = {}
+        self._unexpanded_names: dict[str, str] = {}
 
     def mask(self, masking: Sequence[tuple[NodeProto, str]]) -> str | None:
         """Applies the masking to scores of zero. It comes last node first, each with its input of scores."""
         mask = self.constant(np.float32(0))
         for node, scores in reversed(masking):
-            mask = self._like(node, [mask if name == scores else self._unexpanded(name) for name in node.input])
+            mask = self._like(node, [mask if name == scores else self.unexpanded(name) for name in node.input])
         return mask if masking else None
 
     def causal_mask(self, tokens_like: str) -> str:
@@ -55,14 +57,38 @@ class SideInputWriter:
     def _sizes(self, name: str, *axes: int) -> str:
         return self._node("Gather", self._node("Shape", name), self.constant(np.array(axes)))
 
-    def _unexpanded(self, name: str) -> str:
-        """The kernel broadcasts by itself."""
+    def unexpanded(self, name: str) -> str:
+        """The same values, without the axes along which they only repeat. Their reader must broadcast."""
         node = self._graph.producers.get(name)
-        if node and operator(node) == "Expand":
-            return self._unexpanded(node.input[0])
-        if node and operator(node) == "Cast":
-            return self._like(node, [self._unexpanded(node.input[0])])
+        if node is None or name not in self._graph.variable:
+            return self._first_equal(name)
+        if operator(node) == "Expand":
+            return self.unexpanded(node.input[0])
+        if operator(node) == "And" and len(kept := [each for each in node.input if not self._is_all_true(each)]) == 1:
+            return self.unexpanded(kept[0])
+        if operator(node) in _ELEMENTWISE:
+            if name not in self._unexpanded_names:
+                self._unexpanded_names[name] = self._like(node, [self.unexpanded(each) for each in node.input])
+            return self._unexpanded_names[name]
         return self._first_equal(name)
+
+    def _is_all_true(self, name: str) -> bool:
+        """transformers gives a mask its axis of queries by the test `arange(tokens) >= 0`."""
+        graph = self._graph
+        if name not in graph.variable:
+            return bool(graph.constant(name).all())
+        node = graph.producers.get(name)
+        if node and operator(node) in ("And", "Cast"):
+            return all(map(self._is_all_true, node.input))
+        if node is None or operator(node) != "GreaterOrEqual":
+            return False
+        places = graph.producers.get(node.input[0])
+        while places and operator(places) == "Unsqueeze":
+            places = graph.producers.get(places.input[0])
+        if places is None or operator(places) != "Range":
+            return False
+        numbers = (places.input[0], places.input[2], node.input[1])  # its start, its step, and the bound
+        return graph.variable.isdisjoint(numbers) and [graph.constant(each).tolist() for each in numbers] == [0, 1, 0]
 
     def _node(self, op_type: str, *inputs: str, **settings: Any) -> str:
         return self._like(helper.make_node(op_type, [], [], **settings), inputs)

@@ -19,6 +19,8 @@ from sooner.weights.archive import Archive
 
 Stage = ChainStage | RegionStage | SubgraphStage
 
+_ONE = np.ones(1, np.float32)  # repeating it is several times as fast as np.ones
+
 
 @dataclass(frozen=True, slots=True)
 class StagedCarry:
@@ -177,10 +179,16 @@ class StagedProgram:
             fault = f"the model did not give one result for each of {rows} rows"
             raise SoonerError(f"{fault}; give one row in each request", "bad_shape")
         rows = rows or 1
-        with np.errstate(over="ignore"):
-            noise = np.ones(rows, np.float32) if squares is None else np.sqrt(squares).astype(np.float32)
-            scores = np.ascontiguousarray(self._scores(tensors, rows), np.float32)
-        return Step(outputs, scores, noise if len(noise) == rows else noise.repeat(rows), carry)
+        scores = self._scores(tensors, rows)
+        if scores.dtype != np.float32:
+            with np.errstate(over="ignore"):
+                scores = scores.astype(np.float32)
+        if squares is None:
+            noise = _ONE.repeat(rows)
+        else:
+            with np.errstate(over="ignore"):
+                noise = np.sqrt(squares).astype(np.float32)
+        return Step(outputs, np.ascontiguousarray(scores), noise if len(noise) == rows else noise.repeat(rows), carry)
 
     def _scores(self, tensors: Tensors, rows: int) -> NDArray[Any]:
         head, parts = self.signature.head, [tensors[name] for name in self._plan.scores]
