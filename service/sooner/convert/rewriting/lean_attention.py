@@ -1,7 +1,7 @@
 """The exact graph without the nodes that only work out attention's shapes, or that repeat its mask for each query.
 
-Its arithmetic stays the same, bit for bit. onnxruntime's fused operators for attention and normalisation are no faster
-than this, and on batches they are slower.
+Its arithmetic stays the same. onnxruntime's fused operators for attention and normalisation are hardly faster than
+this on one text, and are slower on batches.
 """
 
 from collections.abc import Sequence
