@@ -50,6 +50,8 @@ def encode_request(x: Inputs, options: Mapping[str, Any]) -> bytes:
     for name in _LIST_OPTIONS:
         if isinstance(names := options.get(name), str):
             options[name] = [each.strip() for each in names.split(",") if each.strip()]
+    if isinstance(x, Mapping) and _is_query(x, options):
+        _check_query(x.get("query"), x["documents"])
     if (photographs := _photographs_in(x)) is not None:
         x = [_in_base64(photograph) for photograph in photographs]
         options.setdefault("task", "image-classification")  # a text model would take base64 for a text
@@ -64,9 +66,23 @@ def encode_request(x: Inputs, options: Mapping[str, Any]) -> bytes:
 
 def query_with(query: str, documents: Sequence[str]) -> dict[str, Any]:
     """A reranker's inputs."""
-    if isinstance(documents, str):
-        raise BadRequest("the documents are one string; give a list of texts", "bad_shape")
     return {"query": query, "documents": documents}
+
+
+def _is_query(x: Mapping[str, Any], options: Mapping[str, Any]) -> bool:
+    """Otherwise these may be the names of a graph's own inputs."""
+    return "documents" in x and (isinstance(x.get("query"), str) or options.get("task") == "reranking")
+
+
+def _check_query(query: Any, documents: Any) -> None:
+    """As tensors of strings, a number would become a text, and one text a list of them."""
+    if not isinstance(query, str):
+        raise BadRequest(f"the query is of type {type(query).__name__}; give one text", "bad_value")
+    if not isinstance(documents, list | tuple) and getattr(documents, "ndim", 0) != 1:
+        raise BadRequest(f"the documents are of type {type(documents).__name__}; give a list of texts", "bad_shape")
+    for index, document in enumerate(documents):
+        if not isinstance(document, str):
+            raise BadRequest(f"the document at [{index}] is of type {type(document).__name__}, not a text", "bad_value")
 
 
 def _photographs_in(x: Any) -> Sequence[Any] | None:

@@ -36,3 +36,17 @@ def test_calibrate_names_a_risk_that_would_pay(tmp_path, time_saved, millisecond
     report = model.calibrate(rows(400), risk=0.02, fit=False)
     timed = [replace(each, milliseconds=ms) for each, ms in zip(report.resolutions, milliseconds, strict=True)]
     assert said in calibration_verdict(model._predictor, "m", replace(report, time_saved=time_saved, resolutions=timed))
+
+
+@pytest.mark.parametrize(
+    ("figures", "places", "speed", "said"),
+    [
+        ({"mean_cosine": 0.9991, "least_cosine": 0.9962}, None, 2, "0.9991 on average and 0.9962 at least"),
+        ({"mean_cosine": 0.98, "least_cosine": 0.97}, None, 1, "lower --min-cosine"),
+        ({"same_decision": 0.99}, 3, 2, "2 changed of 200 rankings of the top 3"),
+        ({"same_decision": 1.0}, 10, 1, "smaller --top-n"),
+    ],
+)
+def test_bench_ends_in_the_terms_of_embedding_and_reranking(figures, places, speed, said):
+    lines = [BenchLine(name, 1, 1, faster, **figures) for name, faster in ((FIRST, 2), (EXACT, 1), (SETTLED, speed))]
+    assert said in bench_verdict({"decision": "value"}, "m", lines, compared=200, ranked_places=places)
