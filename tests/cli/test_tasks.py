@@ -182,8 +182,9 @@ def test_zero_shot_labels(tmp_path, texts):
         "probabilities_ba",
         "probabilities_de",
     ]
-    assert "24 samples" in printed("calibrate", folder, texts, *asked, "--risk", 0.5)
     assert bench(folder, texts, *asked)["compared"] == len(TEXTS)
+    texts.write_text("\n".join(tiny.sentences(60)))
+    assert "120 samples" in printed("calibrate", folder, texts, *asked, "--risk", 0.5)
 
 
 def test_a_tagger_gives_entities(tmp_path, texts):
@@ -197,18 +198,18 @@ def test_a_tagger_gives_entities(tmp_path, texts):
 def test_a_photograph_or_a_folder_of_them(tmp_path, caplog):
     folder, album = photographs.image_classifier(tmp_path / "model"), tmp_path / "album"
     (album / "more").mkdir(parents=True)
-    names = ["a.PNG", "b", *(f"more/{number}.png" for number in range(8))]
+    names = ["a.PNG", "b", *(f"more/{number:03}.png" for number in range(108))]
     for seed, name in enumerate(names):
         (album / name).write_bytes(photographs.encoded(photographs.picture(seed)))
     for name in ("notes.txt", "._a.PNG"):
         (album / name).write_text("no photograph")
     expected = sooner.load(folder).predict([album / name for name in names])
 
-    found = table(folder, album, "--batch-rows", 3)
+    found = table(folder, album, "--batch-rows", 30)
     assert (found["file"].tolist(), found["decision"].tolist()) == (names, expected.decisions.tolist())
     assert "1 of the files, such as notes.txt" in caplog.text
     np.testing.assert_allclose(table(folder, album / "b")["score"], expected.probabilities[1].max(), atol=1e-5)
-    assert "10 samples" in printed("calibrate", folder, album, "--risk", 0.5)
+    assert "110 samples" in printed("calibrate", folder, album, "--risk", 0.5)
     assert bench(folder, album)["task"] == "image-classification"
     assert "JPEG, PNG or WebP" in words("inspect", folder)
 

@@ -43,7 +43,7 @@ def test_calibrate_names_a_risk_that_would_pay(tmp_path, time_saved, millisecond
     [
         ({"mean_cosine": 0.9991, "least_cosine": 0.9962}, None, 2, "0.9991 on average and 0.9962 at least"),
         ({"mean_cosine": 0.98, "least_cosine": 0.97}, None, 1, "lower --min-cosine"),
-        ({"same_decision": 0.99}, 3, 2, "2 changed of 200 rankings of the top 3"),
+        ({"same_decision": 0.99}, 3, 2, "2 of 200 rankings changed in the top 3"),
         ({"same_decision": 1.0}, 10, 1, "smaller --top-n"),
     ],
 )

@@ -114,7 +114,7 @@ def test_a_photograph_may_be_a_path(client, tmp_path):
 def test_bad_input_says_why(client, tmp_path):
     for call, code in [
         (lambda: client.embed("reranker", TEXTS), "wrong_task"),
-        (lambda: client.embed("embedder", [[2, 7, 3]]), "bad_value"),
+        (lambda: client.embed("embedder", [[2, 7, 3]]), "bad_option"),
         (lambda: client.rerank("embedder", QUERY, TEXTS), "wrong_task"),
         (lambda: client.rerank("reranker", QUERY, []), "bad_shape"),
         (lambda: client.rerank("reranker", QUERY, "one text"), "bad_shape"),

@@ -1,6 +1,5 @@
 """The last lines of `bench` and `calibrate`: whether the model gains, and what to do next."""
 
-import math
 import shlex
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
-from sooner.cli.results.summary import counted
+from sooner.cli.results.summary import counted, rounded_down
 from sooner.predict.calibrating import ROUND_RISKS
 from sooner.predict.predictor import Predictor
 from sooner.predict.report import CalibrationReport
@@ -63,12 +62,13 @@ def bench_verdict(
 def _agreement(line: BenchLine, task: str | None, compared: int, ranked_places: int | None) -> str:
     """With float32, in the task's own terms, as the end of a sentence."""
     if line.least_cosine is not None:
-        return f", with a cosine to float32 of {line.mean_cosine:.4f} on average and {line.least_cosine:.4f} at least"
+        least = rounded_down(line.least_cosine)
+        return f", with a cosine to float32 of {line.mean_cosine:.4f} on average and {least} at least"
     if line.same_decision is None:
         return ""
     if ranked_places:
         changed = round((1 - line.same_decision) * compared)
-        return f", with {changed:,} changed of {counted(compared, 'ranking', 'rankings')} of the top {ranked_places}"
+        return f", and {changed:,} of {counted(compared, 'ranking', 'rankings')} changed in the top {ranked_places}"
     if task == "tagging":
         return f", and {line.same_decision:.2%} of texts have all the same tags"
     return f", and {line.same_decision:.2%} of decisions are the same"
@@ -77,9 +77,8 @@ def _agreement(line: BenchLine, task: str | None, compared: int, ranked_places: 
 def _why_few_settle(first: BenchLine, ranked_places: int | None) -> tuple[str, str]:
     """What stands in the way of a calibrated model, and what may help."""
     if first.least_cosine is not None:
-        obstacle = (
-            f"its calibration does not vouch for the cosine asked for (the least here is {first.least_cosine:.4f})"
-        )
+        least = rounded_down(first.least_cosine)
+        obstacle = f"its calibration does not support the cosine that was asked for (the least here is {least})"
         return obstacle, "ask for a lower --min-cosine, or calibrate it on texts like these"
     if ranked_places:
         obstacle = f"too many documents are in doubt for the top {ranked_places}"
@@ -121,7 +120,7 @@ def _gain(model: Predictor, report: CalibrationReport, speed: float) -> str:
         used = max((each for each in report.resolutions if not each.skipped), key=lambda each: each.settled_alone)
         return (
             f"At min_cosine {_usual_min_cosine(model):g}, `embed` takes resolution {used.resolution}, with a cosine to "
-            f"float32 of at least {used.cosine:.4f} here, and is {speed:.1f}× as fast as exact."
+            f"float32 of at least {rounded_down(used.cosine or 0)} here, and is {speed:.1f}× as fast as exact."
         )
     if model.task.name == Reranking.name:
         return (
@@ -137,7 +136,7 @@ def _why_embedding_does_not_gain(model: Predictor, report: CalibrationReport) ->
     fault = f"At min_cosine {_usual_min_cosine(model):g}, `embed` is about as fast as exact."
     for each in sorted(early, key=lambda each: -(each.cosine or 0)):
         speed = exact.milliseconds_alone / each.milliseconds_alone
-        cosine = math.floor(1000 * (each.cosine or 0)) / 1000
+        cosine = float(rounded_down(each.cosine or 0))
         if speed >= _MIN_GAIN and 0 < cosine < _usual_min_cosine(model):
             return f"{fault}\nNext: if you can accept it, min_cosine {cosine:g} would be {speed:.1f}× as fast."
     return f"{fault}\nNext: no lower cosine would help, since no resolution is much faster than exact."

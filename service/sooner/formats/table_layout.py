@@ -134,11 +134,12 @@ def _delimiter(lines: list[str], selection: Selection) -> str:
 
 
 def _named_header(rows: list[list[str]], selection: Selection) -> int | None:
-    """The position of the row that names the most of the model's inputs or columns, or all that are to be dropped."""
-    dropped = {str(name) for name in selection.drop if not str(name).isdecimal()}
+    """The position of the row that names the most of the model's inputs or columns, or all those to drop or keep."""
+    kept = selection.keep.names if selection.keep else None
+    asked = {str(name) for name in (*selection.drop, *(kept or ())) if not str(name).isdecimal()}
     usual = Counter(len(cells) for cells in reversed(rows)).most_common(1)[0][0]
     scores = [
-        len(selection.match(cells, selection.names)) + bool(dropped and dropped <= set(cells))
+        len(selection.match(cells, selection.names)) + bool(asked and asked <= set(cells))
         if len(cells) >= usual - 1 and not all(map(is_data, filter(None, cells)))
         else 0
         for cells in rows[:_TITLE_LINES]

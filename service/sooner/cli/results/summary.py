@@ -1,5 +1,6 @@
 """What `sooner predict` shows on the screen: the first rows or queries, and where all rows stopped."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from sooner.cli.inputs.files import Batch, InputFile
 from sooner.formats.writing import Results
 from sooner.predict.predictor import Predictor
 from sooner.tasks.events import Event
+from sooner.tasks.reranking import DOCUMENTS
 from sooner.text.rows import text_rows
 from sooner.text.sentence_modules import EMBEDDING
 
@@ -21,7 +23,8 @@ _SHOWN_QUERIES = 5
 _SHOWN_DOCUMENTS = 10
 _SHOWN_VALUES = 4
 _SHOWN_CHARACTERS = 40
-_SHOWN_TOKENS = 12
+_SHOWN_CHARACTERS_OF_A_DOCUMENT = 160
+_SHOWN_ENTITIES = 12
 
 
 class Totals:
@@ -58,7 +61,10 @@ class Totals:
         if self._unsettled:
             sentences.append(f"Still in doubt: {self._unsettled:,}.")
         if self._least_cosine < 1:
-            sentences.append(f"Least cosine to float32, by the calibration: {self._least_cosine:.4f}.")
+            sentences.append(f"Least cosine to float32, by the calibration: {rounded_down(self._least_cosine)}.")
+        stopped_early = any(stop < self._model.resolutions for stop in self._stops)
+        if stopped_early and self._model.learner.describe()["provisional"]:
+            sentences.append("The calibration is provisional, with no guarantee.")
         return " ".join(sentences)
 
 
@@ -104,7 +110,7 @@ class Preview:
                 self._cells["text"][row] = _shortened(" | ".join(texts[at]))
             if event.entities is not None:
                 found = [f"{entity['text']}/{entity['label']}" for entity in event.entities[at]]
-                self._cells["entities"][row] = _listed(found, ", ", _SHOWN_TOKENS)
+                self._cells["entities"][row] = _listed(found, ", ", _SHOWN_ENTITIES)
             elif results.decisions is not None:
                 self._cells["decision"][row] = _brief(results.decisions[at : at + 1])
             self._steps[resolution][row] = self._step(event, results, at)
@@ -152,8 +158,9 @@ class Preview:
         for rank, at in enumerate(event.ranking[:_SHOWN_DOCUMENTS].tolist(), 1):
             bar = 0 if event.score_errors is None else event.score_errors[at]
             score = f"{event.scores[at]:.3f}" + (f" ± {bar:.2g}" if bar else "")
-            cells = [_shortened(cells[at]) for cells in (*batch.kept.values(), batch.x["documents"])]
-            table.add_row(str(rank), str(batch.rows[at] + 1), score, *cells)
+            kept = [_shortened(cells[at]) for cells in batch.kept.values()]
+            document = _shortened(batch.x[DOCUMENTS][at], _SHOWN_CHARACTERS_OF_A_DOCUMENT)
+            table.add_row(str(rank), str(batch.rows[at] + 1), score, *kept, document)
         self._rankings.append((query, table))
 
 
@@ -161,13 +168,18 @@ def counted(count: int, singular: str, plural: str) -> str:
     return f"{count:,} {singular if count == 1 else plural}"
 
 
+def rounded_down(cosine: float) -> str:
+    """So that "at least" stays true."""
+    return f"{math.floor(round(cosine * 10_000, 6)) / 10_000:.4f}"
+
+
 def _title(model: Predictor, resolution: int) -> str:
     return "exact" if resolution == model.resolutions else f"resolution {resolution}"
 
 
-def _shortened(cell: Any) -> str:
+def _shortened(cell: Any, most: int = _SHOWN_CHARACTERS) -> str:
     text = "" if cell is None else " ".join(str(cell).split())
-    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[: _SHOWN_CHARACTERS - 3]}..."
+    return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
 def _listed(items: Sequence[str], separator: str, most: int) -> str:
