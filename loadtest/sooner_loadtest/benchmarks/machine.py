@@ -22,7 +22,12 @@ _ROW = 4096
 def describe_machine() -> dict[str, Any]:
     listing = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
-    packages = ["sooner", "onnxruntime", "fastapi", *filter(is_installed, ["openvino", "litserve"])]
+    packages = [
+        "sooner",
+        "onnxruntime",
+        "fastapi",
+        *filter(is_installed, ["openvino", "litserve", "sentence_transformers"]),
+    ]
     return {
         "cpu": name[1] if name else platform.machine(),
         "cores": os.cpu_count(),

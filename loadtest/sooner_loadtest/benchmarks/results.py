@@ -38,7 +38,7 @@ class Result:
     bars: str | None = None  # the column to plot
     curves: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
     axes: tuple[str, str] = ("", "")
-    runs: dict[str, list[Any]] = field(default_factory=dict)  # the load generator's, by server
+    runs: dict[str, list[Any]] = field(default_factory=dict)  # the load generator's by server, or the timings by case
     notes: list[str] = field(default_factory=list)
 
 
@@ -95,7 +95,7 @@ def threads_text(threads: int) -> str:
 
 def _number(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:,.{0 if abs(value) >= 200 else 2 if abs(value) >= 1 else 3}f}"
+        return f"{value:,.{0 if abs(value) >= 200 else 2 if abs(value) >= 1 else 4}f}"
     return "" if value is None else f"{value:,}"
 
 
@@ -112,7 +112,7 @@ def plot(title: str, result: Result, path: Path) -> None:
     figure.suptitle(title)
     axes.spines[["top", "right"]].set_visible(False)
     if result.bars:
-        values = {name: figures[result.bars] for name, figures in result.figures.items()}
+        values = {name: figures[result.bars] for name, figures in result.figures.items() if result.bars in figures}
         names = sorted(values, key=lambda name: -values[name])
         bars = axes.barh(names, [values[name] for name in names], color=[color(name) or "gray" for name in names])
         axes.bar_label(bars, [_number(values[name]) for name in names], padding=3)

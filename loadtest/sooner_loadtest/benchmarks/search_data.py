@@ -25,7 +25,7 @@ Data = tuple[Path, Floats]  # the matrix's file, and the queries
 
 def token_states(setup: Setup) -> Data:
     """MiniLM's last hidden state, of length 1, for every token of CLINC150 and BANKING77."""
-    return _kept(setup, "token-states", lambda: np.concatenate(list(_embedded(_texts(setup.texts.folder)))))
+    return _kept(setup, "token-states", lambda: np.concatenate(list(_embedded(_texts(setup.public.data.folder)))))
 
 
 def random_normal(setup: Setup, rows: int | None = None) -> Data:

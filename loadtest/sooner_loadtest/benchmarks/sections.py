@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from rich.console import Console
 
@@ -16,9 +17,9 @@ from sooner_loadtest.benchmarks import (
     search,
     search_data,
     sharing,
-    transformers,
 )
 from sooner_loadtest.benchmarks.machine import describe_machine
+from sooner_loadtest.benchmarks.public import agreement, cases, served, speed
 from sooner_loadtest.benchmarks.setup import Setup
 from sooner_loadtest.peers.runtimes import is_installed
 
@@ -28,7 +29,27 @@ class Section(NamedTuple):
     measure: Callable[[Setup, int], results.Result]
     prepare: Callable[[Setup], object]
     once: bool = False  # at the most threads only
-    needs_texts: bool = False
+    needs: Literal["texts", "photos"] | None = None
+    prepare_peers: Callable[[Setup], object] = lambda _: None  # what no change to Sooner makes stale
+
+
+def _speed(title: str, cases_of: cases.Cases) -> Section:
+    return Section(
+        title,
+        measure=partial(speed.measure, cases_of),
+        prepare=partial(speed.calibrate, cases_of),
+        prepare_peers=partial(speed.prepare_peers, cases_of),
+    )
+
+
+def _agreement(title: str, cases_of: cases.Cases) -> Section:
+    return Section(
+        title,
+        measure=partial(agreement.measure, cases_of),
+        prepare=partial(agreement.calibrate, cases_of),
+        prepare_peers=partial(agreement.prepare_peers, cases_of),
+        once=True,
+    )
 
 
 SECTIONS = {
@@ -53,18 +74,32 @@ SECTIONS = {
     "search-large-k": Section("search, large k", search.large_k, search_data.random_normal),
     "search-scaling": Section("search, ten times the rows", search.scaling, search.prepare_scaling),
 }
-_TEXT_SECTIONS = {
-    "exact": Section("public models, uncalibrated", transformers.exact, transformers.prepare_exact),
-    "sentences": Section("DistilBERT on SST-2", transformers.sentences, transformers.prepare_sentences),
-    "decisions": Section("DistilBERT's decisions", transformers.decisions, transformers.prepare_decisions, once=True),
-    "fitting": Section("DistilBERT at resolution 1", transformers.fitting, transformers.prepare_fitting, once=True),
-    "text-http": Section("HTTP, DistilBERT, text in", transformers.over_http, transformers.prepare_sentences),
-    "others": Section("BERT-base-sized models", transformers.others, transformers.prepare_others),
-    "resolutions": Section("early resolutions", transformers.resolutions, transformers.prepare_exact),
+_PUBLIC_SECTIONS = {
+    "sentences": _speed("DistilBERT on sentences", cases.sentences),
+    "long-texts": _speed("DistilBERT on long texts", cases.long_texts),
+    "tagging": _speed("a tagger", cases.tagging),
+    "embedding": _speed("embedders", cases.embedding),
+    "reranking": _speed("a reranker", cases.reranking),
+    "photos": _speed("an image classifier", cases.photos)._replace(needs="photos"),
+    "others": _speed("further models", cases.others),
+    "exact": _speed("public models, uncalibrated", cases.exact),
+    "resolutions": _speed("early resolutions", cases.resolutions),
+    "decisions": _agreement("decisions, against float32", agreement.with_decisions),
+    "cosines": _agreement("vectors, against float32", cases.embedding),
+    "rankings": _agreement("the top three, against float32", cases.reranking),
+    "calibration-times": Section(
+        "calibrating", agreement.calibration_times, partial(speed.calibrate, agreement.calibrated_cases), once=True
+    ),
+    "fitting": Section(
+        "DistilBERT at resolution 1", speed.fitting, lambda setup: speed.fitting_reports(setup.public), once=True
+    ),
+    "text-http": Section("HTTP, DistilBERT, text in", served.classifying, served.calibrate_distilbert),
+    "openai": Section("HTTP, MiniLM, 32 openai clients", served.embedding, served.calibrate_minilm),
+    "text-flood": Section("HTTP, DistilBERT, 200 ms deadline", served.flood, served.calibrate_distilbert),
     "search": Section("search, MiniLM's token states", search.tokens, search_data.token_states),
     "search-approximate": Section("approximate indexes", search.approximate, search.prepare_approximate),
 }
-SECTIONS |= {name: section._replace(needs_texts=True) for name, section in _TEXT_SECTIONS.items()}
+SECTIONS |= {name: section._replace(needs=section.needs or "texts") for name, section in _PUBLIC_SECTIONS.items()}
 
 
 def run_sections(names: Sequence[str], setup: Setup, thread_counts: Sequence[int], folder: Path) -> None:
@@ -72,7 +107,8 @@ def run_sections(names: Sequence[str], setup: Setup, thread_counts: Sequence[int
     results.stored(folder)  # a file that cannot be added to is refused before the measuring
     machine = describe_machine()
     console.print(f"{machine['cpu']}, {machine['cores']} cores, kernel {machine['kernel']}")
-    if missing := [peer for peer in ("openvino", "nncf", "litserve", "faiss") if not is_installed(peer)]:
+    peers = ("openvino", "nncf", "litserve", "faiss", "openai", "sentence_transformers")
+    if missing := [peer for peer in peers if not is_installed(peer)]:
         console.print(f"Left out, since not installed: {', '.join(missing)}. The extra `peers` has them.")
     for name in names:
         section = SECTIONS[name]
@@ -85,6 +121,7 @@ def run_sections(names: Sequence[str], setup: Setup, thread_counts: Sequence[int
                 "machine": machine,
                 "digits": setup.source_of_digits,
                 "effort": setup.effort,
+                "seconds": setup.public.seconds,
                 "allowance_ms": setup.allowance_ms,
             }
             results.store(folder, name, threads, result, context)

@@ -104,10 +104,27 @@ def peer_server(
 
 
 def text_peer_server(
-    model: Path, folder: Path, workload: Predictions, threads: int, workers: int
+    peer: str,
+    model: Path,
+    folder: Path,
+    workload: Predictions,
+    *,
+    threads: int,
+    workers: int,
+    group: int,
+    warm_up: bool,
 ) -> AbstractContextManager[BenchmarkServer]:
-    line = ["sooner_loadtest.peers.on_fastapi_text", model, folder, workload.address.port, threads, workers]
-    return _started("FastAPI", line, workload)
+    line = [
+        "sooner_loadtest.peers.on_fastapi_text",
+        model,
+        folder,
+        workload.address.port,
+        threads,
+        workers,
+        group,
+        peer,
+    ]
+    return _started("FastAPI", line, workload, warm_up)
 
 
 def _workload(setup: Setup, model: str, kind: type[Predictions]) -> Predictions:

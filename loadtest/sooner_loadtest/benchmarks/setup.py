@@ -15,7 +15,7 @@ from sooner.errors import SoonerError
 from sooner.formats import read_array
 from sooner.storage import SHIPPED
 from sooner.tasks.settings import companion_files
-from sooner_loadtest.benchmarks.text_setup import TextSetup
+from sooner_loadtest.benchmarks.public.models import PublicSetup
 from sooner_loadtest.peers.runtimes import on_onnxruntime
 
 Floats = NDArray[np.float32]
@@ -32,7 +32,7 @@ class Setup:
     effort: float  # scales the time spent measuring
     allowance_ms: float
     soak_seconds: float
-    texts: TextSetup = field(default_factory=TextSetup)
+    public: PublicSetup = field(default_factory=PublicSetup)
 
     @cached_property
     def _digits(self) -> tuple[Floats, Floats]:

@@ -1,0 +1,1 @@
+"""Public pretrained models: speed and agreement on real texts and photographs."""
