@@ -49,7 +49,11 @@ def load(
         Path | None, Option(metavar="FILE", help="Rows to send, or the jobs' vectors.", rich_help_panel=_REQUESTS)
     ] = None,
     drop: options.Drop = None,
-    rows: Annotated[int, Option(min=1, help="Rows in a request.", rich_help_panel=_REQUESTS)] = 1,
+    text: options.Text = None,
+    query: options.Query = None,
+    rows: Annotated[
+        int, Option(min=1, help="Rows in a request. A reranker's is one query.", rich_help_panel=_REQUESTS)
+    ] = 1,
     early_stop: options.EarlyStop = None,
     learn: Annotated[
         bool, Option("--learn", help="Let the server learn from these rows, and audit them.", rich_help_panel=_REQUESTS)
@@ -71,6 +75,7 @@ def load(
     ] = None,
 ) -> None:
     """Put a Sooner server under load. Lists of rates, clients and deadlines are swept, one run for each pair."""
+    from sooner.cli.inputs.texts import TextOptions
     from sooner_loadtest.load import preparation
     from sooner_loadtest.load.address import Address
     from sooner_loadtest.load.generator import LoadPlan
@@ -103,7 +108,10 @@ def load(
             workload = stack.enter_context(preparation.jobs(address, matrix, **source))
             subject = {"matrix": matrix}
         else:
-            workload = preparation.predictions(address, model, via=via, binary=binary, rows=rows, **source)
+            reading = TextOptions(columns=text, query=query, ranks="top_n" in sent)
+            workload = preparation.predictions(
+                address, model, via=via, binary=binary, rows=rows, reading=reading, **source
+            )
             subject = {"model": workload.model}
         settings = {**subject, "via": via, "rows": rows, "options": sent, "allowance_ms": allowance_ms}
         sweep(workload, plans, settings, as_json=as_json, folder=output)

@@ -15,19 +15,25 @@ from urllib.parse import quote
 import httpx
 import numpy as np
 
+from sooner.cli.inputs.texts import TextOptions, Texts, texts_for_task
 from sooner.errors import SoonerError
 from sooner.formats import Input, Selection, read_array, read_batches
-from sooner.formats.texts import read_texts
 from sooner.storage import SHIPPED
+from sooner.tasks.embedding import DEFAULT_MIN_COSINE
 from sooner_client.wire import MSGPACK, encode_request, refusal
 from sooner_loadtest.load.address import Address
-from sooner_loadtest.load.workloads import JSON, Jobs, Predictions
+from sooner_loadtest.load.workloads import JSON, Embeddings, Jobs, Predictions, Rankings
 
 _MAX_SAMPLES = 1024
 _MAX_NUMBERS = 1 << 23
 _VECTORS = 32
 _FREE_SIZE = 16
 _PREPARE_SECONDS = 300
+_DOCUMENTS = 20  # of a random query
+_WORDS = "how many people live in the old city by a river that flows north to sea and when was its bridge built".split()  # noqa: SIM905
+_RANDOM_INPUTS = "the inputs are random; real ones (--inputs) may stop at other resolutions"
+# These change the exact answer. The others only say when to stop.
+_OPTIONS_OF_THE_QUESTION = {"task", "threshold", "top_n", "prompt_name", "labels", "multi_label", "hypothesis_template"}
 
 
 class _ServerProbe:
@@ -63,6 +69,7 @@ def predictions(
     options: Mapping[str, Any],
     file: Path | None,
     drop: Sequence[str],
+    reading: TextOptions,
     rows: int,
     seed: int,
 ) -> Predictions:
@@ -72,18 +79,47 @@ def predictions(
         described = server.ask("GET", f"/v1/models/{quote(model, safe='')}")
         if described["independent_rows"] and len({spec["shape"][0] for spec in specs}) == 1:
             specs = [spec | {"shape": [-1, *spec["shape"][1:]]} for spec in specs]  # whatever batch the file declares
-        inputs = _texts(file, specs, rows) if file and described.get("text") else None
-        inputs = inputs or (
-            _from_file(file, described, specs, drop, rows) if file else _default_inputs(specs, rows, seed)
-        )
-        workload = Predictions(address, model, inputs, via=via, binary=binary, options=options)
-        path = f"/v1/models/{quote(model, safe='')}/predict"
-        server.ask("POST", path, encode_request(inputs[0], options), MSGPACK)  # bad options end here, not in the table
-        to_exact = {"early_stop": False, "learn": False, "threshold": options.get("threshold")}
-        exact = (server.ask("POST", path, encode_request(x, to_exact), MSGPACK)["decisions"] for x in inputs)
-        if (first := next(exact)) is not None:
-            workload.exact = [first, *exact]
+        task = described.get("task", "")
+        texts = _texts(task, file, specs, reading, seed) if described.get("text") else None
+        if texts is None and (reading.columns or reading.query is not None):
+            raise SoonerError("--text and --query are for a text model, with a file of texts as --inputs", "bad_option")
+        if reading.query is not None and task != "reranking":
+            raise SoonerError(f"--query is for a reranker, and {model} is none; leave it out", "bad_option")
+
+        common: dict[str, Any] = {"address": address, "model": model, "via": via, "binary": binary}
+        workload: Predictions
+        if texts is None:
+            inputs = _from_file(file, described, specs, drop, rows) if file else _default_inputs(specs, rows, seed)
+            workload = Predictions(inputs=inputs, options=options, **common)
+        elif texts.are_ranked:
+            workload = Rankings(
+                inputs=_queries(texts), options=_with_default("exact_top", options, described), **common
+            )
+        elif task == "embedding":
+            least = _with_default("min_cosine", options, described).get("min_cosine", DEFAULT_MIN_COSINE)
+            as_embed = {"task": task, **options}
+            workload = Embeddings(inputs=_requests(texts, rows), options=as_embed, min_cosine=least, **common)
+        else:
+            workload = Predictions(inputs=_requests(texts, rows), options=options, **common)
+        _fetch_exact(server, workload)
         return workload
+
+
+def _fetch_exact(server: _ServerProbe, workload: Predictions) -> None:
+    def answer(x: Any, options: Mapping[str, Any]) -> Any:
+        path = f"/v1/models/{quote(workload.model, safe='')}/predict"
+        return server.ask("POST", path, encode_request(x, options), MSGPACK)
+
+    answer(workload.inputs[0], workload.options)  # bad options end here, not in the table
+    question = {name: value for name, value in workload.options.items() if name in _OPTIONS_OF_THE_QUESTION}
+    exact = (workload.exact_in(answer(x, {**question, "early_stop": False, "learn": False})) for x in workload.inputs)
+    if (first := next(exact)) is not None:
+        workload.exact = [first, *exact]
+
+
+def _with_default(name: str, options: Mapping[str, Any], model: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The options, with the model's own setting of that name if they give none."""
+    return {name: model["defaults"][name], **options} if name in model["defaults"] else options
 
 
 @contextmanager
@@ -140,10 +176,35 @@ def _count(specs: Sequence[Mapping[str, Any]], rows: int) -> int:
     return max(2, min(_MAX_SAMPLES, _MAX_NUMBERS // numbers))
 
 
-def _texts(file: Path, specs: Sequence[Mapping[str, Any]], rows: int) -> list[Any]:
-    """Empty if the file holds token ids."""
-    texts = read_texts(file.read_bytes(), file.suffix, tensors=[spec["name"] for spec in specs]) or []
-    return [texts[start : start + rows] for start in range(0, len(texts), rows)][:_MAX_SAMPLES]
+def _texts(
+    task: str, file: Path | None, specs: Sequence[Mapping[str, Any]], reading: TextOptions, seed: int
+) -> Texts | None:
+    """None if tensors are to be sent."""
+    if file:
+        return texts_for_task(task, [spec["name"] for spec in specs], file.read_bytes(), file.suffix, reading)
+    if task not in ("embedding", "reranking") or reading.columns or reading.query is not None:
+        return None
+    logging.getLogger(__name__).warning(_RANDOM_INPUTS)
+    random = np.random.default_rng(seed)
+    texts = [" ".join(random.choice(_WORDS, random.integers(8, 40))) for _ in range(_MAX_SAMPLES)]
+    if task == "embedding":
+        return Texts(texts, {})
+    return Texts([(texts[at // _DOCUMENTS], text) for at, text in enumerate(texts)], {}, are_ranked=True)
+
+
+def _requests(texts: Texts, rows: int) -> list[Any]:
+    return [texts.rows[start : start + rows] for start in range(0, len(texts.rows), rows)][:_MAX_SAMPLES]
+
+
+def _queries(texts: Texts) -> list[Any]:
+    """Whole queries, until they have enough documents: each must be scored exactly before the run."""
+    queries, documents = [], 0
+    for rows in texts.by_query():
+        queries.append(texts.as_query(rows))
+        documents += len(rows)
+        if documents >= _MAX_SAMPLES:
+            break
+    return queries
 
 
 def _from_file(
@@ -168,7 +229,7 @@ def _default_inputs(specs: Sequence[Mapping[str, Any]], rows: int, seed: int) ->
     if len(specs) == 1 and math.prod(_row_shape(specs[0])) == 28 * 28:
         digits: Any = read_array(SHIPPED / "samples.npz")
         return [digits.take(range(at * rows, (at + 1) * rows), 0, mode="wrap") for at in range(_count(specs, rows))]
-    logging.getLogger(__name__).warning("the inputs are random; real ones (--inputs) may stop at other resolutions")
+    logging.getLogger(__name__).warning(_RANDOM_INPUTS)
     random = np.random.default_rng(seed)
 
     def tensor(spec: Mapping[str, Any]) -> Any:

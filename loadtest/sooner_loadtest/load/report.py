@@ -7,6 +7,7 @@ from rich import box
 from rich.table import Table
 
 from sooner_loadtest.load.tally import Summary
+from sooner_loadtest.load.workloads import Workload
 
 LEGEND = """\
 sent      Requests, and their rate. Shares are of all requests sent.
@@ -14,11 +15,22 @@ in time   Answered within the deadline, or at all if there is none.
 first ms  From the planned send to the first event; last ms, to the final one.
 reached   Got at least this resolution in time. A row that settles early has its
           answer and needs no later one, so a low share there is not a failure.
-agree     Answers whose decisions equal the exact ones; for jobs, within the bound."""
+agree     Answers with the exact decisions, or the exact top of the ranking; vectors
+          within min_cosine of the exact ones; jobs within their bound."""
 
 
 def load_of(run: Summary) -> str:
     return f"{run.rate:,g}/s" if run.rate else f"{run.clients} client{'s' * (run.clients != 1)}"
+
+
+def verdict(workload: Workload, runs: Sequence[Summary]) -> str:
+    """Of the run with the most answers in time a second."""
+    best = max(runs, key=lambda run: run.in_time_per_second)
+    if not best.in_time:
+        return "No request was answered in time; try a lighter load or a longer deadline, and see the errors."
+    load = load_of(best) + (f" and a deadline of {best.deadline_ms:g} ms" if best.deadline_ms else "")
+    missed = f" {best.sent - best.in_time:,} of {best.sent:,} requests got no answer in time."
+    return f"At {load}: {workload.outcome(best)}.{missed if best.in_time < best.sent else ''}"
 
 
 def table(runs: Sequence[Summary]) -> Table:

@@ -11,7 +11,7 @@ from rich.live import Live
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner_loadtest.load.generator import LoadPlan, generate
-from sooner_loadtest.load.report import LEGEND, load_of, plot, table
+from sooner_loadtest.load.report import LEGEND, load_of, plot, table, verdict
 from sooner_loadtest.load.tally import Summary
 from sooner_loadtest.load.workloads import Workload
 
@@ -34,7 +34,7 @@ def sweep(
                 runs.append(generate(workload, plan, watch))
     finally:
         if runs:
-            _report(runs, settings, as_json, folder)
+            _report(runs, settings | {"verdict": verdict(workload, runs)}, as_json, folder)
     if any("connection_failed" in run.errors and not run.answered for run in runs):
         raise SoonerError(f"{workload.address.url} stopped taking connections", "connection_failed")
 
@@ -44,7 +44,7 @@ def _report(runs: list[Summary], settings: dict[str, Any], as_json: bool, folder
     if as_json:
         print(document.decode())
     else:
-        Console(markup=False).print(table(runs), "", LEGEND, sep="\n", highlight=False)
+        Console(markup=False).print(table(runs), "", LEGEND, "", settings["verdict"], sep="\n", highlight=False)
     for run in runs:
         for warning in run.warnings:
             logger.warning("at %s, %s", load_of(run), warning)

@@ -4,7 +4,7 @@ from array import array
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -21,14 +21,24 @@ class CountedEvent(msgspec.Struct, gc=False):
     resolutions: int = 1
     final: bool = True
     decisions: Any = None
+    ranking: list[int] | None = None
+    outputs: msgspec.Raw = msgspec.Raw()
     result: msgspec.Raw = msgspec.Raw()
     bound: float | None = None
     error: str | None = None
     code: str = "error"
 
 
+class Cosines(NamedTuple):
+    """Between an answer's vectors and the exact ones."""
+
+    mean: float
+    least: float
+    agrees: bool  # all are as close as was asked
+
+
 # Whether a last event agrees with the exact answer to that sample; None if there is no telling.
-Judge = Callable[[int, CountedEvent], bool | None]
+Judge = Callable[[int, CountedEvent], bool | Cosines | None]
 
 
 @dataclass(slots=True, eq=False)
@@ -62,6 +72,7 @@ class Summary:
     errors: dict[str, int]
     send_lag_ms: dict[str, float] | None
     warnings: list[str] = field(default_factory=list)
+    cosine: dict[str, float] | None = None  # of an embedder's vectors to the exact ones: "mean" and "least"
 
 
 class Tally:
@@ -72,6 +83,7 @@ class Tally:
         self._firsts, self._lasts, self._lags = array("d"), array("d"), array("d")
         self._reached: Counter[int] = Counter()
         self._verdicts: Counter[bool | None] = Counter()
+        self._cosine_sum, self._cosine_count, self._least_cosine = 0.0, 0, 1.0
         self._errors: Counter[str] = Counter()
         self._resolutions = 0
         self.open: set[Request] = set()
@@ -117,7 +129,13 @@ class Tally:
         self.open.discard(request)
         if request.answer is not None:
             self._reached[request.reached] += 1
-            self._verdicts[self._judge(request.sample, request.answer)] += 1
+            verdict = self._judge(request.sample, request.answer)
+            if isinstance(verdict, Cosines):
+                self._cosine_sum += verdict.mean
+                self._cosine_count += 1
+                self._least_cosine = min(self._least_cosine, verdict.least)
+                verdict = verdict.agrees
+            self._verdicts[verdict] += 1
         if self.on_end:
             self.on_end()
 
@@ -148,6 +166,8 @@ class Tally:
             errors=dict(self._errors.most_common()),
             send_lag_ms=_percentiles(self._lags[-latest:]),
         )
+        if self._cosine_count:
+            summary.cosine = {"mean": self._cosine_sum / self._cosine_count, "least": self._least_cosine}
         if summary.send_lag_ms and (lag := summary.send_lag_ms["p99"]) > _LATE_SEND_MS:
             summary.warnings.append(f"the generator fell behind: 1 send in 100 was {lag:.0f} ms late or more")
         if cpu_share > _BUSY_SHARE:

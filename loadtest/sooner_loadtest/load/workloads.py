@@ -10,13 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.formats import dump_json
-from sooner_client.wire import MSGPACK, encode_request
+from sooner.tasks.reranking import DEFAULT_EXACT_TOP
+from sooner_client.wire import EMBEDDING, MSGPACK, encode_request
 from sooner_loadtest.load.address import Address
 from sooner_loadtest.load.http import Pool
 from sooner_loadtest.load.sockets import BLANK_ID, Sockets
-from sooner_loadtest.load.tally import CountedEvent, Request, Tally
+from sooner_loadtest.load.tally import Cosines, CountedEvent, Request, Summary, Tally
 
 JSON = "application/json"
+_ROUNDING = 1e-5  # of a cosine between two float32 answers
 
 
 class Sender(Protocol):
@@ -33,7 +35,9 @@ class Workload(Protocol):
         """How many different requests there are. They are sent in turn."""
 
     def sender(self, options: Mapping[str, Any], tally: Tally, connections: int) -> Sender: ...
-    def judge(self, sample: int, event: CountedEvent) -> bool | None: ...
+    def judge(self, sample: int, event: CountedEvent) -> bool | Cosines | None: ...
+    def outcome(self, run: Summary) -> str:
+        """What the run's answers in time came to, in the terms of the task."""
 
 
 @dataclass
@@ -67,8 +71,68 @@ class Predictions:
         requests = [self.address.request("POST", self.path, self.body(x, options), media_type) for x in self.inputs]
         return Pool(self.address, requests, tally, connections)
 
-    def judge(self, sample: int, event: CountedEvent) -> bool | None:
+    def judge(self, sample: int, event: CountedEvent) -> bool | Cosines | None:
         return None if self.exact is None else bool(event.decisions == self.exact[sample])
+
+    def exact_in(self, event: Mapping[str, Any]) -> Any:
+        """What `exact` holds of an exact event in JSON; None if there is nothing to compare."""
+        return event["decisions"]
+
+    def outcome(self, run: Summary) -> str:
+        agreement = "" if run.agreement is None else f", {run.agreement:.2%} of them with float32's decisions"
+        return f"{run.in_time_per_second:,.0f} answers a second{agreement}"
+
+
+@dataclass
+class Embeddings(Predictions):
+    """Each of `inputs` is a list of texts, and each of `exact` their vectors."""
+
+    min_cosine: float = 1
+
+    def judge(self, sample: int, event: CountedEvent) -> Cosines:
+        assert self.exact is not None
+        exact = self.exact[sample]
+        if bytes(event.outputs).startswith(b"{"):
+            vectors = np.array(msgspec.json.decode(event.outputs)[EMBEDDING], np.float32)
+        else:
+            vectors = np.frombuffer(msgspec.msgpack.decode(event.outputs)[EMBEDDING]["data"], "<f4")
+        vectors = vectors.reshape(exact.shape)
+        cosines = np.vecdot(vectors, exact) / np.sqrt(np.vecdot(vectors, vectors) * np.vecdot(exact, exact))
+        least = float(cosines.min())
+        return Cosines(float(cosines.mean()), least, agrees=least >= self.min_cosine - _ROUNDING)
+
+    def exact_in(self, event: Mapping[str, Any]) -> Any:
+        return np.array(event["outputs"][EMBEDDING], np.float32)
+
+    def outcome(self, run: Summary) -> str:
+        assert run.cosine is not None
+        texts = run.in_time_per_second * np.mean([len(texts) for texts in self.inputs])
+        cosine = f"{run.cosine['mean']:.4f} on average and {run.cosine['least']:.4f} at least"
+        return f"{texts:,.0f} texts embedded a second, with a cosine to float32 of {cosine}"
+
+
+@dataclass
+class Rankings(Predictions):
+    """Each of `inputs` is a query with its documents, and each of `exact` the places of its ranking that are sure."""
+
+    def judge(self, sample: int, event: CountedEvent) -> bool:
+        assert self.exact is not None
+        exact = self.exact[sample]
+        return bool((event.ranking or [])[: len(exact)] == exact)
+
+    def exact_in(self, event: Mapping[str, Any]) -> Any:
+        ranking = event["ranking"]
+        ranks_all = len(ranking) == len(event["scores"])
+        return ranking[: self.options.get("exact_top") or DEFAULT_EXACT_TOP] if ranks_all else ranking
+
+    def outcome(self, run: Summary) -> str:
+        assert self.exact is not None
+        documents = np.mean([len(query["documents"]) for query in self.inputs])
+        changed = round((1 - (run.agreement or 0)) * run.in_time)
+        return (
+            f"{run.in_time_per_second:,.1f} queries ranked a second, of {documents:.0f} documents each; "
+            f"the top {max(map(len, self.exact))} differed from float32's in {changed:,} of {run.in_time:,}"
+        )
 
 
 @dataclass
@@ -95,3 +159,6 @@ class Jobs:
         exact = self.exact[sample]
         error = np.abs(np.array(msgspec.json.decode(event.result), np.float64) - exact).max()
         return bool(error <= (event.bound or 0) + 1e-9 * np.abs(exact).max())
+
+    def outcome(self, run: Summary) -> str:
+        return f"{run.in_time_per_second:,.0f} jobs a second, {run.agreement or 0:.2%} of them within their bounds"

@@ -34,7 +34,7 @@ _QUANTIZING_SAMPLES = 128
 class Peer(Protocol):
     group: int  # how many rows it runs at a time
 
-    def __call__(self, rows: Sequence[Any]) -> list[NDArray[Any]]:
+    def __call__(self, rows: Sequence[Any], /) -> list[NDArray[Any]]:
         """Each row's output."""
 
 
@@ -58,8 +58,11 @@ class TextPeer:
         for start in range(0, len(order), self.group):
             rows = order[start : start + self.group]
             for row, output in zip(rows, self.run(self._padded([encodings[row] for row in rows])), strict=True):
-                unpadded = output[: len(encodings[row])] if output.ndim > 1 else output
-                outputs[row] = _mean_direction(unpadded) if self._pools else np.array(unpadded)
+                if output.ndim == 1:
+                    outputs[row] = np.array(output)
+                else:
+                    tokens = output[: len(encodings[row])]
+                    outputs[row] = _mean_direction(tokens) if self._pools else np.array(tokens)
         return outputs
 
     def tensors(self, text: Any) -> dict[str, NDArray[np.int64]]:
@@ -172,7 +175,7 @@ def _settings(folder: Path, name: str) -> dict[str, Any]:
 
 
 def _mean_direction(token_states: NDArray[np.float32]) -> Any:
-    """Mean pooling and normalising, which is what the benchmark's embedders ask for."""
+    """Mean pooling and normalising, which the benchmark's embedders ask for, if their graph leaves it out."""
     total = token_states.sum(axis=0)
     return total / np.linalg.norm(total)
 

@@ -43,11 +43,19 @@ class Texts(NamedTuple):
 
 def texts_for(model: Predictor, data: bytes, suffix: str, options: TextOptions, keep: Sequence[str]) -> Texts | None:
     """None if the file holds the graph's tensors."""
-    is_reranker = model.task.name == Reranking.name
+    tensors = [spec.name for spec in model.signature.inputs]
+    return texts_for_task(model.task.name, tensors, data, suffix, options, keep)
+
+
+def texts_for_task(
+    task: str, tensors: Sequence[str], data: bytes, suffix: str, options: TextOptions, keep: Sequence[str] = ()
+) -> Texts | None:
+    """As `texts_for`, for a model that is known only by its description."""
+    is_reranker = task == Reranking.name
     may_name_queries = is_reranker and not options.columns and options.query is None and suffix != ".txt"
     if may_name_queries and (texts := _from_query_column(data, suffix, options.encoding, keep)):
         return texts
-    kept, tensors = KeptColumns(keep), [spec.name for spec in model.signature.inputs]
+    kept = KeptColumns(keep)
     rows = read_texts(
         data, suffix, columns=options.columns or (), encoding=options.encoding, tensors=tensors, keep=kept
     )
