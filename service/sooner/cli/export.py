@@ -17,32 +17,32 @@ def export(
     data_dir: options.DataDir = None,
 ) -> None:
     """Write a model folder that needs neither the network nor PyTorch, with its calibration and settings."""
-    import sooner
+    from sooner.predict.predictor import load_predictor
     from sooner.sources.folder import present_files
-    from sooner.sources.location import locate
     from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, filling, read_origin
     from sooner.storage import default_data_dir
     from sooner.tasks.settings import calibration_path, fitted_path, settings_path
 
     if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
         raise SoonerError(f"{folder} exists and is not an empty folder; give a new one", "bad_option")
-    data_dir = data_dir or default_data_dir()
-    location = locate(model_path, data_dir)
-    with closing(sooner.load(model_path, threads=1, data_dir=data_dir, progress=True)) as model:
-        calibration = model.describe()["calibration"]
-
-    base, graph = location.sidecar_base, location.graph
-    sidecars = {
-        calibration_path(Path(GRAPH)).name: calibration_path(base),
-        fitted_path(Path(GRAPH)).name: fitted_path(base),
-        settings_path(Path(GRAPH)).name: settings_path(base),
-    }
-    present = {name: path for name, path in sidecars.items() if path.exists()}
+    with closing(load_predictor(model_path, data_dir=data_dir or default_data_dir(), progress=True)) as model:
+        location, calibration = model.location, model.describe()["calibration"]
+        sidecars = {
+            calibration_path(Path(GRAPH)).name: model.learner.read_from,  # it may be one that a server learnt
+            fitted_path(Path(GRAPH)).name: fitted_path(location.sidecar_base) if model.fitted else None,
+            settings_path(Path(GRAPH)).name: settings_path(location.sidecar_base),
+        }
+    graph = location.graph
+    files = present_files(graph.parent) | data_files(graph) | {GRAPH: graph}
+    files |= {name: path for name, path in sidecars.items() if path and path.exists()}
     with filling(folder) as partial:
-        copy_files(present_files(graph.parent) | data_files(graph) | present | {GRAPH: graph}, partial)
-        if origin := read_origin(graph.parent) or (location.from_hub and Origin(location.hub_id)):
-            origin.write(partial)
-    if calibration["samples"]:
+        copy_files(files, partial)
+        if location.from_hub:
+            (read_origin(graph.parent) or Origin(location.hub_id)).write(partial)
+
+    if calibration["provisional"]:
+        print(f"Wrote {folder}, with its provisional calibration.")
+    elif calibration["state"] == "calibrated":
         print(f"Wrote {folder}, with its calibration on {calibration['samples']:,} samples.")
     else:
-        print(f"Wrote {folder}. It has no calibration, so it answers exactly; run `sooner calibrate {folder}`.")
+        print(f"Wrote {folder}. It is not calibrated, so it answers exactly; see `sooner calibrate --help`.")

@@ -63,6 +63,7 @@ class Learner:
         self._timer: threading.Timer | None = None
         self._own_path: Path | None = None
         self._learnt_path: Path | None = None
+        self.read_from: Path | None = None  # the file of the calibration that `open` chose
         self._random = np.random.default_rng()
         self._rows_to_next_audit = self._rows_until_audit()
         self._resolutions = resolutions
@@ -82,8 +83,10 @@ class Learner:
         learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
         if learnt and (own is None or learnt.origin == origin):
             self._set_state(learnt._replace(columns=(own or learnt).columns))
+            self.read_from = learnt_path
         elif own:
             self._set_state(own._replace(origin=origin))
+            self.read_from = own_path
 
     def start_over(
         self,

@@ -26,7 +26,7 @@ from sooner.tasks.texts import TextTask
 from sooner.tasks.zero_shot import ZeroShot, entailment_class
 from sooner.text.loading import TextModel, load_text, text_refused
 from sooner.text.padding import takes_tokens
-from sooner.text.tokenizer import is_text
+from sooner.text.rows import is_text
 
 _log = logging.getLogger("sooner")
 

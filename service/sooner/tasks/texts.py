@@ -18,7 +18,7 @@ from sooner.tasks.task import Finish, OnTokens, Question, RowResults, Task
 from sooner.text.loading import TextModel
 from sooner.text.made_up import made_up_texts
 from sooner.text.program import TextProgram, resized
-from sooner.text.tokenizer import TEXT, count_texts, is_text
+from sooner.text.rows import TEXT, count_texts, is_text
 
 TokenRows = NDArray[Any]  # (rows,) of `Tokens`
 

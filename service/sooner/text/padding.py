@@ -52,7 +52,7 @@ class Padding:
         if spec.name == _USE_CACHE:
             return np.zeros(1)
         if spec.name.startswith(_PAST):
-            return np.zeros([len(ids), *(size or 0 for size in spec.shape[1:])])
+            return np.zeros([len(ids), *(size or 0 for size in (spec.probe_shape or spec.shape)[1:])])
         if not self.first_position:
             return np.arange(ids.shape[1]) * mask
         counted = ids != self.pad_id  # RoBERTa passes over a pad token in the text too
@@ -71,7 +71,8 @@ def takes_tokens(signature: Signature) -> bool:
 
 def check_inputs(signature: Signature) -> None:
     for spec in signature.inputs:
-        is_cache = spec.name == _USE_CACHE or (spec.name.startswith(_PAST) and spec.shape[1:].count(None) == 1)
+        can_be_empty = spec.probe_shape is not None or spec.shape[1:].count(None) == 1
+        is_cache = spec.name == _USE_CACHE or (spec.name.startswith(_PAST) and can_be_empty)
         if not is_cache and spec.name not in (_IDS, _MASK, _TYPES, _POSITIONS):
             fault = f"the graph needs an input {spec.name!r}, which no tokenizer gives"
             raise SoonerError(f"{fault}; export it without that, or send tensors", "bad_model")
@@ -127,7 +128,7 @@ def probe_padding(program: Program, folder: ModelFolder, tokenizer: Tokenizer) -
 
     # A head that picks out the end tokens of all rows at once mixes rows that have unequal numbers of them.
     more_ends = tokenizer.around([largest_id] + [int(long.ids[-1])] * (_SHORT - 1))
-    by_rows = signature.divisible(padding.tensors([short, more_ends]))  # not with an empty cache
+    by_rows = signature.divisible(padding.tensors([short, more_ends]))
     batches = by_rows and answers_short_alike(run(short, more_ends))
     masked = any(spec.name == _MASK for spec in signature.inputs)
     harmless = batches and masked and answers_short_alike(run(short, long))

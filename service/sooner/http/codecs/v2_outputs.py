@@ -13,7 +13,7 @@ from sooner.predict.predictor import Predictor
 from sooner.runtime.signature import Signature, Tensors, TensorSpec
 from sooner.tasks.events import Event
 from sooner.tasks.task import Task
-from sooner.text.tokenizer import TEXT, TEXT_PAIR
+from sooner.text.rows import TEXT, TEXT_PAIR
 
 
 def _is_list(annotation: Any) -> bool:

@@ -36,7 +36,7 @@ from sooner.serving.registry import Served
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.task import Task
-from sooner.text.tokenizer import TEXT
+from sooner.text.rows import TEXT
 
 router = APIRouter(prefix="/v2/models", tags=["Open Inference Protocol"], route_class=DirectRoute)
 DIALECT = Dialect(router, error_reply)
