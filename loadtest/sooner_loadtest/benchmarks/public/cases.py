@@ -23,7 +23,7 @@ MADE_UP = Calibration("made-up")
 _BATCH = 16
 _BANKING_TESTS = 3000
 _DOCUMENTS = 20
-_SAMPLE_QUERIES, _TEST_QUERIES = 200, 500
+_SAMPLE_QUERIES, _TEST_QUERIES = 250, 500  # 5,000 pairs support the default risk
 
 Request = list[Any]  # its rows: texts, pairs with one query, or image files
 Targets = tuple[float | None, float | None]  # what a ratio must reach, and its goal
