@@ -2,6 +2,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 
 from commands import printed, run
 from small_models import rows, saved
@@ -44,3 +45,10 @@ def test_calibrate_says_that_it_replaces_a_larger_calibration_and_shows_no_negat
     assert "in place of a calibration on 600 samples" in shown
     assert not re.search(r"-\d+%", shown)
     assert shown.splitlines()[-1].startswith("Next: ")
+
+
+def test_calibrate_stores_the_names_of_columns_that_are_read_in_several_batches(tmp_path):
+    path, frame = saved(tmp_path), pd.DataFrame(rows(1100)).add_prefix("feature_")
+    frame.to_parquet(tmp_path / "rows.parquet")
+    printed("calibrate", path, tmp_path / "rows.parquet", "--risk", 0.05, "--no-fit")
+    assert json.loads(printed("inspect", path, "--json"))["columns"] == list(frame)

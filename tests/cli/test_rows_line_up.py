@@ -118,7 +118,12 @@ def test_results_come_in_the_files_order_wherever_a_querys_rows_stand(queries):
 
 
 @pytest.mark.parametrize(
-    ("number", "name"), [(signal.SIGINT, "out.csv"), (signal.SIGTERM, "out.npy"), (signal.SIGKILL, "out.jsonl")]
+    ("number", "name"),
+    [
+        (signal.SIGTERM, "out.npy"),
+        pytest.param(signal.SIGINT, "out.csv", marks=pytest.mark.slow),
+        pytest.param(signal.SIGKILL, "out.jsonl", marks=pytest.mark.slow),
+    ],
 )
 def test_an_interrupted_run_says_what_it_wrote_and_hides_nothing(small, tmp_path, number, name):
     np.save(tmp_path / "rows.npy", rows := api_models.rows(1_000_000))

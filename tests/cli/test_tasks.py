@@ -125,6 +125,9 @@ def test_a_record_may_hold_a_list_of_documents(reranker, tmp_path):
 def test_documents_without_a_query_and_a_query_without_a_reranker_are_refused(reranker, tmp_path, texts):
     with pytest.raises(SoonerError, match="give --query"):
         printed("predict", reranker, texts, "--top-n", 3)
+    (tmp_path / "pairs.csv").write_text("question,answer\nba,de\n")
+    with pytest.raises(SoonerError, match="no columns named 'query' and 'document'; name the two with --text"):
+        printed("predict", reranker, tmp_path / "pairs.csv")
     with pytest.raises(SoonerError, match="task is classification"):
         printed("predict", tiny.model_folder(tmp_path / "classifier"), texts, "--query", "ba")
 
@@ -141,7 +144,7 @@ def test_calibrate_and_bench_speak_of_rankings(tmp_path, texts, timed):
 def test_too_few_texts_are_offered_a_provisional_calibration_which_says_what_it_is(tmp_path):
     folder = tiny.model_folder(tmp_path / "classifier")
     (file := tmp_path / "few.txt").write_text("\n".join(tiny.sentences(300)))
-    with pytest.raises(SoonerError, match=r"--provisional.*or accept risk"):
+    with pytest.raises(SoonerError, match=r"; pass --provisional.*or accept risk"):
         printed("calibrate", folder, file)
     shown = words("calibrate", folder, file, "--provisional")
     assert re.search(r"Provisional: \d+ made-up texts and 300 of yours.*guarantees nothing", shown)

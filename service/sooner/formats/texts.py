@@ -18,6 +18,8 @@ from sooner.formats.kept import KeptColumns
 from sooner.formats.parquet import parquet_records
 from sooner.formats.selection import shown
 
+NO_TEXT_COLUMN = "no column is named 'text'"
+
 _DEFAULT_COLUMNS = ("text", "text_pair")
 _NO_DELIMITER = "\x1f"
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)  # Excel's first line
@@ -226,7 +228,7 @@ def _positions(header: list[str], columns: Sequence[str]) -> list[int]:
     numbers = [str(at + 1) for at in range(len(names))]
     missing = [name for name in columns if name not in (numbers if name.isdecimal() else names)]
     if missing or not columns:
-        fault = f"there is no column {shown(missing[0])}" if missing else "no column is named 'text'"
+        fault = f"there is no column {shown(missing[0])}" if missing else NO_TEXT_COLUMN
         found = ", ".join(map(shown, header[:12]))
         remedy = f"name the text column (the first row has {found}), or without a header give its number from 1"
         raise SoonerError(f"{fault}; {remedy}", "bad_option")

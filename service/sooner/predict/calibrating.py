@@ -132,7 +132,8 @@ class Calibrator:
         fault = f"risk {risk:g} needs {needed:,} different samples, and there are {count:,}"
         remedy = f"give {needed - count:,} more"
         if self.task.takes_text:
-            remedy += ", or pass --provisional (provisional=True) to have made-up texts join them, with no guarantee"
+            offer = "pass --provisional (provisional=True) to have made-up texts join them, with no guarantee"
+            remedy = f"{offer}, or {remedy}"
         if supported := [other for other in ROUND_RISKS if samples_needed(other, resolutions) <= count]:
             remedy += (
                 f", or accept risk {supported[0]:g}, at which {self.decision.promise.format(one_in(supported[0]))}"

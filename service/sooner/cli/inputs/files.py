@@ -87,7 +87,7 @@ class InputFile:
             if isinstance(found, Texts):
                 return found.rows
             if isinstance(found, Path):
-                arrays = read_array(found, self._selection._replace(found_columns=self.header.extend))
+                arrays = read_array(found, self._selection._replace(found_columns=self._note_header))
                 return self._model.prepare(arrays)
             return list(found.values())
 
@@ -100,6 +100,9 @@ class InputFile:
                 yield from _text_batches(found, size or _TEXTS_PER_BATCH, progress)
             else:
                 yield from self._photograph_batches(found, size or _PHOTOGRAPHS_PER_BATCH, progress)
+
+    def _note_header(self, names: list[str]) -> None:
+        self.header = self.header or names  # a reader tells it again for each batch
 
     @contextmanager
     def _opened(self) -> Iterator[Texts | dict[str, Path] | Path]:

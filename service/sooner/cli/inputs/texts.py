@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from sooner.errors import SoonerError
 from sooner.formats import KeptColumns
 from sooner.formats.selection import shown
-from sooner.formats.texts import read_texts
+from sooner.formats.texts import NO_TEXT_COLUMN, read_texts
 from sooner.predict.predictor import Predictor
 from sooner.tasks.reranking import DOCUMENTS, QUERY, Reranking
 from sooner.text.rows import TEXT, text_rows
@@ -56,9 +56,16 @@ def texts_for_task(
     if may_name_queries and (texts := _from_query_column(data, suffix, options.encoding, keep)):
         return texts
     kept = KeptColumns(keep)
-    rows = read_texts(
-        data, suffix, columns=options.columns or (), encoding=options.encoding, tensors=tensors, keep=kept
-    )
+    try:
+        rows = read_texts(
+            data, suffix, columns=options.columns or (), encoding=options.encoding, tensors=tensors, keep=kept
+        )
+    except SoonerError as error:
+        if may_name_queries and NO_TEXT_COLUMN in error.message:
+            fault = "there are no columns named 'query' and 'document'"
+            remedy = "name the two with --text, or give --query and name the documents' column"
+            raise SoonerError(f"{fault}; {remedy}", error.code) from None
+        raise
     if rows is None:
         return None
     is_list_of_texts = not kept.cells and all(isinstance(row, str) for row in rows)

@@ -40,6 +40,7 @@ class PredictionRun:
     ) -> None:
         self._model, self._file, self._options, self._request_id = model, file, options, request_id
         self._output, self._as_json = output, as_json
+        self._leaves_blanks = False  # for the input's rows of empty cells
         self._totals = Totals(model)
         self._preview = None if output or as_json else Preview(model, file)
 
@@ -52,6 +53,7 @@ class PredictionRun:
                 results = self._answer(batch)
                 if in_order and len(results.resolutions) == len(batch.rows):
                     in_order.add(batch.rows, results)
+                    self._leaves_blanks = True
                 elif write:
                     write(results)
         if in_order:
@@ -60,7 +62,7 @@ class PredictionRun:
     def report(self) -> None:
         if empty_rows := self._file.empty_rows:
             count = counted(len(empty_rows), "row", "rows")
-            outcome = "left blank in the results" if self._output else "skipped"
+            outcome = "left blank in the results" if self._leaves_blanks else "skipped"
             _log.warning("%s of empty cells, from row %s on: %s", count, f"{empty_rows[0] + 1:,}", outcome)
         if self._preview:
             self._preview.show()
