@@ -117,6 +117,9 @@ def test_an_image_as_a_body_in_base64_and_as_bytes(server, zoo):
     for image in (IMAGE, text):
         probabilities = infer(server, "photos", {"image": [image]}).as_numpy("probabilities")
         np.testing.assert_allclose(probabilities, expected.probabilities, atol=1e-4)
+    for path in ("/v1/models/photos/predict", "/models/photos"):
+        refused = server.http.post(path, content=photographs.encoded(photographs.picture(), "GIF"))
+        assert (refused.status_code, "JPEG, PNG or WebP" in refused.json()["error"]) == (400, True)
     refused = server.http.post("/v1/models/classifier/predict", content=IMAGE)
     assert (refused.status_code, "this is an image" in refused.json()["error"]) == (400, True)
 

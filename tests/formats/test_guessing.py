@@ -22,7 +22,15 @@ def texts(content, label, encoding="utf-8"):
 @pytest.mark.parametrize("label", ["text/plain", ".txt", *NO_LABELS])
 @pytest.mark.parametrize(
     "content",
-    ["[sic] ba de", "[1] see above\n[2] below", "[[sic]]", "{a, b} is a set", "Well, good\nNo, bad", "#1 film\n#2 too"],
+    [
+        "[sic] ba de",
+        "[1] see above\n[2] below",
+        "[[sic]]",
+        "{a, b} is a set",
+        "Well, good\nNo, bad",
+        "#1 film\n#2 too",
+        "Hello\nCall, text, or write to us\ntext\nBye",
+    ],
 )
 def test_prose_is_a_text_a_line(content, label):
     assert texts(content, label) == content.split("\n")

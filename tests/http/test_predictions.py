@@ -136,3 +136,9 @@ def test_the_page_gets_samples_that_the_model_can_read(server):
     samples = server.http.get("/v1/samples", params={"count": 5}).json()
     event = server.http.post("/v1/models/digits/predict", json={"inputs": samples["pixels"]}).json()
     assert event["decisions"] == samples["labels"] == [7, 2, 1, 0, 4]
+
+
+def test_a_bare_table_may_have_a_column_named_like_an_option(server):
+    table = {name: X[:, at].tolist() for at, name in enumerate("abcd")} | {"labels": [0] * len(X)}
+    answer = server.http.post(f"{PREDICT}?drop=labels", json=table).json()
+    assert answer["decisions"] == server.http.post(PREDICT, json={"inputs": X.tolist()}).json()["decisions"]

@@ -41,7 +41,7 @@ _UNREAD = {
     b"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
     **{bytes([0x80, protocol]): "a pickle, which is never loaded; use numpy.save" for protocol in range(2, 6)},
 }
-_IMAGE = re.compile(rb"\x89PNG|\xff\xd8\xff|RIFF....WEBP", re.DOTALL)
+_IMAGE = re.compile(rb"\x89PNG|\xff\xd8\xff|RIFF....WEBP|GIF8[79]a.{0,16}\x00|II\*\x00|MM\x00\*", re.DOTALL)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _PREAMBLE = re.compile(rb"(?:\xef\xbb\xbf)?\s*+((?>(?:#|//)[^\r\n]*+\s*+)*+)")
 _OBJECT_START = rb"""\{\s*(["'}]|\w+\s*:|$)"""
@@ -163,14 +163,22 @@ def _text_format(sample: str, labelled: str | None, tensors: Sequence[str]) -> F
     is_one_sentence = not rest and (" " in first or first.isalpha())
     if labelled in _PLAIN or is_one_sentence:
         return "lines"
-    if header := find_header(sample, "text"):
-        has_other_columns = bool(header[1] or header[2])
-        if has_other_columns or header.start() == 0:
-            return "text_table"
+    header = find_header(sample, "text")
+    if header and _is_header(sample[header.start() :].partition("\n")[0], is_first=header.start() == 0):
+        return "text_table"
     if any(_has_columns(sample, delimiter) for delimiter in DELIMITERS if delimiter in first):
-        fault = "this may be a table or a text a line, and no column is named 'text'"
-        raise SoonerError(f"{fault}; for a table, name the text column; {PLAIN_TEXT_REMEDY}", "bad_file")
+        fault = "this may be a table or a text a line"
+        raise SoonerError(
+            f"{fault}; for a table, name the text column, or call it 'text'; {PLAIN_TEXT_REMEDY}", "bad_file"
+        )
     return "lines"
+
+
+def _is_header(line: str, *, is_first: bool) -> bool:
+    """Of a line that has "text" as a cell. So has the sentence "Call, text, or write to us"."""
+    cells = re.split(f"[{DELIMITERS}]", line)
+    is_sentence = any(cell.startswith(" ") for cell in cells) and any(" " in cell.strip() for cell in cells)
+    return not is_sentence and (len(cells) > 1 or is_first)
 
 
 def _has_columns(sample: str, delimiter: str) -> bool:

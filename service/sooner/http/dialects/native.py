@@ -34,7 +34,7 @@ from sooner.http.sse import every_event
 from sooner.http.submissions import PredictionRequest, answer
 from sooner.http.websocket import Cancel, RequestSocket, cancel_of
 from sooner.predict.predictor import Predictor
-from sooner.stopping.options import StopOptions
+from sooner.stopping.options import OPTIONS_OF_EVERY_MODEL
 from sooner.tasks.events import Event
 from sooner.tasks.tables import is_table, table_rows
 from sooner.text.padding import takes_tokens
@@ -43,7 +43,8 @@ router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=Direct
 DIALECT = Dialect(router, error_reply)
 
 _CHARSET = re.compile(r'charset="?([\w.-]+)')
-_REQUEST_FIELDS = {"id", "cancel", *StopOptions.model_fields}
+# An object with one of these is a request. The names of the other options may as well be those of a table's columns.
+_REQUEST_FIELDS = {"id", "cancel", *OPTIONS_OF_EVERY_MODEL} - {"outputs"}
 
 
 def _request_document() -> dict[str, Any]:

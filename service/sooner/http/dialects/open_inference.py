@@ -29,6 +29,7 @@ from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas.common import BINARY, MAX_ID_LENGTH, json_body
 from sooner.http.schemas.v2 import InferenceRequest, InferenceResponse, RequestInput, RequestOutput
 from sooner.http.submissions import PredictionRequest, answer
+from sooner.predict.policy import options_of
 from sooner.predict.prediction import Prediction
 from sooner.predict.predictor import Predictor
 from sooner.runtime.signature import Tensors
@@ -171,11 +172,11 @@ def _supported(parameters: dict[str, Any] | None) -> dict[str, Any]:
 
 def _options(model: Predictor, parameters: dict[str, Any]) -> StopOptions:
     """Clients send parameters meant for other servers, so only what looks like a misspelling of ours is refused."""
-    ours = StopOptions.model_fields
+    ours, suited = StopOptions.model_fields, options_of(model.task) - {"outputs"}
     fields = {
         name: option_from_text(name, value) if isinstance(value, str) else value
         for name, value in parameters.items()
-        if name in ours or (name != "binary_data_output" and difflib.get_close_matches(name[:80], ours, 1, 0.8))
+        if name in ours or (name != "binary_data_output" and difflib.get_close_matches(name[:80], suited, 1, 0.8))
     }
     if model.exact_by_default and all(fields.get(name) is None for name in _ASK_FOR_EARLY_STOP):
         fields["early_stop"] = False
