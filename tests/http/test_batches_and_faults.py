@@ -1,12 +1,15 @@
 """What shares a pass, and what a failed pass leaves in the answers, the log and the metrics."""
 
 import json
+import sys
 from contextlib import ExitStack
 
 import pytest
 
+import sooner
 from held_server import POISON, Brake
 from servers import raw_request, raw_response, serve, wait_until
+from text_models import rotated_folder
 
 PATH = "/v1/models/small/predict"
 
@@ -56,3 +59,15 @@ def test_a_fault_of_ours_is_a_500_for_one_request_and_its_batch_is_logged_and_co
     assert counted == [2, 5, 1]
     wait_until(lambda: "a batch of 4 for small failed, and is run again piece by piece" in server.log())
     wait_until(lambda: "IndexError: poison" in server.log())
+
+
+def test_a_stage_that_falls_back_to_exact_shows_in_the_log_and_the_metrics(tmp_path):
+    breaking = "from sooner.runtime.programs.stages import RegionStage; RegionStage.run = lambda *_: int('unfit')"
+    program = [sys.executable, "-c", f"{breaking}; from sooner import cli; cli.main()"]
+    folder = rotated_folder(tmp_path / "text")
+    sooner.load(folder)  # into the cache, since a conversion would leave a failing stage out
+    with serve(folder, "--no-learn", program=program) as server:
+        assert server.metric("sooner_exact_fallbacks_total", model="text") == 0
+        server.http.post("/v1/models/text/predict", json={"inputs": "ba", "max_resolution": 1}).raise_for_status()
+        assert server.metric("sooner_exact_fallbacks_total", model="text") == 1
+        wait_until(lambda: "the exact one answered" in server.log())

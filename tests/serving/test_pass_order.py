@@ -11,7 +11,7 @@ from sooner.serving.scheduler import IDLE_AFTER_SECONDS, Scheduler
 
 
 class Rows:
-    """A `Work` whose rows have the given sizes, and which is final after `steps` steps."""
+    """What the scheduler sees of a request whose rows have the given sizes, and which is final after `steps` steps."""
 
     input_bytes = carry_bytes = 0
 
@@ -26,11 +26,8 @@ class Rows:
     def size_of(self, count):
         return sum(self._left[:count])
 
-    def take(self, max_rows):
-        piece, self._left = self._left[:max_rows], self._left[max_rows:]
-        return [piece]
-
-    def absorb(self):
+    def compute(self, count):
+        self._left = self._left[count:]
         if not self._left:
             self.last = SimpleNamespace(final=self.step == self._steps)
             if not self.last.final:
@@ -55,8 +52,8 @@ class Clockwork:
         tickets = chosen.batch.tickets
         seconds = self.seconds(tickets[0].work.step, chosen.batch.size)
         self.now += seconds
-        for ticket in tickets:
-            ticket.work.absorb()
+        for ticket, count in zip(tickets, chosen.batch.counts, strict=True):
+            ticket.work.compute(count)
         self.scheduler.finish(chosen, seconds, self.now)
         for ticket in tickets:
             if ticket.work.last and ticket.work.last.final:

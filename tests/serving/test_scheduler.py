@@ -43,9 +43,13 @@ class SimulatedServer:
             return False
         batch, work = chosen.batch, chosen.batch.tickets[0].work
         resolution = work.resolution
-        seconds = SECONDS_PER_ROW[resolution] * sum(piece.count for piece in batch.pieces)
+        seconds = SECONDS_PER_ROW[resolution] * sum(batch.counts)
         self.now += seconds
-        for ticket, piece, step in zip(batch.tickets, batch.pieces, work.run(batch.pieces), strict=True):
+        shares = zip(batch.tickets, batch.counts, strict=True)
+        tickets, pieces = zip(
+            *[(each, piece) for each, count in shares for piece in each.work.take(count)], strict=True
+        )
+        for ticket, piece, step in zip(tickets, pieces, work.run(pieces), strict=True):
             if (event := ticket.work.absorb(piece, step, carry_room=1 << 26)) and event.final:
                 self.ended[ticket] = self.now
                 self.scheduler.remove(ticket)

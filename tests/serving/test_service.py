@@ -1,6 +1,7 @@
 import asyncio
 import random
 import threading
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -71,6 +72,21 @@ def test_batched_requests_get_their_own_rows_and_a_bad_one_fails_alone(held):
 
     held.play(scenario)
     assert max(count for _, count in held.passes) > 3
+
+
+@pytest.mark.parametrize("method", ["take", "absorb"])
+@pytest.mark.parametrize(("fault", "code"), [(KeyError, "internal"), (MemoryError, "out_of_memory")])
+def test_a_fault_around_the_pass_ends_one_request_and_no_worker(held, method, fault, code):
+    async def scenario():
+        held.go.release(100)
+        prediction = held.model._begin({"x": rows(1)}, None, {}, last_only=True)
+        setattr(prediction, method, Mock(side_effect=fault))
+        with pytest.raises(sooner.SoonerError) as raised:
+            await held.service.submit(prediction, last_only=True).last()
+        assert raised.value.code == code
+        assert (await held.submit(rows(1)).last()).final
+
+    held.play(scenario)
 
 
 def test_a_deadline_is_kept_in_the_middle_of_a_pass(held):

@@ -9,12 +9,14 @@ from websockets.sync.client import connect
 
 import api_models
 from held_server import ENDLESS, Brake
+from onnx_graphs import GraphBuilder
 from photographs import encoded, image_classifier, picture
+from retrieval_models import embedder, reranker
 from servers import raw_request, raw_response, serve, wait_until
 from text_models import LABELS, MAX_TOKENS, model_folder
 
 LONG = "ba " * 100  # cut to MAX_TOKENS
-TOKEN_LIMIT, ANSWER_LIMIT, BUFFER_LIMIT = 60_000, 1_000_000, 1_500_000
+TOKEN_LIMIT, ANSWER_LIMIT, BUFFER_LIMIT = 48_000, 1_000_000, 1_500_000
 PREDICT = "/v1/models/classifier/predict"
 
 
@@ -25,6 +27,10 @@ def zoo(tmp_path_factory):
     model_folder(root / "tagger", "tagger")
     api_models.classifier(root / "broad.onnx", outputs=4096, last="Identity")
     image_classifier(root / "photographs")
+    embedder(root / "embedder")
+    reranker(root / "reranker")
+    g = GraphBuilder()  # it gives as many values as its input says
+    g.save(root, g.Range(0.0, g.ReduceMax(g.input("n", 4), keepdims=0), 1.0), name="counting.onnx")
     return root
 
 
@@ -68,6 +74,33 @@ def test_too_many_tokens_and_too_large_an_answer_are_refused_before_computing(se
     assert (tokens["code"], answer["code"]) == ("too_large", "too_large")
     assert "--max-tokens" in tokens["error"]
     assert "--max-answer-bytes" in answer["error"]
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "limit"),
+    [
+        ("/v1/embeddings", {"model": "embedder", "input": [LONG] * 2001}, "--max-tokens"),
+        ("/embed", {"inputs": ["ba"] * 6000}, "--max-answer-bytes"),
+        (
+            "/v2/rerank",
+            {"model": "reranker", "query": LONG, "documents": [f"{at}" for at in range(2600)]},
+            "--max-tokens",
+        ),
+        ("/models/classifier", {"inputs": [LONG] * 2501}, "--max-tokens"),
+        ("/models/classifier/tokenize", {"inputs": LONG * 700}, "--max-"),
+    ],
+)
+def test_other_servers_routes_have_the_same_limits(server, brake, path, body, limit):
+    with brake.holding("nothing"):
+        response = server.http.post(path, json=body)
+        assert brake.runs() == []
+    assert response.is_client_error
+    assert limit in response.text
+
+
+def test_an_output_whose_size_is_not_declared_is_refused_before_it_is_encoded(server):
+    assert server.http.post("/v1/models/counting/predict", json={"inputs": [[1, 2, 3, 1000]]}).status_code == 200
+    assert "--max-answer-bytes" in refusal(server, "predict", "counting", [[1, 2, 3, 100_000]])["error"]
 
 
 def test_requests_at_the_limits_are_answered(server):

@@ -3,6 +3,7 @@
 SSE and WebSocket build on this. A body is decoded, its texts are tokenized, and its answer's size is checked.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,9 +36,14 @@ class Submission(NamedTuple):
     encode: Callable[[Any], Reply]  # an event, in the form that was asked for
     event_bytes: Callable[[Any], int]  # about how large that will be
     answer_bytes: int  # about how large the encoded answer will be, known before computing
+    max_event_bytes: float = math.inf  # for a graph whose outputs are larger than their declared shapes say
 
     async def encoded(self, event: Any) -> Reply:
-        return await off_loop_if_large(self.event_bytes(event), self.encode, event)
+        size = self.event_bytes(event)
+        if size > self.max_event_bytes:
+            fault = f"the outputs take {size:,} bytes, too many for an answer (--max-answer-bytes)"
+            raise SoonerError(f"{fault}; send fewer rows at a time", "too_large")
+        return await off_loop_if_large(size, self.encode, event)
 
 
 class PredictionRequest(NamedTuple):
@@ -110,7 +116,16 @@ class Intake:
         )
         if not prediction.task.takes_text:
             check_rows(settings, max([len(tensor) for tensor in prediction.inputs.values() if tensor.ndim], default=0))
-        return Submission(asked.id, prediction, asked.encode, output_bytes, asked.answer_size(prediction))
+        answer_bytes = asked.answer_size(prediction)
+        growth = max(1, answer_bytes / max(1, prediction.answer_bytes))  # of the outputs, when they are encoded
+        return Submission(
+            id=asked.id,
+            work=prediction,
+            encode=asked.encode,
+            event_bytes=output_bytes,
+            answer_bytes=answer_bytes,
+            max_event_bytes=settings.max_answer_bytes / growth,
+        )
 
 
 def _answer_too_large(submission: Submission, limit: int) -> SoonerError:

@@ -12,10 +12,10 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.work import Work
+from sooner.work import MAX_CARRY_BYTES, Work
 
 MAX_WAIT_SECONDS = 0.1
 # A pass cannot be interrupted, so this is how long a new request for the same model may have to wait.
@@ -36,8 +36,8 @@ _MIN_REFINING_SHARE = 0.05
 # Few rows need refining if under this share of the recent first steps' work has gone on to a second step.
 _FEW_ROWS_SHARE = 0.15
 _KEPT_OF_EARLIER_PASSES = 0.98
-# The carries of one request, and of all requests for a model. Beyond that they are dropped and computed again.
-_MAX_CARRY_BYTES, _MAX_TOTAL_CARRY_BYTES = 64 << 20, 256 << 20
+# The carries of all requests for a model. Beyond that they are dropped and computed again.
+_MAX_TOTAL_CARRY_BYTES = 256 << 20
 _MAX_BACKGROUND_REQUESTS, _MAX_BACKGROUND_BYTES = 4096, 32 << 20
 _COST_SMOOTHING = 0.2
 
@@ -64,7 +64,10 @@ class Cost:
         bucket, rate = size.bit_length(), seconds / max(size, 1)
         old = self._rates.get(bucket, rate)
         # The estimate falls faster than it rises, so that one stall does not make a step look impossible.
-        self._rates[bucket] = old + _COST_SMOOTHING * (min(rate, 2 * old) - old) if rate > old / 2 else rate
+        if rate <= old / 2:
+            self._rates[bucket] = rate
+        else:
+            self._rates[bucket] = old + _COST_SMOOTHING * (min(rate, 2 * old) - old)
 
     def decay(self) -> None:
         """Lower the averages while requests are refused: work that is never started is never measured again."""
@@ -103,8 +106,8 @@ class Ticket:
 
 
 class Batch(NamedTuple):
-    tickets: list[Ticket]  # one for each piece
-    pieces: list[Any]
+    tickets: list[Ticket]
+    counts: list[int]  # the rows to take from each
     size: int
     cost: Cost
     carry_room: int
@@ -179,7 +182,8 @@ class ModelQueue:
             work = ticket.work
             refining = work.last is not None
             seconds = self._costs[work.cost_key].seconds(work.size_of(work.rows_left))
-            if now + refining * wait + seconds > ticket.step_deadline:
+            start = now + wait if refining else now
+            if start + seconds > ticket.step_deadline:
                 late.append(ticket)
             elif refining:
                 wait += self._batched_seconds(work) / free_cores
@@ -192,12 +196,13 @@ class ModelQueue:
         promoted = None
         if len(waiting) > 1:
             waiting.sort(key=Ticket.urgency if self._few_rows_go_on() else Ticket.first_results_first)
-            if promoted := self._starved(waiting, now):
-                waiting.sort(key=lambda each: (each.deadline < math.inf, each is not promoted))
+            promoted = self._starved(waiting, now)
+        if promoted:
+            waiting.sort(key=lambda each: (each.deadline < math.inf, each is not promoted))
         batch = self._fill(waiting[0], waiting, now, max_requests, is_promoted=promoted is not None)
         self.passes += 1
+        self.waiting -= len(batch.tickets)
         for ticket in batch.tickets:
-            self.waiting -= not ticket.running
             ticket.running = True
         return batch
 
@@ -217,13 +222,13 @@ class ModelQueue:
         if batch.is_promoted:
             self._next_promotion_at = now + seconds
         for ticket in batch.tickets:
-            self.waiting += ticket.running and ticket in self.tickets
+            self.waiting += ticket in self.tickets
             ticket.running, ticket.waiting_since = False, now
             if ticket.backlog_seconds and ticket.work.last is not None:
                 self._leave_backlog(ticket)
 
     def _count_rows_that_go_on(self, batch: Batch) -> None:
-        works = [ticket.work for ticket in set(batch.tickets)]
+        works = [ticket.work for ticket in batch.tickets]
         unfinished = [work for work in works if work.last is not None and not work.last.final]
         going_on = sum([work.size_of(work.rows_left) for work in unfinished])
         self._first_step_size = self._first_step_size * _KEPT_OF_EARLIER_PASSES + batch.size
@@ -261,23 +266,32 @@ class ModelQueue:
             end = min(end, now + self._shortest_budget * share)
         max_rows = _MAX_BATCH_ROWS if cost.known else _UNMEASURED_BATCH_ROWS
         tickets: list[Ticket] = []
-        pieces: list[Any] = []
+        counts: list[int] = []
         rows = size = 0
         for ticket in waiting:
             work = ticket.work
             if work.batch_key != key:
                 continue
-            end, count = min(end, ticket.step_deadline), min(work.rows_left, max_rows - rows)
-            while count and rows + count > 1 and now + cost.seconds(size + work.size_of(count)) > end:
+            end = min(end, ticket.step_deadline)
+            count = min(work.rows_left, max_rows - rows)
+            fewest = 0 if tickets else 1  # a pass has at least one row, however long that takes
+            while count > fewest and now + cost.seconds(size + work.size_of(count)) > end:
                 count //= 2
             if not count:
                 break
-            rows, size = rows + count, size + work.size_of(count)
-            taken = work.take(count)
-            pieces += taken
-            tickets += [ticket] * len(taken)
-            if not (max_requests := max_requests - 1):
+            rows += count
+            size += work.size_of(count)
+            tickets.append(ticket)
+            counts.append(count)
+            if len(tickets) == max_requests:
                 break
         carried = sum([each.work.carry_bytes for each in waiting])
-        carry_room = _MAX_CARRY_BYTES if carried < _MAX_TOTAL_CARRY_BYTES else 0
-        return Batch(tickets, pieces, size, cost, carry_room, is_first_step, is_promoted)
+        return Batch(
+            tickets=tickets,
+            counts=counts,
+            size=size,
+            cost=cost,
+            carry_room=MAX_CARRY_BYTES if carried < _MAX_TOTAL_CARRY_BYTES else 0,
+            is_first_step=is_first_step,
+            is_promoted=is_promoted,
+        )

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError, out_of_memory
 from sooner.kernels import limit_threads
@@ -58,9 +58,11 @@ class Runner:
             await asyncio.to_thread(worker.join, max(0, give_up - time.monotonic()))
 
     def _wake_if_needed(self, now: float) -> None:
-        if self._awake_idle or self._closing or (start := self._scheduler.next_start(now)) == math.inf:
+        if self._awake_idle or self._closing:
             return
-        if start > now and min(self._sleeping.values(), default=math.inf) <= start:
+        start = self._scheduler.next_start(now)
+        one_wakes_in_time = start > now and min(self._sleeping.values(), default=math.inf) <= start
+        if start == math.inf or one_wakes_in_time:
             return
         if self._sleeping:
             self._sleeping.popitem()[0].release()
@@ -97,16 +99,12 @@ class Runner:
 
     def _run(self, chosen: Pass, started: float) -> None:
         limit_threads(chosen.threads)
-        batch = chosen.batch
-        is_shared = len(batch.pieces) > 1
-        results = _run_together(batch) if is_shared else None
-        outcomes = _absorb(batch, results)
+        outcomes, batch_failed = _compute(chosen.batch)
         now = time.monotonic()
         with self.lock:
-            name = batch.tickets[0].work.name
+            name = chosen.batch.tickets[0].work.name
             if self._metrics and name in self._scheduler:  # it may have been forgotten meanwhile
-                batch_failed = is_shared and results is None
-                self._metrics.count_pass(name, requests=len(set(batch.tickets)), batch_failed=batch_failed)
+                self._metrics.count_pass(name, requests=len(chosen.batch.tickets), batch_failed=batch_failed)
             self._scheduler.finish(chosen, now - started, now)
             for ticket, outcome in outcomes:
                 if isinstance(outcome, SoonerError) or outcome.final:
@@ -129,31 +127,45 @@ class Runner:
             self._loop.call_soon_threadsafe(self._deliver, outcomes)
 
 
-def _run_together(batch: Batch) -> Sequence[Any] | None:
-    """A result for each piece, or None if one of them makes the pass fail."""
-    work = batch.tickets[0].work
-    try:
-        return work.run(batch.pieces)
-    except Exception as error:
-        _log.warning(
-            "a batch of %d for %s failed, and is run again piece by piece: %r", len(batch.pieces), work.name, error
-        )
-        return None
+class _Computed(NamedTuple):
+    outcomes: list[tuple[Ticket, Release | SoonerError]]
+    batch_failed: bool
 
 
-def _absorb(batch: Batch, results: Sequence[Any] | None) -> list[tuple[Ticket, Release | SoonerError]]:
-    """Without `results` each piece runs alone, so that only the one at fault fails."""
+def _compute(batch: Batch) -> _Computed:
+    """If the pieces fail together, each runs alone, so that only the request at fault gets an error."""
     outcomes: list[tuple[Ticket, Release | SoonerError]] = []
-    for index, (ticket, piece) in enumerate(zip(batch.tickets, batch.pieces, strict=True)):
+    pieces: list[tuple[Ticket, Any]] = []
+    for ticket, count in zip(batch.tickets, batch.counts, strict=True):
+        try:
+            pieces += [(ticket, piece) for piece in ticket.work.take(count)]
+        except Exception as error:
+            outcomes.append((ticket, _for_caller(error, ticket)))
+    results = _run_together(pieces) if len(pieces) > 1 else None
+    for index, (ticket, piece) in enumerate(pieces):
         try:
             result = ticket.work.run([piece])[0] if results is None else results[index]
             if (event := ticket.work.absorb(piece, result, batch.carry_room)) is not None:
                 outcomes.append((ticket, event))
-        except SoonerError as error:
-            outcomes.append((ticket, SoonerError(error.message, error.code)))
-        except MemoryError:
-            outcomes.append((ticket, out_of_memory()))
         except Exception as error:
-            _log.exception("a request for %s failed", ticket.work.name)
-            outcomes.append((ticket, SoonerError(f"the server failed ({error!r:.200}); its log has more", "internal")))
-    return outcomes
+            outcomes.append((ticket, _for_caller(error, ticket)))
+    return _Computed(outcomes, batch_failed=len(pieces) > 1 and results is None)
+
+
+def _run_together(pieces: list[tuple[Ticket, Any]]) -> Sequence[Any] | None:
+    work = pieces[0][0].work
+    try:
+        return work.run([piece for _, piece in pieces])
+    except Exception as error:
+        _log.warning("a batch of %d for %s failed, and is run again piece by piece: %r", len(pieces), work.name, error)
+        return None
+
+
+def _for_caller(error: Exception, ticket: Ticket) -> SoonerError:
+    """A new error, since the old one's traceback holds the pass's arrays."""
+    if isinstance(error, SoonerError):
+        return SoonerError(error.message, error.code)
+    if isinstance(error, MemoryError):
+        return out_of_memory()
+    _log.error("a request for %s failed", ticket.work.name, exc_info=error)
+    return SoonerError(f"the server failed ({error!r:.200}); its log has more", "internal")

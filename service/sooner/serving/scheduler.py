@@ -123,7 +123,7 @@ class Scheduler:
         threads = max(1, self.cores // (self._passes + sum([each.waiting for each in self._active])))
         self._passes += 1
         self._active[queue] = self._active.pop(queue)
-        return Pass(queue, queue.next_batch(now, max_requests=-(-queue.waiting // free_cores)), threads)
+        return Pass(queue, queue.next_batch(now, max_requests=math.ceil(queue.waiting / free_cores)), threads)
 
     def _next_background_start(self) -> float:
         if self._background_is_running or not self._with_background:

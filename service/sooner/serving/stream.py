@@ -76,7 +76,8 @@ class EventStream:
     def check_deadline(self, now: float) -> float:
         """End if the time is up. Returns when to check again."""
         ticket = self.ticket
-        if (until := ticket.refine_until if now < ticket.refine_until else ticket.step_deadline) > now:
+        until = ticket.refine_until if now < ticket.refine_until else ticket.step_deadline
+        if until > now:
             return until
         self.cut_short("deadline")
         return math.inf
