@@ -79,6 +79,14 @@ def test_a_vector_does_not_depend_on_the_other_texts(tmp_path):
     np.testing.assert_allclose(together, alone, atol=1e-6)
 
 
+def test_token_states_come_beside_the_vector_unless_only_that_is_wanted(tmp_path):
+    model = sooner.load(embedder_folder(tmp_path), threads=1)
+    both, one = model.predict(TEXTS).outputs, model.predict(TEXTS, outputs=["sentence_embedding"]).outputs
+    assert (list(both), list(one)) == (["logits", "sentence_embedding"], ["sentence_embedding"])
+    np.testing.assert_array_equal(one["sentence_embedding"], both["sentence_embedding"])
+    np.testing.assert_array_equal(model.embed(TEXTS), both["sentence_embedding"])
+
+
 def test_the_tokenizers_settings_count_over_tokenizer_json(tmp_path):
     model_folder(tmp_path)
     settings = {"do_lower_case": False, "truncation_side": "left", "model_max_length": 5}

@@ -42,7 +42,8 @@ class Prediction:
     ) -> None:
         """`outputs` names those to give; None is all."""
         self.name, self.arrived, self.id = name, arrived, request_id
-        self.task, self.program, self.plan, self.inputs = policy.task, policy.program, plan, question.inputs
+        self.task, self.plan, self.inputs = policy.task, plan, question.inputs
+        self.program = policy.task.program_giving(policy.program, outputs)
         self.deadline = None if plan.deadline_ms is None else arrived + plan.deadline_ms / 1000
         self._policy, self._question, self._outputs = policy, question, outputs
         # Rows that affect each other go on or stop as one, and share a pass with no other request.

@@ -1,9 +1,11 @@
 """One vector for each text."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from sooner.runtime.program import Program
 from sooner.runtime.signature import Head
 from sooner.stopping.decisions.cosine import Cosine
 from sooner.stopping.decisions.values import Decision
@@ -12,6 +14,7 @@ from sooner.tasks.events import Event
 from sooner.tasks.task import OnTokens, Question, RowResults
 from sooner.tasks.texts import TextTask, TokenRows
 from sooner.text.loading import TextModel
+from sooner.text.program import TextProgram
 from sooner.text.sentence_modules import EMBEDDING
 
 DEFAULT_MIN_COSINE = 0.99
@@ -30,6 +33,11 @@ class Embedding(TextTask):
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
         texts = self.encode(x, options, on_tokens)
         return self.question(texts, self.decision, partial(self._finish, texts))
+
+    def program_giving(self, program: Program, outputs: Sequence[str] | None) -> Program:
+        assert isinstance(program, TextProgram)
+        wants_tokens = outputs is None or not self.token_outputs.isdisjoint(outputs)
+        return program.pooled_only if self.token_outputs and not wants_tokens else program
 
     def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
         return self.decision, StopOptions(min_cosine=defaults.min_cosine or DEFAULT_MIN_COSINE)

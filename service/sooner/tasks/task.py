@@ -110,6 +110,10 @@ class Task(ABC):
         """The program that takes what `prepare` gives."""
         return graph
 
+    def program_giving(self, program: Program, outputs: Sequence[str] | None) -> Program:
+        """`program`, or one with the same scores that does not hold on to what is not among `outputs`."""
+        return program
+
     def tokens_of(self, inputs: Tensors) -> NDArray[np.int64] | None:
         """For text: each row's length."""
         return None

@@ -6,6 +6,7 @@ scores leave out the special tokens too.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,11 @@ class TextProgram:
     With `pooling`, it adds the output `sentence_embedding`, which is then its scores.
     """
 
-    def __init__(self, graph: Program, padding: Padding, tags: bool, pooling: Pooling | None = None) -> None:
+    def __init__(
+        self, graph: Program, padding: Padding, tags: bool, pooling: Pooling | None = None, *, keeps_tokens: bool = True
+    ) -> None:
         self.graph, self.padding, self.tags, self.pooling = graph, padding, tags, pooling
-        outputs = list(padding.outputs)
+        outputs = [spec for spec in padding.outputs if keeps_tokens or spec.name not in padding.token_outputs]
         self._names = [spec.name for spec in outputs]
         head = graph.signature.head
         head = replace(head, outputs=tuple(name for name in head.outputs if name in self._names))
@@ -53,6 +56,11 @@ class TextProgram:
         )
         self.identity, self.resolutions, self.bytes_read = graph.identity, graph.resolutions, graph.bytes_read
         self.traits = graph.traits
+
+    @cached_property
+    def pooled_only(self) -> "TextProgram":
+        """It lets go of each group's token states once they are pooled, where a pass would hold hundreds of MB."""
+        return TextProgram(self.graph, self.padding, self.tags, self.pooling, keeps_tokens=False)
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
         rows = inputs[TEXT]
