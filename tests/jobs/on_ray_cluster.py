@@ -10,8 +10,8 @@ import pytest
 import sooner
 from brute_force import check_event, clustered
 from job_tools import BITWISE, problem
+from layered_product import layered_product
 from servers import serve, wait_until
-from sooner.method.product import layered_product
 from sooner_client import Client
 from sooner_loadtest.benchmarks.local_ray import local_cluster
 

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from layered_product import layered_product
 from sooner.errors import SoonerError
 from sooner.jobs.coding import Code
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR, Scheme
 from sooner.jobs.plan import make_plan
 from sooner.jobs.planes import CodedMatrix, choose_code
 from sooner.kernels.digits import multiply
-from sooner.method.product import layered_product
 
 partitions = st.lists(st.integers(1, 20), min_size=1, max_size=4).map(lambda widths: (1, *(1 - np.cumsum(widths))))
 seeds = st.integers(0, 2**32)

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from layered_product import layered_product
 from sooner.errors import SoonerError
 from sooner.method.digits import checked_partition, gamma, split, weighted
-from sooner.method.product import layered_product
 
 partitions = st.lists(st.integers(1, 12), min_size=1, max_size=5).map(lambda widths: [0, *(-np.cumsum(widths))])
 

@@ -74,12 +74,15 @@ def convert(
         # A search for end tokens that is spelt in another way may mix rows, which probes with one each cannot show.
         may_mix_rows = needs_end_token and any(node.op_type == "NonZero" for node in tidy.nodes)
         rows = analyse_rows(tidy, replace(source.reference, rows=None) if may_mix_rows else source.reference)
-        plan, writer = _staged(source, source.reference, rows, archive, bits, output, progress, plain)
+        plan, writer = _staged(
+            source, source.reference, rows, archive, bits=bits, output=output, progress=progress, plain=plain
+        )
         plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
         stored = archive.preview()
         program = build_program(plan, stored, plan.bits, "", 1)
         _check(program, plan, source.reference, rows.trace.sample)
-        if plan.exact and all(stage.ends.dtype == "float32" for stage in plan.chains) and not plan.regions:
+        has_float32_chains = not plan.regions and all(stage.ends.dtype == "float32" for stage in plan.chains)
+        if plan.exact and has_float32_chains:
             staged = replace(plan, exact=None)  # on float weights, the chains too must give those answers
             _check(build_program(staged, stored, plan.bits, "", 1), staged, source.reference, rows.trace.sample)
         if program.resolutions > 1 and not only_chain(plan):
@@ -97,6 +100,7 @@ def _staged(
     reference: Reference,
     rows: RowAnalysis,
     archive: ArchiveWriter,
+    *,
     bits: tuple[int, ...] | None,
     output: str | None,
     progress: Progress,
@@ -109,7 +113,8 @@ def _staged(
     products, notes = find_products(graph, trace)
     workload = workload_of(graph, trace, products)
     parts: Sequence[FoundChain | FoundRegion] = []
-    if rotated := workload.suits_rotation and not plain and set(bits or ()) <= set(rotation.BITS):
+    rotated = workload.suits_rotation and not plain and set(bits or ()) <= set(rotation.BITS)
+    if rotated:
         runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
         # Calibrations of release 0.2 measured its stages, so the bits that it had keep them.
         all_forms = bits is None or 7 in bits
@@ -133,7 +138,8 @@ def _staged(
 
     native = [name for part in parts for name in part.outputs]
     outside = graph.upstream([*results, *(name for part in parts for name in part.inputs)], native)
-    if attention_outside := attention_work(graph, trace, outside) if parts else 0:
+    attention_outside = attention_work(graph, trace, outside) if parts else 0
+    if attention_outside:
         notes.append("attention is not layered: onnxruntime computes it in float32 at every resolution")
     if not rows.independent:
         notes.append("the rows of a request are not known to be independent, so requests are never batched or split")

@@ -12,8 +12,7 @@ from sooner.jobs.parts import Part, Positions, Scheme
 from sooner.jobs.planes import MAX_FAST_POSITION, CodedMatrix, Plane
 from sooner.kernels.digits import Packed, pack_vector
 from sooner.method import bounds
-from sooner.method.digits import SUM_BITS, Integers, Pair, Reals, gamma, split, weighted
-from sooner.method.product import sum_bits
+from sooner.method.digits import SUM_BITS, Integers, Pair, Reals, gamma, split, sum_bits, weighted
 
 _FLOAT32_ROUNDING = 2.0**-24
 _MAX_RESULT_BYTES = 2**30

@@ -20,8 +20,7 @@ from sooner.kernels import available_threads
 from sooner.matrices.database import Database, refusal_for
 from sooner.matrices.file import MatrixFile, convert_upload
 from sooner.matrices.settings import MatrixSettings
-from sooner.method.digits import Partition, widths
-from sooner.method.product import sum_bits
+from sooner.method.digits import Partition, sum_bits, widths
 from sooner.search.encoding import Progress
 from sooner.search.pending import PendingPlanes
 from sooner.search.planes import Searchable, SearchPlanes

@@ -82,3 +82,15 @@ def gamma(matrix_partition: Sequence[int], vector_partition: Sequence[int]) -> l
     """Γ: the digit pairs (i, j) by falling P_i + Q_j; of equals, the lower i first."""
     pairs = product(range(1, len(matrix_partition)), range(1, len(vector_partition)))
     return sorted(pairs, key=lambda pair: (-matrix_partition[pair[0]] - vector_partition[pair[1]], pair[0]))
+
+
+def sum_bits(matrix_bits: int, vector_bits: int, columns: int) -> int:
+    """The bits that a mini-job's sums can take; refused if they would overflow."""
+    bits = matrix_bits + vector_bits + (columns - 1).bit_length()
+    if bits > SUM_BITS:
+        raise SoonerError(
+            f"matrix digits of {matrix_bits} bits times vector digits of {vector_bits} bits, summed over {columns} "
+            f"columns, take {bits} bits and would overflow the limit of {SUM_BITS}; use narrower digits",
+            "bad_partition",
+        )
+    return bits

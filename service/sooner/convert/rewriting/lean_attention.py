@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 from onnx import NodeProto, helper
 
-from sooner.convert.matching.regions import FoundOperation, FoundRegion
+from sooner.convert.matching.operations import FoundOperation
+from sooner.convert.matching.regions import FoundRegion
 from sooner.convert.matching.side_inputs import SideInputWriter
 from sooner.convert.probing.trace import Trace
 from sooner.convert.reading.graph import SHAPE_READERS, Graph, operator

@@ -24,6 +24,7 @@ _CUTS = {"Split", "Slice", "Gather"}
 _LAYOUTS = RESHAPES | {"Transpose", "Identity"}
 # Fewer columns than this are a head's, such as the start and the end of an answer.
 _MIN_COLUMNS = 32
+_EXACT_IN_FLOAT32 = 1 << 24
 
 Shapes = list[tuple[int, ...]]
 
@@ -83,12 +84,12 @@ def _parts(graph: Graph, packed: str, sizes: Mapping[str, Shapes], runs: Sequenc
     if not names or None in names:
         return []
     wanted = list(filter(None, names))
-    evaluator = Evaluator(graph, wanted, graph.inputs | {packed: type_of(packed, np.zeros(0, np.int64))})
-    seen = [
-        evaluator.run(run | {packed: np.arange(math.prod(shape)).reshape(shape)})
-        for run, shape in zip(runs, sizes[packed], strict=True)
-    ]
-    parts = [_read_part(name, [each[name] for each in seen], sizes[packed]) for name in wanted]
+    numbers = [np.arange(math.prod(shape), dtype=np.float32).reshape(shape) for shape in sizes[packed]]
+    if any(each.size > _EXACT_IN_FLOAT32 for each in numbers):
+        return []
+    evaluator = Evaluator(graph, wanted, graph.inputs | {packed: type_of(packed, numbers[0])})
+    seen = [evaluator.run(run | {packed: each}) for run, each in zip(runs, numbers, strict=True)]
+    parts = [_read_part(name, [each[name].astype(np.int64) for each in seen], sizes[packed]) for name in wanted]
     return list(filter(None, parts)) if all(parts) else []
 
 

@@ -1,4 +1,7 @@
-"""The layered product: Ω_r is the sum of the first r mini-jobs W_i·x_j·2^(P_i+Q_j), in the order Γ."""
+"""The layered product: Ω_r is the sum of the first r mini-jobs W_i·x_j·2^(P_i+Q_j), in the order Γ.
+
+This is the paper's own statement, which jobs are tested against.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -8,24 +11,12 @@ from numpy.typing import ArrayLike
 
 from sooner.errors import SoonerError
 from sooner.method import bounds
-from sooner.method.digits import SUM_BITS, Reals, gamma, split, weighted, widths
+from sooner.method.digits import Reals, gamma, split, sum_bits, weighted, widths
 
 
 class Resolution(NamedTuple):
     result: Reals
     bound: float  # no entry of `result` is further than this from the true product
-
-
-def sum_bits(matrix_bits: int, vector_bits: int, columns: int) -> int:
-    """The bits that a mini-job's sums can take; refused if they would overflow."""
-    bits = matrix_bits + vector_bits + (columns - 1).bit_length()
-    if bits > SUM_BITS:
-        raise SoonerError(
-            f"matrix digits of {matrix_bits} bits times vector digits of {vector_bits} bits, summed over {columns} "
-            f"columns, take {bits} bits and would overflow the limit of {SUM_BITS}; use narrower digits",
-            "bad_partition",
-        )
-    return bits
 
 
 def layered_product(
