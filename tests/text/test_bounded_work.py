@@ -94,7 +94,7 @@ def test_other_servers_routes_have_the_same_limits(server, brake, path, body, li
     with brake.holding("nothing"):
         response = server.http.post(path, json=body)
         assert brake.runs() == []
-    assert response.is_client_error
+    assert response.status_code == 413
     assert limit in response.text
 
 

@@ -44,12 +44,22 @@ class Reply(Response):
         self.raw_headers = [(b"content-type", content_type), (b"content-length", b"%d" % len(body))]
 
 
+class WorkLimitError(SoonerError):
+    """Too many tokens, or too large an answer. These limits are ours alone, so every protocol answers with 413."""
+
+    def __init__(self, fault: str, remedy: str = "send fewer rows at a time") -> None:
+        super().__init__(f"{fault}; {remedy}", "too_large")
+
+
 class RequestError(SoonerError):
     """An error whose request has an `id` to echo."""
 
     def __init__(self, error: SoonerError, id: RequestId) -> None:
         super().__init__(error.message, error.code)
         self.id = id
+        self.is_work_limit: bool = (
+            error.is_work_limit if isinstance(error, RequestError) else isinstance(error, WorkLimitError)
+        )
 
 
 def internal_error(request_id: str) -> SoonerError:

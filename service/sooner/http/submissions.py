@@ -16,7 +16,7 @@ from sooner.http.call import SMALL_BYTES, Backend, Call, Reservation, call_of
 from sooner.http.codecs.envelope import read_envelope
 from sooner.http.codecs.events import json_size, output_bytes
 from sooner.http.codecs.requests import check_rows, checked_inputs
-from sooner.http.responses import Reply, RequestError, RequestId
+from sooner.http.responses import Reply, RequestError, RequestId, WorkLimitError
 from sooner.http.tokenizing import Tokenizing
 from sooner.predict.prediction import Prediction
 from sooner.predict.predictor import Predictor
@@ -42,7 +42,7 @@ class Submission(NamedTuple):
         size = self.event_bytes(event)
         if size > self.max_event_bytes:
             fault = f"the outputs take {size:,} bytes, too many for an answer (--max-answer-bytes)"
-            raise SoonerError(f"{fault}; send fewer rows at a time", "too_large")
+            raise WorkLimitError(fault)
         return await off_loop_if_large(size, self.encode, event)
 
 
@@ -133,7 +133,7 @@ def _answer_too_large(submission: Submission, limit: int) -> SoonerError:
     remedy = "send fewer rows at a time"
     if isinstance(submission.work, Prediction) and len(submission.work.program.signature.outputs) > 1:
         remedy += ", or name only the outputs that you need in `outputs`"
-    return SoonerError(f"{fault}; {remedy}", "too_large")
+    return WorkLimitError(fault, remedy)
 
 
 async def read_submission(

@@ -15,6 +15,7 @@ from starlette.requests import Request
 from sooner.errors import SoonerError
 from sooner.http.bodies import outcome_of
 from sooner.http.call import Backend, Reservation, call_of
+from sooner.http.responses import WorkLimitError
 from sooner.serving.service import shutting_down
 from sooner.tasks.task import OnTokens, Task
 
@@ -120,7 +121,10 @@ class Tokenizing:
             if timer:
                 timer.cancel()
         if isinstance(result, SoonerError):
-            raise SoonerError(result.message, result.code)
+            try:
+                raise result
+            finally:
+                del result  # or the error, its traceback and this frame would hold the texts until the next collection
         return result
 
     def _miss_deadline(self) -> None:
@@ -154,11 +158,11 @@ class Tokenizing:
         settings = self._backend.settings
         if self._tokens > settings.max_tokens:
             fault = f"the request has more than {settings.max_tokens:,} tokens (--max-tokens)"
-            raise SoonerError(f"{fault}; send fewer rows at a time", "too_large")
+            raise WorkLimitError(fault)
         # An image's tokens are far larger than a text's, so their number does not bound them.
         if self._bytes_per_token > Task.bytes_per_token and self._prepared_bytes > settings.max_buffered_bytes:
             fault = f"the decoded inputs take more than {settings.max_buffered_bytes:,} bytes (--max-buffered-bytes)"
-            raise SoonerError(f"{fault}; send fewer rows at a time", "too_large")
+            raise WorkLimitError(fault)
 
     @property
     def _prepared_bytes(self) -> int:

@@ -26,8 +26,8 @@ class Dialect(NamedTuple):
 
 def usual_status(error: SoonerError) -> int:
     """Other servers keep 413 for the size of a body. Too many texts, or too long ones, are a bad request there."""
-    was_read = isinstance(error, RequestError)
-    return 400 if error.code == "too_large" and was_read else status_of(error.code)
+    is_about_texts = isinstance(error, RequestError) and not error.is_work_limit
+    return 400 if error.code == "too_large" and is_about_texts else status_of(error.code)
 
 
 def error_responses(**json_types: str) -> dict[int | str, dict[str, Any]]:

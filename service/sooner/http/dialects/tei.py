@@ -23,7 +23,7 @@ from sooner.http.dialects.answers import (
 )
 from sooner.http.dialects.dialect import Dialect, error_responses, usual_status
 from sooner.http.dialects.incoming import Body, Incoming, find_model, prediction_route, route
-from sooner.http.responses import Reply, RequestError, error_fields, refusal
+from sooner.http.responses import Reply, RequestError, WorkLimitError, error_fields, refusal
 from sooner.http.routes.direct import DirectRoute
 from sooner.http.routes.v2 import VERSION
 from sooner.http.submissions import PredictionRequest
@@ -173,7 +173,7 @@ def _tokenized(incoming: Incoming, on_tokens: OnTokens) -> Reply:
         )
         room -= len(tokens) * _BYTES_PER_TOKEN
         if room < 0:
-            raise SoonerError("the tokens would pass --max-answer-bytes; send less text at a time", "too_large")
+            raise WorkLimitError("the tokens would pass --max-answer-bytes", "send less text at a time")
         rows.append(dump_json(_described(tokens, prompt + text)))
     return Reply(b"[%s]" % b",".join(rows))
 
