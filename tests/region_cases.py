@@ -1,6 +1,7 @@
 """Rotated products that strain the kernel, and a region's float operations in NumPy."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,7 +27,10 @@ def products():
         digits[:, ::2] = 2**bits - 1
         zeros, ones = np.zeros(256, np.float32), np.ones(256, np.float32)
         yield x, RotatedPlane(bits, pack(digits, bits), zeros, ones, ones[:64], zeros[:64]), 64
-    yield from seven_bit_extremes(random)
+    for extremes, plane, outputs in seven_bit_extremes(random):
+        yield extremes, plane, outputs
+        for size in np.float32([1e-25, 1e25]):  # whose squares are beyond float32
+            yield extremes[::9] * size, replace(plane, steps=plane.steps / size), outputs
 
 
 def seven_bit_extremes(random):

@@ -23,10 +23,10 @@ def product(x, plane, outputs, threads=1):
     return region.run({"x": x}, np.ones(len(x), np.int64), 1)[0]["y"]
 
 
-def block(width, heads, pooled=(), threads=1):
+def block(width, heads, pooled=(), threads=1, bits=8):
     random = np.random.default_rng(0)
     weights = [random.normal(size=(width, width)).astype(np.float32) / width**0.5 for _ in range(4)]
-    planes = [each[0] for each in rotated_planes(weights, [8])]
+    planes = [each[0] for each in rotated_planes(weights, [bits])]
     gain = random.normal(size=width).astype(np.float32)
     operations = [
         *(Operation(plane, ("x",), name) for plane, name in zip(planes, "qkv", strict=False)),
@@ -82,6 +82,29 @@ def test_a_sequence_has_the_same_bits_in_any_batch_on_any_threads_and_pooled(ins
     masked = np.where(np.arange(200) < lengths[0], 0, -1e4).astype(np.float32)
     padded = alone.run({"x": x[:1], "mask": masked}, np.array([200]), 200)[0]["y"]
     np.testing.assert_array_equal(padded[0, : lengths[0]], together["y"][0, : lengths[0]])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_division_of_the_work_changes_a_bit(seed):
+    """Few rows are divided by columns and many by rows; a mask may repeat one row, or differ for each query."""
+    random = np.random.default_rng(seed)
+    count, tokens = [(1, 30), (1, 400), (300, 1), (9, 70), (3, 150), (2, 25)][seed]
+    lengths = random.integers(-(-tokens // 2), tokens + 1, count)
+    x = random.normal(size=(count, tokens, 320)).astype(np.float32)
+    row = random.normal(size=(count, 1, 1, tokens)).astype(np.float32)
+    expected, noise = block(320, 5, bits=7)[0].run({"x": x, "mask": row}, lengths, tokens)
+    for threads, heads in ((2, 1), (5, 5)):
+        mask = np.broadcast_to(row, (count, heads, tokens, tokens))
+        outputs, own_noise = block(320, 5, threads=threads, bits=7)[0].run({"x": x, "mask": mask}, lengths, tokens)
+        np.testing.assert_array_equal(outputs["y"], expected["y"])
+        np.testing.assert_array_equal(own_noise, noise)
+
+
+def test_gelu_is_far_sharper_than_any_plane(instruction_set):
+    x = np.concatenate([np.linspace(-8, 8, 2000), [-1e30, -100, 100, 1e30, np.nan]]).astype(np.float32)[np.newaxis]
+    region = Region([Operation(Elementwise("gelu"), ("x",), "y")], dict.fromkeys("xy", x.size), {"x", "y"}, ["y"])
+    outputs, _ = region.run({"x": x}, np.ones(1, np.int64), 1)
+    np.testing.assert_allclose(outputs["y"], gelu(x.astype(float)), rtol=1e-6, atol=3e-6)
 
 
 @pytest.mark.parametrize(("heads", "head_width"), [(1, 2), (3, 10), (2, 64), (5, 44)])

@@ -78,20 +78,17 @@ class Region:
         self._inputs = [(name, places[name]) for name in inputs]
         self._outputs = [(name, places[name], *forms[name]) for name in outputs]
 
-        native, previous = [], None
+        native, previous_rounding = [], None
         for each in operations:
             kind, fields = self._fields(each.layer)
-            if isinstance(plane := each.layer, RotatedPlane):
-                rounding = (
-                    each.inputs,
-                    each.output in pooled,
-                    plane.bits,
-                    plane.shifts.tobytes(),
-                    plane.scales.tobytes(),
-                )
-                fields, previous = (*fields, rounding == previous), rounding
-            read = tuple(places[name] for name in (each.inputs * 3)[:3])
-            native.append((kind, places[each.output], read, fields))
+            if isinstance(each.layer, RotatedPlane):
+                plane = each.layer
+                scaling = (plane.shifts.tobytes(), plane.scales.tobytes())
+                rounding = (each.inputs, each.output in pooled, plane.bits, scaling)
+                already_rounded = rounding == previous_rounding
+                fields, previous_rounding = (*fields, already_rounded), rounding
+            three_inputs = (each.inputs * 3)[:3]  # the kernel ignores those that an operation does not have
+            native.append((kind, places[each.output], tuple(places[name] for name in three_inputs), fields))
         self._native = _native.build_region(instruction_set(), slots, native, threads)
 
     def run(

@@ -83,20 +83,23 @@ def load_converted(
             fault = f"bits: 7 is for rotated planes, and {path} has plain ones"
             raise SoonerError(f"{fault}; leave `bits` out, or give multiples of 4", "bad_option")
         identity = _identity(content, plan, plan.bits, paper)
-        converted = Converted(plan, archive, plan.bits, identity, threads, paper)
+        converted = Converted(plan, archive, bits=plan.bits, identity=identity, threads=threads, paper=paper)
 
         older = {
             _identity(content, plan, each.bits, paper, plain=each.plain): each
             for each in older_planes(plan, asked_bits)
         }
-        if older and (measured := calibrated([identity, *older])) in older:
+        measured = calibrated([identity, *older]) if older else None
+        if measured in older:
             _log.warning(
                 "%s keeps the planes that its calibration measured; `sooner calibrate` makes better ones", path
             )
             archive.release()
             kept = older[measured]
             _, entry = _entry(path, kept.bits, output, progress, plain=kept.plain)
-            converted = Converted(*entry, kept.bits, measured, threads, paper, successor=converted)
+            converted = Converted(
+                *entry, bits=kept.bits, identity=measured, threads=threads, paper=paper, successor=converted
+            )
     if plan.warning:
         _log.warning("%s is %s", path, plan.warning)
     return converted

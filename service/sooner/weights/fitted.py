@@ -53,12 +53,14 @@ class FittedPlanes:
             with path.open("rb") as file:
                 archive = Archive(file.fileno(), private=True)
             description = archive.description()
-            if (version := _Version.model_validate_json(description).version) != VERSION:
+            version = _Version.model_validate_json(description).version
+            if version != VERSION:
                 fault = f"have format version {version}, and this release reads {VERSION}"
-            elif (planes := cls(archive, _FittedHeader.model_validate_json(description))).identity != identity:
-                fault = "belong to another calibration"
             else:
-                return planes
+                planes = cls(archive, _FittedHeader.model_validate_json(description))
+                if planes.identity == identity:
+                    return planes
+                fault = "belong to another calibration"
         except OSError as error:
             fault = "are missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
         except (DamagedArchiveError, ValueError):

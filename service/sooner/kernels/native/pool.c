@@ -8,6 +8,8 @@
 #include "cpu.h"
 
 #define MAX_TEAMS 32
+/* About 0.1 ms, which outlasts most waits. On a busy machine, a thread that yields loses its core for milliseconds. */
+#define SPINS_BEFORE_YIELDING 4096
 
 /* The helpers of one call. A team's threads start when it is first needed, and never end. */
 typedef struct {
@@ -29,9 +31,11 @@ void pool_limit(size_t threads) { thread_limit = threads; }
 void pool_set_cores(size_t cores) { core_count = cores; }
 
 static void spin(unsigned *spins) {
-    if (++*spins % 64 == 0) sched_yield(); /* the thread that we wait for may need this very core */
+    if (++*spins > SPINS_BEFORE_YIELDING && *spins % 64 == 0) sched_yield(); /* the thread that we wait for may need this very core */
 #if defined(__x86_64__)
     __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    __asm__ volatile("isb"); /* about as long as x86's pause */
 #endif
 }
 
@@ -48,11 +52,13 @@ static void *run_helper(void *argument) {
     Team *team = argument;
     pthread_mutex_lock(&lock);
     const size_t number = team->numbered++;
-    for (unsigned spins = 0;; pthread_mutex_lock(&lock)) {
+    for (;; pthread_mutex_lock(&lock)) {
         while (number >= team->wanted) pthread_cond_wait(&team->wake, &lock);
         pthread_mutex_unlock(&lock);
-        while (number < team->wanted)
-            if (!run_one_task(team)) spin(&spins);
+        for (unsigned spins = 0; number < team->wanted;) {
+            if (run_one_task(team)) spins = 0;
+            else spin(&spins);
+        }
     }
     return NULL;
 }
