@@ -38,15 +38,15 @@ def save_labelled_model(path):
 
 
 @pytest.fixture(scope="module")
-def browser(server):
+def browser():
     """For a module only: while Playwright runs, no other test can start an event loop."""
+    need(CHROMIUM, "Chromium on the PATH")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=CHROMIUM, args=[*OFFLINE, "--disable-gpu", "--no-first-run"])
 
 
 @pytest.fixture(scope="session")
 def server(models, tmp_path_factory):
-    need(CHROMIUM, "Chromium on the PATH")
     folder = tmp_path_factory.mktemp("page")
     save_labelled_model(folder / f"{MARKUP}.onnx")
     branches(folder / "branches.onnx")
@@ -62,13 +62,14 @@ def server(models, tmp_path_factory):
 def visit(browser, server):
     """Opens the page. Any error in a script, and any request to another address, fails the test."""
     pages, faults = [], []
+    own = (server.url, f"blob:{server.url}")
 
     def open_page(view="", key=KEY, **options):
         page = browser.new_page(**{"reduced_motion": "reduce", **options})
         pages.append(page)
         page.on("pageerror", faults.append)
         page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
-        page.on("request", lambda request: request.url.startswith(server.url) or faults.append(request.url))
+        page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
         page.goto(f"{server.url}/{view}")
         page.get_by_label("API key").fill(key)
         page.keyboard.press("Enter")

@@ -1,16 +1,7 @@
 import pytest
-from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from pages import MARKUP, last_event, paste, predicting
-
-PHONE = {"viewport": {"width": 320, "height": 640}, "has_touch": True, "is_mobile": True}
-
-
-def check_layout(page):
-    audit = Axe().run(page)
-    assert not audit.violations_count, audit.generate_report()
-    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
+from pages import MARKUP, PHONE, check_layout, last_event, paste, predicting
 
 
 @pytest.mark.parametrize("options", [{"color_scheme": "dark"}, PHONE], ids=["dark", "light on a phone"])
@@ -64,3 +55,13 @@ def test_the_keyboard_alone_picks_a_sample_moves_the_zone_and_submits_a_job(visi
     tab_to(page, page.get_by_role("button", name="Submit a job"))
     page.keyboard.press("Enter")
     expect(page.locator("#job-verdict")).to_contain_text("Exact")
+
+
+def test_an_error_comes_into_view_on_a_phone(visit):
+    page = predicting(visit, **{**PHONE, "viewport": {"width": 320, "height": 400}})
+    paste(page, MARKUP, "1,2")
+    expect(page.locator("#predict-problem")).to_be_in_viewport(ratio=1)
+    page.get_by_role("link", name="Jobs").click()
+    page.get_by_label("Vector").fill("1,,2")
+    page.get_by_label("Stop at a bound of").press("Enter")
+    expect(page.locator("#job-problem")).to_be_in_viewport(ratio=1)

@@ -1,4 +1,8 @@
+import numpy as np
+import pytest
 from playwright.sync_api import expect
+
+from pages import downloaded, table_rows, upload
 
 
 def test_a_jobs_bound_shrinks_and_the_queue_and_workers_show_it(visit):
@@ -44,3 +48,85 @@ def test_a_waiting_job_can_be_cancelled(visit):
     with page.expect_request(lambda request: request.method == "DELETE") as sent:
         page.get_by_role("button", name="Cancel job abcdef").click()
     assert sent.value.url.endswith("/v1/jobs/abcdef12")
+
+
+def submit(page, matrix, vector):
+    page.get_by_label("Matrix, kept on the server").select_option(matrix)
+    page.get_by_label("Vector").fill(vector)
+    page.get_by_role("button", name="Submit a job").click()
+
+
+def test_the_digits_that_are_shown_honour_the_bound_and_the_whole_result_can_be_downloaded(visit, server):
+    column = [1234567.89, *np.random.default_rng(0).normal(size=149) * 1000]
+    server.http.put("/v1/matrices/column", json=[[value] for value in column]).raise_for_status()
+    page = visit("#jobs")
+    submit(page, "column", "1")
+    expect(page.locator("#job-verdict")).to_contain_text("Exact")
+    expect(page.locator("#job-verdict")).to_contain_text("on “column”")
+    bounds, entries = (page.locator(f"#bounds td:nth-child({at})").all_inner_texts() for at in (3, 4))
+    for bound, entry in zip(bounds, entries, strict=True):
+        assert abs(float(entry) - column[0]) <= float(bound.removeprefix("± "))
+
+    shown = table_rows(page, "#job-result")
+    page.get_by_role("button", name="Next").click()
+    shown += table_rows(page, "#job-result")
+    within_bound = pytest.approx(column, rel=0, abs=float(bounds[-1].removeprefix("± ")))
+    assert [float(row["Value"]) for row in shown] == within_bound
+    assert [float(row["value"]) for row in downloaded(page)] == within_bound
+    server.http.delete("/v1/matrices/column")
+
+
+def test_no_number_is_rounded_out_of_its_bound(visit):
+    random = np.random.default_rng(0)
+    values = random.normal(size=2000) * 10.0 ** random.integers(-12, 24, 2000)
+    bounds = np.abs(values) * 10 ** random.uniform(-15, 2, 2000) * (random.random(2000) > 0.1)
+    cases = [*zip(values.tolist(), bounds.tolist(), strict=True), (0, 0), (1, 0.001), (5, 999.5)]
+    format_all = """async (cases) => {
+        const { boundText, digitsWithin } = await import("./static/common/format.js");
+        return cases.map(([value, bound]) => [digitsWithin(value, bound), boundText(bound)]);
+    }"""
+    texts = visit("#jobs").evaluate(format_all, cases)
+    for (value, bound), (value_text, bound_text) in zip(cases, texts, strict=True):
+        assert abs(float(value_text) - value) + bound <= float(bound_text) <= bound * 1.01
+
+
+def test_pasted_numbers_are_read_by_the_server(visit, server):
+    server.http.put("/v1/matrices/pair", json=[[1, 10]]).raise_for_status()
+    page = visit("#jobs")
+    faults = {"1,,2,3": "column 2 is empty", "1,000 2": "may mean", ",,": "nothing to read", "1,2\n3,4": "2 × 2"}
+    for pasted, message in faults.items():
+        submit(page, "pair", pasted)
+        expect(page.locator("#job-problem")).to_contain_text(message)
+    for pasted, product in {"1,5;2,5": "26.500000", "3\n4": "43.000000"}.items():
+        submit(page, "pair", pasted)
+        expect(page.locator("#job-result td").last).to_have_text(product)
+
+    page.get_by_role("spinbutton", name="Deadline, ms", exact=True).fill("0")
+    page.get_by_role("button", name="Submit a job").click()
+    expect(page.locator("#job-form")).to_contain_text("A deadline must be a number above 0.")
+    server.http.delete("/v1/matrices/pair")
+
+
+def test_files_with_cyrillic_names_become_two_matrices(visit, server):
+    page = visit("#jobs")
+    names = {}
+    for name, content in ("веса.csv", b"1,2"), ("цены.csv", b"3,4"):
+        upload(page, "Store one of your own", name, content)
+        expect(page.locator("#job-upload")).to_contain_text(f"“{name}” is stored as")
+        names[name] = page.get_by_label("Matrix, kept on the server").input_value()
+    assert [server.http.get(f"/v1/matrices/{name}/rows/0").json() for name in names.values()] == [[1, 2], [3, 4]]
+    for name in names.values():
+        server.http.delete(f"/v1/matrices/{name}")
+
+
+@pytest.mark.parametrize(("view", "button"), [("jobs", "Submit a job"), ("search", "Search")])
+def test_a_matrix_that_was_deleted_elsewhere_is_never_replaced_by_another(visit, server, view, button):
+    server.http.put("/v1/matrices/gone", json=[[1, 2], [3, 4]]).raise_for_status()
+    page = visit(f"#{view}")
+    section = page.locator(f"#{view}-view")
+    section.get_by_role("combobox").first.select_option("gone")
+    server.http.delete("/v1/matrices/gone").raise_for_status()
+    for _ in range(2):
+        page.get_by_role("button", name=button).click()
+        expect(section).to_contain_text("“gone” is no longer on the server")
+        expect(section.locator(".verdict")).not_to_contain_text("Exact")

@@ -1,4 +1,6 @@
 import math
+import os
+import re
 
 import numpy as np
 import pytest
@@ -143,3 +145,35 @@ def test_rows_are_pasted_or_uploaded_for_any_model(visit, models):
     assert last_event(page)["decisions"] == exact.tolist()
     page.get_by_label("Show row").fill("4")
     expect(page.locator("#verdict > b")).to_have_text(str(exact[3]))
+
+
+def test_a_wrong_deadline_is_explained_at_its_field_and_the_other_controls_go_on_working(visit):
+    page = predicting(visit)
+    deadline = page.get_by_role("spinbutton", name="Deadline")
+    deadline.fill("0")
+    expect(deadline).to_have_accessible_description(re.compile("must be a number above 0"))
+    page.get_by_label("Never stop").check()
+    expect(page.locator("#verdict")).to_contain_text("Exact, at resolution 3 of 3")
+    expect(page.get_by_text("must be a number above 0")).to_be_visible()
+    deadline.fill("")
+    expect(page.get_by_text("must be a number above 0")).to_have_count(0)
+
+
+def test_a_file_that_is_corrected_on_disk_gets_the_true_cause_and_then_its_results(visit, tmp_path):
+    page, path = predicting(visit), tmp_path / "rows.csv"
+    page.locator("#model").select_option(MARKUP)
+    path.write_text("0,x,1\n")
+    page.get_by_label("Or a file").set_input_files(path)
+    expect(page.locator("#predict-problem")).to_contain_text("'x' is not a finite number")
+    path.write_text("0,5.0,1\n")
+    os.utime(path, (0, path.stat().st_mtime + 10))
+    page.get_by_role("button", name="Send").click()
+    expect(page.locator("#predict-problem")).to_contain_text("“rows.csv” has been changed")
+    page.get_by_label("Or a file").set_input_files(path)
+    expect(page.locator("#verdict > b")).to_have_text(MARKUP_LABELS[1])
+
+
+def test_a_browser_checks_its_copy_of_a_script_before_using_it(server):
+    script = server.http.get("/static/common/dom.js")
+    assert script.headers["cache-control"] == "no-cache"
+    assert server.http.get(script.url, headers={"if-none-match": script.headers["etag"]}).status_code == 304

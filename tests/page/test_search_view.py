@@ -1,6 +1,7 @@
 from playwright.sync_api import expect
 
 from brute_force import best_rows, clustered
+from pages import upload
 
 
 def searching(visit, choice):
@@ -44,3 +45,31 @@ def test_a_row_a_hit_or_a_pasted_vector_is_searched_for_and_a_bad_one_is_explain
     page.get_by_role("button", name="Search").click()
     assert hits(page) == best_rows(matrix, [1, 2, -3], 10, "l2")
     server.http.delete("/v1/matrices/points")
+
+
+def test_the_latest_action_wins_while_a_search_is_shown(visit, server):
+    matrix = clustered(2000, 32)
+    server.http.put("/v1/matrices/clusters", json=matrix.tolist()).raise_for_status()
+    page = visit("#search", reduced_motion="no-preference")
+    verdict = page.locator("#search-verdict")
+    page.get_by_label("Matrix to search").select_option("clusters")
+    page.clock.install(time=0)
+    page.clock.pause_at(60)  # so that each search stays at its first step
+
+    for row in 7, 8:
+        page.get_by_label("Find what is like row").fill(str(row))
+        page.keyboard.press("Enter")
+        expect(verdict).to_contain_text(f"in “clusters”, by cosine similarity, for row {row}.")
+    picked = page.locator("#hits .name").first.inner_text().removeprefix("Row ")
+    page.locator("#hits button").first.dispatch_event("click")
+    expect(verdict).to_contain_text(f"for row {int(picked):,}.")
+    expect(verdict).to_contain_text("ruled out")
+
+    upload(page, "Upload a matrix", "late.csv", b"1,0\n0,1\n1,0.1")
+    page.get_by_label("Find what is like row").fill("0")
+    page.keyboard.press("Enter")
+    page.clock.resume()
+    assert hits(page) == [2, 1]
+    expect(verdict).to_contain_text("in “late”")
+    for name in "clusters", "late":
+        server.http.delete(f"/v1/matrices/{name}")

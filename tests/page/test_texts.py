@@ -1,10 +1,12 @@
 import csv
+import io
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from pages import last_event, predicting
+from pages import MARKUP, downloaded, last_event, paste, predicting, table_rows, upload
+from text_models import sentences
 
 
 def typed(page, model, texts):
@@ -45,3 +47,76 @@ def test_tags_are_marked_in_the_text_and_a_file_is_read(visit):
     table = {"name": "a.csv", "mimeType": "", "buffer": b"n,review\n" + b"1,ba de\n" * 4}
     page.get_by_label("File of texts").set_input_files(table)
     expect(page.locator("#results tbody tr")).to_have_count(4)
+
+
+def shown_texts(page):
+    return page.locator("#results .text")
+
+
+def test_only_what_can_be_seen_is_sent_and_unequal_lists_are_refused(visit):
+    page = predicting(visit)
+    typed(page, "text-classifier", ["ba", "de", "fi"])
+    page.get_by_text("Pairs, or a file").click()
+    page.get_by_label("Second texts").fill("go\nku")
+    expect(page.locator("#predict-problem")).to_contain_text("3 texts and 2 second texts")
+    expect(page.locator("#results")).to_be_hidden()
+    page.get_by_label("Second texts").fill("go\nku\nla")
+    expect(shown_texts(page)).to_have_text(["ba | go", "de | ku", "fi | la"])
+
+    with page.expect_request("**/stream*") as sent:
+        page.get_by_text("Pairs, or a file").click()
+    assert sent.value.post_data_json == {"inputs": ["ba", "de", "fi"]}
+
+    page.get_by_text("Pairs, or a file").click()
+    upload(page, "File of texts", "one.txt", b"mo")
+    expect(shown_texts(page)).to_have_text(["mo"])
+    page.locator("#model").select_option("text-multi_label")
+    expect(shown_texts(page)).to_have_text(["ba", "de", "fi"])
+    page.get_by_text("Pairs, or a file").click()
+    expect(page.get_by_label("Second texts")).to_be_empty()
+    expect(page.get_by_text("one.txt")).to_be_hidden()
+
+
+def test_a_table_of_300_texts_is_shown_and_downloaded_with_its_other_columns(visit, server):
+    texts = sentences(300)
+    rows = [{"id": f"{at:04}", "text": text, "state": "-1"} for at, text in enumerate(texts)]
+    table = io.StringIO()
+    writer = csv.DictWriter(table, rows[0], delimiter=";")
+    writer.writeheader()
+    writer.writerows(rows)
+    labels = server.http.post("/v1/models/text-classifier/predict", json={"inputs": texts}).json()["decisions"]
+    expected = [(row["id"], row["text"], label) for row, label in zip(rows, labels, strict=True)]
+
+    page = predicting(visit)
+    page.locator("#model").select_option("text-classifier")
+    page.get_by_text("Pairs, or a file").click()
+    upload(page, "File of texts", "reviews.csv", table.getvalue().encode("utf-16"))
+    expect(page.locator("#results h2")).to_have_text("All rows 300 rows")
+    shown = table_rows(page)
+    for _ in range(2):
+        page.get_by_role("button", name="Next").click()
+        shown += table_rows(page)
+    expect(page.get_by_text("201 to 300 of 300")).to_be_visible()
+    assert [(row["id"], row["Text"], row["Decision"]) for row in shown] == expected
+    saved = downloaded(page)
+    assert [(row["id"], row["text"], row["decision"]) for row in saved] == expected
+    assert {(row["input_state"], row["state"]) for row in saved} == {("-1", "exact")}
+
+
+def test_the_columns_that_a_model_does_not_read_stand_beside_its_answers(visit):
+    page = predicting(visit)
+    page.locator("#model").select_option(MARKUP)
+    page.get_by_label("Columns to leave out").fill("id")
+    paste(page, MARKUP, '[{"id": 9007199254740993, "a": 1, "b": 0, "c": 0}, {"id": 2, "a": 0, "b": 0, "c": 1}]')
+    assert [row["id"] for row in downloaded(page)] == ["9007199254740993", "2"]
+    assert [row["id"] for row in table_rows(page)] == ["9007199254740993", "2"]
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [(b"[1, 2]", "row 1 is neither a text"), (b"", "nothing to read"), (b"\x89PNG....", "holds no texts")],
+)
+def test_a_file_without_texts_is_refused_with_the_cause(server, body, message):
+    refusal = server.http.post("/page/texts", content=body)
+    assert refusal.status_code == 400
+    assert message in refusal.json()["error"]

@@ -3,7 +3,6 @@
 from fastapi import Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
-from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
@@ -14,7 +13,7 @@ from sooner.http.call import Backend, call_of
 from sooner.http.dialects import DIALECTS, encode_error
 from sooner.http.logs import AccessLog
 from sooner.http.middleware import Middleware
-from sooner.http.routes import jobs, matrices, metrics, models, page, searches, v2
+from sooner.http.routes import jobs, matrices, metrics, models, page, page_reading, searches, v2
 from sooner.http.routes.direct import DirectRouter
 from sooner.http.schemas.common import ERRORS
 
@@ -32,12 +31,12 @@ def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
         exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse, Exception: _leave_to_middleware},
     )
     routers = [dialect.router for dialect in DIALECTS]
-    routers += [module.router for module in (models, v2, searches, matrices, jobs, page)]
+    routers += [module.router for module in (models, v2, searches, matrices, jobs, page, page_reading)]
     if settings.metrics:
         routers.append(metrics.router)
     for router in routers:
         api.include_router(router)
-    api.mount("/static", StaticFiles(directory=page.STATIC))
+    api.mount("/static", page.PageFiles(directory=page.STATIC))
     app = Middleware(DirectRouter(routers, api), backend, access_log, encode_error)
     if not settings.allow_origins:
         return app

@@ -7,8 +7,10 @@ from typing import Annotated
 import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field
+from starlette.types import Scope
 
 from sooner.formats import dump_json
 from sooner.http.responses import Reply
@@ -23,6 +25,15 @@ _PAGE_HEADERS = {
 }
 
 router = APIRouter()
+
+
+class PageFiles(StaticFiles):
+    """A browser must ask before it uses its copy, or after an upgrade it would mix the scripts of two releases."""
+
+    async def get_response(self, path: str, scope: Scope) -> Response:
+        response = await super().get_response(path, scope)
+        response.headers["cache-control"] = "no-cache"
+        return response
 
 
 class Samples(BaseModel):

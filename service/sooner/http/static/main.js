@@ -1,45 +1,43 @@
 // Choosing the view, and asking for the key.
 
-import { $, sleep } from "./dom.js";
-import * as jobs from "./jobs.js";
-import * as predict from "./predict.js";
-import * as search from "./search.js";
-import { call, onUnauthorized, useKey } from "./server.js";
+import { monitorConnection } from "./common/connection.js";
+import { $, showProblem } from "./common/dom.js";
+import { call, onUnauthorized, retrying, useKey } from "./common/server.js";
+import { LatestAction } from "./common/timing.js";
+import * as jobs from "./matrices/jobs.js";
+import * as search from "./matrices/search.js";
+import * as predict from "./predict/view.js";
 
 const views = { predict, search, jobs };
 const keyForm = $("#key-form");
-let visit = new AbortController();
+const visit = new LatestAction();
 
+/** Returns a signal that is aborted when the user leaves. */
 function reveal(chosen) {
-  visit.abort();
-  visit = new AbortController();
   for (const name in views) {
     $(`#${name}-view`).hidden = name !== chosen;
     $(`nav a[href="#${name}"]`).setAttribute("aria-current", name === chosen && "page");
   }
   keyForm.hidden = chosen !== "key";
-  $("#trouble").textContent = "";
-  return visit.signal;
+  $("#page-problem").textContent = "";
+  return visit.begin();
 }
 
 async function route() {
   const name = Object.keys(views).find((view) => location.hash === `#${view}`) ?? "predict";
   const signal = reveal(null);
-  while (!signal.aborted) {
-    try {
-      const { models } = await call("v1/models", { signal });
-      return views[name].open(reveal(name), models);
-    } catch (error) {
-      if (signal.aborted) return;
-      $("#trouble").textContent = `${error.message} Trying again…`;
-      await sleep(1000);
-    }
+  try {
+    await retrying(() => call("v2", { signal }), { signal }); // finds out whether a key is needed
+  } catch (error) {
+    if (!signal.aborted) showProblem($("#page-problem"), error.message);
+    return;
   }
+  views[name].open(reveal(name));
 }
 
 onUnauthorized((keyWasSent) => {
   reveal("key");
-  keyForm.querySelector(".problem").textContent = keyWasSent ? "That key is wrong." : "";
+  showProblem(keyForm.querySelector(".problem"), keyWasSent ? "That key is wrong." : "");
   keyForm.elements.key.focus();
 });
 
@@ -52,3 +50,4 @@ keyForm.addEventListener("submit", (submit) => {
 
 addEventListener("hashchange", route);
 route();
+monitorConnection();

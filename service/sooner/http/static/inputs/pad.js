@@ -1,6 +1,6 @@
 // The drawing pad, which also shows the chosen sample.
 
-import { $ } from "./dom.js";
+import { $ } from "../common/dom.js";
 import { paint, pixelsOf, trace } from "./mnist.js";
 
 const PEN = 0.07; // of the pad's side

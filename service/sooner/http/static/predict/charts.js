@@ -1,6 +1,7 @@
-// The two pictures of a resolution: its place against the gray zone, and its scores with their error bar.
+// Pictures of an answer: its place against the gray zone, and its scores or probabilities with their error bar.
 
-import { element, short, span } from "./dom.js";
+import { element, span } from "../common/dom.js";
+import { percent, short } from "../common/format.js";
 
 const clamp = (value) => Math.min(1, Math.max(0, value));
 
@@ -44,4 +45,23 @@ export function scoreBars(scores, errorBar, areProbabilities) {
   };
   const reading = scores.map(({ label, value }) => `${label}: ${short(value)}`).join(", ");
   return element("div.scores", { role: "img", "aria-label": `Scores. ${reading}` }, scores.map(column));
+}
+
+/** A filled share of a line, with the range from `low` to `high` marked on it. All three are from 0 to 1. */
+export function rangeBar({ value, low, high }) {
+  const range = high > low && element("i.range", { "--from": clamp(low), "--to": clamp(high) });
+  return element("span.range-bar", { "aria-hidden": true }, element("i.fill", { "--to": clamp(value) }), range);
+}
+
+/** `labels` are `{name, probability, isChosen}`. */
+export function probabilityList(labels, error) {
+  const item = ({ name, probability, isChosen }) =>
+    element(
+      isChosen ? "li.chosen" : "li",
+      {},
+      element("span.name", { title: name }, name),
+      rangeBar({ value: probability, low: probability - error, high: probability + error }),
+      span("figure", percent(probability)),
+    );
+  return element("ol.probabilities", { "aria-label": "Probabilities" }, labels.map(item));
 }

@@ -1,8 +1,8 @@
 // Real digits to pick from, sorted by how far the model has to go with them.
 
-import { $, element } from "./dom.js";
+import { $, element } from "../common/dom.js";
+import { call, modelPath, post } from "../common/server.js";
 import { SIDE, paint } from "./mnist.js";
-import { call, modelPath, post } from "./server.js";
 
 const SURVEYED = 400;
 const SHOWN = 6;

@@ -1,6 +1,6 @@
 // Reading one row out of an event: its scores, its decision, and where it stands against the gray zone.
 
-import { short } from "./dom.js";
+import { short } from "../common/format.js";
 
 const MAX_SCORES = 10;
 const MIN_PROBABILITY = 1e-7; // the least distance from 1 that float32 can show
@@ -20,31 +20,47 @@ export const rowCount = (model, event) => (hasRows(model) ? event.row_resolution
 
 const hasRows = (model) => model.independent_rows || Boolean(model.text);
 
-export const rowOf = (model, values, row) => flatten(hasRows(model) ? (values?.[row] ?? []) : values);
-
-/** For a tagger, those of the row's least certain token: that one decides when the row stops. */
-export function scoresOf(model, event, row) {
-  const values = event.outputs[outputName(model)];
-  if (!event.offsets) return rowOf(model, values, row);
-  const margin = (scores) => scores[ranked(scores)[0]] - scores[ranked(scores)[1]];
-  return values[row].toSorted((a, b) => margin(a) - margin(b))[0] ?? [];
+/** One of "exact", "settled" and "going"; or why the request ended while this row was still in doubt. */
+export function stateOf(event, row) {
+  if (event.row_resolutions[row] === event.resolutions) return "exact";
+  if (!unsettledIn(event).has(row)) return "settled";
+  return event.final ? event.reason : "going";
 }
 
-/** The class that `scoresOf` favours. */
-export function topClassOf(model, event, row) {
-  const [best] = event.offsets ? ranked(scoresOf(model, event, row)) : [];
-  return best === undefined ? decisionOf(model, event, row) : String(model.labels?.[best] ?? best);
+const unsettledSets = new WeakMap();
+
+function unsettledIn(event) {
+  if (!unsettledSets.has(event)) unsettledSets.set(event, new Set(event.unsettled));
+  return unsettledSets.get(event);
+}
+
+export const rowOf = (model, values, row) => flatten(hasRows(model) ? (values?.[row] ?? []) : values);
+
+/** A tagger's row stops when this one is settled. It is undefined in a row without tokens. */
+export function leastCertainToken(model, event, row) {
+  const margins = event.outputs[outputName(model)][row].map((scores) => {
+    const [best, second] = ranked(scores);
+    return scores[best] - scores[second];
+  });
+  return ranked(margins).at(-1);
+}
+
+/** For a tagger, those of the row's least certain token. */
+export function scoresOf(model, event, row) {
+  const values = event.outputs[outputName(model)];
+  return event.offsets ? (values[row][leastCertainToken(model, event, row)] ?? []) : rowOf(model, values, row);
 }
 
 export function decisionOf(model, event, row) {
   if (event.decisions === null) return null;
   const decisions = rowOf(model, event.decisions, row);
   if (!decisions.length) return "none";
-  if (decisions.length > 1) return decisions.slice(0, 4).join(" ") + (decisions.length > 4 ? " …" : "");
-  return String(model.decision === "threshold" && !model.labels ? ["no", "yes"][decisions[0]] : decisions[0]);
+  if (decisions.length > 1) return decisions.slice(0, 4).join(", ") + (decisions.length > 4 ? " …" : "");
+  const isYesOrNo = model.decision === "threshold" && typeof decisions[0] === "number" && !model.labels;
+  return String(isYesOrNo ? ["no", "yes"][decisions[0]] : decisions[0]);
 }
 
-const ranked = (scores) => [...scores.keys()].sort((a, b) => scores[b] - scores[a]);
+export const ranked = (scores) => [...scores.keys()].sort((a, b) => scores[b] - scores[a]);
 
 /** The scores to show: the highest of a classifier's, in their own order, or the first of any other model's. */
 export function shownScores(model, scores) {
@@ -63,9 +79,10 @@ export function zonePosition(model, event, row, rule) {
   if (!event.offsets && rowOf(model, event.decisions, row).length !== 1) return null;
   if (scores.some((score) => typeof score !== "number")) return null;
   const line = scores.length === 1 ? againstThreshold(model, scores[0], rule) : betweenClasses(model, scores, rule);
-  const width = model.calibration.gray_zones?.[event.resolution - 1];
+  const resolution = event.row_resolutions[row];
+  const width = model.calibration.gray_zones?.[resolution - 1];
   if (rule.calibrated && width !== undefined) Object.assign(line, { zone: [-width, width], isUsualZone: true });
-  return event.resolution === event.resolutions ? { ...line, zone: null } : line;
+  return resolution === event.resolutions ? { ...line, zone: null } : line;
 }
 
 function againstThreshold(model, score, rule) {

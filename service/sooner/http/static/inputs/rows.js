@@ -1,0 +1,63 @@
+// Rows that are pasted or uploaded. The server reads them, and says what is wrong with them.
+
+import { $ } from "../common/dom.js";
+import { FileField, fileBody } from "../common/files.js";
+import { call } from "../common/server.js";
+
+const form = $("#rows-form");
+const { text, drop, example } = form.elements;
+const upload = new FileField(form.elements.file, () => {
+  text.value = "";
+  form.requestSubmit();
+});
+let inputs = [];
+
+/** What was given for another model is cleared. */
+export function offerRows(model) {
+  inputs = model.inputs;
+  form.reset();
+  upload.clear();
+  const shape = (spec) => (spec.shape ? `(${spec.shape.map((size) => size ?? "any").join(", ")})` : "any shape");
+  $("#takes").textContent = `Takes ${inputs.map((spec) => `${spec.name}: ${spec.dtype} ${shape(spec)}`).join("; ")}.`;
+}
+
+export function onRows(take) {
+  form.addEventListener("submit", (submit) => {
+    submit.preventDefault();
+    const typed = text.value.trim();
+    const request = upload.file ? fileBody(upload.file) : typed && pasted(typed);
+    take(request ? sourceOf(request, drop.value.trim()) : null);
+  });
+  text.addEventListener("input", () => upload.clear());
+  example.addEventListener("click", () => {
+    const rows = inputs.map((spec) => [spec.name, random(spec.dtype, spec.shape ?? [1])]);
+    text.value = JSON.stringify(rows.length === 1 ? rows[0][1] : Object.fromEntries(rows));
+    drop.value = "";
+    upload.clear();
+    form.requestSubmit();
+  });
+}
+
+/** The columns that the model does not read are shown beside its answers. */
+function sourceOf(request, dropped) {
+  const query = dropped ? { drop: dropped } : {};
+  return async (model, signal) => {
+    const path = `page/models/${encodeURIComponent(model.name)}/columns?${new URLSearchParams(query)}`;
+    try {
+      const { columns } = await call(path, { method: "POST", ...request, signal });
+      return { ...request, query, columns };
+    } catch (error) {
+      if (!error.code?.startsWith("bad_")) throw error;
+      return { ...request, query }; // it is no table: the prediction takes it, or says what is wrong with it
+    }
+  };
+}
+
+const pasted = (rows) => ({ body: rows, headers: { "content-type": "text/plain; charset=utf-8" } });
+
+function random(dtype, [size, ...inner]) {
+  if (size !== undefined) return Array.from({ length: Number.isInteger(size) ? size : 1 }, () => random(dtype, inner));
+  if (dtype.includes("float")) return Number(Math.random().toFixed(2));
+  if (dtype.includes("int")) return Math.round(Math.random());
+  return dtype === "bool" ? Math.random() < 0.5 : "text";
+}
