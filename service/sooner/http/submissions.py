@@ -27,6 +27,8 @@ from sooner.tasks.events import Event
 from sooner.tasks.task import OnTokens
 from sooner.work import Work
 
+_QUEUE_TOO_LONG = queue_too_long()  # only ever copied, so that a refusal makes one error and not two
+
 
 class Submission(NamedTuple):
     """A request that is ready for the queue."""
@@ -147,7 +149,7 @@ async def read_submission(
     if len(body) <= SMALL_BYTES and service.is_overloaded(queue):
         id, milliseconds = read_envelope(body, call.headers.get(b"content-type", b""), query)
         if not service.has_time(queue, call.arrived + milliseconds / 1000):
-            raise RequestError(queue_too_long(), id)
+            raise RequestError(_QUEUE_TOO_LONG, id)
     intake = Intake(call.backend, call.memory, arrived=call.arrived, size=len(body), last_only=last_only)
     # A small .npz may unpack to a large array.
     size = call.backend.settings.max_body_bytes if body.startswith(b"PK") else len(body)

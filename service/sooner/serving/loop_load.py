@@ -31,9 +31,12 @@ class LoopLoad:
             self._window_start, self._cpu_seconds = now, seconds
         return self._cores_beside_loop if self._is_busy and not is_alone else self.all_cores
 
-    def lag_seconds(self) -> float:
-        """How much of its time a request loses to the loop's other work."""
-        if not self._is_busy:
+    def lag_seconds(self, is_overloaded: bool) -> float:
+        """How much of its time a request loses to the loop's other work.
+
+        Under overload the loop may be late without being busy, since it waits for a core and for the GIL.
+        """
+        if not (self._is_busy or is_overloaded):
             self._turn_seconds = 0.0
         elif not self._is_timing:
             self._is_timing = True

@@ -63,7 +63,7 @@ class Service:
 
     def has_time(self, name: str, deadline: float) -> bool:
         """False if `submit` would refuse a request with this deadline."""
-        start = time.monotonic() + self._load.lag_seconds()
+        start = time.monotonic() + self._load.lag_seconds(is_overloaded=True)
         with self._runner.lock:
             return self._scheduler.has_time(name, deadline, start)
 
@@ -72,9 +72,10 @@ class Service:
         if self.stopping:
             raise shutting_down()
         ticket, now = Ticket(work), time.monotonic()
-        is_alone = not self._in_flight and not self._scheduler.is_overloaded(work.name, now)
+        is_overloaded = self._scheduler.is_overloaded(work.name, now)
+        is_alone = not self._in_flight and not is_overloaded
         self._scheduler.cores = self._load.cores_for_passes(is_alone, now)
-        self._runner.add(ticket, lag=self._load.lag_seconds() if ticket.deadline < math.inf else 0)
+        self._runner.add(ticket, lag=self._load.lag_seconds(is_overloaded) if ticket.deadline < math.inf else 0)
         stream = self._in_flight[ticket] = EventStream(ticket, last_only, self._end, self._unclosed.discard)
         self._unclosed.add(stream)
         if ticket.deadline < math.inf:
