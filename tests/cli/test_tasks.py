@@ -219,3 +219,6 @@ def test_a_photograph_or_a_folder_of_them(tmp_path, caplog):
     (album / "broken.jpg").write_bytes(b"\xff\xd8\xff")
     with pytest.raises(SoonerError, match=r"broken\.jpg is "):
         printed("predict", folder, album)
+    (folder / "preprocessor_config.json").unlink()
+    with pytest.raises(SoonerError, match=r"preprocessor_config\.json"):
+        printed("predict", folder, album)

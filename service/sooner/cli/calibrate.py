@@ -105,7 +105,7 @@ def _check_needs_no_samples(model: "Predictor", model_path: Path) -> None:
         return
     needed = samples_needed(model.learner.risk_to_calibrate_for(None), model.resolutions - 1)
     kind, argument = ("photographs", "FOLDER") if model.task.name == "image-classification" else ("rows", "FILE")
-    cause = f"takes no text ({model.text_fault})" if model.text_fault else "has no tokenizer"
+    cause = f"takes only tensors ({model.text_fault})" if model.text_fault else "has no tokenizer"
     fault = f"{model.name} {cause}, so no samples can be made up for it"
     command = f"sooner calibrate {shlex.quote(str(model_path))} {argument}"
     remedy = f"give {needed:,} {kind} like those that it will see, or fewer with a higher --risk, with no labels"

@@ -16,7 +16,7 @@ from sooner.formats import KeptColumns, read_array, read_batches
 from sooner.predict.predictor import Predictor, load_predictor
 from sooner.runtime.signature import shared_rows
 from sooner.serving.discovery import find_models
-from sooner.tasks.images import ImageClassification
+from sooner.tasks.images import ImageClassification, images_refused, takes_pixels
 from sooner.tasks.reranking import DOCUMENTS, QUERY
 from sooner.text.padding import takes_tokens
 
@@ -114,8 +114,10 @@ class InputFile:
         with _readable_twice(self.path) as path:
             with errors_in(self.path):
                 found: Texts | dict[str, Path] | None = None
-                if model.task.name == ImageClassification.name:
+                if takes_pixels(model.signature):
                     found = find_photographs(path, name=self.path.name)
+                    if found and model.task.name != ImageClassification.name:
+                        raise images_refused(model.text_fault)
                 elif may_hold_texts:
                     found = texts_for(model, path.read_bytes(), self.path.suffix, options, self._keep.names or ())
             yield path if found is None else found
