@@ -82,6 +82,12 @@ def test_texts_keep_their_columns_unchanged(classifier, tmp_path, suffix):
     assert found["decision"].tolist() == [tiny.LABELS[tiny.logits(classifier, text).argmax()] for text in texts]
 
 
+def test_an_id_of_any_size_is_kept(classifier, tmp_path):
+    (source := tmp_path / "rows.jsonl").write_text(json.dumps({"id": 10**30, "text": "ba"}))
+    printed("predict", classifier, source, "--keep", "id", "-o", tmp_path / "out.jsonl")
+    assert json.loads((tmp_path / "out.jsonl").read_text())["id"] == 10**30
+
+
 def test_the_lines_of_a_text_file_can_be_kept(classifier, tmp_path):
     (source := tmp_path / "texts.txt").write_text("ba, de\n\nfi\n")
     found = as_written(io.StringIO(printed("predict", classifier, source, "--keep", "text", "-o", "-")))

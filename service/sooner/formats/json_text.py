@@ -90,7 +90,7 @@ def _from_numpy(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Without what orjson refuses: foreign byte order, keys that are not text, half of a surrogate pair."""
+    """Without what orjson refuses: foreign byte order, keys that are not text, half a surrogate pair, huge ints."""
     if dataclasses.is_dataclass(value):
         return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
@@ -99,6 +99,8 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, str):
         return value.encode(errors="replace").decode()
+    if isinstance(value, int) and value.bit_length() >= 64:
+        return orjson.Fragment(str(value))
     if isinstance(value, np.ndarray | np.generic | bytes):
         return _plain(_from_numpy(value))
     return value
