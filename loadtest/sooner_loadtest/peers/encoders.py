@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import re
+import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -146,10 +147,11 @@ def peer_files(graph: Path, work: Path, int8_samples: Callable[[], Sequence[Any]
             work.mkdir(parents=True, exist_ok=True)
             logging.disable(logging.WARNING)  # the tools log every node
             try:
-                make(target)
-            except BaseException:
-                target.unlink(missing_ok=True)
-                raise
+                with tempfile.TemporaryDirectory(prefix=".partial-", dir=work) as partial_folder:
+                    make(Path(partial_folder, name))
+                    # OpenVINO writes two files. The one that is looked for comes last.
+                    for file in sorted(Path(partial_folder).iterdir(), key=lambda file: file.name == name):
+                        file.replace(work / file.name)
             finally:
                 logging.disable(logging.NOTSET)
         return target

@@ -53,7 +53,8 @@ def time_in_turns(
         turn = list(itertools.islice(feed, count))
         for name in list(running)[:: -1 if len(counts) % 2 else 1]:
             wait_until_idle()
-            running[name](warm_up)
+            # OpenVINO compiles for each new shape, which a server that has run for long has behind it.
+            _seconds(running[name], turn if "OpenVINO" in name else [warm_up])
             times[name].append(_seconds(running[name], turn))
         counts.append(count)
         if len(counts) >= _TURNS_OF_EVERY_PEER:
