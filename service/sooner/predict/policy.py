@@ -46,6 +46,7 @@ class Policy:
 
     def __init__(self, task: Task, graph: Program, learner: Learner, defaults: dict[str, Any]) -> None:
         self.task, self.program, self.learner = task, task.program_on(graph), learner
+        self.signature = task.signature_of(self.program)
         self.classes = _classes(self.program)
         if task.decision.kind == "argmax" and self.classes == 1:
             fault = "decision: argmax needs several outputs, and this model has one"
@@ -69,7 +70,7 @@ class Policy:
 
     def plan_for(self, question: Question, options: StopOptions, *, last_only: bool) -> ResolutionPlan:
         """`options` come from `options_for`. With `last_only`, a resolution is computed only if it pays."""
-        signature, inputs, decision = self.program.signature, question.inputs, question.decision
+        signature, inputs, decision = self.signature, question.inputs, question.decision
         if signature.overridden(inputs):  # the error bars were measured with the defaults
             plan = self._new_plan(decision, options, last_only=last_only, length=None, calibrated=False)
         elif question.tokens is not None and last_only:
@@ -122,7 +123,7 @@ class Policy:
 
     def rows_to_audit(self, inputs: Tensors, plan: ResolutionPlan) -> Tensors | None:
         """Those of an answered request that the learner wants at every resolution."""
-        signature = self.program.signature
+        signature = self.signature
         if plan.sampled == "none" or (usable := signature.samples_in(inputs)) is None:
             return None
         if plan.sampled == "all":

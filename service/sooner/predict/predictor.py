@@ -157,7 +157,7 @@ class Predictor:
 
     def _requests_in(self, samples: Any, policy: Policy, column_names: list[str]) -> list[Tensors]:
         """The usable samples. If `column_names` is empty, those of a table are added to it."""
-        signature = policy.program.signature
+        signature = policy.signature
         if not signature.independent_rows:
             requests = samples if isinstance(samples, list | tuple) else [samples]
         elif policy is self.tensor_policy and is_table(samples, self.selection):

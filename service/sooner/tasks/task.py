@@ -114,6 +114,10 @@ class Task(ABC):
         """`program`, or one with the same scores that does not hold on to what is not among `outputs`."""
         return program
 
+    def signature_of(self, program: Program) -> Signature:
+        """What `prepare` lets through to the task's program."""
+        return program.signature
+
     def tokens_of(self, inputs: Tensors) -> NDArray[np.int64] | None:
         """For text: each row's length."""
         return None

@@ -8,6 +8,7 @@ import numpy as np
 from sooner.errors import SoonerError
 from sooner.formats.selection import Selection
 from sooner.runtime.inputs import prepare_inputs
+from sooner.runtime.program import Program
 from sooner.runtime.signature import Signature, Tensors
 from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions.values import Decision
@@ -45,6 +46,9 @@ class TensorTask(Task):
             return prepare_inputs(self._signature, x)
         except SoonerError as error:
             raise self._explain(error, x) from None
+
+    def signature_of(self, program: Program) -> Signature:
+        return self._signature
 
     def is_measured_by(self, calibration: Calibration) -> bool:
         return self.teaches or not calibration.is_of_embeddings
