@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from huggingface_hub import constants
 
 import sooner
 import text_models as tiny
@@ -14,11 +15,12 @@ SIZES = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "i
 TEXTS = ["ba de fi go ku la", "mi"]
 
 
-def checkpoint(folder, architecture):
+def checkpoint(folder, architecture, **settings):
     transformers = need_package("transformers")
     need_package("torch").manual_seed(0)
-    config = transformers.BertConfig(vocab_size=len(tiny.VOCABULARY), id2label=dict(enumerate(tiny.LABELS)), **SIZES)
-    model = getattr(transformers, architecture)(config).eval()
+    settings = SIZES | {"vocab_size": len(tiny.VOCABULARY), "id2label": dict(enumerate(tiny.LABELS))} | settings
+    kind = getattr(transformers, architecture)
+    model = kind(kind.config_class(**settings)).eval()
     model.save_pretrained(folder)
     (folder / "vocab.txt").write_text("\n".join([*tiny.VOCABULARY[:4], "[MASK]", *tiny.VOCABULARY[5:]]))
     return model
@@ -64,3 +66,48 @@ def test_a_classifier_without_trained_weights_is_refused(tmp_path):
     (tmp_path / "config.json").write_text(json.dumps(config))
     with pytest.raises(ValueError, match="no weights for classifier"):
         exported(tmp_path)
+
+
+def test_an_export_that_is_wrong_on_long_texts_is_refused(tmp_path):
+    sparse = {"block_size": 4, "num_random_blocks": 1, "max_position_embeddings": 128, "initializer_range": 0.3}
+    checkpoint(tmp_path, "BigBirdForSequenceClassification", num_hidden_layers=2, sep_token_id=3, **sparse)
+    (tmp_path / "tokenizer_config.json").write_text('{"tokenizer_class": "BertTokenizer"}')
+    with pytest.raises(ValueError, match="differ from PyTorch's on a text of 128 tokens"):
+        exported(tmp_path)
+
+
+def test_a_saved_cross_encoder_keeps_its_length_and_its_prompt(tmp_path):
+    checkpoint(tmp_path / "plain", "BertForSequenceClassification", id2label={0: "fit"}, initializer_range=0.3)
+    prompts = {"prompts": {"ask": "ku "}, "default_prompt_name": "ask"}
+    theirs = need_package("sentence_transformers").CrossEncoder(str(tmp_path / "plain"), max_length=9, **prompts)
+    theirs.save(str(tmp_path / "saved"))
+    scores = exported(tmp_path / "saved").rerank("ba de", TEXTS).scores
+    np.testing.assert_allclose(1 / (1 + np.exp(-scores)), theirs.predict([("ba de", x) for x in TEXTS]), atol=1e-5)
+
+
+def test_an_embedder_whose_transformer_has_a_folder_of_its_own(tmp_path):
+    model = checkpoint(tmp_path / "0_Transformer", "BertModel")
+    (tmp_path / "0_Transformer/sentence_bert_config.json").write_text('{"max_seq_length": 3}')
+    paths = {"Transformer": "0_Transformer", "Pooling": "1_Pooling"}
+    modules = [{"type": f"sentence_transformers.models.{name}", "path": path} for name, path in paths.items()]
+    (tmp_path / "modules.json").write_text(json.dumps(modules))
+    (tmp_path / "config.json").write_text('{"__version__": "1.0.0"}')
+    (tmp_path / "1_Pooling").mkdir()
+    (tmp_path / "1_Pooling/config.json").write_text('{"pooling_mode_max_tokens": true}')
+    states = model(need_package("torch").tensor([tiny.encoded("ba").ids])).last_hidden_state[0].detach().numpy()
+    np.testing.assert_allclose(exported(tmp_path).embed("ba de fi"), [states.max(0)], atol=1e-5)
+
+
+def test_a_local_checkpoint_is_exported_once_and_again_when_it_changes(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(constants, "HF_ASSETS_CACHE", str(tmp_path / "assets"))
+    ids = need_package("torch").tensor([tiny.encoded("mi").ids])
+    for spread in (0.1, 0.3):
+        model = checkpoint(folder := tmp_path / "mine", "BertForSequenceClassification", initializer_range=spread)
+        for exports in (1, 0):
+            caplog.clear()
+            loaded = sooner.load(folder, threads=1)
+            assert caplog.text.count("so it is exported") == exports
+        np.testing.assert_allclose(loaded.predict("mi").outputs["logits"], model(ids).logits.detach(), atol=1e-5)
+    assert loaded.name == "mine"
+    assert loaded.calibrate(tiny.sentences(200), risk=0.05).path == folder / "model.calibration"
+    assert len(list((tmp_path / "assets").rglob("model.onnx"))) == 1

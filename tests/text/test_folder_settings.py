@@ -141,6 +141,7 @@ def test_a_graph_that_lost_its_segment_ids_refuses_pairs(tmp_path):
         ("tokenizer_config.json", {"auto_map": {"AutoTokenizer": ["own.Tokenizer", None]}}, "auto_map"),
         ("tokenizer_config.json", {"tokenizer_class": "BertJapaneseTokenizer"}, "tokenizer_class"),
         ("tokenizer_config.json", {"tokenizer_class": "FunnelTokenizer", "do_lower_case": False}, "do_lower_case"),
+        ("tokenizer_config.json", {"model_max_length": "16"}, "model_max_length"),
         ("tokenizer_config.json", {"truncation_side": "middle"}, "truncation_side"),
     ],
 )

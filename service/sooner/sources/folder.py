@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sooner.errors import SoonerError
-from sooner.sources.json_files import read_object
+from sooner.sources.json_files import damaged, read_object
 from sooner.sources.sentence_config import SENTENCE_FILES, SentenceConfig, module_files, read_sentence_config
 
 CONFIG, IMAGE_CONFIG = "config.json", "preprocessor_config.json"
@@ -73,11 +73,11 @@ class ModelFolder:
     @property
     def max_tokens(self) -> int:
         """The length that the files state, but no more than the model has positions for."""
-        positions = _length(self.config.get("max_position_embeddings")) or _length(self.config.get("n_positions"))
+        positions = _length(CONFIG, self.config, "max_position_embeddings", "n_positions")
         room = positions and positions - self.first_position
-        for_sentences = _length(self.sentence.max_tokens)
-        stated = for_sentences or _length(self.tokenizer_config.get("model_max_length"))
-        stated = stated or _length(self.tokenizer_config.get("max_len"))
+        sentence_settings = {"max_seq_length": self.sentence.max_tokens}
+        for_sentences = _length("sentence_bert_config.json", sentence_settings, "max_seq_length")
+        stated = for_sentences or _length(TOKENIZER_CONFIG, self.tokenizer_config, "model_max_length", "max_len")
         if not stated or not room:
             return stated or room or _DEFAULT_MAX_TOKENS
         # Rotary and relative positions have no table to run out of. sentence-transformers stops at `positions` anyway.
@@ -141,5 +141,12 @@ def candidate_files(folder: Path) -> list[tuple[str, Path]]:
     return candidates
 
 
-def _length(value: Any) -> int | None:
-    return int(value) if isinstance(value, int | float) and 1 <= value < _UNLIMITED else None
+def _length(file: str, settings: dict[str, Any], *names: str) -> int | None:
+    """The first of these settings that sets a limit."""
+    for name in names:
+        value = settings.get(name)
+        if not isinstance(value, int | float | None):
+            raise damaged(Path(file), f"its {name} is not a number")
+        if value and 1 <= value < _UNLIMITED:
+            return int(value)
+    return None

@@ -110,9 +110,16 @@ def _apply_settings(parts: Part, folder: ModelFolder, settings: dict[str, Any], 
     parts |= {"added_tokens": sorted(added.values(), key=lambda token: token["id"]), "padding": None}
     # The library also encodes all that it cuts off, and for a pair every combination of the two remainders.
     parts["truncation"] = None
+
+    def token_id(token: str) -> int:
+        if token not in all_ids:
+            fault = f"its vocabulary has no {token!r}, which a {name} needs"
+            raise SoonerError(f"{fault}; copy it again, or correct {names.TOKENIZER_CONFIG}", "bad_model")
+        return all_ids[token]
+
     if known:
         charsmap = [part for part in _normalizers(parts) if part["type"] == "Precompiled"][:1]
-        built = known.parts(Arguments(settings, special, all_ids.__getitem__, charsmap))
+        built = known.parts(Arguments(settings, special, token_id, charsmap))
         parts |= built | {"model": model | built.get("model", {})}
     if parts["model"].get("dropout"):  # it is for training, and makes the tokens random
         parts["model"]["dropout"] = None
