@@ -12,7 +12,7 @@ from sooner.stopping.decisions.values import Decision
 from sooner.stopping.skipping import first_true, selection_cost
 
 _NO_PROMISE = (
-    "This calibration is provisional and guarantees nothing: its error bars are the worst errors on made-up texts, "
+    "This calibration is provisional and guarantees nothing: its error bars come from made-up texts, "
     "until enough real ones replace them."
 )
 

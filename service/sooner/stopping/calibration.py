@@ -22,6 +22,9 @@ _MIN_ERROR = 1e-20
 _MAX_RANKED_ROWS = 1_000_000
 # Made-up texts are closer calls than real ones, so this many real ones tell better how many rows will settle.
 _MIN_REAL_ROWS_TO_PLAN_BY = 200
+# A score's errors have a long tail, which a few hundred texts do not show; it is longest between close classes.
+# An angle is an average over a whole vector, and has none.
+_MADE_UP_HEADROOM = {"spread": 2.0, "distance": 1.5, "angle": 1.0}
 
 
 def samples_needed(risk: float, resolutions: int) -> int:
@@ -127,7 +130,7 @@ class Calibration:
 
 
 class ProvisionalCalibration(Calibration):
-    """Its bars are the worst errors seen, on made-up texts and on real rows. They guarantee nothing."""
+    """Its bars cover the worst errors seen, on made-up texts and on real rows. They guarantee nothing."""
 
     made_up: Samples
     provisional: ClassVar[bool] = True
@@ -140,7 +143,8 @@ class ProvisionalCalibration(Calibration):
         return self._widened({name: self._worst(name) for name in get_args(ErrorName)})
 
     def _worst(self, name: ErrorName) -> NDArray[np.float64]:
-        return np.asarray(self._scaled_errors(self._all_samples, name).max(axis=0))
+        made_up = _MADE_UP_HEADROOM[name] * self._scaled_errors(self.made_up, name).max(axis=0)
+        return np.asarray(np.maximum(made_up, self._scaled_errors(self.samples, name).max(axis=0, initial=0)))
 
     @property
     def _baseline(self) -> Samples:
