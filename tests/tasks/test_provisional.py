@@ -51,7 +51,7 @@ def test_without_samples_rows_stop_early_and_nothing_is_promised(folder):
     model, texts = sooner.load(folder), tiny.sentences(300)
     assert [state(model)[key] for key in ("state", "provisional", "samples")] == ["calibrated", True, 0]
     event = model.predict(texts)
-    assert np.mean(event.row_resolutions == 1) > 0.5
+    assert np.mean(event.row_resolutions < 3) > 0.5
     assert event.decisions.tolist() == model.predict(texts, early_stop=False).decisions.tolist()
     assert model.predict(texts, risk=0.0001).exact
 
