@@ -52,13 +52,14 @@ class ImageClassification(Task):
     def prepare(self, x: Any, on_tokens: OnTokens | None = None) -> Tensors:
         if self._is_prepared(x):
             return dict(x)
-        images, rows = images_in(x) or [x], []
+        images = images_in(x) or [x]
+        pixels = np.empty((len(images), *self._size[::-1], 3), np.uint8)
         for index, given in enumerate(images):
             if on_tokens:
                 on_tokens(self._size[0] * self._size[1] // _PIXELS_PER_TOKEN)
             name = f"the image at [{index}]" if len(images) > 1 else "the image"
-            rows.append(self._pixels(given, os.fspath(given) if isinstance(given, os.PathLike) else name))
-        return {PIXELS: np.stack(rows)}
+            pixels[index] = self._pixels(given, os.fspath(given) if isinstance(given, os.PathLike) else name)
+        return {PIXELS: pixels}
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
         return super().ask(self.prepare(x, on_tokens), options)
