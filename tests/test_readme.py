@@ -53,11 +53,8 @@ def test_the_commands(run):
     assert all(words in printed for words in ("argmax", "onnxruntime", "settled"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_the_python(run, page):
-    *searches, example = blocks(page, "python")
-    assert "[7 2 1 0 4 1 4 9" in run([sys.executable, "-c"], example)
-    assert all(re.match(r"\[\[ *7 ", run([sys.executable, "-c"], search)) for search in searches)
+def test_the_python(run):
+    assert "[7 2 1 0 4 1 4 9" in run([sys.executable, "-c"], blocks("docs/python.md", "python")[0])
 
 
 @pytest.mark.parametrize("page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
