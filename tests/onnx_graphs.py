@@ -1,11 +1,14 @@
 """Small ONNX graphs for tests, and onnxruntime's answers to them."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import onnx
 import onnxruntime
 from onnx import helper, numpy_helper
+
+from sooner.predict.loading import as_bad_model, load_converted
 
 
 class GraphBuilder:
@@ -103,3 +106,10 @@ def stage_kinds(program):
 
 def dense_layers(program):
     return [name for stage in program.describe()["stages"] for name in stage["operators"] if name.startswith("dense")]
+
+
+def load_program(path, **options):
+    """A model's arithmetic alone, with the options of `load_converted`."""
+    converted = load_converted(path, **options)
+    with as_bad_model(Path(path)):
+        return converted.program()

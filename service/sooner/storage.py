@@ -1,10 +1,12 @@
 """Where Sooner's files are, and writing files so that a crash leaves the old content or the new, never a mix."""
 
+import fcntl
+import glob
 import io
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,6 +15,7 @@ import xxhash
 
 SHIPPED = Path(str(files("sooner") / "shipped"))
 PARTIAL_SUFFIX = ".partial"
+_MAX_NAME = 200  # of a file, within the name of its partial file
 
 Stamp = tuple[int, ...] | None  # it changes whenever its file does; None if there is no such file
 
@@ -63,19 +66,43 @@ class _PartialFile(io.FileIO):
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once the block has ended without an error."""
-    partial = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    partial = path.with_name(f".{path.name[:_MAX_NAME]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     raw = _PartialFile(partial, path)
     try:
         with io.BufferedWriter(raw) as file:
+            with suppress(OSError):  # the lock tells `is_abandoned` that the writer lives
+                fcntl.flock(file, fcntl.LOCK_EX)
             yield file
             with errors_naming(path):
                 file.flush()
                 os.fsync(file.fileno())
-        with errors_naming(path):
-            partial.replace(path)
+                partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
     sync_folder(path.parent)
+
+
+def partial_files(path: Path) -> list[Path]:
+    """Those that `atomic_write` is writing for `path`, or was when its process was killed."""
+    try:
+        return list(path.parent.glob(f".{glob.escape(path.name[:_MAX_NAME])}.{'?' * 8}{PARTIAL_SUFFIX}"))
+    except OSError:
+        return []
+
+
+def is_abandoned(partial: Path) -> bool:
+    try:
+        with partial.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def remove_abandoned_partial_files(path: Path) -> None:
+    for partial in filter(is_abandoned, partial_files(path)):
+        with suppress(OSError):
+            partial.unlink()
 
 
 def sync_folder(folder: Path) -> None:

@@ -10,10 +10,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from onnx_graphs import GraphBuilder, all_steps
+from onnx_graphs import GraphBuilder, all_steps, load_program
 from sooner.convert import conversion
 from sooner.errors import SoonerError
-from sooner.predict.loading import load_program
 from sooner.weights import planes
 from sooner.weights.cache import cache_folder
 
@@ -44,7 +43,8 @@ def answers(program):
 
 
 def python(code, *arguments):
-    prelude = "import os, sys\nfrom sooner.predict.loading import load_program\n"
+    prelude = "import os, sys\nfrom sooner.predict.loading import load_converted\n"
+    prelude += "def load_program(path, **options): return load_converted(path, **options).program()\n"
     return subprocess.run([sys.executable, "-c", prelude + code, *arguments], capture_output=True, text=True)
 
 

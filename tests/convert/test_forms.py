@@ -5,10 +5,17 @@ import onnx
 import pytest
 from onnx import TensorProto, helper
 
-from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, dense_layers, onnxruntime_outputs, stage_kinds
+from onnx_graphs import (
+    GraphBuilder,
+    all_steps,
+    assert_same_outputs,
+    dense_layers,
+    load_program,
+    onnxruntime_outputs,
+    stage_kinds,
+)
 from sooner.convert.matching.products import Product
 from sooner.errors import SoonerError
-from sooner.predict.loading import load_program
 from sooner.runtime.inputs import probe_inputs
 from sooner.runtime.sessions import Session
 

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from onnx import TensorProto, helper
 
-from onnx_graphs import GraphBuilder, all_steps, onnxruntime_outputs
+from onnx_graphs import GraphBuilder, all_steps, load_program, onnxruntime_outputs
 from sooner.errors import SoonerError
-from sooner.predict.loading import load_program
 from sooner.runtime.inputs import probe_inputs
 from sooner.runtime.signature import Head
 

@@ -8,9 +8,8 @@ import onnx
 import pytest
 from onnx import TensorProto, helper
 
-from onnx_graphs import GraphBuilder
+from onnx_graphs import GraphBuilder, load_program
 from sooner.errors import SoonerError
-from sooner.predict.loading import load_program
 
 
 def refusal(path, **settings):

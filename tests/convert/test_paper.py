@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, onnxruntime_outputs
+from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, load_program, onnxruntime_outputs
 from sooner.errors import SoonerError
 from sooner.method.activations import relu
 from sooner.method.network import Layer, LayeredNetwork
-from sooner.predict.loading import PaperPartitions, load_program
+from sooner.predict.loading import PaperPartitions
 from sooner.runtime.inputs import prepare_inputs, probe_inputs
 
 PARTITIONS = PaperPartitions((0, -2, -4, -6), ((1, -1, -3, -5), (1, -1, -3, -5)), -8)

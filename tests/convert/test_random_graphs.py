@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from onnx import helper, numpy_helper
 
-from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, dense_layers, onnxruntime_outputs
-from sooner.predict.loading import load_program
+from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, dense_layers, load_program, onnxruntime_outputs
 
 GRAPHS = int(os.environ.get("RANDOM_GRAPHS", "150"))
 

@@ -4,9 +4,9 @@ import numpy as np
 import onnx
 import pytest
 
-from onnx_graphs import GraphBuilder, all_steps, onnxruntime_outputs, stage_kinds
+from onnx_graphs import GraphBuilder, all_steps, load_program, onnxruntime_outputs, stage_kinds
 from sooner import SoonerError
-from sooner.predict.loading import load_converted, load_program
+from sooner.predict.loading import load_converted
 from sooner.runtime.program import LENGTHS
 from sooner.runtime.programs.stages import RegionStage, SubgraphStage
 from sooner.runtime.sessions import Session

@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 from onnx import TensorProto
 
-from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, onnxruntime_outputs, stage_kinds
+from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, load_program, onnxruntime_outputs, stage_kinds
 from sooner.errors import SoonerError
-from sooner.predict.loading import load_program
 from sooner.runtime.inputs import prepare_inputs, probe_inputs
 
 COUPLINGS = {

@@ -7,9 +7,8 @@ import onnx
 import pytest
 
 import sooner
-from onnx_graphs import all_steps, assert_same_outputs, onnxruntime_outputs, stage_kinds
+from onnx_graphs import all_steps, assert_same_outputs, load_program, onnxruntime_outputs, stage_kinds
 from sooner.errors import SoonerError
-from sooner.predict.loading import load_program
 from sooner.runtime.inputs import prepare_inputs, probe_inputs
 
 ZOO = sorted(path.stem for path in (Path(__file__).parents[3] / "shared" / "zoo").glob("*.onnx"))

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -185,3 +187,33 @@ def test_what_a_server_of_release_0_2_has_learnt_still_counts(tmp_path):
         sooner.load(path, decision="argmax", data_dir=at).describe()["calibration"] for at in (None, data_dir)
     )
     assert (learnt["samples"] - own["samples"], learnt["audit"]["rows"], learnt["state"]) == (50, 50, "calibrated")
+
+
+KILLED_AT_A_RENAME = """
+import os, sys, pathlib, sooner
+from transformer_graphs import token_rows
+
+model, renames, replace = sooner.load(sys.argv[1]), [], pathlib.Path.replace
+
+def replace_or_die(partial, path):
+    renames.append(path)
+    if len(renames) == int(sys.argv[2]):
+        os._exit(9)
+    return replace(partial, path)
+
+pathlib.Path.replace = replace_or_die
+model.calibrate(token_rows(700, seed=2), risk=0.05, fit=True)
+"""
+
+
+@pytest.mark.parametrize(("rename", "samples"), [(1, 200), (2, 300)])
+def test_a_kill_during_a_recalibration_leaves_a_whole_calibration_and_no_partial_file(path, rename, samples):
+    sooner.load(path).calibrate(token_rows(600), risk=RISK, fit=True)
+    before = sorted(path.parent.iterdir())
+    command = [sys.executable, "-c", KILLED_AT_A_RENAME, str(path), str(rename)]
+    assert subprocess.run(command, cwd=Path(__file__).parents[1]).returncode == 9
+    for _ in range(2):
+        described = sooner.load(path).describe()
+        assert (described["calibration"]["state"], described["calibration"]["samples"]) == ("calibrated", samples)
+        assert described["fitted_planes"] is not None
+        assert sorted(path.parent.iterdir()) == before

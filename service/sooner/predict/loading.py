@@ -25,7 +25,7 @@ from sooner.weights import planes, rotation
 from sooner.weights.archive import Archive, ArchiveWriter
 from sooner.weights.fitted import FittedPlanes
 
-__all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted", "load_program"]
+__all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted"]
 
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
@@ -103,13 +103,6 @@ def load_converted(
     if plan.warning:
         _log.warning("%s is %s", path, plan.warning)
     return converted
-
-
-def load_program(path: str | os.PathLike[str], **options: Any) -> Program:
-    """With the options of `load_converted`."""
-    converted = load_converted(path, **options)
-    with as_bad_model(Path(path)):
-        return converted.program()
 
 
 @contextlib.contextmanager

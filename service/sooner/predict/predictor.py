@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from sooner.stopping import files
 from sooner.stopping.learner import Learner
 from sooner.stopping.options import StopOptions, validated
 from sooner.stopping.skipping import Timings
+from sooner.storage import remove_abandoned_partial_files
 from sooner.tasks.choosing import choose_tasks
 from sooner.tasks.embedding import DEFAULT_MIN_COSINE
 from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings
@@ -173,14 +175,14 @@ class Predictor:
     ) -> Path | None:
         """Store a new calibration with its planes, and serve by it. Returns where it is stored."""
         learner, planes_path = self.learner, fitted_path(self.location.sidecar_base)
-        if measured.fitted:
-            measured.fitted.write(planes_path)
-        if measured.graph.identity != self.graph.identity:
-            learner.close()
-            learner = self._new_learner(measured.graph, read=False)
-        path = learner.start_over(
-            measured.samples, risk=risk, columns=columns, timings=measured.timings_to_store, made_up=measured.made_up
-        )
+        with measured.fitted.writing(planes_path) if measured.fitted else nullcontext():
+            if measured.graph.identity != self.graph.identity:
+                learner.close()
+                learner = self._new_learner(measured.graph, read=False)
+            timings = measured.timings_to_store
+            path = learner.start_over(
+                measured.samples, risk=risk, columns=columns, timings=timings, made_up=measured.made_up
+            )
         if not measured.fitted and path == calibration_path(self.location.sidecar_base):
             planes_path.unlink(missing_ok=True)
         self._use(converted, measured.fitted, measured.graph, learner)
@@ -275,11 +277,15 @@ def _calibrated_identity(location: Location) -> str:
 
 
 def _fitted_planes(location: Location, converted: Converted) -> FittedPlanes | None:
-    identity = _calibrated_identity(location)
+    identity, path = _calibrated_identity(location), fitted_path(location.sidecar_base)
     is_fitted = identity != unfitted_identity(identity)
-    if is_fitted and unfitted_identity(identity) == converted.identity:
-        return FittedPlanes.read(fitted_path(location.sidecar_base), identity)
-    return None
+    if not is_fitted:
+        remove_abandoned_partial_files(path)
+    if not is_fitted or unfitted_identity(identity) != converted.identity:
+        return None
+    planes = FittedPlanes.read(path, identity)
+    remove_abandoned_partial_files(path)  # only now, since the planes may have been in one
+    return planes
 
 
 def _learnt_path(data_dir: Path | None, location: Location, identity: str) -> Path | None:

@@ -18,6 +18,7 @@ from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import DEFAULT_RISK, NO_OPTIONS
 from sooner.stopping.samples import Bars, Samples, merged, sample_type
 from sooner.stopping.skipping import Timings, first_true
+from sooner.storage import remove_abandoned_partial_files
 
 MAX_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
 
@@ -72,6 +73,8 @@ class Learner:
     def open(self, own_path: Path, learnt_path: Path | None, read: bool = True) -> None:
         """Read the calibration: the one that a server learnt, unless `calibrate` has replaced the model's own since."""
         self._own_path, self._learnt_path = own_path, learnt_path
+        for path in filter(None, (own_path, learnt_path)):
+            remove_abandoned_partial_files(path)
         if learnt_path and self.learns:
             if earlier := _writers.get(learnt_path):
                 earlier._save_now()

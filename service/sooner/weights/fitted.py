@@ -1,7 +1,9 @@
 """Planes that were fitted to samples, and their file. docs/stopping.md describes it."""
 
 import logging
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +12,17 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from sooner.errors import SoonerError
-from sooner.storage import atomic_write
+from sooner.storage import atomic_write, is_abandoned, partial_files
 from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError, Stored
 from sooner.weights.cache import nameless_file
 
 VERSION = 1
 
 _log = logging.getLogger("sooner")
+
+
+class _UnusableError(Exception):
+    """Its argument says what is wrong with a file of planes."""
 
 
 class _Version(BaseModel):
@@ -48,29 +54,46 @@ class FittedPlanes:
 
     @classmethod
     def read(cls, path: Path, identity: str) -> "FittedPlanes | None":
-        """Those that a calibration with this identity was made on; None, with a warning, if the file lacks them."""
-        try:
-            with path.open("rb") as file:
-                archive = Archive(file.fileno(), private=True)
-            description = archive.description()
-            version = _Version.model_validate_json(description).version
-            if version != VERSION:
-                fault = f"have format version {version}, and this release reads {VERSION}"
-            else:
-                planes = cls(archive, _FittedHeader.model_validate_json(description))
-                if planes.identity == identity:
-                    return planes
-                fault = "belong to another calibration"
-        except OSError as error:
-            fault = "are missing" if isinstance(error, FileNotFoundError) else f"cannot be read ({error.strerror})"
-        except (DamagedArchiveError, ValueError):
-            fault = "are damaged"
+        """Those that a calibration with this identity was made on; None, with a warning, if the file lacks them.
+
+        If `calibrate` was killed after it had stored the calibration, they are in its partial file; see `writing`.
+        """
+        for file in (*partial_files(path), path):
+            try:
+                planes = cls._read(file, identity)
+            except _UnusableError as error:
+                fault = error.args[0]
+                continue
+            if file != path and is_abandoned(file):
+                with suppress(OSError):
+                    file.replace(path)
+            return planes
         _log.warning(
             "the fitted planes %s %s, so the model answers exactly; restore that file, or run `sooner calibrate` again",
             path,
             fault,
         )
         return None
+
+    @classmethod
+    def _read(cls, path: Path, identity: str) -> "FittedPlanes":
+        try:
+            with path.open("rb") as file:
+                archive = Archive(file.fileno(), private=True)
+            description = archive.description()
+            version = _Version.model_validate_json(description).version
+            if version != VERSION:
+                raise _UnusableError(f"have format version {version}, and this release reads {VERSION}")
+            planes = cls(archive, _FittedHeader.model_validate_json(description))
+        except FileNotFoundError:
+            raise _UnusableError("are missing") from None
+        except OSError as error:
+            raise _UnusableError(f"cannot be read ({error.strerror})") from None
+        except (DamagedArchiveError, ValueError):
+            raise _UnusableError("are damaged") from None
+        if planes.identity != identity:
+            raise _UnusableError("belong to another calibration")
+        return planes
 
     @property
     def identity(self) -> str:
@@ -86,11 +109,16 @@ class FittedPlanes:
         size = len(self._archive.content)
         return {"version": header.version, "samples": header.samples, "layers": len(header.layers), "bytes": size}
 
-    def write(self, path: Path) -> None:
+    @contextmanager
+    def writing(self, path: Path) -> Iterator[None]:
+        """Store their calibration inside the block. The old planes stay until then, for the old calibration."""
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomic_write(path) as file:
                 file.write(self._archive.content)
+                file.flush()
+                os.fsync(file.fileno())
+                yield
         except OSError as error:
             fault = f"cannot write the fitted planes {path} ({error.strerror})"
             raise SoonerError(f"{fault}; make room there, or calibrate without fitting", "bad_file") from None
