@@ -12,6 +12,8 @@ from held_server import Brake
 from pages import KEY, downloaded, last_event, predicting, table_rows, upload
 from servers import free_port, serve, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 class Restartable:
     """A held server that keeps its port and its jobs."""
@@ -99,7 +101,6 @@ def paused(server):
         server.process.send_signal(signal.SIGCONT)
 
 
-@pytest.mark.slow
 def test_a_server_that_hangs_is_called_unreachable_until_it_answers(visit, server):
     page = predicting(visit)
     with paused(server):
@@ -136,7 +137,6 @@ def test_a_job_is_cancelled_by_mouse_or_keyboard_while_the_queue_moves(visit, se
     wait_until(lambda: server.http.get(f"/v1/jobs/{spared}").json()["state"] == "done")
 
 
-@pytest.mark.slow
 def test_after_a_restart_a_job_is_followed_again_and_loading_models_are_waited_for(visit, server):
     following = visit("#jobs")
     with server.brake.holding("job"):

@@ -54,10 +54,11 @@ export const classification = {
     const { event, row } = view;
     const [best] = ranked(event.probabilities[row]);
     const error = errorOf(event, row);
+    const isOneOfMany = event.probabilities.length > 1; // an event has only the widest of its rows' bars
     const reading = [
       element("b", {}, labelNames(view)[best]),
       ` at ${percent(event.probabilities[row][best])}`,
-      error > 0 && span("note", ` ± ${percent(error)}`),
+      error > 0 && span("note", ` ± ${percent(error)}${isOneOfMany ? " at most" : ""}`),
     ];
     // A zero-shot decision is not one between the model's own classes, which the gauge shows.
     return { reading, ...(event.labels ? {} : standing(view, first)) };

@@ -31,6 +31,15 @@ function markedText({ model, input, event }, row) {
   return [parts, between(entities.at(-1)?.end ?? 0)];
 }
 
+/** A token may be only a piece of a word. */
+function wordAround(text, [start, end]) {
+  const characters = Array.from(text);
+  const isCased = (at) => /[\p{Lu}\p{Ll}]/u.test(characters[at] ?? ""); // scripts without case may have no spaces
+  while (isCased(start) && isCased(start - 1)) start--;
+  while (isCased(end - 1) && isCased(end)) end++;
+  return characters.slice(start, end).join("");
+}
+
 const entityCount = (event, row) => counted(event.entities[row].length, "entity", "entities");
 
 export const tagging = {
@@ -54,14 +63,9 @@ export const tagging = {
   step(view, first) {
     const { model, input, event, row } = view;
     const token = event.offsets[row][leastCertainToken(model, event, row)];
-    const characters =
-      token &&
-      Array.from(input.texts[row])
-        .slice(...token)
-        .join("");
     const reading = [
       element("b", {}, entityCount(event, row)),
-      token && span("note", ` · closest call: “${characters}”`),
+      token && span("note", ` · closest call: “${wordAround(input.texts[row], token)}”`),
     ];
     return { reading, ...standing(view, first) };
   },
