@@ -56,6 +56,7 @@ def submit(page, matrix, vector):
     page.get_by_role("button", name="Submit a job").click()
 
 
+@pytest.mark.slow
 def test_the_digits_that_are_shown_honour_the_bound_and_the_whole_result_can_be_downloaded(visit, server):
     column = [1234567.89, *np.random.default_rng(0).normal(size=149) * 1000]
     server.http.put("/v1/matrices/column", json=[[value] for value in column]).raise_for_status()
@@ -107,6 +108,7 @@ def test_pasted_numbers_are_read_by_the_server(visit, server):
     server.http.delete("/v1/matrices/pair")
 
 
+@pytest.mark.slow
 def test_files_with_cyrillic_names_become_two_matrices(visit, server):
     page = visit("#jobs")
     names = {}

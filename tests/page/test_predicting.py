@@ -159,6 +159,7 @@ def test_a_wrong_deadline_is_explained_at_its_field_and_the_other_controls_go_on
     expect(page.get_by_text("must be a number above 0")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_a_file_that_is_corrected_on_disk_gets_the_true_cause_and_then_its_results(visit, tmp_path):
     page, path = predicting(visit), tmp_path / "rows.csv"
     page.locator("#model").select_option(MARKUP)

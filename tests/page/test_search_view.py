@@ -1,3 +1,4 @@
+import pytest
 from playwright.sync_api import expect
 
 from brute_force import best_rows, clustered
@@ -47,6 +48,7 @@ def test_a_row_a_hit_or_a_pasted_vector_is_searched_for_and_a_bad_one_is_explain
     server.http.delete("/v1/matrices/points")
 
 
+@pytest.mark.slow
 def test_the_latest_action_wins_while_a_search_is_shown(visit, server):
     matrix = clustered(2000, 32)
     server.http.put("/v1/matrices/clusters", json=matrix.tolist()).raise_for_status()

@@ -57,6 +57,23 @@ def send(page, body):
     upload(page, "Or a file", "digits.npy", body)
 
 
+def test_rows_that_a_deadline_cuts_short_say_so(visit, server, digits):
+    """It comes first: after a held pass, the scheduler expects slow ones, and may refuse the deadline."""
+    page, (body, stops) = predicting(visit), digits
+    page.get_by_role("spinbutton", name="Deadline").fill("5000")
+    last_event(page)
+    with server.brake.holding(2):
+        send(page, body)
+        expect(page.locator("#answer-card")).to_contain_text("rows cut short")
+        rows = downloaded(page)
+    assert [row["state"] for row in rows] == ["settled" if stop == 1 else "deadline" for stop in stops]
+    states = [row["Resolution"] for row in table_rows(page)]
+    assert states == ["settled at 1 of 3" if stop == 1 else "out of time at 1 of 3" for stop in stops]
+    for stop, headline in (1, "Settled at resolution 1"), (max(stops), "The deadline came at resolution 1"):
+        page.get_by_label("Show row").fill(str(stops.index(stop) + 1))
+        expect(page.locator("#verdict")).to_contain_text(headline)
+
+
 def test_only_final_answers_can_be_downloaded(visit, server, digits):
     page, (body, stops) = predicting(visit), digits
     with server.brake.holding(2):
@@ -66,21 +83,6 @@ def test_only_final_answers_can_be_downloaded(visit, server, digits):
         states = [row["Resolution"] for row in table_rows(page)]
         assert states == ["settled at 1 of 3" if stop == 1 else "refining at 1 of 3" for stop in stops]
     assert [int(row["resolution"]) for row in downloaded(page)] == stops
-
-
-def test_rows_that_a_deadline_cuts_short_say_so(visit, server, digits):
-    page, (body, stops) = predicting(visit), digits
-    page.get_by_role("spinbutton", name="Deadline").fill("2000")
-    last_event(page)
-    with server.brake.holding(2):
-        send(page, body)
-        rows = downloaded(page)
-    assert [row["state"] for row in rows] == ["settled" if stop == 1 else "deadline" for stop in stops]
-    states = [row["Resolution"] for row in table_rows(page)]
-    assert states == ["settled at 1 of 3" if stop == 1 else "out of time at 1 of 3" for stop in stops]
-    for stop, headline in (1, "Settled at resolution 1"), (max(stops), "The deadline came at resolution 1"):
-        page.get_by_label("Show row").fill(str(stops.index(stop) + 1))
-        expect(page.locator("#verdict")).to_contain_text(headline)
 
 
 def test_a_slow_request_takes_the_old_answer_away(visit, server):

@@ -132,6 +132,7 @@ def test_a_photograph_is_shown_with_its_labels_and_a_damaged_one_is_explained(vi
     expect(page.locator("#answer")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_each_task_shows_only_its_own_controls(visit):
     page = visit()
     page.get_by_label("By hand").check()

@@ -77,6 +77,7 @@ def test_only_what_can_be_seen_is_sent_and_unequal_lists_are_refused(visit):
     expect(page.get_by_text("one.txt")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_a_table_of_300_texts_is_shown_and_downloaded_with_its_other_columns(visit, server):
     texts = sentences(300)
     rows = [{"id": f"{at:04}", "text": text, "state": "-1"} for at, text in enumerate(texts)]
