@@ -1,4 +1,4 @@
-"""Planes that were fitted to samples, and their file. docs/stopping.md describes it."""
+"""Planes that were fitted to samples, and their file. docs/planes.md describes it."""
 
 import logging
 import os
