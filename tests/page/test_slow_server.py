@@ -58,12 +58,11 @@ def send(page, body):
 
 
 def test_rows_that_a_deadline_cuts_short_say_so(visit, server, digits):
-    """It comes first: after a held pass, the scheduler expects slow ones, and may refuse the deadline."""
     page, (body, stops) = predicting(visit), digits
-    page.get_by_role("spinbutton", name="Deadline").fill("5000")
-    last_event(page)
+    send(page, body)
+    expect(page.get_by_role("button", name="Download CSV")).to_be_enabled()  # so no earlier request holds the worker
     with server.brake.holding(2):
-        send(page, body)
+        page.get_by_role("spinbutton", name="Deadline").fill("3000")
         expect(page.locator("#answer-card")).to_contain_text("rows cut short")
         rows = downloaded(page)
     assert [row["state"] for row in rows] == ["settled" if stop == 1 else "deadline" for stop in stops]
