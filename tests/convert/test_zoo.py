@@ -44,6 +44,10 @@ def test_every_file_ends_in_onnxruntimes_answer(shared, tmp_path, name, caplog):
     assert_same_outputs(answer.outputs, expected)
     if coarse:
         first, second = (np.abs(step.scores - exact.scores).max() for step in coarse)
+        assert second <= first + 1e-5 * np.abs(exact.scores).max()
+        # A model with tokens starts at 7 bits, where one more bit need not halve the error. Four more do.
+        *coarse, _ = all_steps(load_program(path, bits=(4, 8)), inputs)
+        first, second = (np.abs(step.scores - exact.scores).max() for step in coarse)
         assert second <= first / 2 + 1e-5 * np.abs(exact.scores).max()
 
 

@@ -106,5 +106,5 @@ def test_an_allowed_origin_passes_its_preflight_and_still_needs_the_key(locked, 
     ("host", "key", "warns"), [("0.0.0.0", None, True), ("0.0.0.0", KEY, False), ("::1", None, False)]
 )
 def test_listening_beyond_loopback_without_a_key_warns(caplog, host, key, warns):
-    _announce(Settings(host=host, api_key=key), "http://127.0.0.1:8000")  # no test really listens there
+    _announce(Settings(host=host, api_key=key), "http://127.0.0.1:8000", missing=[])  # no test really listens there
     assert ("NO API KEY" in caplog.text) == warns

@@ -142,5 +142,8 @@ def test_an_error_in_writing_names_the_file(tmp_path):
     np.save(rows := tmp_path / "rows.npy", np.ones((200_000, 1)))
     line = [*SOONER, "predict", tmp_path / "one/model.onnx", rows, "-o", out := tmp_path / "out.csv"]
     result = subprocess.run(["sh", "-c", 'ulimit -f 256 && exec "$@"', "-", *line], capture_output=True, text=True)
-    assert result.stderr == f"error: {out}: File too large\n"
-    assert not list(tmp_path.glob("*out.csv*"))
+    *_, written, error = result.stderr.splitlines()
+    assert error == f"error: {out}: File too large"
+    (left,) = tmp_path.glob("*out.csv*")
+    assert left.name == "out.csv.incomplete"
+    assert f"first {len(left.read_text().splitlines()) - 1:,} rows are in {left}" in written

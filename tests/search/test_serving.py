@@ -39,9 +39,12 @@ def test_searches_that_wait_together_share_a_scan():
     for options in asked:
         scheduler.add(Ticket(begin(pending, QUERIES[0], **options)), 0)
     batch = scheduler.schedule(0)[0].batch
-    assert len(batch.pieces) == 3
-    results, index = batch.tickets[0].work.run(batch.pieces), sooner.Index(MATRIX)
-    for ticket, piece, result, options in zip(batch.tickets, batch.pieces, results, asked, strict=True):
+    pieces = [
+        piece for ticket, count in zip(batch.tickets, batch.counts, strict=True) for piece in ticket.work.take(count)
+    ]
+    assert len(pieces) == 3
+    results, index = batch.tickets[0].work.run(pieces), sooner.Index(MATRIX)
+    for ticket, piece, result, options in zip(batch.tickets, pieces, results, asked, strict=True):
         event = ticket.work.absorb(piece, result, 0)
         assert np.array_equal(event.rows, next(index.refine(QUERIES[0], **options)).rows)
         assert np.array_equal(ticket.work.cut_short("deadline").rows, event.rows)

@@ -56,6 +56,7 @@ def test_predict_stays_exact_and_embed_follows_the_setting(model, tmp_path):
     exact = model.predict(texts)
     assert (exact.exact, exact.cosine, list(exact.outputs)) == (True, 1, ["logits", "sentence_embedding"])
     assert not np.array_equal(model.embed(texts, min_cosine=0.5), exact.outputs["sentence_embedding"])
+    assert model.describe()["calibration"]["settled"] == [1, 0, 0], "as `embed` stops them"
     strict = sooner.load(tmp_path, risk=RISK, min_cosine=1)
     np.testing.assert_array_equal(strict.embed(texts), exact.outputs["sentence_embedding"])
 

@@ -61,7 +61,7 @@ def test_zero_shot_ranks_the_labels_and_only_close_ones_go_on(nli, tmp_path):
     assert event.decisions.tolist() == [CANDIDATES[index] for index in right.argmax(axis=1)]
     assert np.abs(event.probabilities - right).max() <= event.probability_error
     assert (event.labels, event.outputs["logits"].shape) == (CANDIDATES, (8, 6, 3))
-    assert 1 in event.row_resolutions
+    assert event.row_resolutions.max() < 3, "each text has a label that stopped early"
     assert nli.describe()["zero_shot"]
 
 

@@ -23,7 +23,7 @@ from sooner.runtime.signature import Tensors
 from sooner.sources.location import Location, locate
 from sooner.stopping import files
 from sooner.stopping.learner import Learner
-from sooner.stopping.options import StopOptions, validated
+from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 from sooner.stopping.skipping import Timings
 from sooner.storage import remove_abandoned_partial_files
 from sooner.tasks.choosing import choose_tasks
@@ -190,10 +190,12 @@ class Predictor:
 
     def _new_learner(self, graph: Program, *, read: bool) -> Learner:
         own_task, seconds = self._tasks.own, graph.traits.seconds
+        decision = own_task.decision if own_task else self._tasks.tensor_decision
         learner = Learner(
             self.name,
             graph.identity,
-            own_task.decision if own_task else self._tasks.tensor_decision,
+            decision,
+            usual_request=own_task.usual_request(self.settings) if own_task else (decision, NO_OPTIONS),
             resolutions=graph.resolutions - 1,
             risk=self.settings.risk,
             audit_share=self.settings.audit_share if self._learns else None,

@@ -15,7 +15,7 @@ from sooner.stopping import files
 from sooner.stopping.audit import Audit, overshoots
 from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions.values import Decision
-from sooner.stopping.options import DEFAULT_RISK, NO_OPTIONS
+from sooner.stopping.options import DEFAULT_RISK, StopOptions
 from sooner.stopping.samples import Bars, Samples, merged, sample_type
 from sooner.stopping.skipping import Timings, first_true
 from sooner.storage import remove_abandoned_partial_files
@@ -47,6 +47,7 @@ class Learner:
         identity: str,
         decision: Decision,
         *,
+        usual_request: tuple[Decision, StopOptions],
         resolutions: int,
         risk: float | None,
         audit_share: float | None,
@@ -54,11 +55,12 @@ class Learner:
     ) -> None:
         """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt.
 
+        The share of rows that settle is told for the `usual_request`.
         `timings` are estimates, for use until a stored calibration gives them.
         With no `risk`, the one that the model was calibrated for holds.
         """
         self._name, self._identity, self.decision, self._set_risk = name, identity, decision, risk
-        self._audit_share = audit_share
+        self._usual_request, self._audit_share = usual_request, audit_share
         self.learns = audit_share is not None and resolutions > 0
         self._lock, self._saving, self._choosing = threading.Lock(), threading.Lock(), threading.Lock()
         self._timer: threading.Timer | None = None
@@ -246,8 +248,9 @@ class Learner:
         return int(self._random.geometric(self._audit_share)) - 1 if self.learns and self._audit_share else 1 << 62
 
     def _stops(self, samples: Samples, bars: Bars) -> NDArray[Any]:
-        """The index of the resolution at which each sample stops if a request gives no option."""
-        settled = self.decision.rule(NO_OPTIONS, bars, classes=None).settled_samples(samples)
+        """The index of the resolution at which each sample stops in the usual request."""
+        decision, options = self._usual_request
+        settled = decision.rule(options, bars, classes=None).settled_samples(samples)
         assert settled is not None
         return first_true(settled)
 

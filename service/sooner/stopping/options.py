@@ -65,6 +65,18 @@ class StopOptions(BaseModel):
 
 
 NO_OPTIONS = StopOptions()
+# Where answers are exact by default, as on the Open Inference Protocol, any of these asks for an early stop.
+ASK_FOR_EARLY_STOP = (
+    "early_stop",
+    "gray_zone",
+    "margin",
+    "risk",
+    "tolerance",
+    "probability_tolerance",
+    "min_cosine",
+    "top_n",
+    "exact_top",
+)
 # The others suit only some models. Each task, and each decision, names those that it reads.
 OPTIONS_OF_EVERY_MODEL = frozenset(
     {

@@ -11,21 +11,7 @@ from sooner.errors import SoonerError
 from sooner.runtime.programs.paper import PaperPartitions
 from sooner.sources.sentence_config import PoolingMode
 from sooner.stopping.decisions.values import Kind
-from sooner.stopping.options import StopOptions, validated
-
-_ASK_FOR_EARLY_STOP = frozenset(
-    {
-        "early_stop",
-        "gray_zone",
-        "margin",
-        "risk",
-        "tolerance",
-        "probability_tolerance",
-        "min_cosine",
-        "max_resolution",
-        "deadline_ms",
-    }
-)
+from sooner.stopping.options import ASK_FOR_EARLY_STOP, StopOptions, validated
 
 
 class ModelSettings(StopOptions):
@@ -66,7 +52,7 @@ class ModelSettings(StopOptions):
 
     @property
     def stops_early_by_default(self) -> bool:
-        return not _ASK_FOR_EARLY_STOP.isdisjoint(self.stop_defaults)
+        return not self.stop_defaults.keys().isdisjoint({*ASK_FOR_EARLY_STOP, "max_resolution", "deadline_ms"})
 
 
 def settings_path(model: Path) -> Path:

@@ -34,7 +34,7 @@ from sooner.predict.prediction import Prediction
 from sooner.predict.predictor import Predictor
 from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
-from sooner.stopping.options import StopOptions
+from sooner.stopping.options import ASK_FOR_EARLY_STOP, StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.task import Task
 from sooner.text.rows import TEXT
@@ -48,18 +48,6 @@ _DOCUMENT: dict[str, Any] = {
     "openapi_extra": json_body(InferenceRequest, "application/octet-stream"),
 }
 _HEADER_LENGTH = b"inference-header-content-length"
-
-_ASK_FOR_EARLY_STOP = (
-    "early_stop",
-    "gray_zone",
-    "margin",
-    "risk",
-    "tolerance",
-    "probability_tolerance",
-    "min_cosine",
-    "top_n",
-    "exact_top",
-)
 
 
 class _Wanted(NamedTuple):
@@ -178,7 +166,7 @@ def _options(model: Predictor, parameters: dict[str, Any]) -> StopOptions:
         for name, value in parameters.items()
         if name in ours or (name != "binary_data_output" and difflib.get_close_matches(name[:80], suited, 1, 0.8))
     }
-    if model.exact_by_default and all(fields.get(name) is None for name in _ASK_FOR_EARLY_STOP):
+    if model.exact_by_default and all(fields.get(name) is None for name in ASK_FOR_EARLY_STOP):
         fields["early_stop"] = False
     return stop_options(fields)
 
