@@ -12,7 +12,8 @@ import pytest
 import sooner
 from onnx_graphs import GraphBuilder, onnxruntime_outputs
 from sooner.predict import calibrating
-from sooner.stopping.skipping import cheapest_selection, faster_resolutions
+from sooner.sources.written_folders import Origin, read_origin
+from sooner.stopping.skipping import Timings, cheapest_selection, faster_resolutions
 from text_models import WORDS, tokenizer
 from transformer_graphs import token_rows, transformer
 
@@ -217,3 +218,27 @@ def test_a_kill_during_a_recalibration_leaves_a_whole_calibration_and_no_partial
         assert (described["calibration"]["state"], described["calibration"]["samples"]) == ("calibrated", samples)
         assert described["fitted_planes"] is not None
         assert sorted(path.parent.iterdir()) == before
+
+
+def test_a_rougher_resolution_that_is_faster_only_by_chance_is_not_tried():
+    settled = np.ones((10, 2), bool)
+    timings = Timings(usual=(1, 1.05, 5), by_length_class=((4, (0.6, 0.9, 4)),))
+    assert cheapest_selection(settled, timings.of(4), incremental=False).early == (2,)
+    assert cheapest_selection(settled, timings._replace(usual=(1, 2, 5)).of(4), incremental=False).early == (1,)
+
+
+@pytest.mark.parametrize("kind", ["fitted", "provisional"])
+def test_a_calibration_of_release_0_3_holds(tmp_path, kind):
+    path, x = Path(shutil.copy(RELEASED / "transformer.onnx", tmp_path)), token_rows(20, seed=1)
+    for file in (RELEASED / f"0.3-{kind}").iterdir():
+        shutil.copy(file, tmp_path)
+    tokenizer().save(str(tmp_path / "tokenizer.json"))
+    model = sooner.load(path, decision="argmax")
+    described = model.describe()
+    assert (described["bits"], described["calibration"]["provisional"]) == ([7, 8], kind == "provisional")
+    np.testing.assert_allclose(first_scores(model, x), np.load(tmp_path / "first-resolution.npy"), atol=0.05)
+    assert np.mean(list(model.refine(x))[-1].row_resolutions < 3) > 0.8
+
+
+def test_the_origin_of_a_folder_of_release_0_3_is_read():
+    assert read_origin(RELEASED / "0.3-provisional") == Origin("org/name", "a" * 40, complete=True)

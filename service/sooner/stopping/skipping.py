@@ -31,7 +31,13 @@ class Timings(NamedTuple):
         """Those of the nearest class of length that was timed."""
         if length is None or not self.by_length_class:
             return self.usual
-        return min(self.by_length_class, key=lambda timed: abs(timed[0] - length))[1]
+        seconds = list(min(self.by_length_class, key=lambda timed: abs(timed[0] - length))[1])
+        # A class is timed on few rows. Where the usual times show no gain over the next resolution, its own are chance.
+        clearly_faster = faster_resolutions(self.usual[:-1])
+        for index in range(len(seconds) - 2):
+            if index + 1 not in clearly_faster:
+                seconds[index] = max(seconds[index], seconds[index + 1])
+        return tuple(seconds)
 
 
 class ResolutionSelection(NamedTuple):
@@ -48,7 +54,8 @@ def cheapest_selection(settled: NDArray[np.bool_], costs: Sequence[float], incre
     if incremental:
         choices = [tuple(range(1, count + 1)) for count in range(len(costs))]
     else:
-        useful = faster_resolutions(costs, by=_TIMING_NOISE)
+        sharpest_early = len(costs) - 1
+        useful = (*faster_resolutions(costs[:-1]), sharpest_early)
         choices = [choice for count in range(len(useful) + 1) for choice in combinations(useful, count)]
     selections = [ResolutionSelection(choice, selection_cost(settled, costs, choice)) for choice in choices]
     cheapest = min(selections, key=lambda selection: selection.cost)
@@ -65,9 +72,9 @@ def selection_cost(settled: NDArray[np.bool_], costs: Sequence[float], early: Se
     return float(cost + going_on.mean() * costs[-1])
 
 
-def faster_resolutions(costs: Sequence[float], by: float = _MIN_TIME_SAVED) -> tuple[int, ...]:
-    """The early resolutions that are faster than all later ones by this share."""
-    return tuple(at for at in range(1, len(costs)) if costs[at - 1] < (1 - by) * min(costs[at:]))
+def faster_resolutions(costs: Sequence[float]) -> tuple[int, ...]:
+    """The resolutions that are clearly faster than all later ones."""
+    return tuple(at for at in range(1, len(costs)) if costs[at - 1] < (1 - _MIN_TIME_SAVED) * min(costs[at:]))
 
 
 def settled_at_length(
