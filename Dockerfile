@@ -5,8 +5,11 @@ FROM python:3.11-bookworm AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/src/constraints.txt
 WORKDIR /src
 COPY . .
+# With "parquet,export", the image can also export hub models that have no ONNX file. PyTorch adds several GB.
+ARG EXTRAS=parquet
 RUN python3 -m venv /opt/sooner \
- && /opt/sooner/bin/pip install . \
+ && /opt/sooner/bin/pip wheel --no-deps --wheel-dir /dist . \
+ && /opt/sooner/bin/pip install "$(ls /dist/*.whl)[$EXTRAS]" \
  && cp -r /opt/sooner/lib/python3*/site-packages/sooner/shipped /models \
  && mkdir /empty
 # onnxruntime's StringNormalizer asks for this locale, and uses only its tables of case, which C.UTF-8 has too.
@@ -14,7 +17,7 @@ RUN mkdir /locales && cp -rL /usr/lib/locale/C.utf8 /locales/en_US.UTF-8
 
 FROM build AS build-full
 # Without that file in its home folder, a Ray head asks cloud metadata addresses where it runs, even with reports off.
-RUN /opt/sooner/bin/pip install ".[ray]" ./client ./loadtest \
+RUN /opt/sooner/bin/pip install "$(ls /dist/*.whl)[ray]" ./client ./loadtest \
  && mkdir -p /home/sooner \
  && echo '{}' > /home/sooner/ray_bootstrap_config.yaml
 

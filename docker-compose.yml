@@ -1,4 +1,5 @@
 # docker compose up                                            the models in ./models, at http://127.0.0.1:8000
+# SOONER_SERVE=hf:ORG/NAME docker compose up                   a model from the hub
 # RAY_AUTH_TOKEN=... docker compose --profile cluster up       a second server at port 8001, with its jobs on Ray
 # docker compose --profile loadtest run --rm loadtest          a load test of the first
 name: sooner
@@ -24,11 +25,17 @@ x-ray-node: &ray-node
 services:
   sooner:
     <<: *container
-    build: {context: ., target: server}
+    build:
+      context: .
+      target: server
+      args: {EXTRAS: "${SOONER_EXTRAS:-parquet}"}
     restart: unless-stopped
     ports: ["127.0.0.1:${SOONER_PORT:-8000}:8000"]
     environment:
       SOONER_API_KEY: ${SOONER_API_KEY:-}
+      SOONER_MODELS: ${SOONER_SERVE:-/models}
+      SOONER_CALIBRATE: ${SOONER_CALIBRATE:-false}
+      HF_TOKEN: ${HF_TOKEN:-}
     volumes: ["${SOONER_MODELS:-./models}:/models:ro", "data:/data"]
 
   # A server that uses Ray has to be on one of its nodes, so it shares the head's container.

@@ -22,8 +22,8 @@ def check_serving(http: httpx.Client) -> None:
     assert events[0]["decisions"] == events[-1]["decisions"] == samples["labels"]
     assert events[0]["error_bar"] is not None, "the shipped calibration does not fit the shipped model"
     assert "<title>Sooner" in http.get("/").text
-    for file in STATIC.iterdir():
-        assert http.get(f"/static/{file.name}").status_code == 200, f"{file.name} is not installed"
+    for file in filter(Path.is_file, STATIC.rglob("*")):
+        assert http.get(f"/static/{file.relative_to(STATIC)}").status_code == 200, f"{file.name} is not installed"
 
 
 def main(program: str, source: str) -> None:

@@ -16,7 +16,7 @@ jobs:
   check:
     runs-on: ubuntu-latest
     timeout-minutes: 45
-    # .ci/run installs Debian's packages as root. The Ray test and the replay of the image create namespaces.
+    # .ci/run installs Debian's packages as root. The Ray test and podman create namespaces.
     container:
       image: python:3.11-bookworm
       options: --privileged --init --shm-size 2g
@@ -27,3 +27,13 @@ jobs:
           persist-credentials: false
       - run: git config --global --add safe.directory '*'
       - run: .ci/run
+
+  # The same checks of the image as in .ci/run, but with Docker and the real base images.
+  image:
+    runs-on: ubuntu-latest
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - run: .ci/check-image docker
