@@ -29,12 +29,11 @@ services:
       context: .
       target: server
       args: {EXTRAS: "${SOONER_EXTRAS:-parquet}"}
+    command: [sh, -c, "exec sooner serve ${SOONER_SERVE:-/models}"]
     restart: unless-stopped
     ports: ["127.0.0.1:${SOONER_PORT:-8000}:8000"]
     environment:
       SOONER_API_KEY: ${SOONER_API_KEY:-}
-      SOONER_MODELS: ${SOONER_SERVE:-/models}
-      SOONER_CALIBRATE: ${SOONER_CALIBRATE:-false}
       HF_TOKEN: ${HF_TOKEN:-}
     volumes: ["${SOONER_MODELS:-./models}:/models:ro", "data:/data"]
 

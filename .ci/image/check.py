@@ -82,7 +82,17 @@ def container_of(service: str) -> str:
 def check_own_models(folder: Path) -> None:
     mounts = [f"--volume={CHECKOUT / name}:/checkout/{name}:ro" for name in (".ci", "tests")]
     program = ("python", "/checkout/.ci/image/inside.py", "make_models", "/out")
-    run(ENGINE, "run", "--rm", *OFFLINE, *mounts, f"--volume={folder}:/out", "--env=PYTHONPATH=/checkout/tests", SERVER, *program)
+    run(
+        ENGINE,
+        "run",
+        "--rm",
+        *OFFLINE,
+        *mounts,
+        f"--volume={folder}:/out",
+        "--env=PYTHONPATH=/checkout/tests",
+        SERVER,
+        *program,
+    )
     with served(f"--volume={folder / 'models'}:/models:ro", SERVER) as container:
         inside(container, "formats")
     print("with a read-only root and no network, the image takes Parquet, photographs and text in any case")
@@ -99,12 +109,12 @@ def check_own_models(folder: Path) -> None:
 
 def check_server_service() -> None:
     secrets = {"SOONER_API_KEY": token_hex(16), "HF_TOKEN": token_hex(16)}
-    with composed(**secrets, SOONER_SERVE="/models:hf:private/tiny") as compose:
+    with composed(**secrets, SOONER_SERVE="/models hf:private/tiny") as compose:
         compose("up", "--detach", "--no-build", "hub", "sooner")
         server = container_of("sooner")
         wait_until(lambda: is_healthy(server), server)
         inside(server, "demo_and_hub_models")
-        compose("run", "--rm", "-T", "--no-deps", "loadtest", "--model", "digits", "--rate", "50", "--seconds", "1")
+        compose("run", "--rm", "-T", "--no-deps", "loadtest", "digits", "--rate", "50", "--seconds", "1")
         inside(server, "has_answered_a_load_test")
         stop(server)
     print("through compose, the server fetches a private hub model, takes the load test and stops in time")
@@ -115,7 +125,7 @@ def check_cluster_profile() -> None:
         for service in ("head", "worker"):
             assert "RAY_AUTH_TOKEN: set it" in compose("run", "--rm", "-T", "--no-deps", service, check=False)
     with composed(RAY_AUTH_TOKEN=token_hex(32)) as compose:
-        compose("up", "--detach", "--no-build", "head", "worker")
+        compose("up", "--detach", "--no-build", "--scale", "worker=2", "head", "worker")
         head = container_of("head")
         wait_until(lambda: is_healthy(head), head)
         inside(head, "job_on_two_nodes")

@@ -103,7 +103,7 @@ def job_on_two_nodes():
     from sooner_client import Client
 
     assert (Path.home() / "ray_bootstrap_config.yaml").is_file(), "Ray would look for a cloud"
-    matrix, deadline = np.random.default_rng(0).integers(-100, 100, (2048, 1024)), time.monotonic() + 180
+    matrix, deadline = np.random.default_rng(0).integers(-100, 100, (2048, 1024)), time.monotonic() + 120
     with Client("http://127.0.0.1:8000") as client:
         while len({worker.host for worker in client.workers() if worker.host and worker.state != "down"}) < 2:
             assert time.monotonic() < deadline, "a node has no worker"
