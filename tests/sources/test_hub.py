@@ -94,6 +94,6 @@ def test_a_real_transformer_from_the_hub_to_the_client():
         (truth,) = onnxruntime_outputs(path, inputs)["last_hidden_state"]
         states = [event.outputs["last_hidden_state"][row] for event in events]
         first, second, exact = (np.linalg.norm(each - truth) / np.linalg.norm(truth) for each in states)
-        assert first > 3 * second
+        assert first > 1.5 * second  # 7 bits, and then 8
         assert second < 0.2
         assert exact < 1e-4

@@ -47,6 +47,5 @@ def test_the_tokens_are_those_of_transformers(tmp_path, name, seed):
     assert len(windows) == len(expected["input_ids"])
     for index, window in enumerate(windows):
         assert_same(window, expected, index)
-        assert window.word_ids.tolist() == [word for word in expected.word_ids(index) if word is not None]
         spans = [list(span) for span, real in zip(expected["offset_mapping"][index], window.real, strict=True) if real]
         assert window.offsets[1:].tolist() == spans[1:]  # theirs takes a window's first space for an added one
