@@ -62,11 +62,13 @@ class Columns:
 
 def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:
     """One step for each piece. Their rows must have the same shape. Their carries are consumed."""
+    if len(pieces) == 1:
+        (piece,) = pieces
+        carry, piece.carry = piece.carry, None
+        return [program.run(piece.inputs, resolution, carry)]
     carries = [piece.carry for piece in pieces]
     for piece in pieces:
         piece.carry = None
-    if len(pieces) == 1:
-        return [program.run(pieces[0].inputs, resolution, carries[0])]
     inputs = {name: _joined([piece.inputs[name] for piece in pieces]) for name in pieces[0].inputs}
     whole = all(carry is not None for carry in carries)
     step = program.run(inputs, resolution, program.merge(carries) if whole else None)

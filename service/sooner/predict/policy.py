@@ -124,7 +124,7 @@ class Policy:
     def rows_to_audit(self, inputs: Tensors, plan: ResolutionPlan) -> Tensors | None:
         """Those of an answered request that the learner wants at every resolution."""
         signature = self.signature
-        if plan.sampled == "none" or (usable := signature.samples_in(inputs)) is None:
+        if (usable := signature.samples_in(inputs)) is None:
             return None
         if plan.sampled == "all":
             return usable

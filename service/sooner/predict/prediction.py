@@ -49,7 +49,7 @@ class Prediction:
         # Rows that affect each other go on or stop as one, and share a pass with no other request.
         self._divisible = self.program.signature.divisible(self.inputs)
         self.rows = len(next(iter(self.inputs.values()))) if self._divisible else 1
-        self._row_shapes = tuple([array.shape[1:] for array in self.inputs.values()]) if self._divisible else object()
+        self._row_shapes: Hashable = None
         self.carry_bytes = 0
         self.last: Event | None = None
         self._columns = Columns(self.rows)
@@ -62,6 +62,9 @@ class Prediction:
 
     @property
     def batch_key(self) -> Hashable:
+        if self._row_shapes is None:
+            shapes = tuple([array.shape[1:] for array in self.inputs.values()])
+            self._row_shapes = shapes if self._divisible else object()
         return self.program, self.resolution, self._row_shapes
 
     @property
@@ -144,6 +147,8 @@ class Prediction:
 
     def follow_up(self) -> FollowUp | None:
         """A request that runs the rows that the learner wants through every resolution."""
+        if self.plan.sampled == "none":
+            return None
         is_observed_already = self.plan.traced and self.last is not None and self.last.exact
         if is_observed_already or (inputs := self._policy.rows_to_audit(self.inputs, self.plan)) is None:
             return None
@@ -160,7 +165,8 @@ class Prediction:
 
     def _start(self, resolution: int, pieces: deque[Piece]) -> None:
         self.resolution = resolution
-        self._waiting, self._unsettled = pieces, deque[Piece]()
+        self._waiting = pieces
+        self._unsettled: deque[Piece] = deque()
         if self.plan.skipping is not None:
             self._set_aside(self.plan.skipping[resolution])
             if not self._waiting:

@@ -101,7 +101,7 @@ class Threshold(Choice):
             span = "below 0" if self.link == "log_softmax" else "between 0 and 1"
             raise SoonerError(f"threshold: a {self.link} never reaches {self.threshold}; give one {span}", "bad_option")
 
-    @property
+    @cached_property
     def output_link(self) -> Link:
         if self.logits:
             return "identity"

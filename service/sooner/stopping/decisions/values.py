@@ -60,7 +60,7 @@ class Decision:
     def audited_errors(self) -> tuple[ErrorName, ...]:
         return (self.deciding_error,)
 
-    @property
+    @cached_property
     def output_link(self) -> Link:
         """What carries a bound on `judged` scores into the units of the outputs."""
         return self.link
