@@ -49,7 +49,7 @@ class Prediction:
         # Rows that affect each other go on or stop as one, and share a pass with no other request.
         self._divisible = self.program.signature.divisible(self.inputs)
         self.rows = len(next(iter(self.inputs.values()))) if self._divisible else 1
-        self._row_shapes: Hashable = None
+        self._row_shapes: Any = None  # only a server asks for them
         self.carry_bytes = 0
         self.last: Event | None = None
         self._columns = Columns(self.rows)
