@@ -49,7 +49,7 @@ class Prediction:
         # Rows that affect each other go on or stop as one, and share a pass with no other request.
         self._divisible = self.program.signature.divisible(self.inputs)
         self.rows = len(next(iter(self.inputs.values()))) if self._divisible else 1
-        self._row_shapes: Any = None  # only a server asks for them
+        self._row_shapes = tuple([array.shape[1:] for array in self.inputs.values()]) if self._divisible else object()
         self.carry_bytes = 0
         self.last: Event | None = None
         self._columns = Columns(self.rows)
@@ -62,9 +62,6 @@ class Prediction:
 
     @property
     def batch_key(self) -> Hashable:
-        if self._row_shapes is None:
-            shapes = tuple([array.shape[1:] for array in self.inputs.values()])
-            self._row_shapes = shapes if self._divisible else object()
         return self.program, self.resolution, self._row_shapes
 
     @property
