@@ -19,7 +19,7 @@ from sooner.tasks.events import Event
 from sooner.tasks.reranking import DOCUMENTS, QUERY
 from sooner.text.rows import TEXT
 from sooner.text.sentence_modules import EMBEDDING
-from sooner.work import advance, complete
+from sooner.work import complete, events
 
 
 class Model:
@@ -140,9 +140,7 @@ def _checked(options: dict[str, Any]) -> StopOptions:
 
 
 def _events(prediction: Prediction) -> Iterator[Event]:
-    while not (event := advance(prediction)).final:
-        yield event
-    yield event
+    yield from events(prediction)
     _audit(prediction)
 
 
