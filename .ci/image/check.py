@@ -89,7 +89,7 @@ def check_own_models(folder: Path) -> None:
         *OFFLINE,
         *mounts,
         f"--volume={folder}:/out",
-        "--env=PYTHONPATH=/checkout/tests",
+        "--env=PYTHONPATH=/checkout/tests/helpers",
         SERVER,
         *program,
     )

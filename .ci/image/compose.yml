@@ -14,7 +14,7 @@ services:
     healthcheck: {disable: true}
     environment:
       HF_TOKEN: ${HF_TOKEN:-}
-      PYTHONPATH: /checkout/tests
+      PYTHONPATH: /checkout/tests/helpers
     volumes: ["./.ci:/checkout/.ci:ro", "./tests:/checkout/tests:ro"]
 
 networks:

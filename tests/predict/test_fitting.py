@@ -212,7 +212,7 @@ def test_a_kill_during_a_recalibration_leaves_a_whole_calibration_and_no_partial
     sooner.load(path).calibrate(token_rows(600), risk=RISK, fit=True)
     before = sorted(path.parent.iterdir())
     command = [sys.executable, "-c", KILLED_AT_A_RENAME, str(path), str(rename)]
-    assert subprocess.run(command, cwd=Path(__file__).parents[1]).returncode == 9
+    assert subprocess.run(command, cwd=Path(__file__).parents[1] / "helpers").returncode == 9
     for _ in range(2):
         described = sooner.load(path).describe()
         assert (described["calibration"]["state"], described["calibration"]["samples"]) == ("calibrated", samples)

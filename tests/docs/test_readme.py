@@ -13,7 +13,7 @@ import pytest
 from required_tools import need
 from servers import serve
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def blocks(page, language):

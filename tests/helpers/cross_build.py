@@ -14,7 +14,7 @@ import pytest
 from required_tools import need
 from sooner.kernels.cpu import INSTRUCTION_SETS
 
-HERE = Path(__file__).parent / "kernels"
+HERE = Path(__file__).parents[1] / "kernels"
 NATIVE = HERE.parent.parent / "service/sooner/kernels/native"
 FLAGS = {
     "portable": [],

@@ -12,7 +12,7 @@ from required_tools import need
 from servers import free_port, wait_until
 
 NGINX = shutil.which("nginx", path=f"{os.environ['PATH']}:/usr/sbin")
-MANUAL = Path(__file__).parents[1] / "docs/deployment.md"
+MANUAL = Path(__file__).parents[2] / "docs/deployment.md"
 
 
 def is_listening(port):
