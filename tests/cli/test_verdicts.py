@@ -35,7 +35,7 @@ def test_calibrate_names_a_risk_that_would_pay(tmp_path, time_saved, millisecond
     model = sooner.load(saved(tmp_path))
     report = model.calibrate(rows(400), risk=0.02, fit=False)
     timed = [replace(each, milliseconds=ms) for each, ms in zip(report.resolutions, milliseconds, strict=True)]
-    assert said in calibration_verdict(model._predictor, "m", replace(report, time_saved=time_saved, resolutions=timed))
+    assert said in calibration_verdict(model, "m", replace(report, time_saved=time_saved, resolutions=timed))
 
 
 @pytest.mark.parametrize(

@@ -146,7 +146,7 @@ def test_a_large_mlp_gets_two_bits_where_they_pay_and_wider_bars_for_odd_rows(tm
     np.testing.assert_array_equal(
         event.decisions, next(iter(onnxruntime_outputs(path, {"x": x[2400:]}).values())).argmax(1)
     )
-    usual, odd = (model._predictor.graph.run({"x": rows}, 1, None).noise for rows in (x[:50], x[:50, ::-1].copy()))
+    usual, odd = (model.graph.run({"x": rows}, 1, None).noise for rows in (x[:50], x[:50, ::-1].copy()))
     assert (odd > 1.2 * usual).all()
 
 

@@ -7,6 +7,7 @@ import pytest
 import sooner
 from onnx_graphs import GraphBuilder, assert_same_outputs, onnxruntime_outputs
 from small_models import WIDTH, only_output, rows, saved
+from sooner.stopping.options import StopOptions
 from sooner.work import advance
 
 
@@ -50,9 +51,9 @@ def test_rows_stop_on_their_own_and_as_they_would_alone(model):
 
 def test_a_dropped_carry_is_replayed_to_the_same_bits(model):
     x = rows(10)
-    prediction = model._begin(x, None, {"early_stop": False}, last_only=False)
+    prediction = model.prepare(x, StopOptions(early_stop=False), last_only=False)
     (piece,) = prediction.take(10)
-    prediction.absorb(piece, model._predictor.graph.run(piece.inputs, 1, None), carry_room=0)
+    prediction.absorb(piece, model.graph.run(piece.inputs, 1, None), carry_room=0)
     assert prediction.carry_bytes == 0
     expected = model.predict(x, early_stop=False, max_resolution=2)
     np.testing.assert_array_equal(only_output(advance(prediction)), only_output(expected))
@@ -84,10 +85,8 @@ def test_a_deadline_repeats_the_last_resolution(model, monkeypatch):
 
 
 def computed(model, monkeypatch, x, **options):
-    resolutions, run = [], model._predictor.graph.run
-    monkeypatch.setattr(
-        model._predictor.graph, "run", lambda *arguments: resolutions.append(arguments[1]) or run(*arguments)
-    )
+    resolutions, run = [], model.graph.run
+    monkeypatch.setattr(model.graph, "run", lambda *arguments: resolutions.append(arguments[1]) or run(*arguments))
     model.predict(x, **options)
     monkeypatch.undo()
     return resolutions

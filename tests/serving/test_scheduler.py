@@ -28,9 +28,7 @@ class SimulatedServer:
 
     def add(self, name, count=1, is_audit=False, model="model", **options):
         options = StopOptions(early_stop=False, **options)
-        prediction = self.model._predictor.begin(
-            rows(count), options, request_id=name, arrived=self.now, last_only=False
-        )
+        prediction = self.model.prepare(rows(count), options, request_id=name, arrived=self.now, last_only=False)
         request = Ticket(prediction, background_share=is_audit * BACKGROUND_SHARE)
         request.work.name = model
         self.scheduler.add(request, self.now)

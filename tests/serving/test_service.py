@@ -18,7 +18,7 @@ class Held:
 
     def __init__(self, model):
         self.model, self.go, self.passes = model, threading.Semaphore(0), []
-        self._run, model._predictor.graph.run = model._predictor.graph.run, self._held_run
+        self._run, model.graph.run = model.graph.run, self._held_run
 
     def _held_run(self, inputs, resolution, carry):
         self.passes.append((resolution, len(inputs["x"])))
@@ -152,10 +152,7 @@ def test_learning_waits_for_the_answer_and_measures_what_calibrate_would(held):
     held.play(scenario)
     streamed = sooner.load(held.model.path, threads=1, learn=True)
     list(streamed.refine(rows(7)))
-    samples = [
-        np.sort(np.concatenate(each._predictor.learner._pending), order="fingerprint")
-        for each in (held.model, streamed)
-    ]
+    samples = [np.sort(np.concatenate(each.learner._pending), order="fingerprint") for each in (held.model, streamed)]
     assert samples[0].tobytes() == samples[1].tobytes()
 
 

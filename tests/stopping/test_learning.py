@@ -105,7 +105,7 @@ def test_what_is_kept_is_bounded(path, monkeypatch):
 def test_a_replaced_calibration_is_freed_without_waiting_for_the_collector(path):
     model = sooner.load(path, risk=RISK, learn=True, audit_share=1)
     model.predict(rows(400))
-    old = weakref.ref(model._predictor.learner.calibration)
+    old = weakref.ref(model.learner.calibration)
     gc.disable()
     try:
         for seed in (1, 2):
@@ -117,7 +117,7 @@ def test_a_replaced_calibration_is_freed_without_waiting_for_the_collector(path)
 
 def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):
     model = sooner.load(path, risk=RISK, learn=True, audit_share=0.1)
-    model._predictor.learner._random = np.random.default_rng(0)
+    model.learner._random = np.random.default_rng(0)
     model.calibrate(rows(2000))
     for seed in range(1, 21):
         model.predict(rows(500, seed))
@@ -130,7 +130,7 @@ def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):
 def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, narrowing):
     model = sooner.load(path, risk=RISK)
     model.calibrate(rows(1000))
-    file, identity = path.with_suffix(".calibration"), model._predictor.graph.identity
+    file, identity = path.with_suffix(".calibration"), model.graph.identity
     stored = files.read(file, identity, 2)
     samples = stored.calibration.samples.copy()
     samples["spread"] *= narrowing
@@ -155,9 +155,7 @@ def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, nar
 
     served = sooner.load(path, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
     served.predict(rows(600, 3))
-    assert served._predictor.learner.calibration.widening == (1, 1), (
-        "the rows since the alarm have replaced the old ones"
-    )
+    assert served.learner.calibration.widening == (1, 1), "the rows since the alarm have replaced the old ones"
     served.close()
     assert disagreement() < RISK / 10
 
@@ -236,7 +234,7 @@ def test_a_reloaded_model_keeps_what_the_old_one_had_not_saved_yet(tmp_path):
 
 def worst_row(model, x):
     """The row of `x` whose first resolution is furthest from exact, in the scores."""
-    rough, exact = (model._predictor.graph.run({"x": x}, resolution, None).scores for resolution in (1, 3))
+    rough, exact = (model.graph.run({"x": x}, resolution, None).scores for resolution in (1, 3))
     return x[np.ptp(rough - exact, axis=1).argmax()]
 
 
@@ -264,7 +262,7 @@ def test_the_audit_notices_a_frequent_row_that_is_past_its_bar(path, caplog):
     for seed in range(1, 6):
         model.predict(np.concatenate([rows(20, seed), np.tile(frequent, (20, 1))]))
     assert "the gray zone widens" in caplog.text
-    rough, exact = (model._predictor.graph.run({"x": frequent[None]}, at, None).scores for at in (1, 3))
+    rough, exact = (model.graph.run({"x": frequent[None]}, at, None).scores for at in (1, 3))
     assert zone < np.ptp(rough - exact) <= state(model)["gray_zones"][0]
 
 
@@ -277,7 +275,7 @@ def test_one_row_sent_again_and_again_does_not_narrow_the_bars(path):
 
 
 def test_threads_that_choose_rows_for_the_audit_get_rows_that_exist(path):
-    chooser = sooner.load(path, learn=True, audit_share=0.5)._predictor.learner
+    chooser = sooner.load(path, learn=True, audit_share=0.5).learner
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-6)
     try:

@@ -37,7 +37,7 @@ def test_without_a_calibration_vectors_are_exact(tmp_path):
 
 
 def test_a_request_takes_the_fastest_resolution_that_meets_its_cosine_and_no_pass_before(model, tmp_path, monkeypatch):
-    texts, graph = tiny.sentences(300, seed=1), model._predictor.graph
+    texts, graph = tiny.sentences(300, seed=1), model.graph
     passes, run = [], graph.run
     monkeypatch.setattr(graph, "run", lambda *given: passes.append(given[1]) or run(*given))
     exact = pooled(tmp_path, texts)
@@ -74,7 +74,7 @@ def test_outputs_names_those_to_send(model):
 
 
 def test_the_audit_watches_the_angle(model, caplog):
-    learner = model._predictor.learner
+    learner = model.learner
     (before, _), samples = learner.calibration.bars(RISK), learner.calibration.samples[:5].copy()
     samples["fingerprint"] += 1
     samples["angle"], samples["distance"] = 3 * before.angle, 0

@@ -21,7 +21,7 @@ def model(folder):
 
 def found(model, text, tags, **options):
     """The entities of a text whose tokens have these tags."""
-    task = model._predictor.task
+    task = model.task
     probabilities = np.float32([[0.6 if tag == each else 0.1 for each in TAGS] for tag in tags])
     entities = task._finder.find(task.prepare([text])["text"], [probabilities], **options)
     return [(entity["label"], entity["text"], entity["start"]) for entity in entities]

@@ -59,7 +59,7 @@ def test_without_samples_rows_stop_early_and_nothing_is_promised(folder):
 def test_a_real_error_widens_the_bar_at_once_and_enough_real_rows_replace_it(folder, tmp_path):
     model = sooner.load(folder, risk=RISK, learn=True, data_dir=tmp_path)
     model.calibrate()
-    learner, (zone, _) = model._predictor.learner, state(model)["gray_zones"]
+    learner, (zone, _) = model.learner, state(model)["gray_zones"]
     large = learner.calibration.made_up[:1].copy()
     large["spread"] = 2 * zone
     learner.observe(large, np.zeros((1, 2), bool))

@@ -91,7 +91,7 @@ def test_without_top_n_all_are_ranked_and_the_first_are_sure(model, tmp_path, op
 
 def computed(model, monkeypatch, documents, **options):
     """The event, and the resolution of each row that was computed."""
-    rows, graph = [], model._predictor.graph
+    rows, graph = [], model.graph
     run = graph.run
     with monkeypatch.context() as patch:
         patch.setattr(graph, "run", lambda x, at, carry: rows.extend([at] * len(x["input_ids"])) or run(x, at, carry))

@@ -91,7 +91,7 @@ def test_the_tokenizers_settings_count_over_tokenizer_json(tmp_path):
     model_folder(tmp_path)
     settings = {"do_lower_case": False, "truncation_side": "left", "model_max_length": 5}
     edit(tmp_path / "tokenizer_config.json", tokenizer_class="DistilBertTokenizer", **settings)
-    rows = sooner.load(tmp_path).prepare(["Ba ba", "ba be bi bo bu", ("ba", "be")])["text"]
+    rows = sooner.load(tmp_path).inputs_for(["Ba ba", "ba be bi bo bu", ("ba", "be")])["text"]
     assert [row.ids.tolist() for row in rows] == [[2, 1, 6, 3], [2, 8, 9, 10, 3], [2, 6, 3, 7, 3]]
     assert not rows[2].type_ids.any()
 
@@ -100,7 +100,7 @@ def test_a_cased_tokenizer_as_release_0_2_exported_it_stays_cased(tmp_path):
     edit(model_folder(tmp_path) / "config.json", model_type="bert")
     edit(tmp_path / "tokenizer_config.json", model_max_length=16)
     edit(tmp_path / "tokenizer.json", normalizer=None)
-    assert sooner.load(tmp_path).prepare("Ba ba")["text"][0].ids.tolist() == [2, 1, 6, 3]
+    assert sooner.load(tmp_path).inputs_for("Ba ba")["text"][0].ids.tolist() == [2, 1, 6, 3]
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,11 @@ def test_every_form_of_input_gives_the_same_rows(loaded):
     one, pair = (model.predict(x).outputs["logits"] for x in (["ba de"], [("ba de", "fi")]))
     for x in ("ba de", b"ba de", np.array(["ba de"]), np.array([[b"ba de"]], object), {"text": "ba de"}):
         np.testing.assert_array_equal(model.predict(x).outputs["logits"], one)
-    for x in (np.array([["ba de", "fi"]]), {"text": ["ba de"], "text_pair": ["fi"]}, model.prepare([["ba de", "fi"]])):
+    for x in (
+        np.array([["ba de", "fi"]]),
+        {"text": ["ba de"], "text_pair": ["fi"]},
+        model.inputs_for([["ba de", "fi"]]),
+    ):
         np.testing.assert_array_equal(model.predict(x).outputs["logits"], pair)
 
 
@@ -91,7 +95,7 @@ def test_graphs_without_a_mask_or_of_a_fixed_length_give_each_text_its_own_answe
 def test_texts_are_cut_as_the_library_cuts_them(loaded, first, second):
     text = " ".join(tiny.WORDS[:first])
     text = text if second is None else (text, " ".join(tiny.WORDS[::-1][:second]))
-    (tokens,), expected = loaded["classifier"].prepare([text])["text"], tiny.encoded(text)
+    (tokens,), expected = loaded["classifier"].inputs_for([text])["text"], tiny.encoded(text)
     assert (tokens.ids.tolist(), tokens.type_ids.tolist()) == (expected.ids, expected.type_ids)
     assert tokens.truncated == (len(tiny.encoded(text, 1000).ids) > MAX_TOKENS)
 

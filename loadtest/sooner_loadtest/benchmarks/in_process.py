@@ -10,7 +10,7 @@ import onnx
 from onnx import numpy_helper
 
 import sooner
-from sooner.predict.timing import time_in_turns
+from sooner.cli.timing import time_in_turns
 from sooner_loadtest.benchmarks.machine import read_bandwidth
 from sooner_loadtest.benchmarks.results import Claim, Result
 from sooner_loadtest.benchmarks.setup import Floats, Setup

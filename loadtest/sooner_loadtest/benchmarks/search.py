@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sooner
-from sooner.predict.timing import time_in_turns
+from sooner.cli.timing import time_in_turns
 from sooner_loadtest.benchmarks import search_data
 from sooner_loadtest.benchmarks.results import Claim, Result
 from sooner_loadtest.benchmarks.setup import Floats, Setup

@@ -83,7 +83,7 @@ class Setup:
         if not (kept := path.with_name("exact-decisions.npy")).exists():
             run = on_onnxruntime(path, 0)
             with closing(sooner.load(path)) as loaded:
-                (inputs,) = loaded.prepare(self.test).values()
+                (inputs,) = loaded.inputs_for(self.test).values()
             # A small model may have been exported for one row at a time.
             batches = np.array_split(inputs, len(inputs) if model == "small" else max(len(inputs) // 500, 1))
             np.save(kept, np.concatenate([run(batch).argmax(axis=1) for batch in batches]))

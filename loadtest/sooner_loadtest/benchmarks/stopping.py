@@ -31,7 +31,7 @@ def shifted_sets(digits: Floats) -> dict[str, Floats]:
 
 def reference(path: Path, model: sooner.Model, x: Floats) -> Floats:
     """onnxruntime's outputs; one row at a time, unless the file takes more."""
-    peer, (rows,) = on_onnxruntime(path, 0), model.prepare(x).values()
+    peer, (rows,) = on_onnxruntime(path, 0), model.inputs_for(x).values()
     try:
         return np.concatenate([peer(part) for part in np.array_split(rows, 20)])
     except Exception:

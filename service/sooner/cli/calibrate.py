@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from sooner import CalibrationReport
     from sooner.cli.inputs.files import InputFile
-    from sooner.predict.predictor import Predictor
+    from sooner.predict.model import Model
     from sooner.runtime.signature import Tensors
 
 _log = logging.getLogger("sooner")
@@ -60,7 +60,7 @@ def calibrate(
     from sooner.cli.inputs.texts import TextOptions
     from sooner.cli.plots import figure
     from sooner.cli.verdicts import calibration_verdict
-    from sooner.predict.predictor import load_predictor
+    from sooner.predict.model import load
     from sooner.tasks.settings import settings_path
 
     settings = options.given(decision=decision, allow_non_finite=allow_non_finite)
@@ -74,7 +74,7 @@ def calibrate(
 
     with ExitStack() as stack:
         drawing = plot and stack.enter_context(figure(plot, (11, 3.4)))
-        model = load_predictor(model_path, threads=threads, data_dir=data_dir, progress=True, **settings)
+        model = load(model_path, threads=threads, data_dir=data_dir, progress=True, **settings)
         stack.enter_context(closing(model))
         if file is None:
             _check_needs_no_samples(model, model_path)
@@ -98,7 +98,7 @@ def calibrate(
     print(f"\n{report.promise}\n{calibration_verdict(model, str(model_path), report)}")
 
 
-def _check_needs_no_samples(model: "Predictor", model_path: Path) -> None:
+def _check_needs_no_samples(model: "Model", model_path: Path) -> None:
     from sooner.stopping.calibration import samples_needed
 
     if model.task.takes_text or model.resolutions == 1:  # the latter has an error of its own
@@ -112,7 +112,7 @@ def _check_needs_no_samples(model: "Predictor", model_path: Path) -> None:
     raise SoonerError(f"{fault}; {remedy}: {command}", "too_few_samples")
 
 
-def _prepared(model: "Predictor", file: "InputFile", asked: dict[str, Any]) -> "Tensors":
+def _prepared(model: "Model", file: "InputFile", asked: dict[str, Any]) -> "Tensors":
     """As requests with the options in `asked` would reach the model: with their prompt, or paired with each label."""
     from sooner.cli.inputs.files import errors_in
     from sooner.stopping.options import StopOptions, validated

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.cli.inputs.texts import Texts
+from sooner.cli.timing import time_in_turns
 from sooner.errors import SoonerError
 from sooner.predict.model import Model
-from sooner.predict.predictor import Predictor
-from sooner.predict.timing import time_in_turns
 from sooner.progress import progress_bar
 from sooner.runtime.sessions import cause_of
 from sooner.stopping.decisions.cosine import angles
@@ -50,15 +49,13 @@ class Comparison(NamedTuple):
     ranked_places: int | None  # how many of each ranking's places, if queries were ranked
 
 
-def compare(
-    model: Predictor, rows: Any, options: StopOptions, *, batch: int, threads: int, seconds: float
-) -> Comparison:
+def compare(model: Model, rows: Any, options: StopOptions, *, batch: int, threads: int, seconds: float) -> Comparison:
     """`rows` are texts or pairs, photographs, or prepared tensors."""
     task = model.policy_for(rows).task
     if task.name == Embedding.name:
         options = model.embedding_options(options)
     if isinstance(rows, list) and not task.takes_text:
-        rows = model.prepare(rows[:_MAX_PHOTOGRAPHS])
+        rows = model.inputs_for(rows[:_MAX_PHOTOGRAPHS])
     queries = _queries_in(rows) if task.name == Reranking.name else None
     places = (options.top_n or DEFAULT_EXACT_TOP) if queries else None
 
@@ -85,8 +82,8 @@ def compare(
     return Comparison(lines, len(compared) if queries else row_count, places)
 
 
-def _our_calls(model: Predictor, options: StopOptions, *, with_settled: bool) -> dict[str, _Call]:
-    local, given = Model(model), options.model_dump(exclude_none=True)
+def _our_calls(model: Model, options: StopOptions, *, with_settled: bool) -> dict[str, _Call]:
+    local, given = model, options.model_dump(exclude_none=True)
 
     def up_to(last: int, x: Any) -> Event:
         *_, event = local.refine(x, early_stop=False, max_resolution=last, **given)
@@ -110,7 +107,7 @@ def _queries_in(rows: list[Any]) -> list[dict[str, Any]] | None:
     return [pairs.as_query(group) for group in pairs.by_query() if len(group) > 1] or None
 
 
-def _batches(model: Predictor, rows: Any, size: int) -> list[Any]:
+def _batches(model: Model, rows: Any, size: int) -> list[Any]:
     if isinstance(rows, list):
         return [rows[start : start + size] for start in range(0, len(rows), size)]
     if not model.policy_for(rows).program.signature.divisible(rows):
@@ -119,7 +116,7 @@ def _batches(model: Predictor, rows: Any, size: int) -> list[Any]:
     return [{name: array[start : start + size] for name, array in rows.items()} for start in range(0, count, size)]
 
 
-def _peer(model: Predictor, options: StopOptions, threads: int, trial: Any) -> Callable[[Any], object]:
+def _peer(model: Model, options: StopOptions, threads: int, trial: Any) -> Callable[[Any], object]:
     """onnxruntime with its own defaults, which are its fastest. It gets texts in groups of similar length."""
     import onnxruntime  # only now: sooner.runtime.sessions has turned its telemetry off
 

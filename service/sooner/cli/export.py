@@ -17,7 +17,7 @@ def export(
     data_dir: options.DataDir = None,
 ) -> None:
     """Write a model folder that needs neither the network nor PyTorch, with its calibration and settings."""
-    from sooner.predict.predictor import load_predictor
+    from sooner.predict.model import load
     from sooner.sources.folder import present_files
     from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, filling, read_origin
     from sooner.storage import default_data_dir
@@ -25,7 +25,7 @@ def export(
 
     if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
         raise SoonerError(f"{folder} exists and is not an empty folder; give a new one", "bad_option")
-    with closing(load_predictor(model_path, data_dir=data_dir or default_data_dir(), progress=True)) as model:
+    with closing(load(model_path, data_dir=data_dir or default_data_dir(), progress=True)) as model:
         location, calibration = model.location, model.describe()["calibration"]
         sidecars = {
             calibration_path(Path(GRAPH)).name: model.learner.read_from,  # it may be one that a server learnt

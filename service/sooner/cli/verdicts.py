@@ -9,7 +9,7 @@ import numpy as np
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
 from sooner.cli.results.summary import counted, rounded_down
 from sooner.predict.calibrating import ROUND_RISKS
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.predict.report import CalibrationReport
 from sooner.stopping.options import NO_OPTIONS
 from sooner.stopping.skipping import cheapest_selection
@@ -89,7 +89,7 @@ def _why_few_settle(first: BenchLine, ranked_places: int | None) -> tuple[str, s
     return "too few rows settle there", "calibrate it on rows like these; that names a higher --risk if one would pay"
 
 
-def calibration_verdict(model: Predictor, path: str, report: CalibrationReport) -> str:
+def calibration_verdict(model: Model, path: str, report: CalibrationReport) -> str:
     path, speed = shlex.quote(path), 1 / (1 - report.time_saved)
     if not model.task.decision.gains_from_calibration:
         hint = model.describe()["hint"]
@@ -115,7 +115,7 @@ def calibration_verdict(model: Predictor, path: str, report: CalibrationReport) 
     return f"{fault}\nNext: no higher risk would help; serve it for its early events, or stay with onnxruntime."
 
 
-def _gain(model: Predictor, report: CalibrationReport, speed: float) -> str:
+def _gain(model: Model, report: CalibrationReport, speed: float) -> str:
     if model.task.name == Embedding.name:
         used = max((each for each in report.resolutions if not each.skipped), key=lambda each: each.settled_alone)
         return (
@@ -131,7 +131,7 @@ def _gain(model: Predictor, report: CalibrationReport, speed: float) -> str:
     return f"Stopping early makes {rows} {speed:.1f}× as fast as exact, on average."
 
 
-def _why_embedding_does_not_gain(model: Predictor, report: CalibrationReport) -> str:
+def _why_embedding_does_not_gain(model: Model, report: CalibrationReport) -> str:
     *early, exact = report.resolutions
     fault = f"At min_cosine {_usual_min_cosine(model):g}, `embed` is about as fast as exact."
     for each in sorted(early, key=lambda each: -(each.cosine or 0)):
@@ -142,5 +142,5 @@ def _why_embedding_does_not_gain(model: Predictor, report: CalibrationReport) ->
     return f"{fault}\nNext: no lower cosine would help, since no resolution is much faster than exact."
 
 
-def _usual_min_cosine(model: Predictor) -> float:
+def _usual_min_cosine(model: Model) -> float:
     return model.embedding_options(NO_OPTIONS).min_cosine or 1

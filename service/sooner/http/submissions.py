@@ -18,8 +18,8 @@ from sooner.http.codecs.events import json_size, output_bytes
 from sooner.http.codecs.requests import check_rows, checked_inputs
 from sooner.http.responses import Reply, RequestError, RequestId, WorkLimitError
 from sooner.http.tokenizing import Tokenizing
+from sooner.predict.model import Model
 from sooner.predict.prediction import Prediction
-from sooner.predict.predictor import Predictor
 from sooner.serving.queues import queue_too_long
 from sooner.serving.stream import EventStream
 from sooner.stopping.options import StopOptions
@@ -51,7 +51,7 @@ class Submission(NamedTuple):
 class PredictionRequest(NamedTuple):
     """What a dialect decodes from a body."""
 
-    model: Predictor
+    model: Model
     inputs: Any
     options: StopOptions
     encode: Callable[[Event], Reply]
@@ -108,7 +108,7 @@ class Intake:
         inputs = checked_inputs(asked.model, settings, asked.inputs)
         if asked.edit_inputs and on_tokens:
             inputs = asked.edit_inputs(inputs, on_tokens)
-        prediction = asked.model.begin(
+        prediction = asked.model.prepare(
             inputs,
             asked.options,
             request_id=asked.id,
@@ -180,8 +180,6 @@ async def last_event(request: Request, decode: Callable[[bytes], Decoded], *, qu
             raise RequestError(error, submission.id) from None
 
 
-async def answer(
-    request: Request, decode: Callable[[bytes], PredictionRequest], model: Predictor | None = None
-) -> Reply:
+async def answer(request: Request, decode: Callable[[bytes], PredictionRequest], model: Model | None = None) -> Reply:
     """A prediction's last event. `model` is None where the body names it."""
     return await last_event(request, decode, queue=model.name if model else "")

@@ -9,10 +9,10 @@ from sooner.stopping.options import NO_OPTIONS
 from sooner.tasks.settings import fitted_path, settings_path
 
 if TYPE_CHECKING:
-    from sooner.predict.predictor import Predictor
+    from sooner.predict.model import Model
 
 
-def describe(model: "Predictor") -> dict[str, Any]:
+def describe(model: "Model") -> dict[str, Any]:
     policy, signature, fitted = model.policy, model.signature, model.fitted
     decision = policy.task.decision
     plan = policy.plan(decision, policy.options_for(NO_OPTIONS), last_only=True)
@@ -51,7 +51,7 @@ def _specs(specs: Sequence[TensorSpec]) -> list[dict[str, Any]]:
     ]
 
 
-def _bits(model: "Predictor") -> list[int] | None:
+def _bits(model: "Model") -> list[int] | None:
     if model.settings.paper:
         return None
     bits = list(model.converted.bits[: model.resolutions - 1])
@@ -60,7 +60,7 @@ def _bits(model: "Predictor") -> list[int] | None:
     return bits
 
 
-def _hint(model: "Predictor") -> str | None:
+def _hint(model: "Model") -> str | None:
     may_be_a_classifier = not model.task.takes_text and model.settings.decision is None
     if not may_be_a_classifier or model.task.decision.kind != "value" or model.resolutions == 1:
         return None

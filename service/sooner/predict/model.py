@@ -1,51 +1,80 @@
-"""The public face of a loaded model: `load` and `Model`."""
+"""A loaded model: its task, its planes and its calibration. Every request starts in `Model.prepare`."""
 
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sooner.errors import SoonerError
+from sooner.kernels import available_threads
+from sooner.predict.calibrating import Calibrator, Measured
+from sooner.predict.description import describe
+from sooner.predict.loading import Converted, as_bad_model, load_converted
+from sooner.predict.older_releases import older_names
+from sooner.predict.policy import Policy, options_of
 from sooner.predict.prediction import Prediction
-from sooner.predict.predictor import Predictor, load_predictor
-from sooner.predict.report import CalibrationReport
-from sooner.runtime.signature import Signature, Tensors
+from sooner.predict.report import CalibrationReport, report
+from sooner.runtime.program import Program
+from sooner.runtime.signature import Tensors
+from sooner.sources.location import Location, locate
+from sooner.stopping import files
 from sooner.stopping.decisions.values import Kind
+from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+from sooner.stopping.skipping import Timings
+from sooner.storage import remove_abandoned_partial_files
+from sooner.tasks.choosing import choose_tasks
+from sooner.tasks.embedding import DEFAULT_MIN_COSINE
 from sooner.tasks.events import Event
 from sooner.tasks.reranking import DOCUMENTS, QUERY
+from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings
+from sooner.tasks.tables import is_table, selection_for, table_rows
+from sooner.tasks.task import OnTokens, Task
 from sooner.text.rows import TEXT
 from sooner.text.sentence_modules import EMBEDDING
+from sooner.weights.fitted import FittedPlanes, unfitted_identity
 from sooner.work import complete, events
+
+_MAX_THREADS = 1024
 
 
 class Model:
     """Made by `load`. Safe to call from several threads."""
 
-    def __init__(self, predictor: Predictor) -> None:
-        self._predictor = predictor
-        self.path: Path = predictor.path
-        self.decision: Kind = predictor.task.decision.kind
-        self.exact_by_default = predictor.exact_by_default
+    def __init__(
+        self, location: Location, converted: Converted, settings: ModelSettings, *, data_dir: Path | None, learn: bool
+    ) -> None:
+        self.name, self.path, self.location, self.settings = location.name, location.graph, location, settings
+        self.exact_by_default = not settings.stops_early_by_default
+        self._data_dir, self._learns = data_dir, learn
+        fitted = _fitted_planes(location, converted)
+        with as_bad_model(self.path):
+            graph = converted.program(fitted)
+        self._tasks = choose_tasks(location, graph, settings)
+        self.text_fault = self._tasks.text_fault
+        self._use(converted, fitted, graph, self._new_learner(graph, read=True))
 
     @property
-    def name(self) -> str:
-        return self._predictor.name
+    def task(self) -> Task:
+        return self.policy.task
 
-    @name.setter
-    def name(self, name: str) -> None:
-        self._predictor.name = name
+    @property
+    def learner(self) -> Learner:
+        return self.policy.learner
 
     @property
     def resolutions(self) -> int:
-        return self._predictor.resolutions
+        return self.graph.resolutions
 
     @property
-    def signature(self) -> Signature:
-        return self._predictor.signature
+    def decision(self) -> Kind:
+        return self.task.decision.kind
 
     def refine(self, x: Any, *, id: str | int | None = None, **options: Any) -> Iterator[Event]:
         """Each resolution's event, computed as it is asked for.
@@ -54,25 +83,64 @@ class Model:
         For a text model it may be a text, or a list of texts or of pairs;
         for a reranker also {"query": text, "documents": texts}.
         """
-        return _events(self._begin(x, id, options, last_only=False))
+        return _events(self.prepare(x, _checked(options), request_id=id, last_only=False))
 
     def predict(self, x: Any, *, id: str | int | None = None, **options: Any) -> Event:
         """The last event only. Resolutions that settle too few rows to pay are skipped."""
-        return _last_event(self._begin(x, id, options, last_only=True))
+        return _last_event(self.prepare(x, _checked(options), request_id=id))
 
     def embed(self, texts: Any, **options: Any) -> NDArray[np.float32]:
         """The vectors, (texts, width). `min_cosine` is 0.99, unless the options or settings give one."""
-        arrived, predictor = time.monotonic(), self._predictor
-        checked = predictor.embedding_options(_checked(options))
+        checked = self.embedding_options(_checked(options))
         # Under this name, anything but text is refused rather than taken for tensors.
-        x = texts if predictor.task.accepts(texts) else {TEXT: texts}
-        prediction = predictor.begin(x, checked, request_id=None, arrived=arrived, last_only=True)
-        return _last_event(prediction).outputs[EMBEDDING]
+        x = texts if self.task.accepts(texts) else {TEXT: texts}
+        return _last_event(self.prepare(x, checked)).outputs[EMBEDDING]
 
     def rerank(self, query: str, documents: Sequence[str], top_n: int | None = None, **options: Any) -> Event:
         """The last event. Its `ranking` holds the indices of the `top_n` best documents, and `scores` every score."""
-        self._predictor.task.require("reranking")
+        self.task.require("reranking")
         return self.predict({QUERY: query, DOCUMENTS: documents}, top_n=top_n, **options)
+
+    def prepare(
+        self,
+        x: Any,
+        options: StopOptions = NO_OPTIONS,
+        *,
+        request_id: str | int | None = None,
+        arrived: float | None = None,
+        last_only: bool = True,
+        check_rows: Callable[[int], None] | None = None,
+        on_tokens: OnTokens | None = None,
+    ) -> Prediction:
+        """Check a request, tokenize it, and choose its resolutions. Nothing is computed yet.
+
+        With `last_only`, nobody will see the events before the last.
+        `check_rows` gets the number of rows before any text is tokenized, and may raise.
+        """
+        arrived = time.monotonic() if arrived is None else arrived
+        policy = self.policy_for(x)
+        task, options = policy.task, policy.options_for(options)
+        if check_rows:
+            check_rows(task.count_rows(x))
+        question = task.ask(x, options, on_tokens)
+        if check_rows and not task.takes_text:
+            check_rows(max([len(tensor) for tensor in question.inputs.values() if tensor.ndim], default=0))
+        plan = policy.plan_for(question, options, last_only=last_only)
+        return Prediction(policy, question, plan, options, name=self.name, arrived=arrived, request_id=request_id)
+
+    def policy_for(self, x: Any) -> Policy:
+        """That of the model's own task, unless `x` is the graph's tensors."""
+        policy = self.policy
+        return policy if policy.task.accepts(x) else self.tensor_policy
+
+    def inputs_for(self, x: Any) -> Tensors:
+        """`x`, checked and shaped as the model takes it. Text is tokenized."""
+        return self.policy_for(x).task.prepare(x)
+
+    def embedding_options(self, options: StopOptions) -> StopOptions:
+        """`options` for a call that wants vectors alone, with the `min_cosine` that such calls default to."""
+        self.task.require("embedding")
+        return _for_vectors(options, self.settings.min_cosine or DEFAULT_MIN_COSINE)
 
     def calibrate(
         self,
@@ -83,6 +151,7 @@ class Model:
         columns: Sequence[str] = (),
         fit: bool | None = None,
         progress: bool = False,
+        before_pass: Callable[[], None] | None = None,
     ) -> CalibrationReport:
         """Measure error bars on rows like those that the model will see, and store them beside it. No labels needed.
 
@@ -93,26 +162,126 @@ class Model:
         Samples that hold NaN or infinity are left out.
         Planes are fitted to spare samples where that pays; `fit` says to do so always, or never.
         The names of a table's columns, or else `columns`, are stored too, and later tables are read by them.
+        `before_pass` may raise, to give up with nothing changed.
         """
-        return self._predictor.calibrate(
-            samples, provisional=provisional, risk=risk, columns=columns, fit=fit, progress=progress
-        )
+        risk = validated(StopOptions, {"risk": risk}).risk
+        wanted_risk = self.learner.risk_to_calibrate_for(risk)
+        if samples is None:
+            return self._calibrate_without_samples(risk, progress, before_pass)
+        policy, names = self.policy_for(samples), list(columns or self.selection.columns)
+        requests = self._requests_in(samples, policy, names)
+        stored_columns = selection_for(self.signature, self.settings.columns or names).columns
+        folder = self.location.sidecar_base.parent
+        if fit is None and folder.exists() and not os.access(folder, os.W_OK):
+            fit = False  # fitted planes could not be kept
 
-    def prepare(self, x: Any) -> Tensors:
-        """`x`, checked and shaped as the model takes it. Text is tokenized."""
-        return self._predictor.prepare(x)
+        converted = self.converted.successor or self.converted
+        decision = self.task.decision if policy.task.teaches else policy.task.decision
+        calibrator = Calibrator(self.name, converted, policy.task, decision, progress, before_pass)
+        measured = calibrator.measure(requests, wanted_risk, fit=fit, provisional=provisional)
+        path = self._adopt(converted, measured, risk=risk, columns=stored_columns)
+        return report(measured, self.policy, wanted_risk, path)
 
     def describe(self) -> dict[str, Any]:
         """What `sooner inspect --json` prints."""
-        return self._predictor.describe()
+        return describe(self)
 
     def close(self) -> None:
         """Save what the model has learnt. It can still answer."""
-        self._predictor.close()
+        self.learner.close()
 
-    def _begin(self, x: Any, request_id: str | int | None, options: dict[str, Any], *, last_only: bool) -> Prediction:
-        arrived = time.monotonic()
-        return self._predictor.begin(x, _checked(options), request_id=request_id, arrived=arrived, last_only=last_only)
+    def _calibrate_without_samples(
+        self, risk: float | None, progress: bool, before_pass: Callable[[], None] | None
+    ) -> CalibrationReport:
+        """Made-up samples join the real ones that the model has, and never replace those."""
+        made_up, converted, graph, learner = self.task.made_up_samples(), self.converted, self.graph, self.learner
+        if learner.is_calibrated:
+            fault = f"{self.name} is calibrated on real rows, which made-up texts would not improve on"
+            own_path = calibration_path(self.location.sidecar_base)
+            raise SoonerError(f"{fault}; give samples to replace that calibration, or delete {own_path}", "bad_option")
+        if converted.successor and not _calibrated_identity(self.location):
+            # Too few rows were learnt on an older release's planes to stop any row early.
+            converted = converted.successor
+            graph = converted.program()
+        calibrator = Calibrator(self.name, converted, self.task, self.task.decision, progress, before_pass)
+        measured = calibrator.measure_made_up(graph, made_up)
+        if graph is not self.graph:
+            learner.close()
+            learner = self._new_learner(graph, read=False)
+        assert measured.made_up is not None
+        path = learner.add_made_up(measured.made_up, risk=risk, timings=measured.timings_to_store)
+        if graph is not self.graph:
+            self._use(converted, None, graph, learner)
+        return report(measured, self.policy, learner.risk, path)
+
+    def _requests_in(self, samples: Any, policy: Policy, column_names: list[str]) -> list[Tensors]:
+        """The usable samples. If `column_names` is empty, those of a table are added to it."""
+        signature = policy.signature
+        if not signature.independent_rows:
+            requests = samples if isinstance(samples, list | tuple) else [samples]
+        elif policy is self.tensor_policy and is_table(samples, self.selection):
+            found_columns = None if column_names else column_names.extend
+            requests = [table_rows(samples, self.selection._replace(found_columns=found_columns))]
+        else:
+            requests = [samples]
+        usable = (signature.samples_in(policy.task.prepare(each)) for each in requests)
+        return [inputs for inputs in usable if inputs is not None]
+
+    def _adopt(
+        self, converted: Converted, measured: Measured, *, risk: float | None, columns: tuple[str, ...]
+    ) -> Path | None:
+        """Store a new calibration with its planes, and serve by it. Returns where it is stored."""
+        learner, planes_path = self.learner, fitted_path(self.location.sidecar_base)
+        with measured.fitted.writing(planes_path) if measured.fitted else nullcontext():
+            if measured.graph.identity != self.graph.identity:
+                learner.close()
+                learner = self._new_learner(measured.graph, read=False)
+            timings = measured.timings_to_store
+            path = learner.start_over(
+                measured.samples, risk=risk, columns=columns, timings=timings, made_up=measured.made_up
+            )
+        if not measured.fitted and path == calibration_path(self.location.sidecar_base):
+            planes_path.unlink(missing_ok=True)
+        self._use(converted, measured.fitted, measured.graph, learner)
+        return path
+
+    def _new_learner(self, graph: Program, *, read: bool) -> Learner:
+        own_task, seconds = self._tasks.own, graph.traits.seconds
+        decision = own_task.decision if own_task else self._tasks.tensor_decision
+        learner = Learner(
+            self.name,
+            graph.identity,
+            decision,
+            usual_request=own_task.usual_request(self.settings) if own_task else (decision, NO_OPTIONS),
+            resolutions=graph.resolutions - 1,
+            risk=self.settings.risk,
+            audit_share=self.settings.audit_share if self._learns else None,
+            timings=Timings(seconds) if seconds else None,
+        )
+        learnt_path = _learnt_path(self._data_dir, self.location, graph.identity)
+        learner.open(calibration_path(self.location.sidecar_base), learnt_path, read)
+        return learner
+
+    def _use(self, converted: Converted, fitted: FittedPlanes | None, graph: Program, learner: Learner) -> None:
+        """Switch to new planes and error bars together. Requests in flight keep the old pair, through their policy."""
+        self.converted, self.fitted, self.graph = converted, fitted, graph
+        self.signature = graph.signature.with_any_values() if self.settings.allow_non_finite else graph.signature
+        self.selection = selection_for(self.signature, self.settings.columns or learner.columns)
+        own_task, tensor_task = self._tasks.own, self._tasks.for_tensors(self.signature, self.selection)
+        defaults = self.settings.stop_defaults
+        if own_task is None:
+            self.policy = self.tensor_policy = Policy(tensor_task, graph, learner, defaults)
+            return
+        self.policy = Policy(own_task, graph, learner, defaults)
+        # Some of the defaults may need the decision or the inputs of the model's own task.
+        suited = (
+            options_of(tensor_task)
+            - {"outputs"}
+            - ({"threshold", "gray_zone"} if tensor_task.decision.kind == "value" else set())
+        )
+        self.tensor_policy = Policy(
+            tensor_task, graph, learner, {name: defaults[name] for name in suited & defaults.keys()}
+        )
 
 
 def load(
@@ -129,10 +298,34 @@ def load(
 
     With `learn`, the model calibrates and audits itself on the rows that it answers, and keeps that in `data_dir`.
     """
-    predictor = load_predictor(
-        path, name=name, threads=threads, data_dir=data_dir, learn=learn, progress=progress, **settings
+    if not isinstance(path, str | os.PathLike):
+        fault = f"expected the path of an ONNX file, not {type(path).__name__}"
+        raise SoonerError(f"{fault}; save the model first", "bad_model")
+    if threads is not None and (not isinstance(threads, int | np.integer) or not 1 <= threads <= _MAX_THREADS):
+        fault = f"threads: {threads!r} is not allowed"
+        raise SoonerError(f"{fault}; give a whole number from 1 to {_MAX_THREADS}", "bad_option")
+    folder = None if data_dir is None else Path(data_dir)
+    found = locate(Path(path), folder)
+    location = found._replace(name=name or found.name)
+    checked = read_settings(location.sidecar_base, settings)
+
+    def calibrated(identities: Sequence[str]) -> str | None:
+        own = unfitted_identity(_calibrated_identity(location))
+        if own in identities:
+            return own
+        learnt = {identity: _learnt_path(folder, location, identity) for identity in identities}
+        return next((identity for identity, path in learnt.items() if path and path.exists()), None)
+
+    converted = load_converted(
+        location.graph,
+        bits=checked.bits,
+        paper=checked.paper,
+        output=checked.output,
+        threads=int(threads or available_threads()),
+        progress=progress,
+        calibrated=calibrated,
     )
-    return Model(predictor)
+    return Model(location, converted, checked, data_dir=folder, learn=learn)
 
 
 def _checked(options: dict[str, Any]) -> StopOptions:
@@ -154,3 +347,33 @@ def _audit(answered: Prediction) -> None:
     """Without a server, audits run on the caller's time."""
     if follow_up := answered.follow_up():
         complete(follow_up.work)
+
+
+@lru_cache(maxsize=256)
+def _for_vectors(options: StopOptions, min_cosine: float) -> StopOptions:
+    return options.model_copy(update={"min_cosine": options.min_cosine or min_cosine, "outputs": (EMBEDDING,)})
+
+
+def _calibrated_identity(location: Location) -> str:
+    """That of the planes that the model's own calibration measured; empty if it has none."""
+    return files.identity_in(calibration_path(location.sidecar_base)) or ""
+
+
+def _fitted_planes(location: Location, converted: Converted) -> FittedPlanes | None:
+    identity, path = _calibrated_identity(location), fitted_path(location.sidecar_base)
+    is_fitted = identity != unfitted_identity(identity)
+    if not is_fitted:
+        remove_abandoned_partial_files(path)
+    if not is_fitted or unfitted_identity(identity) != converted.identity:
+        return None
+    planes = FittedPlanes.read(path, identity)
+    remove_abandoned_partial_files(path)  # only now, since the planes may have been in one
+    return planes
+
+
+def _learnt_path(data_dir: Path | None, location: Location, identity: str) -> Path | None:
+    if data_dir is None:
+        return None
+    names = (location.name, *older_names(location.graph))
+    paths = [data_dir / "calibrations" / f"{name}-{identity[:16]}.calibration" for name in names]
+    return next(filter(os.path.exists, paths), paths[0])

@@ -18,6 +18,7 @@ from sooner.predict.batching import Columns, Piece, run_together
 from sooner.predict.policy import Policy, ResolutionPlan
 from sooner.runtime.program import Step
 from sooner.runtime.signature import shared_rows
+from sooner.stopping.options import StopOptions
 from sooner.stopping.rules import Verdict
 from sooner.tasks.events import Event, Reason
 from sooner.tasks.task import Question, RowResults, largest
@@ -25,6 +26,7 @@ from sooner.work import FollowUp
 
 # The most of one thread's time that learning and audits take from a busy server.
 BACKGROUND_SHARE = 0.05
+_NO_OUTPUTS = StopOptions(outputs=())
 _NOT_SETTLED = Verdict(np.zeros(1, bool), 0)
 
 
@@ -34,13 +36,14 @@ class Prediction:
         policy: Policy,
         question: Question,
         plan: ResolutionPlan,
+        options: StopOptions,
         *,
         name: str,
         arrived: float,
         request_id: str | int | None = None,
-        outputs: Sequence[str] | None = None,
     ) -> None:
-        """`outputs` names those to give; None is all."""
+        """`options` have the model's defaults filled in."""
+        self.options, outputs = options, options.outputs
         self.name, self.arrived, self.id = name, arrived, request_id
         self.task, self.plan, self.inputs = policy.task, plan, question.inputs
         self.program = policy.task.program_giving(policy.program, outputs)
@@ -151,7 +154,7 @@ class Prediction:
             return None
         question = Question(inputs, self.task.decision, tokens=self.task.tokens_of(inputs))
         plan = self._policy.full_plan()
-        audit = Prediction(self._policy, question, plan, name=self.name, arrived=time.monotonic(), outputs=())
+        audit = Prediction(self._policy, question, plan, _NO_OUTPUTS, name=self.name, arrived=time.monotonic())
         if inputs is self.inputs and sum(piece.count for piece in self._exact_pieces) == self.rows:
             # The exact scores are known, and come along as each piece's trace.
             audit.plan = plan._replace(resolutions=plan.resolutions[:-1])

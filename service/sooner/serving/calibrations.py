@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from sooner.errors import SoonerError
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.serving.registry import Registry
 from sooner.storage import Stamp, stamp_of
 from sooner.tasks.settings import calibration_path
@@ -18,12 +18,12 @@ logger = logging.getLogger(__name__)
 CalibrationState = Literal["none", "provisional", "real"]
 
 
-def calibration_state(model: Predictor) -> CalibrationState:
+def calibration_state(model: Model) -> CalibrationState:
     calibration = model.learner.in_force(model.learner.risk)
     return "provisional" if calibration.provisional else "real" if model.learner.is_calibrated else "none"
 
 
-def log_calibration(model: Predictor, source: Path) -> None:
+def log_calibration(model: Model, source: Path) -> None:
     """Unless the model has a real one, or would gain nothing by it. `source` is what the user calls the model."""
     if calibration_state(model) == "provisional":
         logger.info("%s has a provisional calibration, %s", model.name, _provisional_terms(model))
@@ -37,7 +37,7 @@ def log_calibration(model: Predictor, source: Path) -> None:
     logger.info("%s is not calibrated, so it answers exactly and no faster than float32; %s", model.name, remedy)
 
 
-def _provisional_terms(model: Predictor) -> str:
+def _provisional_terms(model: Model) -> str:
     learner = model.learner
     needed = learner.calibration.samples_needed(learner.risk)
     if learner.learns:
@@ -56,10 +56,10 @@ class BackgroundCalibrator:
         self._registry = registry
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="sooner-calibrator")
         self._closed = False
-        self._pending: list[Predictor] = []  # the first is under way
+        self._pending: list[Model] = []  # the first is under way
         self._written: dict[Path, Stamp] = {}
 
-    def offer(self, model: Predictor) -> bool:
+    def offer(self, model: Model) -> bool:
         """Whether the model will be calibrated."""
         if self._closed or not model.task.takes_text or model.resolutions == 1 or calibration_state(model) != "none":
             return False
@@ -81,7 +81,7 @@ class BackgroundCalibrator:
             logger.info("the calibration of %s is given up", model.name)
         self._thread.shutdown(cancel_futures=True)
 
-    def _calibrate(self, model: Predictor) -> None:
+    def _calibrate(self, model: Model) -> None:
         started = time.monotonic()
         try:
             self._require_served(model)
@@ -102,7 +102,7 @@ class BackgroundCalibrator:
         finally:
             self._pending.remove(model)
 
-    def _require_served(self, model: Predictor) -> None:
+    def _require_served(self, model: Model) -> None:
         is_served = any(served.model is model for served in self._registry.served_as(model.name))
         if self._closed or not is_served:
             raise _AbandonedError

@@ -18,7 +18,7 @@ _NAME_AND_MODEL = re.compile(r"(?P<name>\w[\w.-]*)=(?P<model>.+)", re.DOTALL)
 
 class DiscoveredModel(NamedTuple):
     name: str
-    path: Path  # as `load_predictor` takes it
+    path: Path  # as `load` takes it
     version: str = "1"
     alias: str | None = None  # a second name that it answers to
     folder: Path | None = None  # that of all its versions

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.predictor import Predictor, load_predictor
+from sooner.predict.model import Model, load
 from sooner.runtime.data_files import named_data_files
 from sooner.serving.calibrations import BackgroundCalibrator, log_calibration
 from sooner.serving.discovery import DiscoveredModel, Notice, find_models, split_name
@@ -199,9 +199,9 @@ class ModelLoader:
             if served.version == found.version and not (self._calibrator and self._calibrator.offer(served.model)):
                 log_calibration(served.model, found.path)
 
-    def _open(self, found: DiscoveredModel) -> Predictor:
+    def _open(self, found: DiscoveredModel) -> Model:
         progress = self._progress and not self.registry.loaded
-        model = load_predictor(found.path, name=found.name, progress=progress, **self._load_settings)
+        model = load(found.path, name=found.name, progress=progress, **self._load_settings)
         files = set(present_files(model.location.sidecar_base.parent))
         versions = self.registry.served_as(found.name)
         # The one that it takes requests from: its own version, or else the highest below it.
@@ -233,7 +233,7 @@ class ModelLoader:
         return {file: stamp_of(file) for file in [*watched_files(path), *external_data, *companion_files(sidecar_base)]}
 
 
-def _require_nothing_lost(old: Predictor, new: Predictor, lost_files: set[str]) -> None:
+def _require_nothing_lost(old: Model, new: Model, lost_files: set[str]) -> None:
     """A model whose tokenizer or description is half copied, or gone, must not replace one that works."""
     is_same_kind = takes_tokens(new.signature) == takes_tokens(old.signature)
     if not is_same_kind or old.policy is old.tensor_policy:

@@ -6,11 +6,11 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 
 
 class Served(NamedTuple):
-    model: Predictor
+    model: Model
     version: str
     hub_id: str | None = None  # ORG/NAME, perhaps with @REVISION
 
@@ -26,7 +26,7 @@ class Registry:
         self._served: dict[str, list[Served]] = {}  # the highest version first
 
     @property
-    def models(self) -> list[Predictor]:
+    def models(self) -> list[Model]:
         return [versions[0].model for _, versions in sorted(self._served.copy().items())]
 
     @property
@@ -34,11 +34,11 @@ class Registry:
         """The server is not ready without these."""
         return [name for name in self.named if name not in self._served]
 
-    def get(self, name: str) -> Predictor:
+    def get(self, name: str) -> Model:
         """`name` is the served one, or the hub's ORG/NAME."""
         return self.versions(name)[0].model
 
-    def only(self, *tasks: str) -> Predictor:
+    def only(self, *tasks: str) -> Model:
         """The model for a request that names none: the only one that has any of these tasks."""
         if not self.loaded:
             raise still_loading()

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sooner.predict.timing import wait_until_idle
+from sooner.cli.timing import wait_until_idle
 from sooner_loadtest.peers.encoders import Peer
 
 KINDS = ("float32", "int8")  # a peer's name holds one

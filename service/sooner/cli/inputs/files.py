@@ -13,7 +13,7 @@ from sooner.cli.inputs.photographs import find_photographs
 from sooner.cli.inputs.texts import TextOptions, Texts, texts_for
 from sooner.errors import SoonerError
 from sooner.formats import KeptColumns, read_array, read_batches
-from sooner.predict.predictor import Predictor, load_predictor
+from sooner.predict.model import Model, load
 from sooner.runtime.signature import shared_rows
 from sooner.serving.discovery import find_models
 from sooner.tasks.images import ImageClassification, images_refused, takes_pixels
@@ -48,10 +48,10 @@ class Batch(NamedTuple):
         return self.x[QUERY] if isinstance(self.x, dict) and isinstance(self.x.get(DOCUMENTS), list) else None
 
 
-def open_model(path: Path, **settings: Any) -> Predictor:
+def open_model(path: Path, **settings: Any) -> Model:
     """Under the name that a server gives it, which is the name of what that server has learnt."""
     name = None if path.is_dir() else next(find_models(path)).name
-    return load_predictor(path, name=name, progress=True, **settings)
+    return load(path, name=name, progress=True, **settings)
 
 
 class InputFile:
@@ -59,7 +59,7 @@ class InputFile:
 
     def __init__(
         self,
-        model: Predictor,
+        model: Model,
         path: Path,
         text_options: TextOptions,
         *,
@@ -88,7 +88,7 @@ class InputFile:
                 return found.rows
             if isinstance(found, Path):
                 arrays = read_array(found, self._selection._replace(found_columns=self._note_header))
-                return self._model.prepare(arrays)
+                return self._model.inputs_for(arrays)
             return list(found.values())
 
     def batches(self, size: int | None = None, progress: Progress = lambda share: None) -> Iterator[Batch]:
@@ -133,7 +133,7 @@ class InputFile:
         done = 0
         for array in arrays:
             with errors_in(batch_place(self.row_number(done))):
-                inputs = self._model.prepare(array)
+                inputs = self._model.inputs_for(array)
             count = shared_rows(inputs) or 1
             yield Batch(inputs, range(done, done + count), self._keep.take(count))
             done += count

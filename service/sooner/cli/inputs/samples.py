@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.runtime.inputs import probe_inputs
 from sooner.tasks.images import ImageClassification
 from sooner.tasks.reranking import Reranking
@@ -33,7 +33,7 @@ _SENTENCES = (
 )
 
 
-def sample_rows(model: Predictor) -> tuple[Any, str]:
+def sample_rows(model: Model) -> tuple[Any, str]:
     """The rows, and what to call them."""
     if model.task.name == Reranking.name:
         pairs = [(query, sentence) for query in _QUERIES for sentence in _SENTENCES]

@@ -8,7 +8,7 @@ from sooner.errors import SoonerError
 from sooner.formats import KeptColumns
 from sooner.formats.selection import shown
 from sooner.formats.texts import NO_TEXT_COLUMN, read_texts
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.tasks.reranking import DOCUMENTS, QUERY, Reranking
 from sooner.text.rows import TEXT, text_rows
 
@@ -41,7 +41,7 @@ class Texts(NamedTuple):
         return {QUERY: self.rows[rows[0]][0], DOCUMENTS: [self.rows[row][1] for row in rows]}
 
 
-def texts_for(model: Predictor, data: bytes, suffix: str, options: TextOptions, keep: Sequence[str]) -> Texts | None:
+def texts_for(model: Model, data: bytes, suffix: str, options: TextOptions, keep: Sequence[str]) -> Texts | None:
     """None if the file holds the graph's tensors."""
     tensors = [spec.name for spec in model.signature.inputs]
     return texts_for_task(model.task.name, tensors, data, suffix, options, keep)

@@ -14,7 +14,6 @@ from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.writing import Results, Write, cells_of, is_npy
 from sooner.predict.model import Model
-from sooner.predict.predictor import Predictor
 from sooner.progress import progress_bar
 from sooner.stopping.options import StopOptions
 from sooner.storage import errors_naming
@@ -30,7 +29,7 @@ _log = logging.getLogger("sooner")
 class PredictionRun:
     def __init__(
         self,
-        model: Predictor,
+        model: Model,
         file: InputFile,
         options: StopOptions,
         *,
@@ -91,7 +90,7 @@ class PredictionRun:
         return results
 
     def _events(self, batch: Batch, options: StopOptions) -> Iterator[Event]:
-        model, given = Model(self._model), options.model_dump(exclude_none=True)
+        model, given = self._model, options.model_dump(exclude_none=True)
         # Where nobody sees the steps, the model is free to skip those that save no time.
         shows_steps = self._as_json or (self._preview is not None and batch.query is None)
         try:

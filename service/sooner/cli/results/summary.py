@@ -12,7 +12,7 @@ from rich.table import Column, Table
 
 from sooner.cli.inputs.files import Batch, InputFile
 from sooner.formats.writing import Results
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.tasks.events import Event
 from sooner.tasks.reranking import DOCUMENTS
 from sooner.text.rows import text_rows
@@ -28,7 +28,7 @@ _SHOWN_ENTITIES = 12
 
 
 class Totals:
-    def __init__(self, model: Predictor) -> None:
+    def __init__(self, model: Model) -> None:
         self._model = model
         self._stops: Counter[int] = Counter()
         self._queries = self._truncated = self._unsettled = 0
@@ -71,7 +71,7 @@ class Totals:
 class Preview:
     """Each step of the first rows, or the best documents of the first queries."""
 
-    def __init__(self, model: Predictor, file: InputFile) -> None:
+    def __init__(self, model: Model, file: InputFile) -> None:
         self._model, self._file = model, file
         self._cells: dict[str, dict[int, str]] = defaultdict(dict)  # by column, then by row
         self._steps: dict[int, dict[int, str]] = defaultdict(dict)  # by resolution, then by row
@@ -173,7 +173,7 @@ def rounded_down(cosine: float) -> str:
     return f"{math.floor(round(cosine * 10_000, 6)) / 10_000:.4f}"
 
 
-def _title(model: Predictor, resolution: int) -> str:
+def _title(model: Model, resolution: int) -> str:
     return "exact" if resolution == model.resolutions else f"resolution {resolution}"
 
 

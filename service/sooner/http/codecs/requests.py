@@ -13,17 +13,17 @@ from sooner.formats import parse_json
 from sooner.formats.json_slices import Items, parse_in_slices
 from sooner.http.call import SMALL_BYTES
 from sooner.http.settings import Settings
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 
 MAX_KEYS = 1 << 16
 
 
-def takes_images(model: Predictor) -> bool:
+def takes_images(model: Model) -> bool:
     return model.task.name == "image-classification"
 
 
-def task_inputs(model: Predictor, x: Any) -> Any:
+def task_inputs(model: Model, x: Any) -> Any:
     """A reranker's query and documents, or images, which the binary forms send as tensors of strings."""
     if isinstance(x, np.ndarray) and x.dtype.hasobject and takes_images(model):
         return x.ravel().tolist()
@@ -33,7 +33,7 @@ def task_inputs(model: Predictor, x: Any) -> Any:
     return x
 
 
-def parse_rows_json(model: Predictor, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
+def parse_rows_json(model: Model, settings: Settings, body: bytes, *, flat: bool = False) -> Any:
     """Too many rows or columns are refused as they are met. With `flat`, one list may hold all rows' values."""
     inputs = model.selection.inputs
     if len(body) <= SMALL_BYTES:
@@ -43,7 +43,7 @@ def parse_rows_json(model: Predictor, settings: Settings, body: bytes, *, flat: 
     return parse_in_slices(body, max_depth=settings.max_depth, float32=float32, inputs=inputs, check_length=check)
 
 
-def check_length(model: Predictor, settings: Settings, flat: bool, items: Items, length: int) -> None:
+def check_length(model: Model, settings: Settings, flat: bool, items: Items, length: int) -> None:
     """Refuse a list or an object that no request within the limits can have."""
     if length <= settings.max_rows:
         return
@@ -62,8 +62,8 @@ def check_length(model: Predictor, settings: Settings, flat: bool, items: Items,
         raise _too_many_rows(f"a list has over {most:,} items", settings)
 
 
-def checked_inputs(model: Predictor, settings: Settings, x: Any) -> Any:
-    """`x` as `Predictor.begin` takes it. Too many texts are refused before any is tokenized."""
+def checked_inputs(model: Model, settings: Settings, x: Any) -> Any:
+    """`x` as `Model.prepare` takes it. Too many texts are refused before any is tokenized."""
     check_rows(settings, model.policy_for(x).task.count_rows(x))
     specs = model.signature.inputs
     return _as_float32(x) if type(x) is list and specs and specs[0].plain_row_size else x

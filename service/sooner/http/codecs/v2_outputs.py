@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.runtime.signature import Signature, Tensors, TensorSpec
 from sooner.tasks.events import Event
 from sooner.tasks.task import Task
@@ -31,7 +31,7 @@ def text_inputs(task: Task) -> list[TensorSpec]:
     return [TensorSpec(name, "object", (None,)) for name in names]
 
 
-def text_outputs(model: Predictor) -> list[TensorSpec]:
+def text_outputs(model: Model) -> list[TensorSpec]:
     """Those that every answer to text has beside the graph's."""
     task, specs = model.task, [TensorSpec("truncated", "bool", (None,))]
     if task.decision.kind != "value":
@@ -84,7 +84,7 @@ def is_batched(signature: Signature) -> bool:
     )
 
 
-def top_classes_of(model: Predictor, name: str, count: object) -> Callable[[NDArray[Any]], NDArray[Any]]:
+def top_classes_of(model: Model, name: str, count: object) -> Callable[[NDArray[Any]], NDArray[Any]]:
     """A function from the output to its highest values, as Triton writes them: "VALUE:INDEX" or "VALUE:INDEX:LABEL".
 
     They are (rows, count) for a batched model, else (count,).

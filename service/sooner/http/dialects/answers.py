@@ -11,8 +11,8 @@ from sooner.formats import dump_json
 from sooner.http.dialects.incoming import Incoming
 from sooner.http.responses import Reply
 from sooner.http.submissions import PredictionRequest
+from sooner.predict.model import Model
 from sooner.predict.prediction import Prediction
-from sooner.predict.predictor import Predictor
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.texts import TextTask
@@ -26,9 +26,7 @@ LabelScores = list[dict[str, Any]]
 _PRECISION_FIELDS = ("resolution", "resolutions", "exact", "reason", "error_bar", "probability_error", "cosine")
 
 
-def request_for(
-    model: Predictor, inputs: Any, options: StopOptions, to_json: Callable[[Event], Any]
-) -> PredictionRequest:
+def request_for(model: Model, inputs: Any, options: StopOptions, to_json: Callable[[Event], Any]) -> PredictionRequest:
     """The answer is `to_json` of the last event. Its headers tell its precision, and so does an object's `sooner`."""
 
     def encode(event: Event) -> Reply:
@@ -51,7 +49,7 @@ def precision_of(event: Event) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def text_model_of(model: Predictor) -> TextModel:
+def text_model_of(model: Model) -> TextModel:
     if not model.task.takes_text:
         raise SoonerError(f"{model.name!r} takes no text; /v1/models/{model.name} describes it", "wrong_task")
     return cast(TextTask, model.task).text
@@ -59,7 +57,7 @@ def text_model_of(model: Predictor) -> TextModel:
 
 def embedding_request(
     incoming: Incoming,
-    model: Predictor,
+    model: Model,
     texts: list[str],
     to_json: Callable[[Vectors, Event], Any],
     *,
@@ -83,7 +81,7 @@ def embedding_request(
     return request_for(model, texts, options, with_vectors)
 
 
-def similarity_request(incoming: Incoming, model: Predictor, inputs: Any) -> PredictionRequest:
+def similarity_request(incoming: Incoming, model: Model, inputs: Any) -> PredictionRequest:
     """The cosine of each of `sentences` to `source_sentence`."""
     source, sentences = source_and_sentences(incoming, inputs)
     return embedding_request(
@@ -113,7 +111,7 @@ def sigmoid(logits: NDArray[Any]) -> NDArray[np.float64]:
 
 def classification_request(
     incoming: Incoming,
-    model: Predictor,
+    model: Model,
     inputs: Any,
     to_json: Callable[[list[LabelScores]], Any],
     *,

@@ -22,7 +22,7 @@ from sooner.http.dialects.incoming import Body, Incoming, prediction_route
 from sooner.http.responses import Reply, error_fields, refusal
 from sooner.http.routes.direct import DirectRoute
 from sooner.http.submissions import PredictionRequest
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.tasks.events import Event
 
 router = APIRouter(tags=["Hugging Face"], route_class=DirectRoute)
@@ -52,7 +52,7 @@ def infer(incoming: Incoming) -> PredictionRequest:
     return _BY_TASK[model.task.name](incoming, model, body)
 
 
-def _classify(incoming: Incoming, model: Predictor, body: InferenceBody) -> PredictionRequest:
+def _classify(incoming: Incoming, model: Model, body: InferenceBody) -> PredictionRequest:
     if body.candidate_labels is not None:
         return _classify_zero_shot(incoming, model, body)
     rows = incoming.items("inputs", body.inputs if isinstance(body.inputs, list) else [body.inputs])
@@ -61,7 +61,7 @@ def _classify(incoming: Incoming, model: Predictor, body: InferenceBody) -> Pred
     return classification_request(incoming, model, rows, list, function=body.function_to_apply, top_k=body.top_k)
 
 
-def _classify_zero_shot(incoming: Incoming, model: Predictor, body: InferenceBody) -> PredictionRequest:
+def _classify_zero_shot(incoming: Incoming, model: Model, body: InferenceBody) -> PredictionRequest:
     labels = body.candidate_labels
     if isinstance(labels, str):
         labels = [label.strip() for label in labels.split(",") if label.strip()]
@@ -69,7 +69,7 @@ def _classify_zero_shot(incoming: Incoming, model: Predictor, body: InferenceBod
     return classification_request(incoming, model, texts, _one_or_all(body), labels=labels)
 
 
-def _classify_images(incoming: Incoming, model: Predictor, body: InferenceBody) -> PredictionRequest:
+def _classify_images(incoming: Incoming, model: Model, body: InferenceBody) -> PredictionRequest:
     images = incoming.items("inputs", body.inputs if isinstance(body.inputs, list) else [body.inputs])
     top_k = body.top_k or _IMAGE_LABELS
     return classification_request(
@@ -77,7 +77,7 @@ def _classify_images(incoming: Incoming, model: Predictor, body: InferenceBody) 
     )
 
 
-def _tag(incoming: Incoming, model: Predictor, body: InferenceBody) -> PredictionRequest:
+def _tag(incoming: Incoming, model: Model, body: InferenceBody) -> PredictionRequest:
     label_key = "entity" if body.aggregation_strategy == "none" else "entity_group"
 
     def described(entity: dict[str, Any]) -> dict[str, Any]:
@@ -91,7 +91,7 @@ def _tag(incoming: Incoming, model: Predictor, body: InferenceBody) -> Predictio
     return request_for(model, incoming.texts("inputs", body.inputs), options, to_json)
 
 
-def _embed(incoming: Incoming, model: Predictor, body: InferenceBody) -> PredictionRequest:
+def _embed(incoming: Incoming, model: Model, body: InferenceBody) -> PredictionRequest:
     if isinstance(body.inputs, dict):
         return similarity_request(incoming, model, body.inputs)
     return embedding_request(
@@ -104,7 +104,7 @@ def _embed(incoming: Incoming, model: Predictor, body: InferenceBody) -> Predict
     )
 
 
-def _score(incoming: Incoming, model: Predictor, body: InferenceBody) -> PredictionRequest:
+def _score(incoming: Incoming, model: Model, body: InferenceBody) -> PredictionRequest:
     """`sentence_similarity` gives each document's relevance; pairs are classified."""
     if not isinstance(body.inputs, dict) or "source_sentence" not in body.inputs:
         return _classify(incoming, model, body)

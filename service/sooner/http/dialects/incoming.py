@@ -17,8 +17,8 @@ from sooner.http.codecs.requests import MAX_KEYS, stop_options
 from sooner.http.responses import RequestError
 from sooner.http.schemas.common import json_body
 from sooner.http.submissions import PredictionRequest, answer
+from sooner.predict.model import Model
 from sooner.predict.policy import options_of
-from sooner.predict.predictor import Predictor
 from sooner.stopping.options import StopOptions, validated
 
 _Body = TypeVar("_Body", bound="Body")
@@ -69,10 +69,10 @@ class Incoming:
     def names_model(self) -> bool:
         return "name" in self._request.path_params or "model" in self.fields
 
-    def model(self, *tasks: str) -> Predictor:
+    def model(self, *tasks: str) -> Model:
         return find_model(self._request, tasks, self.fields.get("model"))
 
-    def options(self, model: Predictor, **set_by_protocol: Any) -> StopOptions:
+    def options(self, model: Model, **set_by_protocol: Any) -> StopOptions:
         """Sooner's own options among the fields. The model's settings come before the default tolerance."""
         fields = {name: self.fields[name] for name in _OUR_OPTIONS if name in self.fields}
         fields |= {name: value for name, value in set_by_protocol.items() if value is not None}
@@ -118,7 +118,7 @@ class Incoming:
             raise SoonerError(f"an object has {length:,} keys or more; /docs lists the fields", "bad_option")
 
 
-def find_model(request: Request, tasks: Sequence[str], name_in_body: object = None) -> Predictor:
+def find_model(request: Request, tasks: Sequence[str], name_in_body: object = None) -> Model:
     """The one that the path names, or else the body, or else the only one that has one of `tasks`."""
     registry, name = call_of(request).backend.registry, request.path_params.get("name") or name_in_body
     if not name:

@@ -33,7 +33,7 @@ from sooner.http.settings import Settings
 from sooner.http.sse import every_event
 from sooner.http.submissions import PredictionRequest, answer
 from sooner.http.websocket import Cancel, RequestSocket, cancel_of
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.stopping.options import OPTIONS_OF_EVERY_MODEL
 from sooner.tasks.events import Event
 from sooner.tasks.tables import is_table, table_rows
@@ -110,9 +110,7 @@ def _output_dtypes(asked: PredictionRequest) -> list[str]:
     return [dtypes.get(name, "") for name in dict.fromkeys(dtypes if names is None else names)]
 
 
-def _decode_body(
-    request: Request, model: Predictor, encode: Callable[[Event], Reply], body: bytes
-) -> PredictionRequest:
+def _decode_body(request: Request, model: Model, encode: Callable[[Event], Reply], body: bytes) -> PredictionRequest:
     call, query = call_of(request), request.scope["query_string"]
     settings, content_type = call.backend.settings, call.headers.get(b"content-type", b"")
     fields = dict(query_fields(query)) if query else {}
@@ -140,7 +138,7 @@ def _text_columns(fields: dict[str, Any]) -> list[str]:
     return list(map(str, columns)) if isinstance(columns, list) else [str(columns)]
 
 
-def _file_rows(model: Predictor, settings: Settings, body: bytes, media_type: str, fields: dict[str, Any]) -> Any:
+def _file_rows(model: Model, settings: Settings, body: bytes, media_type: str, fields: dict[str, Any]) -> Any:
     """A body that is read as `sooner predict` reads a file."""
     if takes_tokens(model.signature):
         charset = _CHARSET.search(media_type)
@@ -164,7 +162,7 @@ def _file_rows(model: Predictor, settings: Settings, body: bytes, media_type: st
     )
 
 
-def _json_fields(model: Predictor, settings: Settings, body: bytes) -> dict[str, Any]:
+def _json_fields(model: Model, settings: Settings, body: bytes) -> dict[str, Any]:
     try:
         value = parse_rows_json(model, settings, body)
     except SoonerError as error:
@@ -179,7 +177,7 @@ def _json_fields(model: Predictor, settings: Settings, body: bytes) -> dict[str,
     return {"inputs": value} if _is_bare_rows(model, value) else value
 
 
-def _is_bare_rows(model: Predictor, value: dict[str, Any]) -> bool:
+def _is_bare_rows(model: Model, value: dict[str, Any]) -> bool:
     """Whether an object is a table or tensors by name, as a file may hold them, and not a request."""
     selection = model.selection
     if model.task.takes_text and "text" in value and value.keys() <= {"text", "text_pair"}:
@@ -190,7 +188,7 @@ def _is_bare_rows(model: Predictor, value: dict[str, Any]) -> bool:
 
 
 def _prediction(
-    model: Predictor, settings: Settings, fields: dict[str, Any], encode: Callable[[Event], Reply]
+    model: Model, settings: Settings, fields: dict[str, Any], encode: Callable[[Event], Reply]
 ) -> PredictionRequest:
     id = checked_id(fields.pop("id", None))
     takes_strings = takes_tokens(model.signature) or takes_images(model)

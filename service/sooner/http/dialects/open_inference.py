@@ -29,9 +29,9 @@ from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas.common import BINARY, MAX_ID_LENGTH, json_body
 from sooner.http.schemas.v2 import InferenceRequest, InferenceResponse, RequestInput, RequestOutput
 from sooner.http.submissions import PredictionRequest, answer
+from sooner.predict.model import Model
 from sooner.predict.policy import options_of
 from sooner.predict.prediction import Prediction
-from sooner.predict.predictor import Predictor
 from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
 from sooner.stopping.options import ASK_FOR_EARLY_STOP, StopOptions
@@ -144,7 +144,7 @@ def _inputs(given: list[RequestInput], body: bytes, at: int, *, are_files: bool)
     return inputs
 
 
-def _named_for(model: Predictor, inputs: Tensors) -> Tensors | NDArray[Any]:
+def _named_for(model: Model, inputs: Tensors) -> Tensors | NDArray[Any]:
     """A lone BYTES input is the text or the image whatever its name, since each client has its own habit."""
     lone = next(iter(inputs.values())) if len(inputs) == 1 else None
     if lone is None or not lone.dtype.hasobject:
@@ -158,7 +158,7 @@ def _supported(parameters: dict[str, Any] | None) -> dict[str, Any]:
     return parameters or {}
 
 
-def _options(model: Predictor, parameters: dict[str, Any]) -> StopOptions:
+def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
     """Clients send parameters meant for other servers, so only what looks like a misspelling of ours is refused."""
     ours, suited = StopOptions.model_fields, options_of(model.task) - {"outputs"}
     fields = {
@@ -171,7 +171,7 @@ def _options(model: Predictor, parameters: dict[str, Any]) -> StopOptions:
     return stop_options(fields)
 
 
-def _wanted(model: Predictor, output: RequestOutput, binary: bool) -> _Wanted:
+def _wanted(model: Model, output: RequestOutput, binary: bool) -> _Wanted:
     names = [spec.name for spec in (*model.signature.outputs, *model.policy.program.signature.outputs)]
     if output.name not in (*names, "decisions", *TASK_OUTPUTS):
         raise _no_output(output.name, names)

@@ -15,7 +15,7 @@ from sooner.http.dialects.incoming import Body, Incoming, prediction_route
 from sooner.http.responses import Reply, error_fields, refusal
 from sooner.http.routes.direct import DirectRoute
 from sooner.http.submissions import PredictionRequest
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.tasks.events import Event
 
 router = APIRouter(tags=["OpenAI"], route_class=DirectRoute, responses=error_responses(error="object"))
@@ -60,7 +60,7 @@ def embeddings(incoming: Incoming) -> PredictionRequest:
     )
 
 
-def _prompt_name(incoming: Incoming, model: Predictor) -> str | None:
+def _prompt_name(incoming: Incoming, model: Model) -> str | None:
     if "prompt_name" in incoming.fields:
         return None
     kind = str(incoming.fields.get("input_type") or incoming.fields.get("task")).removeprefix("retrieval.")

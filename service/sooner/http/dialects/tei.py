@@ -28,7 +28,7 @@ from sooner.http.routes.direct import DirectRoute
 from sooner.http.routes.v2 import VERSION
 from sooner.http.submissions import PredictionRequest
 from sooner.http.tokenizing import tokenize_in_steps
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.tasks.events import Event
 from sooner.tasks.task import OnTokens
 from sooner.text.tokenizer import Token
@@ -215,7 +215,7 @@ async def info(request: Request) -> Response:
     return Reply(dump_json(fields))
 
 
-def _model_type(model: Predictor) -> dict[str, Any]:
+def _model_type(model: Model) -> dict[str, Any]:
     if pooling := text_model_of(model).pooling:
         return {"embedding": {"pooling": "+".join(pooling.modes) or "model"}}
     labels = list(map(str, model.task.labels or ["LABEL_0"]))

@@ -15,7 +15,7 @@ from starlette.concurrency import run_in_threadpool
 from sooner.http.call import Backend, backend_of
 from sooner.jobs.service import JobService
 from sooner.jobs.workers.health import WorkerState
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 from sooner.serving.calibrations import CalibrationState, calibration_state
 
 router = APIRouter(tags=["operation"])
@@ -68,7 +68,7 @@ def _service_families(backend: Backend) -> Iterator[Metric]:
         yield GaugeMetricFamily(f"sooner_{name}", help, value)
 
 
-def _model_families(models: list[Predictor]) -> Iterator[Metric]:
+def _model_families(models: list[Model]) -> Iterator[Metric]:
     states = GaugeMetricFamily("sooner_calibration", "1 for the kind that the model has.", labels=["model", "state"])
     samples = GaugeMetricFamily("sooner_calibration_samples", "Real rows in the calibration.", labels=["model"])
     fallbacks = CounterMetricFamily(
@@ -82,7 +82,7 @@ def _model_families(models: list[Predictor]) -> Iterator[Metric]:
     yield from (states, samples, fallbacks)
 
 
-def _audit_families(models: list[Predictor]) -> Iterator[Metric]:
+def _audit_families(models: list[Model]) -> Iterator[Metric]:
     audits = {model.name: model.learner.describe()["audit"] for model in models}
     for key, (name, help) in _AUDIT_GAUGES.items():
         family = GaugeMetricFamily(name, help, labels=["model"])

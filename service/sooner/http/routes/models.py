@@ -12,7 +12,7 @@ from sooner.http.call import backend_of
 from sooner.http.responses import Reply
 from sooner.http.routes.direct import DirectRoute
 from sooner.http.schemas import predictions as schemas
-from sooner.predict.predictor import Predictor
+from sooner.predict.model import Model
 
 router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=DirectRoute)
 
@@ -40,9 +40,9 @@ async def describe_model(request: Request, name: str) -> Response:
     return Reply(dump_json(await run_in_threadpool(_described, backend_of(request).registry.get(name))))
 
 
-def _described(model: Predictor) -> dict[str, Any]:
+def _described(model: Model) -> dict[str, Any]:
     return model.describe() | _for_openai(model)
 
 
-def _for_openai(model: Predictor) -> dict[str, Any]:
+def _for_openai(model: Model) -> dict[str, Any]:
     return {"id": model.name, "object": "model", "created": _STARTED, "owned_by": "sooner"}
