@@ -9,6 +9,7 @@ import pytest
 import sooner
 from small_models import only_output, rows, saved
 from sooner.serving.service import Service
+from sooner.stopping.options import StopOptions
 
 POISON = 12345
 
@@ -28,7 +29,7 @@ class Held:
         return self._run(inputs, resolution, carry)
 
     def submit(self, x, last_only=False, **options):
-        prediction = self.model._begin({"x": x}, None, options, last_only=last_only)
+        prediction = self.model.prepare({"x": x}, StopOptions(**options), last_only=last_only)
         return self.service.submit(prediction, last_only=last_only)
 
     async def until(self, condition):
@@ -79,7 +80,7 @@ def test_batched_requests_get_their_own_rows_and_a_bad_one_fails_alone(held):
 def test_a_fault_around_the_pass_ends_one_request_and_no_worker(held, method, fault, code):
     async def scenario():
         held.go.release(100)
-        prediction = held.model._begin({"x": rows(1)}, None, {}, last_only=True)
+        prediction = held.model.prepare({"x": rows(1)})
         setattr(prediction, method, Mock(side_effect=fault))
         with pytest.raises(sooner.SoonerError) as raised:
             await held.service.submit(prediction, last_only=True).last()
