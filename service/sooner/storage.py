@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import xxhash
 
@@ -17,19 +17,32 @@ SHIPPED = Path(str(files("sooner") / "shipped"))
 PARTIAL_SUFFIX = ".partial"
 _MAX_NAME = 200  # of a file, within the name of its partial file
 
-Stamp = tuple[int, ...] | None  # it changes whenever its file does; None if there is no such file
+
+class Stamp(NamedTuple):
+    """It changes whenever its file does."""
+
+    inode: int
+    size: int
+    modified_ns: int
+    changed_ns: int  # no program can set it back, but chmod and renaming change it too
+
+    @property
+    def content(self) -> tuple[int, ...]:
+        """The part that only a write or another file changes."""
+        return self[:3]
 
 
 def default_data_dir() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "sooner"
 
 
-def stamp_of(path: Path) -> Stamp:
+def stamp_of(file: Path | int) -> Stamp | None:
+    """Of a path or an open descriptor. None if there is no such file."""
     try:
-        status = path.stat()
+        status = os.stat(file)
     except OSError:
         return None
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return Stamp(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
 def file_hash(path: Path) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.errors import SoonerError
+from sooner.errors import SoonerError, shown
 from sooner.formats.cells import ALLOW_NON_FINITE
 from sooner.formats.kept import KeptColumns, position_of
 from sooner.formats.names import match_names
@@ -153,12 +153,6 @@ class Selection(NamedTuple):
 
 
 ALL_NUMBERS = Selection()
-
-
-def shown(value: object) -> str:
-    """A value from a file, short enough for a message."""
-    text = repr(value)
-    return text if len(text) <= 40 else f"{text[:37]}..."
 
 
 def _are_numbered(header: Sequence[str]) -> bool:
