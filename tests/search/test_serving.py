@@ -83,7 +83,7 @@ def test_the_first_jobs_deadline_starts_after_the_planes_are_made(tmp_path, monk
     with closing(DataFolder(tmp_path, workers=1)) as service:
         store(service, "w", MATRIX)
         # The job arrived 100 s ago, and making the planes has taken all of that time.
-        clock = SimpleNamespace(time=lambda: time.time() - 100, monotonic=iter([0, 100]).__next__)
+        clock = SimpleNamespace(time=lambda: time.time() - 100, monotonic=iter([0, 0, 0, 100]).__next__)
         monkeypatch.setattr("sooner.jobs.service.time", clock)
         assert service.wait(submit(service, "w", QUERIES[0], deadline_ms=50_000)).state == "done"
 

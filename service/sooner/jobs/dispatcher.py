@@ -22,6 +22,8 @@ from sooner.jobs.workers.health import WorkerState
 from sooner.jobs.workers.loop import WorkerLoop
 from sooner.method.digits import Integers, Reals
 
+_WORKER_START_SECONDS = 30
+
 logger = logging.getLogger(__name__)
 
 
@@ -60,7 +62,8 @@ class Dispatcher:
         self._lock = threading.Condition()
         self._closed = False
         self._next_wakeup = math.inf
-        threading.Thread(target=self._run_timer, name="sooner-job-timer", daemon=True).start()
+        self._starting = threading.Lock()
+        self.started = False
 
     @property
     def waiting(self) -> int:
@@ -80,16 +83,25 @@ class Dispatcher:
                 for name, loop in self._loops.items()
             ]
 
+    def start(self, workers: Iterable[TaskWorker]) -> None:
+        """Adds these workers, and waits for all to join. Only the first call that succeeds does anything."""
+        with self._starting:
+            if self.started:
+                return
+            for worker in workers:
+                self.add(worker)
+            threading.Thread(target=self._run_timer, name="sooner-job-timer", daemon=True).start()
+            until = time.monotonic() + _WORKER_START_SECONDS
+            for loop in list(self._loops.values()):
+                loop.has_joined.wait(until - time.monotonic())
+            self.started = True
+
     def add(self, worker: TaskWorker) -> None:
         with self._lock:
-            if not self._closed:
-                self._loops[worker.name] = loop = WorkerLoop(worker, self)
+            if not self._closed and worker.name not in self._loops:
+                loop = WorkerLoop(worker, self)
                 loop.thread.start()
-
-    def wait_for_workers(self, seconds: float) -> None:
-        until = time.monotonic() + seconds
-        for loop in list(self._loops.values()):
-            loop.has_joined.wait(until - time.monotonic())
+                self._loops[worker.name] = loop
 
     def share(self, planes: Iterable[Plane]) -> None:
         """Send each worker its blocks of a stored matrix, now and whenever it has been restarted."""

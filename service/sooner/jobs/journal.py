@@ -77,7 +77,7 @@ class Journal:
         return list(_statuses(self._database.read(query, count)))
 
     def event_count(self, id: str) -> int:
-        return int(self._database.read("SELECT count(*) FROM events WHERE job = ?", id)[0][0])
+        return sum(count for (count,) in self._database.read("SELECT count(*) FROM events WHERE job = ?", id))
 
     def events(self, id: str, numbers: range) -> list[JobUpdate]:
         query = "SELECT fields, result FROM events WHERE job = ? AND number >= ? AND number < ? ORDER BY number"

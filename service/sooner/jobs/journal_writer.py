@@ -31,6 +31,8 @@ class JournalWriter:
         self._wake = threading.Event()
         self._closed = False
         self._thread = threading.Thread(target=self._run, name="sooner-journal-writer", daemon=True)
+
+    def start(self) -> None:
         self._thread.start()
 
     def record(self, job: LiveJob, number: int, event: JobUpdate) -> None:
@@ -41,7 +43,8 @@ class JournalWriter:
     def close(self) -> None:
         self._closed = True
         self._wake.set()
-        self._thread.join()
+        if self._thread.is_alive():
+            self._thread.join()
         self._write()
 
     def _run(self) -> None:

@@ -6,9 +6,10 @@ import secrets
 import threading
 import time
 from collections import Counter
-from collections.abc import AsyncGenerator, Collection, Sequence
+from collections.abc import AsyncGenerator, Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,13 +30,15 @@ from sooner.jobs.workers import TaskWorker, thread_workers
 from sooner.kernels.cpu import available_threads
 from sooner.matrices.store import MatrixStore, StoredMatrix, Use
 
-_WORKER_START_SECONDS = 30
-
 logger = logging.getLogger(__name__)
 
 
 class JobService:
-    """Takes over the jobs in the store's folder, and resumes the unfinished. `workers` overrides the settings."""
+    """Runs the jobs in the store's folder. `workers` overrides the settings.
+
+    A folder that holds data is opened at once, and its unfinished jobs resume. Otherwise the folder waits for the first
+    upload or job, and so do the thread workers.
+    """
 
     def __init__(self, matrices: MatrixStore, settings: JobSettings, workers: Sequence[TaskWorker] = ()) -> None:
         self.settings = settings
@@ -44,14 +47,23 @@ class JobService:
         self._intake = threading.Lock()  # keeps the journal in queue order
         self.matrices, self._journal = matrices, Journal(matrices.database)
         self._planes = StoredPlanes(settings.max_stored_bytes, self._code_for)
-        matrices.before_put = self._make_planes
+        self._writer = JournalWriter(self._journal, self._on_recorded, self._clean_up)
+        self._dispatcher = Dispatcher(settings.stall_ms / 1000)
+        matrices.after_open, matrices.before_put = self._resume_jobs, self._make_planes
         with ExitStack() as stack:
-            self._writer = JournalWriter(self._journal, self._on_recorded, self._clean_up)
             stack.callback(self._writer.close)
-            self._dispatcher = Dispatcher(settings.stall_ms / 1000)
-            self._start_workers(workers, stack)
-            for job, file in self._journal.unfinished():
-                self._resume(job, file)
+            stack.callback(self._dispatcher.close)
+            if settings.ray and not workers:
+                from sooner.jobs.workers.ray_cluster import RayCluster
+
+                cluster = RayCluster(settings.ray, settings.workers, self._dispatcher.add)
+                stack.callback(cluster.close)
+                stack.callback(self._dispatcher.close)  # first, since the workers need Ray to end
+                matrices.shard_hosts = cluster.shard_hosts
+            if settings.ray or workers:
+                self._dispatcher.start(workers)
+            if matrices.database.may_hold_data():
+                matrices.open()
             self._resources = stack.pop_all()
 
     def close(self) -> None:
@@ -72,6 +84,8 @@ class JobService:
         """When this returns, the job is on the disk. A key that is known gives the job that it was first used for."""
         name = request.matrix if isinstance(request.matrix, str) else None
         job = JobStatus(secrets.token_hex(12), "queued", name, created or time.time(), None)
+        self.matrices.open()
+        job = self._after_preparing(job, self._start_workers)
         while True:
             with self._intake:  # a request with the same key may be journalled but not yet queued
                 if earlier := self._admit(request, key):
@@ -79,7 +93,8 @@ class JobService:
             stored = self.matrices.get(name) if name else None
             try:
                 if stored and stored not in self._planes and request.options.matrix_partition is None:
-                    job = self._after_first_planes(job, request, stored)
+                    request.check_sizes(*stored.shape)
+                    job = self._after_preparing(job, partial(self._planes.get, stored, stored.partition))
                 plan = self._plan(request, stored)
             except SoonerError:
                 if name and self.matrices.get(name) is not stored:
@@ -141,23 +156,12 @@ class JobService:
             for numbered in zip(page, events, strict=True):
                 yield numbered
 
-    def _start_workers(self, workers: Sequence[TaskWorker], stack: ExitStack) -> None:
-        try:
-            if self.settings.ray and not workers:
-                from sooner.jobs.workers.ray_cluster import RayCluster
-
-                cluster = RayCluster(self.settings.ray, self.settings.workers, self._dispatcher.add)
-                stack.callback(cluster.close)
-                self.matrices.shard_hosts = cluster.shard_hosts
-            else:
-                count = self.settings.workers or min(available_threads(), MAX_WORKERS)
-                for worker in workers or thread_workers(count):
-                    self._dispatcher.add(worker)
-        finally:
-            stack.callback(self._dispatcher.close)
-        self._dispatcher.wait_for_workers(_WORKER_START_SECONDS)
+    def _start_workers(self) -> None:
+        if not self._dispatcher.started:
+            self._dispatcher.start(thread_workers(self.settings.workers or min(available_threads(), MAX_WORKERS)))
 
     def _code_for(self, shape: tuple[int, ...]) -> Code:
+        self._start_workers()
         return choose_code(shape, self._dispatcher.worker_count, self.settings.redundancy)
 
     def _admit(self, request: JobRequest, key: str | None) -> JobStatus | None:
@@ -171,11 +175,10 @@ class JobService:
         if "jobs" in uses or matrix.partition or replaced in self._planes:
             self._dispatcher.share(self._planes.get(matrix, matrix.partition).planes)
 
-    def _after_first_planes(self, job: JobStatus, request: JobRequest, stored: StoredMatrix) -> JobStatus:
-        """Making a matrix's planes is part of storing it, so it does not count against the first job's deadline."""
-        request.check_sizes(*stored.shape)
+    def _after_preparing(self, job: JobStatus, prepare: Callable[[], object]) -> JobStatus:
+        """What is done once for all jobs, such as making a matrix's planes, does not count against a deadline."""
         started = time.monotonic()
-        self._planes.get(stored, stored.partition)
+        prepare()
         return replace(job, created=job.created + time.monotonic() - started)
 
     def _plan(self, request: JobRequest, stored: StoredMatrix | None) -> JobPlan:
@@ -197,6 +200,11 @@ class JobService:
     def _enqueue(self, job: JobStatus, request: JobRequest, plan: JobPlan, events: list[JobUpdate]) -> None:
         live = self._live[job.id] = LiveJob(job, plan.resolutions, events, self._writer.record)
         self._dispatcher.submit(live, plan, request.options.deadline_ms, request.options.busy_deadline_ms)
+
+    def _resume_jobs(self) -> None:
+        self._writer.start()
+        for job, file in self._journal.unfinished():
+            self._resume(job, file)
 
     def _resume(self, job: JobStatus, file: str | None) -> None:
         events = self._journal.events(job.id, range(1, 2**31))

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import os
 import shutil
 import sqlite3
 import threading
@@ -33,31 +34,48 @@ def refusal_for(error: OSError) -> SoonerError:
 
 
 class Database:
-    """Safe to use from several threads. A read never waits for a write."""
+    """Safe to use from several threads. A read never waits for a write. Until it is opened, it reads as empty."""
 
     def __init__(self, folder: Path, max_bytes: int) -> None:
-        self.folder = folder
+        self.folder, self._path = folder, folder / "journal.sqlite"
+        self.planes_bytes: dict[str, int] = {}  # of the search planes, by their matrix's file
         self._max_bytes = max_bytes
         self._write_lock, self._read_lock = threading.Lock(), threading.Lock()
+        self._reader: sqlite3.Connection | None = None
+        self._resources = ExitStack()
+
+    def may_hold_data(self) -> bool:
+        """Finds out without writing anything. A log means that a server has the journal open, or died with it."""
+        if os.path.exists(f"{self._path}-wal"):
+            return True
+        try:
+            with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?mode=ro&immutable=1", uri=True)) as sql:
+                (version,) = sql.execute("PRAGMA user_version").fetchone()
+                return bool(version > FORMAT_VERSION or sql.execute("SELECT bytes FROM usage").fetchone()[0])
+        except sqlite3.Error:
+            return os.path.exists(self._path)
+
+    def open(self) -> None:
+        """Takes over the folder, and makes it if need be."""
         with ExitStack() as stack:
             try:
-                folder.mkdir(parents=True, exist_ok=True)
+                (self.folder / "matrices").mkdir(parents=True, exist_ok=True)
                 # The kernel lets go of this lock when the process ends, however it ends.
-                fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(stack.enter_context((self.folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
                 self._writer = stack.enter_context(closing(self._connect()))
                 self._set_up()
                 self._reader = stack.enter_context(closing(self._connect()))
             except BlockingIOError:
-                problem = f"another server is using {folder.parent}; stop it, or give this one another --data-dir"
+                problem = f"another server is using {self.folder.parent}; stop it, or give this one another --data-dir"
                 raise SoonerError(problem, "data_dir_in_use") from None
             except (OSError, sqlite3.Error) as error:
-                problem = f"cannot keep jobs in {folder} ({error}); fix that, or give another --data-dir"
+                problem = f"cannot keep jobs in {self.folder} ({error}); fix that, or give another --data-dir"
                 raise SoonerError(problem, "bad_data_dir") from None
             self._resources = stack.pop_all()
 
     @property
     def stored_bytes(self) -> int:
-        return int(self.read("SELECT bytes FROM usage")[0][0])
+        return sum(size for (size,) in self.read("SELECT bytes FROM usage")) + sum(self.planes_bytes.copy().values())
 
     def check_room(self, size: int, *, written: bool = False) -> None:
         if (stored := self.stored_bytes) + size > self._max_bytes:
@@ -66,15 +84,12 @@ class Database:
                 "(--max-stored-bytes); delete matrices, or wait for finished jobs to expire",
                 "storage_full",
             )
-        self.check_disk(0 if written else size)
-
-    def check_disk(self, size: int) -> None:
-        if (free := shutil.disk_usage(self.folder).free) < size + _SPARE_BYTES:
+        if (free := shutil.disk_usage(self.folder).free) < (0 if written else size) + _SPARE_BYTES:
             raise disk_full(f"only {free:,} bytes are free")
 
     def read(self, query: str, *values: Any) -> list[Any]:
         with self._read_lock:
-            return self._reader.execute(query, values).fetchall()
+            return self._reader.execute(query, values).fetchall() if self._reader else []
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -92,7 +107,7 @@ class Database:
             self._resources.close()
 
     def _connect(self) -> sqlite3.Connection:
-        return sqlite3.connect(self.folder / "journal.sqlite", check_same_thread=False)
+        return sqlite3.connect(self._path, check_same_thread=False)
 
     def _set_up(self) -> None:
         (version,) = self._writer.execute("PRAGMA user_version").fetchone()

@@ -23,7 +23,7 @@ from sooner.matrices.settings import MatrixSettings
 from sooner.method.digits import Partition, sum_bits, widths
 from sooner.search.encoding import Progress
 from sooner.search.pending import PendingPlanes
-from sooner.search.planes import Searchable, SearchPlanes
+from sooner.search.planes import Searchable, SearchPlanes, planes_bytes
 from sooner.search.shards import ShardedPlanes, ShardHost
 from sooner.storage import PARTIAL_SUFFIX
 
@@ -49,30 +49,31 @@ class StoredMatrix:
 
 
 class MatrixStore:
-    """Takes over the data folder. Calls are thread-safe, and all but `get` and `searchable` may block."""
+    """Leaves the data folder alone until `open`. Calls are thread-safe; all but `get` and `searchable` may block."""
 
     def __init__(self, data_dir: Path, settings: MatrixSettings) -> None:
         self.database = Database(data_dir / "jobs", settings.max_stored_bytes)
+        self.by_file: dict[str, StoredMatrix] = {}
+        self.by_name: dict[str, StoredMatrix] = {}
         self.names_lock = threading.Lock()  # while it is held, no matrix is replaced or deleted
-        # Set by the job service. The second is given a new matrix, the one that it replaces, and the upload's uses.
+        # Set by the job service. The last is given a new matrix, the one that it replaces, and the upload's uses.
         self.shard_hosts: Callable[[], list[ShardHost]] | None = None
+        self.after_open: Callable[[], None] = lambda: None
         self.before_put: Callable[[StoredMatrix, StoredMatrix | None, Collection[Use]], None] = lambda *_: None
         self._settings = settings
         self._search_lock = threading.Lock()  # keeps a file in place while its search planes are made
+        self._opening, self._is_open = threading.Lock(), False
         self._folder = self.database.folder / "matrices"
-        self._folder.mkdir(exist_ok=True)
-        self.by_file = {matrix.file.path.name: matrix for matrix in self._read_journal()}
-        # Deleted while the journal could not be written.
-        self._deleted = {file for file in self.by_file if self._tombstone(file).exists()}
-        kept = [matrix for file, matrix in self.by_file.items() if file not in self._deleted]
-        self.by_name = {matrix.name: matrix for matrix in kept if matrix.name}
-        for path in self._folder.iterdir():
-            has_no_matrix = path.suffix in _SUFFIXES and f"{path.stem}.npy" not in self.by_file
-            if has_no_matrix or path.suffix == PARTIAL_SUFFIX:  # left by a crash
-                path.unlink()
-        for matrix in self.by_file.values():
-            if matrix.file.checksum is None:
-                self._add_checksum(matrix)
+        self._deleted: set[str] = set()  # while the journal could not be written
+
+    def open(self) -> None:
+        """Take over the data folder, unless that is done. Whatever stores something calls this first."""
+        with self._opening:
+            if not self._is_open:
+                self.database.open()
+                self._load()
+                self._is_open = True
+                self.after_open()
 
     def close(self) -> None:
         self.database.close()
@@ -102,6 +103,7 @@ class MatrixStore:
     @contextmanager
     def upload(self) -> Iterator[Path]:
         """A new file's path. The file is removed again unless the block has `put` it."""
+        self.open()
         path = self._folder / f"{secrets.token_hex(12)}.npy"
         try:
             yield path
@@ -184,12 +186,23 @@ class MatrixStore:
                 self._tombstone(file).unlink(missing_ok=True)
                 self._deleted.discard(file)
 
-    def _read_journal(self) -> Iterator[StoredMatrix]:
+    def _load(self) -> None:
         for row in self.database.read("SELECT * FROM matrices"):
             file_name, name, rows, columns, dtype, positions, size, checksum = row
             file = MatrixFile(self._folder / file_name, name, checksum)
             partition = tuple(orjson.loads(positions) or ()) or None
-            yield StoredMatrix(file, name, (rows, columns), dtype, partition, size)
+            matrix = self.by_file[file_name] = StoredMatrix(file, name, (rows, columns), dtype, partition, size)
+            if checksum is None:
+                self._add_checksum(matrix)
+            self._count_planes(file)
+            if self._tombstone(file_name).exists():
+                self._deleted.add(file_name)
+            elif name:
+                self.by_name[name] = matrix
+        for path in self._folder.iterdir():
+            has_no_matrix = path.suffix in _SUFFIXES and f"{path.stem}.npy" not in self.by_file
+            if has_no_matrix or path.suffix == PARTIAL_SUFFIX:  # left by a crash
+                path.unlink()
 
     def _add_checksum(self, matrix: StoredMatrix) -> None:
         """To a matrix of format 1. After a failure, the next start tries again."""
@@ -214,11 +227,20 @@ class MatrixStore:
             planes = ShardedPlanes(values, self.shard_hosts, progress)
         else:
             if not file.planes_path.exists():
-                is_copied = values.dtype not in (np.float32, np.float64) or not values.flags.c_contiguous
-                self.database.check_disk(values.size * (1 + 8 * is_copied) + 32 * len(values))
-            planes = SearchPlanes.of_file(file.path, available_threads(), progress, kept_at=file.planes_path)
+                size = planes_bytes(values)
+                with self.names_lock:  # so that no upload or job is given the same room
+                    self.database.check_room(size)
+                    self.database.planes_bytes[file.path.name] = size
+            try:
+                planes = SearchPlanes.of_file(file.path, available_threads(), progress, kept_at=file.planes_path)
+            finally:
+                self._count_planes(file)
         file.verify()  # it may have changed while it was read
         return planes
+
+    def _count_planes(self, file: MatrixFile) -> None:
+        size = file.planes_path.stat().st_size if file.planes_path.exists() else 0
+        self.database.planes_bytes[file.path.name] = size
 
     def _tombstone(self, file: str) -> Path:
         return self._folder / f"{file}.deleted"
@@ -226,6 +248,7 @@ class MatrixStore:
     def _remove_files(self, file: str) -> None:
         for suffix in _SUFFIXES:
             (self._folder / file).with_suffix(suffix).unlink(missing_ok=True)
+        self.database.planes_bytes.pop(file, None)
 
 
 def checked_name(name: str) -> str:

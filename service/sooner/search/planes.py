@@ -16,7 +16,17 @@ from pydantic import TypeAdapter
 from sooner.errors import SoonerError
 from sooner.formats import read_array
 from sooner.formats.numeric import checked_numbers
-from sooner.kernels.search import CANDIDATE_BYTES, MAX_SCAN_QUERIES, Doubles, Metric, PlaneArrays, Ranking, SearchKernel
+from sooner.kernels.search import (
+    BLOCK_ROWS,
+    CANDIDATE_BYTES,
+    MAX_SCAN_QUERIES,
+    TOTAL_BITS,
+    Doubles,
+    Metric,
+    PlaneArrays,
+    Ranking,
+    SearchKernel,
+)
 from sooner.search.encoding import Progress, chunks, encode, stored_dtype
 from sooner.search.source import SourceFile, file_stamp
 from sooner.weights.archive import Archive, ArchiveWriter, Stored
@@ -132,6 +142,13 @@ class SearchPlanes:
     def _started(self, query: Query) -> object:
         query.state = query.state or self._kernel.start(query.vector, query.metric, query.k, query.allowed)
         return query.state
+
+
+def planes_bytes(values: NDArray[Any]) -> int:
+    """The most that the file of a stored matrix's planes takes. It has a copy of rows that cannot be read in place."""
+    rows, columns = values.shape
+    copied = 0 if _offset_in_file(values) is not None else np.dtype(stored_dtype(values)).itemsize
+    return (rows + BLOCK_ROWS) * (columns * TOTAL_BITS // 8 + columns * copied + 28) + 8 * columns + 2048
 
 
 def _checked_matrix(matrix: Any) -> NDArray[Any]:
