@@ -141,6 +141,7 @@ def test_twenty_kills_under_mixed_load(tmp_path, models):
 def test_sigterm_ends_open_streams_and_clients_carry_on_after_the_restart(tmp_path):
     held = held_until(tmp_path / "never")
     with serve("--data-dir", tmp_path, "--job-queue-limit", 1, program=held) as server, Client(server.url) as client:
+        client.put_matrix("w", W[:8])
         second = subprocess.run(
             [*SOONER, "serve", "--port", "0", "--data-dir", tmp_path], capture_output=True, text=True
         )

@@ -240,8 +240,9 @@ def test_a_nearly_full_disk_refuses_new_work_and_finishes_the_old(start, monkeyp
 
 
 def test_a_folder_in_use_damaged_or_from_a_later_version_is_refused(start, tmp_path):
-    service = start()
-    assert refusal(start) == "data_dir_in_use"
+    service, second = start(), start()
+    store(service, "w", W)
+    assert refusal(start) == refusal(store, second, "w", W) == refusal(submit, second, W, X) == "data_dir_in_use"
     service.close()
     journal = tmp_path / "data/jobs/journal.sqlite"
     connection = sqlite3.connect(journal)
@@ -251,3 +252,27 @@ def test_a_folder_in_use_damaged_or_from_a_later_version_is_refused(start, tmp_p
         start()
     journal.write_bytes(b"not a database" * 100)
     assert refusal(start) == "bad_data_dir"
+
+
+def test_the_folder_and_the_workers_wait_until_something_needs_them(start, tmp_path):
+    threads = set(threading.enumerate())
+    service = start()
+    assert (service.jobs(10), service.stored_bytes, refusal(service.status, "x")) == ([], 0, "job_not_found")
+    assert not (tmp_path / "data").exists()
+    assert set(threading.enumerate()) <= threads
+    store(service, "w", W)
+    assert not service.workers()
+    assert np.array_equal(service.wait(submit(service, "w", X)).last.result, W @ X)
+    assert service.workers()
+
+
+def test_an_empty_journal_is_left_alone_and_a_folder_that_cannot_be_written_refuses_only_storing(start, tmp_path):
+    (tmp_path / "data").write_text("not a folder")
+    service = start()
+    assert refusal(store, service, "w", W) == refusal(submit, service, W, X) == "bad_data_dir"
+    (tmp_path / "data").unlink()
+    store(service, "w", W)
+    service.matrices.delete("w")
+    service.close()
+    idle, other = start(), start()
+    assert (idle.stored_bytes, store(other, "w", W).name) == (0, "w")

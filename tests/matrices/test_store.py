@@ -12,6 +12,7 @@ import pytest
 from brute_force import best_rows, clustered
 from job_tools import DataFolder, flip_a_bit, store, submit
 from sooner.errors import SoonerError
+from sooner.search.planes import planes_bytes
 from sooner.search.request import Search
 from sooner.work import complete
 
@@ -33,6 +34,7 @@ def found_rows(service, name="m"):
 
 @pytest.mark.parametrize("dtype", ["f4", "f2"])
 def test_searched_matrices_hold_no_descriptors(service, dtype):
+    service.matrices.open()
     gc.collect()
     before = len(os.listdir("/dev/fd"))
     for number in range(12):
@@ -94,3 +96,25 @@ def test_planes_that_are_overwritten_or_cut_while_served_change_nothing(tmp_path
     for content in bytes(planes.stat().st_size), b"":
         planes.write_bytes(content)
         assert found_rows(service) == best_rows(matrix, QUERY)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f2", "i8"])
+def test_search_planes_count_against_the_limit_on_stored_bytes(tmp_path, dtype):
+    def on_disk():
+        return sum(path.stat().st_size for path in tmp_path.glob("jobs/matrices/*"))
+
+    matrix = (9 * MATRIX).astype(dtype)
+    with closing(DataFolder(tmp_path, max_stored_bytes=matrix.nbytes + 10_000)) as service:
+        store(service, "m", matrix)
+        with pytest.raises(SoonerError, match="--max-stored-bytes"):
+            found_rows(service)
+        assert service.stored_bytes == on_disk() < matrix.nbytes + 1000
+        most = planes_bytes(service.matrices.get("m").file.values())
+    for _ in "made", "found after a restart":
+        with closing(DataFolder(tmp_path)) as service:
+            assert found_rows(service) == best_rows(matrix, QUERY)
+            assert 0.8 * most < service.stored_bytes - matrix.nbytes < most
+            assert service.stored_bytes == on_disk()
+    with closing(DataFolder(tmp_path)) as service:
+        service.matrices.delete("m")
+        assert service.stored_bytes == 0

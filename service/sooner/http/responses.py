@@ -29,6 +29,8 @@ _STATUSES = {
     "shutting_down": 503,
     "deadline_exceeded": 504,
     "storage_full": 507,
+    "bad_data_dir": 507,
+    "data_dir_in_use": 507,
 }
 
 
