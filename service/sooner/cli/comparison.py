@@ -19,8 +19,8 @@ from sooner.stopping.options import StopOptions
 from sooner.tasks.embedding import Embedding
 from sooner.tasks.events import Event
 from sooner.tasks.reranking import DEFAULT_EXACT_TOP, Reranking
+from sooner.text.pooling import EMBEDDING
 from sooner.text.rows import text_rows
-from sooner.text.sentence_modules import EMBEDDING
 
 PEER, FIRST, EXACT, SETTLED = "onnxruntime", "resolution 1", "exact alone", "settled"
 

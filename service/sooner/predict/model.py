@@ -36,8 +36,8 @@ from sooner.tasks.reranking import DOCUMENTS, QUERY
 from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings
 from sooner.tasks.tables import is_table, selection_for, table_rows
 from sooner.tasks.task import OnTokens, Task
+from sooner.text.pooling import EMBEDDING
 from sooner.text.rows import TEXT
-from sooner.text.sentence_modules import EMBEDDING
 from sooner.weights.fitted import FittedPlanes, unfitted_identity
 from sooner.work import complete, events
 

@@ -20,7 +20,7 @@ from sooner.sources.location import sidecar_base_of, watched_files
 from sooner.sources.names import FetchError, is_hub_name
 from sooner.storage import Stamp, stamp_of
 from sooner.tasks.settings import companion_files
-from sooner.text.padding import takes_tokens
+from sooner.text.loading import takes_tokens
 
 logger = logging.getLogger(__name__)
 

@@ -46,6 +46,8 @@ class StopOptions(BaseModel):
     # These say what to answer, rather than when to stop.
     outputs: _Names | None = Field(None, description="The outputs to send; by default all.")
     truncate: bool | None = Field(None, strict=True, description="false: refuse a text that would be cut.")
+    truncation_direction: Literal["left", "right"] | None = Field(None, description="The end that a long text loses.")
+    normalize: bool | None = Field(None, strict=True, description="true: vectors of length 1; false: as pooled.")
     prompt_name: str | None = Field(None, description="Which of an embedder's prompts goes before each text.")
     top_n: int | None = Field(None, ge=1, strict=True, description="How many documents to rank; by default all.")
     labels: _Names | None = Field(

@@ -24,8 +24,7 @@ from sooner.tasks.task import Task
 from sooner.tasks.tensors import TensorTask
 from sooner.tasks.texts import TextTask
 from sooner.tasks.zero_shot import ZeroShot, entailment_class
-from sooner.text.loading import TextModel, load_text, text_refused
-from sooner.text.padding import takes_tokens
+from sooner.text.loading import TextModel, load_text, takes_tokens, text_refused
 from sooner.text.rows import is_text
 
 _log = logging.getLogger("sooner")

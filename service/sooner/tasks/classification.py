@@ -11,6 +11,7 @@ from sooner.tasks.texts import TextTask, TokenRows
 
 class Classification(TextTask):
     name = "classification"
+    gives_labels = True
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
         texts = self.encode(x, options, on_tokens)

@@ -14,14 +14,16 @@ from sooner.tasks.events import Event
 from sooner.tasks.task import OnTokens, Question, RowResults
 from sooner.tasks.texts import TextTask, TokenRows
 from sooner.text.loading import TextModel
+from sooner.text.pooling import EMBEDDING
 from sooner.text.program import TextProgram
-from sooner.text.sentence_modules import EMBEDDING
 
 DEFAULT_MIN_COSINE = 0.99
 
 
 class Embedding(TextTask):
     name = "embedding"
+    vector_output = EMBEDDING
+    options = TextTask.options | {"normalize"}
     share_of_pairs = 0.0
 
     def __init__(self, text: TextModel, graph_head: Head) -> None:

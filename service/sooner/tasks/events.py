@@ -44,7 +44,12 @@ class Event:
     entities: Annotated[list[list[dict[str, Any]]] | None, Doc("For a tagger: each row's entities.")] = None
     probabilities: Annotated[_Array | None, Doc("For a classifier: (rows, labels).", list[list[float | None]])] = None
     probability_error: Annotated[float | None, Doc("The error bar of `probabilities`.")] = None
-    labels: Annotated[list[str] | None, Doc("The names of the columns of `probabilities`.")] = None
+    labels: Annotated[list[str] | None, Doc("The names of the columns of `probabilities` or `values`.")] = None
+    values: Annotated[
+        _Array | None,
+        Doc("For a scorer: (rows, labels). For a sparse embedder: at `indices`.", list[list[float]]),
+    ] = None
+    indices: Annotated[_Array | None, Doc("For a sparse embedder: each row's token ids.", list[list[int]])] = None
     cosine: Annotated[float | None, Doc("For an embedder: the least cosine to the float32 vectors.")] = None
     ranking: Annotated[_Array | None, Doc("For a reranker: the best documents, best first.", list[int])] = None
     scores: Annotated[_Array | None, Doc("For a reranker: each document's logit.", list[float | None])] = None

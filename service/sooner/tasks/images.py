@@ -36,6 +36,7 @@ def images_refused(fault: SoonerError | None) -> SoonerError:
 
 class ImageClassification(Task):
     name = "image-classification"
+    takes_images = gives_labels = True
     bytes_per_token = 3 * _PIXELS_PER_TOKEN
 
     def __init__(self, decision: Decision, folder: ModelFolder, graph_input: TensorSpec) -> None:

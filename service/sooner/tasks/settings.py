@@ -25,7 +25,6 @@ class ModelSettings(StopOptions):
     h_min: int | None = None
     max_tokens: int | None = Field(None, ge=8)
     pooling: PoolingMode | None = None
-    normalize: bool | None = None
     prompts: dict[str, str] | None = None
     columns: tuple[str, ...] = ()
     allow_non_finite: bool = False

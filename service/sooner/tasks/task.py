@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +17,11 @@ from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import NO_OPTIONS, StopOptions
 from sooner.stopping.samples import Bars
 from sooner.tasks.events import Event
+from sooner.text.loading import TextModel
 
 # Called after each bounded step of tokenizing, with the number of tokens that it made. It may raise.
 OnTokens = Callable[[int], None]
+ScoreFunction = Literal["sigmoid", "softmax", "none"]
 
 
 class RowResults(NamedTuple):
@@ -48,8 +50,17 @@ class Question(NamedTuple):
 class Task(ABC):
     """It holds nothing of the planes, so it outlasts a calibration that changes them."""
 
-    name: ClassVar[str]  # as `describe` gives it
+    name: str  # as `describe` gives it. Callers ask what follows instead.
     takes_text: ClassVar[bool] = False
+    takes_images: ClassVar[bool] = False
+    ranks: ClassVar[bool] = False  # it takes a query and its documents
+    vector_output: ClassVar[str | None] = None  # the output that holds an embedder's vectors
+    gives_sparse: ClassVar[bool] = False  # its events have `indices` and `values`
+    gives_labels: ClassVar[bool] = False  # each row gets a score for each of `labels`
+    text: TextModel | None = None
+    note: str | None = None  # if the model is of a kind that is not fully served: which, and what works
+    measures: str = ""  # how its scores are made of the graph's outputs. A calibration holds for one way only.
+
     bytes_per_token: ClassVar[int] = 32  # about what `ask` keeps for each token that it reports
     decides_each_token: ClassVar[bool] = False
     token_outputs: frozenset[str] = frozenset()  # those with a value for each token
@@ -63,6 +74,16 @@ class Task(ABC):
     @property
     def labels(self) -> tuple[int | str, ...] | None:
         return self.decision.labels
+
+    @property
+    def score_function(self) -> ScoreFunction:
+        """What transformers' pipelines apply to the logits."""
+        return cast(ScoreFunction, self.decision.probability_link or "none")
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of all but the graph that the exact answers depend on."""
+        return ""
 
     @abstractmethod
     def accepts(self, x: Any) -> bool:
@@ -150,10 +171,14 @@ class Task(ABC):
         """What this task adds to a model's description."""
         return {}
 
+    def serves(self, name: str) -> bool:
+        """Whether it answers the calls that are meant for the task of this name."""
+        return name == self.name
+
     def require(self, name: str) -> None:
-        if self.name != name:
+        if not self.serves(name):
             fault = f"this call needs a model for {name}, and this model's task is {self.name}"
-            raise SoonerError(f"{fault}; use `predict`, or name another model", "wrong_task")
+            raise SoonerError(f"{fault}; {self.note or 'use `predict`, or name another model'}", "wrong_task")
 
 
 def largest(bars: Floats | None, *, exact: bool = False) -> float | None:

@@ -26,7 +26,8 @@ TokenRows = NDArray[Any]  # (rows,) of `Tokens`
 class TextTask(Task):
     name = "tensors"
     takes_text = True
-    options = frozenset({"truncate", "prompt_name"})
+    text: TextModel
+    options = frozenset({"truncate", "truncation_direction", "prompt_name"})
     share_of_pairs: ClassVar[float] = (
         0.15  # among made-up samples; nothing in most models' files says if they take pairs
     )

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
 from sooner.stopping.options import Aggregation
+from sooner.text.rows import Tokens
 from sooner.text.tokenizer import Tokenizer
-from sooner.text.tokens import Tokens
 
 Entity = dict[str, Any]
 

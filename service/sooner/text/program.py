@@ -5,7 +5,7 @@ scores leave out the special tokens too.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,8 @@ from numpy.typing import NDArray
 from sooner.kernels.layers import Floats
 from sooner.runtime.program import LENGTHS, Carry, Program, Step
 from sooner.runtime.signature import Head, Tensors, TensorSpec
-from sooner.text.padding import Padding
-from sooner.text.pooling import Pooling
-from sooner.text.rows import TEXT
-from sooner.text.sentence_modules import EMBEDDING
-from sooner.text.tokens import Tokens
+from sooner.text.pooling import EMBEDDING, Pooling
+from sooner.text.rows import TEXT, Tokens
 
 # One more call of the graph takes about as long as this many tokens of padding.
 _CALL_TOKENS = 16
@@ -27,6 +24,46 @@ _CALL_TOKENS = 16
 _MAX_TOKENS_PER_CALL = 1024
 # The margin given to a tagger's row that has no token to decide, so that it counts as settled.
 _CERTAIN = 1e9
+
+IDS, MASK, TYPES, POSITIONS = "input_ids", "attention_mask", "token_type_ids", "position_ids"
+# A decoder's cache of earlier tokens. A whole text needs none, so it goes in empty, and what comes out is dropped.
+PAST, PRESENT, USE_CACHE = "past_key_values.", "present.", "use_cache_branch"
+
+
+@dataclass(frozen=True)
+class Padding:
+    specs: tuple[TensorSpec, ...]
+    pad_id: int
+    first_position: int
+    fixed_length: int | None  # the graph takes only this many tokens
+    outputs: tuple[TensorSpec, ...] = ()  # those that a text's answer has, with the sizes that the probes found
+    token_outputs: frozenset[str] = frozenset()  # those of shape (rows, tokens, ...)
+    batches: bool = False  # several rows may share a call
+    harmless: bool = False  # padding changes no output, beyond float rounding
+
+    def tensors(self, rows: Sequence[Tokens] | NDArray[np.object_]) -> Tensors:
+        """The graph's inputs, each (rows, tokens), padded on the right."""
+        shape = (len(rows), self.fixed_length or max(map(len, rows)))
+        ids, types, mask = np.zeros((3, *shape), np.int64)
+        ids.fill(self.pad_id)
+        for index, row in enumerate(rows):
+            at = (index, slice(len(row.ids)))
+            ids[at], types[at], mask[at] = row.ids, row.type_ids, 1
+        usual = {IDS: ids, TYPES: types, MASK: mask}
+        return {
+            spec.name: np.asarray(usual[spec.name] if spec.name in usual else self._other(spec, ids, mask), spec.dtype)
+            for spec in self.specs
+        }
+
+    def _other(self, spec: TensorSpec, ids: NDArray[np.int64], mask: NDArray[np.int64]) -> NDArray[Any]:
+        if spec.name == USE_CACHE:
+            return np.zeros(1)
+        if spec.name.startswith(PAST):
+            return np.zeros([len(ids), *(size or 0 for size in (spec.probe_shape or spec.shape)[1:])])
+        if not self.first_position:
+            return np.arange(ids.shape[1]) * mask
+        counted = ids != self.pad_id  # RoBERTa passes over a pad token in the text too
+        return np.asarray(counted.cumsum(1) * counted + self.pad_id)
 
 
 class TextProgram:

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.sources.folder import ModelFolder
 from sooner.text.long_texts import HELD_TOKENS, MAX_STEP_CHARACTERS, OnTokens, PieceReader, Table, table_of
-from sooner.text.rows import TEXT, text_rows
+from sooner.text.rows import TEXT, Template, Tokens, text_rows
 from sooner.text.tokenizer_classes import gives_segment_ids
 from sooner.text.tokenizer_files import build_tokenizer
-from sooner.text.tokens import Template, Tokens
 
 _MAX_STEP_ROWS = 256
 _CHARACTERS_PER_TOKEN = 6  # a little more than English has, so that the first step is usually the only one

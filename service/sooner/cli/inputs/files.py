@@ -18,7 +18,7 @@ from sooner.runtime.signature import shared_rows
 from sooner.serving.discovery import find_models
 from sooner.tasks.images import ImageClassification, images_refused, takes_pixels
 from sooner.tasks.reranking import DOCUMENTS, QUERY
-from sooner.text.padding import takes_tokens
+from sooner.text.loading import takes_tokens
 
 _MAX_ROWS = 2048
 _MAX_NUMBERS = 1 << 21

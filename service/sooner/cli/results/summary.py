@@ -15,8 +15,8 @@ from sooner.formats.writing import Results
 from sooner.predict.model import Model
 from sooner.tasks.events import Event
 from sooner.tasks.reranking import DOCUMENTS
+from sooner.text.pooling import EMBEDDING
 from sooner.text.rows import text_rows
-from sooner.text.sentence_modules import EMBEDDING
 
 _SHOWN_ROWS = 20
 _SHOWN_QUERIES = 5

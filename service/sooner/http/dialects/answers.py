@@ -17,7 +17,7 @@ from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.texts import TextTask
 from sooner.text.loading import TextModel
-from sooner.text.sentence_modules import EMBEDDING
+from sooner.text.pooling import EMBEDDING
 
 Vectors = NDArray[np.float32]  # (texts, width)
 Function = Literal["sigmoid", "softmax", "none"]

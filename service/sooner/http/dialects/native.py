@@ -37,7 +37,7 @@ from sooner.predict.model import Model
 from sooner.stopping.options import OPTIONS_OF_EVERY_MODEL
 from sooner.tasks.events import Event
 from sooner.tasks.tables import is_table, table_rows
-from sooner.text.padding import takes_tokens
+from sooner.text.loading import takes_tokens
 
 router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=DirectRoute)
 DIALECT = Dialect(router, error_reply)
