@@ -22,7 +22,6 @@ DEFAULT_MIN_COSINE = 0.99
 
 class Embedding(TextTask):
     name = "embedding"
-    expects_pairs = False
     vector_output = EMBEDDING
     options = TextTask.options | {"normalize"}
     share_of_pairs = 0.0

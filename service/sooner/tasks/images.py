@@ -36,7 +36,6 @@ def images_refused(fault: SoonerError | None) -> SoonerError:
 
 class ImageClassification(Task):
     name = "image-classification"
-    takes_images = True
     takes_images = gives_labels = True
     bytes_per_token = 3 * _PIXELS_PER_TOKEN
 

@@ -27,7 +27,6 @@ _USUAL_DOCUMENTS = 20
 
 class Reranking(TextTask):
     name = "reranking"
-    takes_query = True
     ranks = gives_labels = True
     options = TextTask.options | {"top_n", "exact_top", "probability_tolerance"}
     share_of_pairs = 1.0

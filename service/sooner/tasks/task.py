@@ -53,9 +53,6 @@ class Task(ABC):
     name: str  # as `describe` gives it. Callers ask what follows instead.
     takes_text: ClassVar[bool] = False
     takes_images: ClassVar[bool] = False
-    takes_query: ClassVar[bool] = False  # with documents to rank by it
-    expects_pairs: ClassVar[bool] = True  # two texts side by side are a pair, and not two rows
-    takes_images: ClassVar[bool] = False
     ranks: ClassVar[bool] = False  # it takes a query and its documents
     vector_output: ClassVar[str | None] = None  # the output that holds an embedder's vectors
     gives_sparse: ClassVar[bool] = False  # its events have `indices` and `values`
