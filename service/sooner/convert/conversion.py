@@ -9,19 +9,23 @@
 5. The plan must give the answers of step 1. After any fault from step 2 on, onnxruntime serves the model alone.
 """
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from onnx import NodeProto
+
 from sooner.convert.matching.chains import FoundChain, find_chains
+from sooner.convert.matching.costs import WorkCounter
 from sooner.convert.matching.heads import FoundHead, read_head
 from sooner.convert.matching.products import Product, find_products
 from sooner.convert.matching.regions import FoundRegion, find_regions
-from sooner.convert.matching.workload import attention_work, workload_of
+from sooner.convert.matching.workload import count_multiplications, has_attention
 from sooner.convert.overriding import with_overriding_plan
 from sooner.convert.probing.reference import Reference, agree, take
 from sooner.convert.probing.rows import RowAnalysis, analyse_rows
 from sooner.convert.probing.source import Source, open_source
+from sooner.convert.probing.trace import Sizes, trace_of
+from sooner.convert.reading.graph import Graph
 from sooner.convert.reading.model_file import ModelFile
 from sooner.convert.reading.specs import UnservableError, declared_outputs, output_specs, with_any_rows
 from sooner.convert.rewriting.end_token import with_each_rows_own_end
@@ -41,8 +45,6 @@ from sooner.weights.archive import ArchiveWriter
 from sooner.weights.planes import USUAL_BITS
 
 Progress = Callable[[float], None]  # takes the share of the weights that have just been converted
-
-_TIMED_RUNS = 3
 
 
 class _MismatchError(Exception):
@@ -85,8 +87,6 @@ def convert(
         if plan.exact and has_float32_chains:
             staged = replace(plan, exact=None)  # on float weights, the chains too must give those answers
             _check(build_program(staged, stored, plan.bits, "", 1), staged, source.reference, rows.trace.sample)
-        if program.resolutions > 1 and not only_chain(plan):
-            plan = replace(plan, seconds=_seconds(program, _one_row(source.reference, rows)))
     except (OSError, MemoryError):
         raise
     except Exception as fault:
@@ -111,15 +111,17 @@ def _staged(
     reading = read_head(graph, trace.shapes, (reference.rows or reference.cases[0])[1], output)
     reading = reading.with_labels(source.graph.columns)
     products, notes = find_products(graph, trace)
-    workload = workload_of(graph, trace, products)
+    workload = count_multiplications(graph, trace, products)
     parts: Sequence[FoundChain | FoundRegion] = []
+    written, varied = graph, trace
     rotated = workload.suits_rotation and not plain and set(bits or ()) <= set(rotation.BITS)
     if rotated:
         runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
+        varied = trace_of(graph, runs, rows_vary=False)
         # Calibrations of release 0.2 measured its stages, so the bits that it had keep them.
         all_forms = bits is None or 7 in bits
         wanted = [*graph.outputs, *reading.scores]
-        graph, trace, parts = find_regions(graph, trace, products, wanted, runs, all_forms=all_forms)
+        graph, trace, parts = find_regions(graph, trace, varied, products, wanted, runs, all_forms=all_forms)
     else:
         parts = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
     if not parts:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
@@ -138,8 +140,8 @@ def _staged(
 
     native = [name for part in parts for name in part.outputs]
     outside = graph.upstream([*results, *(name for part in parts for name in part.inputs)], native)
-    attention_outside = attention_work(graph, trace, outside) if parts else 0
-    if attention_outside:
+    counter = _work_counter(written, varied.sizes, source.inputs, outside)
+    if parts and has_attention(graph, outside):
         notes.append("attention is not layered: onnxruntime computes it in float32 at every resolution")
     if not rows.independent:
         notes.append("the rows of a request are not known to be independent, so requests are never batched or split")
@@ -153,7 +155,8 @@ def _staged(
         block=rows.block,
         row_major=rows.row_major.union(*(each.tables for each in regions)),
         notes=tuple(filter(None, [*source.notes, *notes, reading.note])),
-        layered_share=workload.share_of(dense, attention_outside),
+        layered_share=counter.layered_share(),
+        workload=counter.workload([each for each in dense if each.layered]),
         bits=bits,
     )
     whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
@@ -163,22 +166,20 @@ def _staged(
     return plan, writer
 
 
+def _work_counter(graph: Graph, sizes: Sizes, inputs: Sequence[TensorSpec], outside: list[NodeProto]) -> WorkCounter:
+    shapes = sizes[inputs[0].name] if inputs else [(), ()]
+    rows = [max(shape[0], 1) if len(shape) > 1 else 1 for shape in shapes]
+    axes = (lengths for spec in inputs for lengths in list(zip(*sizes[spec.name], strict=True))[1:])
+    tokens = next((lengths for lengths in axes if len(set(lengths)) > 1), (1, 1))
+    names_outside = {node.output[0] for node in outside}
+    inside = [node for node in graph.nodes if node.output[0] not in names_outside]
+    return WorkCounter(graph, sizes, rows, tokens, inside, outside)
+
+
 def _one_row(reference: Reference, rows: RowAnalysis) -> Tensors:
     """A probe whose free axes differ from the first one's; of one row, if the model allows that."""
     inputs = reference.cases[-1][0]
     return take(inputs, [0]) if rows.independent and not rows.block else inputs
-
-
-def _seconds(program: Program, inputs: Tensors) -> tuple[float, ...]:
-    """Each resolution's least CPU time, which other processes hardly change."""
-    least = [float("inf")] * program.resolutions
-    for _ in range(_TIMED_RUNS):
-        carry = None
-        for index in range(program.resolutions):
-            start = time.thread_time()
-            carry = program.run(inputs, index + 1, carry).carry
-            least[index] = min(least[index], time.thread_time() - start)
-    return tuple(least)
 
 
 def _signature(source: Source, outputs: tuple[TensorSpec, ...], head: Head, independent: bool) -> Signature:

@@ -15,7 +15,7 @@ from sooner.errors import SoonerError
 from sooner.predict.older_releases import older_planes
 from sooner.progress import progress_bar
 from sooner.runtime import cache
-from sooner.runtime.plan import Plan
+from sooner.runtime.plan import PLAN_VERSION, Plan
 from sooner.runtime.program import Program
 from sooner.runtime.programs import build_program
 from sooner.runtime.programs.paper import PaperPartitions, PaperProgram
@@ -29,8 +29,6 @@ __all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted"]
 
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
-# Raise this when a plan's fields, or how they are chosen, change. Entries of other versions are never opened.
-_CACHE_VERSION = 10
 _MAX_BITS = 16
 
 _log = logging.getLogger("sooner")
@@ -140,7 +138,7 @@ def _entry(
     def keyed(data_files: Sequence[str]) -> tuple[list[str], str]:
         content = [model_hash, *(file_hash(path.parent / name) for name in data_files)]
         return content, _hash(
-            content, bits, output, plain, planes.VERSION, rotation.VERSION, _CACHE_VERSION, RUNTIME_VERSION
+            content, bits, output, plain, planes.VERSION, rotation.VERSION, PLAN_VERSION, RUNTIME_VERSION
         )
 
     with contextlib.suppress(OSError):

@@ -5,9 +5,13 @@ from typing import Any, Literal
 
 from sooner.kernels.layers import Function, Link
 from sooner.kernels.region import Attention, Multiply, RegionLayer, Rotary, Sum
+from sooner.runtime.costs import Workload
 from sooner.runtime.signature import Labels, Signature
 from sooner.weights.archive import Stored
 from sooner.weights.planes import USUAL_BITS
+
+# Raise this when a plan's fields, or how they are chosen, change. Cached plans of other versions are never opened.
+PLAN_VERSION = 11
 
 # A region's layers that have no parameters, by the name that a plan holds.
 PlainLayer = Literal["sum", "gate", "rotary", "copy"]
@@ -123,7 +127,7 @@ class Plan:
     unfused: bool = False  # products were taken out of FusedGemm or FusedMatMul, which release 0.1 did not layer
     layered_share: float = 0.0  # of the multiplications in products, convolutions and attention
     bits: tuple[int, ...] = USUAL_BITS  # of each early resolution
-    seconds: tuple[float, ...] | None = None  # that each resolution took for one probe row
+    workload: Workload = field(default_factory=Workload)
 
     @property
     def chains(self) -> list[ChainPlan]:

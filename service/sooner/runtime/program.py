@@ -1,7 +1,7 @@
 """A loaded model's arithmetic: rows and a resolution in, outputs out. It knows nothing of when to stop."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -36,8 +36,10 @@ class Fallbacks:
 class Traits:
     """What callers need to know of a program's resolutions."""
 
+    # For a row of so many tokens, each resolution's own time, in float32 multiply-adds. See `costs.py`.
+    cost: Callable[[int], tuple[float, ...]]
     incremental: bool = True  # each early resolution builds on the one before, so none can be skipped alone
-    seconds: tuple[float, ...] | None = None  # for one row at each resolution; None where `bytes_read` tells as much
+    seconds: tuple[float, ...] | None = None
     skips_padding: bool = False  # before exact; its results are then undefined at the padding
     is_one_chain: bool = False  # a plain MLP: a row's early resolutions together take less time than its exact one
     fallbacks: Fallbacks = field(default_factory=Fallbacks, compare=False)

@@ -8,9 +8,8 @@ from onnx import NodeProto
 
 from sooner.convert.matching.elementwise import segment_from, segment_through
 from sooner.convert.matching.products import Product
-from sooner.convert.probing.trace import Trace
+from sooner.convert.probing.trace import Sizes, Trace
 from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator
-from sooner.convert.rewriting.shapes import Sizes
 from sooner.kernels.region import Attention, LayerNorm, Multiply, RegionLayer, Rotary, Sum
 
 _SPELT_OUT_NORM = ("ReduceMean", "Sub", "Pow", "ReduceMean", "Add", "Sqrt", "Div")

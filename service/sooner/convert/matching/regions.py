@@ -3,17 +3,16 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from sooner.convert.matching.attention import AttentionFinder
 from sooner.convert.matching.operations import FoundOperation, OperationReader
 from sooner.convert.matching.products import Product
-from sooner.convert.probing.trace import Trace, trace_of, type_of
+from sooner.convert.probing.trace import Sizes, Trace, type_of
 from sooner.convert.reading.graph import Graph, reads
 from sooner.convert.rewriting.packed_products import with_products_unpacked
-from sooner.convert.rewriting.shapes import Sizes, first_tokens, values_after, with_early_shapes
+from sooner.convert.rewriting.shapes import first_tokens, values_after, with_early_shapes
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, RegionLayer, Rotary
 from sooner.runtime.signature import Tensors
@@ -40,25 +39,22 @@ class FoundRegion:
 def find_regions(
     graph: Graph,
     trace: Trace,
+    varied: Trace,
     products: Mapping[str, Product],
     results: Sequence[str],
     runs: Sequence[Tensors],
     *,
     all_forms: bool,
 ) -> tuple[Graph, Trace, list[FoundRegion]]:
-    """`runs` are two inputs that differ in every free axis. The graph and its trace gain what the regions read.
+    """`runs` are two inputs that differ in every free axis, and `varied` is their trace.
+
+    The graph and `trace` gain what the regions read.
 
     Without `all_forms`, the regions are those of release 0.2: they leave out the Attention operator, rotary embeddings,
     packed products and gated layers.
     """
     products = {name: product for name, product in products.items() if fits_a_region(product, trace)}
-    sizes: dict[str, list[tuple[int, ...]]] = {}
-
-    def note_shapes(name: str, values: list[Any]) -> None:
-        if all(isinstance(value, np.ndarray) and value.ndim == values[0].ndim for value in values):
-            sizes[name] = [value.shape for value in values]
-
-    varied = trace_of(graph, runs, rows_vary=False, watch=note_shapes)
+    sizes = dict(varied.sizes)
     after_products = values_after(graph, products)
     firsts = [product.input for product in products.values() if product.input not in after_products]
     first = first_tokens(graph, sizes, firsts, several=all_forms)

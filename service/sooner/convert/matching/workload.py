@@ -14,16 +14,14 @@ from sooner.convert.reading.graph import RESHAPES, Graph, operator
 # With fewer multiplications than this for each row, the number of calls sets the time, and not the kernel.
 _LARGE = 1 << 20
 _USUAL_TOKENS = 32
-_CONVOLUTIONS = {"Conv", "ConvTranspose", "com.microsoft.FusedConv"}
-_RECURRENT = {"LSTM", "GRU", "RNN"}
+CONVOLUTIONS = {"Conv", "ConvTranspose", "com.microsoft.FusedConv"}
+RECURRENT = {"LSTM", "GRU", "RNN"}
 
 
 @dataclass(frozen=True)
 class MultiplicationCounts:
     """Multiplications by constant weights, for one row."""
 
-    tokens: dict[str, int]  # in the input of each product
-    in_products: int
     dense: int  # in products with few zeros in their inputs, which a region can run
     sparse: int  # in a ReLU network's products, whose zeros a chain skips
     other: int  # in convolutions and recurrent layers
@@ -40,34 +38,28 @@ class MultiplicationCounts:
         stage too, so that their weights are held once."""
         return self.sparse >= max(self.dense, _LARGE) or self.other_weights >= _LARGE
 
-    def share_of(self, products: Iterable[Product], attention_outside: int) -> float:
-        layered = sum(self.tokens[each.input] * math.prod(each.shape) for each in products if each.layered)
-        share = layered / ((self.in_products + self.other + attention_outside) or 1)
-        # Attention is little of a short text's work, and would vanish if the share were rounded to the nearest percent.
-        return math.floor(100 * share) / 100 if attention_outside else share
 
-
-def attention_work(graph: Graph, trace: Trace, nodes: Iterable[NodeProto]) -> int:
-    """For one row, the multiplications of these nodes that are attention's: of activations by activations."""
-    work = 0
-    for node in nodes:
+def has_attention(graph: Graph, nodes: Iterable[NodeProto]) -> bool:
+    def multiplies_shares(node: NodeProto) -> bool:
         multiplies = operator(node) in ("MatMul", "Einsum") and graph.value_dependent.issuperset(node.input)
-        if node.op_type.endswith("Attention") or (multiplies and _follows_softmax(graph, node.input[0])):
-            work += 2 * _USUAL_TOKENS * _usual_size(trace.shapes.get(node.output[0], ())[1:])
-    return work
+        return multiplies and _follows_softmax(graph, node.input[0])
+
+    return any(node.op_type.endswith("Attention") or multiplies_shares(node) for node in nodes)
 
 
-def workload_of(graph: Graph, trace: Trace, products: Mapping[str, Product]) -> MultiplicationCounts:
+def weights_of(graph: Graph, node: NodeProto) -> int:
+    return sum(math.prod(graph.initializers[name].dims) for name in node.input if name in graph.initializers)
+
+
+def count_multiplications(graph: Graph, trace: Trace, products: Mapping[str, Product]) -> MultiplicationCounts:
     def uses(name: str, first: int, last: int | None) -> int:
         return _usual_size(trace.shapes.get(name, ())[first:last])
 
     rectified = any(_follows_relu(graph, product.input) for product in products.values())
-    by_input = {product.input: uses(product.input, 1, -1) for product in products.values()}
-    total = dense = sparse = 0
+    dense = sparse = 0
     for product in products.values():
-        tokens = by_input[product.input]
+        tokens = uses(product.input, 1, -1)
         work = tokens * math.prod(product.shape)
-        total += work
         # A ReLU network's own input is often mostly zeros too. Many tokens together have few zeros in common.
         if rectified and tokens == 1:
             sparse += work
@@ -76,13 +68,11 @@ def workload_of(graph: Graph, trace: Trace, products: Mapping[str, Product]) -> 
 
     other = other_weights = 0
     for node in graph.nodes:
-        if operator(node) in _CONVOLUTIONS | _RECURRENT:
-            weights = sum(math.prod(graph.initializers[name].dims) for name in node.input if name in graph.initializers)
+        if operator(node) in CONVOLUTIONS | RECURRENT:
+            weights = weights_of(graph, node)
             other_weights += weights
-            other += weights * (_USUAL_TOKENS if operator(node) in _RECURRENT else uses(node.output[0], 2, None))
-    return MultiplicationCounts(
-        tokens=by_input, in_products=total, dense=dense, sparse=sparse, other=other, other_weights=other_weights
-    )
+            other += weights * (_USUAL_TOKENS if operator(node) in RECURRENT else uses(node.output[0], 2, None))
+    return MultiplicationCounts(dense=dense, sparse=sparse, other=other, other_weights=other_weights)
 
 
 def _usual_size(shape: Shape) -> int:

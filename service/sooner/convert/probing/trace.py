@@ -11,6 +11,7 @@ from sooner.convert.reading.graph import LINKS, Evaluator, Graph, reads
 from sooner.runtime.signature import Tensors
 
 Shape = tuple[int | None, ...]
+Sizes = dict[str, list[tuple[int, ...]]]
 Watcher = Callable[[str, list[Any]], None]  # takes a tensor's name, and its value in each run
 
 _SHAPED_BY_FLOATS = {"Unique", "Range", "Loop", "If"}
@@ -22,6 +23,7 @@ class Trace:
     types: dict[str, ValueInfoProto]
     dtypes: dict[str, np.dtype[Any]]
     shapes: dict[str, Shape]  # None where the runs differ; a tensor whose rank differs is left out
+    sizes: Sizes  # the same tensors' shapes in each run
     # Tensors whose shapes follow from the number of rows alone. Of the others, only the rank can be trusted.
     static_shaped: set[str]
     sample: Tensors  # from the first run: the inputs, and the tensors that go into a link
@@ -35,7 +37,7 @@ class Trace:
 
 def trace_of(graph: Graph, runs: Sequence[Tensors], *, rows_vary: bool, watch: Watcher | None = None) -> Trace:
     """`rows_vary` says that the runs differ in their number of rows, and so show all that this number changes."""
-    types, dtypes, shapes, sample = {}, {}, {}, dict(runs[0])
+    types, dtypes, shapes, sizes, sample = {}, {}, {}, {}, dict(runs[0])
     for name, values in _variable_tensors(graph, runs):
         if watch:
             watch(name, values)
@@ -43,8 +45,8 @@ def trace_of(graph: Graph, runs: Sequence[Tensors], *, rows_vary: bool, watch: W
         if isinstance(values[0], np.ndarray):
             dtypes[name] = values[0].dtype
             if len({value.ndim for value in values}) == 1:
-                axes = zip(*(value.shape for value in values), strict=True)
-                shapes[name] = tuple(sizes[0] if len(set(sizes)) == 1 else None for sizes in axes)
+                sizes[name] = [value.shape for value in values]
+                shapes[name] = tuple(at[0] if len(set(at)) == 1 else None for at in zip(*sizes[name], strict=True))
             if values[0].size < 1 << 16 and any(node.op_type in LINKS for node in graph.consumers[name]):
                 sample[name] = values[0]
 
@@ -60,7 +62,7 @@ def trace_of(graph: Graph, runs: Sequence[Tensors], *, rows_vary: bool, watch: W
         elif dtypes[name].kind != "f":
             users = [node for node in graph.consumers[name] if not _keeps_shapes_fixed(node, dtypes)]
             dynamic.update(output for node in users for output in node.output)
-    return Trace(types | graph.inputs, dtypes, shapes, shapes.keys() - graph.downstream(dynamic), sample)
+    return Trace(types | graph.inputs, dtypes, shapes, sizes, shapes.keys() - graph.downstream(dynamic), sample)
 
 
 def type_of(name: str, value: Any) -> ValueInfoProto:

@@ -4,17 +4,15 @@ Exporters ask for the shape of whatever tensor is at hand. Each such read would 
 say the same: the number of sequences, the number of tokens, and constants.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from onnx import NodeProto, helper
 
+from sooner.convert.probing.trace import Sizes
 from sooner.convert.reading.graph import SHAPE_READERS, Graph, attributes, operator
 from sooner.convert.rewriting.normalising import rebuilt
 from sooner.runtime.signature import Tensors
-
-# Each tensor's shape in two runs, which differ in every free axis.
-Sizes = Mapping[str, Sequence[tuple[int, ...]]]
 
 
 def first_tokens(graph: Graph, sizes: Sizes, firsts: Sequence[str], *, several: bool) -> str | None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from sooner.errors import SoonerError
 from sooner.kernels import layers as native
 from sooner.method import activations
 from sooner.method.network import Layer, LayeredNetwork, State
+from sooner.runtime.costs import Workload
 from sooner.runtime.plan import Plan
 from sooner.runtime.program import Program, Step, Traits
 from sooner.runtime.programs import only_chain
@@ -77,10 +78,11 @@ class PaperProgram:
         top_bit = self._network.input_partition[0]
         self._input = _PartitionedInput(**asdict(plan.signature.inputs[0]), top_bit=top_bit, scale=scale, offset=offset)
         self.signature = replace(plan.signature, inputs=(self._input,))
-        self.identity, self.traits = exact.identity, Traits()
+        self.identity = exact.identity
         self.resolutions = self._network.resolutions + 1
         # NumPy holds both A and ΔA as float64.
         self.bytes_read = (*[4 * exact.bytes_read[-1]] * self._network.resolutions, exact.bytes_read[-1])
+        self.traits = Traits(partial(Workload().on_plain_planes, self.bytes_read))
 
     def run(self, inputs: Tensors, resolution: int, carry: State | None) -> Step:
         if resolution == self.resolutions:

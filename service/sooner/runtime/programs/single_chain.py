@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from sooner.kernels import Chain
 from sooner.kernels.layers import Dense, Floats, Layer, TwoBitPlane
+from sooner.runtime.costs import Workload
 from sooner.runtime.plan import ChainPlan, Plan
 from sooner.runtime.program import Fitted, Step, Traits
 from sooner.runtime.programs.stages import mapped_layers
@@ -29,7 +31,7 @@ class SingleChainProgram:
         fitted: Fitted | None,
     ) -> None:
         self.signature = plan.signature
-        self.identity, self.traits = identity, Traits(incremental=not fitted, is_one_chain=True)
+        self.identity = identity
         self.resolutions = len(bits) + 1
         self.bytes_read = bytes_read(plan, archive, bits)
         self._plan = plan
@@ -41,6 +43,8 @@ class SingleChainProgram:
             self._input_weights = fitted["inputs"][0]["weights"]
             saved = sum(planes[0]["packed"].nbytes for name, planes in fitted.items() if name != "inputs")
             self.bytes_read = (self.bytes_read[0] - saved, *self.bytes_read[1:])
+        cost = partial(Workload().on_plain_planes, self.bytes_read)
+        self.traits = Traits(cost, incremental=not fitted, is_one_chain=True)
         self._planes = (*(count // 4 for count in bits), 0)
         self._input, self._output = chain.ends.input, chain.ends.output
         self._width = chain.dense[0].weights.shape[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,11 @@ class StagedProgram:
         self.identity = identity
         self.resolutions = len(self._planes)
         self.bytes_read = bytes_read(plan, archive, bits)
-        self.traits = Traits(
-            incremental=not plan.regions, seconds=plan.seconds, skips_padding=self._by_rows and _skips_padding(plan)
-        )
+        if plan.regions:
+            cost = partial(plan.workload.on_rotated_planes, bits)
+        else:
+            cost = partial(plan.workload.on_plain_planes, self.bytes_read)
+        self.traits = Traits(cost, incremental=not plan.regions, skips_padding=self._by_rows and _skips_padding(plan))
 
     def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
         try:
