@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,9 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
+# Every test process and server shares the compiled kernels.
+KERNELS = Path(tempfile.gettempdir()) / f"sooner-test-kernels-{os.getuid()}"
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -26,6 +30,7 @@ def private_folders(tmp_path_factory):
         for name in [name for name in os.environ if name.startswith("SOONER_")]:
             patch.delenv(name)
         patch.setenv("SOONER_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("SOONER_KERNEL_CACHE", str(KERNELS))
         patch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("data")))
         yield
 

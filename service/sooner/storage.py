@@ -32,6 +32,12 @@ class Stamp(NamedTuple):
         return self[:3]
 
 
+def cache_folder() -> Path:
+    if folder := os.environ.get("SOONER_CACHE_DIR"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "sooner"
+
+
 def default_data_dir() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "sooner"
 

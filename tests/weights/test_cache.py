@@ -13,8 +13,8 @@ import pytest
 from onnx_graphs import GraphBuilder, all_steps, load_program
 from sooner.convert import conversion
 from sooner.errors import SoonerError
+from sooner.storage import cache_folder
 from sooner.weights import planes
-from sooner.weights.cache import cache_folder
 
 X = {"x": np.linspace(-1, 1, 400, dtype=np.float32).reshape(2, 200)}
 

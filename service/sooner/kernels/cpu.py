@@ -1,23 +1,53 @@
 """What this machine offers: an instruction set, and cores."""
 
 import os
+import sys
 from contextlib import suppress
+from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sooner.errors import SoonerError
 from sooner.kernels import _native
 
-# The number of each that this CPU runs, fastest first.
-INSTRUCTION_SETS = _native.instruction_sets()
+if TYPE_CHECKING:  # it loads LLVM, which commands such as --help do not need
+    from sooner.kernels.instruction_sets import InstructionSet
+
+thread_limit = ContextVar("thread_limit", default=sys.maxsize)
+
+
+def limit_threads(threads: int) -> None:
+    """Caps the threads of the calling thread's later calls."""
+    thread_limit.set(threads)
+    _native.limit_threads(threads)
+
+
+@cache
+def supported_sets() -> list[str]:
+    """The names of those that this CPU runs, fastest first."""
+    from sooner.kernels.instruction_sets import BY_NAME
+    from sooner.kernels.vectors.machine_code import cpu_features
+
+    return [name for name, each in BY_NAME.items() if cpu_features().issuperset(each.features)]
 
 
 def kernel_name() -> str:
     """The fastest instruction set that this CPU runs, or the one that SOONER_KERNEL names."""
-    name = os.environ.get("SOONER_KERNEL") or next(iter(INSTRUCTION_SETS))
-    if name not in INSTRUCTION_SETS:
-        known = ", ".join(INSTRUCTION_SETS)
+    name = os.environ.get("SOONER_KERNEL") or supported_sets()[0]
+    if name not in supported_sets():
+        known = ", ".join(supported_sets())
         raise SoonerError(f"SOONER_KERNEL is {name!r}, but this CPU runs only {known}", "bad_setting")
     return name
+
+
+def instruction_set_in_use() -> "InstructionSet":
+    from sooner.kernels.instruction_sets import BY_NAME
+
+    return BY_NAME[kernel_name()]
+
+
+INSTRUCTION_SETS = _native.instruction_sets()
 
 
 def instruction_set() -> int:

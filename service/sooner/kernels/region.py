@@ -33,9 +33,20 @@ class Rotary:
 
 @dataclass(frozen=True)
 class LayerNorm:
-    gain: Floats  # (width,)
-    bias: Floats  # (width,)
+    """Of each run of len(gain) values. One that is not `centred` is RMSNorm."""
+
+    gain: Floats
+    bias: Floats
     epsilon: float
+    centred: bool = True
+
+
+@dataclass(frozen=True)
+class RelativePositions:
+    """DeBERTa's terms of a head's score[i, j]: q_i · keys[:, reach + j − i] + k_j · queries[:, reach + i − j]."""
+
+    keys: Floats  # (width, 2 · reach + 1); a longer distance counts as `reach`
+    queries: Floats
 
 
 @dataclass(frozen=True)
@@ -45,6 +56,7 @@ class Attention:
     heads: int
     scale: float
     mask: str | None
+    relative: Any = None  # RelativePositions
 
 
 # None copies its input. With a pooled output, that picks the first token.

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from pydantic import TypeAdapter
 
 from sooner.runtime.plan import Plan
-from sooner.storage import atomic_write
+from sooner.storage import atomic_write, cache_folder
 from sooner.weights.archive import Archive, ArchiveWriter
-from sooner.weights.cache import build_entry, cache_folder, entry_path, find_entry
+from sooner.weights.cache import build_entry, entry_path, find_entry
 
 _PLAN = TypeAdapter(Plan)
 

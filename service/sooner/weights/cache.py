@@ -17,7 +17,7 @@ from typing import BinaryIO, TypeVar
 from pydantic import TypeAdapter
 
 from sooner.errors import SoonerError
-from sooner.storage import PARTIAL_SUFFIX, atomic_write
+from sooner.storage import PARTIAL_SUFFIX, atomic_write, cache_folder
 from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError, copy_archive
 
 _UNUSED_SECONDS = 30 * 24 * 3600
@@ -26,12 +26,6 @@ _SPARE_BYTES = 64 << 20  # of a disk, which no copy may take
 _log = logging.getLogger("sooner")
 
 _Description = TypeVar("_Description")
-
-
-def cache_folder() -> Path:
-    if folder := os.environ.get("SOONER_CACHE_DIR"):
-        return Path(folder)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "sooner"
 
 
 def _max_bytes() -> int:

@@ -7,13 +7,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
-from sooner.kernels.rotated import MAX_LANE_NORM, RotatedPlane, blocks, largest_lane_norms, pack, padded, rotate
+from sooner.kernels.rotated import (
+    MAX_BLOCK_NORM,
+    MAX_LANE_NORM,
+    RotatedPlane,
+    blocks,
+    largest_lane_norms,
+    pack,
+    padded,
+    rotate,
+)
 from sooner.weights.fitting import Moments, round_with_feedback
 from sooner.weights.planes import SMALLEST_SCALE, input_scales
 
 # Raise this when unfitted planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
 VERSION = 1
-BITS = (4, 7, 8)
+BITS = (4, 7, 8, 16)
 # With tokens, arithmetic is the limit and not bytes, so 7 bits are as fast as 4.
 BITS_WITH_TOKENS = (7, 8)
 
@@ -37,7 +46,7 @@ def rotated_planes(
     shifts = np.zeros(inputs, np.float32) if moments is None else moments.mean
     if moments is not None:
         balance = _balance(together, moments)
-    elif 7 in bits:
+    elif 7 in bits or 16 in bits:
         balance = _balance_without_samples(together)
     else:  # as release 0.2 did, whose calibrations measured these planes
         balance = input_scales(together)
@@ -62,9 +71,11 @@ def rotated_planes(
     return results
 
 
-def _rounded(rotated: Floats, bits: int, feedback: Floats | None) -> tuple[NDArray[np.uint8], Floats]:
+def _rounded(rotated: Floats, bits: int, feedback: Floats | None) -> tuple[NDArray[Any], Floats]:
     """The digits (inputs, outputs), and each column's step."""
     steps, centre = _steps(rotated, bits), np.float32(2 ** (bits - 1))
+    if bits == 16:  # too fine to gain from feedback
+        return np.rint(np.nan_to_num(rotated / steps)).astype(np.int16), steps
     digits = round_with_feedback(rotated / steps + centre, 2**bits, feedback)
     # Feedback can lengthen a lane by any amount, so the limit that rules out overflow is checked on the digits.
     while bits == 7:
@@ -81,6 +92,9 @@ def _steps(rotated: Floats, bits: int) -> Floats:
     steps: NDArray[Any] = np.maximum(rotated.max(axis=0), -rotated.min(axis=0)) / (2 ** (bits - 1) - 1)
     if bits == 7:
         steps = np.maximum(steps, largest_lane_norms(rotated) / (MAX_LANE_NORM - _LANE_MARGIN))
+    if bits == 16:
+        squares = (np.einsum("ij,ij->j", rotated[block], rotated[block], dtype=float) for block in blocks(len(rotated)))
+        steps = np.maximum(steps, np.sqrt(np.max(list(squares), axis=0)) / MAX_BLOCK_NORM)
     if bits == 4:
         steps = np.minimum(
             steps, _NORMAL_STEP * np.sqrt(np.einsum("ij,ij->j", rotated, rotated, dtype=float) / len(rotated))

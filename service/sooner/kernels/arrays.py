@@ -1,0 +1,39 @@
+"""Annotations for the arrays that a kernel gets from Python: each names its type and its number of axes."""
+
+import threading
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+LINE_BYTES = 64  # of the cache
+
+Floats1 = Annotated[NDArray[np.float32], np.float32, 1]
+Floats2 = Annotated[NDArray[np.float32], np.float32, 2]
+Floats3 = Annotated[NDArray[np.float32], np.float32, 3]
+Floats4 = Annotated[NDArray[np.float32], np.float32, 4]
+Ints1 = Annotated[NDArray[np.int64], np.int64, 1]
+Ints2 = Annotated[NDArray[np.int64], np.int64, 2]
+Bytes1 = Annotated[NDArray[np.uint8], np.uint8, 1]
+Bytes2 = Annotated[NDArray[np.uint8], np.uint8, 2]
+Bytes3 = Annotated[NDArray[np.uint8], np.uint8, 3]
+
+_KEPT_BYTES = 64 << 20
+_own = threading.local()
+
+
+def floats(array: NDArray[Any]) -> NDArray[np.float32]:
+    """As a kernel reads them: in C order and aligned."""
+    result = np.ascontiguousarray(array, np.float32)
+    return result if result.flags.aligned else result.copy()
+
+
+def scratch(size: int) -> Bytes1:
+    """The calling thread's working memory, from the start of a cache line. It is kept, since fresh pages are slow."""
+    memory: Bytes1 | None = getattr(_own, "memory", None)
+    if memory is None or len(memory) < size:
+        memory = np.empty(size + LINE_BYTES, np.uint8)
+        memory = memory[-memory.ctypes.data % LINE_BYTES :]
+        if size <= _KEPT_BYTES:
+            _own.memory = memory
+    return memory[:size]

@@ -1,0 +1,67 @@
+"""From LLVM's language to an object file, and from an object file to a function in this process."""
+
+import ctypes
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import llvmlite
+from llvmlite import binding
+from numpy._core._multiarray_umath import __cpu_features__
+
+ENTRY = "sooner_kernel"
+PLATFORM = f"{binding.get_process_triple()}, llvmlite {llvmlite.__version__}"
+
+_linking = threading.Lock()
+_engines = []  # they own the code, which helper threads run until the process ends
+
+
+@cache
+def cpu_features() -> frozenset[str]:
+    features = {name for name, present in binding.get_host_cpu_features().items() if present}
+    if __cpu_features__.get("ASIMDDP"):  # LLVM does not report Arm's dot product
+        features |= {"neon", "dotprod"}
+    return frozenset(features)
+
+
+def object_code(modules: Sequence[str], features: Sequence[str], *, as_text: bool = False) -> bytes:
+    """For any CPU of this architecture that has these features."""
+    binding.initialize_native_asmparser()
+    machine = _target_machine(features)
+    whole, *others = (binding.parse_assembly(text) for text in modules)
+    for module in whole, *others:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    for module in others:
+        whole.link_in(module)
+    for symbol in *whole.functions, *whole.global_variables:
+        if not symbol.is_declaration and symbol.name != ENTRY:
+            symbol.linkage = "internal"
+    whole.verify()
+
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = False  # traced code unrolls where that pays
+    passes = binding.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(whole, passes)
+    if needed := [each.name for each in whole.functions if each.name.startswith(("numba_", "NRT_"))]:
+        raise TypeError(f"a kernel cannot use Numba's runtime, but this one needs {needed}")
+    return machine.emit_assembly(whole).encode() if as_text else machine.emit_object(whole)  # type: ignore[no-any-return]
+
+
+def link(code: bytes) -> Callable[[Any, type], int]:
+    with _linking:
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine(()))
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _engines.append(engine)
+        address = engine.get_function_address(ENTRY)
+    return ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.py_object, ctypes.py_object)(address)
+
+
+def _target_machine(features: Sequence[str]) -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(
+        features=",".join(f"+{name}" for name in features), opt=3, reloc="pic", codemodel="small", jit=True
+    )
