@@ -50,7 +50,14 @@ def shared():
 
 @pytest.fixture
 def timed(monkeypatch):
-    """Sets what calibration measures as the time of each resolution."""
-    from sooner.predict import calibrating
+    """Sets what each resolution costs, and what `calibrate` reports as its time. A function gets a row's tokens."""
+    from sooner.predict.calibration import calibrator
+    from sooner.runtime.costs import Workload
 
-    return lambda *seconds: monkeypatch.setattr(calibrating, "_seconds_each", lambda *_: seconds)
+    def set_costs(*costs):
+        at_length = costs[0] if callable(costs[0]) else lambda _: costs
+        for planes in ("on_rotated_planes", "on_plain_planes"):
+            monkeypatch.setattr(Workload, planes, lambda _, __, tokens: at_length(tokens))
+        monkeypatch.setattr(calibrator, "_seconds_each", lambda *_: at_length(1))
+
+    return set_costs

@@ -29,7 +29,7 @@ def patched(setup):
 
 # So that a kill is likely to come in the middle of saving what was learnt.
 SAVING_OFTEN = patched(
-    "import sooner.stopping.learner as m; assert m._SAVE_AFTER_SECONDS; m._SAVE_AFTER_SECONDS = 0.005"
+    "import sooner.predict.calibration.learner as m; assert m._SAVE_AFTER_SECONDS; m._SAVE_AFTER_SECONDS = 0.005"
 )
 
 

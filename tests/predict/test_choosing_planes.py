@@ -8,7 +8,7 @@ import pytest
 
 import sooner
 from onnx_graphs import GraphBuilder
-from sooner.stopping.files import identity_in
+from sooner.predict.calibration.files import identity_in
 from transformer_graphs import token_rows
 
 RELEASED = Path(__file__).parent / "released"

@@ -1,4 +1,4 @@
-"""Calibration that fits planes, chooses resolutions by their time, and keeps what release 0.1 stored."""
+"""Calibration that fits planes, chooses resolutions by their cost, and keeps what release 0.1 stored."""
 
 import json
 import shutil
@@ -11,9 +11,10 @@ import pytest
 
 import sooner
 from onnx_graphs import GraphBuilder, onnxruntime_outputs
-from sooner.predict import calibrating
+from sooner.predict.calibration import calibrator
+from sooner.runtime.costs import Workload
 from sooner.sources.written_folders import Origin, read_origin
-from sooner.stopping.skipping import Timings, cheapest_selection, faster_resolutions
+from sooner.stopping.skipping import cheapest_selection, faster_resolutions
 from text_models import WORDS, tokenizer
 from transformer_graphs import token_rows, transformer
 
@@ -35,9 +36,9 @@ def first_scores(model, x):
 
 
 def test_fitted_planes_are_chosen_stored_and_keep_the_guarantee(path, monkeypatch):
-    seen, observe = [], calibrating.Calibrator._observe
+    seen, observe = [], calibrator.Calibrator._observe
     monkeypatch.setattr(
-        calibrating.Calibrator, "_observe", lambda *given: seen.append(result := observe(*given)) or result
+        calibrator.Calibrator, "_observe", lambda *given: seen.append(result := observe(*given)) or result
     )
     plain = sooner.load(path).calibrate(token_rows(1400), risk=RISK, fit=False)
     assert (plain.fitted, plain.samples, path.with_suffix(".fitted").exists()) == (False, 1400, False)
@@ -89,7 +90,6 @@ def test_predict_skips_what_does_not_pay_in_time_and_a_stream_does_not(path, tim
     timed(*seconds)
     report = sooner.load(path).calibrate(token_rows(400), risk=RISK, fit=False)
     assert [each.resolution for each in report.resolutions if not each.skipped] == plan
-    timed(9, 9, 1)  # the choice was stored
     model, x = sooner.load(path), token_rows(300, seed=1)
     assert model.describe()["predict_resolutions"] == plan
     assert plan[0] == model.predict(x).row_resolutions.min()
@@ -129,15 +129,16 @@ def test_a_large_mlp_gets_two_bits_where_they_pay_and_wider_bars_for_odd_rows(tm
     centres = g.random.normal(size=(10, 1100)) * (np.arange(1100) < 800)
     x = (centres[g.random.integers(10, size=2600)] * g.random.normal(1, 0.1, (2600, 1100))).astype(np.float32)
 
-    def calibrated(fitted_seconds):
-        def seconds(program, _):
-            return (2, 4, 30) if program.traits.incremental else (fitted_seconds, fitted_seconds + 4, 30)
+    def calibrated(fitted_cost):
+        def costs(_, bytes_read, tokens):
+            is_fitted = bytes_read[0] < 0.6 * 1100 * 2000 / 2
+            return (fitted_cost, fitted_cost + 4, 30) if is_fitted else (2, 4, 30)
 
-        monkeypatch.setattr(calibrating, "_seconds_each", seconds)
+        monkeypatch.setattr(Workload, "on_plain_planes", costs)
         return sooner.load(path).calibrate(x[:2400], risk=RISK).fitted
 
-    assert not calibrated(fitted_seconds=20)
-    assert calibrated(fitted_seconds=1)
+    assert not calibrated(fitted_cost=20)
+    assert calibrated(fitted_cost=1)
     model = sooner.load(path)
     described, event = model.describe(), model.predict(x[2400:])
     assert described["bits"] == [2, 8]
@@ -220,11 +221,15 @@ def test_a_kill_during_a_recalibration_leaves_a_whole_calibration_and_no_partial
         assert sorted(path.parent.iterdir()) == before
 
 
-def test_a_rougher_resolution_that_is_faster_only_by_chance_is_not_tried():
-    settled = np.ones((10, 2), bool)
-    timings = Timings(usual=(1, 1.05, 5), by_length_class=((4, (0.6, 0.9, 4)),))
-    assert cheapest_selection(settled, timings.of(4), incremental=False).early == (2,)
-    assert cheapest_selection(settled, timings._replace(usual=(1, 2, 5)).of(4), incremental=False).early == (1,)
+def test_no_measured_time_changes_the_calibration_or_the_choice(path, monkeypatch):
+    outcomes = set()
+    for seconds in ((1, 4, 40), (9, 9, 1)):
+        monkeypatch.setattr(calibrator, "_seconds_each", lambda *_, seconds=seconds: seconds)
+        report = sooner.load(path).calibrate(token_rows(400), risk=RISK)
+        with np.load(report.path) as stored:
+            content = tuple(array.tobytes() for array in stored.values())
+        outcomes.add((content, tuple(sooner.load(path).describe()["predict_resolutions"])))
+    assert len(outcomes) == 1
 
 
 @pytest.mark.parametrize("kind", ["fitted", "provisional"])

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from sooner import SoonerError
 from sooner.stopping.decisions.classes import Argmax, Threshold
+from sooner.stopping.decisions.values import ErrorBar
 from sooner.stopping.options import StopOptions, validated
-from sooner.stopping.samples import ErrorBar
 
 DECISIONS = [
     Argmax(),
@@ -23,7 +23,7 @@ DECISIONS = [
 def judged(decision, scores, bar=None, noise=1, **options):
     scores = np.array(scores, np.float32)
     rule = decision.rule(StopOptions(**options), bar and (bar,), None)
-    settled, count, error_bars, _ = rule.judge(scores, np.full(len(scores), noise, np.float32), 1)
+    settled, count, error_bars, *_ = rule.judge(scores, np.full(len(scores), noise, np.float32), 1)
     assert count == settled.sum()
     return settled.tolist(), error_bars
 

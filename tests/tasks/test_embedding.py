@@ -38,6 +38,8 @@ def test_without_a_calibration_vectors_are_exact(tmp_path):
 
 def test_a_request_takes_the_fastest_resolution_that_meets_its_cosine_and_no_pass_before(model, tmp_path, monkeypatch):
     texts, graph = tiny.sentences(300, seed=1), model.graph
+    kinds = model.task.kinds_of(model.inputs_for(texts))
+    texts = [text for text, (kind, _) in zip(texts, kinds, strict=True) if kind == model.learner.calibration.usual_kind]
     passes, run = [], graph.run
     monkeypatch.setattr(graph, "run", lambda *given: passes.append(given[1]) or run(*given))
     exact = pooled(tmp_path, texts)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import sooner
 import text_models as tiny
 from sooner.stopping.decisions.ranking import Ranking, SoftmaxRanking
+from sooner.stopping.decisions.values import ErrorBar
 from sooner.stopping.options import StopOptions
-from sooner.stopping.samples import ErrorBar
 from sooner.stopping.scores import linked
 
 RISK = 0.01
@@ -32,7 +32,7 @@ def settle(rule, rough, exact, bars):
     """As a request does after its early pass. Returns the last scores, and their bars."""
     scores, bars = rough.copy(), bars.copy()
     while (in_doubt := rule.rows_in_doubt(scores, bars)).size:
-        first = rule.rows_to_make_exact(scores, bars)
+        first = rule.rows_to_refine_first(scores, bars)
         assert first.size
         assert set(first) <= set(in_doubt)
         scores[first], bars[first] = exact[first], 0
@@ -82,11 +82,22 @@ def test_the_best_are_float32s_and_most_documents_stop_early(model, tmp_path):
     assert np.mean(early) > 0.6
 
 
-@pytest.mark.parametrize(("options", "sure"), [({}, 3), ({"top_n": 20}, 3), ({"top_n": 99, "exact_top": 20}, 20)])
-def test_without_top_n_all_are_ranked_and_the_first_are_sure(model, tmp_path, options, sure):
-    event = model.rerank("ba de", DOCUMENTS, **options)
-    assert sorted(event.ranking) == list(range(20))
-    assert event.ranking[:sure].tolist() == np.argsort(-exact_scores(tmp_path, "ba de"))[:sure].tolist()
+@pytest.mark.parametrize(
+    ("options", "sure"), [({}, 20), ({"top_n": 0}, 20), ({"top_n": 20}, 20), ({"top_n": 99, "exact_top": 3}, 3)]
+)
+def test_without_top_n_all_are_ranked_and_all_are_sure_unless_fewer_will_do(model, tmp_path, options, sure):
+    for query in tiny.sentences(6, seed=5):
+        *_, streamed = model.refine({"query": query, "documents": DOCUMENTS}, **options)
+        for event in (model.rerank(query, DOCUMENTS, **options), streamed):
+            assert sorted(event.ranking) == list(range(20))
+            assert event.ranking[:sure].tolist() == np.argsort(-exact_scores(tmp_path, query))[:sure].tolist()
+
+
+def test_exact_top_can_be_set_for_the_model(model, tmp_path):
+    (tmp_path / "model.toml").write_text("exact_top = 1")
+    relaxed = sooner.load(tmp_path, risk=RISK).rerank("ba de", DOCUMENTS)
+    assert relaxed.row_resolutions.tolist() == model.rerank("ba de", DOCUMENTS, exact_top=1).row_resolutions.tolist()
+    assert relaxed.row_resolutions.sum() < model.rerank("ba de", DOCUMENTS).row_resolutions.sum()
 
 
 def computed(model, monkeypatch, documents, **options):
@@ -149,7 +160,7 @@ def test_plain_pairs_stay_exact(model):
         (lambda model: model.rerank("ba", "de"), "give a list of texts"),
         (lambda model: model.rerank(["ba"], ["de"]), "give one text"),
         (lambda model: model.rerank("ba", ["de", 3]), r"document at \[1\] is 3"),
-        (lambda model: model.rerank("ba", ["de"], top_n=0), "top_n"),
+        (lambda model: model.rerank("ba", ["de"], top_n=-1), "top_n"),
         (lambda model: model.rerank("ba", ["de"], margin=1), "a ranking compares rows"),
         (lambda model: model.predict({"query": "ba"}), "documents are missing"),
         (lambda model: model.predict("ba", top_n=1), "top_n ranks one query's documents"),

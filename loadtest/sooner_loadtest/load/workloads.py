@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.formats import dump_json
-from sooner.tasks.reranking import DEFAULT_EXACT_TOP
 from sooner_client.wire import EMBEDDING, MSGPACK, encode_request
 from sooner_loadtest.load.address import Address
 from sooner_loadtest.load.http import Pool
@@ -123,7 +122,7 @@ class Rankings(Predictions):
     def exact_in(self, event: Mapping[str, Any]) -> Any:
         ranking = event["ranking"]
         ranks_all = len(ranking) == len(event["scores"])
-        return ranking[: self.options.get("exact_top") or DEFAULT_EXACT_TOP] if ranks_all else ranking
+        return ranking[: self.options.get("exact_top")] if ranks_all else ranking
 
     def outcome(self, run: Summary) -> str:
         assert self.exact is not None

@@ -99,7 +99,7 @@ def calibrate(
 
 
 def _check_needs_no_samples(model: "Model", model_path: Path) -> None:
-    from sooner.stopping.calibration import samples_needed
+    from sooner.predict.calibration.bars import samples_needed
 
     if model.task.takes_text or model.resolutions == 1:  # the latter has an error of its own
         return

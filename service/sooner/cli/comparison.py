@@ -18,7 +18,7 @@ from sooner.stopping.decisions.cosine import angles
 from sooner.stopping.options import StopOptions
 from sooner.tasks.embedding import Embedding
 from sooner.tasks.events import Event
-from sooner.tasks.reranking import DEFAULT_EXACT_TOP, Reranking
+from sooner.tasks.reranking import USUAL_TOP_N, Reranking
 from sooner.text.pooling import EMBEDDING
 from sooner.text.rows import text_rows
 
@@ -57,7 +57,7 @@ def compare(model: Model, rows: Any, options: StopOptions, *, batch: int, thread
     if isinstance(rows, list) and not task.takes_text:
         rows = model.inputs_for(rows[:_MAX_PHOTOGRAPHS])
     queries = _queries_in(rows) if task.name == Reranking.name else None
-    places = (options.top_n or DEFAULT_EXACT_TOP) if queries else None
+    places = (options.top_n or USUAL_TOP_N) if queries else None
 
     description = model.describe()
     stops_by_calibration = task.decision.gains_from_calibration and (bool(queries) or task.name != Reranking.name)

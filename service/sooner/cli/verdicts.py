@@ -8,13 +8,13 @@ import numpy as np
 
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
 from sooner.cli.results.summary import counted, rounded_down
-from sooner.predict.calibrating import ROUND_RISKS
+from sooner.predict.calibration.calibrator import ROUND_RISKS
+from sooner.predict.calibration.report import CalibrationReport
 from sooner.predict.model import Model
-from sooner.predict.report import CalibrationReport
 from sooner.stopping.options import NO_OPTIONS
 from sooner.stopping.skipping import cheapest_selection
 from sooner.tasks.embedding import Embedding
-from sooner.tasks.reranking import DEFAULT_EXACT_TOP, Reranking
+from sooner.tasks.reranking import USUAL_TOP_N, Reranking
 
 # A smaller speed-up is within the noise of a short measurement.
 _MIN_GAIN = 1.15
@@ -124,7 +124,7 @@ def _gain(model: Model, report: CalibrationReport, speed: float) -> str:
         )
     if model.task.name == Reranking.name:
         return (
-            f"Ranking 20 documents, with the top {DEFAULT_EXACT_TOP} as in float32, should be about {speed:.1f}× as "
+            f"Ranking 20 documents, with the top {USUAL_TOP_N} as in float32, should be about {speed:.1f}× as "
             "fast as exact; `bench` measures that on your queries, and counts the changed rankings."
         )
     rows = "a made-up text" if report.provisional else "a row"

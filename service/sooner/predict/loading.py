@@ -5,14 +5,13 @@ import json
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import xxhash
 
 from sooner.errors import SoonerError
-from sooner.predict.older_releases import older_planes
 from sooner.progress import progress_bar
 from sooner.runtime import cache
 from sooner.runtime.plan import PLAN_VERSION, Plan
@@ -20,7 +19,7 @@ from sooner.runtime.program import Program
 from sooner.runtime.programs import build_program
 from sooner.runtime.programs.paper import PaperPartitions, PaperProgram
 from sooner.runtime.sessions import RUNTIME_VERSION, cause_of
-from sooner.storage import file_hash
+from sooner.storage import file_hash, stamp_of
 from sooner.weights import planes, rotation
 from sooner.weights.archive import Archive, ArchiveWriter
 from sooner.weights.fitted import FittedPlanes
@@ -30,6 +29,8 @@ __all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted"]
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 _MAX_BITS = 16
+# The bits that a model with rotated planes may have been calibrated with: on other CPUs, and by earlier releases.
+_CALIBRATED_BITS = ((8, 16), (7, 16), (7, 8), (4, 8))
 
 _log = logging.getLogger("sooner")
 
@@ -42,9 +43,10 @@ class Converted:
     archive: Archive
     bits: tuple[int, ...]
     identity: str
+    content: str  # a hash of the model's files
     threads: int
     paper: PaperPartitions | None = None
-    # Set if these planes are kept only for an older release's calibration: the newer ones, for the next `calibrate`.
+    # Set if these planes are kept only because a calibration measured them: the usual ones, for the next `calibrate`.
     successor: "Converted | None" = None
 
     def program(self, fitted: FittedPlanes | None = None) -> Program:
@@ -81,22 +83,21 @@ def load_converted(
             fault = f"bits: 7 is for rotated planes, and {path} has plain ones"
             raise SoonerError(f"{fault}; leave `bits` out, or give multiples of 4", "bad_option")
         identity = _identity(content, plan, plan.bits, paper)
-        converted = Converted(plan, archive, bits=plan.bits, identity=identity, threads=threads, paper=paper)
+        converted = Converted(plan, archive, plan.bits, identity, _hash(content), threads, paper)
 
-        older = {
-            _identity(content, plan, each.bits, paper, plain=each.plain): each
-            for each in older_planes(plan, asked_bits)
+        others = {
+            _identity(content, plan, bits, paper, plain): (bits, plain) for bits, plain in _planes(plan, asked_bits)
         }
-        measured = calibrated([identity, *older]) if older else None
-        if measured in older:
+        measured = calibrated([identity, *others]) if others else None
+        if measured in others and measured != identity:
             _log.warning(
                 "%s keeps the planes that its calibration measured; `sooner calibrate` makes better ones", path
             )
             archive.release()
-            kept = older[measured]
-            _, entry = _entry(path, kept.bits, output, progress, plain=kept.plain)
-            converted = Converted(
-                *entry, bits=kept.bits, identity=measured, threads=threads, paper=paper, successor=converted
+            bits, plain = others[measured]
+            _, (kept_plan, kept_archive) = _entry(path, bits, output, progress, plain)
+            converted = replace(
+                converted, plan=kept_plan, archive=kept_archive, bits=bits, identity=measured, successor=converted
             )
     if plan.warning:
         _log.warning("%s is %s", path, plan.warning)
@@ -114,6 +115,14 @@ def as_bad_model(path: Path) -> Iterator[None]:
         raise _unreadable(path, error) from None
     except Exception as error:
         raise SoonerError(f"cannot serve {path}: {cause_of(error)}", "bad_model") from error
+
+
+def _planes(plan: Plan, asked_bits: tuple[int, ...] | None) -> Iterator[tuple[tuple[int, ...], bool]]:
+    """All that a stored calibration may have measured, the newest first: their bits, and whether they are plain."""
+    if plan.regions and asked_bits is None:
+        yield from ((bits, False) for bits in _CALIBRATED_BITS)
+    if plan.regions or plan.unfused:  # the first release had no rotated planes, and left fused products to onnxruntime
+        yield asked_bits or planes.USUAL_BITS, True
 
 
 def _identity(
@@ -159,7 +168,7 @@ def _entry(
     def converted(archive: ArchiveWriter) -> Plan:
         with progress_bar(f"Converting {path.name} to planes", progress) as advance:
             plan = convert(file, archive, bits, output, advance, plain)
-        if any(not each.exists() or _stamp(each) != before for each, before in stamps.items()):
+        if any(_stamp(each) != before for each, before in stamps.items()):
             raise SoonerError(f"{path} changed while it was being read; load it again", "bad_model")
         return plan
 
@@ -184,9 +193,9 @@ def _unreadable(path: Path, error: OSError) -> SoonerError:
     return SoonerError(f"cannot read {error.filename or path}: {error.strerror or error}", "bad_model")
 
 
-def _stamp(path: Path) -> tuple[int, ...]:
-    status = path.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    stamp = stamp_of(path)
+    return stamp and stamp.content
 
 
 def _hash(*parts: Any) -> str:

@@ -9,34 +9,31 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.kernels import available_threads
-from sooner.predict.calibrating import Calibrator, Measured
-from sooner.predict.description import describe
+from sooner.kernels import available_threads, kernel_name
+from sooner.predict.calibration import files
+from sooner.predict.calibration.calibrator import Calibrator, Measured
+from sooner.predict.calibration.learner import Learner
+from sooner.predict.calibration.report import CalibrationReport, report
 from sooner.predict.loading import Converted, as_bad_model, load_converted
-from sooner.predict.older_releases import older_names
 from sooner.predict.policy import Policy, options_of
 from sooner.predict.prediction import Prediction
-from sooner.predict.report import CalibrationReport, report
 from sooner.runtime.program import Program
-from sooner.runtime.signature import Tensors
+from sooner.runtime.signature import Tensors, TensorSpec
 from sooner.sources.location import Location, locate
-from sooner.stopping import files
 from sooner.stopping.decisions.values import Kind
-from sooner.stopping.learner import Learner
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
-from sooner.stopping.skipping import Timings
 from sooner.storage import remove_abandoned_partial_files
 from sooner.tasks.choosing import choose_tasks
 from sooner.tasks.embedding import DEFAULT_MIN_COSINE
 from sooner.tasks.events import Event
 from sooner.tasks.reranking import DOCUMENTS, QUERY
-from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings
+from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings, settings_path
 from sooner.tasks.tables import is_table, selection_for, table_rows
 from sooner.tasks.task import OnTokens, Task
-from sooner.text.pooling import EMBEDDING
 from sooner.text.rows import TEXT
 from sooner.weights.fitted import FittedPlanes, unfitted_identity
 from sooner.work import complete, events
@@ -59,18 +56,8 @@ class Model:
         self._tasks = choose_tasks(location, graph, settings)
         self.text_fault = self._tasks.text_fault
         self._use(converted, fitted, graph, self._new_learner(graph, read=True))
-
-    @property
-    def task(self) -> Task:
-        return self.policy.task
-
-    @property
-    def learner(self) -> Learner:
-        return self.policy.learner
-
-    @property
-    def resolutions(self) -> int:
-        return self.graph.resolutions
+        # It changes when the exact answers may, and so not with the planes or the calibration.
+        self.fingerprint = xxhash.xxh3_128_hexdigest((converted.content + self.task.fingerprint).encode())
 
     @property
     def decision(self) -> Kind:
@@ -91,10 +78,17 @@ class Model:
 
     def embed(self, texts: Any, **options: Any) -> NDArray[np.float32]:
         """The vectors, (texts, width). `min_cosine` is 0.99, unless the options or settings give one."""
-        checked = self.embedding_options(_checked(options))
-        # Under this name, anything but text is refused rather than taken for tensors.
-        x = texts if self.task.accepts(texts) else {TEXT: texts}
-        return _last_event(self.prepare(x, checked)).outputs[EMBEDDING]
+        self.task.require("embedding")
+        (vectors,) = self._embedded(texts, options).outputs.values()
+        return vectors
+
+    def embed_sparse(self, texts: Any, **options: Any) -> list[dict[str, NDArray[Any]]]:
+        """For each text, the `indices` of its tokens and their `values`. `min_cosine` is as for `embed`."""
+        self.task.require("sparse-embedding")
+        event = self._embedded(texts, options)
+        assert event.indices is not None
+        assert event.values is not None
+        return [{"indices": at, "values": values} for at, values in zip(event.indices, event.values, strict=True)]
 
     def rerank(self, query: str, documents: Sequence[str], top_n: int | None = None, **options: Any) -> Event:
         """The last event. Its `ranking` holds the indices of the `top_n` best documents, and `scores` every score."""
@@ -125,8 +119,10 @@ class Model:
         question = task.ask(x, options, on_tokens)
         if check_rows and not task.takes_text:
             check_rows(max([len(tensor) for tensor in question.inputs.values() if tensor.ndim], default=0))
-        plan = policy.plan_for(question, options, last_only=last_only)
-        return Prediction(policy, question, plan, options, name=self.name, arrived=arrived, request_id=request_id)
+        parts = policy.plan_for(question, options, last_only)
+        return Prediction(
+            task, policy.program, question, parts, policy.teacher.follow_up, self.name, arrived, request_id
+        )
 
     def policy_for(self, x: Any) -> Policy:
         """That of the model's own task, unless `x` is the graph's tensors."""
@@ -139,8 +135,9 @@ class Model:
 
     def embedding_options(self, options: StopOptions) -> StopOptions:
         """`options` for a call that wants vectors alone, with the `min_cosine` that such calls default to."""
-        self.task.require("embedding")
-        return _for_vectors(options, self.settings.min_cosine or DEFAULT_MIN_COSINE)
+        if not self.task.gives_sparse:
+            self.task.require("embedding")
+        return _for_vectors(options, self.settings.min_cosine or DEFAULT_MIN_COSINE, self.task.vector_output)
 
     def calibrate(
         self,
@@ -180,39 +177,95 @@ class Model:
         calibrator = Calibrator(self.name, converted, policy.task, decision, progress, before_pass)
         measured = calibrator.measure(requests, wanted_risk, fit=fit, provisional=provisional)
         path = self._adopt(converted, measured, risk=risk, columns=stored_columns)
-        return report(measured, self.policy, wanted_risk, path)
+        return self._report(measured, wanted_risk, path)
 
     def describe(self) -> dict[str, Any]:
         """What `sooner inspect --json` prints."""
-        return describe(self)
+        policy, signature, fitted, decision = self.policy, self.signature, self.fitted, self.task.decision
+        plan = policy.plan_like_samples(decision, policy.options_for(NO_OPTIONS))
+        return {
+            "name": self.name,
+            "task": self.task.name,
+            "fingerprint": self.fingerprint,
+            "inputs": _specs(signature.inputs),
+            "optional_inputs": _specs(signature.optional_inputs),
+            "columns": list(self.selection.columns) or None,
+            "text": None,
+            "outputs": _specs(policy.program.signature.outputs),
+            "independent_rows": signature.independent_rows,
+            "decision": decision.kind,
+            "decision_outputs": list(signature.head.outputs),
+            "link": signature.head.link,
+            "threshold": decision.cut_off,
+            "labels": decision.labels and list(decision.labels),
+            **self.task.describe(),
+            "resolutions": self.resolutions,
+            "bits": self._bits(),
+            "fitted_planes": fitted and {"path": str(fitted_path(self.location.sidecar_base)), **fitted.describe()},
+            "predict_resolutions": list(plan.resolutions),
+            "bytes_per_resolution": list(self.graph.bytes_read),
+            "kernel": kernel_name(),
+            "defaults": self.settings.stop_defaults,
+            **self.graph.describe(),
+            "calibration": self.learner.describe(),
+            "hint": self._hint(),
+        }
+
+    def take_over(self, old: "Model") -> None:
+        """Take the place of `old` after a reload, with all that it has learnt or still waits to learn."""
+        self.learner.take_over(old.learner)
 
     def close(self) -> None:
         """Save what the model has learnt. It can still answer."""
         self.learner.close()
 
+    def _embedded(self, texts: Any, options: dict[str, Any]) -> Event:
+        # Under this name, anything but text is refused rather than taken for tensors.
+        x = texts if self.task.accepts(texts) else {TEXT: texts}
+        return _last_event(self.prepare(x, self.embedding_options(_checked(options))))
+
+    def _bits(self) -> list[int] | None:
+        if self.settings.paper:
+            return None
+        bits = list(self.converted.bits[: self.resolutions - 1])
+        if self.fitted and not self.converted.plan.regions:
+            bits[0] = 2
+        return bits
+
+    def _hint(self) -> str | None:
+        may_be_a_classifier = not self.task.takes_text and self.settings.decision is None
+        if not may_be_a_classifier or self.decision != "value" or self.resolutions == 1:
+            return None
+        kinds = '"threshold"' if self.policy.classes == 1 else '"argmax" (or "threshold")'
+        how = f"put decision = {kinds} in {settings_path(self.location.sidecar_base).name}, or pass --decision"
+        return f"its outputs are bare, so it answers exactly; if it is a classifier, {how}"
+
+    def _report(self, measured: Measured, risk: float, path: Path | None) -> CalibrationReport:
+        return report(measured, self.learner.in_force(risk), self.policy.usual_plan(risk), risk, path)
+
     def _calibrate_without_samples(
         self, risk: float | None, progress: bool, before_pass: Callable[[], None] | None
     ) -> CalibrationReport:
         """Made-up samples join the real ones that the model has, and never replace those."""
-        made_up, converted, graph, learner = self.task.made_up_samples(), self.converted, self.graph, self.learner
-        if learner.is_calibrated:
+        converted, graph, learner = self.converted, self.graph, self.learner
+        own_path = calibration_path(self.location.sidecar_base)
+        if learner.is_calibrated and self.task.takes_text:
             fault = f"{self.name} is calibrated on real rows, which made-up texts would not improve on"
-            own_path = calibration_path(self.location.sidecar_base)
             raise SoonerError(f"{fault}; give samples to replace that calibration, or delete {own_path}", "bad_option")
-        if converted.successor and not _calibrated_identity(self.location):
-            # Too few rows were learnt on an older release's planes to stop any row early.
+        if converted.successor and not files.holds_real_calibration(own_path):
+            # Nothing is lost with these planes but made-up texts, and too few real rows to stop any early.
             converted = converted.successor
             graph = converted.program()
         calibrator = Calibrator(self.name, converted, self.task, self.task.decision, progress, before_pass)
-        measured = calibrator.measure_made_up(graph, made_up)
+        measured = calibrator.measure_on(graph, provisional=True)
         if graph is not self.graph:
             learner.close()
             learner = self._new_learner(graph, read=False)
         assert measured.made_up is not None
-        path = learner.add_made_up(measured.made_up, risk=risk, timings=measured.timings_to_store)
+        path = learner.add_stand_in(measured.made_up.samples, risk=risk)
         if graph is not self.graph:
             self._use(converted, None, graph, learner)
-        return report(measured, self.policy, learner.risk, path)
+        return self._report(measured, learner.risk, path)
 
     def _requests_in(self, samples: Any, policy: Policy, column_names: list[str]) -> list[Tensors]:
         """The usable samples. If `column_names` is empty, those of a table are added to it."""
@@ -236,9 +289,9 @@ class Model:
             if measured.graph.identity != self.graph.identity:
                 learner.close()
                 learner = self._new_learner(measured.graph, read=False)
-            timings = measured.timings_to_store
+            made_up = measured.made_up and measured.made_up.samples
             path = learner.start_over(
-                measured.samples, risk=risk, columns=columns, timings=timings, made_up=measured.made_up
+                measured.real.samples, made_up, provisional=measured.provisional, risk=risk, columns=columns
             )
         if not measured.fitted and path == calibration_path(self.location.sidecar_base):
             planes_path.unlink(missing_ok=True)
@@ -246,17 +299,17 @@ class Model:
         return path
 
     def _new_learner(self, graph: Program, *, read: bool) -> Learner:
-        own_task, seconds = self._tasks.own, graph.traits.seconds
+        own_task = self._tasks.own
         decision = own_task.decision if own_task else self._tasks.tensor_decision
         learner = Learner(
             self.name,
             graph.identity,
             decision,
+            measures=own_task.measures if own_task else "",
             usual_request=own_task.usual_request(self.settings) if own_task else (decision, NO_OPTIONS),
             resolutions=graph.resolutions - 1,
             risk=self.settings.risk,
             audit_share=self.settings.audit_share if self._learns else None,
-            timings=Timings(seconds) if seconds else None,
         )
         learnt_path = _learnt_path(self._data_dir, self.location, graph.identity)
         learner.open(calibration_path(self.location.sidecar_base), learnt_path, read)
@@ -264,10 +317,12 @@ class Model:
 
     def _use(self, converted: Converted, fitted: FittedPlanes | None, graph: Program, learner: Learner) -> None:
         """Switch to new planes and error bars together. Requests in flight keep the old pair, through their policy."""
-        self.converted, self.fitted, self.graph = converted, fitted, graph
+        self.converted, self.fitted, self.graph, self.learner = converted, fitted, graph, learner
+        self.resolutions = graph.resolutions
         self.signature = graph.signature.with_any_values() if self.settings.allow_non_finite else graph.signature
         self.selection = selection_for(self.signature, self.settings.columns or learner.columns)
         own_task, tensor_task = self._tasks.own, self._tasks.for_tensors(self.signature, self.selection)
+        self.task: Task = own_task or tensor_task
         defaults = self.settings.stop_defaults
         if own_task is None:
             self.policy = self.tensor_policy = Policy(tensor_task, graph, learner, defaults)
@@ -328,6 +383,13 @@ def load(
     return Model(location, converted, checked, data_dir=folder, learn=learn)
 
 
+def _specs(specs: Sequence[TensorSpec]) -> list[dict[str, Any]]:
+    return [
+        {"name": spec.name, "dtype": spec.dtype, "shape": None if spec.any_rank else list(spec.declared_shape)}
+        for spec in specs
+    ]
+
+
 def _checked(options: dict[str, Any]) -> StopOptions:
     return validated(StopOptions, options) if options else NO_OPTIONS
 
@@ -350,13 +412,14 @@ def _audit(answered: Prediction) -> None:
 
 
 @lru_cache(maxsize=256)
-def _for_vectors(options: StopOptions, min_cosine: float) -> StopOptions:
-    return options.model_copy(update={"min_cosine": options.min_cosine or min_cosine, "outputs": (EMBEDDING,)})
+def _for_vectors(options: StopOptions, min_cosine: float, output: str | None) -> StopOptions:
+    outputs = (output,) if output else ()
+    return options.model_copy(update={"min_cosine": options.min_cosine or min_cosine, "outputs": outputs})
 
 
 def _calibrated_identity(location: Location) -> str:
     """That of the planes that the model's own calibration measured; empty if it has none."""
-    return files.identity_in(calibration_path(location.sidecar_base)) or ""
+    return files.identity_in(calibration_path(location.sidecar_base))
 
 
 def _fitted_planes(location: Location, converted: Converted) -> FittedPlanes | None:
@@ -374,6 +437,7 @@ def _fitted_planes(location: Location, converted: Converted) -> FittedPlanes | N
 def _learnt_path(data_dir: Path | None, location: Location, identity: str) -> Path | None:
     if data_dir is None:
         return None
-    names = (location.name, *older_names(location.graph))
+    # The first release stored what it learnt of a model folder under the name "model" or "onnx".
+    names = (location.name, "model", "onnx") if location.graph.name == "model.onnx" else (location.name,)
     paths = [data_dir / "calibrations" / f"{name}-{identity[:16]}.calibration" for name in names]
     return next(filter(os.path.exists, paths), paths[0])

@@ -6,84 +6,83 @@ arrays are never written again, so another thread may send it while the next res
 
 import time
 from collections import deque
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.predict.batching import Columns, Piece, run_together
-from sooner.predict.policy import Policy, ResolutionPlan
-from sooner.runtime.program import Step
-from sooner.runtime.signature import shared_rows
+from sooner.runtime.program import Carry, Program, Step
+from sooner.runtime.signature import Tensors, shared_rows
+from sooner.stopping.decisions.values import Rule, Verdict
 from sooner.stopping.options import StopOptions
-from sooner.stopping.rules import Verdict
 from sooner.tasks.events import Event, Reason
-from sooner.tasks.task import Question, RowResults, largest
+from sooner.tasks.task import Question, RowResults, Task, largest
 from sooner.work import FollowUp
 
-# The most of one thread's time that learning and audits take from a busy server.
-BACKGROUND_SHARE = 0.05
-_NO_OUTPUTS = StopOptions(outputs=())
+Rows = NDArray[np.intp]
 _NOT_SETTLED = Verdict(np.zeros(1, bool), 0)
 
 
-class Prediction:
-    def __init__(
-        self,
-        policy: Policy,
-        question: Question,
-        plan: ResolutionPlan,
-        options: StopOptions,
-        *,
-        name: str,
-        arrived: float,
-        request_id: str | int | None = None,
-    ) -> None:
-        """`options` have the model's defaults filled in."""
-        self.options, outputs = options, options.outputs
-        self.name, self.arrived, self.id = name, arrived, request_id
-        self.task, self.plan, self.inputs = policy.task, plan, question.inputs
-        self.program = policy.task.program_giving(policy.program, outputs)
-        self.deadline = None if plan.deadline_ms is None else arrived + plan.deadline_ms / 1000
-        self._policy, self._question, self._outputs = policy, question, outputs
-        # Rows that affect each other go on or stop as one, and share a pass with no other request.
-        self._divisible = self.program.signature.divisible(self.inputs)
-        self.rows = len(next(iter(self.inputs.values()))) if self._divisible else 1
-        self._row_shapes = tuple([array.shape[1:] for array in self.inputs.values()]) if self._divisible else object()
-        self.carry_bytes = 0
-        self.last: Event | None = None
-        self._columns = Columns(self.rows)
-        self._exact_pieces: deque[Piece] = deque()  # each with its exact step as its trace, if the learner wants them
-        self._start(plan.resolutions[0], deque([Piece(None, self.rows, self.inputs)]))
+class ResolutionPlan(NamedTuple):
+    """For some of a request's rows. The plans of one request differ only in their bars and their early resolutions."""
 
-    @property
-    def cost_key(self) -> Hashable:
-        return self.program.identity, self.task.name, self.resolution
+    options: StopOptions  # with the model's defaults
+    rule: Rule
+    resolutions: tuple[int, ...]
+    share_to_learn: float = 0  # of the rows, which are computed at every resolution after the answer
 
-    @property
-    def batch_key(self) -> Hashable:
-        return self.program, self.resolution, self._row_shapes
+    def after(self, resolution: int) -> int:
+        """The next resolution. After the last it is one beyond the plan."""
+        return next((later for later in self.resolutions if later > resolution), resolution + 1)
+
+
+Part = tuple[Rows | None, ResolutionPlan]  # some of a request's rows, or None for all, and their plan
+
+
+@dataclass(slots=True)
+class Piece:
+    """Some of one request's rows. Axis 0 of `inputs` has `count` entries."""
+
+    rows: Rows | None  # which of the request's rows; None is all
+    count: int
+    inputs: Tensors
+    plan: ResolutionPlan
+    carry: Carry | None = None
+    exact: Step | None = None  # its scores, where they are known and the learner wants them
+
+    def take(self, program: Program, chosen: Rows | slice) -> "Piece":
+        rows = (np.arange(self.count) if self.rows is None else self.rows)[chosen]
+        inputs = {name: array[chosen] for name, array in self.inputs.items()}
+        carry = None if self.carry is None else program.select(self.carry, chosen)
+        return Piece(rows, len(rows), inputs, self.plan, carry, self.exact and _rows_of(program, self.exact, chosen))
+
+
+class PieceQueue:
+    """The part of `Work` that hands out the rows of the current step."""
+
+    task: Task
+    program: Program
+    inputs: Tensors
+    rows: int
+    rows_left: int
+    divisible: bool  # otherwise the rows affect each other, so they count as one, and share no pass with others
+    _waiting: deque[Piece]
+    _tokens: NDArray[np.int64] | None
 
     @property
     def input_bytes(self) -> int:
         return self.task.input_bytes(self.inputs)
 
     @property
-    def answer_bytes(self) -> int:
-        """About how large an event will be, as arrays."""
-        signature = self.program.signature
-        size = self.task.output_bytes(signature, self.inputs, self._outputs)
-        if self.task.decision.probability_link is not None:
-            # Probabilities, or a tagger's labels and offsets, are about as large as the output that they come from.
-            size += self.task.output_bytes(signature, self.inputs, signature.head.outputs)
-        return size
+    def row_shapes(self) -> Hashable:
+        return tuple([array.shape[1:] for array in self.inputs.values()]) if self.divisible else id(self)
 
     def size_of(self, count: int) -> int:
         """In tokens for text, and otherwise in input values."""
-        if (tokens := self._question.tokens) is None:
+        if (tokens := self._tokens) is None:
             return count * max(1, sum([array.size for array in self.inputs.values()]) // self.rows)
         size = 0
         for piece in tuple(self._waiting):
@@ -104,31 +103,96 @@ class Prediction:
             self.rows_left -= piece.count
         return pieces
 
+
+class Prediction(PieceQueue):
+    def __init__(
+        self,
+        task: Task,
+        program: Program,
+        question: Question,
+        parts: Sequence[Part],
+        learn_from: "Callable[[Prediction], FollowUp | None]",
+        name: str,
+        arrived: float,
+        request_id: str | int | None,
+    ) -> None:
+        self.name, self.arrived, self.id = name, arrived, request_id
+        self.task, self.inputs, self._tokens = task, question.inputs, question.tokens
+        self.plan = plan = parts[0][1]
+        self.options = options = plan.options
+        self.program = task.program_giving(program, options.outputs)
+        self.deadline = None if options.deadline_ms is None else arrived + options.deadline_ms / 1000
+        self.divisible = program.signature.divisible(self.inputs)
+        self.rows = len(next(iter(self.inputs.values()))) if self.divisible else 1
+        self.carry_bytes = 0
+        self.last: Event | None = None
+        self.exact_pieces: list[Piece] = []  # with their scores, if the learner wants every row
+        self._question, self._parts, self._learn_from = question, parts, learn_from
+        self._columns: list[Any] = []  # each row's latest results, as arrays of shape (rows, ...)
+        self._columns_are_released = False
+        self._later: dict[int, deque[Piece]] = {}  # by the resolution that they wait for
+        self._not_finite: list[int] = []
+        if len(parts) == 1:
+            self.resolution, self._waiting = plan.resolutions[0], deque([Piece(None, self.rows, self.inputs, plan)])
+            self.rows_left = self._unanswered = self._without_result = self.rows
+        else:
+            self._without_result = self.rows
+            for piece in self._pieces_of(np.arange(self.rows)):
+                self._later.setdefault(piece.plan.resolutions[0], deque()).append(piece)
+            self._start_next_step()
+
+    @property
+    def cost_key(self) -> Hashable:
+        return self.program.identity, self.task.name, self.resolution
+
+    @property
+    def batch_key(self) -> Hashable:
+        return self.program, self.resolution, self.row_shapes
+
+    @property
+    def answer_bytes(self) -> int:
+        """About how large an event will be, as arrays."""
+        signature = self.program.signature
+        size = self.task.output_bytes(signature, self.inputs, self.options.outputs)
+        if self.task.decision.probability_link is not None:
+            # Probabilities, or a tagger's labels and offsets, are about as large as the output that they come from.
+            size += self.task.output_bytes(signature, self.inputs, signature.head.outputs)
+        return size
+
     def run(self, pieces: Sequence[Piece]) -> list[Step]:
         return run_together(self.program, pieces, self.resolution)
 
     def absorb(self, piece: Piece, step: Step, /, carry_room: int) -> Event | None:
-        scores, decisions = step.scores, self.plan.rule.decision.decide(step.scores)
-        if not self._divisible:
-            step = step._replace(scores=scores[None])
-        if self.resolution == self.program.resolutions:
-            error_bars = probability_errors = None if self.plan.rule.bars is None else np.zeros(piece.count, np.float32)
-            self._pass_on_exact(piece, step)
+        outputs, scores, noise, _ = step
+        plan, resolution, question = piece.plan, self.resolution, self._question
+        judged = scores if self.divisible else scores[None]
+        if resolution < self.program.resolutions:
+            verdict = plan.rule.judge(judged, noise, resolution) if scores.size else _NOT_SETTLED
+            if verdict.settled_count < piece.count:
+                self._go_on(piece, verdict, step.carry, carry_room)
+            _, _, error_bars, probability_errors, angles = verdict
         else:
-            _, _, error_bars, probability_errors = self._judge(piece, step, carry_room)
+            error_bars = probability_errors = angles = None if plan.rule.bars is None else np.zeros(piece.count, "f")
+            if plan.share_to_learn == 1:
+                self.exact_pieces.append(replace(piece, exact=Step({}, judged, noise, None)))
+        if resolution == plan.resolutions[0]:
+            self._without_result -= piece.count
+        if self.task.needs_finite_scores and resolution == plan.resolutions[-1] and not np.isfinite(scores).all():
+            faulty = np.flatnonzero(~np.isfinite(judged).reshape(piece.count, -1).all(axis=1))
+            self._not_finite += (faulty if piece.rows is None else piece.rows[faulty]).tolist()
 
-        row_count = piece.count if self._divisible else shared_rows(self.inputs) or _rows_given(step)
-        reached = np.empty(row_count, np.int64)
-        reached.fill(self.resolution)
-        kept_scores = scores if self._question.keeps_scores else None
-        outputs = step.outputs
-        if self._outputs is not None:
-            outputs = {name: outputs[name] for name in (*self._outputs, *self._question.reads_outputs)}
-        self._columns.record(
-            piece.rows, [reached, decisions, kept_scores, error_bars, probability_errors, *outputs.values()]
-        )
+        reached = np.empty(piece.count if self.divisible else _rows_in(self.inputs, outputs), np.int64)
+        reached.fill(resolution)
+        if (names := self.options.outputs) is not None:
+            outputs = {name: outputs[name] for name in (*names, *question.reads_outputs)}
+        decisions, kept_scores = plan.rule.decision.decide(scores), scores if question.keeps_scores else None
+        columns = [reached, decisions, kept_scores, error_bars, probability_errors, angles, *outputs.values()]
+        if piece.rows is None:
+            self._columns = columns
+        else:
+            self._record(piece.rows, columns)
         self._unanswered -= piece.count
-        return None if self._unanswered else self._end_step(list(outputs))
+        return None if self._unanswered else self._end_step(outputs)
 
     def cut_short(self, reason: Literal["deadline", "cancelled"]) -> Event:
         """The final event after a deadline or a cancel: the last resolution again. Any thread may call."""
@@ -137,7 +201,7 @@ class Prediction:
         if reason == "cancelled":
             raise SoonerError("the request was cancelled before its first resolution", "cancelled")
         raise SoonerError(
-            f"no resolution can be ready within {self.plan.deadline_ms:g} ms; allow more time, or send fewer rows",
+            f"no resolution can be ready within {self.options.deadline_ms:g} ms; allow more time, or send fewer rows",
             "deadline_exceeded",
         )
 
@@ -146,56 +210,11 @@ class Prediction:
         return self.last.row_resolutions
 
     def follow_up(self) -> FollowUp | None:
-        """A request that runs the rows that the learner wants through every resolution."""
-        if self.plan.sampled == "none":
-            return None
-        is_observed_already = self.plan.traced and self.last is not None and self.last.exact
-        if is_observed_already or (inputs := self._policy.rows_to_audit(self.inputs, self.plan)) is None:
-            return None
-        question = Question(inputs, self.task.decision, tokens=self.task.tokens_of(inputs))
-        plan = self._policy.full_plan()
-        audit = Prediction(self._policy, question, plan, _NO_OUTPUTS, name=self.name, arrived=time.monotonic())
-        if inputs is self.inputs and sum(piece.count for piece in self._exact_pieces) == self.rows:
-            # The exact scores are known, and come along as each piece's trace.
-            audit.plan = plan._replace(resolutions=plan.resolutions[:-1])
-            audit._waiting = self._exact_pieces.copy()
-        # An MLP learns in seconds, and then answers many times faster, so it would be a loss to slow that down.
-        at_once = self.plan.sampled == "all" and self.program.traits.is_one_chain
-        return FollowUp(audit, 1.0 if at_once else BACKGROUND_SHARE)
+        return self._learn_from(self) if self.plan.share_to_learn else None
 
-    def _start(self, resolution: int, pieces: deque[Piece]) -> None:
-        self.resolution = resolution
-        self._waiting = pieces
-        self._unsettled: deque[Piece] = deque()
-        if self.plan.skipping is not None:
-            self._set_aside(self.plan.skipping[resolution])
-            if not self._waiting:
-                self._start(self._next_resolution(), self._unsettled)
-                return
-        self.rows_left = self._unanswered = sum([piece.count for piece in self._waiting])
-
-    def _set_aside(self, skipping: NDArray[np.bool_]) -> None:
-        """The rows that skip this resolution wait for the next one."""
-        pieces, self._waiting = self._waiting, deque()
-        for piece in pieces:
-            skips = skipping if piece.rows is None else skipping[piece.rows]
-            for queue, chosen in ((self._unsettled, skips), (self._waiting, ~skips)):
-                if chosen.any():
-                    queue.append(piece.take(self.program, np.flatnonzero(chosen)))
-
-    def _next_resolution(self) -> int:
-        """The current one again, if it is the plan's last."""
-        return next((later for later in self.plan.resolutions if later > self.resolution), self.resolution)
-
-    def _judge(self, piece: Piece, step: Step, carry_room: int) -> Verdict:
-        if self.plan.traced and self.resolution == self.plan.resolutions[-1]:  # see `follow_up`
-            exact, *earlier = piece.trace
-            self._policy.observe(piece.inputs, [*earlier, step, exact])
-        verdict = self.plan.rule.judge(step.scores, step.noise, self.resolution) if step.scores.size else _NOT_SETTLED
-        if verdict.settled_count == piece.count:
-            return verdict
-        trace = (*piece.trace, step._replace(outputs={}, carry=None)) if self.plan.traced else ()
-        piece = Piece(piece.rows, piece.count, piece.inputs, step.carry, trace)
+    def _go_on(self, piece: Piece, verdict: Verdict, carry: Carry | None, carry_room: int) -> None:
+        """The piece's rows that are not settled wait for their next resolution."""
+        piece = Piece(piece.rows, piece.count, piece.inputs, piece.plan, carry)
         if verdict.settled_count:
             piece = piece.take(self.program, np.flatnonzero(~verdict.settled))
         if piece.carry is not None:
@@ -203,39 +222,54 @@ class Prediction:
                 piece.carry = None
             else:
                 self.carry_bytes += piece.carry.nbytes
-        self._unsettled.append(piece)
-        return verdict
+        self._later.setdefault(piece.plan.after(self.resolution), deque()).append(piece)
 
-    def _pass_on_exact(self, piece: Piece, step: Step) -> None:
-        """Give the learner the rows that it wants, now or in `follow_up`."""
-        if self.plan.traced:
-            self._policy.observe(piece.inputs, [*piece.trace, step])
-        elif self.plan.sampled == "all":
-            trace = (step._replace(outputs={}, carry=None),)
-            self._exact_pieces.append(Piece(piece.rows, piece.count, piece.inputs, None, trace))
+    def _record(self, rows: Rows, columns: list[Any]) -> None:
+        """A column that is None stays so."""
+        if not self._columns:
+            self._columns = [
+                None if new is None else np.empty((self.rows, *new.shape[1:]), new.dtype) for new in columns
+            ]
+        elif self._columns_are_released:
+            self._columns = [None if old is None else old.copy() for old in self._columns]
+        self._columns_are_released = False
+        for column, new in zip(self._columns, columns, strict=True):
+            if column is not None:
+                column[rows] = new
 
-    def _end_step(self, output_names: list[str]) -> Event | None:
+    def _start_next_step(self) -> None:
+        self.resolution = min(self._later)
+        self._waiting = self._later.pop(self.resolution)
+        self.rows_left = self._unanswered = sum([piece.count for piece in self._waiting])
+
+    def _end_step(self, outputs: Tensors) -> Event | None:
         """Start the next step if a row is in doubt. Each resolution releases one event, however many steps it takes."""
-        resolution, exact = self.resolution, self.program.resolutions
-        if self._unsettled and self.plan.skipping is not None:  # some rows may have no result yet
-            self._start(self._next_resolution(), self._unsettled)
+        if self._without_result > 0:  # some rows start at a later resolution
+            self._start_next_step()
             return None
-        reached, decisions, scores, error_bars, probability_errors, *outputs = self._columns.share()
-        in_doubt = self._judge_together(scores, error_bars) if self.plan.rule.joint else self._unsettled_rows(reached)
-        is_exact = resolution == exact and bool((reached == exact).all())
+        resolution, exact = self.resolution, self.program.resolutions
+        reached, decisions, scores, error_bars, probability_errors, angles, *arrays = self._columns
+        self._columns_are_released = True
+        if self._not_finite:
+            in_doubt = np.sort(self._not_finite)
+        elif self.plan.rule.joint:
+            in_doubt = self._judge_together(scores, error_bars, reached)
+        else:
+            in_doubt = self._unsettled_rows(len(reached)) if self._later else None
+        is_exact = resolution == exact and min(reached.tolist(), default=exact) == exact
         reason: Reason | None = None
         if in_doubt is None:
             reason = "exact" if is_exact else "settled"
-        elif resolution == self.plan.resolutions[-1] < exact:
+        elif self._not_finite or min(self._later) > self.plan.resolutions[-1]:
             reason = "max_resolution"
         else:
-            self._start(self._next_resolution(), self._unsettled)
+            self._start_next_step()
         event = Event(
             id=self.id,
             model=self.name,
             resolution=resolution,
             resolutions=exact,
-            outputs=dict(zip(output_names, outputs, strict=True)),
+            outputs=dict(zip(outputs, arrays, strict=True)),
             decisions=decisions,
             row_resolutions=reached,
             error_bar=largest(error_bars),
@@ -245,34 +279,86 @@ class Prediction:
             elapsed_ms=0,
             unsettled=in_doubt,
         )
-        if self._question.finish:
-            self._question.finish(event, RowResults(scores, error_bars, probability_errors, self.plan.rule.bars))
-        if self._outputs is not None:
-            event.outputs = {name: event.outputs[name] for name in self._outputs}
+        if finish := self._question.finish:  # it also turns `unsettled` into the caller's rows
+            finish(event, RowResults(scores, error_bars, probability_errors, angles))
+        if self._not_finite:
+            raise _not_finite(self.name, event.unsettled)
+        if (names := self.options.outputs) is not None:
+            event.outputs = {name: event.outputs[name] for name in names}
         event.elapsed_ms = self._elapsed_ms()
         self.last = event
-        return event if event.final or self.resolution > resolution else None
+        return event if reason is not None or self.resolution > resolution else None
 
-    def _unsettled_rows(self, reached: NDArray[np.int64]) -> NDArray[np.intp] | None:
-        if not self._unsettled:
-            return None
-        parts = [np.arange(len(reached)) if piece.rows is None else piece.rows for piece in self._unsettled]
-        return parts[0] if len(parts) == 1 else np.sort(np.concatenate(parts))
+    def _unsettled_rows(self, rows: int) -> Rows:
+        pieces = [piece for waiting in self._later.values() for piece in waiting]
+        return np.sort(np.concatenate([np.arange(rows) if piece.rows is None else piece.rows for piece in pieces]))
 
-    def _judge_together(self, scores: NDArray[Any], error_bars: NDArray[Any]) -> NDArray[np.intp] | None:
-        """The rows in doubt. Those that go on first become the unsettled piece."""
-        rule = self.plan.rule
+    def _judge_together(
+        self, scores: NDArray[Any], error_bars: NDArray[Any], reached: NDArray[np.int64]
+    ) -> Rows | None:
+        """The rows in doubt. The closest go on first, and none leaves this resolution before all have reached it."""
+        rule, resolution = self.plan.rule, self.resolution
         in_doubt = rule.rows_in_doubt(scores, error_bars)
         if not in_doubt.size:
             return None
-        goes_to_exact = self._next_resolution() == self.program.resolutions
-        first = rule.rows_to_make_exact(scores, error_bars) if goes_to_exact else in_doubt
-        self._unsettled = deque([Piece(None, self.rows, self.inputs).take(self.program, first)])
+        first = rule.rows_to_refine_first(scores, error_bars)
+        if (behind := in_doubt[reached[in_doubt] < resolution]).size:
+            first_behind = np.intersect1d(first, behind)
+            self._later = {resolution: self._pieces_of(first_behind if first_behind.size else behind)}
+        else:
+            self._later = {self.plan.after(resolution): self._pieces_of(first)}
         return in_doubt
+
+    def _pieces_of(self, chosen: Rows) -> deque[Piece]:
+        """One for each plan that these rows have."""
+        pieces: deque[Piece] = deque()
+        for rows, plan in self._parts:
+            if (shared := chosen if rows is None else np.intersect1d(rows, chosen, assume_unique=True)).size:
+                pieces.append(Piece(None, self.rows, self.inputs, plan).take(self.program, shared))
+        return pieces
 
     def _elapsed_ms(self) -> float:
         return (time.monotonic() - self.arrived) * 1000
 
 
-def _rows_given(step: Step) -> int:
-    return len(np.atleast_1d(next(iter(step.outputs.values()))))
+def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:
+    """One step for each piece, from one pass. Their rows must have the same shape. Their carries are consumed."""
+    if len(pieces) == 1:
+        (piece,) = pieces
+        carry, piece.carry = piece.carry, None
+        return [program.run(piece.inputs, resolution, carry)]
+    carries = [piece.carry for piece in pieces]
+    for piece in pieces:
+        piece.carry = None
+    inputs = {name: _joined([piece.inputs[name] for piece in pieces]) for name in pieces[0].inputs}
+    whole = all(carry is not None for carry in carries)
+    step = program.run(inputs, resolution, program.merge(carries) if whole else None)
+    steps, start = [], 0
+    for piece in pieces:
+        steps.append(_rows_of(program, step, slice(start, start := start + piece.count)))
+    return steps
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    """np.concatenate gives up the GIL for each array, and a busy event loop is slow to give it back."""
+    first = arrays[0]
+    if first.dtype.hasobject or not first.size:
+        return np.concatenate(arrays)
+    return np.frombuffer(bytearray().join([array.data for array in arrays]), first.dtype).reshape(-1, *first.shape[1:])
+
+
+def _rows_of(program: Program, step: Step, rows: Rows | slice) -> Step:
+    outputs = {name: array[rows] for name, array in step.outputs.items()}
+    carry = None if step.carry is None else program.select(step.carry, rows)
+    return Step(outputs, step.scores[rows], step.noise[rows], carry)
+
+
+def _rows_in(inputs: Tensors, outputs: Tensors) -> int:
+    """As the caller counts them, in a request that runs whole."""
+    return shared_rows(inputs) or len(np.atleast_1d(next(iter(outputs.values()))))
+
+
+def _not_finite(model: str, rows: Any) -> SoonerError:
+    more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
+    fault = f"{model} gives NaN or infinity for the row at [{rows[0]}]{more}"
+    return SoonerError(f"{fault}; its weights may be damaged, so replace them or leave that row out", "bad_value")

@@ -39,7 +39,6 @@ class Traits:
     # For a row of so many tokens, each resolution's own time, in float32 multiply-adds. See `costs.py`.
     cost: Callable[[int], tuple[float, ...]]
     incremental: bool = True  # each early resolution builds on the one before, so none can be skipped alone
-    seconds: tuple[float, ...] | None = None
     skips_padding: bool = False  # before exact; its results are then undefined at the padding
     is_one_chain: bool = False  # a plain MLP: a row's early resolutions together take less time than its exact one
     fallbacks: Fallbacks = field(default_factory=Fallbacks, compare=False)

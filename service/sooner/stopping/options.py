@@ -40,7 +40,9 @@ class StopOptions(BaseModel):
         None, ge=0, le=1, description="Also go on until the error bar of the probabilities is this small."
     )
     min_cosine: _Number | None = Field(None, gt=0, le=1, description="The least cosine to the float32 embedding.")
-    exact_top: int | None = Field(None, ge=1, strict=True, description="How many places of a whole ranking are sure.")
+    exact_top: int | None = Field(
+        None, ge=1, strict=True, description="Only this many places of a whole ranking are sure."
+    )
     learn: bool | None = Field(None, strict=True, description="false: keep these rows out of learning and audits.")
 
     # These say what to answer, rather than when to stop.
@@ -49,7 +51,10 @@ class StopOptions(BaseModel):
     truncation_direction: Literal["left", "right"] | None = Field(None, description="The end that a long text loses.")
     normalize: bool | None = Field(None, strict=True, description="true: vectors of length 1; false: as pooled.")
     prompt_name: str | None = Field(None, description="Which of an embedder's prompts goes before each text.")
-    top_n: int | None = Field(None, ge=1, strict=True, description="How many documents to rank; by default all.")
+    dimensions: int | None = Field(None, ge=1, strict=True, description="Cut each vector to its first so many values.")
+    top_n: int | None = Field(
+        None, ge=0, strict=True, description="How many documents to rank; all by default, or with 0."
+    )
     labels: _Names | None = Field(
         None, min_length=1, max_length=4096, description="For an NLI model: the labels to choose among."
     )

@@ -1,13 +1,12 @@
 """One vector for each text."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Head
-from sooner.stopping.decisions.cosine import Cosine
+from sooner.stopping.decisions.cosine import Cosine, least_cosine
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
@@ -23,7 +22,7 @@ DEFAULT_MIN_COSINE = 0.99
 class Embedding(TextTask):
     name = "embedding"
     vector_output = EMBEDDING
-    options = TextTask.options | {"normalize"}
+    options = TextTask.options | {"dimensions", "normalize"}
     share_of_pairs = 0.0
 
     def __init__(self, text: TextModel, graph_head: Head) -> None:
@@ -34,7 +33,7 @@ class Embedding(TextTask):
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
         texts = self.encode(x, options, on_tokens)
-        return self.question(texts, self.decision, partial(self._finish, texts))
+        return self.question(texts, self.decision, partial(self._finish, texts, options))
 
     def program_giving(self, program: Program, outputs: Sequence[str] | None) -> Program:
         assert isinstance(program, TextProgram)
@@ -44,11 +43,8 @@ class Embedding(TextTask):
     def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
         return self.decision, StopOptions(min_cosine=defaults.min_cosine or DEFAULT_MIN_COSINE)
 
-    def _finish(self, texts: TokenRows, event: Event, rows: RowResults) -> None:
+    def _finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
         self.add_text_fields(texts, event, rows)
-        if event.exact:
-            event.cosine = 1.0
-        elif rows.bars is not None:
-            early = set(event.row_resolutions.tolist()) - {event.resolutions}
-            widest = max(rows.bars[resolution - 1].angle for resolution in early)
-            event.cosine = math.cos(widest) if widest <= math.pi else None
+        event.cosine = least_cosine(rows.angles, exact=event.exact)
+        if options.dimensions and EMBEDDING in event.outputs:
+            event.outputs[EMBEDDING] = event.outputs[EMBEDDING][:, : options.dimensions].copy()

@@ -19,7 +19,7 @@ from sooner.tasks.texts import TextTask, TokenRows
 from sooner.text.loading import TextModel
 
 QUERY, DOCUMENTS = "query", "documents"
-DEFAULT_EXACT_TOP = 3
+USUAL_TOP_N = 3  # of the request by which `calibrate` reports and `bench` measures
 
 _FORM = f'{{"{QUERY}": TEXT, "{DOCUMENTS}": [TEXT, ...]}}'
 _USUAL_DOCUMENTS = 20
@@ -55,14 +55,14 @@ class Reranking(TextTask):
         different = pairs[np.unique(row_of_each, return_index=True)[1]]
 
         shown = min(options.top_n or len(pairs), len(pairs))
-        places = shown if shown < len(pairs) else options.exact_top or DEFAULT_EXACT_TOP
+        places = shown if shown < len(pairs) else options.exact_top or shown
         decision = _ranking(len(different), min(places, len(different)), shown)
         return self.question(
             different, decision, partial(self._finish, pairs, row_of_each, decision), keeps_scores=True
         )
 
     def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
-        return _ranking(_USUAL_DOCUMENTS, DEFAULT_EXACT_TOP, DEFAULT_EXACT_TOP), NO_OPTIONS
+        return _ranking(_USUAL_DOCUMENTS, USUAL_TOP_N, USUAL_TOP_N), NO_OPTIONS
 
     def _finish(
         self, pairs: TokenRows, row_of_each: NDArray[np.intp], decision: Ranking, event: Event, rows: RowResults

@@ -12,10 +12,8 @@ from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
 from sooner.runtime.program import Program, Step
 from sooner.runtime.signature import Signature, Tensors
-from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import NO_OPTIONS, StopOptions
-from sooner.stopping.samples import Bars
 from sooner.tasks.events import Event
 from sooner.text.loading import TextModel
 
@@ -30,7 +28,7 @@ class RowResults(NamedTuple):
     scores: Floats | None  # if the question `keeps_scores`
     error_bars: Floats | None
     probability_errors: Floats | None
-    bars: Bars | None  # of the early resolutions
+    angles: NDArray[Any] | None  # for an embedder: the bar of the angle to the exact vector
 
 
 Finish = Callable[[Event, RowResults], None]
@@ -65,6 +63,7 @@ class Task(ABC):
     decides_each_token: ClassVar[bool] = False
     token_outputs: frozenset[str] = frozenset()  # those with a value for each token
     has_graph_scores: bool = True  # so that it and the graph's own tensors have the same errors
+    needs_finite_scores: ClassVar[bool] = True  # a finished row with NaN or infinity is an error
     teaches: bool = True  # its rows may join the model's calibration
     options: frozenset[str] = frozenset()  # the request options that it reads, beyond those of its decision
 
@@ -123,10 +122,6 @@ class Task(ABC):
         remedy = "give rows like those that it will see (about 5,000, and no labels), or serve it and let it learn"
         raise SoonerError(f"{fault}; {remedy}", "too_few_samples")
 
-    def is_measured_by(self, calibration: Calibration) -> bool:
-        """Whether the calibration's errors are those of this task's scores."""
-        return True
-
     def program_on(self, graph: Program) -> Program:
         """The program that takes what `prepare` gives."""
         return graph
@@ -141,6 +136,10 @@ class Task(ABC):
 
     def tokens_of(self, inputs: Tensors) -> NDArray[np.int64] | None:
         """For text: each row's length."""
+        return None
+
+    def kinds_of(self, inputs: Tensors) -> list[tuple[int, int]] | None:
+        """For text: each row's kind, which predicts its error, and its length without padding."""
         return None
 
     def input_bytes(self, inputs: Tensors) -> int:

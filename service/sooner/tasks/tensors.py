@@ -10,7 +10,6 @@ from sooner.formats.selection import Selection
 from sooner.runtime.inputs import prepare_inputs
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Signature, Tensors
-from sooner.stopping.calibration import Calibration
 from sooner.stopping.decisions.values import Decision
 from sooner.tasks.tables import is_table, table_rows
 from sooner.tasks.task import Task
@@ -18,6 +17,7 @@ from sooner.tasks.task import Task
 
 class TensorTask(Task):
     name = "tensors"
+    needs_finite_scores = False  # it answers whatever onnxruntime does
 
     def __init__(
         self,
@@ -49,6 +49,3 @@ class TensorTask(Task):
 
     def signature_of(self, program: Program) -> Signature:
         return self._signature
-
-    def is_measured_by(self, calibration: Calibration) -> bool:
-        return self.teaches or not calibration.is_of_embeddings

@@ -16,7 +16,7 @@ from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.task import Finish, OnTokens, Question, RowResults, Task
 from sooner.text.loading import TextModel
-from sooner.text.made_up import made_up_texts
+from sooner.text.made_up import kind_of, made_up_texts
 from sooner.text.program import TextProgram, resized
 from sooner.text.rows import TEXT, count_texts, is_text
 
@@ -81,6 +81,10 @@ class TextTask(Task):
     def tokens_of(self, inputs: Tensors) -> NDArray[np.int64]:
         fixed_length = self.text.padding.fixed_length
         return np.array([fixed_length or len(row) for row in inputs[TEXT]], np.int64)
+
+    def kinds_of(self, inputs: Tensors) -> list[tuple[int, int]]:
+        tokens = [row.ids.tolist() for row in inputs[TEXT].tolist()]
+        return [(kind_of(len(ids), len(set(ids))), len(ids)) for ids in tokens]
 
     def input_bytes(self, inputs: Tensors) -> int:
         return sum([row.nbytes for row in inputs[TEXT]])

@@ -11,9 +11,8 @@ from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
 from sooner.stopping.decisions.classes import Threshold
 from sooner.stopping.decisions.ranking import SoftmaxRanking
-from sooner.stopping.decisions.values import Decision
+from sooner.stopping.decisions.values import Decision, ErrorName
 from sooner.stopping.options import StopOptions
-from sooner.stopping.samples import ErrorName
 from sooner.stopping.scores import linked
 from sooner.tasks.classification import Classification
 from sooner.tasks.events import Event

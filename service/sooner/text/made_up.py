@@ -1,13 +1,22 @@
-"""Texts made up from a tokenizer's own vocabulary, for a calibration without samples.
+"""The kinds of text whose rounding errors differ, and texts of each kind, made up from a tokenizer's own vocabulary.
 
-They mean nothing, but their rounding errors are about as large as those of real texts, or larger.
+Made-up texts mean nothing, but their errors are about as large as those of real texts of their kind, or larger.
 """
+
+import bisect
 
 import numpy as np
 
 from sooner.text.tokenizer import Tokenizer
 
-COUNT = 300
+# Errors that differ from token to token average out, so the number of different tokens predicts a text's error.
+# Stored calibrations hold these numbers. Neighbours are alike, and the first two kinds are the odd ones.
+REPETITIVE, FEW_TOKENS, NO_TEXT = 0, 1, 6
+_MOST_DIFFERENT_TOKENS = (6, 12, 24, 64)  # in FEW_TOKENS and the kinds after it, the special tokens included
+_REPEATS = 3  # of each token on average, in a repetitive text
+
+COUNT = 400
+_ODD_SHARE = 0.25
 
 # Lengths in words. Long texts take most of the time, and so are few.
 _LONG_SHARE, _SHORT_WORDS, _LONG_WORDS = 0.15, (1, 50), (50, 480)
@@ -19,14 +28,29 @@ _COMMON_WORDS = 20_000
 _ANY_TOKEN_SHARE = 0.1
 _WORDS_IN_A_CLAUSE = 9
 _MARKS = (",", ".", ".", "?")
+_ODD_PHRASE_WORDS, _ODD_REPEATS = (1, 6), (1, 32)
+_CHARACTERS = "-=.*_!?#/01ax"
 _WORD_START_MARKERS = "Ġ▁ "
+
+
+def kind_of(tokens: int, different_tokens: int) -> int:
+    if tokens >= _REPEATS * different_tokens:
+        return REPETITIVE
+    return FEW_TOKENS + bisect.bisect_left(_MOST_DIFFERENT_TOKENS, different_tokens)
 
 
 def made_up_texts(tokenizer: Tokenizer, share_of_pairs: float) -> list[tuple[str, ...]]:
     """The same texts and pairs every time."""
     writer = _Writer(tokenizer)
-    pairs = round(COUNT * share_of_pairs)
-    return [*(writer.pair() for _ in range(pairs)), *(writer.lone_text() for _ in range(COUNT - pairs))]
+    odd = round(COUNT * _ODD_SHARE)
+    texts: list[tuple[str, ...]] = []
+    for count, lone_text, pair in (
+        (COUNT - odd, writer.lone_text, writer.pair),
+        (odd, writer.odd_text, writer.odd_pair),
+    ):
+        pairs = round(count * share_of_pairs)
+        texts += [*(pair() for _ in range(pairs)), *(lone_text() for _ in range(count - pairs))]
+    return texts
 
 
 class _Writer:
@@ -51,8 +75,22 @@ class _Writer:
         first, second = (short, long) if self._random.random() < 2 / 3 else (long, short)
         return self._sentences(first), self._sentences(second)
 
+    def odd_text(self) -> tuple[str]:
+        """A word, a phrase or a character, alone or again and again."""
+        repeats = self._count(_ODD_REPEATS)
+        if self._random.random() < 1 / 4:
+            return (self._random.choice(list(_CHARACTERS)) * repeats,)
+        return (" ".join(self._words(_ODD_PHRASE_WORDS) * repeats),)
+
+    def odd_pair(self) -> tuple[str, str]:
+        (first,), (second,) = self.odd_text(), self.odd_text()
+        return (first if self._random.random() < 1 / 2 else self._sentences(self._words(_QUERY_WORDS))), second
+
+    def _count(self, limits: tuple[int, int]) -> int:
+        return int(np.exp(self._random.uniform(*np.log(limits))))
+
     def _words(self, lengths: tuple[int, int]) -> list[str]:
-        count = int(np.exp(self._random.uniform(*np.log(lengths))))
+        count = self._count(lengths)
         words = [self._common[index] for index in self._random.choice(len(self._common), count, p=self._chances)]
         for place in np.flatnonzero(self._random.random(count) < _ANY_TOKEN_SHARE):
             words[place] = self._spelling(self._ids[self._random.integers(len(self._ids))]) or words[place]

@@ -12,10 +12,8 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats, Link
 from sooner.kernels.verdict import Clearance, top_classes
-from sooner.stopping.decisions.values import Decision, Kind
+from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Kind, Rule, Samples, Tests
 from sooner.stopping.options import StopOptions
-from sooner.stopping.rules import Rule, Tests
-from sooner.stopping.samples import Bars, ErrorName, Samples
 from sooner.stopping.scores import linked, log_odds, margins, per_row
 
 DEFAULT_THRESHOLD = 0.5

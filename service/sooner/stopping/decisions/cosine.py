@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
-from sooner.stopping.decisions.values import Decision
+from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Rule, Samples, Verdict
 from sooner.stopping.options import StopOptions
-from sooner.stopping.rules import Rule, Verdict
-from sooner.stopping.samples import Bars, ErrorName, Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,29 +37,59 @@ class Cosine(Decision):
         return {"angle": np.where(np.isfinite(rough).all(axis=1), angles(rough, exact), 0)}
 
     def rule(self, options: StopOptions, bars: Bars | None, classes: int | None) -> Rule:
-        plain = super().rule(options, bars, classes)
-        if options.min_cosine is None or options.early_stop is False:
-            return plain
-        return CosineRule(plain, max_angle=math.acos(options.min_cosine))
+        if options.dimensions and classes and options.dimensions > classes:
+            fault = f"dimensions: this model's vectors have {classes}, not {options.dimensions}"
+            raise SoonerError(f"{fault}; give at most {classes}, or leave it out", "bad_option")
+        return CosineRule(super().rule(options, bars, classes), options, width=classes)
 
 
 class CosineRule(Rule):
-    """An angle's bar is the same for every row, so all rows stop at the first resolution that is sharp enough."""
+    """A vector stops at the first resolution whose bar on the angle is narrow enough."""
 
-    def __init__(self, plain: Rule, max_angle: float) -> None:
+    def __init__(self, plain: Rule, options: StopOptions, width: int | None) -> None:
         super().__init__(plain.decision, plain.bars, plain.tests)
-        self.needs_bars = True
-        self._sharp_enough = [bar.angle <= max_angle for bar in plain.bars or ()]
+        self._dimensions, self._width = options.dimensions, width
+        self._max_angle = math.inf
+        if options.min_cosine is not None and options.early_stop is not False:
+            self._max_angle = math.acos(options.min_cosine)
+            self.needs_bars, self.can_stop = True, self.bars is not None
 
     def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
         verdict = super().judge(scores, noise, resolution)
-        if self.bars is None or self._sharp_enough[resolution - 1]:
+        if self.bars is None:
             return verdict
-        return verdict._replace(settled=np.zeros(len(scores), bool), settled_count=0)
+        angle = self.bars[resolution - 1].angle
+        if self._dimensions:
+            bars = _after_cut(angle, np.linalg.norm(_unit(scores)[:, : self._dimensions], axis=1))
+        else:
+            bars = np.full(len(scores), angle)
+        verdict = Verdict(*verdict[:-1], angles=bars)
+        return verdict.only(bars <= self._max_angle) if self._dimensions or angle > self._max_angle else verdict
 
     def settled_samples(self, samples: Samples) -> NDArray[np.bool_] | None:
-        settled = super().settled_samples(samples)
-        return None if settled is None else settled & np.array(self._sharp_enough)
+        if (settled := super().settled_samples(samples)) is None:
+            return None
+        bars = np.array([bar.angle for bar in self.bars or ()])
+        if self._dimensions and self._width:  # an estimate: the values are of much the same size
+            bars = _after_cut(bars, math.sqrt(self._dimensions / self._width))
+        return np.asarray(settled & (bars <= self._max_angle))
+
+
+def least_cosine(angles: NDArray[np.float64] | None, *, exact: bool) -> float | None:
+    """That of a whole event, from its rows' bars on the angle."""
+    if exact:
+        return 1.0
+    return None if angles is None or (widest := max(angles.tolist())) > math.pi else math.cos(widest)
+
+
+@np.errstate(all="ignore")
+def _after_cut(angle: ArrayLike, kept_length: ArrayLike) -> NDArray[np.float64]:
+    """The bar on the angle once a vector of length 1 is cut to a part with `kept_length`.
+
+    The vector is within sin(angle) of the exact direction. At worst, all of that error lies in the part that is kept.
+    """
+    sine = np.sin(np.minimum(angle, math.pi / 2)) / kept_length
+    return np.where(sine < 1, np.arcsin(sine), np.maximum(angle, math.pi))
 
 
 def angles(rough: Floats, exact: Floats) -> NDArray[np.float64]:

@@ -11,10 +11,8 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
-from sooner.stopping.decisions.values import Decision
+from sooner.stopping.decisions.values import Bars, Decision, Rule, Samples, Tests, Verdict
 from sooner.stopping.options import StopOptions
-from sooner.stopping.rules import Rule, Tests, Verdict
-from sooner.stopping.samples import Bars, Samples
 from sooner.stopping.scores import probability_bar
 
 _Mask = NDArray[np.bool_]
@@ -97,13 +95,13 @@ class RankingRule(Rule):
         overlapping = _overlaps(values, bars, bars, self.decision.places) > 0
         return np.flatnonzero((overlapping | self._too_rough(values, bars)) & (bars > 0))
 
-    def rows_to_make_exact(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
+    def rows_to_refine_first(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
         values, bars = self._grouped(scores, error_bars)
         places, is_rough = self.decision.places, bars > 0
-        # A row whose bar holds a rival's very score will hardly be settled by making that rival exact.
+        # A row whose bar holds a rival's very score will hardly be settled by refining that rival.
         holds_a_rival = _overlaps(values, bars, np.zeros_like(bars), places) > 0
         first = (holds_a_rival | self._too_rough(values, bars)) & is_rough
-        # In a group with no such row, one exact score may settle its neighbours.
+        # In a group with no such row, one sharper score may settle its neighbours.
         overlaps = _overlaps(values, bars, bars, places) * is_rough
         groups = np.flatnonzero(~first.any(axis=1) & overlaps.any(axis=1))
         first[groups, overlaps[groups].argmax(axis=1)] = True

@@ -1,21 +1,60 @@
-"""The base of all decisions, which is also that of a model with bare outputs: nothing is decided."""
+"""A `Decision` says what a model's scores are used for. With a request's options and the error bars it gives a `Rule`,
+which tests whether rows may stop. The base decision is that of a model with bare outputs: nothing is decided.
+"""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.kernels.layers import Floats, Link
-from sooner.kernels.verdict import Clearance
+from sooner.kernels.layers import CODES, Floats, Link
+from sooner.kernels.verdict import Clearance, Criteria, judge
 from sooner.stopping.options import StopOptions
-from sooner.stopping.rules import Rule, Tests
-from sooner.stopping.samples import Bars, ErrorName, Samples
 from sooner.stopping.scores import linked, margins, per_row
 
 Kind = Literal["argmax", "threshold", "value"]
+ErrorName = Literal["distance", "spread", "angle"]
+Samples = NDArray[np.void]  # a record for each row that was computed at every resolution
+_MAX_SCORE = np.float32(1e30)
+
+
+class ErrorBar(NamedTuple):
+    """One resolution's bounds on the errors of a row of usual noise or less."""
+
+    distance: float  # the most that a score is off
+    spread: float  # the most that a gap between two scores is off
+    usual_noise: float
+    angle: float = math.inf  # between an embedding and the exact one, in radians
+
+
+Bars = tuple[ErrorBar, ...]  # of each early resolution
+
+
+class Tests(NamedTuple):
+    """A row stops when it passes every test that is set; with none set, it goes on."""
+
+    decision: bool = False  # no error within the bar could change it
+    tolerance: float | None = None
+    probability_tolerance: float | None = None
+    gray_zone: tuple[float, float] | None = None
+    margin: float | None = None
+
+
+class Verdict(NamedTuple):
+    settled: NDArray[np.bool_]  # (rows,)
+    settled_count: int
+    error_bars: Floats | None = None  # (rows,), in the output's units
+    probability_errors: Floats | None = None  # (rows,)
+    angles: NDArray[np.float64] | None = None  # (rows,): for embeddings, the bar of the angle to the exact one
+
+    def only(self, passes: NDArray[np.bool_]) -> "Verdict":
+        """The verdict if a row must pass one more test."""
+        settled = self.settled & passes
+        return self._replace(settled=settled, settled_count=int(np.count_nonzero(settled)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +140,15 @@ class Decision:
         """The fields of a sample that only this kind of decision fills."""
         return {}
 
-    def sample_clearances(self, samples: Samples) -> NDArray[Any] | None:
+    def sample_clearances(self, samples: Samples) -> Floats:
         """(rows, resolutions): the least error that would have changed each sample's decision."""
-        return None
+        return np.zeros_like(samples["margin"])
 
     def with_threshold(self, threshold: float) -> "Decision":
         fault = f"threshold suits a threshold model, and this one's decision is {self.kind}"
         raise SoonerError(f'{fault}; declare decision = "threshold" in its NAME.toml', "bad_option")
 
-    def rule(self, options: StopOptions, bars: Bars | None, classes: int | None) -> Rule:
+    def rule(self, options: StopOptions, bars: Bars | None, classes: int | None) -> "Rule":
         """`classes` is the length of the scores' last axis, where that is known before the model has run."""
         if options.gray_zone is not None:
             self.check_gray_zone(classes)
@@ -147,3 +186,104 @@ class Decision:
         if classes == 1 and self.link != "sigmoid":
             fault = "margin needs two outputs to compare, and this model has one"
             raise SoonerError(f"{fault}; give gray_zone or tolerance", "bad_option")
+
+
+class Rule:
+    """Judges each row by itself. A rule that is `joint` also looks at all of a request's rows together."""
+
+    joint: ClassVar[bool] = False
+
+    def __init__(self, decision: Decision, bars: Bars | None, tests: Tests) -> None:
+        self.decision, self.bars, self.tests = decision, bars, tests
+        self.needs_bars = tests.decision or tests.tolerance is not None or tests.probability_tolerance is not None
+        self._reads_outputs = tests.gray_zone is not None or tests.margin is not None
+        self.can_stop = bars is not None if self.needs_bars else self._reads_outputs
+        self._output_criteria = [self._criteria_for_outputs(bar) for bar in bars or ()]
+        self._probability_criteria = [self._criteria_for_probabilities(bar) for bar in bars or ()]
+
+    def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
+        verdict = self._by_bars(scores, noise, resolution)
+        if not self.can_stop:
+            return verdict.only(np.zeros(len(scores), bool))
+        return verdict.only(self._outputs_are_clear(scores)) if self._reads_outputs else verdict
+
+    def rows_in_doubt(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
+        """For a joint rule: the rows that must be sharper, given every row's latest scores. An exact row's bar is 0."""
+        raise NotImplementedError
+
+    def rows_to_refine_first(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
+        """Those of `rows_in_doubt` to take first, since their sharper scores may settle others."""
+        return self.rows_in_doubt(scores, error_bars)
+
+    def settled_samples(self, samples: Samples) -> NDArray[np.bool_] | None:
+        """(rows, resolutions): whether each sample would stop there if it got there. None where that is not known."""
+        is_in_probabilities = self.decision.output_link in ("sigmoid", "softmax")
+        if self.bars is None or self._reads_outputs or (self.tests.tolerance is not None and is_in_probabilities):
+            return None
+        clearances = self.decision.sample_clearances(samples)
+        settled = np.full(clearances.shape, self.can_stop)
+        for index, both in enumerate(zip(self._output_criteria, self._probability_criteria, strict=True)):
+            scores, noise = clearances[:, [index]].clip(max=_MAX_SCORE), samples["noise"][:, index].copy()
+            for criteria in filter(None, both):
+                settled[:, index] &= judge(_for_clearances(criteria), scores, noise)[0]
+        return settled
+
+    def _by_bars(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
+        if self.bars is None:
+            finite = per_row(np.minimum, np.isfinite(scores))
+            return Verdict(finite, int(np.count_nonzero(finite)))
+        scores = self.decision.judged(scores)
+        settled, error_bars, count = judge(self._output_criteria[resolution - 1], scores, noise)
+        criteria = self._probability_criteria[resolution - 1]
+        if criteria is None:
+            return Verdict(settled, count, error_bars, error_bars if self.decision.probability_link else None)
+        close_enough, probability_errors, _ = judge(criteria, scores, noise)
+        settled &= close_enough
+        return Verdict(settled, int(np.count_nonzero(settled)), error_bars, probability_errors)
+
+    @np.errstate(all="ignore")
+    def _outputs_are_clear(self, scores: Floats) -> NDArray[np.bool_]:
+        clear = np.ones(len(scores), bool)
+        if self.tests.gray_zone is not None:
+            low, high = self.tests.gray_zone
+            values = self.decision.gray_zone_values(scores)
+            clear &= per_row(np.minimum, (values < low) | (values > high))
+        if self.tests.margin is not None:
+            clear &= self.decision.output_margins(scores) >= self.tests.margin
+        return clear
+
+    def _criteria_for_outputs(self, bar: ErrorBar) -> Criteria:
+        decision, tests = self.decision, self.tests
+        clearance = decision.clearance_test if tests.decision else Clearance.NOTHING
+        return self._criteria(bar, decision.output_link, decision.output_error, clearance, tests.tolerance)
+
+    def _criteria_for_probabilities(self, bar: ErrorBar) -> Criteria | None:
+        """None if there are no probabilities, or if the test of the outputs gives all that is needed of them."""
+        decision, tolerance = self.decision, self.tests.probability_tolerance
+        link = decision.probability_link
+        if link is None or (link == decision.output_link and tolerance is None):
+            return None
+        return self._criteria(bar, link, decision.probability_error, Clearance.NOTHING, tolerance)
+
+    def _criteria(
+        self, bar: ErrorBar, link: Link, error: ErrorName, clearance: Clearance, tolerance: float | None
+    ) -> Criteria:
+        return Criteria(
+            link=CODES[link],
+            clearance=clearance,
+            boundary=self.decision.boundary,
+            deciding_bound=getattr(bar, self.decision.deciding_error),
+            output_bound=getattr(bar, error),
+            usual_noise=bar.usual_noise,
+            tolerance=math.inf if tolerance is None else tolerance,
+        )
+
+
+def _for_clearances(criteria: Criteria) -> Criteria:
+    """The same test for a row whose one score is its clearance.
+
+    For probabilities it is an estimate: the clearance is the log odds only for two classes, or a threshold of 0.5.
+    """
+    link = CODES["sigmoid"] if criteria.link == CODES["softmax"] else criteria.link
+    clearance = Clearance.NOTHING if criteria.clearance == Clearance.NOTHING else Clearance.THRESHOLD
+    return criteria._replace(link=link, clearance=clearance, boundary=0.0)

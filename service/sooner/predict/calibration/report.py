@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sooner.predict.calibrating import Measured, one_in
-from sooner.predict.policy import Policy
-from sooner.stopping.decisions.values import Decision
+from sooner.predict.calibration.bars import Calibration
+from sooner.predict.calibration.calibrator import Measured, one_in
+from sooner.predict.prediction import ResolutionPlan
 from sooner.stopping.skipping import first_true, selection_cost
 
 _NO_PROMISE = (
@@ -23,7 +23,7 @@ class ResolutionReport:
     settled: float  # the share of the samples that stop here
     changed: int  # of those, how many are decided otherwise than exact
     changed_if_forced: int  # how many would be if every row stopped here
-    error_bar: float  # on the scores of a row of usual size, before a final softmax or sigmoid
+    error_bar: float  # on the scores of a usual row, before a final softmax or sigmoid
     milliseconds: float  # for one row to get this far
     time_saved: float  # by stopping here, as a share of the time for exact alone
     skipped: bool = False  # by `predict`, since it does not pay
@@ -49,16 +49,17 @@ class CalibrationReport:
         return self.made_up > 0
 
 
-def report(measured: Measured, policy: Policy, risk: float, path: Path | None) -> CalibrationReport:
-    """`policy` serves by the calibration that was measured."""
-    plan = policy.usual_plan(risk)
-    rule, early, seconds = plan.rule, plan.resolutions[:-1], measured.timings.usual
-    made_up = measured.samples[:0] if measured.made_up is None else measured.made_up
-    settled = rule.settled_samples(np.concatenate([made_up, measured.samples]))
+def report(
+    measured: Measured, calibration: Calibration, plan: ResolutionPlan, risk: float, path: Path | None
+) -> CalibrationReport:
+    """`plan` is that of the usual request, by the `calibration` that was measured."""
+    rule, early, seconds = plan.rule, plan.resolutions[:-1], measured.seconds
     assert rule.bars is not None
-    assert settled is not None
-    stops = first_true(settled)
-    changed = np.pad(measured.changed, ((0, 0), (0, 1)))
+    parts = [measured.made_up, measured.real] if measured.made_up and measured.provisional else [measured.real]
+    samples, changed = (np.concatenate(column) for column in zip(*parts, strict=True))
+    settled = calibration.settled(samples, rule.decision, plan.options, risk)
+    stops, changed = first_true(settled), np.pad(changed, ((0, 0), (0, 1)))
+    guarantee = f"On inputs like these samples, {rule.decision.promise.format(one_in(risk))}, with 95% confidence."
     bounds = [*(getattr(bar, rule.decision.output_error) for bar in rule.bars), 0.0]
     angles = [*(bar.angle for bar in rule.bars), 0.0]
     cosines = [math.cos(angle) if max(angles) <= math.pi else None for angle in angles]
@@ -89,10 +90,6 @@ def report(measured: Measured, policy: Policy, risk: float, path: Path | None) -
         time_saved=1 - selection_cost(settled, seconds, early) / seconds[-1],
         fitted=measured.fitted is not None,
         set_aside=measured.set_aside,
-        made_up=len(made_up),
-        promise=_NO_PROMISE if len(made_up) else _promise(rule.decision, risk),
+        made_up=len(samples) - len(measured.real.samples),
+        promise=_NO_PROMISE if measured.provisional else guarantee,
     )
-
-
-def _promise(decision: Decision, risk: float) -> str:
-    return f"On inputs like these samples, {decision.promise.format(one_in(risk))}, with 95% confidence."

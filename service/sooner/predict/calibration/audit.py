@@ -1,13 +1,8 @@
 """The audit: checks on sampled rows, computed to exact, that the error bars still hold."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
-from sooner.stopping.samples import Bars, ErrorName, Samples, bounds_for
-from sooner.stopping.statistics import binomial_cdf
+from sooner.predict.calibration.statistics import binomial_cdf
 
 # A miss is an error beyond its bar. An alarm needs a run of misses with at most this p-value at the stated risk.
 # It is so small because the test is repeated at every miss.
@@ -21,11 +16,10 @@ class Audit:
     changed: int = 0  # rows whose early decision differed from exact
     missed: int = 0  # rows with an error beyond its bar
     alarms: int = 0
-    rows_at_alarm: int = 0
     recent: list[tuple[int, list[float]]] = field(default_factory=list)  # misses: row number, errors over their bars
 
     def record(self, overshoot: list[float] | None, changed: bool, risk: float | None) -> list[float] | None:
-        """Count a row. On an alarm, return for each resolution the worst recent error, as a multiple of its bar.
+        """Count a row. On an alarm, return for each bar the worst recent error, as a multiple of its bar.
 
         Without a `risk` there is no alarm.
         """
@@ -39,13 +33,6 @@ class Audit:
             chance = 1 - binomial_cdf(self.rows - row, risk, later_misses - 1)[-1]
             if chance < _FALSE_ALARM:
                 run = [errors for _, errors in self.recent[-later_misses - 1 :]]
-                self.recent, self.alarms, self.rows_at_alarm = [], self.alarms + 1, self.rows
+                self.recent, self.alarms = [], self.alarms + 1
                 return [max(errors) for errors in zip(*run, strict=True)]
         return None
-
-
-@np.errstate(all="ignore")
-def overshoots(samples: Samples, bars: Bars, errors: Sequence[ErrorName]) -> NDArray[np.float64]:
-    """(rows, resolutions): the worst of each sample's errors, as a multiple of its bound."""
-    ratios = [np.nan_to_num(samples[name] / bounds_for(samples, bars, name)) for name in errors]
-    return np.asarray(np.max(ratios, axis=0))

@@ -1,4 +1,4 @@
-"""Running sample rows through every resolution, to see how far each is from exact and how long it takes."""
+"""Running sample rows through every resolution, to see how far each is from exact, and fitting planes to them."""
 
 import math
 import time
@@ -8,20 +8,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.predict.calibration.bars import BASELINE_ROWS, samples_needed
+from sooner.predict.calibration.samples import Observed, fingerprints, observed
 from sooner.predict.loading import Converted
-from sooner.predict.policy import samples_from_steps
 from sooner.progress import progress_bar
 from sooner.runtime.fitting import fit_planes, has_tokens, rows_to_fit_on
 from sooner.runtime.program import Carry, Program, Step
 from sooner.runtime.signature import Tensors
-from sooner.stopping.calibration import BASELINE_ROWS, samples_needed
-from sooner.stopping.decisions.values import Decision
+from sooner.stopping.decisions.values import Decision, ErrorBar, Samples
 from sooner.stopping.options import NO_OPTIONS
-from sooner.stopping.samples import ErrorBar, Samples, fingerprints
-from sooner.stopping.skipping import Timings, cheapest_selection, length_class
+from sooner.stopping.skipping import USUAL_TOKENS, cheapest_selection
 from sooner.tasks.task import Task
 from sooner.weights.fitted import FittedPlanes
 
@@ -32,7 +30,6 @@ _ROWS_AT_A_TIME = 128
 _SEQUENCES_AT_A_TIME = 8
 _MADE_UP_ROWS_AT_A_TIME = 32  # few, so that the progress bar moves
 _TIMED_ROWS = 15
-_TIMED_ROWS_OF_EACH_LENGTH = 3
 # Fitted planes are tried on rows that neither the fit nor the error bars see.
 _TRIAL_ROWS = 400
 # Fitted planes are one more file to keep, and suffer more from unusual inputs, so a smaller gain is not worth it.
@@ -44,16 +41,10 @@ class Measured(NamedTuple):
     graph: Program  # on the planes that were chosen
     fitted: FittedPlanes | None
     set_aside: int
-    samples: Samples
-    changed: NDArray[np.bool_]  # (samples, early resolutions): whether the decision differs from exact
-    timings: Timings
-    made_up: Samples | None = None  # their rows of `changed` come first
-
-    @property
-    def timings_to_store(self) -> Timings | None:
-        """None for one chain, whose bytes read predict its time on any machine."""
-        traits = self.graph.traits
-        return None if traits.seconds is None and traits.incremental else self.timings
+    real: Observed
+    made_up: Observed | None  # for texts
+    provisional: bool
+    seconds: tuple[float, ...]  # of each resolution for one row. They are only reported, and decide nothing.
 
 
 @dataclass(frozen=True)
@@ -78,7 +69,7 @@ class Calibrator:
     task: Task  # that prepared the samples
     decision: Decision
     progress: bool
-    before_pass: Callable[[], None] | None = None  # it may raise, but must take no time
+    before_pass: Callable[[], None] | None = None  # it may raise
 
     def measure(self, requests: list[Tensors], risk: float, *, fit: bool | None, provisional: bool) -> Measured:
         """With samples to spare, planes are fitted to some. Those rows never set an error bar."""
@@ -86,10 +77,10 @@ class Calibrator:
         self._check_layered(graph)
         batches, repeats = _distinct(requests, self.task.program_on(graph).signature.independent_rows)
         count, needed = len(repeats), samples_needed(risk, graph.resolutions - 1)
-        if count < needed and provisional:
-            return self.measure_made_up(graph, self.task.made_up_samples(), batches, repeats)
-        if count < needed:
+        if count < needed and not provisional:
             raise self._too_few(count, risk, graph.resolutions - 1)
+        if count < needed:  # no planes are fitted to so few
+            return self.measure_on(graph, batches, repeats, provisional=True)
 
         wanted = 0 if fit is False or self.converted.paper else rows_to_fit_on(self.converted.plan)
         tried = 0 if fit else min(_TRIAL_ROWS, (count - needed) // 2)
@@ -106,21 +97,25 @@ class Calibrator:
             if fit or self._pays(graph, fitted_graph, _rows(batches, fitted_on, set_aside), count - set_aside):
                 fitted, graph = candidate, fitted_graph
             batches = _rows(batches, set_aside, count)
-        samples, changed = self._observe(graph, batches, f"Calibrating {self.name}")
-        samples["count"] = repeats[set_aside:]
-        return Measured(graph, fitted, set_aside, samples, changed, self._timings(graph, batches))
+        return self.measure_on(graph, batches, repeats[set_aside:])._replace(fitted=fitted, set_aside=set_aside)
 
-    def measure_made_up(
-        self, graph: Program, made_up: Tensors, real: Sequence[Tensors] = (), repeats: Sequence[int] = ()
+    def measure_on(
+        self, graph: Program, batches: Sequence[Tensors] = (), repeats: Sequence[int] = (), *, provisional: bool = False
     ) -> Measured:
-        """No planes are fitted: they would flatter the made-up rows, and do worse on real ones."""
+        """A text model's made-up texts are measured too: they give its bars their floor."""
         self._check_layered(graph)
-        batches, made_up_repeats = _distinct([made_up], by_rows=True)
-        count = len(made_up_repeats)
-        batches = [*_rows(batches, 0, count, _MADE_UP_ROWS_AT_A_TIME), *real]
-        samples, changed = self._observe(graph, batches, f"Calibrating {self.name} on made-up texts")
-        samples["count"][count:] = repeats
-        return Measured(graph, None, 0, samples[count:], changed, self._timings(graph, batches), samples[:count])
+        made_up, timed = None, batches
+        if provisional or self.task.takes_text:
+            texts, counts = _distinct([self.task.made_up_samples()], by_rows=True)
+            texts = _rows(texts, 0, len(counts), _MADE_UP_ROWS_AT_A_TIME)
+            made_up = self._observe(graph, texts, f"Calibrating {self.name} on made-up texts")
+            timed = timed or texts
+        if made_up and not batches:
+            real = Observed(made_up.samples[:0], made_up.changed[:0])
+        else:
+            real = self._observe(graph, batches, f"Calibrating {self.name}")
+            real.samples["count"] = repeats
+        return Measured(graph, None, 0, real, made_up, provisional, _seconds_each(self._program_on(graph), timed))
 
     def _check_layered(self, graph: Program) -> None:
         if graph.resolutions == 1:
@@ -151,43 +146,23 @@ class Calibrator:
             return FittedPlanes.of(converted.identity, count, layers)
 
     def _pays(self, plain: Program, fitted: Program, trial: list[Tensors], samples: int) -> bool:
-        costs, seconds = [], None
+        costs = []
         for graph, title in ((plain, "Trying planes as they are"), (fitted, "Trying the fitted planes")):
-            # Fitted rotated planes take just the same time, so timing them again would only add noise.
-            if seconds is None or not self.converted.plan.regions:
-                program = self.task.program_on(graph)
-                seconds = _seconds_each(program, _lone_rows(program, trial))
-            observed, _ = self._observe(graph, trial, title)
-            costs.append(_expected_cost(observed, samples, self.decision, seconds, graph.traits.incremental))
-        return _fit_pays(*costs)
+            costs.append(_expected_cost(self._observe(graph, trial, title).samples, samples, self.decision, graph))
+        return costs[1] < (1 - _MIN_GAIN) * costs[0]
 
     def _program_on(self, graph: Program) -> Program:
-        return self.task.program_on(_Watched(graph, self.before_pass) if self.before_pass else graph)
+        program = self.task.program_on(_Watched(graph, self.before_pass) if self.before_pass else graph)
+        return self.task.program_giving(program, ())
 
-    def _observe(self, graph: Program, batches: list[Tensors], title: str) -> tuple[Samples, NDArray[np.bool_]]:
+    def _observe(self, graph: Program, batches: Sequence[Tensors], title: str) -> Observed:
         program, results = self._program_on(graph), []
         with progress_bar(title, self.progress) as advance:
             for inputs in batches:
                 steps = _every_resolution(program, inputs)
-                results.append(samples_from_steps(self.task, self.decision, inputs, steps))
+                results.append(observed(self.task, self.decision, inputs, steps))
                 advance(1 / len(batches))
-        samples, changed = (np.concatenate(column) for column in zip(*results, strict=True))
-        return samples, changed
-
-    def _timings(self, graph: Program, batches: list[Tensors]) -> Timings:
-        program = self._program_on(graph)
-        by_length: dict[int, list[Tensors]] = {}
-        for batch in batches:
-            tokens = self.task.tokens_of(batch)
-            for row, count in enumerate(() if tokens is None else tokens.tolist()):
-                rows = by_length.setdefault(length_class(count), [])
-                if len(rows) < _TIMED_ROWS_OF_EACH_LENGTH:
-                    rows.append({name: array[row : row + 1] for name, array in batch.items()})
-        timed = []
-        for length, rows in sorted(by_length.items()):
-            enough = [rows[index % len(rows)] for index in range(_TIMED_ROWS_OF_EACH_LENGTH)]
-            timed.append((length, _seconds_each(program, enough)))
-        return Timings(_seconds_each(program, _lone_rows(program, batches)), tuple(timed))
+        return Observed(*(np.concatenate(column) for column in zip(*results, strict=True)))
 
 
 def one_in(risk: float) -> str:
@@ -231,49 +206,25 @@ def _distinct(requests: list[Tensors], by_rows: bool) -> tuple[list[Tensors], li
     return [{name: array[rows] for name, array in inputs.items()} for rows in batches], repeats[order].tolist()
 
 
-def _lone_rows(program: Program, batches: list[Tensors]) -> list[Tensors]:
-    """Requests to time: single rows, unless the rows affect each other."""
-    chosen = [batches[index % len(batches)] for index in range(_TIMED_ROWS)]
-    if not program.signature.independent_rows:
-        return chosen
-    return [{name: x[index % len(x) :][:1] for name, x in batch.items()} for index, batch in enumerate(chosen)]
+def _seconds_each(program: Program, batches: Sequence[Tensors]) -> tuple[float, ...]:
+    """The median time of each resolution for one row, on top of the one before.
 
-
-def _seconds_each(program: Program, requests: list[Tensors]) -> tuple[float, ...]:
-    """The median time of each resolution for one request, on top of the one before.
-
-    Each goes through all requests before the next starts, since most find their first one's weights in the cache.
-    A request counts with the better of two rounds, since other work on the machine only ever adds time.
+    Each goes through all rows before the next starts, since most find their first one's weights in the cache.
     """
-    seconds = np.full((program.resolutions, len(requests)), np.inf)
-    for _ in range(2):
-        carries = [None] * len(requests)
-        for resolution, best in enumerate(seconds, start=1):
-            for index, inputs in enumerate(requests):
-                step, taken = _timed_run(program, inputs, resolution, carries[index])
-                carries[index], best[index] = step.carry, min(best[index], taken)
+    requests = [batches[index % len(batches)] for index in range(_TIMED_ROWS)]
+    if program.signature.independent_rows:
+        requests = [{name: x[at % len(x) :][:1] for name, x in batch.items()} for at, batch in enumerate(requests)]
+    seconds, carries = np.zeros((program.resolutions, len(requests))), [None] * len(requests)
+    for resolution, times in enumerate(seconds, start=1):
+        for index, inputs in enumerate(requests):
+            start = time.perf_counter()
+            carries[index] = program.run(inputs, resolution, carries[index]).carry
+            times[index] = time.perf_counter() - start
     return tuple(np.median(seconds, axis=1).tolist())
 
 
-def _timed_run(program: Program, inputs: Tensors, resolution: int, carry: Carry | None) -> tuple[Step, float]:
-    """The time leaves out waiting for a core, as a calibration does for most of its time on a busy server."""
-    start, start_on_core = time.perf_counter(), time.thread_time()
-    step = program.run(inputs, resolution, carry)
-    on_core, on_clock = time.thread_time() - start_on_core, time.perf_counter() - start
-    # Some systems count a thread's time in coarse ticks, so it is used only where it clearly differs.
-    # Next to none means that another thread computed: onnxruntime's pool takes a run that overlaps a request's.
-    has_waited = 0.1 * on_clock < on_core < 0.8 * on_clock
-    return step, on_core if has_waited else on_clock
-
-
-def _fit_pays(plain: float, fitted: float) -> bool:
-    return fitted < (1 - _MIN_GAIN) * plain
-
-
-def _expected_cost(
-    trial: Samples, samples: int, decision: Decision, seconds: Sequence[float], incremental: bool
-) -> float:
-    """The mean time for a row if `samples` rows set the error bars. For a `value` model: the size of the errors."""
+def _expected_cost(trial: Samples, samples: int, decision: Decision, graph: Program) -> float:
+    """The mean cost of a row if `samples` rows set the error bars. For a `value` model: the size of the errors."""
     errors = np.nan_to_num(trial[decision.deciding_error].astype(float), posinf=1e30)
     # The trial has too few rows to show the largest error of the samples, so its tail is continued exponentially.
     tail_start = np.quantile(errors, 1 - _TAIL_SHARE, axis=0)
@@ -285,4 +236,4 @@ def _expected_cost(
     bars = tuple(ErrorBar(bound, bound, usual) for bound, usual in zip(bounds, noise, strict=True))
     settled = decision.rule(NO_OPTIONS, bars, classes=None).settled_samples(trial)
     assert settled is not None
-    return cheapest_selection(settled, seconds, incremental).cost
+    return cheapest_selection(settled, graph.traits.cost(USUAL_TOKENS), graph.traits.incremental).cost

@@ -3,12 +3,12 @@ import math
 import numpy as np
 import pytest
 
-from sooner.stopping.calibration import Calibration
+from sooner.predict.calibration.bars import Calibration
+from sooner.predict.calibration.samples import measure
+from sooner.predict.calibration.statistics import binomial_cdf, samples_for, shared_ranks, total_rank
 from sooner.stopping.decisions.classes import Argmax, Threshold
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import NO_OPTIONS
-from sooner.stopping.samples import measure
-from sooner.stopping.statistics import binomial_cdf, samples_for, shared_ranks, total_rank
 
 
 def test_the_binomial_distribution():
@@ -39,9 +39,11 @@ def test_over_many_calibration_splits_the_promise_fails_no_more_often_than_its_c
 
     beyond_bar, decided_otherwise, stopped = [], [], []
     for _ in range(splits):
-        bars = Calibration(samples[random.choice(rows, 800)], (1, 1), None).bars(risk)
+        bars = Calibration(samples[random.choice(rows, 800)], np.ones((2, 2)), None).bars(risk)
         rule = decision.rule(NO_OPTIONS, bars, classes=3)
-        (first, _, first_bars, _), (second, _, second_bars, _) = (rule.judge(early[at], noise, at + 1) for at in (0, 1))
+        (first, _, first_bars, *_), (second, _, second_bars, *_) = (
+            rule.judge(early[at], noise, at + 1) for at in (0, 1)
+        )
         beyond_bar.append(np.mean((distances[0] > first_bars) | (distances[1] > second_bars)))
         decided_otherwise.append(np.mean(first & changed[0] | second & changed[1]))
         stopped.append(np.mean(first | second))
@@ -61,5 +63,5 @@ def test_a_few_huge_rows_do_not_set_the_bars_of_the_others():
     exact = size * random.normal(size=(6000, 3)).astype(np.float32)
     rough = exact + size * random.normal(scale=0.01, size=exact.shape).astype(np.float32)
     samples = measure([exact], [rough, exact], [size[:, 0]], Argmax())
-    (bar,) = Calibration(samples, (1,), None).bars(0.001)
+    (bar,) = Calibration(samples, np.ones((2, 1)), None).bars(0.001)
     assert bar.spread < 0.2

@@ -7,9 +7,7 @@ import tokenizers
 import sooner
 import text_models as tiny
 from small_models import saved
-from sooner.predict import calibrating
 from sooner.sources.folder import read_folder
-from sooner.stopping.skipping import length_class, settled_at_length
 from sooner.text.made_up import made_up_texts
 from sooner.text.tokenizer import Tokenizer
 
@@ -57,17 +55,18 @@ def test_without_samples_rows_stop_early_and_nothing_is_promised(folder):
 
 
 def test_a_real_error_widens_the_bar_at_once_and_enough_real_rows_replace_it(folder, tmp_path):
-    model = sooner.load(folder, risk=RISK, learn=True, data_dir=tmp_path)
+    model = sooner.load(folder, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
     model.calibrate()
     learner, (zone, _) = model.learner, state(model)["gray_zones"]
-    large = learner.calibration.made_up[:1].copy()
+    made_up = learner.calibration.made_up
+    large = made_up[made_up["kind"] == learner.in_force(RISK).usual_kind][:1]
     large["spread"] = 2 * zone
     learner.observe(large, np.zeros((1, 2), bool))
     assert state(model)["gray_zones"][0] == pytest.approx(2 * zone)
 
     model.predict(tiny.sentences(200))
     model.close()
-    model = sooner.load(folder, risk=RISK, learn=True, data_dir=tmp_path)
+    model = sooner.load(folder, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
     assert (state(model)["provisional"], state(model)["samples"]) == (True, 201)
     model.predict(tiny.sentences(600, seed=1))
     assert (state(model)["provisional"], state(model)["made_up_samples"]) == (False, 0)
@@ -100,11 +99,8 @@ def test_a_model_without_a_tokenizer_says_what_to_give(tmp_path):
         sooner.load(saved(tmp_path)).calibrate()
 
 
-def test_each_row_gets_the_plan_of_its_length_whatever_its_batch(folder, monkeypatch):
-    def seconds(program, requests):
-        return (1, 2, 20) if len(requests[0]["text"][0]) <= 16 else (19, 20, 20)
-
-    monkeypatch.setattr(calibrating, "_seconds_each", seconds)
+def test_each_row_gets_the_plan_of_its_length_whatever_its_batch(folder, timed):
+    timed(lambda tokens: (1, 2, 20) if tokens <= 16 else (19, 20, 20))
     short = tiny.sentences(400)
     long = [" ".join([text] * 6) for text in short]
     model = sooner.load(folder, risk=RISK)
@@ -114,12 +110,3 @@ def test_each_row_gets_the_plan_of_its_length_whatever_its_batch(folder, monkeyp
     assert (np.median(event.row_resolutions[::2]), set(event.row_resolutions[1::2])) == (1, {3})
     assert event.row_resolutions.tolist() == [model.predict(text).row_resolutions[0] for text in texts]
     assert event.decisions.tolist() == model.predict(texts, early_stop=False).decisions.tolist()
-
-
-def test_a_tagger_that_saw_only_short_texts_expects_long_ones_to_settle_less_often():
-    settled, tokens = np.random.default_rng(0).random((2000, 1)) < 0.8, np.full(2000, 12)
-    shares = [
-        settled_at_length(settled, tokens, length_class(n), decides_each_token=True).mean() for n in (12, 50, 200)
-    ]
-    assert shares == pytest.approx([0.8, 0.8**4, 0.8**16], abs=0.04)
-    assert settled_at_length(settled, tokens, length_class(200), decides_each_token=False).mean() == settled.mean()

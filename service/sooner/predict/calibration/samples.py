@@ -1,21 +1,24 @@
 """What is kept of a row that was computed at every resolution: a few errors and a fingerprint, never the input."""
 
-import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
+from sooner.runtime.program import Step
+from sooner.runtime.signature import Tensors
+from sooner.stopping.decisions.values import Decision, Samples
 from sooner.stopping.scores import margins, per_row
+from sooner.tasks.task import Task
+from sooner.text.made_up import NO_TEXT
 
-if TYPE_CHECKING:
-    from sooner.stopping.decisions.values import Decision
 
-Samples = NDArray[np.void]
-ErrorName = Literal["distance", "spread", "angle"]
+class Observed(NamedTuple):
+    samples: Samples
+    changed: NDArray[np.bool_]  # (samples, early resolutions): whether the decision differs from exact
 
 
 def sample_type(resolutions: int) -> np.dtype[np.void]:
@@ -24,46 +27,35 @@ def sample_type(resolutions: int) -> np.dtype[np.void]:
         [
             ("fingerprint", "<u4"),  # short, so that it finds repeats but identifies no input
             ("noise", "<f4", (resolutions,)),
-            ("distance", "<f4", (resolutions,)),  # the most that a score is off
-            ("spread", "<f4", (resolutions,)),  # the most that a gap between two scores is off
+            ("distance", "<f4", (resolutions,)),  # see `ErrorBar`
+            ("spread", "<f4", (resolutions,)),
             ("margin", "<f4", (resolutions,)),
             ("threshold_gap", "<f4", (resolutions,)),
-            ("angle", "<f4", (resolutions,)),  # between an embedding and the exact one, in radians
+            ("angle", "<f4", (resolutions,)),
             ("tokens", "<u4"),  # 0 if the row is not a text
             ("count", "<u4"),  # how often the row was seen
+            ("kind", "u1"),  # of text, from `kind_of`
         ]
     )
 
 
-class ErrorBar(NamedTuple):
-    """One resolution's bounds on the errors of a row of usual noise or less."""
-
-    distance: float
-    spread: float
-    usual_noise: float
-    angle: float = math.inf
-
-
-Bars = tuple[ErrorBar, ...]
-
-
-def bounds_for(samples: Samples, bars: Bars, error: ErrorName) -> NDArray[np.float64]:
-    """(rows, resolutions): the bound on each sample's error. But for an angle, it grows in proportion to the noise."""
-    growth = np.maximum(1, samples["noise"] / np.array([bar.usual_noise for bar in bars]))
-    if error == "angle":
-        growth = np.where(np.isfinite(growth), 1, growth)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(growth * [getattr(bar, error) for bar in bars])
+def observed(task: Task, decision: Decision, inputs: Tensors, steps: Sequence[Step]) -> Observed:
+    """`steps` holds every resolution's, the exact one last."""
+    *early, exact = scores = task.comparable_scores(steps)
+    samples = measure(inputs.values(), scores, [step.noise for step in steps], decision)
+    if texts := task.kinds_of(inputs):
+        samples["kind"], samples["tokens"] = zip(*texts, strict=True)
+    return Observed(samples, np.stack([decision.changed(rough, exact) for rough in early], axis=1))
 
 
 def measure(
-    inputs: Iterable[NDArray[Any]], scores: Sequence[Floats], noise: Sequence[Floats], decision: "Decision"
+    inputs: Iterable[NDArray[Any]], scores: Sequence[Floats], noise: Sequence[Floats], decision: Decision
 ) -> Samples:
     """`scores` holds every resolution's, the exact one last."""
     *early, exact = scores
     samples = np.zeros(len(exact), sample_type(len(early)))
     samples["fingerprint"] = fingerprints(inputs, len(exact))
-    samples["count"] = 1
+    samples["count"], samples["kind"] = 1, NO_TEXT
     samples["threshold_gap"] = samples["angle"] = np.nan
     with np.errstate(all="ignore"):
         for index, rough in enumerate(early):

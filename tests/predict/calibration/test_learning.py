@@ -12,7 +12,8 @@ import pytest
 
 import sooner
 from small_models import only_output, rows, saved
-from sooner.stopping import files, learner
+from sooner.predict.calibration import files, learner
+from sooner.work import complete
 
 RISK = 0.02  # needs 336 samples
 
@@ -117,7 +118,7 @@ def test_a_replaced_calibration_is_freed_without_waiting_for_the_collector(path)
 
 def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):
     model = sooner.load(path, risk=RISK, learn=True, audit_share=0.1)
-    model.learner._random = np.random.default_rng(0)
+    model.policy.teacher._random = np.random.default_rng(0)
     model.calibrate(rows(2000))
     for seed in range(1, 21):
         model.predict(rows(500, seed))
@@ -155,7 +156,7 @@ def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, nar
 
     served = sooner.load(path, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
     served.predict(rows(600, 3))
-    assert served.learner.calibration.widening == (1, 1), "the rows since the alarm have replaced the old ones"
+    assert served.learner.calibration.widening.max() == 1, "the rows since the alarm have replaced the old ones"
     served.close()
     assert disagreement() < RISK / 10
 
@@ -172,7 +173,7 @@ def later_version(file):
     with np.load(file) as arrays:
         header, samples = json.loads(arrays["header"].tobytes()), arrays["samples"]
     with file.open("wb") as opened:
-        np.savez(opened, header=np.frombuffer(json.dumps(header | {"version": 4}).encode(), np.uint8), samples=samples)
+        np.savez(opened, header=np.frombuffer(json.dumps(header | {"version": 5}).encode(), np.uint8), samples=samples)
 
 
 def flip_a_byte(file):
@@ -187,7 +188,7 @@ def flip_a_byte(file):
         (lambda file: file.write_bytes(file.read_bytes()[:5000]), "is damaged"),
         (lambda file: file.write_bytes(b""), "is damaged"),
         (flip_a_byte, "is damaged"),
-        (later_version, "format version 4"),
+        (later_version, "format version 5"),
         (lambda file: saved(file.parent, seed=1), "other weights"),
         (lambda file: file.with_suffix(".toml").write_text("bits = [4, 12]"), "other plane settings"),
     ],
@@ -222,14 +223,31 @@ def test_real_digits_keep_their_decisions_on_a_public_model(shared, tmp_path):
         assert np.mean(model.predict(x).decisions != model.predict(x, early_stop=False).decisions) <= 0.001
 
 
-def test_a_reloaded_model_keeps_what_the_old_one_had_not_saved_yet(tmp_path):
-    path = saved(tmp_path)
-    old = sooner.load(path, learn=True, data_dir=tmp_path, risk=0.02)
-    old.predict(rows(500))
-    new = sooner.load(path, learn=True, data_dir=tmp_path, risk=0.02)
-    old.close()
-    state = new.describe()["calibration"]
-    assert (state["state"], state["samples"]) == ("calibrated", 500)
+@pytest.mark.parametrize("has_data_dir", [True, False])
+def test_a_reloaded_model_keeps_what_the_old_one_had_learnt_or_still_waited_to_learn(path, tmp_path, has_data_dir):
+    def load():
+        return sooner.load(path, learn=True, data_dir=tmp_path if has_data_dir else None, risk=RISK)
+
+    old = load()
+    old.predict(rows(300))
+    complete(answered := old.prepare(rows(200, 1)))
+    new = load()
+    new.take_over(old)
+    complete(answered.follow_up().work)
+    assert (state(new)["state"], state(new)["samples"]) == ("calibrated", 500)
+    new.close()
+    assert state(load())["samples"] == (500 if has_data_dir else 0)
+
+
+def test_a_reloaded_model_takes_nothing_over_from_other_weights_or_an_older_calibration(path, tmp_path):
+    old = sooner.load(path, learn=True, risk=RISK)
+    old.predict(rows(400))
+    sooner.load(path, risk=RISK).calibrate(rows(700, 1))
+    for change, samples in ((lambda: None, 700), (lambda: saved(tmp_path, seed=1), 0)):
+        change()
+        new = sooner.load(path, learn=True, risk=RISK)
+        new.take_over(old)
+        assert state(new)["samples"] == samples
 
 
 def worst_row(model, x):
@@ -275,14 +293,12 @@ def test_one_row_sent_again_and_again_does_not_narrow_the_bars(path):
 
 
 def test_threads_that_choose_rows_for_the_audit_get_rows_that_exist(path):
-    chooser = sooner.load(path, learn=True, audit_share=0.5).learner
+    chooser = sooner.load(path, learn=True, audit_share=0.5).policy.teacher
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-6)
     try:
         with ThreadPoolExecutor(4) as pool:
-            chosen = list(
-                pool.map(lambda _: [row for _ in range(3000) for row in chooser.choose_for_audit(3)], range(4))
-            )
+            chosen = list(pool.map(lambda _: [row for _ in range(3000) for row in chooser.choose(3, 0.5)], range(4)))
     finally:
         sys.setswitchinterval(interval)
     assert set().union(*chosen) == {0, 1, 2}

@@ -1,0 +1,1 @@
+"""Measuring how far each resolution is from exact, on given samples or on served rows, and the error bars from that."""
