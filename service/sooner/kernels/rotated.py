@@ -118,9 +118,3 @@ def largest_lane_norms(matrix: NDArray[Any]) -> NDArray[np.float64]:
         squares = np.einsum("ijkc,ijkc->jc", lanes, lanes, dtype=float)
         largest = np.maximum(largest, squares.max(axis=0))
     return np.sqrt(largest)
-
-
-def product_cost(bits: int, tokens: int) -> float:
-    """The time for one weight and token, in float32 multiply-adds. 32 bits are onnxruntime's float32."""
-    arithmetic = {4: 0.3, 7: 0.3, 8: 0.3, 16: 0.55, 32: 1.0}[bits]
-    return arithmetic + bits / 2 / tokens  # with few tokens, reading the weights takes most of the time
