@@ -7,6 +7,7 @@ from sooner import SoonerError
 from sooner.stopping.decisions.classes import Argmax, Threshold
 from sooner.stopping.decisions.values import ErrorBar
 from sooner.stopping.options import StopOptions, validated
+from sooner.stopping.scores import margins
 
 DECISIONS = [
     Argmax(),
@@ -34,7 +35,8 @@ def test_no_error_within_the_bound_changes_a_settled_row_or_leaves_its_error_bar
     scores = random.normal(scale=4, size=(200, *shape)).astype(np.float32)
     settled, error_bars = judged(decision, scores, ErrorBar(size, 2 * size, 1))
     bound = 2 * size if decision.kind == "argmax" or decision.ignores_shifts else size
-    assert settled == (decision.clearance(scores) > np.float32(bound)).tolist()
+    clearance = margins(scores) if decision.kind == "argmax" else decision.measure(scores, scores)["threshold_gap"]
+    assert settled == (clearance > np.float32(bound)).tolist()
     for _ in range(20):
         exact = scores + 0.999 * size * random.choice([-1, 1], scores.shape)
         np.testing.assert_array_equal(decision.choose(exact)[settled], decision.choose(scores)[settled])

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels import available_threads, kernel_name
 from sooner.predict.calibration import files
+from sooner.predict.calibration.bars import Calibration
 from sooner.predict.calibration.calibrator import Calibrator, Measured
 from sooner.predict.calibration.learner import Learner
 from sooner.predict.calibration.report import CalibrationReport, report
@@ -148,7 +149,7 @@ class Model:
         columns: Sequence[str] = (),
         fit: bool | None = None,
         progress: bool = False,
-        before_pass: Callable[[], None] | None = None,
+        before_pass: Callable[[], None] = lambda: None,
     ) -> CalibrationReport:
         """Measure error bars on rows like those that the model will see, and store them beside it. No labels needed.
 
@@ -244,7 +245,7 @@ class Model:
         return report(measured, self.learner.in_force(risk), self.policy.usual_plan(risk), risk, path)
 
     def _calibrate_without_samples(
-        self, risk: float | None, progress: bool, before_pass: Callable[[], None] | None
+        self, risk: float | None, progress: bool, before_pass: Callable[[], None]
     ) -> CalibrationReport:
         """Made-up samples join the real ones that the model has, and never replace those."""
         converted, graph, learner = self.converted, self.graph, self.learner
@@ -262,7 +263,7 @@ class Model:
             learner.close()
             learner = self._new_learner(graph, read=False)
         assert measured.made_up is not None
-        path = learner.add_stand_in(measured.made_up.samples, risk=risk)
+        path = learner.add_stand_in(measured.made_up.samples, risk)
         if graph is not self.graph:
             self._use(converted, None, graph, learner)
         return self._report(measured, learner.risk, path)
@@ -290,9 +291,8 @@ class Model:
                 learner.close()
                 learner = self._new_learner(measured.graph, read=False)
             made_up = measured.made_up and measured.made_up.samples
-            path = learner.start_over(
-                measured.real.samples, made_up, provisional=measured.provisional, risk=risk, columns=columns
-            )
+            calibration = Calibration(measured.real.samples, made_up, measured.provisional, risk=risk, columns=columns)
+            path = learner.start_over(calibration)
         if not measured.fitted and path == calibration_path(self.location.sidecar_base):
             planes_path.unlink(missing_ok=True)
         self._use(converted, measured.fitted, measured.graph, learner)
@@ -320,7 +320,7 @@ class Model:
         self.converted, self.fitted, self.graph, self.learner = converted, fitted, graph, learner
         self.resolutions = graph.resolutions
         self.signature = graph.signature.with_any_values() if self.settings.allow_non_finite else graph.signature
-        self.selection = selection_for(self.signature, self.settings.columns or learner.columns)
+        self.selection = selection_for(self.signature, self.settings.columns or learner.calibration.columns)
         own_task, tensor_task = self._tasks.own, self._tasks.for_tensors(self.signature, self.selection)
         self.task: Task = own_task or tensor_task
         defaults = self.settings.stop_defaults

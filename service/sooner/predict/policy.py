@@ -35,7 +35,7 @@ class Policy:
         if task.decision.kind == "argmax" and self.classes == 1:
             fault = "decision: argmax needs several outputs, and this model has one"
             raise SoonerError(f'{fault}; use "threshold"', "bad_option")
-        self.teacher = Teacher(task, self.program, learner, self.program.traits.cost(USUAL_TOKENS))
+        self.teacher = Teacher(task, self.program, learner)
         self._defaults = defaults
         self._default_options = self._with_defaults(NO_OPTIONS)
         self._options: dict[StopOptions, StopOptions] = {}

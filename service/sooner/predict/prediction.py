@@ -60,29 +60,73 @@ class Piece:
         return Piece(rows, len(rows), inputs, self.plan, carry, self.exact and _rows_of(program, self.exact, chosen))
 
 
-class PieceQueue:
-    """The part of `Work` that hands out the rows of the current step."""
+class Prediction:
+    def __init__(
+        self,
+        task: Task,
+        program: Program,
+        question: Question,
+        parts: Sequence[Part],
+        learn_from: "Callable[[Prediction], FollowUp | None] | None",
+        name: str,
+        arrived: float,
+        request_id: str | int | None,
+    ) -> None:
+        self.name, self.arrived, self.id = name, arrived, request_id
+        self.task, self.inputs = task, question.inputs
+        self.plan = plan = parts[0][1]
+        self.options = options = plan.options
+        self.program = task.program_giving(program, options.outputs)
+        self.deadline = None if options.deadline_ms is None else arrived + options.deadline_ms / 1000
+        # Rows that affect each other go on or stop as one, and share a pass with no other request.
+        self.divisible = program.signature.divisible(self.inputs)
+        self.rows = len(next(iter(self.inputs.values()))) if self.divisible else 1
+        self.carry_bytes = 0
+        self.last: Event | None = None
+        self.exact_pieces: list[Piece] = []  # with their scores, if the learner wants every row
+        self._question, self._parts, self._learn_from = question, parts, learn_from
+        self._columns: list[Any] = []  # each row's latest results, as arrays of shape (rows, ...)
+        self._columns_are_released = False
+        self._later: dict[int, deque[Piece]] = {}  # by the resolution that they wait for
+        self._not_finite: list[int] = []
+        self._without_result = self.rows
+        if len(parts) == 1:
+            self.resolution, self._waiting = plan.resolutions[0], deque([Piece(None, self.rows, self.inputs, plan)])
+            self.rows_left = self._unanswered = self.rows
+        else:
+            for piece in self._pieces_of(np.arange(self.rows)):
+                self._later.setdefault(piece.plan.resolutions[0], deque()).append(piece)
+            self._start_next_step()
 
-    task: Task
-    program: Program
-    inputs: Tensors
-    rows: int
-    rows_left: int
-    divisible: bool  # otherwise the rows affect each other, so they count as one, and share no pass with others
-    _waiting: deque[Piece]
-    _tokens: NDArray[np.int64] | None
+    @property
+    def cost_key(self) -> Hashable:
+        return self.program.identity, self.task.name, self.resolution
+
+    @property
+    def batch_key(self) -> Hashable:
+        return self.program, self.resolution, self._row_shapes
+
+    @property
+    def answer_bytes(self) -> int:
+        """About how large an event will be, as arrays."""
+        signature = self.program.signature
+        size = self.task.output_bytes(signature, self.inputs, self.options.outputs)
+        if self.task.decision.probability_link is not None:
+            # Probabilities, or a tagger's labels and offsets, are about as large as the output that they come from.
+            size += self.task.output_bytes(signature, self.inputs, signature.head.outputs)
+        return size
 
     @property
     def input_bytes(self) -> int:
         return self.task.input_bytes(self.inputs)
 
     @property
-    def row_shapes(self) -> Hashable:
+    def _row_shapes(self) -> Hashable:
         return tuple([array.shape[1:] for array in self.inputs.values()]) if self.divisible else id(self)
 
     def size_of(self, count: int) -> int:
         """In tokens for text, and otherwise in input values."""
-        if (tokens := self._tokens) is None:
+        if (tokens := self._question.tokens) is None:
             return count * max(1, sum([array.size for array in self.inputs.values()]) // self.rows)
         size = 0
         for piece in tuple(self._waiting):
@@ -102,62 +146,6 @@ class PieceQueue:
             max_rows -= piece.count
             self.rows_left -= piece.count
         return pieces
-
-
-class Prediction(PieceQueue):
-    def __init__(
-        self,
-        task: Task,
-        program: Program,
-        question: Question,
-        parts: Sequence[Part],
-        learn_from: "Callable[[Prediction], FollowUp | None]",
-        name: str,
-        arrived: float,
-        request_id: str | int | None,
-    ) -> None:
-        self.name, self.arrived, self.id = name, arrived, request_id
-        self.task, self.inputs, self._tokens = task, question.inputs, question.tokens
-        self.plan = plan = parts[0][1]
-        self.options = options = plan.options
-        self.program = task.program_giving(program, options.outputs)
-        self.deadline = None if options.deadline_ms is None else arrived + options.deadline_ms / 1000
-        self.divisible = program.signature.divisible(self.inputs)
-        self.rows = len(next(iter(self.inputs.values()))) if self.divisible else 1
-        self.carry_bytes = 0
-        self.last: Event | None = None
-        self.exact_pieces: list[Piece] = []  # with their scores, if the learner wants every row
-        self._question, self._parts, self._learn_from = question, parts, learn_from
-        self._columns: list[Any] = []  # each row's latest results, as arrays of shape (rows, ...)
-        self._columns_are_released = False
-        self._later: dict[int, deque[Piece]] = {}  # by the resolution that they wait for
-        self._not_finite: list[int] = []
-        if len(parts) == 1:
-            self.resolution, self._waiting = plan.resolutions[0], deque([Piece(None, self.rows, self.inputs, plan)])
-            self.rows_left = self._unanswered = self._without_result = self.rows
-        else:
-            self._without_result = self.rows
-            for piece in self._pieces_of(np.arange(self.rows)):
-                self._later.setdefault(piece.plan.resolutions[0], deque()).append(piece)
-            self._start_next_step()
-
-    @property
-    def cost_key(self) -> Hashable:
-        return self.program.identity, self.task.name, self.resolution
-
-    @property
-    def batch_key(self) -> Hashable:
-        return self.program, self.resolution, self.row_shapes
-
-    @property
-    def answer_bytes(self) -> int:
-        """About how large an event will be, as arrays."""
-        signature = self.program.signature
-        size = self.task.output_bytes(signature, self.inputs, self.options.outputs)
-        if self.task.decision.probability_link is not None:
-            # Probabilities, or a tagger's labels and offsets, are about as large as the output that they come from.
-            size += self.task.output_bytes(signature, self.inputs, signature.head.outputs)
-        return size
 
     def run(self, pieces: Sequence[Piece]) -> list[Step]:
         return run_together(self.program, pieces, self.resolution)
@@ -210,7 +198,7 @@ class Prediction(PieceQueue):
         return self.last.row_resolutions
 
     def follow_up(self) -> FollowUp | None:
-        return self._learn_from(self) if self.plan.share_to_learn else None
+        return self._learn_from(self) if self._learn_from and self.plan.share_to_learn else None
 
     def _go_on(self, piece: Piece, verdict: Verdict, carry: Carry | None, carry_room: int) -> None:
         """The piece's rows that are not settled wait for their next resolution."""

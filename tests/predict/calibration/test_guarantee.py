@@ -39,7 +39,7 @@ def test_over_many_calibration_splits_the_promise_fails_no_more_often_than_its_c
 
     beyond_bar, decided_otherwise, stopped = [], [], []
     for _ in range(splits):
-        bars = Calibration(samples[random.choice(rows, 800)], np.ones((2, 2)), None).bars(risk)
+        bars = Calibration(samples[random.choice(rows, 800)]).bars(risk)
         rule = decision.rule(NO_OPTIONS, bars, classes=3)
         (first, _, first_bars, *_), (second, _, second_bars, *_) = (
             rule.judge(early[at], noise, at + 1) for at in (0, 1)
@@ -63,5 +63,5 @@ def test_a_few_huge_rows_do_not_set_the_bars_of_the_others():
     exact = size * random.normal(size=(6000, 3)).astype(np.float32)
     rough = exact + size * random.normal(scale=0.01, size=exact.shape).astype(np.float32)
     samples = measure([exact], [rough, exact], [size[:, 0]], Argmax())
-    (bar,) = Calibration(samples, np.ones((2, 1)), None).bars(0.001)
+    (bar,) = Calibration(samples).bars(0.001)
     assert bar.spread < 0.2

@@ -1,10 +1,9 @@
 import gc
 import json
 import logging
+import random
 import shutil
-import sys
 import weakref
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -118,7 +117,7 @@ def test_a_replaced_calibration_is_freed_without_waiting_for_the_collector(path)
 
 def test_the_audit_takes_its_share_and_raises_no_false_alarm(path):
     model = sooner.load(path, risk=RISK, learn=True, audit_share=0.1)
-    model.policy.teacher._random = np.random.default_rng(0)
+    random.seed(0)
     model.calibrate(rows(2000))
     for seed in range(1, 21):
         model.predict(rows(500, seed))
@@ -133,11 +132,9 @@ def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, nar
     model.calibrate(rows(1000))
     file, identity = path.with_suffix(".calibration"), model.graph.identity
     stored = files.read(file, identity, 2)
-    samples = stored.calibration.samples.copy()
+    samples = stored.samples.copy()
     samples["spread"] *= narrowing
-    files.write(
-        file, identity, stored._replace(calibration=replace(stored.calibration, samples=samples)), compressed=True
-    )
+    files.write(file, identity, replace(stored, samples=samples), compressed=True)
     x = rows(3000, 1)
     x = x[only_output(model.predict(x, early_stop=False)).max(axis=1).argsort()[:500]]  # the least sure
     exact = model.predict(x, early_stop=False).decisions
@@ -154,9 +151,11 @@ def test_the_audit_catches_a_zone_that_is_too_narrow(path, tmp_path, caplog, nar
     served.close()
     assert disagreement() < RISK / 10
 
-    served = sooner.load(path, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
-    served.predict(rows(600, 3))
-    assert served.learner.calibration.widening.max() == 1, "the rows since the alarm have replaced the old ones"
+    for seed in (3, 4):  # too few each time, so they must add up over a restart
+        served.close()
+        served = sooner.load(path, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
+        served.predict(rows(300, seed))
+    assert served.learner.calibration.widening == (), "the rows since the alarm have replaced the old ones"
     served.close()
     assert disagreement() < RISK / 10
 
@@ -290,15 +289,3 @@ def test_one_row_sent_again_and_again_does_not_narrow_the_bars(path):
     zones = state(model)["gray_zones"]
     model.predict(np.zeros((20_000, 24), np.float32))
     assert state(model)["gray_zones"] == pytest.approx(zones, rel=0.05)
-
-
-def test_threads_that_choose_rows_for_the_audit_get_rows_that_exist(path):
-    chooser = sooner.load(path, learn=True, audit_share=0.5).policy.teacher
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-6)
-    try:
-        with ThreadPoolExecutor(4) as pool:
-            chosen = list(pool.map(lambda _: [row for _ in range(3000) for row in chooser.choose(3, 0.5)], range(4)))
-    finally:
-        sys.setswitchinterval(interval)
-    assert set().union(*chosen) == {0, 1, 2}

@@ -11,7 +11,7 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.predict.calibration.statistics import samples_for, shared_ranks
+from sooner.predict.calibration.statistics import Audit, samples_for, shared_ranks
 from sooner.stopping.decisions.values import Bars, Decision, ErrorBar, ErrorName, Samples
 from sooner.stopping.options import StopOptions
 from sooner.text.made_up import FEW_TOKENS, NO_TEXT
@@ -56,16 +56,21 @@ def samples_like(samples: Samples, kind: int) -> NDArray[np.bool_]:
 @dataclass(frozen=True, eq=False)
 class Calibration:
     samples: Samples  # different rows, oldest first
-    widening: Table  # for each family and resolution, what the audit has multiplied its bars by
-    threshold: float | None  # where the samples' `threshold_gap` was measured from
     made_up: Samples | None = None
     stands_in: bool = False  # the made-up texts give bars by themselves, until the samples are enough
+    threshold: float | None = None  # where the samples' `threshold_gap` was measured from
+    measures: str | None = None  # as the task has it; None in a file before format 4
+    risk: float | None = None  # the one that `calibrate` was asked for
+    columns: tuple[str, ...] = ()  # the names of the samples' columns, if they had any
+    origin: str | None = None  # the digest of the model's own calibration file, which this one continues
+    audit: Audit = field(default_factory=Audit)
+    widening: tuple[float, ...] = ()  # what the audit has multiplied the bars by: by family, and then by resolution
     provisional: bool = False  # this is the `stand_in`
     _by_risk: dict[float, list[Bars]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def resolutions(self) -> int:
-        return int(self.widening.shape[1])
+        return int(self.samples.dtype["noise"].shape[0])
 
     def supports(self, risk: float) -> bool:
         return self.resolutions > 0 and (self.provisional or len(self.samples) >= self.samples_needed(risk))
@@ -125,9 +130,9 @@ class Calibration:
         return worst
 
     def _bars(self, risk: float) -> list[Bars]:
+        widening = np.reshape(self.widening, (-1, self.resolutions))[FAMILY] if self.widening else 1
         bounds = {
-            name: (self._provisional_bounds(name) if self.provisional else self._bounds(name, risk))
-            * self.widening[FAMILY]
+            name: (self._provisional_bounds(name) if self.provisional else self._bounds(name, risk)) * widening
             for name in get_args(ErrorName)
         }
         return [

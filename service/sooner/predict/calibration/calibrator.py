@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from sooner.predict.calibration.samples import Observed, fingerprints, observed
 from sooner.predict.loading import Converted
 from sooner.progress import progress_bar
 from sooner.runtime.fitting import fit_planes, has_tokens, rows_to_fit_on
-from sooner.runtime.program import Carry, Program, Step
+from sooner.runtime.program import Program, Step
 from sooner.runtime.signature import Tensors
 from sooner.stopping.decisions.values import Decision, ErrorBar, Samples
 from sooner.stopping.options import NO_OPTIONS
@@ -28,7 +28,7 @@ ROUND_RISKS = [float(f"{digit}e{power}") for power in range(-6, 0) for digit in 
 
 _ROWS_AT_A_TIME = 128
 _SEQUENCES_AT_A_TIME = 8
-_MADE_UP_ROWS_AT_A_TIME = 32  # few, so that the progress bar moves
+_MADE_UP_ROWS_AT_A_TIME = 16  # few, so that the progress bar moves and a server can give up soon
 _TIMED_ROWS = 15
 # Fitted planes are tried on rows that neither the fit nor the error bars see.
 _TRIAL_ROWS = 400
@@ -48,28 +48,13 @@ class Measured(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Watched:
-    """A program that makes a call before each pass."""
-
-    program: Program
-    before_pass: Callable[[], None]
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.program, name)
-
-    def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
-        self.before_pass()
-        return self.program.run(inputs, resolution, carry)
-
-
-@dataclass(frozen=True)
 class Calibrator:
     name: str
     converted: Converted
     task: Task  # that prepared the samples
     decision: Decision
     progress: bool
-    before_pass: Callable[[], None] | None = None  # it may raise
+    before_pass: Callable[[], None]  # it may raise
 
     def measure(self, requests: list[Tensors], risk: float, *, fit: bool | None, provisional: bool) -> Measured:
         """With samples to spare, planes are fitted to some. Those rows never set an error bar."""
@@ -152,14 +137,18 @@ class Calibrator:
         return costs[1] < (1 - _MIN_GAIN) * costs[0]
 
     def _program_on(self, graph: Program) -> Program:
-        program = self.task.program_on(_Watched(graph, self.before_pass) if self.before_pass else graph)
-        return self.task.program_giving(program, ())
+        return self.task.program_giving(self.task.program_on(graph), ())
 
     def _observe(self, graph: Program, batches: Sequence[Tensors], title: str) -> Observed:
+        """Rows that affect each other are one sample."""
         program, results = self._program_on(graph), []
         with progress_bar(title, self.progress) as advance:
             for inputs in batches:
-                steps = _every_resolution(program, inputs)
+                steps, carry, divisible = [], None, program.signature.divisible(inputs)
+                for resolution in range(1, program.resolutions + 1):
+                    self.before_pass()
+                    _, scores, noise, carry = program.run(inputs, resolution, carry)
+                    steps.append(Step({}, scores if divisible else scores[None], noise, None))
                 results.append(observed(self.task, self.decision, inputs, steps))
                 advance(1 / len(batches))
         return Observed(*(np.concatenate(column) for column in zip(*results, strict=True)))
@@ -168,15 +157,6 @@ class Calibrator:
 def one_in(risk: float) -> str:
     """1,000 for a risk of 0.001. It is rounded down, so that the promise holds."""
     return f"{math.floor(1 / risk + 1e-6):,}"
-
-
-def _every_resolution(program: Program, inputs: Tensors) -> list[Step]:
-    """Rows that affect each other are one sample."""
-    steps, carry, divisible = [], None, program.signature.divisible(inputs)
-    for resolution in range(1, program.resolutions + 1):
-        _, scores, noise, carry = program.run(inputs, resolution, carry)
-        steps.append(Step({}, scores if divisible else scores[None], noise, None))
-    return steps
 
 
 def _rows(batches: list[Tensors], start: int, end: int, size: int = _ROWS_AT_A_TIME) -> list[Tensors]:

@@ -3,18 +3,18 @@
 import io
 import json
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xxhash
 from numpy.lib.recfunctions import repack_fields
 from pydantic import BaseModel, ConfigDict, Field
 
-from sooner.predict.calibration.audit import Audit
 from sooner.predict.calibration.bars import Calibration
 from sooner.predict.calibration.samples import sample_type
+from sooner.predict.calibration.statistics import Audit
 from sooner.stopping.decisions.values import Samples
 from sooner.storage import atomic_write
 from sooner.text.made_up import NO_TEXT, kind_of
@@ -26,47 +26,25 @@ _SINCE_VERSION_3 = {"angle": np.nan, "tokens": 0, "count": 1}
 _log = logging.getLogger(__name__)
 
 
-class StoredCalibration(NamedTuple):
-    calibration: Calibration
-    audit: Audit
-    seen: int
-    origin: str | None  # the digest of the model's own calibration file when this one was learnt
-    risk: float | None = None  # the one that `calibrate` was asked for
-    columns: tuple[str, ...] = ()  # the names of the samples' columns, if they had any
-    measures: str | None = None  # as the task has it; not known before version 4
-
-
 class _Header(BaseModel):
+    """The fields of a `Calibration` that are not arrays."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
-    widening: tuple[tuple[float, ...], tuple[float, ...]]
+    stands_in: bool
     threshold: float | None
-    provisional: bool
-    audit: Audit
-    seen: int = Field(ge=0)
-    origin: str | None
+    measures: str | None = None
     risk: float | None = Field(None, gt=0, lt=1)
     columns: tuple[str, ...] = ()
-    measures: str | None = None
+    origin: str | None
+    audit: Audit
+    widening: tuple[float, ...]
 
 
-def write(path: Path, identity: str, stored: StoredCalibration, *, compressed: bool) -> None:
-    calibration = stored.calibration
-    header = {
-        "version": VERSION,
-        "model": identity,
-        "measures": stored.measures,
-        "widening": calibration.widening.tolist(),
-        "threshold": calibration.threshold,
-        "provisional": calibration.stands_in,
-        "audit": asdict(stored.audit),
-        "seen": stored.seen,
-        "origin": stored.origin,
-        "risk": stored.risk,
-        "columns": stored.columns,
-    }
-    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    arrays["samples"] = calibration.samples
+def write(path: Path, identity: str, calibration: Calibration, *, compressed: bool) -> None:
+    fields = {name: getattr(calibration, name) for name in _Header.model_fields}
+    header = json.dumps({"version": VERSION, "model": identity, **fields}, default=asdict)
+    arrays: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8), "samples": calibration.samples}
     if calibration.made_up is not None:
         arrays["made_up"] = calibration.made_up
     with atomic_write(path) as file:
@@ -74,7 +52,7 @@ def write(path: Path, identity: str, stored: StoredCalibration, *, compressed: b
         save(file, **arrays)
 
 
-def read(path: Path, identity: str, resolutions: int) -> StoredCalibration | None:
+def read(path: Path, identity: str, resolutions: int) -> Calibration | None:
     """None if there is no such file, or, with a warning, if it cannot be trusted."""
     try:
         with np.load(io.BytesIO(path.read_bytes())) as arrays:
@@ -86,22 +64,16 @@ def read(path: Path, identity: str, resolutions: int) -> StoredCalibration | Non
             header = _Header.model_validate(fields)
             samples = _checked(arrays["samples"], fields["version"], resolutions)
             made_up = _checked(arrays["made_up"], fields["version"], resolutions) if "made_up" in arrays else None
-            widening = np.reshape(header.widening, (2, resolutions))
     except FileNotFoundError:
         return None
     except OSError as error:
         return ignored(path, f"cannot be read ({error.strerror or error})")
     except Exception:  # a damaged archive fails in many ways; its checksums see to it that it does fail
         return ignored(path, "is damaged")
-    if header.provisional if made_up is None else not len(made_up):
+    lacks_made_up = header.stands_in if made_up is None else not len(made_up)
+    if lacks_made_up or len(header.widening) not in (0, 2 * resolutions):
         return ignored(path, "is damaged")
-    calibration = Calibration(samples, widening, header.threshold, made_up, stands_in=header.provisional)
-    # Before version 4 a miss had no family, and so counts for both.
-    recent = [(row, np.resize(errors, widening.size).tolist()) for row, errors in header.audit.recent]
-    audit = replace(header.audit, recent=recent)
-    return StoredCalibration(
-        calibration, audit, header.seen, header.origin, header.risk, header.columns, header.measures
-    )
+    return Calibration(samples, made_up, **dict(header))
 
 
 def identity_in(path: Path) -> str:
@@ -111,17 +83,17 @@ def identity_in(path: Path) -> str:
 
 def holds_real_calibration(path: Path) -> bool:
     """Whether the file is a calibration, of any model and any version, and not a provisional one."""
-    return not _fields_in(path).get("provisional", True)
+    return not _fields_in(path).get("stands_in", True)
 
 
-def digest(stored: StoredCalibration) -> str:
+def digest(calibration: Calibration) -> str:
     """It leaves out the later fields, since what a server learnt holds the digest without them."""
-    samples, made_up = stored.calibration.samples, stored.calibration.made_up
-    content = _bytes_without(samples, *_SINCE_VERSION_3, "kind") + repr(stored.risk).encode()
+    samples, made_up = calibration.samples, calibration.made_up
+    content = _bytes_without(samples, *_SINCE_VERSION_3, "kind") + repr(calibration.risk).encode()
     return xxhash.xxh3_64_hexdigest(content if made_up is None else content + _bytes_without(made_up, "kind"))
 
 
-def ignored(path: Path, fault: str) -> StoredCalibration | None:
+def ignored(path: Path, fault: str) -> Calibration | None:
     _log.warning("ignoring the calibration %s, which %s; `sooner calibrate` makes a new one", path, fault)
     return None
 
@@ -130,7 +102,10 @@ def _fields(arrays: Any) -> dict[str, Any]:
     """The header, in the form of the present version."""
     fields: dict[str, Any] = json.loads(arrays["header"].tobytes())
     if fields["version"] < 4:
-        fields |= {"widening": [fields["widening"]] * 2, "provisional": "made_up" in arrays}
+        # There was one family of rows, so what was known of it counts for both.
+        recent = [(row, errors * 2) for row, errors in fields["audit"]["recent"]]
+        audit = fields["audit"] | {"seen": fields["seen"], "recent": recent}
+        fields |= {"widening": fields["widening"] * 2, "audit": audit, "stands_in": "made_up" in arrays}
     return fields
 
 

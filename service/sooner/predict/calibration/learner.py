@@ -12,9 +12,9 @@ import xxhash
 from numpy.typing import NDArray
 
 from sooner.predict.calibration import files
-from sooner.predict.calibration.audit import Audit
 from sooner.predict.calibration.bars import FAMILY, Calibration
 from sooner.predict.calibration.samples import merged, sample_type
+from sooner.predict.calibration.statistics import Audit
 from sooner.stopping.decisions.values import Decision, Samples
 from sooner.stopping.options import DEFAULT_RISK, StopOptions
 from sooner.stopping.skipping import first_true
@@ -33,12 +33,6 @@ _log = logging.getLogger(__name__)
 
 class Learner:
     """Any thread may call. `calibration` is replaced whole, so a request can keep the one that it began with."""
-
-    calibration: Calibration
-    risk: float  # of requests that name none
-    columns: tuple[str, ...]
-    _origin: str | None
-    _asked_risk: float | None
 
     def __init__(
         self,
@@ -67,7 +61,9 @@ class Learner:
         self._has_warned = False  # of a data folder that cannot be written
         self._successor: Learner | None = None
         self.read_from: Path | None = None  # the file of the calibration that `open` chose
-        self._set_state(self._fresh(np.zeros(0, sample_type(resolutions))))
+        self._start_from(
+            Calibration(np.zeros(0, sample_type(resolutions)), threshold=decision.cut_off, measures=measures)
+        )
 
     def open(self, own_path: Path, learnt_path: Path | None, read: bool = True) -> None:
         """Read the calibration: the one that a server learnt, unless `calibrate` has replaced the model's own since."""
@@ -85,10 +81,10 @@ class Learner:
             own = files.ignored(own_path, "was made for another pooling")
         origin = own and files.digest(own)
         if learnt and (own is None or learnt.origin == origin):
-            self._set_state(learnt._replace(columns=(own or learnt).columns))
+            self._start_from(replace(learnt, columns=(own or learnt).columns))
             self.read_from = learnt_path
         elif own:
-            self._set_state(own._replace(origin=origin))
+            self._start_from(replace(own, origin=origin))
             self.read_from = own_path
 
     def take_over(self, old: "Learner") -> None:
@@ -96,27 +92,21 @@ class Learner:
         if old.learns and self.learns and old._subject == self._subject:
             with old._saving, old._lock, self._lock:
                 old._merge_pending()
-                self._set_state(old._stored())
+                self._start_from(old.calibration)
                 old._successor, old._learnt_path = self, None
                 self._save_soon()
         old.close()
 
-    def start_over(
-        self,
-        samples: Samples,
-        made_up: Samples | None,
-        *,
-        provisional: bool,
-        risk: float | None,
-        columns: tuple[str, ...],
-    ) -> Path | None:
-        """Calibrate on these samples alone, and return where they are stored: beside the model if it can be."""
-        stored = self._fresh(samples, made_up, provisional)._replace(risk=risk, columns=columns)
+    def start_over(self, calibration: Calibration) -> Path | None:
+        """Serve by a new calibration, and return where it is stored: beside the model if it can be."""
+        calibration = replace(calibration, threshold=self.decision.cut_off, measures=self._measures)
         with self._lock:
-            self._set_state(stored._replace(origin=self._origin))
-        return self._store(stored)
+            self._start_from(
+                replace(calibration, origin=self.calibration.origin, audit=Audit(len(calibration.samples)))
+            )
+        return self._store()
 
-    def add_stand_in(self, made_up: Samples, *, risk: float | None) -> Path | None:
+    def add_stand_in(self, made_up: Samples, risk: float | None) -> Path | None:
         """Let these give the bars until the real samples are enough, and return where they are stored.
 
         A real calibration beside the model is left alone, even one that does not suit the model as it is loaded now.
@@ -125,14 +115,14 @@ class Learner:
             if self.is_calibrated:  # by the rows that it served meanwhile
                 return self._learnt_path
             self._merge_pending()
-            self._asked_risk = risk or self._asked_risk
-            self.risk = self._set_risk or self._asked_risk or DEFAULT_RISK
-            self.calibration = replace(self.calibration, made_up=made_up, stands_in=True)
-            stored = self._stored()
+            asked = risk or self.calibration.risk
+            self._start_from(
+                replace(self.calibration, made_up=made_up, stands_in=True, risk=asked, measures=self._measures)
+            )
         assert self._own_path is not None
         if files.holds_real_calibration(self._own_path):
             return self._store_as_learnt("it holds another calibration", "delete it, or give samples")
-        return self._store(stored._replace(origin=None))
+        return self._store()
 
     def add_floor(self, made_up: Samples) -> None:
         if self._successor:
@@ -142,15 +132,11 @@ class Learner:
                 self.calibration = replace(self.calibration, made_up=made_up)
                 self._save_soon()
 
-    @property
-    def lacks_floor(self) -> bool:
-        return self.learns and self.calibration.made_up is None
-
     def wants_floor(self, more_rows: int) -> bool:
         """Made-up texts are measured well before the samples are enough, and only where those are texts."""
         samples = self.calibration.samples
         is_half_way = 2 * (len(self._known) + more_rows) >= self.calibration.samples_needed(self.risk)
-        return self.lacks_floor and is_half_way and 2 * np.count_nonzero(samples["kind"] == NO_TEXT) <= len(samples)
+        return is_half_way and 2 * np.count_nonzero(samples["kind"] == NO_TEXT) <= len(samples)
 
     @property
     def is_calibrated(self) -> bool:
@@ -178,7 +164,7 @@ class Learner:
                 self._successor.observe(samples, changed)
                 return
             keys = set(samples["fingerprint"].tolist())
-            self._seen += len(keys - self._known)
+            self.calibration.audit.seen += len(keys - self._known)
             self._known |= keys
             self._pending.append(samples)
             missed = self._audit_rows(samples, changed)
@@ -188,8 +174,8 @@ class Learner:
 
     def describe(self) -> dict[str, Any]:
         with self._lock:
-            calibration, audit = self.in_force(self.risk), copy.copy(self._audit)
-            seen, samples = self._seen, len(self._known)
+            calibration, audit, samples = self.in_force(self.risk), copy.copy(self.calibration.audit), len(self._known)
+        made_up = calibration.made_up if calibration.stands_in else None
         bars = calibration.bars(self.risk, calibration.usual_kind)
         has_zones = bars is not None and self.decision.kind != "value"
         return {
@@ -197,12 +183,10 @@ class Learner:
             "provisional": calibration.provisional,
             "learning": self.learns,
             "risk": self.risk,
-            "samples_seen": seen,
+            "samples_seen": audit.seen,
             "samples": samples,
             "samples_needed": calibration.samples_needed(self.risk) if self._resolutions else 0,
-            "made_up_samples": len(calibration.made_up)
-            if calibration.made_up is not None and calibration.stands_in
-            else 0,
+            "made_up_samples": 0 if made_up is None else len(made_up),
             "settled": self._settled_shares(calibration),
             "gray_zones": [getattr(bar, self.decision.deciding_error) for bar in bars or ()] if has_zones else None,
             "audit": {
@@ -226,32 +210,28 @@ class Learner:
     @property
     def _subject(self) -> tuple[Any, ...]:
         """What the samples depend on, and the stored calibration that they continue."""
-        return self._identity, self._measures, type(self.decision), self.decision.cut_off, self._origin
+        return self._identity, self._measures, type(self.decision), self.decision.cut_off, self.calibration.origin
 
-    def _suits(self, stored: files.StoredCalibration) -> bool:
+    def _suits(self, stored: Calibration) -> bool:
         if stored.measures is None:
-            return self.decision.deciding_error == "angle" or not stored.calibration.is_of_embeddings
+            return self.decision.deciding_error == "angle" or not stored.is_of_embeddings
         return stored.measures == self._measures
 
-    def _stored(self) -> files.StoredCalibration:
-        return files.StoredCalibration(
-            calibration=self.calibration,
-            audit=copy.copy(self._audit),
-            seen=self._seen,
-            origin=self._origin,
-            risk=self._asked_risk,
-            columns=self.columns,
-            measures=self._measures,
-        )
+    def _snapshot(self) -> Calibration:
+        with self._lock:
+            self._merge_pending()
+            return replace(self.calibration, audit=copy.copy(self.calibration.audit))
 
-    def _store(self, stored: files.StoredCalibration) -> Path | None:
+    def _store(self) -> Path | None:
         """As the model's own calibration if that can be, and otherwise with what it learns."""
         assert self._own_path is not None
+        stored = replace(self._snapshot(), origin=None)
         try:
             files.write(self._own_path, self._identity, stored, compressed=True)
         except OSError as error:
             return self._store_as_learnt(str(error.strerror), "make the folder writable")
-        self._origin = files.digest(stored)
+        with self._lock:
+            self.calibration = replace(self.calibration, origin=files.digest(stored))
         if self._learnt_path and self._learnt_path.exists():
             self._save()
         return self._own_path
@@ -262,18 +242,13 @@ class Learner:
         _log.warning("cannot write the calibration %s (%s), so %s", self._own_path, cause, outcome)
         return kept
 
-    def _fresh(
-        self, samples: Samples, made_up: Samples | None = None, provisional: bool = False
-    ) -> files.StoredCalibration:
-        calibration = Calibration(samples, np.ones((2, self._resolutions)), self.decision.cut_off, made_up, provisional)
-        return files.StoredCalibration(calibration, Audit(), len(samples), None, measures=self._measures)
-
-    def _set_state(self, stored: files.StoredCalibration) -> None:
-        self.risk = self._set_risk or stored.risk or DEFAULT_RISK
-        self.calibration, self._audit, self._seen, self._origin, self._asked_risk, self.columns, _ = stored
+    def _start_from(self, calibration: Calibration) -> None:
+        self.calibration = calibration
+        self.risk = self._set_risk or calibration.risk or DEFAULT_RISK  # of requests that name none
         self._pending: list[Samples] = []
-        self._known = set(self.calibration.samples["fingerprint"].tolist())
-        self._rows_since_alarm: set[int] = set()  # their fingerprints
+        fingerprints = calibration.samples["fingerprint"].tolist()
+        self._known = set(fingerprints)
+        self._rows_since_alarm = set(fingerprints[len(fingerprints) - calibration.audit.since_alarm :])
 
     def _stops(self, calibration: Calibration, samples: Samples) -> NDArray[Any]:
         """The index of the resolution at which each sample stops in the usual request."""
@@ -292,47 +267,51 @@ class Learner:
         calibration = self.in_force(self.risk)
         if not calibration.supports(self.risk):
             return False
-        ratios = np.zeros((len(samples), *calibration.widening.shape))  # a row counts only for its family
+        ratios = np.zeros((len(samples), 2, self._resolutions))  # a row counts only for its family
         overshoots = calibration.overshoots(samples, self.risk, self.decision.audited_errors)
         ratios[np.arange(len(samples)), FAMILY[samples["kind"]]] = overshoots.clip(0, _MAX_WIDENING)
-        worst = np.zeros(calibration.widening.size)
+        worst = np.zeros(2 * self._resolutions)
         for row, stop in enumerate(self._stops(calibration, samples).tolist()):
             overshoot = ratios[row].ravel().tolist() if ratios[row].max() > 1 else None
             wrong = stop < self._resolutions and bool(changed[row, stop])
             # Provisional bars need no alarm: each error past them becomes the new bar.
-            alarm = self._audit.record(overshoot, wrong, None if calibration.provisional else self.risk)
+            alarm = calibration.audit.record(overshoot, wrong, None if calibration.provisional else self.risk)
             worst = np.maximum(worst, alarm or 0)
         if worst.any():
-            self._widen(np.maximum(1, worst * _WIDENING_HEADROOM).reshape(calibration.widening.shape))
-        elif calibration.widening.max() > 1:
+            self._widen(np.maximum(1, worst * _WIDENING_HEADROOM))
+        elif max(calibration.widening, default=1) > 1:
             self._rows_since_alarm.update(samples["fingerprint"].tolist())
         return calibration.provisional and bool(ratios.max() > 1)
 
     def _widen(self, factors: NDArray[np.float64]) -> None:
-        widening = np.minimum(factors * self.calibration.widening, _MAX_WIDENING)
-        self.calibration = replace(self.calibration, widening=widening)
+        widening = np.minimum(factors * (self.calibration.widening or 1), _MAX_WIDENING)
+        self.calibration = replace(self.calibration, widening=tuple(widening.tolist()))
         self._rows_since_alarm = set()
+        widest = factors.reshape(2, -1).max(axis=0)
         _log.warning(
             "%s: the audit found more errors beyond their bars than the risk %g allows, so the gray zone widens %s",
             self._name,
             self.risk,
-            " and ".join(f"{most:.3g}× at resolution {at}" for at, most in enumerate(factors.max(0), 1) if most > 1),
+            " and ".join(f"{most:.3g}× at resolution {at}" for at, most in enumerate(widest, 1) if most > 1),
         )
 
     def _merge_pending(self) -> None:
+        if not self._pending:
+            return
         old, widening = self.calibration, self.calibration.widening
         keep = max(MAX_SAMPLES, len(old.samples))
         if len(self._rows_since_alarm) >= old.samples_needed(self.risk):
             # The traffic since the alarm now supports the risk by itself.
-            keep, widening = min(keep, len(self._rows_since_alarm)), np.ones_like(widening)
+            keep, widening = min(keep, len(self._rows_since_alarm)), ()
             self._rows_since_alarm = set()
         samples = merged([old.samples, *self._pending])
         self._known.difference_update(samples["fingerprint"][:-keep].tolist())
         self._pending = []
         threshold = old.threshold if old.threshold == self.decision.cut_off else None
         is_enough = len(samples) >= old.samples_needed(self.risk)
-        self.calibration = Calibration(
-            samples[-keep:], widening, threshold, old.made_up, old.stands_in and not is_enough
+        old.audit.since_alarm, stands_in = len(self._rows_since_alarm), old.stands_in and not is_enough
+        self.calibration = replace(
+            old, samples=samples[-keep:], widening=widening, threshold=threshold, stands_in=stands_in
         )
         if is_enough and not old.supports(self.risk):
             _log.info("%s is calibrated at risk %g, from %d rows that it served", self._name, self.risk, len(samples))
@@ -345,11 +324,8 @@ class Learner:
 
     def _save(self) -> bool:
         with self._saving:
-            with self._lock:
-                self._timer = None
-                if self._pending:
-                    self._merge_pending()
-                stored = self._stored()
+            self._timer = None
+            stored = self._snapshot()
             if self._learnt_path is None:
                 return False
             try:

@@ -14,7 +14,7 @@ from sooner.kernels.layers import Floats, Link
 from sooner.kernels.verdict import Clearance, top_classes
 from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Kind, Rule, Samples, Tests
 from sooner.stopping.options import StopOptions
-from sooner.stopping.scores import linked, log_odds, margins, per_row
+from sooner.stopping.scores import linked, log_odds, per_row
 
 DEFAULT_THRESHOLD = 0.5
 
@@ -29,10 +29,6 @@ class Choice(Decision, ABC):
     @abstractmethod
     def choose(self, scores: Floats) -> NDArray[np.int64]:
         """The decisions as numbers."""
-
-    @abstractmethod
-    def clearance(self, scores: Floats) -> Floats:
-        """For each row, the least error that could change its decision."""
 
     def decide(self, scores: Floats) -> NDArray[Any]:
         choices = self.choose(scores)
@@ -69,12 +65,6 @@ class Argmax(Choice):
 
     def choose(self, scores: Floats) -> NDArray[np.int64]:
         return top_classes(scores)
-
-    def clearance(self, scores: Floats) -> Floats:
-        return margins(scores)
-
-    def sample_clearances(self, samples: Samples) -> NDArray[Any]:
-        return samples["margin"]
 
     def gray_zone_values(self, scores: Floats) -> Floats:
         self.check_gray_zone(scores.shape[-1])
@@ -134,11 +124,8 @@ class Threshold(Choice):
     def decide(self, scores: Floats) -> NDArray[Any]:
         return self.choose(scores) if scores.shape[-1] > 1 else super().decide(scores)
 
-    def clearance(self, scores: Floats) -> Floats:
-        return per_row(np.minimum, np.abs(self._beyond_threshold(scores)))
-
     def measure(self, rough: Floats, exact: Floats) -> dict[str, NDArray[Any]]:
-        return {"threshold_gap": self.clearance(rough)}
+        return {"threshold_gap": per_row(np.minimum, np.abs(self._beyond_threshold(rough)))}
 
     def sample_clearances(self, samples: Samples) -> NDArray[Any]:
         return samples["threshold_gap"]

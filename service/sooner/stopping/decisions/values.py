@@ -142,7 +142,7 @@ class Decision:
 
     def sample_clearances(self, samples: Samples) -> Floats:
         """(rows, resolutions): the least error that would have changed each sample's decision."""
-        return np.zeros_like(samples["margin"])
+        return samples["margin"]
 
     def with_threshold(self, threshold: float) -> "Decision":
         fault = f"threshold suits a threshold model, and this one's decision is {self.kind}"
