@@ -6,7 +6,10 @@ from typing import Any
 
 import typer
 
-from sooner.errors import SoonerError
+from sooner import SoonerError
+from sooner.cli.running import run
+
+__all__ = ["new_app", "numbers", "run"]
 
 
 def new_app() -> typer.Typer:

@@ -11,9 +11,8 @@ import pytest
 from onnx import numpy_helper, parser
 from websockets.sync.client import connect
 
-from proxies import MANUAL, nginx
+from proxies import nginx
 from servers import serve, sse_events, wait_until
-from sooner_loadtest.benchmarks.proxy import configuration
 
 KEY = "behind-the-proxy"
 QUICK = {"inputs": [[1.0] * 512]}
@@ -146,10 +145,3 @@ def test_past_the_rate_limit_the_proxy_refuses_in_the_servers_own_form(first, tm
             assert proxy.get("/v1/matrices").status_code == 200
     assert [answer.status_code for answer in answers] == [200, 200, 200, 429]
     assert (answers[3].json()["code"], answers[3].headers["retry-after"]) == ("queue_full", "1")
-
-
-def test_the_benchmark_limits_the_rate_as_the_manual_does():
-    lines = configuration(port=8080, server_port=8001, rate=2000).splitlines()
-    limiting = [line.strip() for line in lines if "limit_req" in line or "429" in line or "keepalive" in line]
-    assert len(limiting) > 5
-    assert [line for line in limiting if line not in MANUAL.read_text()] == []

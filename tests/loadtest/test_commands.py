@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import pytest
 from typer.testing import CliRunner
@@ -8,7 +6,6 @@ from typer.testing import CliRunner
 from servers import serve
 from small_models import saved
 from sooner.errors import SoonerError
-from sooner_loadtest.benchmarks.results import Claim, Result, plot
 from sooner_loadtest.load import preparation
 from sooner_loadtest.load.command import app
 
@@ -83,25 +80,3 @@ def test_a_sweep_gives_a_table_json_and_a_plot(server, tmp_path, models):
 def test_faults_are_named_before_any_load(server, arguments, message):
     with pytest.raises(SoonerError, match=message):
         load(server, *arguments)
-
-
-@pytest.mark.slow
-def test_the_benchmark_runs_its_peers_and_keeps_what_it_found(models, tmp_path):
-    line = [sys.executable, "-c", "from sooner_loadtest.benchmarks.command import main; main()"]
-    line += ["--wide", models / "digits.onnx", "--threads", "1", "--effort", "0.05", "--output", tmp_path]
-    done = subprocess.run([*line, "agreement", "batch"], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
-    agreement, batch = json.loads((tmp_path / "benchmark.json").read_text())["sections"]
-    changed = {name: figures["changed decisions of 300"] for name, figures in agreement["figures"].items()}
-    assert {"Sooner, settled", "onnxruntime int8", "onnxruntime 4 bits, block 32"} <= changed.keys()
-    assert max(changed.values()) < 15  # every peer computes the same model
-    ms = {name: figures["mean ms"] for name, figures in batch["figures"].items()}
-    assert batch["claims"][0]["value"] == pytest.approx(ms["onnxruntime float32"] / ms["Sooner, settled"])
-    assert (tmp_path / "batch-1.png").exists()
-
-
-def test_curves_are_plotted_and_targets_judged(tmp_path):
-    claims = [Claim("speed", value, "×", 2, 4) for value in (1.9, 2, 4)] + [Claim("load", 3, " s", 2, at_most=True)]
-    assert [claim.verdict() for claim in claims] == ["MISSED", "met", "goal", "MISSED"]
-    plot("title", Result(claims, curves={"Sooner": [(1, 2), (2, 3)], "peer": [(1, 1)]}), tmp_path / "plot.png")
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -1,16 +1,18 @@
 """`sooner-benchmark`"""
 
+import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 from typing import Annotated
 
+import xxhash
 from typer import Argument, Option
 
-from sooner.cli.running import run
-from sooner.errors import SoonerError
-from sooner_loadtest.commands import new_app, numbers
+from sooner import SoonerError
+from sooner_loadtest.commands import new_app, numbers, run
 
 app = new_app()
 
@@ -20,84 +22,77 @@ def benchmark(
     sections: Annotated[
         list[str] | None,
         Argument(
-            help="single, agreement, batch, gelu, small, latency, "
-            "throughput, overload, flood, neighbours, cores, learning, calibrating, overhead, scaling, soak, "
-            "search-random, search-alike, search-large-k, search-scaling; "
-            "with --texts: sentences, long-texts, tagging, embedding, reranking, others, exact, resolutions, "
-            "decisions, cosines, rankings, calibration-times, fitting, text-http, openai, text-flood, "
-            "search, search-approximate; with --photos: photos.",
-            show_default="all",
+            help="Names, or their beginnings: minilm, granite, smollm, marco, mxbai, distilbert, ner, "
+            "http, search, jobs, mlp.",
+            show_default="all whose data is given",
         ),
     ] = None,
-    wide: Annotated[Path, Option(help="From `python models/train.py wide`.")] = Path("models/wide.onnx"),
-    gelu: Annotated[Path | None, Option(help="Its GELU twin.", show_default="wide-gelu.onnx beside it")] = None,
-    small: Annotated[Path | None, Option(help="A small MNIST classifier.", show_default="the shipped digits")] = None,
-    mnist: Annotated[Path | None, Option(help="MNIST as an .npz.", show_default="the shipped samples")] = None,
     texts: Annotated[
-        Path | None, Option(help="A folder with sst2-*.tsv, banking-*.csv, xquad.en.json and clinc.json.")
+        Path | None, Option(help="A folder with sst2-*.tsv, xquad.en.json, banking-*.csv and clinc.json.")
     ] = None,
-    photos: Annotated[Path | None, Option(help="A folder of .jpg files.")] = None,
-    model: Annotated[
-        list[str] | None, Option(help="One more text classifier or tagger for `others`: hf:ORG/NAME. May be repeated.")
-    ] = None,
-    risk: Annotated[
-        float, Option(min=0.001, max=0.5, help="The least for public models; a higher one calibrates sooner.")
-    ] = 0.001,
+    mnist: Annotated[Path | None, Option(help="MNIST as an .npz, for the MLPs.")] = None,
+    mlp: Annotated[list[Path] | None, Option(help="A classifier of MNIST's digits. May be repeated.")] = None,
     threads: Annotated[str, Option(metavar="N,N…", help="For Sooner and each peer alike.")] = "1,2",
-    output: Annotated[Path, Option("--output", "-o", help="For benchmark.json and plots.")] = Path("build/benchmark"),
-    effort: Annotated[float, Option(min=0.01, max=100, help="Scales the time spent measuring.")] = 1,
-    seconds: Annotated[float, Option(min=0.01, max=3600, help="The length of each timing of a public model.")] = 10,
-    allowance_ms: Annotated[float, Option(min=0, max=19, help="Tell servers a deadline this much shorter.")] = 0,
-    soak_seconds: Annotated[float, Option(min=1, max=86_400, help="The length of the soak.")] = 300,
-    prepare: Annotated[
-        bool, Option("--prepare", help="Only calibrate afresh, quantize and convert what the sections need.")
-    ] = False,
-    prepare_peers: Annotated[
-        bool, Option("--prepare-peers", help="Only fetch public models, quantize them and store the peers' answers.")
-    ] = False,
+    seconds: Annotated[float, Option(min=0, max=3600, help="The length of each timing; 0 times no public model.")] = 10,
+    check_seconds: Annotated[
+        float, Option(min=0, help="The most for comparing one row's answers with float32's; 0 compares none.")
+    ] = 60,
+    choices: Annotated[bool, Option("--choices", help="Also time each fixed choice of resolutions.")] = False,
+    keep_calibrations: Annotated[bool, Option("--keep-calibrations", help="Use those of the last run.")] = False,
+    output: Annotated[Path, Option("--output", "-o", help="For benchmark.json and Sooner's calibrations.")] = Path(
+        "build/benchmark"
+    ),
+    cache: Annotated[Path, Option(help="For the peers' models, answers and trials.")] = Path(
+        "~/.cache/sooner-benchmark"
+    ),
+    prepare: Annotated[bool, Option("--prepare", help="Only fill the cache. This times nothing.")] = False,
     report: Annotated[bool, Option("--report", help="Only show what benchmark.json holds.")] = False,
 ) -> None:
-    """Measure Sooner and its peers in turns, on the same inputs with the same threads."""
+    """Measure Sooner and its peers in turns, on the same inputs with the same threads, and print Markdown tables."""
     # NumPy's own threads would spin on the cores that are being measured.
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ["TOKENIZERS_PARALLELISM"] = "false"  # or every contestant would have more threads than it is given
-    from sooner.storage import SHIPPED
-    from sooner_loadtest.benchmarks.public.data import PublicData
-    from sooner_loadtest.benchmarks.public.models import PublicSetup
-    from sooner_loadtest.benchmarks.sections import SECTIONS, run_sections, show_claims
-    from sooner_loadtest.benchmarks.setup import Setup
+    from sooner_loadtest.benchmarks.harness import PEER_PACKAGES, Results, Setup, describe_machine, markdown
+    from sooner_loadtest.benchmarks.sections import SECTIONS, chosen
+    from sooner_loadtest.peers.runtimes import is_installed
 
-    given = {None: True, "texts": texts, "photos": photos}
-    names = sections or [name for name, section in SECTIONS.items() if report or given[section.needs]]
-    if unknown := [name for name in names if name not in SECTIONS]:
-        raise SoonerError(f"there is no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}", "bad_option")
-    thread_counts = numbers("--threads", threads, int)
-    models = {"wide": wide, "gelu": gelu or wide.with_name("wide-gelu.onnx"), "small": small or SHIPPED / "digits.onnx"}
-    public = PublicSetup(
-        data=PublicData(texts, photos),
-        work=output / "work" / "public",
-        risk=risk,
-        others=model or (),
+    machine = describe_machine()
+    setup = Setup(
+        output=output,
+        cache=cache.expanduser() / xxhash.xxh32_hexdigest(json.dumps(machine).encode()),
+        threads=numbers("--threads", threads, int),
         seconds=seconds,
-        threads=max(thread_counts, default=1),
-        afresh=prepare or not sections,
+        check_seconds=check_seconds,
+        choices=choices,
+        keep_calibrations=keep_calibrations,
+        texts=texts,
+        mnist=mnist,
+        mlps=mlp or (),
     )
-    setup = Setup(models, mnist, output / "work", effort, allowance_ms, soak_seconds, public)
+    names, results = chosen(sections or [""]), Results(output)
     if not report:
-        setup.work.mkdir(parents=True, exist_ok=True)
-        for name in names:
-            SECTIONS[name].prepare_peers(setup)
-        if prepare_peers:
-            return
-        if public.afresh and not all(SECTIONS[name].needs for name in names):
-            setup.forget_calibration()
-        for name in names:
-            SECTIONS[name].prepare(setup)
-        if prepare:
-            return
+        lacking = [name for name in names if (needs := SECTIONS[name].needs) and not getattr(setup, needs)]
+        if sections and lacking:
+            raise SoonerError(f"{lacking[0]} needs --{SECTIONS[lacking[0]].needs}; see docs/loadtest.md", "bad_option")
+        if missing := [package for package in PEER_PACKAGES if not is_installed(package)]:
+            _say(f"Not installed, so left out: {', '.join(missing)}. The extra `peers` has them.")
+        _say(f"{machine['cpu']}, {machine['cores']} cores")
+        output.mkdir(parents=True, exist_ok=True)
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that the servers are stopped
-        run_sections(names, setup, thread_counts, output)
-    show_claims(names, output)
+        for name in (name for name in names if name not in lacking):
+            started = time.monotonic()
+            if prepare:
+                SECTIONS[name].prepare(setup)
+            else:
+                for figure in SECTIONS[name].measure(setup):
+                    results.add(name, figure)
+            _say(f"{name} took {time.monotonic() - started:.0f} s")
+    if not prepare:
+        print(markdown(figure for name in names for figure in results.figures(name)))
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr)
 
 
 def main() -> None:

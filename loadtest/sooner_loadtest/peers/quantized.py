@@ -1,6 +1,5 @@
-"""A model's quantized forms, made by onnxruntime's own tools."""
+"""An MLP's quantized forms, made by onnxruntime's own tools."""
 
-import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -41,17 +40,3 @@ FORMS: dict[str, Callable[[Path, Path], None]] = {
     "4 bits, block 32": partial(_four_bits, block=32),
     "4 bits, block 128": partial(_four_bits, block=128),
 }
-
-
-def quantized(source: Path, form: str) -> Path:
-    """The file of that form beside `source`, made if it is missing or older."""
-    target = source.with_name(f"{source.stem}-{form.replace(',', '').replace(' ', '-')}.onnx")
-    if not target.exists() or target.stat().st_mtime < source.stat().st_ctime:
-        unfinished = target.with_suffix(".partial.onnx")
-        logging.disable(logging.WARNING)  # the quantizers log every node
-        try:
-            FORMS[form](source, unfinished)
-        finally:
-            logging.disable(logging.NOTSET)
-        unfinished.replace(target)
-    return target

@@ -1,8 +1,10 @@
 """onnxruntime and OpenVINO as plain functions of a batch."""
 
 import importlib.util
+import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,16 @@ Run = Callable[[Any], NDArray[Any]]  # takes an array, or a dict of them by inpu
 
 def is_installed(peer: str) -> bool:
     return importlib.util.find_spec(peer) is not None
+
+
+@contextmanager
+def without_logs() -> Iterator[None]:
+    """The optimisers and quantizers log every node."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def on_onnxruntime(path: Path, threads: int) -> Run:

@@ -1,138 +1,125 @@
-"""Public models with their calibrations, their peers and the peers' answers. All are kept in a work folder."""
+"""A public model as Sooner loads it, and as each peer does. The peers' files and answers are kept in the cache."""
 
-import dataclasses
 import json
 import shutil
-import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
 import sooner
-from sooner.formats import dump_json
-from sooner.progress import progress_bar
-from sooner.sources.location import Location, locate
-from sooner.stopping.options import DEFAULT_RISK
-from sooner.storage import atomic_write
-from sooner_loadtest.benchmarks.public.data import PublicData
-from sooner_loadtest.peers import encoders
-from sooner_loadtest.peers.encoders import FLOAT32, Peer
-from sooner_loadtest.peers.runtimes import is_installed
+from sooner_loadtest.benchmarks.harness import Setup, cached
+from sooner_loadtest.peers import checkpoints, encoders
+from sooner_loadtest.peers.encoders import Peer
+from sooner_loadtest.peers.runtimes import is_installed, on_onnxruntime, on_openvino
 
-Samples = Callable[[], list[Any]]
-
-_SAMPLES_TIMES_RISK, _EXTRA_SAMPLES = 6.5, 1000  # a higher risk needs fewer samples
-_ROWS_IN_A_FILE = 200  # of a peer's answers, so that an interrupted run loses little
+REFERENCE = "onnxruntime float32"
+_SENTENCE_TRANSFORMERS = "sentence-transformers float32"
+_ROWS_IN_A_FILE = 40  # of a peer's answers, so that an interrupted run loses little
 
 
 @dataclass(frozen=True)
 class PublicModel:
-    title: str
-    name: str  # hf:ORG/NAME, or a folder
-    int8_samples: Samples | None = None  # without them, it has no int8 peers
+    checkpoint: checkpoints.Checkpoint
+    int8_samples: Callable[[Setup], Sequence[Any]]  # from which OpenVINO takes the ranges of its activations
 
+    def source(self, setup: Setup) -> str:
+        """What to give to `sooner.load` or `sooner serve`, with `data_dir`."""
+        if self.checkpoint.is_chat_model:
+            return str(self._sentence_folder(self.data_dir(setup)))
+        return self.checkpoint.source if Path(self.checkpoint.source).is_dir() else f"hf:{self.checkpoint.source}"
 
-@dataclass(frozen=True)
-class Calibration:
-    name: str  # of its folder
-    samples: Samples | None = None  # None for made-up texts
-    risk: float = DEFAULT_RISK
-    fit: bool | None = None
+    def data_dir(self, setup: Setup) -> Path:
+        return setup.output / "models" / self.checkpoint.name
 
+    def calibrate(self, setup: Setup) -> None:
+        """With no samples, once in a run."""
+        if self.checkpoint.name in setup.calibrated:
+            return
+        if not setup.keep_calibrations:
+            shutil.rmtree(self.data_dir(setup), ignore_errors=True)
+        with closing(self.load(setup, max(setup.threads))) as model:
+            if model.describe()["calibration"]["state"] != "calibrated":
+                model.calibrate(progress=True)
+        setup.calibrated.add(self.checkpoint.name)
 
-@dataclass
-class PublicSetup:
-    data: PublicData = field(default_factory=PublicData)
-    work: Path = Path("build/benchmark/work/public")
-    risk: float = DEFAULT_RISK  # the least for any calibration
-    others: Sequence[str] = ()  # further classifiers and taggers
-    seconds: float = 10  # of each timing
-    threads: int = 1  # for what is not timed
-    afresh: bool = False  # calibrate each model again, once
-    _calibrated: set[Path] = field(default_factory=set)
+    def load(self, setup: Setup, threads: int) -> sooner.Model:
+        return sooner.load(self.source(setup), threads=threads, data_dir=self.data_dir(setup), progress=True)
 
-    def location(self, model: PublicModel) -> Location:
-        return locate(Path(model.name), self.work / "uncalibrated")
+    def folder(self, setup: Setup) -> Path:
+        """Of the peers' files."""
+        return setup.cache / self.checkpoint.name
 
-    def task(self, model: PublicModel) -> str:
-        return encoders.task_of(self.location(model).graph.parent)
+    def labels(self, setup: Setup) -> list[str]:
+        by_index = json.loads(self._graph(setup).with_name("config.json").read_bytes())["id2label"]
+        return [by_index[str(index)] for index in range(len(by_index))]
 
-    def load(self, model: PublicModel, calibration: Calibration | None, threads: int) -> sooner.Model:
-        if calibration:
-            self.report(model, calibration)
-        return sooner.load(model.name, threads=threads, data_dir=self.data_dir(model, calibration), progress=True)
+    def peer_names(self, setup: Setup) -> list[str]:
+        """Each holds the name of its kind, float32 or int8."""
+        on_pytorch = (self.checkpoint.embeds or self.checkpoint.ranks) and is_installed("sentence_transformers")
+        return [*self._peer_files(setup), *[_SENTENCE_TRANSFORMERS] * on_pytorch]
 
-    def data_dir(self, model: PublicModel, calibration: Calibration | None) -> Path:
-        name = f"{calibration.name}-{max(calibration.risk, self.risk):g}" if calibration else "uncalibrated"
-        return self._folder(model) / name
+    def peer_file(self, setup: Setup, name: str) -> Path | None:
+        """None for the peer that runs the checkpoint itself."""
+        return None if name == _SENTENCE_TRANSFORMERS else self._peer_files(setup)[name]()
 
-    def report(self, model: PublicModel, calibration: Calibration) -> dict[str, Any]:
-        """That of the calibration, with its "seconds". It is made now if there is none that holds."""
-        folder = self.data_dir(model, calibration)
-        path = folder / "report.json"
-        if folder not in self._calibrated:
-            if self.afresh or not path.exists() or not self._is_calibrated(model, folder):
-                shutil.rmtree(folder, ignore_errors=True)
-                folder.mkdir(parents=True)
-                path.write_bytes(dump_json(self._calibrate(model, calibration, folder)))
-            self._calibrated.add(folder)
-        return dict(json.loads(path.read_bytes()))
+    def peer(self, setup: Setup, name: str, threads: int) -> Peer:
+        if (file := self.peer_file(setup, name)) is None:
+            is_chat_model = self.checkpoint.is_chat_model
+            folder = self._sentence_folder(self.folder(setup)) if is_chat_model else self.checkpoint.files()
+            return encoders.on_sentence_transformers(self.checkpoint, folder, threads)
+        runtime = on_openvino if "OpenVINO" in name else on_onnxruntime
+        return encoders.on_graph(self._tokenizing(setup), runtime(file, threads))
 
-    def peer_files(self, model: PublicModel) -> dict[str, Path]:
-        return encoders.peer_files(self.location(model).graph, self._folder(model), model.int8_samples)
+    def outputs(self, setup: Setup, rows: Sequence[Any], peer: str = REFERENCE) -> list[NDArray[Any]]:
+        """A peer's output for each row. It gets one at a time, since in dynamic int8 one row harms another."""
+        opened = cache(partial(self.peer, setup, peer, max(setup.threads)))
 
-    def peer(self, model: PublicModel, name: str, threads: int) -> Peer:
-        graph = self.location(model).graph
-        return encoders.open_peer(
-            name, graph if name == FLOAT32 else self.peer_files(model)[name], graph.parent, threads
-        )
+        def compute(part: Sequence[Any], target: Path) -> None:
+            np.savez(target, *opened()(part, 1))
 
-    def peers(self, model: PublicModel, threads: int) -> dict[str, Peer]:
-        peers = {name: self.peer(model, name, threads) for name in self.peer_files(model)}
-        repository, task = self.location(model).hub_id, self.task(model)
-        if repository and task in ("embedding", "reranking") and is_installed("sentence_transformers"):
-            peers[encoders.SENTENCE_TRANSFORMERS] = encoders.SentenceTransformersPeer(repository, task, threads)
-        return peers
-
-    def outputs(self, model: PublicModel, rows: Sequence[Any], peer: str = FLOAT32) -> list[NDArray[Any]]:
-        """A peer's output for each row."""
-        opened, stamp = cache(partial(self.peer, model, peer, self.threads)), self.location(model).graph.stat().st_mtime
         outputs: list[NDArray[Any]] = []
-        with progress_bar(f"{model.title} on {peer}", True, transient=True) as advance:
-            for start in range(0, len(rows), _ROWS_IN_A_FILE):
-                part = rows[start : start + _ROWS_IN_A_FILE]
-                key = xxhash.xxh64_hexdigest(msgspec.msgpack.encode([peer, stamp, part]))
-                path = self._folder(model) / "outputs" / f"{key}.npz"
-                if not path.exists():
-                    # Dynamic quantization lets one row affect another, to its harm.
-                    opened().group = 1 if "int8" in peer else 4
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    with atomic_write(path) as file:
-                        np.savez(file, *opened()(part))
-                with np.load(path) as stored:
-                    outputs += stored.values()
-                advance(len(part) / len(rows))
+        for start in range(0, len(rows), _ROWS_IN_A_FILE):
+            part = rows[start : start + _ROWS_IN_A_FILE]
+            key = xxhash.xxh64_hexdigest(json.dumps([peer, part]).encode())
+            with np.load(cached(self.folder(setup) / "outputs" / f"{key}.npz", partial(compute, part))) as stored:
+                outputs += stored.values()
         return outputs
 
-    def _is_calibrated(self, model: PublicModel, folder: Path) -> bool:
-        with closing(sooner.load(model.name, data_dir=folder, progress=True)) as loaded:
-            return bool(loaded.describe()["calibration"]["state"] == "calibrated")
+    def _sentence_folder(self, parent: Path) -> Path:
+        return cached(parent / self.checkpoint.name, partial(checkpoints.write_sentence_folder, self.checkpoint))
 
-    def _calibrate(self, model: PublicModel, calibration: Calibration, folder: Path) -> dict[str, Any]:
-        risk = max(calibration.risk, self.risk)
-        samples = calibration.samples and calibration.samples()[: round(_SAMPLES_TIMES_RISK / risk) + _EXTRA_SAMPLES]
-        with closing(sooner.load(model.name, threads=self.threads, data_dir=folder, progress=True)) as loaded:
-            started = time.perf_counter()
-            report = loaded.calibrate(samples, risk=risk, fit=calibration.fit, progress=True)
-            return dataclasses.asdict(report) | {"path": None, "seconds": time.perf_counter() - started}
+    def _graph(self, setup: Setup) -> Path:
+        return cached(self.folder(setup) / "model.onnx", partial(checkpoints.export, self.checkpoint))
 
-    def _folder(self, model: PublicModel) -> Path:
-        return self.work / self.location(model).name
+    def _tokenizing(self, setup: Setup) -> encoders.Tokenizing:
+        return encoders.Tokenizing(self.checkpoint, self._graph(setup).parent)
+
+    def _peer_files(self, setup: Setup) -> dict[str, Callable[[], Path]]:
+        """By the peer's name. Each file is made when it is first asked for."""
+
+        def made(name: str, source: Callable[[], Path], make: Callable[[Path, Path], None]) -> Callable[[], Path]:
+            return lambda: cached(self.folder(setup) / name, lambda target: make(source(), target))
+
+        def with_nncf(source: Path, target: Path) -> None:
+            encoders.quantize_for_openvino(source, self._tokenizing(setup), self.int8_samples(setup), target)
+
+        graph = partial(self._graph, setup)
+        optimised = made("optimised.onnx", graph, encoders.optimise)
+        files = {
+            REFERENCE: graph,
+            "onnxruntime float32, optimised": optimised,
+            "onnxruntime int8": made("int8.onnx", graph, encoders.quantize_for_onnxruntime),
+            "onnxruntime int8, optimised": made("optimised-int8.onnx", optimised, encoders.quantize_for_onnxruntime),
+        }
+        if is_installed("openvino"):
+            files["OpenVINO float32"] = graph
+            if is_installed("nncf"):
+                files["OpenVINO int8"] = made("int8.xml", graph, with_nncf)
+        return files
