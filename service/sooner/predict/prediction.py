@@ -104,7 +104,7 @@ class Prediction:
 
     @property
     def batch_key(self) -> Hashable:
-        return self.program, self.resolution, self._row_shapes
+        return id(self.program), self.resolution, self._row_shapes
 
     @property
     def answer_bytes(self) -> int:
@@ -238,6 +238,7 @@ class Prediction:
         resolution, exact = self.resolution, self.program.resolutions
         reached, decisions, scores, error_bars, probability_errors, angles, *arrays = self._columns
         self._columns_are_released = True
+        in_doubt: Rows | None
         if self._not_finite:
             in_doubt = np.sort(self._not_finite)
         elif self.plan.rule.joint:

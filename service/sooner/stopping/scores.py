@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from sooner.kernels.layers import Floats, Link
 
 
-def linked(scores: Floats, link: Link) -> Floats:
+def linked(scores: NDArray[Any], link: Link) -> NDArray[Any]:
     if link == "identity":
         return scores
     with np.errstate(all="ignore"):
         if link == "sigmoid":
             return np.asarray(np.exp(-np.logaddexp(0, -scores)))
-        logs: Floats = scores - np.logaddexp.reduce(scores, axis=-1, keepdims=True)
+        logs: NDArray[Any] = scores - np.logaddexp.reduce(scores, axis=-1, keepdims=True)
     return logs if link == "log_softmax" else np.exp(logs)
 
 

@@ -34,6 +34,8 @@ _log = logging.getLogger(__name__)
 class Learner:
     """Any thread may call. `calibration` is replaced whole, so a request can keep the one that it began with."""
 
+    calibration: Calibration
+
     def __init__(
         self,
         name: str,
@@ -79,7 +81,7 @@ class Learner:
         own = files.read(own_path, self._identity, self._resolutions)
         if own and not self._suits(own):
             own = files.ignored(own_path, "was made for another pooling")
-        origin = own and files.digest(own)
+        origin = files.digest(own) if own else None
         if learnt and (own is None or learnt.origin == origin):
             self._start_from(replace(learnt, columns=(own or learnt).columns))
             self.read_from = learnt_path
@@ -136,7 +138,7 @@ class Learner:
         """Made-up texts are measured well before the samples are enough, and only where those are texts."""
         samples = self.calibration.samples
         is_half_way = 2 * (len(self._known) + more_rows) >= self.calibration.samples_needed(self.risk)
-        return is_half_way and 2 * np.count_nonzero(samples["kind"] == NO_TEXT) <= len(samples)
+        return is_half_way and 2 * int(np.sum(samples["kind"] == NO_TEXT)) <= len(samples)
 
     @property
     def is_calibrated(self) -> bool:

@@ -100,7 +100,7 @@ class Measurement(Prediction):
 
     @property
     def batch_key(self) -> Hashable:
-        return self.program, "up to", self._last_resolution, self._row_shapes
+        return id(self.program), "up to", self._last_resolution, self._row_shapes
 
     def run(self, pieces: Sequence[Piece]) -> list[Any]:
         results: list[list[Step]] = [[] for _ in pieces]

@@ -19,6 +19,7 @@ from sooner.runtime.program import Program, Step, Traits
 from sooner.runtime.programs import only_chain
 from sooner.runtime.programs.stages import mapped_layers
 from sooner.runtime.signature import Tensors, TensorSpec
+from sooner.stopping.scores import linked
 from sooner.weights.archive import Archive
 
 _SUITS = "the paper's partitions suit a plain chain of dense layers with ReLU, leaky ReLU or sigmoid between them"
@@ -93,7 +94,7 @@ class PaperProgram:
         while carry is None or carry.resolution < resolution:
             carry = self._network.step(x, carry)
         scores = self._network.outputs(carry)
-        outputs = _linked(self._chain.link, scores).astype(np.float32).reshape(ends.shape or ())
+        outputs = linked(scores, self._chain.link).astype(np.float32).reshape(ends.shape or ())
         scores32 = scores.astype(np.float32).reshape(outputs.shape if outputs.ndim > 1 else scores.shape)
         return Step({ends.output: outputs}, scores32, np.ones(len(x), np.float32), carry)
 
@@ -143,12 +144,3 @@ def _activation(layer: native.Elementwise) -> activations.Activation | None:
     if layer.function == "leaky_relu" and layer.operand is not None:
         return activations.leaky_relu(float(layer.operand[0]))
     return {"relu": activations.relu, "sigmoid": activations.piecewise_sigmoid}.get(layer.function)
-
-
-def _linked(link: native.Link, scores: NDArray[np.float64]) -> NDArray[Any]:
-    if link == "identity":
-        return scores
-    if link == "sigmoid":
-        return np.asarray(np.exp(-np.logaddexp(0, -scores)))
-    logs = scores - np.logaddexp.reduce(scores, axis=-1, keepdims=True)
-    return np.asarray(np.exp(logs) if link == "softmax" else logs)
