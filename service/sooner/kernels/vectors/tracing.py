@@ -124,6 +124,8 @@ def _trace(function: Callable[..., Any], arguments: tuple[types.Type, ...]) -> t
 
 def _new_function(name: str, signature: ir.FunctionType) -> ir.IRBuilder:
     function = ir.Function(traced_code, signature, traced_code.get_unique_name(f"traced_{name}"))
+    function.attributes.add("nounwind")
+    function.attributes.alignstack = 64  # or a register that LLVM spills straddles two cache lines
     binding.add_symbol(function.name, 1)  # Numba links its own copy of each kernel, which never runs
     entry, body = function.append_basic_block(), function.append_basic_block()
     ir.IRBuilder(entry).branch(body)
