@@ -289,3 +289,13 @@ def test_one_row_sent_again_and_again_does_not_narrow_the_bars(path):
     zones = state(model)["gray_zones"]
     model.predict(np.zeros((20_000, 24), np.float32))
     assert state(model)["gray_zones"] == pytest.approx(zones, rel=0.05)
+
+
+def test_many_easy_rows_do_not_narrow_the_bars_that_calibrate_set(path, tmp_path):
+    sooner.load(path, risk=RISK).calibrate(rows(1000))
+    model = sooner.load(path, risk=RISK, learn=True, audit_share=1, data_dir=tmp_path)
+    zones = state(model)["gray_zones"]
+    model.predict(rows(20_000, 1) / 1000)
+    model.close()
+    assert state(model)["samples"] > 20_000
+    assert state(model)["gray_zones"] == state(sooner.load(path, risk=RISK, data_dir=tmp_path))["gray_zones"] == zones

@@ -65,6 +65,7 @@ class Calibration:
     origin: str | None = None  # the digest of the model's own calibration file, which this one continues
     audit: Audit = field(default_factory=Audit)
     widening: tuple[float, ...] = ()  # what the audit has multiplied the bars by: by family, and then by resolution
+    at_least: "Calibration | None" = None  # the model's own, whose bars no served rows can narrow
     provisional: bool = False  # this is the `stand_in`
     _by_risk: dict[float, list[Bars]] = field(default_factory=dict, init=False, repr=False)
 
@@ -131,10 +132,7 @@ class Calibration:
 
     def _bars(self, risk: float) -> list[Bars]:
         widening = np.reshape(self.widening, (-1, self.resolutions))[FAMILY] if self.widening else 1
-        bounds = {
-            name: (self._provisional_bounds(name) if self.provisional else self._bounds(name, risk)) * widening
-            for name in get_args(ErrorName)
-        }
+        bounds = {name: self._bounds(name, risk) * widening for name in get_args(ErrorName)}
         return [
             tuple(
                 ErrorBar(usual_noise=noise, **{name: float(table[kind, index]) for name, table in bounds.items()})
@@ -143,13 +141,16 @@ class Calibration:
             for kind in _KINDS
         ]
 
-    def _provisional_bounds(self, name: ErrorName) -> Table:
-        bounds = self._floor(name, risk=0, headroom=_MADE_UP_HEADROOM[name])
-        np.maximum.at(bounds, self.samples["kind"], self._errors(self.samples, name))
-        return bounds
+    def _bounds(self, name: ErrorName, risk: float) -> Table:
+        if self.provisional:
+            bounds = self._floor(name, risk=0, headroom=_MADE_UP_HEADROOM[name])
+            np.maximum.at(bounds, self.samples["kind"], self._errors(self.samples, name))
+            return bounds
+        bounds, own = self._guaranteed(name, risk), self.at_least
+        return np.maximum(bounds, own._guaranteed(name, risk)) if own and own.supports(risk) else bounds
 
     @np.errstate(invalid="ignore")
-    def _bounds(self, name: ErrorName, risk: float) -> Table:
+    def _guaranteed(self, name: ErrorName, risk: float) -> Table:
         floor, kinds = self._floor(name, risk), self.samples["kind"]
         factors = np.nan_to_num(self._errors(self.samples, name) / floor[kinds], nan=1, posinf=np.inf)
         if self.made_up is None:  # the resolutions share the risk
@@ -197,6 +198,6 @@ class Calibration:
 
     @cached_property
     def _usual_noise(self) -> NDArray[np.float64]:
-        baseline = self.samples[:BASELINE_ROWS] if self.made_up is None else self.made_up
+        baseline = (self.at_least or self).samples[:BASELINE_ROWS] if self.made_up is None else self.made_up
         usable = [noise[(noise > 0) & np.isfinite(noise)] for noise in baseline["noise"].T]
         return np.array([float(np.median(noise)) if noise.size else 1.0 for noise in usable])

@@ -83,10 +83,10 @@ class Learner:
             own = files.ignored(own_path, "was made for another pooling")
         origin = files.digest(own) if own else None
         if learnt and (own is None or learnt.origin == origin):
-            self._start_from(replace(learnt, columns=(own or learnt).columns))
+            self._start_from(replace(learnt, columns=(own or learnt).columns, at_least=own))
             self.read_from = learnt_path
         elif own:
-            self._start_from(replace(own, origin=origin))
+            self._start_from(replace(own, origin=origin, at_least=own))
             self.read_from = own_path
 
     def take_over(self, old: "Learner") -> None:
@@ -227,13 +227,13 @@ class Learner:
     def _store(self) -> Path | None:
         """As the model's own calibration if that can be, and otherwise with what it learns."""
         assert self._own_path is not None
-        stored = replace(self._snapshot(), origin=None)
+        stored = replace(self._snapshot(), origin=None, at_least=None)
         try:
             files.write(self._own_path, self._identity, stored, compressed=True)
         except OSError as error:
             return self._store_as_learnt(str(error.strerror), "make the folder writable")
         with self._lock:
-            self.calibration = replace(self.calibration, origin=files.digest(stored))
+            self.calibration = replace(self.calibration, origin=files.digest(stored), at_least=stored)
         if self._learnt_path and self._learnt_path.exists():
             self._save()
         return self._own_path
