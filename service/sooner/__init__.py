@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from sooner.errors import SoonerError
 
 if TYPE_CHECKING:
-    from sooner.predict.calibration.report import CalibrationReport
+    from sooner.predict.calibration.calibrator import CalibrationReport
     from sooner.predict.model import Model, load
     from sooner.search.index import Index
     from sooner.search.request import SearchEvent
@@ -18,7 +18,7 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = ["CalibrationReport", "Event", "Index", "Model", "SearchEvent", "SoonerError", "load"]
 _MODULES = {
-    "CalibrationReport": "sooner.predict.calibration.report",
+    "CalibrationReport": "sooner.predict.calibration.calibrator",
     "Event": "sooner.tasks.events",
     "Index": "sooner.search.index",
     "Model": "sooner.predict.model",

@@ -5,8 +5,8 @@ from onnx_graphs import GraphBuilder, all_steps, assert_same_outputs, load_progr
 from sooner.errors import SoonerError
 from sooner.method.activations import relu
 from sooner.method.network import Layer, LayeredNetwork
-from sooner.predict.loading import PaperPartitions
 from sooner.runtime.inputs import prepare_inputs, probe_inputs
+from sooner.runtime.programs.paper import PaperPartitions
 
 PARTITIONS = PaperPartitions((0, -2, -4, -6), ((1, -1, -3, -5), (1, -1, -3, -5)), -8)
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
 from sooner.cli.results.summary import counted, rounded_down
-from sooner.predict.calibration.calibrator import ROUND_RISKS
-from sooner.predict.calibration.report import CalibrationReport
+from sooner.predict.calibration.calibrator import ROUND_RISKS, CalibrationReport
 from sooner.predict.model import Model
 from sooner.stopping.options import NO_OPTIONS
 from sooner.stopping.skipping import cheapest_selection

@@ -24,8 +24,6 @@ from sooner.weights import planes, rotation
 from sooner.weights.archive import Archive, ArchiveWriter
 from sooner.weights.fitted import FittedPlanes
 
-__all__ = ["Converted", "PaperPartitions", "as_bad_model", "load_converted"]
-
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
 _STAGING_VERSION = 1
 _MAX_BITS = 16
@@ -112,7 +110,10 @@ def as_bad_model(path: Path) -> Iterator[None]:
     except SoonerError:
         raise
     except OSError as error:
-        raise _unreadable(path, error) from None
+        file = error.filename or path
+        if isinstance(error, FileNotFoundError):
+            raise SoonerError(f"{file} does not exist; give the path of an ONNX file", "bad_model") from None
+        raise SoonerError(f"cannot read {file}: {error.strerror or error}", "bad_model") from None
     except Exception as error:
         raise SoonerError(f"cannot serve {path}: {cause_of(error)}", "bad_model") from error
 
@@ -182,15 +183,9 @@ def _checked_bits(bits: Sequence[int] | None) -> tuple[int, ...] | None:
     plain = set(bits) <= set(range(4, _MAX_BITS + 1, 4))
     rotated = set(bits) <= set(rotation.BITS)
     if not (rising and (plain or rotated)):
-        remedy = f"give rising multiples of 4 up to {_MAX_BITS}, such as [4, 8], or for a transformer [7, 8]"
+        remedy = f"give rising multiples of 4 up to {_MAX_BITS}, such as [4, 8], or for a transformer [7, 16]"
         raise SoonerError(f"bits: {list(bits)} is not allowed; {remedy}", "bad_option")
     return tuple(map(int, bits))
-
-
-def _unreadable(path: Path, error: OSError) -> SoonerError:
-    if isinstance(error, FileNotFoundError):
-        return SoonerError(f"{error.filename or path} does not exist; give the path of an ONNX file", "bad_model")
-    return SoonerError(f"cannot read {error.filename or path}: {error.strerror or error}", "bad_model")
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:

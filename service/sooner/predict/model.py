@@ -16,16 +16,14 @@ from sooner.errors import SoonerError
 from sooner.kernels import available_threads, kernel_name
 from sooner.predict.calibration import files
 from sooner.predict.calibration.bars import Calibration
-from sooner.predict.calibration.calibrator import Calibrator, Measured
+from sooner.predict.calibration.calibrator import CalibrationReport, Calibrator, Measured
 from sooner.predict.calibration.learner import Learner
-from sooner.predict.calibration.report import CalibrationReport, report
 from sooner.predict.loading import Converted, as_bad_model, load_converted
 from sooner.predict.policy import Policy, options_of
 from sooner.predict.prediction import Prediction
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Tensors, TensorSpec
 from sooner.sources.location import Location, locate
-from sooner.stopping.decisions.values import Kind
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 from sooner.storage import remove_abandoned_partial_files
 from sooner.tasks.choosing import choose_tasks
@@ -56,13 +54,10 @@ class Model:
             graph = converted.program(fitted)
         self._tasks = choose_tasks(location, graph, settings)
         self.text_fault = self._tasks.text_fault
-        self._use(converted, fitted, graph, self._new_learner(graph, read=True))
+        self._use(converted, fitted, graph, self._new_learner(graph).opened())
+        self.decision = self.task.decision.kind
         # It changes when the exact answers may, and so not with the planes or the calibration.
         self.fingerprint = xxhash.xxh3_128_hexdigest((converted.content + self.task.fingerprint).encode())
-
-    @property
-    def decision(self) -> Kind:
-        return self.task.decision.kind
 
     def refine(self, x: Any, *, id: str | int | None = None, **options: Any) -> Iterator[Event]:
         """Each resolution's event, computed as it is asked for.
@@ -163,22 +158,30 @@ class Model:
         `before_pass` may raise, to give up with nothing changed.
         """
         risk = validated(StopOptions, {"risk": risk}).risk
-        wanted_risk = self.learner.risk_to_calibrate_for(risk)
-        if samples is None:
-            return self._calibrate_without_samples(risk, progress, before_pass)
-        policy, names = self.policy_for(samples), list(columns or self.selection.columns)
-        requests = self._requests_in(samples, policy, names)
-        stored_columns = selection_for(self.signature, self.settings.columns or names).columns
-        folder = self.location.sidecar_base.parent
-        if fit is None and folder.exists() and not os.access(folder, os.W_OK):
-            fit = False  # fitted planes could not be kept
-
-        converted = self.converted.successor or self.converted
+        policy = self.policy if samples is None else self.policy_for(samples)
+        converted, names = self.converted.successor or self.converted, list(columns or self.selection.columns)
         decision = self.task.decision if policy.task.teaches else policy.task.decision
         calibrator = Calibrator(self.name, converted, policy.task, decision, progress, before_pass)
-        measured = calibrator.measure(requests, wanted_risk, fit=fit, provisional=provisional)
-        path = self._adopt(converted, measured, risk=risk, columns=stored_columns)
-        return self._report(measured, wanted_risk, path)
+        own_path, wanted_risk = calibration_path(self.location.sidecar_base), self.learner.risk_to_calibrate_for(risk)
+
+        if samples is not None:
+            if fit is None and own_path.parent.exists() and not os.access(own_path.parent, os.W_OK):
+                fit = False  # fitted planes could not be kept
+            requests = self._requests_in(samples, policy, names)
+            measured = calibrator.measure(requests, wanted_risk, fit=fit, provisional=provisional)
+        elif self.learner.is_calibrated and self.task.takes_text:
+            fault = f"{self.name} is calibrated on real rows, which made-up texts would not improve on"
+            raise SoonerError(f"{fault}; give samples to replace that calibration, or delete {own_path}", "bad_option")
+        else:  # older planes are given up only if no real calibration needs them
+            keeps_planes = converted is self.converted or files.holds_real_calibration(own_path)
+            measured = calibrator.measure_on(self.graph if keeps_planes else converted.program(), provisional=True)
+
+        if measured.graph is self.graph and measured.made_up:  # they join the real samples that the model has
+            path, wanted_risk = self.learner.add_stand_in(measured.made_up.samples, risk), self.learner.risk
+        else:
+            stored_columns = selection_for(self.signature, self.settings.columns or names).columns
+            path = self._adopt(converted, measured, risk, stored_columns)
+        return measured.report(self.learner.in_force(wanted_risk), self.policy.usual_plan(wanted_risk), path)
 
     def describe(self) -> dict[str, Any]:
         """What `sooner inspect --json` prints."""
@@ -241,33 +244,6 @@ class Model:
         how = f"put decision = {kinds} in {settings_path(self.location.sidecar_base).name}, or pass --decision"
         return f"its outputs are bare, so it answers exactly; if it is a classifier, {how}"
 
-    def _report(self, measured: Measured, risk: float, path: Path | None) -> CalibrationReport:
-        return report(measured, self.learner.in_force(risk), self.policy.usual_plan(risk), risk, path)
-
-    def _calibrate_without_samples(
-        self, risk: float | None, progress: bool, before_pass: Callable[[], None]
-    ) -> CalibrationReport:
-        """Made-up samples join the real ones that the model has, and never replace those."""
-        converted, graph, learner = self.converted, self.graph, self.learner
-        own_path = calibration_path(self.location.sidecar_base)
-        if learner.is_calibrated and self.task.takes_text:
-            fault = f"{self.name} is calibrated on real rows, which made-up texts would not improve on"
-            raise SoonerError(f"{fault}; give samples to replace that calibration, or delete {own_path}", "bad_option")
-        if converted.successor and not files.holds_real_calibration(own_path):
-            # Nothing is lost with these planes but made-up texts, and too few real rows to stop any early.
-            converted = converted.successor
-            graph = converted.program()
-        calibrator = Calibrator(self.name, converted, self.task, self.task.decision, progress, before_pass)
-        measured = calibrator.measure_on(graph, provisional=True)
-        if graph is not self.graph:
-            learner.close()
-            learner = self._new_learner(graph, read=False)
-        assert measured.made_up is not None
-        path = learner.add_stand_in(measured.made_up.samples, risk)
-        if graph is not self.graph:
-            self._use(converted, None, graph, learner)
-        return self._report(measured, learner.risk, path)
-
     def _requests_in(self, samples: Any, policy: Policy, column_names: list[str]) -> list[Tensors]:
         """The usable samples. If `column_names` is empty, those of a table are added to it."""
         signature = policy.signature
@@ -282,14 +258,14 @@ class Model:
         return [inputs for inputs in usable if inputs is not None]
 
     def _adopt(
-        self, converted: Converted, measured: Measured, *, risk: float | None, columns: tuple[str, ...]
+        self, converted: Converted, measured: Measured, risk: float | None, columns: tuple[str, ...]
     ) -> Path | None:
         """Store a new calibration with its planes, and serve by it. Returns where it is stored."""
         learner, planes_path = self.learner, fitted_path(self.location.sidecar_base)
         with measured.fitted.writing(planes_path) if measured.fitted else nullcontext():
             if measured.graph.identity != self.graph.identity:
                 learner.close()
-                learner = self._new_learner(measured.graph, read=False)
+                learner = self._new_learner(measured.graph)
             made_up = measured.made_up and measured.made_up.samples
             calibration = Calibration(measured.real.samples, made_up, measured.provisional, risk=risk, columns=columns)
             path = learner.start_over(calibration)
@@ -298,22 +274,20 @@ class Model:
         self._use(converted, measured.fitted, measured.graph, learner)
         return path
 
-    def _new_learner(self, graph: Program, *, read: bool) -> Learner:
+    def _new_learner(self, graph: Program) -> Learner:
         own_task = self._tasks.own
         decision = own_task.decision if own_task else self._tasks.tensor_decision
-        learner = Learner(
+        return Learner(
             self.name,
-            graph.identity,
+            graph,
             decision,
             measures=own_task.measures if own_task else "",
             usual_request=own_task.usual_request(self.settings) if own_task else (decision, NO_OPTIONS),
-            resolutions=graph.resolutions - 1,
             risk=self.settings.risk,
             audit_share=self.settings.audit_share if self._learns else None,
+            own_path=calibration_path(self.location.sidecar_base),
+            learnt_path=_learnt_path(self._data_dir, self.location, graph.identity),
         )
-        learnt_path = _learnt_path(self._data_dir, self.location, graph.identity)
-        learner.open(calibration_path(self.location.sidecar_base), learnt_path, read)
-        return learner
 
     def _use(self, converted: Converted, fitted: FittedPlanes | None, graph: Program, learner: Learner) -> None:
         """Switch to new planes and error bars together. Requests in flight keep the old pair, through their policy."""
@@ -324,19 +298,12 @@ class Model:
         own_task, tensor_task = self._tasks.own, self._tasks.for_tensors(self.signature, self.selection)
         self.task: Task = own_task or tensor_task
         defaults = self.settings.stop_defaults
-        if own_task is None:
-            self.policy = self.tensor_policy = Policy(tensor_task, graph, learner, defaults)
-            return
-        self.policy = Policy(own_task, graph, learner, defaults)
-        # Some of the defaults may need the decision or the inputs of the model's own task.
-        suited = (
-            options_of(tensor_task)
-            - {"outputs"}
-            - ({"threshold", "gray_zone"} if tensor_task.decision.kind == "value" else set())
-        )
-        self.tensor_policy = Policy(
-            tensor_task, graph, learner, {name: defaults[name] for name in suited & defaults.keys()}
-        )
+        policy = tensor_policy = Policy(self.task, graph, learner, defaults)
+        if own_task:  # some of the defaults may need its decision or its inputs
+            unsuited = {"outputs", "threshold", "gray_zone"} if tensor_task.decision.kind == "value" else {"outputs"}
+            suited = {name: defaults[name] for name in defaults.keys() & options_of(tensor_task) - unsuited}
+            tensor_policy = Policy(tensor_task, graph, learner, suited)
+        self.policy, self.tensor_policy = policy, tensor_policy
 
 
 def load(
@@ -365,7 +332,7 @@ def load(
     checked = read_settings(location.sidecar_base, settings)
 
     def calibrated(identities: Sequence[str]) -> str | None:
-        own = unfitted_identity(_calibrated_identity(location))
+        own = unfitted_identity(files.identity_in(calibration_path(location.sidecar_base)))
         if own in identities:
             return own
         learnt = {identity: _learnt_path(folder, location, identity) for identity in identities}
@@ -417,19 +384,13 @@ def _for_vectors(options: StopOptions, min_cosine: float, output: str | None) ->
     return options.model_copy(update={"min_cosine": options.min_cosine or min_cosine, "outputs": outputs})
 
 
-def _calibrated_identity(location: Location) -> str:
-    """That of the planes that the model's own calibration measured; empty if it has none."""
-    return files.identity_in(calibration_path(location.sidecar_base))
-
-
 def _fitted_planes(location: Location, converted: Converted) -> FittedPlanes | None:
-    identity, path = _calibrated_identity(location), fitted_path(location.sidecar_base)
+    """Those that the model's own calibration measured, if it did."""
+    identity, path = files.identity_in(calibration_path(location.sidecar_base)), fitted_path(location.sidecar_base)
     is_fitted = identity != unfitted_identity(identity)
-    if not is_fitted:
-        remove_abandoned_partial_files(path)
-    if not is_fitted or unfitted_identity(identity) != converted.identity:
+    if is_fitted and unfitted_identity(identity) != converted.identity:
         return None
-    planes = FittedPlanes.read(path, identity)
+    planes = FittedPlanes.read(path, identity) if is_fitted else None
     remove_abandoned_partial_files(path)  # only now, since the planes may have been in one
     return planes
 

@@ -1,25 +1,27 @@
-"""Running sample rows through every resolution, to see how far each is from exact, and fitting planes to them."""
+"""Running sample rows through every resolution, to see how far each is from exact, and the report of that."""
 
 import math
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.predict.calibration.bars import BASELINE_ROWS, samples_needed
+from sooner.predict.calibration.bars import BASELINE_ROWS, Calibration, samples_needed
 from sooner.predict.calibration.samples import Observed, fingerprints, observed
 from sooner.predict.loading import Converted
+from sooner.predict.prediction import ResolutionPlan
 from sooner.progress import progress_bar
 from sooner.runtime.fitting import fit_planes, has_tokens, rows_to_fit_on
 from sooner.runtime.program import Program, Step
 from sooner.runtime.signature import Tensors
 from sooner.stopping.decisions.values import Decision, ErrorBar, Samples
 from sooner.stopping.options import NO_OPTIONS
-from sooner.stopping.skipping import USUAL_TOKENS, cheapest_selection
+from sooner.stopping.skipping import USUAL_TOKENS, cheapest_selection, first_true, selection_cost
 from sooner.tasks.task import Task
 from sooner.weights.fitted import FittedPlanes
 
@@ -35,6 +37,42 @@ _TRIAL_ROWS = 400
 # Fitted planes are one more file to keep, and suffer more from unusual inputs, so a smaller gain is not worth it.
 _MIN_GAIN = 0.02
 _TAIL_SHARE = 0.05
+_NO_PROMISE = (
+    "This calibration is provisional and guarantees nothing: its error bars come from made-up texts, "
+    "until enough real ones replace them."
+)
+
+
+@dataclass(frozen=True)
+class ResolutionReport:
+    resolution: int
+    settled: float  # the share of the samples that stop here
+    changed: int  # of those, how many are decided otherwise than exact
+    changed_if_forced: int  # how many would be if every row stopped here
+    error_bar: float  # on the scores of a usual row, before a final softmax or sigmoid
+    milliseconds: float  # for one row to get this far
+    time_saved: float  # by stopping here, as a share of the time for exact alone
+    skipped: bool = False  # by `predict`, since it does not pay
+    milliseconds_alone: float = 0.0  # without the resolutions that it does not build on
+    settled_alone: float = 0.0  # the share that would stop here if no earlier resolution were tried
+    cosine: float | None = None  # for an embedder: the least cosine to float32's vector, at the risk
+
+
+@dataclass(frozen=True)
+class CalibrationReport:
+    samples: int
+    risk: float
+    path: Path | None  # None if the calibration could not be stored
+    resolutions: list[ResolutionReport]
+    time_saved: float  # by `predict`, on average
+    fitted: bool = False  # whether the planes were fitted to samples
+    set_aside: int = 0  # further samples, used to fit planes and to try them
+    made_up: int = 0  # how many of the samples were made-up texts
+    promise: str = ""  # what the calibration guarantees, in one sentence
+
+    @property
+    def provisional(self) -> bool:
+        return self.made_up > 0
 
 
 class Measured(NamedTuple):
@@ -45,6 +83,51 @@ class Measured(NamedTuple):
     made_up: Observed | None  # for texts
     provisional: bool
     seconds: tuple[float, ...]  # of each resolution for one row. They are only reported, and decide nothing.
+
+    def report(self, calibration: Calibration, plan: ResolutionPlan, path: Path | None) -> CalibrationReport:
+        """`plan` is that of the usual request, by the `calibration` that was self."""
+        rule, early, seconds = plan.rule, plan.resolutions[:-1], self.seconds
+        risk = plan.options.risk
+        assert rule.bars is not None
+        assert risk is not None
+        parts = [self.made_up, self.real] if self.made_up and self.provisional else [self.real]
+        samples, changed = (np.concatenate(column) for column in zip(*parts, strict=True))
+        settled = calibration.settled(samples, rule.decision, plan.options, risk)
+        stops, changed = first_true(settled), np.pad(changed, ((0, 0), (0, 1)))
+        guarantee = f"On inputs like these samples, {rule.decision.promise.format(one_in(risk))}, with 95% confidence."
+        bounds = [*(getattr(bar, rule.decision.output_error) for bar in rule.bars), 0.0]
+        angles = [*(bar.angle for bar in rule.bars), 0.0]
+        cosines = [math.cos(angle) if max(angles) <= math.pi else None for angle in angles]
+        resolutions = []
+        for index, seconds_so_far in enumerate(np.cumsum(seconds).tolist()):
+            is_early = index < len(rule.bars)
+            builds_on_earlier = is_early and self.graph.traits.incremental
+            resolutions.append(
+                ResolutionReport(
+                    resolution=index + 1,
+                    settled=float(np.mean(stops == index)),
+                    changed=int(changed[stops == index, index].sum()),
+                    changed_if_forced=int(changed[:, index].sum()),
+                    error_bar=bounds[index],
+                    milliseconds=1000 * seconds_so_far,
+                    time_saved=1 - seconds_so_far / seconds[-1],
+                    skipped=is_early and index + 1 not in early,
+                    milliseconds_alone=1000 * (seconds_so_far if builds_on_earlier else seconds[index]),
+                    settled_alone=float(settled[:, index].mean()) if is_early else 1.0,
+                    cosine=cosines[index],
+                )
+            )
+        return CalibrationReport(
+            samples=len(stops),
+            risk=risk,
+            path=path,
+            resolutions=resolutions,
+            time_saved=1 - selection_cost(settled, seconds, early) / seconds[-1],
+            fitted=self.fitted is not None,
+            set_aside=self.set_aside,
+            made_up=len(samples) - len(self.real.samples),
+            promise=_NO_PROMISE if self.provisional else guarantee,
+        )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from sooner.predict.calibration import files
 from sooner.predict.calibration.bars import FAMILY, Calibration
 from sooner.predict.calibration.samples import merged, sample_type
 from sooner.predict.calibration.statistics import Audit
+from sooner.runtime.program import Program
 from sooner.stopping.decisions.values import Decision, Samples
 from sooner.stopping.options import DEFAULT_RISK, StopOptions
 from sooner.stopping.skipping import first_true
@@ -39,45 +40,45 @@ class Learner:
     def __init__(
         self,
         name: str,
-        identity: str,
+        graph: Program,
         decision: Decision,
         *,
         measures: str,
         usual_request: tuple[Decision, StopOptions],
-        resolutions: int,
         risk: float | None,
         audit_share: float | None,
+        own_path: Path,
+        learnt_path: Path | None,
     ) -> None:
-        """`resolutions` leaves out the exact one. With no `audit_share`, nothing is learnt.
+        """With no `audit_share`, nothing is learnt.
 
         `measures` is the task's. The share of rows that settle is told for the `usual_request`.
         With no `risk`, the one that the model was calibrated for holds.
         """
-        self._name, self._identity, self.decision, self._set_risk = name, identity, decision, risk
+        self._name, self._identity, self.decision, self._set_risk = name, graph.identity, decision, risk
+        resolutions = graph.resolutions - 1
         self._measures, self._usual_request, self._resolutions = measures, usual_request, resolutions
         self.learns, self.audit_share = audit_share is not None and resolutions > 0, audit_share or 0.0
         self._lock, self._saving = threading.Lock(), threading.Lock()
         self._timer: threading.Timer | None = None
-        self._own_path: Path | None = None
-        self._learnt_path: Path | None = None
+        self._own_path, self._learnt_path = own_path, learnt_path
         self._has_warned = False  # of a data folder that cannot be written
         self._successor: Learner | None = None
-        self.read_from: Path | None = None  # the file of the calibration that `open` chose
+        self.read_from: Path | None = None  # the file of the calibration that `opened` chose
         self._start_from(
             Calibration(np.zeros(0, sample_type(resolutions)), threshold=decision.cut_off, measures=measures)
         )
 
-    def open(self, own_path: Path, learnt_path: Path | None, read: bool = True) -> None:
+    def opened(self) -> "Learner":
         """Read the calibration: the one that a server learnt, unless `calibrate` has replaced the model's own since."""
+        own_path, learnt_path = self._own_path, self._learnt_path
         for path in filter(None, (own_path, learnt_path)):
             remove_abandoned_partial_files(path)
         learnt = learnt_path and files.read(learnt_path, self._identity, self._resolutions)
         if learnt_path and learnt and not self._suits(learnt):  # it is kept, in case its pooling comes back
             learnt_path = learnt_path.with_stem(f"{learnt_path.stem}-{xxhash.xxh32_hexdigest(self._measures.encode())}")
             learnt = files.read(learnt_path, self._identity, self._resolutions)
-        self._own_path, self._learnt_path = own_path, learnt_path
-        if not read:
-            return
+        self._learnt_path = learnt_path
         own = files.read(own_path, self._identity, self._resolutions)
         if own and not self._suits(own):
             own = files.ignored(own_path, "was made for another pooling")
@@ -88,6 +89,7 @@ class Learner:
         elif own:
             self._start_from(replace(own, origin=origin, at_least=own))
             self.read_from = own_path
+        return self
 
     def take_over(self, old: "Learner") -> None:
         """After a reload. If both measure the same, go on from where `old` is, and get the rows that it still gets."""
@@ -121,7 +123,6 @@ class Learner:
             self._start_from(
                 replace(self.calibration, made_up=made_up, stands_in=True, risk=asked, measures=self._measures)
             )
-        assert self._own_path is not None
         if files.holds_real_calibration(self._own_path):
             return self._store_as_learnt("it holds another calibration", "delete it, or give samples")
         return self._store()
@@ -226,7 +227,6 @@ class Learner:
 
     def _store(self) -> Path | None:
         """As the model's own calibration if that can be, and otherwise with what it learns."""
-        assert self._own_path is not None
         stored = replace(self._snapshot(), origin=None, at_least=None)
         try:
             files.write(self._own_path, self._identity, stored, compressed=True)
