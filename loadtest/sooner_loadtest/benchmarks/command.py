@@ -37,6 +37,9 @@ def benchmark(
     check_seconds: Annotated[
         float, Option(min=0, help="The most for comparing one row's answers with float32's; 0 compares none.")
     ] = 60,
+    cpu_time: Annotated[
+        bool, Option("--cpu-time", help="Time public models by the CPU's clock, for one thread on a busy machine.")
+    ] = False,
     choices: Annotated[bool, Option("--choices", help="Also time each fixed choice of resolutions.")] = False,
     keep_calibrations: Annotated[bool, Option("--keep-calibrations", help="Use those of the last run.")] = False,
     output: Annotated[Path, Option("--output", "-o", help="For benchmark.json and Sooner's calibrations.")] = Path(
@@ -63,12 +66,15 @@ def benchmark(
         threads=numbers("--threads", threads, int),
         seconds=seconds,
         check_seconds=check_seconds,
+        cpu_time=cpu_time,
         choices=choices,
         keep_calibrations=keep_calibrations,
         texts=texts,
         mnist=mnist,
         mlps=mlp or (),
     )
+    if cpu_time and list(setup.threads) != [1]:
+        raise SoonerError("--cpu-time would count threads that wait; give --threads 1", "bad_option")
     names, results = chosen(sections or [""]), Results(output)
     if not report:
         lacking = [name for name in names if (needs := SECTIONS[name].needs) and not getattr(setup, needs)]

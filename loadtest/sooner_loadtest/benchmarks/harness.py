@@ -28,6 +28,7 @@ class Setup:
     threads: Sequence[int] = (1,)
     seconds: float = 10  # of each timing
     check_seconds: float = 60  # the most that one row spends on comparing answers
+    cpu_time: bool = False  # in place of the wall clock
     choices: bool = False  # also time each fixed choice of resolutions
     keep_calibrations: bool = False
     texts: Path | None = None

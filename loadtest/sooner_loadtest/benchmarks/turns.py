@@ -25,17 +25,24 @@ class Timing(NamedTuple):
 
 
 def time_in_turns(
-    contestants: Mapping[str, Contestant], requests: Sequence[Any], seconds: float, warm_up: Any, least_turns: int = 1
+    contestants: Mapping[str, Contestant],
+    requests: Sequence[Any],
+    seconds: float,
+    warm_up: Any,
+    *,
+    least_turns: int = 1,
+    cpu_time: bool = False,
 ) -> dict[str, Timing]:
     """In a turn all answer the same requests, so that neither a long text nor a slow period favours one.
 
     Before its turn each answers `warm_up`, a small request that brings its weights into cache. A peer that is far
     behind the best of its kind drops out, which leaves the time to those that count. Its mean is then scaled to all
-    requests, by that best peer's times.
+    requests, by that best peer's times. With `cpu_time`, the time that other programs take from this one is left out.
     """
     running, feed = dict(contestants), itertools.cycle(requests)
     times: dict[str, list[float]] = {name: [] for name in running}
     counts: list[int] = []
+    clock = time.process_time if cpu_time else time.perf_counter
 
     def best_like(name: str) -> list[float]:
         return min((times[other] for other in running if running[other].kind == contestants[name].kind), key=sum)
@@ -47,8 +54,12 @@ def time_in_turns(
         turn = list(itertools.islice(feed, count))
         for name, (call, _, compiles_shapes) in list(running.items())[:: -1 if len(counts) % 2 else 1]:
             _wait_until_idle()
-            _seconds(call, turn if compiles_shapes else [warm_up])
-            times[name].append(_seconds(call, turn))
+            for request in turn if compiles_shapes else [warm_up]:
+                call(request)
+            started = clock()
+            for request in turn:
+                call(request)
+            times[name].append(clock() - started)
         counts.append(count)
         if len(counts) >= _TURNS_OF_EVERY_PEER:
             for name in [name for name in running if running[name].kind]:
@@ -69,13 +80,6 @@ def time_in_turns(
 
 def best_of(kind: str, contestants: Mapping[str, Contestant], timings: Mapping[str, Timing]) -> str:
     return min((name for name in timings if contestants[name].kind == kind), key=lambda name: timings[name].ms)
-
-
-def _seconds(call: Call, requests: Sequence[Any]) -> float:
-    started = time.perf_counter()
-    for request in requests:
-        call(request)
-    return time.perf_counter() - started
 
 
 def _wait_until_idle() -> None:

@@ -4,7 +4,7 @@ import ipaddress
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
-from sooner.errors import SoonerError
+from sooner import SoonerError
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,9 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from sooner import SoonerError
 from sooner.cli import options
-from sooner.cli.running import run
-from sooner.errors import SoonerError
-from sooner_loadtest.commands import new_app, numbers
+from sooner_loadtest.commands import new_app, numbers, run
 
 app = new_app()
 

@@ -12,7 +12,7 @@ from time import monotonic, process_time
 
 import uvloop
 
-from sooner.errors import SoonerError
+from sooner import SoonerError
 from sooner_loadtest.load.alarm import PreciseTimer
 from sooner_loadtest.load.tally import Summary, Tally
 from sooner_loadtest.load.workloads import Sender, Workload

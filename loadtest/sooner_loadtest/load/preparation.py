@@ -15,8 +15,8 @@ from urllib.parse import quote
 import httpx
 import numpy as np
 
+from sooner import SoonerError
 from sooner.cli.inputs.texts import TextOptions, Texts, texts_for_task
-from sooner.errors import SoonerError
 from sooner.formats import Input, Selection, read_array, read_batches
 from sooner.storage import SHIPPED
 from sooner.tasks.embedding import DEFAULT_MIN_COSINE

@@ -9,7 +9,7 @@ from websockets.client import ClientProtocol
 from websockets.frames import Frame, Opcode
 from websockets.uri import parse_uri
 
-from sooner.errors import SoonerError
+from sooner import SoonerError
 from sooner_loadtest.load.address import Address
 from sooner_loadtest.load.http import from_json, from_msgpack
 from sooner_loadtest.load.tally import Request, Tally

@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.live import Live
 
-from sooner.errors import SoonerError
+from sooner import SoonerError
 from sooner.formats import dump_json
 from sooner_loadtest.load.generator import LoadPlan, generate
 from sooner_loadtest.load.report import LEGEND, load_of, plot, table, verdict

@@ -83,20 +83,20 @@ def _speed(case: Case, setup: Setup, model: sooner.Model, requests: list[Request
     groups = trials.finalists(setup, case, threads)
     for name, group in groups.items():
         contestants[name] = trials.contestant(name, case.model.peer(setup, name, threads), group)
-    timings = time_in_turns(contestants, requests, setup.seconds, warm_up=requests[-1][:1])
+    timings = time_in_turns(contestants, requests, setup.seconds, warm_up=requests[-1][:1], cpu_time=setup.cpu_time)
 
     for top in case.tops:
         title, ours = case.title(top), timings[case.title(top)]
+        best = {kind: best_of(kind, contestants, timings) for kind in trials.KINDS}
+        for kind, peer in best.items():
+            yield Figure(SPEED, title, f"{kind}, {on_threads(threads)}", timings[peer].ms / ours.ms, RATIO)
         detail = partial(Figure, f"ms for a request, {on_threads(threads)}", title)
         yield detail("requests", ours.requests, "{:,}")
         yield detail("Sooner", ours.ms, MS)
-        for kind in trials.KINDS:
-            best = best_of(kind, contestants, timings)
-            yield Figure(SPEED, title, f"{kind}, {on_threads(threads)}", timings[best].ms / ours.ms, RATIO)
-            yield detail(kind, timings[best].ms, MS)
-            yield detail(
-                f"the best in {kind}", best.replace(f" {kind}", "") + f", in {groups[best]}s" * (groups[best] > 1)
-            )
+        for kind, peer in best.items():
+            in_groups = f", {groups[peer]} at a time" if groups[peer] > 1 else ""
+            yield detail(kind, timings[peer].ms, MS)
+            yield detail(f"the best in {kind}", peer.replace(f" {kind}", "") + in_groups)
         if setup.choices:
             choice = partial(Figure, f"time over that of Sooner's choice, {on_threads(threads)}", title)
             yield choice(_EVERY, timings[f"{_EVERY}, {top}"].ms / ours.ms, "{:.2f}")

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,8 @@ def _trial(setup: Setup, case: Case, threads: int) -> dict[str, object]:
             del peers[name]
 
     alone = {name: contestant(name, peer, 1) for name, peer in peers.items()}
-    timings = time_in_turns(alone, [_middle(each, 1) for each in requests], _TRIAL_SECONDS, warm_up, least_turns=3)
+    timed = partial(time_in_turns, warm_up=warm_up, cpu_time=threads == 1)  # then a busy machine does not mislead it
+    timings = timed(alone, [_middle(each, 1) for each in requests], _TRIAL_SECONDS, least_turns=6)
     groups = {name: 1 for kind in KINDS for name in _best_two(kind, timings)}
     if len(requests[0]) > 1:
         characters = len(str(_middle(requests[0], 1)))
@@ -56,7 +58,7 @@ def _trial(setup: Setup, case: Case, threads: int) -> dict[str, object]:
         neighbours = [_middle(request, max(sizes)) for request in requests]
         for name in groups:
             grouped = {str(group): contestant(name, peers[name], group) for group in sizes}
-            by_group = time_in_turns(grouped, neighbours, _TRIAL_SECONDS / 2, warm_up, least_turns=2)
+            by_group = timed(grouped, neighbours, _TRIAL_SECONDS / 2, least_turns=2)
             groups[name] = int(min(by_group, key=by_group.__getitem__))
     return {"finalists": groups, "ms for a row": {name: timing.ms for name, timing in timings.items()}}
 
