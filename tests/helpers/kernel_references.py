@@ -4,7 +4,6 @@ import numpy as np
 
 from sooner.kernels.rotated import ALIGNMENT, blocks, rotate
 
-TOP_ACTIVATION, NORM_LIMIT, LANE_NORM_LIMIT = np.float32([127, 247, 187])
 TOP_FACTOR = 63
 PRUNE_MIN_WEIGHTS = 1 << 20
 
@@ -84,6 +83,9 @@ def multiply_reference(block, vector):
 def centred_digits(plane):
     """(inputs, outputs), both padded."""
     digits, (strips, inputs, _) = plane.digits, plane.digits.shape
+    if plane.bits == 16:
+        pairs = digits.view(np.int16).reshape(strips, inputs // 2, ALIGNMENT, 2)
+        return pairs.transpose(1, 3, 0, 2).reshape(inputs, -1).astype(np.int64)
     if plane.bits == 4:
         lines = digits.reshape(-1, 1, 64)
         digits = np.concatenate([lines & 15, lines >> 4], axis=1)
@@ -102,27 +104,27 @@ def lane_squares(group):
 
 
 def limited_square(block, bits):
-    """The square of the block's norm at 4 bits, and of its longest lane's at 7."""
+    """The square of the block's norm at 4 and 16 bits, and of its longest lane's at 7."""
     groups = [lane_squares(block[:, at : at + 128]) for at in range(0, block.shape[1], 128)]
-    return np.add(*sum(groups)) if bits == 4 else np.max(groups, axis=(0, 1))
+    return np.add(*sum(groups)) if bits != 7 else np.max(groups, axis=(0, 1))
 
 
 def round_block(block, bits):
     """Round (rows, depth) to whole numbers, and give each row's step (rows, 1)."""
     largest = np.abs(block).max(axis=1, keepdims=True)
     nonzero = largest >= np.float32(1e-30)
-    step = largest * (1 / TOP_ACTIVATION)
+    step = largest * (1 / np.float32(32767 if bits == 16 else 127))
     if bits != 8:
         squares_fit = (largest > np.float32(1e-17)) & (largest < np.float32(1e17))
         norm = np.sqrt(limited_square(block * squares_fit, bits))
-        norm = np.where(squares_fit, norm, largest * (16 if bits == 4 else 8))
-        step = np.maximum(step, norm * (1 / (NORM_LIMIT if bits == 4 else LANE_NORM_LIMIT)))
+        norm = np.where(squares_fit, norm, largest * (8 if bits == 7 else 16))
+        step = np.maximum(step, norm * (1 / np.float32({4: 247, 7: 187, 16: 46000}[bits])))
     factor = 1 / np.where(nonzero, step, np.float32(1))
     return np.rint(block * factor * nonzero).astype(np.int64), step * nonzero
 
 
 def reference_product(x, plane):
-    """(rows, inputs) to (rows, padded outputs). Sums are taken in 64 bits, so an overflow in C would show."""
+    """(rows, inputs) to (rows, padded outputs). Sums are taken in 64 bits, so an overflow in the kernel would show."""
     x = np.pad(x, ((0, 0), (0, len(plane.shifts) - x.shape[1])))
     rotated = rotate(((x - plane.shifts) * plane.scales).T).T
     centred = centred_digits(plane)

@@ -5,7 +5,6 @@ import pytest
 
 import kernel_references as reference
 from cross_build import FLAGS, run_driver
-from region_cases import attention, gelu, layer_norm, products
 from sooner.weights.fitting import Moments
 from sooner.weights.planes import split_into_planes, two_bit_plane
 
@@ -68,19 +67,3 @@ def test_the_chain_equals_the_reference(name, chain_cases, tmp_path):
         np.testing.assert_allclose(
             chances, np.exp(exact - np.logaddexp.reduce(exact, 1, float, keepdims=True)), atol=1e-6
         )
-
-
-@pytest.mark.parametrize("name", FLAGS)
-def test_a_region_equals_the_reference(name, tmp_path):
-    request, asked = [], []
-    for x, plane, outputs in products():
-        gain, heads = np.linspace(-1, 1, outputs, dtype=np.float32), 2 - outputs % 2
-        request += [np.array([*x.shape, outputs, plane.bits, heads], np.uint32), plane.digits]
-        request += [plane.shifts, plane.scales, plane.steps, plane.bias, x, gain]
-        asked.append((reference.reference_product(x, plane)[:, :outputs], gain, heads))
-    read = run_driver("region", name, request, tmp_path)
-
-    for expected, gain, heads in asked:
-        np.testing.assert_array_equal(read("f", expected.shape), expected)
-        states = gelu(layer_norm(expected.astype(float), gain, gain))
-        np.testing.assert_allclose(read("f", expected.shape), attention(*[states] * 3, heads, 0.25), atol=2e-3)

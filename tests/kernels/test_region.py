@@ -1,29 +1,46 @@
-"""Regions through the Python binding, on each instruction set that this CPU has."""
+"""Regions on each instruction set that this CPU has. Their arrays end at a guard page."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from guard_pages import guarded
 from kernel_references import centred_digits, reference_product
 from region_cases import attention, gelu, layer_norm, products
-from sooner.kernels.cpu import INSTRUCTION_SETS
+from sooner.kernels.cpu import supported_sets
 from sooner.kernels.layers import Elementwise
-from sooner.kernels.region import Attention, LayerNorm, Multiply, Operation, Region, Rotary, Sum
+from sooner.kernels.region import Attention, LayerNorm, Multiply, Operation, Region, RelativePositions, Rotary, Sum
 from sooner.kernels.rotated import MAX_LANE_NORM, largest_lane_norms
 from sooner.weights.fitting import Moments
 from sooner.weights.rotation import rotated_planes
 
 
-@pytest.fixture(params=INSTRUCTION_SETS)
+@pytest.fixture(params=supported_sets())
 def instruction_set(request, monkeypatch):
     monkeypatch.setenv("SOONER_KERNEL", request.param)
 
 
+@pytest.fixture(autouse=True)
+def guard_pages(monkeypatch):
+    """What the kernel finds in its scratch memory is NaN, or as a whole number −1."""
+
+    def scratch_arrays(*forms):
+        return [
+            guarded(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -1, dtype)) for dtype, *shape in forms
+        ]
+
+    monkeypatch.setattr("sooner.kernels.region.region.scratch_arrays", scratch_arrays)
+    monkeypatch.setattr("sooner.kernels.region.region.floats", lambda array: guarded(np.asarray(array, np.float32)))
+
+
 def product(x, plane, outputs, threads=1):
+    plane = replace(plane, digits=guarded(plane.digits))
     region = Region([Operation(plane, ("x",), "y")], {"x": x.shape[1], "y": outputs}, {"x", "y"}, ["y"], threads)
     return region.run({"x": x}, np.ones(len(x), np.int64), 1)[0]["y"]
 
 
-def block(width, heads, pooled=(), threads=1, bits=8):
+def block(width, heads, pooled=(), threads=1, bits=8, token="first"):
     random = np.random.default_rng(0)
     weights = [random.normal(size=(width, width)).astype(np.float32) / width**0.5 for _ in range(4)]
     planes = [each[0] for each in rotated_planes(weights, [bits])]
@@ -37,9 +54,10 @@ def block(width, heads, pooled=(), threads=1, bits=8):
         Operation(Elementwise("gelu"), ("hidden",), "y"),
     ]
     widths = dict.fromkeys(["x", *(each.output for each in operations)], width)
-    return Region(operations, widths, pooled, ["normal", "y"], threads), planes, gain
+    return Region(operations, widths, pooled, ["normal", "y"], threads, token), planes, gain
 
 
+@pytest.mark.arm
 def test_a_product_has_the_bits_of_the_reference(instruction_set):
     for x, plane, outputs in products():
         np.testing.assert_array_equal(product(x, plane, outputs), reference_product(x, plane)[:, :outputs])
@@ -100,11 +118,91 @@ def test_no_division_of_the_work_changes_a_bit(seed):
         np.testing.assert_array_equal(own_noise, noise)
 
 
+def visible(tokens, before, after):
+    distances = np.arange(tokens) - np.arange(tokens)[:, None]
+    return np.where((-before <= distances) & (distances <= after), 0, np.finfo(np.float32).min).astype(np.float32)
+
+
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.arm), *range(1, 24)])
+def test_attention_equals_numpy_for_any_heads_masks_and_positions(instruction_set, seed):
+    random = np.random.default_rng(seed)
+    key_heads, group, width = random.integers(1, 4), random.integers(1, 4), random.choice([1, 6, 16, 40, 64, 130])
+    heads, tokens = int(key_heads * group), int(random.choice([1, 7, 17, 48, 49, 100, 150]))
+    lengths = np.append(random.integers(1, tokens + 1, 2), tokens)
+    tensors = {
+        name: random.normal(size=(3, tokens, count * width)).astype(np.float32)
+        for name, count in zip("qkv", (heads, key_heads, key_heads), strict=True)
+    }
+    mask = visible(tokens, *[(999, 999), (999, 0), (20, 0), (9, 9), (70, 70), (-3, 999)][seed % 6])
+    if seed % 5 == 4:
+        mask = mask + random.normal(size=(3, 1, tokens, tokens)).astype(np.float32)
+    tables = random.normal(size=(2, heads * width, 2 * random.choice([0, 5, 60, 200]) + 1)).astype(np.float32)
+    relative = RelativePositions(*tables) if seed % 4 < 2 else None
+    operations = [Operation(Attention(heads, width**-0.5, "mask", relative), ("q", "k", "v"), "y")]
+    widths = {name: tensor.shape[2] for name, tensor in tensors.items()} | {"y": heads * width}
+
+    def run(pooled=(), threads=1, token="first"):
+        region = Region(operations, widths, pooled, ["y"], threads, token)
+        return region.run(tensors | {"mask": mask}, lengths, tokens)[0]["y"]
+
+    outputs = run()
+    for row, length in enumerate(lengths):
+        own_mask = np.broadcast_to(mask, (3, 1, tokens, tokens))[row, :, :length, :length]
+        expected = attention(*(tensors[name][row, :length] for name in "qkv"), heads, width**-0.5, own_mask, relative)
+        np.testing.assert_allclose(outputs[row, :length], expected, atol=2e-5)
+    np.testing.assert_array_equal(run({"y"}), outputs[:, 0])
+    np.testing.assert_array_equal(run({"y"}, token="last"), outputs[range(3), lengths - 1])
+
+
+@pytest.mark.parametrize("before", [999, 30])
+@pytest.mark.parametrize(("prefix", "tokens"), [(1, 9), (50, 70), (69, 70), (100, 300)])
+def test_a_shared_prefix_is_computed_once_and_changes_no_bit(prefix, tokens, before, monkeypatch):
+    random = np.random.default_rng(prefix)
+    lengths = np.append(random.integers(prefix + 1, tokens + 1, 5), tokens)
+    x = random.normal(size=(6, tokens, 128)).astype(np.float32)
+    x[:, :prefix] = x[0, :prefix]
+    region, found = block(128, 4, threads=2)[0], []
+    last = block(128, 4, {"mixed", "sum", "normal", "hidden", "y"}, token="last")[0]
+    memory = Region._memory
+    monkeypatch.setattr(Region, "_memory", lambda *given: found.append(given[2]) or memory(*given))
+
+    mask = visible(tokens, before, 0)
+    together, noise = region.run({"x": x, "mask": mask}, lengths, tokens)
+    pooled = last.run({"x": x, "mask": mask}, lengths, tokens)[0]["y"]
+    region.run({"x": x, "mask": visible(tokens, before, 1)}, lengths, tokens)
+    assert found == [prefix, prefix, 0]
+    for row, length in enumerate(lengths):
+        alone, own_noise = region.run({"x": x[row : row + 1], "mask": mask}, lengths[row : row + 1], tokens)
+        np.testing.assert_array_equal(together["y"][row], alone["y"][0])
+        np.testing.assert_array_equal(pooled[row], alone["y"][0, length - 1])
+        assert own_noise[0] == noise[row]
+
+
+@pytest.mark.parametrize(("runs", "size"), [(1, 1), (1, 100), (3, 7), (4, 64), (2, 200)])
+@pytest.mark.parametrize("centred", [True, False])
+def test_each_run_of_a_row_is_normalised(instruction_set, runs, size, centred):
+    random = np.random.default_rng(size)
+    x, (gain, bias) = random.normal(3, 2, (5, runs, size)), random.normal(size=(2, size)).astype(np.float32)
+    operations = [Operation(LayerNorm(gain, bias, 1e-5, centred), ("x",), "y")]
+    region = Region(operations, dict.fromkeys("xy", runs * size), {"x", "y"}, ["y"])
+    outputs = region.run({"x": x}, np.ones(5, np.int64), 1)[0]["y"]
+    expected = (
+        layer_norm(x, gain, bias) if centred else x / np.sqrt(np.mean(x**2, -1, keepdims=True) + 1e-5) * gain + bias
+    )
+    np.testing.assert_allclose(outputs, expected.reshape(5, -1), atol=1e-5)
+
+
+def test_sixteen_bits_are_over_fifty_times_as_sharp_as_eight():
+    x, weights = np.random.default_rng(6).normal(size=(2, 448, 448)).astype(np.float32)
+    eight, sixteen = (product(x, plane, 448) - x @ weights for plane in rotated_planes([weights], (8, 16))[0])
+    assert np.linalg.norm(sixteen) < np.linalg.norm(eight) / 50
+
+
 def test_gelu_is_far_sharper_than_any_plane(instruction_set):
     x = np.concatenate([np.linspace(-8, 8, 2000), [-1e30, -100, 100, 1e30, np.nan]]).astype(np.float32)[np.newaxis]
     region = Region([Operation(Elementwise("gelu"), ("x",), "y")], dict.fromkeys("xy", x.size), {"x", "y"}, ["y"])
     outputs, _ = region.run({"x": x}, np.ones(1, np.int64), 1)
-    np.testing.assert_allclose(outputs["y"], gelu(x.astype(float)), rtol=1e-6, atol=3e-6)
+    np.testing.assert_allclose(outputs["y"], gelu(x.astype(float)), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize(("heads", "head_width"), [(1, 2), (3, 10), (2, 64), (5, 44)])
@@ -127,7 +225,7 @@ def test_rotary_embedding_and_a_gate_equal_numpy(instruction_set, heads, head_wi
 def test_a_row_that_is_not_finite_stays_alone(instruction_set):
     x = np.ones((3, 100), np.float32)
     x[0, 7], x[2, 99] = np.nan, np.inf
-    for plane in rotated_planes([np.eye(100, dtype=np.float32)], (4, 7, 8))[0]:
+    for plane in rotated_planes([np.eye(100, dtype=np.float32)], (4, 7, 8, 16))[0]:
         assert np.isnan(product(x, plane, 100)).all(axis=1).tolist() == [True, False, True]
 
 

@@ -1,5 +1,6 @@
 """Annotations for the arrays that a kernel gets from Python: each names its type and its number of axes."""
 
+import math
 import threading
 from typing import Annotated, Any
 
@@ -37,3 +38,12 @@ def scratch(size: int) -> Bytes1:
         if size <= _KEPT_BYTES:
             _own.memory = memory
     return memory[:size]
+
+
+def scratch_arrays(*forms: tuple[Any, ...]) -> list[NDArray[Any]]:
+    """For each (dtype, *shape), an array in the scratch memory, from the start of a cache line."""
+    offsets = [0]
+    for dtype, *shape in forms:
+        offsets.append(offsets[-1] + -(-math.prod(shape) * np.dtype(dtype).itemsize // LINE_BYTES) * LINE_BYTES)
+    memory = scratch(offsets[-1])
+    return [np.ndarray(form[1:], form[0], memory, offset) for form, offset in zip(forms, offsets, strict=False)]

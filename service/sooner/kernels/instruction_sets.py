@@ -150,5 +150,4 @@ _ALL = (
 BY_NAME = {each.name: each for each in _ALL}
 
 # Kernels are compiled in a process of their own, for one instruction set, so to their source that set is a constant.
-TARGET_VARIABLE = "SOONER_COMPILING_FOR"
-TARGET = BY_NAME[os.environ.get(TARGET_VARIABLE, "portable")]
+TARGET = BY_NAME[os.environ.get("SOONER_COMPILING_FOR", "portable")]

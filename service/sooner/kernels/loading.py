@@ -9,6 +9,7 @@ import logging
 import os
 import subprocess
 import sys
+import sysconfig
 import time
 from collections.abc import Callable
 from functools import cache
@@ -20,8 +21,6 @@ import xxhash
 
 from sooner.errors import SoonerError
 from sooner.kernels.cpu import kernel_name
-from sooner.kernels.instruction_sets import TARGET_VARIABLE
-from sooner.kernels.vectors.machine_code import PLATFORM, link
 from sooner.progress import progress_bar
 from sooner.storage import atomic_write, cache_folder
 
@@ -44,13 +43,15 @@ def load(name: str, *, holds_gil: bool = False, **constants: Any) -> Kernel:
 
 @cache
 def _load(request: str, instruction_set: str) -> Kernel:
+    from sooner.kernels.vectors.machine_code import link  # loads LLVM
+
     entry = link(machine_code(request, instruction_set))
     return lambda *arguments: entry(arguments, np.ndarray)
 
 
 def machine_code(request: str, instruction_set: str) -> bytes:
     """It depends on the instruction set and not on the CPU, so any machine of the same architecture can make it."""
-    key = xxhash.xxh3_128_hexdigest(repr((request, instruction_set, PLATFORM, _SOURCE_HASH)).encode())
+    key = xxhash.xxh3_128_hexdigest(repr((request, instruction_set, sysconfig.get_platform(), _SOURCE_HASH)).encode())
     path = kernel_folder() / f"{key}.o"
     code = _read(path)
     if code is None:
@@ -98,7 +99,7 @@ def _compile(request: str, instruction_set: str) -> bytes:
     # The user's own settings of Numba are not meant for these kernels, which are optimised after Numba's part.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     environment |= {
-        TARGET_VARIABLE: instruction_set,
+        "SOONER_COMPILING_FOR": instruction_set,
         "NUMBA_OPT": "0",
         "PYTHONPATH": os.pathsep.join(sys.path),
     }

@@ -55,6 +55,11 @@ def centre(bits: int) -> int:
     return 0 if bits == 16 else 1 << (bits - 1)
 
 
+def input_bytes(bits: int) -> int:
+    """Of one input's digits in a strip."""
+    return math.ceil(bits / 4) * ALIGNMENT // 2
+
+
 def bits_with_tokens() -> tuple[int, int]:
     """This CPU's planes where arithmetic is the limit, and not bytes: the fastest, and a far sharper one."""
     cpu = instruction_set_in_use()
@@ -67,7 +72,7 @@ def product_cost(bits: int, tokens: int) -> float:
     cpu = instruction_set_in_use()
     speed = 1.0 if bits == 32 else cpu.byte_speed if cpu.multiplies_bytes(bits) else cpu.word_speed
     # Reading a byte from memory takes about as long as a third of a register of multiply-adds, and overlaps with them.
-    reading = {7: 8}.get(bits, bits) / 8 * cpu.lanes / 3 / max(tokens, 1)
+    reading = input_bytes(bits) / ALIGNMENT * cpu.lanes / 3 / max(tokens, 1)
     return math.hypot(1 / speed, reading)
 
 

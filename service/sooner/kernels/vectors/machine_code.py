@@ -6,12 +6,10 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
-import llvmlite
 from llvmlite import binding
 from numpy._core._multiarray_umath import __cpu_features__
 
 ENTRY = "sooner_kernel"
-PLATFORM = f"{binding.get_process_triple()}, llvmlite {llvmlite.__version__}"
 
 _linking = threading.Lock()
 _engines = []  # they own the code, which helper threads run until the process ends

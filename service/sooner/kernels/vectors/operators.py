@@ -165,6 +165,14 @@ class Pointer:
         offset = sum(index * math.prod(self.shape[axis + 1 :]) for axis, index in enumerate(indices))  # type: ignore[type-var]
         return Pointer((self + offset).code, self.dtype, self.shape[len(indices) :])
 
+    @property
+    def address(self) -> Vector:
+        return Vector(_emit().ptrtoint(self.code, ir.IntType(64)), np.int64)
+
+    @classmethod
+    def to(cls, address: Vector, dtype: DTypeLike) -> "Pointer":
+        return cls(_emit().inttoptr(address.code, _BYTE_POINTER), dtype)
+
     def view(self, dtype: DTypeLike, *shape: Index) -> "Pointer":
         return Pointer(self.code, dtype, shape)
 
@@ -175,7 +183,7 @@ class Pointer:
             code = _emit().load(_emit().bitcast(self.code, kind.as_pointer()), align=1)
         else:
             others = full(length, rest, self._stored)
-            arguments = self._address, _INT32(1), below(first, length).code, others.code
+            arguments = self._untyped, _INT32(1), below(first, length).code, others.code
             code = _call(f"llvm.masked.load.{_suffix(others)}.p0", kind, arguments)
         return Vector(code, self._stored).astype(self.dtype)
 
@@ -188,12 +196,12 @@ class Pointer:
         if first is None:
             _emit().store(value.code, _emit().bitcast(self.code, value.code.type.as_pointer()), align=1)
         else:
-            arguments = value.code, self._address, _INT32(1), below(first, len(value)).code
+            arguments = value.code, self._untyped, _INT32(1), below(first, len(value)).code
             _call(f"llvm.masked.store.{_suffix(value)}.p0", ir.VoidType(), arguments)
 
     def prefetch(self, level: int = 2) -> None:
         """Into that level of the cache. Any address is harmless."""
-        _call("llvm.prefetch.p0", ir.VoidType(), (self._address, _INT32(0), _INT32(4 - level), _INT32(1)))
+        _call("llvm.prefetch.p0", ir.VoidType(), (self._untyped, _INT32(0), _INT32(4 - level), _INT32(1)))
 
     def atomic_load(self) -> Vector:
         return Vector(_emit().load_atomic(self.code, "seq_cst", self.dtype.itemsize), self.dtype)
@@ -206,7 +214,7 @@ class Pointer:
         return Vector(_emit().extract_value(_emit().cmpxchg(self.code, old.code, new.code, "seq_cst"), 1), bool)
 
     @property
-    def _address(self) -> ir.Value:
+    def _untyped(self) -> ir.Value:
         return _emit().bitcast(self.code, _BYTE_POINTER)
 
 

@@ -1,0 +1,31 @@
+"""Where a chunk's tokens are."""
+
+from typing import Any, NamedTuple
+
+from sooner.kernels.region.layout import Memory, Slot
+from sooner.kernels.vectors.tracing import kernel, pointer
+
+
+class Chunk(NamedTuple):
+    """The sequences that go through the steps together."""
+
+    first: int
+    sequences: int
+    rows: int
+    shared: int
+    reads_last: bool
+
+
+@kernel
+def row_of(memory: Memory, slot: Slot, row: int) -> Any:
+    return pointer(memory.slots) + (slot.offset * len(memory.squares) + row * slot.stride)
+
+
+@kernel
+def pooled_row(chunk: Chunk, memory: Memory, index: int) -> int:
+    return memory.starts[index + 1] - 1 if chunk.reads_last else memory.starts[index]  # type: ignore[no-any-return]
+
+
+@kernel
+def skipped_tokens(shared: int, sequence: int) -> int:
+    return shared if sequence else 0
