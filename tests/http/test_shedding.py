@@ -1,33 +1,12 @@
 import json
-import math
 import socket
 import time
 from contextlib import ExitStack
 
-import msgspec
-import pytest
-
 from held_server import Brake
 from servers import raw_request, raw_response, serve, wait_until
-from sooner.http.codecs.envelope import read_envelope
 
 PATH = "/v1/models/small/predict"
-
-
-@pytest.mark.parametrize(
-    ("fields", "query", "expected"),
-    [
-        ({"inputs": [1], "deadline_ms": 12.5, "id": 3}, b"deadline_ms=7&id=q", (3, 12.5)),
-        ({"inputs": [1]}, b"deadline_ms=7&id=q", ("q", 7)),
-        ({"id": "v2", "parameters": {"deadline_ms": 20}}, b"", ("v2", 20)),
-        ({"inputs": {"deadline_ms": 1, "id": 2, "text": 'deadline_ms=3 "deadline_ms": 4'}}, b"", (None, math.inf)),
-        ({"deadline_ms": -1}, b"", (None, math.inf)),
-        ({}, b"deadline_ms=soon", (None, math.inf)),
-    ],
-)
-def test_the_id_and_deadline_are_read_from_their_own_fields_only(fields, query, expected):
-    assert read_envelope(json.dumps(fields).encode(), b"", query) == expected
-    assert read_envelope(msgspec.msgpack.encode(fields), b"application/msgpack", query) == expected
 
 
 def test_a_crowded_server_refuses_only_what_has_no_chance_and_keeps_the_connection(zoo, tmp_path):

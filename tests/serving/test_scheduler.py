@@ -5,7 +5,7 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.predict.prediction import BACKGROUND_SHARE
+from sooner.predict.calibration.teacher import BACKGROUND_SHARE
 from sooner.serving.queues import MAX_WAIT_SECONDS, Ticket
 from sooner.serving.scheduler import Scheduler
 from sooner.stopping.options import StopOptions

@@ -45,7 +45,7 @@ class Held:
                 assert self.service.in_flight == self.service.queue_depth == 0
             finally:
                 self.go.release(10_000)
-                await self.service.close()
+                self.service.close()
 
         asyncio.run(main())
 

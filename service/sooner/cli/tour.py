@@ -17,7 +17,7 @@ from websockets.sync.client import ClientConnection, connect
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.http.routes.page import sample_digits
+from sooner.http.native.page import sample_digits
 from sooner.kernels import kernel_name
 
 _MODEL = "/v1/models/digits"

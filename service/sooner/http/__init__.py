@@ -1,1 +1,1 @@
-"""The HTTP and WebSocket server: thin views of the runner's event streams."""
+"""The HTTP and WebSocket server. `Exchange.run` shows a request's whole way, and each protocol has a package."""

@@ -10,12 +10,19 @@ from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
 from sooner.http.call import Backend, call_of
-from sooner.http.dialects import DIALECTS, encode_error
 from sooner.http.logs import AccessLog
 from sooner.http.middleware import Middleware
-from sooner.http.routes import jobs, matrices, metrics, models, page, page_reading, searches, v2
-from sooner.http.routes.direct import DirectRouter
-from sooner.http.schemas.common import ERRORS
+from sooner.http.native import jobs, matrices, metrics, models, page, page_reading, predictions, searches
+from sooner.http.open_inference import infer, metadata
+from sooner.http.other_servers import cohere, huggingface, openai, tei
+from sooner.http.routing import ERRORS, Dialect
+
+# The first whose path matches answers, and Hugging Face's takes any path under /models.
+DIALECTS = [
+    *[Dialect(module.router) for module in (predictions, infer)],
+    *[module.DIALECT for module in (openai, cohere, tei, huggingface)],
+    *[Dialect(module.router) for module in (models, metadata, searches, matrices, jobs, page, page_reading)],
+]
 
 
 def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
@@ -23,21 +30,19 @@ def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
     api = FastAPIOffline(  # serves the scripts of /docs itself
         title="Sooner",
         summary="An inference server that answers in steps.",
-        version=v2.VERSION,
+        version=metadata.VERSION,
         responses=ERRORS,
         redoc_url=None,
         static_url="/static/docs",
         redirect_slashes=False,
-        exception_handlers={HTTPException: _refuse, RequestValidationError: _refuse, Exception: _leave_to_middleware},
+        exception_handlers=dict.fromkeys([HTTPException, RequestValidationError, Exception], _leave_to_middleware),
     )
-    routers = [dialect.router for dialect in DIALECTS]
-    routers += [module.router for module in (models, v2, searches, matrices, jobs, page, page_reading)]
+    for dialect in DIALECTS:
+        api.include_router(dialect.router)
     if settings.metrics:
-        routers.append(metrics.router)
-    for router in routers:
-        api.include_router(router)
+        api.include_router(metrics.router)
     api.mount("/static", page.PageFiles(directory=page.STATIC))
-    app = Middleware(DirectRouter(routers, api), backend, access_log, encode_error)
+    app = Middleware(backend, DIALECTS, api, access_log)
     if not settings.allow_origins:
         return app
     return CORSMiddleware(
@@ -45,24 +50,14 @@ def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
     )
 
 
-async def _refuse(request: HTTPConnection, error: Exception) -> Response:
-    """FastAPI's own errors, in the form of ours."""
-    headers = {}
+async def _leave_to_middleware(request: HTTPConnection, error: Exception) -> Response:
+    """FastAPI's own errors become ours. Without this, Starlette would answer by itself."""
     if isinstance(error, RequestValidationError):
         fault = error.errors()[0]
-        refusal = SoonerError(f"{'.'.join(map(str, fault['loc']))[:200]}: {fault['msg']}", "bad_option")
-    else:
-        assert isinstance(error, HTTPException)
+        raise SoonerError(f"{'.'.join(map(str, fault['loc']))[:200]}: {fault['msg']}", "bad_option")
+    if isinstance(error, HTTPException):
+        call_of(request).reply_headers += Response(headers=error.headers, status_code=204).raw_headers
         code = {404: "not_found", 405: "method_not_allowed", 413: "too_large"}.get(error.status_code, "bad_request")
         route = f"{request.scope.get('method')} {request.scope['path'][:200]}"
-        refusal = SoonerError(f"{route}: {error.detail.lower()}; /docs lists the routes", code)
-        headers = dict(error.headers or {})
-    call_of(request).code = refusal.code
-    reply = encode_error(request.scope["path"].removeprefix(request.scope["root_path"]), refusal)
-    reply.headers.update(headers)
-    return reply
-
-
-async def _leave_to_middleware(request: HTTPConnection, error: Exception) -> Response:
-    """Without this, Starlette would answer with a 500 of its own."""
+        raise SoonerError(f"{route}: {error.detail.lower()}; /docs lists the routes", code)
     raise error

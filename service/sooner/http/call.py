@@ -1,31 +1,35 @@
-"""What all requests share, and what each one carries."""
+"""One HTTP request or WebSocket: the server that it reaches, its body, the memory that it holds, and its reply."""
 
 import asyncio
+import io
 import itertools
+import math
 import secrets
+import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
-from dataclasses import dataclass
+import zlib
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
 
-from starlette.requests import HTTPConnection
+from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
 from sooner.errors import SoonerError
+from sooner.http.pool import SMALL_BYTES, Pool
 from sooner.http.settings import Settings
 from sooner.jobs.service import JobService
 from sooner.matrices.store import MatrixStore
 from sooner.serving.registry import Registry, still_loading
 from sooner.serving.service import Service, shutting_down
 
-# Up to here a request is decoded on the event loop, where it costs less than a hand-off to a thread, and is not
-# counted against max_buffered_bytes.
-SMALL_BYTES = 1 << 16
-# Waiting for a disconnect takes a task, which a request that is answered sooner than this never needs.
-_WATCH_AFTER_SECONDS = 0.02
+RequestId = str | int | None  # the caller's own, which events and errors echo
+Header = tuple[bytes, bytes]
 
-_CALL = "sooner.call"
+CALL = "sooner.call"  # its key in the ASGI scope
+_UNPACK_STEP = 1 << 20
 _RUN = secrets.token_hex(4)
 _numbers = itertools.count(1)
 
@@ -37,12 +41,9 @@ class Backend:
     service: Service
     matrices: MatrixStore
     jobs: JobService
+    pool: Pool = field(default_factory=Pool)
     buffered_bytes: int = 0
-    tokenizing: int = 0  # requests whose texts wait for a tokenizer's thread, or have one
-
-    @property
-    def ready(self) -> bool:
-        return self.why_not_ready() is None
+    tokenizing: int = 0  # requests that are being prepared in the pool, or wait for that
 
     def why_not_ready(self) -> SoonerError | None:
         """Anyone may ask, so the message names no model."""
@@ -51,82 +52,121 @@ class Backend:
         if not self.registry.loaded:
             return still_loading()
         if missing := self.registry.missing:
-            return SoonerError(
-                f"{len(missing)} of the models that were named cannot be served; see the log", "not_ready"
-            )
+            fault = f"{len(missing)} of the models that were named cannot be served"
+            return SoonerError(f"{fault}; see the log", "not_ready")
         return None
+
+
+class LimitError(SoonerError):
+    """Too many bytes or tokens. Every protocol answers these with 413, whatever it does about too many rows."""
+
+    def __init__(self, fault: str, remedy: str = "send fewer rows at a time") -> None:
+        super().__init__(f"{fault}; {remedy}", "too_large")
+
+
+class Reply(Response):
+    """Skips Starlette's constructor, whose work on the headers is noticeable beside a model of 0.1 ms."""
+
+    body: bytes
+
+    def __init__(
+        self, body: bytes, content_type: bytes = b"application/json", status: int = 200, headers: Iterable[Header] = ()
+    ) -> None:
+        self.body = body
+        self.status_code = status
+        self.background = None
+        self.raw_headers = [(b"content-type", content_type), (b"content-length", b"%d" % len(body)), *headers]
 
 
 class Reservation:
     """The memory that one request keeps until it is answered, as counted against max_buffered_bytes."""
 
-    __slots__ = ("_backend", "_size")
+    _lock = threading.Lock()  # it also grows on the pool's threads
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._size = backend, 0
+        self._free_up_to: float = SMALL_BYTES
 
     def grow_to(self, size: int) -> None:
         """A lone request is always let in."""
-        if size <= SMALL_BYTES or size <= self._size:
-            return
         backend = self._backend
-        of_others = backend.buffered_bytes - self._size
-        if of_others and of_others + size > backend.settings.max_buffered_bytes:
-            fault = "other large requests fill the memory set aside for them (--max-buffered-bytes)"
-            raise SoonerError(f"{fault}; try again shortly", "queue_full")
-        backend.buffered_bytes, self._size = of_others + size, size
+        with self._lock:
+            if size <= self._free_up_to:
+                return
+            of_others = backend.buffered_bytes - self._size
+            if of_others and of_others + size > backend.settings.max_buffered_bytes:
+                fault = "other large requests fill the memory set aside for them (--max-buffered-bytes)"
+                raise SoonerError(f"{fault}; try again shortly", "queue_full")
+            backend.buffered_bytes = of_others + size
+            self._size = self._free_up_to = size
 
     def release(self) -> None:
-        self._backend.buffered_bytes -= self._size
-        self._size = 0
+        with self._lock:
+            self._backend.buffered_bytes -= self._size
+            self._size, self._free_up_to = 0, math.inf  # a thread may still be ending its step
 
 
 class Call:
-    """One HTTP request or WebSocket, from the middleware to its line in the log."""
+    """It lasts from the middleware to its line in the log."""
 
     def __init__(self, backend: Backend, scope: Scope, receive: Receive, send: Send) -> None:
-        self.backend = backend
+        self.backend, self.scope = backend, scope
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
-        self.id = _request_id(self.headers)
+        self.id = _call_id(self.headers)
         self.arrived = time.monotonic()
+        self.memory = Reservation(backend)
         self.status = 0
         self.code: str | None = None
+        self.request_id: RequestId = None
+        self.reply_headers: list[Header] = [(b"x-request-id", self.id.encode())]  # for whatever is sent
         self.client_left = False
-        self.memory = Reservation(backend)
-        self._scope, self._receive, self._send = scope, receive, send
-        self._watch: asyncio.TimerHandle | asyncio.Task[None] | None = None
-        scope[_CALL] = self
+        self._on_leaving: Callable[[], object] | None = None
+        self._receive, self._send = receive, send
+        scope[CALL] = self
+
+    @property
+    def media_type(self) -> str:
+        return self.headers.get(b"content-type", b"").decode("latin-1").lower()
 
     @property
     def announced_bytes(self) -> int:
         """The Content-Length. The HTTP parser has bounded it, but not its leading zeros, which `int` counts."""
         return int(self.headers.get(b"content-length", b"").strip().lstrip(b"0") or 0)
 
+    async def read_body(self) -> bytes:
+        """The whole body, unpacked. A large one counts against max_buffered_bytes until the call ends."""
+        self._check_size(self.announced_bytes, "the body")
+        body = io.BytesIO()  # unlike a bytearray, it gives up its bytes without a copy
+        while (message := await self._receive())["type"] == "http.request":
+            self._append(body, message.get("body", b""), "the body")
+            if not message.get("more_body"):
+                is_packed = self.headers.get(b"content-encoding", b"").lower() not in (b"", b"identity")
+                return await self._unpacked(body.getvalue()) if is_packed else body.getvalue()
+        raise ClientDisconnect
+
     async def send(self, message: Message) -> None:
         if not self.status and message["type"] != "websocket.close":
             self.status = message.get("status", 101)
-            message["headers"] = [*message.get("headers", ()), (b"x-request-id", self.id.encode())]
+            message["headers"] = [*message.get("headers", ()), *self.reply_headers]
         try:
             await self._send(message)
         except OSError:  # how ASGI reports a client that has left
             raise WebSocketDisconnect from None
 
-    def on_disconnect(self, react: Callable[[], object] | None) -> None:
-        """Set or clear what happens if an HTTP client leaves. Call it only once the body has been read."""
-        if self._watch is not None:
-            self._watch.cancel()
-            self._watch = None
-        if react is not None and self._scope["type"] == "http":
-            self._watch = asyncio.get_running_loop().call_later(_WATCH_AFTER_SECONDS, self._start_watching, react)
+    async def reply(self, response: Response) -> None:
+        await response(self.scope, self._receive, self.send)
 
-    @contextmanager
-    def if_client_leaves(self, react: Callable[[], object]) -> Iterator[None]:
-        """`on_disconnect`, for the length of a block."""
-        self.on_disconnect(react)
-        try:
-            yield
-        finally:
-            self.on_disconnect(None)
+    def on_leaving(self, react: Callable[[], object]) -> None:
+        """Set what happens when an HTTP client leaves."""
+        self._on_leaving = react
+        if self.client_left:
+            react()
+
+    def leave(self) -> None:
+        """The connection has closed."""
+        self.client_left = True
+        if self._on_leaving:
+            self._on_leaving()
 
     @asynccontextmanager
     async def streaming(self, *, ends_by_itself: bool = True) -> AsyncIterator[Callable[[], None]]:
@@ -139,31 +179,57 @@ class Call:
 
         try:
             async with timeout:
-                with service.streaming(interrupt, ends_by_itself=ends_by_itself), self.if_client_leaves(interrupt):
+                with service.streaming(interrupt, ends_by_itself=ends_by_itself):
+                    self.on_leaving(interrupt)
                     yield interrupt
         except TimeoutError:
             if not timeout.expired():
                 raise
             if service.stopping:
                 raise shutting_down() from None
+        finally:
+            self._on_leaving = None
 
     def close(self) -> None:
-        self.on_disconnect(None)
         self.memory.release()
-        del self._scope[_CALL]  # or this cycle would keep the request's memory until the next collection
+        # Or these cycles would keep the request's memory until the next collection.
+        self._on_leaving = None
+        del self.scope[CALL]
 
-    def _start_watching(self, react: Callable[[], object]) -> None:
-        async def watch() -> None:
-            while (await self._receive())["type"] != "http.disconnect":
-                pass
-            self.client_left = True
-            react()
+    def _check_size(self, size: int, what: str) -> None:
+        if size > (limit := self.backend.settings.max_body_bytes):
+            raise LimitError(f"{what} is larger than {limit:,} bytes (--max-body-bytes)")
 
-        self._watch = asyncio.create_task(watch())
+    def _append(self, body: io.BytesIO, chunk: bytes, what: str) -> None:
+        size = body.tell() + len(chunk)
+        self._check_size(size, what)
+        self.memory.grow_to(size)
+        body.write(chunk)
+
+    async def _unpacked(self, packed: bytes) -> bytes:
+        encoding = self.headers[b"content-encoding"].decode("latin-1").lower()
+        if encoding not in ("gzip", "x-gzip", "deflate"):
+            fault = f"Content-Encoding {encoding[:40]!r} is not read"
+            raise SoonerError(f"{fault}; use gzip or deflate", "unsupported_encoding")
+        unpacker = zlib.decompressobj(zlib.MAX_WBITS | 32)  # either header
+        body, rest = io.BytesIO(), packed
+        try:
+            while not unpacker.eof:
+                step = _UNPACK_STEP if body.tell() else SMALL_BYTES
+                chunk = await self.backend.pool.compute(step, unpacker.decompress, rest, step)
+                rest = unpacker.unconsumed_tail
+                if not chunk and not unpacker.eof:
+                    raise zlib.error("it is cut short")
+                self._append(body, chunk, "the unpacked body")
+            if unpacker.unused_data:
+                raise zlib.error("more data follows its end")
+        except zlib.error as error:
+            raise SoonerError(f"the body is not valid {encoding}: {error}", "bad_encoding") from None
+        return body.getvalue()
 
 
 def call_of(request: HTTPConnection) -> Call:
-    call: Call = request.scope[_CALL]
+    call: Call = request.scope[CALL]
     return call
 
 
@@ -171,7 +237,7 @@ def backend_of(request: HTTPConnection) -> Backend:
     return call_of(request).backend
 
 
-def _request_id(headers: dict[bytes, bytes]) -> str:
+def _call_id(headers: dict[bytes, bytes]) -> str:
     given = headers.get(b"x-request-id", b"")
     is_safe = given and len(given) <= 128 and given.translate(None, b"-_.:").isalnum()
     return given.decode() if is_safe else f"{_RUN}-{next(_numbers)}"

@@ -1,44 +1,64 @@
-"""The one layer that every request passes: its id, access, errors, and its line in the log and metrics."""
+"""The one layer that every request passes: who may call, the way to its route, its errors, its log line and metrics."""
 
-import logging
+import base64
+import binascii
+import hashlib
+import hmac
+import ipaddress
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+from urllib.parse import urlsplit
 
-from starlette.requests import ClientDisconnect
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
-from sooner.errors import SoonerError, out_of_memory
-from sooner.http.access import Access, is_public
-from sooner.http.call import Backend, Call
+from sooner.errors import SoonerError
+from sooner.http.call import Backend, Call, Reply
 from sooner.http.logs import AccessLog
-from sooner.http.responses import CLIENT_LEFT, Reply, internal_error
+from sooner.http.refusals import as_refusal
+from sooner.http.routing import Dialect, DirectRoute
 from sooner.serving.service import shutting_down
 
-logger = logging.getLogger(__name__)
+# A browser cannot set headers on a WebSocket, and a key in the URL would end up in the logs of proxies. So it offers
+# two subprotocols: SUBPROTOCOL, which the server picks, and this prefix followed by the key in base64url.
+SUBPROTOCOL = "sooner"
+_KEY_SUBPROTOCOL = "sooner.key."
+
+_PROBES = frozenset({"/v2/health/live", "/v2/health/ready", "/health", "/ping"})
+_CLIENT_LEFT = 499  # never sent; as nginx logs it
 
 
 class Middleware:
-    def __init__(
-        self, app: ASGIApp, backend: Backend, access_log: AccessLog, encode_error: Callable[[str, SoonerError], Reply]
-    ) -> None:
-        """`encode_error` gives an error the shape that the callers of a path expect."""
-        self._encode_error = encode_error
-        self._app, self._backend, self._access_log = app, backend, access_log
-        self._access = Access(backend.settings)
+    def __init__(self, backend: Backend, dialects: Sequence[Dialect], rest: ASGIApp, access_log: AccessLog) -> None:
+        """A request for none of the dialects' direct routes goes on to `rest`. The first dialect is the default."""
+        self._backend, self._dialects, self._rest, self._access_log = backend, dialects, rest, access_log
+        key = backend.settings.api_key
+        # Digests have one length, so that comparing them does not give away even the key's length.
+        self._key_digest = hashlib.sha256(key.get_secret_value().encode()).digest() if key else None
+        self._find = lru_cache(maxsize=256)(self._match)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        service, call = self._backend.service, Call(self._backend, scope, receive, send)
         method = scope.get("method", "WS")
         if method == "HEAD":  # every GET route answers it; uvicorn leaves out the body
             scope = {**scope, "method": "GET"}
-        service, call = self._backend.service, Call(self._backend, scope, receive, send)
         path = scope["path"].removeprefix(scope["root_path"])
+        is_reading = method in ("GET", "HEAD")  # a POST to the page's path is a prediction
+        dialect, route, parameters = self._find(scope.get("method"), path)
         try:
-            if not is_public(method, path):
-                self._access.check(scope, call.headers)
+            if not (is_reading and (path in _PROBES or path == "/" or path.startswith("/static/"))):
+                self._check_access(call)
                 if service.stopping:
                     raise shutting_down()
-            await self._app(scope, receive, call.send)
+            if route is None:
+                await self._rest(scope, receive, call.send)
+            else:
+                call.scope["path_params"], scope["route"] = parameters, route
+                if (response := await route.endpoint(Request(scope, receive), **parameters)) is not None:
+                    await call.reply(response)
         except (ClientDisconnect, WebSocketDisconnect):
             pass
         except Exception as error:
@@ -46,25 +66,79 @@ class Middleware:
             if not call.client_left:
                 call.code = refusal.code
                 if not call.status:
-                    reply = self._encode_error(path, refusal)
-                    if refusal.code == "unauthorized":
-                        # Only Basic makes a browser ask for the key, and only /docs is opened in one.
-                        reply.headers["www-authenticate"] = 'Basic realm="Sooner"' if path == "/docs" else "Bearer"
-                    await reply(scope, receive, call.send)
+                    await call.reply(_with_challenge(dialect.encode_error(refusal, call.request_id), path))
             del refusal  # or its traceback and this frame would hold the body until the next collection
         finally:
             call.close()
-            status = call.status or CLIENT_LEFT
+            status = call.status or _CLIENT_LEFT
             if service.metrics:
                 service.metrics.count_request(getattr(scope.get("route"), "path", "other"), status, call.code)
-            self._access_log.add(scope, method, call.id, status, call.code, time.monotonic() - call.arrived)
+            if not (is_reading and path.endswith(("/health", "/ping", "/live", "/ready"))):
+                self._access_log.add(scope, method, call.id, status, call.code, time.monotonic() - call.arrived)
+
+    def _match(self, method: str | None, path: str) -> tuple[Dialect, DirectRoute | None, dict[str, str]]:
+        """The dialect whose callers use this path; and its direct route, with the path's parameters."""
+        owner = None
+        for dialect in self._dialects:
+            routes: list[Any] = dialect.router.routes
+            for route in routes:
+                if found := route.path_regex.match(path):
+                    if isinstance(route, DirectRoute) and method in (route.methods or ()):
+                        return dialect, route, found.groupdict()
+                    owner = owner or dialect
+        return owner or self._dialects[0], None, {}
+
+    def _check_access(self, call: Call) -> None:
+        if (origin := call.headers.get(b"origin")) is not None:
+            self._check_origin(origin.decode("latin-1").lower(), call.headers.get(b"host", b"").decode("latin-1"))
+        if self._key_digest is not None:
+            offered = _offered_key(call)
+            if not hmac.compare_digest(hashlib.sha256(offered).digest(), self._key_digest):
+                problem = "the API key is wrong" if offered else "this server needs an API key"
+                raise SoonerError(f"{problem}; send the header `Authorization: Bearer KEY`", "unauthorized")
+
+    def _check_origin(self, origin: str, host: str) -> None:
+        allowed = self._backend.settings.allow_origins
+        if origin not in allowed and "*" not in allowed and not self._is_own(origin, host.lower()):
+            fault = f"pages from {origin[:200]} may not call this server"
+            raise SoonerError(f"{fault}; name that origin in --allow-origins", "forbidden_origin")
+
+    def _is_own(self, origin: str, host: str) -> bool:
+        try:
+            parts = urlsplit(origin)
+        except ValueError:
+            return False
+        # Any site can point its own name at this server's address, and would then pass for its page, but for a key.
+        may_be_rebound = self._key_digest is None and not is_loopback(parts.hostname or "")
+        return bool(host) and parts.netloc == host and not may_be_rebound
 
 
-def as_refusal(error: Exception, call: Call) -> SoonerError:
-    """What the caller is told. An unexpected error goes to the log."""
-    if isinstance(error, SoonerError):
-        return error
-    if isinstance(error, MemoryError):
-        return out_of_memory()
-    logger.error("request failed", exc_info=error, extra={"request_id": call.id})
-    return internal_error(call.id)
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost" or host.endswith(".localhost")
+
+
+def _offered_key(call: Call) -> bytes:
+    if key := call.headers.get(b"x-api-key"):
+        return key
+    scheme, _, credentials = call.headers.get(b"authorization", b"").partition(b" ")
+    if scheme.lower() == b"bearer":
+        return credentials.strip()
+    try:
+        for subprotocol in call.scope.get("subprotocols", ()):
+            if subprotocol.startswith(_KEY_SUBPROTOCOL):
+                return base64.urlsafe_b64decode(subprotocol.removeprefix(_KEY_SUBPROTOCOL).encode() + b"==")
+        if scheme.lower() == b"basic":
+            return base64.b64decode(credentials).partition(b":")[2]
+    except binascii.Error:
+        pass
+    return b""
+
+
+def _with_challenge(reply: Reply, path: str) -> Reply:
+    if reply.status_code == 401:
+        # Only Basic makes a browser ask for the key, and only /docs is opened in one.
+        reply.headers["www-authenticate"] = 'Basic realm="Sooner"' if path == "/docs" else "Bearer"
+    return reply

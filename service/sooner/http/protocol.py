@@ -1,16 +1,19 @@
 """What uvicorn's HTTP protocol lacks: limits on headers, connections and idle time, and ignoring `Upgrade: h2c`.
 
+It also tells a call that its client has left, which ASGI would take a task for each request to notice.
 This file alone depends on uvicorn's internals, so pyproject.toml bounds uvicorn's version.
 """
 
 import asyncio
-from typing import Any
+from typing import Any, cast
 
 import httptools
+from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from sooner.errors import SoonerError
-from sooner.http.responses import error_reply
+from sooner.http.call import CALL
+from sooner.http.refusals import error_reply
 from sooner.http.settings import Settings
 
 MAX_HEAD_BYTES = 1 << 16
@@ -34,6 +37,8 @@ class LimitedProtocol(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._idle_timer.cancel()
+        if self.cycle and (call := cast(Scope, self.cycle.scope).get(CALL)):
+            call.leave()
 
     def data_received(self, data: bytes) -> None:
         if self._is_over_limit:
@@ -81,6 +86,8 @@ class LimitedProtocol(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         if not self._head_without_upgrade:
             super().on_message_complete()
+            if not self.pipeline:  # after a large body, reading is paused, and a close would go unnoticed
+                self.flow.resume_reading()
 
     def timeout_keep_alive_handler(self) -> None:
         """`_check_idle` closes idle connections instead."""

@@ -22,10 +22,10 @@ import uvloop
 from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
-from sooner.http.access import is_loopback
 from sooner.http.app import create_app
 from sooner.http.call import Backend
 from sooner.http.logs import AccessLog, configure_logs, flush_logs
+from sooner.http.middleware import is_loopback
 from sooner.http.protocol import LimitedProtocol
 from sooner.http.settings import Settings
 from sooner.jobs.service import JobService
@@ -36,8 +36,8 @@ from sooner.serving.metrics import Metrics
 from sooner.serving.service import Service
 
 # The shares of shutdown_seconds for ending requests and for closing connections; the rest is for saving state.
-_DRAINING = 0.5
-_CLOSING = 0.2
+_DRAINING = 0.8
+_CLOSING = 0.05
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     _allow_open_files(settings.max_connections)
     sys.setswitchinterval(0.0003)  # by default, a worker may wait 5 ms for the GIL after every pass
     overrides: dict[str, Any] = {"decision": settings.decision} if settings.decision else {}
-    progress = settings.log_format == "text"
+    progress = settings.log_format == "text" and sys.stderr.isatty()
     loader = ModelLoader(
         paths,
         calibrate=settings.calibrate,
@@ -75,7 +75,8 @@ async def _serve(
         stack.callback(loader.close)
         metrics = Metrics() if settings.metrics else None
         service = Service(threads=settings.threads, queue_limit=settings.queue_limit, metrics=metrics)
-        stack.push_async_callback(service.close)
+        stack.callback(service.close)
+        loader.on_removed = partial(asyncio.get_running_loop().call_soon_threadsafe, service.forget)
         backend = Backend(settings, loader.registry, service, matrices, jobs)
         await _load_and_serve(_UvicornServer(create_app(backend, access_log), backend), loader, listener, when_ready)
 
@@ -121,7 +122,8 @@ class _UvicornServer(uvicorn.Server):
         seconds = self.backend.settings.shutdown_seconds
         timer = threading.Timer(seconds - 0.2, os._exit, [1])
         timer.daemon = True
-        timer.start()
+        with suppress(RuntimeError):  # the system has no thread to give
+            timer.start()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         seconds = self.backend.settings.shutdown_seconds

@@ -28,7 +28,8 @@ def log_calibration(model: Model, source: Path) -> None:
     if calibration_state(model) == "provisional":
         logger.info("%s has a provisional calibration, %s", model.name, _provisional_terms(model))
         return
-    can_stop_early = model.resolutions > 1 and (model.task.name != "tensors" or model.task.decision.kind != "value")
+    decision = model.task.decision
+    can_stop_early = model.resolutions > 1 and (decision.kind != "value" or decision.gains_from_calibration)
     if not can_stop_early or model.policy.usual_plan(model.learner.risk).rule.bars is not None:
         return
     remedy = f"run `sooner calibrate {source} SAMPLES`"
@@ -57,7 +58,7 @@ class BackgroundCalibrator:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="sooner-calibrator")
         self._closed = False
         self._pending: list[Model] = []  # the first is under way
-        self._written: dict[Path, Stamp] = {}
+        self._written: dict[Path, Stamp | None] = {}
 
     def offer(self, model: Model) -> bool:
         """Whether the model will be calibrated."""
@@ -71,7 +72,7 @@ class BackgroundCalibrator:
     def may_write(self, file: Path) -> bool:
         return any(file == calibration_path(model.location.sidecar_base) for model in self._pending.copy())
 
-    def wrote(self, file: Path, stamp: Stamp) -> bool:
+    def wrote(self, file: Path, stamp: Stamp | None) -> bool:
         return stamp is not None and self._written.get(file) == stamp
 
     def close(self) -> None:

@@ -20,7 +20,6 @@ class DiscoveredModel(NamedTuple):
     name: str
     path: Path  # as `load` takes it
     version: str = "1"
-    alias: str | None = None  # a second name that it answers to
     folder: Path | None = None  # that of all its versions
     hub_id: str | None = None
     is_named: bool = False  # by the user, and not just found in a folder of models
@@ -64,7 +63,7 @@ def find_models(source: Path, report: Report = lambda notice: None) -> Iterator[
     if not models and not notices:
         report(Notice(name, f"{source} is skipped: it has no {_LAYOUTS}", is_named=True))
     for model in models:
-        yield model._replace(name=name, alias=None, is_named=True)
+        yield model._replace(name=name, is_named=True)
 
 
 def _find_under_own_names(path: Path, report: Report) -> list[DiscoveredModel]:
@@ -86,8 +85,7 @@ def _find_under_own_names(path: Path, report: Report) -> list[DiscoveredModel]:
 
 
 def _models_of_model_folder(folder: Path, report: Report) -> list[DiscoveredModel]:
-    """Every graph in it. With a tokenizer or a config.json, the main one is named after the folder, and keeps the name
-    of its file as an alias."""
+    """Every graph in it. With a tokenizer or a config.json, the main one is named after the folder."""
     main = sidecar_base_of(folder, data_dir=None)
     is_described = bool(present_files(main.parent))
     # Its own subfolders, such as 1_Pooling and checkpoint-500, are neither models nor worth a notice.
@@ -97,8 +95,7 @@ def _models_of_model_folder(folder: Path, report: Report) -> list[DiscoveredMode
     may_rename = is_described and all(model.name != name for model in models)
     for at, model in enumerate(models):
         if model.path == main:
-            renamed = model._replace(name=name, alias=model.name) if may_rename else model
-            models[at] = renamed._replace(is_named=True)
+            models[at] = model._replace(name=name if may_rename else model.name, is_named=True)
     return models
 
 

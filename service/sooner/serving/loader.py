@@ -2,32 +2,26 @@
 
 import logging
 import math
+import os
 import threading
 import time
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.predict.model import Model, load
-from sooner.runtime.data_files import named_data_files
+from sooner.predict.model import load
 from sooner.serving.calibrations import BackgroundCalibrator, log_calibration
 from sooner.serving.discovery import DiscoveredModel, Notice, find_models, split_name
 from sooner.serving.registry import Registry, Served
-from sooner.sources.folder import CONFIG, present_files
-from sooner.sources.location import sidecar_base_of, watched_files
+from sooner.serving.snapshots import Snapshot, require_whole
 from sooner.sources.names import FetchError, is_hub_name
-from sooner.storage import Stamp, stamp_of
-from sooner.tasks.settings import companion_files
-from sooner.text.loading import takes_tokens
 
 logger = logging.getLogger(__name__)
 
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 1.0, 30.0
 
 _Key = tuple[str, str]  # a name and a version
-_Fingerprint = dict[Path, Stamp]
 
 
 class _Retry(NamedTuple):
@@ -46,12 +40,13 @@ class ModelLoader:
                 remedy = "give an ONNX file, a model folder, a folder of them, hf:ORG/NAME or NAME=MODEL"
                 raise SoonerError(f"{path}: no such file or folder; {remedy}", "bad_model")
         self.registry = Registry()
+        self.on_removed: Callable[[str], object] = lambda name: None
         self._calibrator = BackgroundCalibrator(self.registry) if calibrate else None
         self._sources = sources
         self._progress = progress
         self._load_settings = load_settings
-        self._tried: dict[_Key, _Fingerprint] = {}
-        self._describing_files: dict[_Key, set[str]] = {}  # the names of those that each served model had
+        self._tried: dict[_Key, Snapshot] = {}
+        self._served: dict[_Key, tuple[DiscoveredModel, Snapshot]] = {}
         self._load_faults: dict[str, str] = {}
         self._retries: dict[DiscoveredModel, _Retry] = {}
         self._notices: list[Notice] = []
@@ -80,10 +75,12 @@ class ModelLoader:
     def watch(self, reload_seconds: float) -> None:
         """Until `close`, try failed fetches again, and load what has changed once it has stayed the same for
         `reload_seconds`. If that is 0, nothing is reloaded."""
-        before: dict[_Key, _Fingerprint] = {}
+        before: dict[_Key, Snapshot] = {}
         interval = reload_seconds or math.inf
         next_look = time.monotonic() + interval
         while (due := min([next_look, *(retry.due for retry in self._retries.values())])) < math.inf:
+            for snapshot in self._tried.values() if reload_seconds else ():
+                snapshot.remember_contents()
             if self._closed.wait(max(0, due - time.monotonic())):
                 return
             self._retry_fetches()
@@ -102,25 +99,26 @@ class ModelLoader:
             if retry.due <= time.monotonic():
                 self._load(model, required=False)
 
-    def _reload_changed(self, before: dict[_Key, _Fingerprint]) -> dict[_Key, _Fingerprint]:
+    def _reload_changed(self, before: dict[_Key, Snapshot]) -> dict[_Key, Snapshot]:
         found = self._discover(refuse_duplicates=False)
-        now = {key: self._fingerprint(model.path) for key, model in found.items()}
+        now = {key: self._snapshot(model.path) for key, model in found.items()}
         for key, model in found.items():
             is_steady = now[key] == before.get(key)
             if is_steady and self._has_changed(key, now[key]):
                 self._load(model, required=False)
         self._drop_other_versions(found)
+        self._drop_removed(now.keys() | before.keys())
         return now
 
-    def _has_changed(self, key: _Key, now: _Fingerprint) -> bool:
+    def _has_changed(self, key: _Key, now: Snapshot) -> bool:
         """A calibration that this server makes itself is no change: the model has it already."""
         tried, calibrator = self._tried.get(key), self._calibrator
-        if tried is None or calibrator is None:
-            return now != tried
-        undecided = {file for file in now if calibrator.may_write(file)}
-        tried |= {file: stamp for file, stamp in now.items() if calibrator.wrote(file, stamp)}
-        changed = {file for file, _ in now.items() ^ tried.items()}
-        return not changed <= undecided
+        if tried is None:
+            return True
+        changed = now.changed_since(tried)
+        if calibrator is None:
+            return bool(changed)
+        return not all(calibrator.may_write(file) or calibrator.wrote(file, now.stamps.get(file)) for file in changed)
 
     def _discover(self, *, refuse_duplicates: bool) -> dict[_Key, DiscoveredModel]:
         """Each name's highest version comes first."""
@@ -159,38 +157,52 @@ class ModelLoader:
         for name, version in found:
             wanted_by_name.setdefault(name, []).append(version)
         for name, wanted in wanted_by_name.items():
-            versions = self.registry.served_as(name)
-            if all(served.version != wanted[0] for served in versions):
-                continue
-            self.registry.serve(name, [served for served in versions if served.version in wanted])
-            for served in versions:
-                if served.version not in wanted:
-                    self._tried.pop((name, served.version), None)
-                    served.model.close()
+            versions = [served.version for served in self.registry.served_as(name)]
+            if wanted[0] in versions:
+                for version in set(versions) - set(wanted):
+                    self._drop(name, version)
+
+    def _drop_removed(self, seen_lately: set[_Key]) -> None:
+        """Those that were found in a folder of models. One that the user named stays, as the server needs it."""
+        names = {name for name, _ in seen_lately}
+        for key, (found, _) in list(self._served.items()):
+            if found.name not in names and not found.is_named and not os.path.lexists(found.path):
+                self._drop(*key)
+                logger.info("%s is no longer served, since %s is gone", found.name, found.path)
+                self.on_removed(found.name)
+
+    def _drop(self, name: str, version: str) -> None:
+        versions = self.registry.served_as(name)
+        self.registry.serve(name, [served for served in versions if served.version != version])
+        del self._served[name, version], self._tried[name, version]
+        self._load_faults.pop(name, None)
+        next(served for served in versions if served.version == version).model.close()
 
     def _load(self, found: DiscoveredModel, *, required: bool) -> None:
         registry, name = self.registry, found.name
-        self._tried[name, found.version] = self._fingerprint(found.path)
+        files = self._tried[name, found.version] = self._snapshot(found.path)
+        versions = registry.served_as(name)
+        # The one that it takes requests from: its own version, or else the highest below it.
+        old = next((served for served in versions if int(served.version) <= int(found.version)), None)
         try:
-            model = self._open(found)
+            model = load(found.path, name=name, progress=self._progress and not registry.loaded, **self._load_settings)
+            if old:
+                require_whole(old.model, self._served[name, old.version][1], model, files)
         except Exception as error:
             if required:
                 raise
             self._note_failure(found, error)
             return
-        old = registry.served_as(name)
-        others = [served for served in old if served.version != found.version]
+        if old and old.version == found.version:
+            model.take_over(old.model)
+        others = [served for served in versions if served.version != found.version]
         registry.serve(name, [Served(model, found.version, found.hub_id or model.location.hub_id), *others])
-        if found.alias:
-            registry.aliases.setdefault(found.alias, name)
+        self._served[name, found.version] = found, files
         self._retries.pop(found, None)
         self._load_faults.pop(name, None)
-        logger.info("%s %s from %s", "reloaded" if old else "loaded", name, found.path)
+        logger.info("%s %s from %s", "reloaded" if versions else "loaded", name, found.path)
         if hint := model.describe().get("hint"):
             logger.info("%s: %s", name, hint)
-        for served in old:
-            if served.version == found.version:
-                served.model.close()
         if registry.loaded:
             self._see_to_calibration(found)
 
@@ -198,18 +210,6 @@ class ModelLoader:
         for served in self.registry.served_as(found.name):
             if served.version == found.version and not (self._calibrator and self._calibrator.offer(served.model)):
                 log_calibration(served.model, found.path)
-
-    def _open(self, found: DiscoveredModel) -> Model:
-        progress = self._progress and not self.registry.loaded
-        model = load(found.path, name=found.name, progress=progress, **self._load_settings)
-        files = set(present_files(model.location.sidecar_base.parent))
-        versions = self.registry.served_as(found.name)
-        # The one that it takes requests from: its own version, or else the highest below it.
-        if old := next((served for served in versions if int(served.version) <= int(found.version)), None):
-            lost_files = self._describing_files[found.name, old.version] - files
-            _require_nothing_lost(old.model, model, lost_files)
-        self._describing_files[found.name, found.version] = files
-        return model
 
     def _note_failure(self, found: DiscoveredModel, error: Exception) -> None:
         earlier = self._retries.pop(found, None)
@@ -227,26 +227,5 @@ class ModelLoader:
         self._load_faults[found.name] = str(error)
         self._publish_faults()
 
-    def _fingerprint(self, path: Path) -> _Fingerprint:
-        sidecar_base = sidecar_base_of(path, self._load_settings.get("data_dir"))
-        external_data = _data_files(sidecar_base, stamp_of(sidecar_base))
-        return {file: stamp_of(file) for file in [*watched_files(path), *external_data, *companion_files(sidecar_base)]}
-
-
-def _require_nothing_lost(old: Model, new: Model, lost_files: set[str]) -> None:
-    """A model whose tokenizer or description is half copied, or gone, must not replace one that works."""
-    is_same_kind = takes_tokens(new.signature) == takes_tokens(old.signature)
-    if not is_same_kind or old.policy is old.tensor_policy:
-        return
-    if new.text_fault:
-        raise new.text_fault
-    has_same_weights = new.converted.identity == old.converted.identity
-    takes_only_tensors = new.policy is new.tensor_policy
-    if lost_files and (has_same_weights or takes_only_tensors or CONFIG in lost_files):
-        remedy = "put it back, or start the server again to do without"
-        raise SoonerError(f"it has lost {', '.join(sorted(lost_files))}; {remedy}", "bad_model")
-
-
-@lru_cache(maxsize=4096)
-def _data_files(path: Path, stamp: Stamp) -> list[Path]:
-    return named_data_files(path)
+    def _snapshot(self, path: Path) -> Snapshot:
+        return Snapshot.of(path, self._load_settings.get("data_dir"))

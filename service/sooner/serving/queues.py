@@ -1,9 +1,10 @@
 """The requests that wait for one model: which to admit, which to give up on, and which go into the next pass.
 
 1. Work that cannot end by its deadline is not started; the request ends with the result that it has.
-2. A request without a deadline that has waited MAX_WAIT_SECONDS goes first, but such passes get at most half the time.
-3. Otherwise the earliest deadline goes first, then the longest wait. First results go before all refinements, unless
-   few rows need refining: those few are the ones in doubt, and to settle them costs little.
+2. The earliest deadline goes first. First results go before all refinements, unless few rows need refining: those
+   few are the ones in doubt, and to settle them costs little. Nor do they if nobody will see them.
+3. Without a deadline, requests are finished in turn, but one that is several times smaller goes first. The oldest,
+   and the next in turn, get a pass once they have waited MAX_WAIT_SECONDS; such passes get at most half the time.
 4. A pass takes in other requests with the same batch key while it stays short and ends by each member's deadline.
    There is no batching delay.
 """
@@ -11,6 +12,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -82,27 +84,26 @@ def queue_too_long() -> SoonerError:
 class Ticket:
     """A request's place in its queue. With a `background_share`, it is background work."""
 
-    __slots__ = ("background_share", "backlog_seconds", "deadline", "refine_until", "running", "waiting_since", "work")
-
-    def __init__(self, work: Work, *, background_share: float = 0) -> None:
-        self.work, self.background_share = work, background_share
+    def __init__(self, work: Work, *, last_only: bool = False, background_share: float = 0) -> None:
+        self.work, self.last_only, self.background_share = work, last_only, background_share
         self.deadline = self.refine_until = work.deadline or math.inf
         if self.deadline < math.inf:
             self.refine_until -= min(_SEND_DEADLINE_SHARE * (self.deadline - work.arrived), _MAX_SEND_SECONDS)
         self.waiting_since = work.arrived
         self.backlog_seconds = 0.0
         self.running = False
+        self.added_at, self.queued_seconds = work.arrived, 0.0  # until its first pass
+        self.first_step: tuple[Cost, int] | None = None  # with its size, once that has been asked for
 
     @property
     def step_deadline(self) -> float:
         """When the current step must be done. A first result is worth having up to the last moment."""
         return self.deadline if self.work.last is None else self.refine_until
 
-    def urgency(self) -> tuple[float, float]:
-        return self.deadline, self.waiting_since
-
-    def first_results_first(self) -> tuple[bool, float, float]:
-        return self.work.last is not None, self.deadline, self.waiting_since
+    @property
+    def has_useful_result(self) -> bool:
+        """One that its caller has seen, or would get at the deadline."""
+        return self.work.last is not None and (not self.last_only or self.deadline < math.inf)
 
 
 class Batch(NamedTuple):
@@ -112,7 +113,7 @@ class Batch(NamedTuple):
     cost: Cost
     carry_room: int
     is_first_step: bool
-    is_promoted: bool  # by rule 2
+    is_promoted: bool  # by rule 3
 
 
 class ModelQueue:
@@ -142,7 +143,7 @@ class ModelQueue:
             ticket.backlog_seconds = self._batched_seconds(ticket.work)
             self._backlog_seconds += ticket.backlog_seconds
             self._latest_deadline = max(self._latest_deadline, ticket.deadline)
-        self.tickets[ticket] = None
+        self.tickets[ticket], ticket.added_at = None, now
         self.waiting += 1
 
     def has_time(self, deadline: float, now: float, cores: int) -> bool:
@@ -195,7 +196,7 @@ class ModelQueue:
         waiting = [each for each in self.tickets if not each.running]
         promoted = None
         if len(waiting) > 1:
-            waiting.sort(key=Ticket.urgency if self._few_rows_go_on() else Ticket.first_results_first)
+            waiting.sort(key=partial(self._place, not self._few_rows_go_on()))
             promoted = self._starved(waiting, now)
         if promoted:
             waiting.sort(key=lambda each: (each.deadline < math.inf, each is not promoted))
@@ -203,7 +204,7 @@ class ModelQueue:
         self.passes += 1
         self.waiting -= len(batch.tickets)
         for ticket in batch.tickets:
-            ticket.running = True
+            ticket.running, ticket.queued_seconds = True, ticket.queued_seconds or max(now - ticket.added_at, 1e-9)
         return batch
 
     def next_background_batch(self, now: float) -> Batch:
@@ -246,14 +247,25 @@ class ModelQueue:
         together = max(1, _TYPICAL_BATCH_ROWS // max(1, work.rows_left))
         return self._costs[work.cost_key].seconds(together * work.size_of(work.rows_left)) / together
 
+    def _place(self, first_results_first: bool, ticket: Ticket) -> tuple[bool, float, int, float]:
+        """Rules 2 and 3."""
+        size_class = self._size_class(ticket) if ticket.deadline == math.inf else 0
+        return first_results_first and ticket.has_useful_result, ticket.deadline, size_class, ticket.work.arrived
+
+    def _size_class(self, ticket: Ticket) -> int:
+        """0 if its first step fits into one pass, and one more for each four times as long."""
+        if ticket.first_step is None:
+            ticket.first_step = self._costs[ticket.work.cost_key], ticket.work.size_of(ticket.work.rows_left)
+        cost, size = ticket.first_step
+        return (int(cost.seconds(size) / _MAX_PASS_SECONDS).bit_length() + 1) // 2
+
     def _starved(self, waiting: list[Ticket], now: float) -> Ticket | None:
-        if now < self._next_promotion_at:
-            return None
         untimed = [each for each in waiting if each.deadline == math.inf]
-        oldest = min(untimed, key=attrgetter("waiting_since"), default=None)
-        if oldest is None or oldest is waiting[0] or now < oldest.waiting_since + MAX_WAIT_SECONDS:
+        if now < self._next_promotion_at or not untimed:
             return None
-        return oldest
+        oldest = min(untimed, key=lambda each: each.work.arrived)
+        starved = min(oldest, untimed[0], key=attrgetter("waiting_since"))
+        return None if starved is waiting[0] or now < starved.waiting_since + MAX_WAIT_SECONDS else starved
 
     def _fill(
         self, first: Ticket, waiting: Iterable[Ticket], now: float, max_requests: int, *, is_promoted: bool

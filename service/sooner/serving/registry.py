@@ -1,8 +1,7 @@
 """The models that are served, and finding one by a name that a request gives."""
 
-import copy
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from sooner.errors import SoonerError
@@ -22,7 +21,6 @@ class Registry:
         self.loaded = False  # whether every model has been tried once
         self.named: Collection[str] = ()  # the models that the user asked for one by one
         self.faults: dict[str, str] = {}  # for each name that was found and is not served, why
-        self.aliases: dict[str, str] = {}  # from the name of a model folder's file to that of the folder
         self._served: dict[str, list[Served]] = {}  # the highest version first
 
     @property
@@ -38,19 +36,23 @@ class Registry:
         """`name` is the served one, or the hub's ORG/NAME."""
         return self.versions(name)[0].model
 
-    def only(self, *tasks: str) -> Model:
-        """The model for a request that names none: the only one that has any of these tasks."""
+    def only(self, tasks: Sequence[str], how_to_name: str) -> Model:
+        """The model for a request that names none: the only one that serves any of these tasks, or else has one."""
         if not self.loaded:
             raise still_loading()
-        wanted, models = " or ".join(tasks), self.models
-        suited = [model for model in models if model.task.name in tasks]
+        models = self.models
+        suited = [model for model in models if any(map(model.task.serves, tasks))]
         if len(suited) > 1:
+            suited = [model for model in suited if model.task.name in tasks] or suited
+        if len(suited) == 1:
+            return suited[0]
+        wanted = " or ".join(tasks)
+        if suited:
             names = ", ".join(model.name for model in suited[:50])
-            raise SoonerError(f"several models for {wanted} are served; name one of them: {names}", "bad_option")
-        if not suited:
-            served = ", ".join(f"{model.name} ({model.task.name})" for model in models[:50]) or "none"
-            raise SoonerError(f"no model for {wanted} is served; the models are: {served}", "wrong_task")
-        return suited[0]
+            fault = f"several models for {wanted} are served"
+            raise SoonerError(f"{fault}; name one of them: {names}. Give it {how_to_name}", "bad_option")
+        served = ", ".join(map(_with_task, models[:50])) or "none"
+        raise SoonerError(f"no model for {wanted} is served; the models are: {served}", "wrong_task")
 
     def find(self, name: str, version: str | None = None) -> Served:
         """Without a `version`, the highest one."""
@@ -62,7 +64,7 @@ class Registry:
         raise SoonerError(f"model {name!r} is served in version {listed}, not {str(version)[:40]!r}", "unknown_version")
 
     def versions(self, name: str) -> list[Served]:
-        versions = self._served.get(name) or self._by_alias(name) or self._by_hub_id(name)
+        versions = self._served.get(name) or self._by_hub_id(name)
         if not versions:
             raise self._not_served(name)
         return versions
@@ -72,21 +74,15 @@ class Registry:
         return self._served.get(name, [])
 
     def serve(self, name: str, versions: list[Served]) -> None:
-        self._served[name] = sorted(versions, key=lambda served: -int(served.version))
+        if versions:
+            self._served[name] = sorted(versions, key=lambda served: -int(served.version))
+        else:
+            self._served.pop(name, None)
 
     def close(self) -> None:
         for versions in self._served.copy().values():
             for served in versions:
                 served.model.close()
-
-    def _by_alias(self, alias: str) -> list[Served]:
-        """Answers carry the name that was asked for."""
-        if alias not in self.aliases:
-            return []
-        served = self._served[self.aliases[alias]][0]
-        renamed = copy.copy(served.model)
-        renamed.name = alias
-        return [served._replace(model=renamed)]
 
     def _by_hub_id(self, hub_id: str) -> list[Served]:
         """The revision may be left out, unless several are served."""
@@ -107,6 +103,10 @@ class Registry:
         hint = f"did you mean {close[0]!r}? The" if close else "the"
         listed = ", ".join(names[:50]) or "none"
         return SoonerError(f"unknown model {name[:80]!r}; {hint} models are: {listed}", "unknown_model")
+
+
+def _with_task(model: Model) -> str:
+    return f"{model.name} ({': '.join(filter(None, [model.task.name, model.task.note]))})"
 
 
 def still_loading() -> SoonerError:

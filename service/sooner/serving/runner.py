@@ -6,16 +6,23 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError, out_of_memory
-from sooner.kernels import limit_threads
+from sooner.kernels import available_threads, limit_threads
 from sooner.serving.metrics import Metrics
 from sooner.serving.queues import Batch, Ticket
 from sooner.serving.scheduler import Pass, Scheduler
 from sooner.work import Release
 
 _log = logging.getLogger(__name__)
+
+_CLOSING_SECONDS = 0.5
+_WINDOW_SECONDS = 0.05
+_BUSY_SHARE = 0.5
+# A request waits a turn of the loop in its socket, one to be decoded, two to be answered, and about one in the client.
+_TURNS_PER_REQUEST = 5
 
 # None: the request is out of time.
 Outcome = tuple[Ticket, Release | SoonerError | None]
@@ -25,6 +32,7 @@ class Runner:
     """Make it and call it on the event loop. `deliver` is called there too, with the outcomes of each pass.
 
     Workers are started as they are needed: at most one for each core and each model, and one for background work.
+    The first starts at once, so that requests are answered even if the system later has no thread to give.
     """
 
     def __init__(self, scheduler: Scheduler, deliver: Callable[[list[Outcome]], None], metrics: Metrics | None) -> None:
@@ -36,6 +44,8 @@ class Runner:
         self._sleeping: dict[threading.Lock, float] = {}  # with the time at which it wakes by itself
         self._awake_idle = 0  # workers that are about to ask the scheduler for a pass
         self._closing = False
+        with self.lock:
+            self._start_worker()
 
     def add(self, ticket: Ticket, lag: float = 0) -> None:
         """`lag` is the time that the request will lose outside the scheduler."""
@@ -48,14 +58,14 @@ class Runner:
         with self.lock:
             self._scheduler.remove(ticket)
 
-    async def close(self) -> None:
+    def close(self) -> None:
         with self.lock:
             self._closing = True
             while self._sleeping:
                 self._sleeping.popitem()[0].release()
-        give_up = time.monotonic() + 1
+        give_up = time.monotonic() + _CLOSING_SECONDS
         for worker in self._workers:
-            await asyncio.to_thread(worker.join, max(0, give_up - time.monotonic()))
+            worker.join(max(0, give_up - time.monotonic()))
 
     def _wake_if_needed(self, now: float) -> None:
         if self._awake_idle or self._closing:
@@ -66,13 +76,15 @@ class Runner:
             return
         if self._sleeping:
             self._sleeping.popitem()[0].release()
+            self._awake_idle += 1
         else:
-            worker = threading.Thread(target=self._work, name="sooner-worker", daemon=True)
-            try:
-                worker.start()
-            except RuntimeError:  # the system has no thread to give; the next worker to finish takes the pass
-                return
-            self._workers.append(worker)
+            with suppress(RuntimeError):  # the system has no thread to give; the next worker to finish takes the pass
+                self._start_worker()
+
+    def _start_worker(self) -> None:
+        worker = threading.Thread(target=self._work, name="sooner-worker", daemon=True)
+        worker.start()
+        self._workers.append(worker)
         self._awake_idle += 1
 
     def _work(self) -> None:
@@ -127,6 +139,46 @@ class Runner:
             self._loop.call_soon_threadsafe(self._deliver, outcomes)
 
 
+class LoopLoad:
+    """How busy the event loop is, and what that leaves for the passes: cores, and time before a deadline."""
+
+    def __init__(self, threads: int | None) -> None:
+        available = available_threads()
+        self.all_cores = threads or available
+        self._cores_beside_loop = max(1, min(self.all_cores, available - 1))
+        self._loop = asyncio.get_running_loop()
+        self._window_start, self._cpu_seconds = time.monotonic(), time.thread_time()
+        self._is_busy = self._is_timing = False
+        self._turn_seconds = 0.0
+
+    def cores_for_passes(self, is_alone: bool, now: float) -> int:
+        """A pass waits for its slowest thread, so a busy loop gets a core to itself, unless it waits for that pass."""
+        if now - self._window_start > _WINDOW_SECONDS:
+            seconds = time.thread_time()
+            self._is_busy = seconds - self._cpu_seconds > _BUSY_SHARE * (now - self._window_start)
+            self._window_start, self._cpu_seconds = now, seconds
+        return self._cores_beside_loop if self._is_busy and not is_alone else self.all_cores
+
+    def lag_seconds(self, is_overloaded: bool) -> float:
+        """How much of its time a request loses to the loop's other work.
+
+        Under overload the loop may be late without being busy, since it waits for a core and for the GIL.
+        """
+        if not (self._is_busy or is_overloaded):
+            self._turn_seconds = 0.0
+        elif not self._is_timing:
+            self._is_timing = True
+            self._loop.call_soon(self._start_turn)
+        return _TURNS_PER_REQUEST * self._turn_seconds
+
+    def _start_turn(self) -> None:
+        self._loop.call_soon(self._end_turn, time.monotonic())
+
+    def _end_turn(self, start: float) -> None:
+        self._is_timing = False
+        self._turn_seconds += (time.monotonic() - start - self._turn_seconds) / 2
+
+
 class _Computed(NamedTuple):
     outcomes: list[tuple[Ticket, Release | SoonerError]]
     batch_failed: bool
@@ -164,7 +216,7 @@ def _run_together(pieces: list[tuple[Ticket, Any]]) -> Sequence[Any] | None:
 def _for_caller(error: Exception, ticket: Ticket) -> SoonerError:
     """A new error, since the old one's traceback holds the pass's arrays."""
     if isinstance(error, SoonerError):
-        return SoonerError(error.message, error.code)
+        return SoonerError(error.message, error.code, option=error.option)
     if isinstance(error, MemoryError):
         return out_of_memory()
     _log.error("a request for %s failed", ticket.work.name, exc_info=error)

@@ -80,8 +80,9 @@ class Scheduler:
             self._with_background.pop(queue, None)
 
     def forget(self, name: str) -> None:
-        """Drop an empty queue, with the costs that it has measured."""
-        self._queues.pop(name, None)
+        """Drop a queue that has no requests, with its background work and the costs that it has measured."""
+        if queue := self._queues.pop(name, None):
+            self._with_background.pop(queue, None)
 
     def next_start(self, now: float) -> float:
         """When `schedule` will have a pass to start, if nothing arrives or finishes before."""

@@ -3,17 +3,17 @@
 import asyncio
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any, Literal, Self
 
 from sooner.errors import SoonerError
-from sooner.serving.loop_load import LoopLoad
 from sooner.serving.metrics import Metrics
-from sooner.serving.queues import Ticket
-from sooner.serving.runner import Outcome, Runner
+from sooner.serving.queues import Ticket, queue_too_long
+from sooner.serving.runner import LoopLoad, Outcome, Runner
 from sooner.serving.scheduler import Scheduler
-from sooner.serving.stream import EventStream
 from sooner.work import Release, Work
 
 _FORGET_RETRY_SECONDS = 0.1
@@ -21,6 +21,95 @@ _FORGET_RETRY_SECONDS = 0.1
 
 def shutting_down() -> SoonerError:
     return SoonerError("the server is shutting down; try again once it is back", "shutting_down")
+
+
+class EventStream:
+    """One request's events. It holds at most one for each step, so a slow reader costs no worker and little memory.
+
+    Use it on the event loop only, and close it. It ends once: with a final event or with an error.
+    """
+
+    __slots__ = ("_errors", "_events", "_on_close", "_on_end", "_waiter", "ended", "first_ms", "ticket")
+
+    def __init__(
+        self,
+        ticket: Ticket,
+        on_end: Callable[["EventStream", Release | SoonerError], None],
+        on_close: Callable[["EventStream"], None],
+    ) -> None:
+        self.ticket, self._on_end, self._on_close = ticket, on_end, on_close
+        self.ended = False
+        self.first_ms: float | None = None  # from arrival to the first event for the reader
+        self._events: deque[Release] = deque()
+        self._errors: list[SoonerError] = []
+        self._waiter: asyncio.Future[None] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Any:
+        while not self._events:
+            if self._errors:
+                raise self._errors.pop()  # a name for it here would form a cycle with its traceback
+            if self.ended:
+                raise StopAsyncIteration
+            self._waiter = asyncio.get_running_loop().create_future()
+            await self._waiter
+        return self._events.popleft()
+
+    async def last(self) -> Any:
+        while not (event := await self.__anext__()).final:
+            pass
+        return event
+
+    def cancel(self) -> None:
+        self.cut_short("cancelled")
+
+    def close(self) -> None:
+        """Call this once the last event has been sent, or the client has left."""
+        self.cancel()
+        self._on_close(self)
+
+    def cut_short(self, reason: Literal["deadline", "cancelled"]) -> None:
+        if self.ended:
+            return
+        try:
+            self.deliver(self.ticket.work.cut_short(reason))
+        except SoonerError as error:
+            self.deliver(error.with_traceback(None))
+
+    def check_deadline(self, now: float) -> float:
+        """End if the time is up. Returns when to check again."""
+        ticket = self.ticket
+        until = ticket.refine_until if now < ticket.refine_until else ticket.step_deadline
+        if until > now:
+            return until
+        self.cut_short("deadline")
+        return math.inf
+
+    def deliver(self, outcome: Release | SoonerError) -> None:
+        if self.ended:
+            return
+        if isinstance(outcome, SoonerError):
+            self._errors.append(outcome)
+            self.ended = True
+        elif outcome.final or not self.ticket.last_only:
+            self._events.append(outcome)
+            self.ended = outcome.final
+            if self.first_ms is None:
+                self.first_ms = outcome.elapsed_ms
+        else:
+            return
+        if self.ended:
+            self._on_end(self, outcome)
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
 
 
 class Service:
@@ -57,26 +146,25 @@ class Service:
             raise shutting_down()
         self._scheduler.check_room()
 
-    def is_overloaded(self, name: str) -> bool:
-        """Whether it pays to ask `has_time` before a request for this model is decoded."""
-        return self._scheduler.is_overloaded(name, time.monotonic())
-
-    def has_time(self, name: str, deadline: float) -> bool:
-        """False if `submit` would refuse a request with this deadline."""
-        start = time.monotonic() + self._load.lag_seconds(is_overloaded=True)
-        with self._runner.lock:
-            return self._scheduler.has_time(name, deadline, start)
+    def check_time(self, name: str, deadline: float) -> None:
+        """Under overload, refuse what `submit` would, before any time is spent on preparing it."""
+        now = time.monotonic()
+        if self._scheduler.is_overloaded(name, now):
+            start = now + self._load.lag_seconds(is_overloaded=True)
+            with self._runner.lock:
+                if not self._scheduler.has_time(name, deadline, start):
+                    raise queue_too_long()
 
     def submit(self, work: Work, *, last_only: bool) -> EventStream:
         """Queue the work, or refuse it. The caller closes the stream, which cancels what is left."""
         if self.stopping:
             raise shutting_down()
-        ticket, now = Ticket(work), time.monotonic()
+        ticket, now = Ticket(work, last_only=last_only), time.monotonic()
         is_overloaded = self._scheduler.is_overloaded(work.name, now)
         is_alone = not self._in_flight and not is_overloaded
         self._scheduler.cores = self._load.cores_for_passes(is_alone, now)
         self._runner.add(ticket, lag=self._load.lag_seconds(is_overloaded) if ticket.deadline < math.inf else 0)
-        stream = self._in_flight[ticket] = EventStream(ticket, last_only, self._end, self._unclosed.discard)
+        stream = self._in_flight[ticket] = EventStream(ticket, self._end, self._unclosed.discard)
         self._unclosed.add(stream)
         if ticket.deadline < math.inf:
             self._check_deadlines_at(stream.check_deadline(now))
@@ -96,18 +184,18 @@ class Service:
             del self._connections[interrupt]
 
     async def drain(self, seconds: float) -> None:
-        """Stop intake and send each open request a final event, within `seconds`."""
+        """Stop intake and send each open request a final event, within `seconds`. Most of that time is theirs."""
         self.stopping = True
-        await _wait_until(lambda: not self._unclosed and not any(self._connections.values()), seconds / 2)
+        await _wait_until(lambda: not self._unclosed and not any(self._connections.values()), seconds * 7 / 8)
         self._cancel_all()
-        await _wait_until(lambda: not self._unclosed, seconds / 4)
+        await _wait_until(lambda: not self._unclosed, seconds / 16)
         for interrupt in list(self._connections):
             interrupt()
-        await _wait_until(lambda: not self._connections, seconds / 4)
+        await _wait_until(lambda: not self._connections, seconds / 16)
 
-    async def close(self) -> None:
+    def close(self) -> None:
         self._cancel_all()
-        await self._runner.close()
+        self._runner.close()
 
     def _cancel_all(self) -> None:
         for stream in list(self._in_flight.values()):
@@ -142,9 +230,9 @@ class Service:
                 self.metrics.forget(name)
 
     def _after_answer(self, stream: EventStream, last: Release) -> None:
-        work, first_ms = stream.ticket.work, stream.first_ms or last.elapsed_ms
+        work = stream.ticket.work
         if self.metrics:
-            self.metrics.count_answer(work.name, first_ms, last.elapsed_ms, last.reason, work.row_resolutions())
+            self.metrics.count_answer(work, last, stream.first_ms or last.elapsed_ms, stream.ticket.queued_seconds)
         if (follow_up := work.follow_up()) is not None:
             self._runner.add(Ticket(follow_up.work, background_share=follow_up.time_share))
 

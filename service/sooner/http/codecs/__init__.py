@@ -1,1 +1,0 @@
-"""Between bytes and requests or events: JSON, MessagePack, files, and the Open Inference Protocol."""

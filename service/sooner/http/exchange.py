@@ -1,0 +1,292 @@
+"""A prediction's or a search's way from its bytes to its answer, whatever its protocol and transport."""
+
+import asyncio
+import itertools
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from functools import lru_cache
+from typing import Any, TypeVar, TypeVarTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.errors import SoonerError
+from sooner.formats.decoding import charset_of, decode
+from sooner.formats.json_slices import parse_in_slices
+from sooner.http.call import Call, LimitError, Reply, RequestId, Reservation
+from sooner.http.pool import SMALL_BYTES
+from sooner.predict.model import Model
+from sooner.predict.prediction import Prediction
+from sooner.serving.service import EventStream, shutting_down
+from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
+from sooner.tasks.events import Event
+from sooner.tasks.task import Task
+from sooner.work import Work
+
+_Result = TypeVar("_Result")
+_Arguments = TypeVarTuple("_Arguments")
+
+MAX_KEYS = 1 << 16  # of a JSON object that is no table
+JSON_GROWTH = 3  # a float32's four bytes become twelve characters
+# Texts this short are tokenized on the event loop, where that costs less than a hand-off to a thread.
+_SHORT_BYTES = 1 << 10
+_OPTION_COUNT = len(StopOptions.model_fields)
+_CANCELLED = SoonerError("the request was cancelled before its first resolution", "cancelled")  # only ever copied
+
+
+class Asked(ABC):
+    """What a dialect decodes from a body: the work to do, and how to encode its events."""
+
+    queue: str  # the work's name
+    deadline_ms: float | None = None
+    growth: float = JSON_GROWTH  # of an event's arrays, when they are encoded
+    answer_bytes = 0  # about how large those arrays will be; `prepare` sets it
+    remedy = "send fewer rows at a time"  # for too large an answer
+
+    def is_quick(self, size: int) -> bool:
+        """Whether `prepare` may run on the event loop, after a body of this size."""
+        return size <= SMALL_BYTES
+
+    @abstractmethod
+    def prepare(self, exchange: "Exchange") -> Work: ...
+
+    @abstractmethod
+    def event_bytes(self, event: Any) -> int: ...
+
+    @abstractmethod
+    def encode(self, event: Any) -> Reply: ...
+
+
+Decode = Callable[["Exchange", bytes], _Result]
+Messages = AsyncGenerator[tuple[bytes, int | None], None]  # encoded events, with the number that a job's have
+Stream = Callable[[Messages], Awaitable[None]]  # sends them
+
+
+class Exchange:
+    """One request. Make it and call it on the event loop; only decoding, preparing and encoding may leave that."""
+
+    def __init__(self, call: Call, stream: Stream | None = None, memory: Reservation | None = None) -> None:
+        """Without a `stream`, the last event alone is the reply. A WebSocket's message has `memory` of its own."""
+        self.call, self.settings, self.last_only = call, call.backend.settings, stream is None
+        self.memory, self.arrived = (memory, time.monotonic()) if memory else (call.memory, call.arrived)
+        self.id: RequestId = None
+        self._stream = stream
+        self._size = self._body_bytes = self._tokens = 0
+        self._deadline = math.inf
+        self._turn: asyncio.Semaphore | None = None
+        self._timeout: asyncio.Timeout | None = None
+        self._stopped_by: SoonerError | None = None
+        self._events: EventStream | None = None
+
+    async def run(self, request: Decode[Asked] | Asked) -> None:
+        """The whole way. `request` decodes the call's body; a WebSocket has decoded its message already."""
+        call, service = self.call, self.call.backend.service
+        try:
+            service.check_intake()
+            asked = await self.decode(await call.read_body(), request) if callable(request) else request
+            if asked.deadline_ms is not None:
+                self._deadline = self.arrived + asked.deadline_ms / 1000
+                service.check_time(asked.queue, self._deadline)  # under overload, before anything is tokenized
+            work = await self.prepare(asked.prepare, is_quick=asked.is_quick(self._size))
+            self._admit(asked, work)
+            with service.submit(work, last_only=self.last_only) as self._events:
+                if self._stream:
+                    await self._stream(self._each_encoded(asked, self._events))
+                else:
+                    await call.reply(await self._encoded(asked, await self._events.last()))
+        finally:
+            call.request_id = self.id
+            self.close()
+
+    async def decode(self, body: bytes, read: Decode[_Result]) -> _Result:
+        self.memory.grow_to(len(body))
+        # A small .npz or Parquet file may unpack to a large table.
+        self._size = self.settings.max_body_bytes if body.startswith((b"PK", b"PAR1")) else len(body)
+        self._body_bytes = len(body)
+        return read(self, body) if self._size <= SMALL_BYTES else await self._in_pool(read, self, body)
+
+    async def prepare(self, step: Callable[["Exchange"], _Result], *, is_quick: bool = False) -> _Result:
+        """`step` calls `count_tokens` as it goes, and can be stopped there."""
+        backend = self.call.backend
+        self.call.on_leaving(self.cancel)
+        self._raise_if_stopped()
+        if is_quick:
+            return step(self)
+        if backend.tokenizing >= self.settings.queue_limit:
+            fault = f"{self.settings.queue_limit} requests are being tokenized already (--queue-limit)"
+            raise SoonerError(f"{fault}; try again shortly", "queue_full")
+        backend.tokenizing += 1
+        try:
+            return await self._in_pool(step, self)
+        finally:
+            backend.tokenizing -= 1
+            self._end_turn()
+
+    def cancel(self) -> None:
+        if self._events:
+            self._events.cancel()
+        else:
+            self._stop(_CANCELLED)
+
+    def close(self) -> None:
+        self._stopped_by = self._stopped_by or _CANCELLED  # a thread may still be at work
+        self._stream = self._events = None
+        self._end_turn()
+
+    def parse_json(self, body: bytes, **how: Any) -> Any:
+        """`how` is as for `parse_in_slices`."""
+        return parse_in_slices(in_utf8(self.call, body), max_depth=self.settings.max_depth, **how)
+
+    def check_rows(self, rows: int) -> None:
+        if rows > self.settings.max_rows:
+            raise too_many_rows(f"the request has {rows:,} rows or more", self.settings.max_rows)
+
+    def count_tokens(self, tokens: int, bytes_per_token: int = Task.bytes_per_token) -> None:
+        """After each step of tokenizing, on the thread that does it."""
+        self._raise_if_stopped()
+        self._tokens += tokens
+        settings, size = self.settings, self._tokens * bytes_per_token
+        if self._tokens > settings.max_tokens:
+            raise LimitError(f"the request has more than {settings.max_tokens:,} tokens (--max-tokens)")
+        # An image's tokens are far larger than a text's, so their number does not bound them.
+        if bytes_per_token > Task.bytes_per_token and size > (limit := settings.max_buffered_bytes):
+            raise LimitError(f"the decoded inputs take more than {limit:,} bytes (--max-buffered-bytes)")
+        self.memory.grow_to(self._body_bytes + size)
+
+    def _admit(self, asked: Asked, work: Work) -> None:
+        answer_bytes, limit = round(asked.answer_bytes * asked.growth), self.settings.max_answer_bytes
+        if answer_bytes > limit:
+            fault = f"the answer would take about {answer_bytes:,} bytes, over {limit:,} (--max-answer-bytes)"
+            raise LimitError(fault, asked.remedy)
+        self.memory.grow_to(work.input_bytes + answer_bytes)
+        self._raise_if_stopped()
+
+    async def _encoded(self, asked: Asked, event: Any) -> Reply:
+        size = asked.event_bytes(event)
+        if size * asked.growth > self.settings.max_answer_bytes:  # a graph need not declare its outputs' sizes
+            raise LimitError(f"the outputs take {size:,} bytes, too many for an answer (--max-answer-bytes)")
+        if size <= SMALL_BYTES:
+            return asked.encode(event)
+        return await self.call.backend.pool.compute(size, asked.encode, event)
+
+    async def _each_encoded(self, asked: Asked, events: EventStream) -> Messages:
+        async for event in events:
+            yield (await self._encoded(asked, event)).body, None
+
+    async def _in_pool(self, step: Callable[[*_Arguments], _Result], *arguments: *_Arguments) -> _Result:
+        """The turn is kept from decoding to preparing, so that what was parsed is freed before the next is."""
+        pool = self.call.backend.pool
+        seconds = None if self._deadline == math.inf else self._deadline - time.monotonic()
+        try:
+            async with asyncio.timeout(seconds) as self._timeout:
+                if self._turn is None:
+                    await pool.turn_for(self._size).acquire()
+                    self._turn = pool.turn_for(self._size)
+                return await pool.call(step, *arguments)
+        except TimeoutError:
+            fault = "deadline_ms passed before the inputs were tokenized"
+            self._stop(SoonerError(f"{fault}; allow more time, or send fewer rows", "deadline_exceeded"))
+            self._raise_if_stopped()
+            raise
+        finally:
+            self._timeout = None
+
+    def _end_turn(self) -> None:
+        if self._turn:
+            self._turn.release()
+            self._turn = None
+
+    def _stop(self, error: SoonerError) -> None:
+        """The caller is told at once, and the thread ends after its current step."""
+        self._stopped_by = self._stopped_by or error
+        if self._timeout and not self._timeout.expired():
+            self._timeout.reschedule(0)
+
+    def _raise_if_stopped(self) -> None:
+        if self._stopped_by:
+            raise SoonerError(self._stopped_by.message, self._stopped_by.code)
+        if self.call.backend.service.stopping:
+            raise shutting_down()
+
+
+class PredictionRequest(Asked):
+    """Each dialect's own says how to encode an event."""
+
+    def __init__(self, model: Model, inputs: Any, options: StopOptions) -> None:
+        self.model, self.inputs, self.options = model, inputs, options
+        self.queue, self.deadline_ms = model.name, options.deadline_ms or model.settings.deadline_ms
+
+    def is_quick(self, size: int) -> bool:
+        """A small image file may take long to decode, and a few texts with many labels make many pairs."""
+        task = self.model.task
+        most = _SHORT_BYTES if task.takes_text else SMALL_BYTES
+        return size <= most and not task.takes_images and not (self.options.labels or self.model.settings.labels)
+
+    def prepare(self, exchange: Exchange) -> Prediction:
+        model, inputs, self.inputs = self.model, self.inputs, None
+        prediction = model.prepare(
+            inputs,
+            self.options,
+            request_id=exchange.id,
+            arrived=exchange.arrived,
+            last_only=exchange.last_only,
+            check_rows=exchange.check_rows,
+            on_tokens=lambda tokens: exchange.count_tokens(tokens, model.task.bytes_per_token),
+        )
+        self.answer_bytes = prediction.answer_bytes
+        if len(prediction.program.signature.outputs) > 1:
+            self.remedy = f"{Asked.remedy}, or name only the outputs that you need in `outputs`"
+        if not exchange.call.status:  # a WebSocket has sent its headers
+            exchange.call.reply_headers.append((b"x-sooner-fingerprint", model.fingerprint.encode()))
+        return prediction
+
+    def event_bytes(self, event: Event) -> int:
+        return sum([sum(row.nbytes for row in at) if is_ragged(at) else at.nbytes for at in event.outputs.values()])
+
+    def require_settled(self, event: Event) -> None:
+        """For callers that do not read `reason`: only a limit that they set themselves may leave an answer rough."""
+        if event.reason == "cancelled":  # or the client has left, and gets nothing
+            raise shutting_down()
+        limit = {"deadline": "deadline_ms", "max_resolution": "max_resolution"}.get(event.reason or "")
+        if limit and getattr(self.options, limit) is None:
+            fault = f"the model's setting {limit} ended this request before its answer was settled"
+            raise SoonerError(
+                f"{fault}; try again, or give {limit} yourself to get the best answer so far", "unsettled"
+            )
+
+
+def is_ragged(output: NDArray[Any]) -> bool:
+    """Texts of different lengths give an array for each row."""
+    return output.dtype.hasobject and output.size > 0 and isinstance(output.flat[0], np.ndarray)
+
+
+def in_utf8(call: Call, text: bytes) -> bytes:
+    """A body of text that may have declared another charset."""
+    charset = charset_of(call.media_type) if b";" in call.headers.get(b"content-type", b"") else None
+    return text if charset in (None, "utf-8", "utf8") else decode(text, charset).encode(errors="replace")
+
+
+def too_many_rows(finding: str, max_rows: int) -> SoonerError:
+    return SoonerError(f"{finding}; send at most {max_rows:,} rows at a time (--max-rows)", "too_large")
+
+
+def first_fields(fields: dict[str, Any], count: int) -> dict[str, Any]:
+    """Enough to hold a stray one among `count` known fields. Each would become an error, and there may be a million."""
+    return dict(itertools.islice(fields.items(), count + 1))
+
+
+def stop_options(fields: dict[str, Any]) -> StopOptions:
+    if not fields:
+        return NO_OPTIONS
+    fields = first_fields(fields, _OPTION_COUNT)
+    if all(type(value) in (bool, int, float) for value in fields.values()):
+        return _known_options(tuple(fields), *fields.values())
+    return validated(StopOptions, fields)
+
+
+@lru_cache(maxsize=256, typed=True)
+def _known_options(names: tuple[str, ...], *values: float) -> StopOptions:
+    """Clients send the same few options again and again."""
+    return validated(StopOptions, dict(zip(names, values, strict=True)))

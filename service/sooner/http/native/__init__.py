@@ -1,0 +1,1 @@
+"""Sooner's own protocol: predictions, searches, matrices, jobs, metrics and the page."""

@@ -1,0 +1,253 @@
+"""Predictions: JSON, MessagePack or a file in, and events out."""
+
+import dataclasses
+import struct
+from collections.abc import Iterator
+from functools import partial
+from typing import Annotated, Any, get_args, get_origin
+
+import msgspec
+import numpy as np
+import orjson
+from fastapi import APIRouter, Request, Response, WebSocket
+from numpy.typing import NDArray
+from pydantic import Field, create_model
+
+from sooner.errors import SoonerError
+from sooner.formats import dump_json, read_array
+from sooner.formats.guessing import guess_format
+from sooner.formats.json_slices import dumped_in_slices
+from sooner.formats.texts import read_texts, texts_in
+from sooner.http.call import Reply, backend_of, call_of
+from sooner.http.exchange import Exchange, PredictionRequest, is_ragged, stop_options
+from sooner.http.fields import length_check, parse_rows_json, query_fields, take_id, task_inputs
+from sooner.http.native.msgpack import pack, packed_tensor, unpack_inputs, unpack_request
+from sooner.http.routing import BINARY, EVENT_STREAM, Closed, DirectRoute, json_body
+from sooner.http.streams import Cancel, RequestSocket, cancel_of, exchange_over_sse
+from sooner.predict.model import Model
+from sooner.predict.prediction import Prediction
+from sooner.stopping.options import OPTIONS_OF_EVERY_MODEL, StopOptions
+from sooner.tasks.events import Doc, Event
+from sooner.tasks.tables import is_table, table_rows
+from sooner.text.loading import takes_tokens
+
+router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=DirectRoute)
+
+# An object with one of these is a request. The names of the other options may as well be those of a table's columns.
+_REQUEST_FIELDS = {"id", "cancel", *OPTIONS_OF_EVERY_MODEL} - {"outputs"}
+_FILE_OPTIONS = {
+    "drop": {"type": "string", "description": "Columns of a file to leave out, with commas between them."},
+    "text": {"type": "string", "description": "The column of a file that holds texts; two for pairs."},
+    "header": {"type": "boolean", "description": "Whether a table's first row names its columns."},
+}
+
+
+class PredictionBody(StopOptions):
+    inputs: list[Any] | dict[str, Any] | str = Field(
+        description="A nested list, or an object of them by input name. One row may come without its batch axis. "
+        "A text model also takes a text, or a list of texts or of pairs; a reranker an object with `query` and "
+        "`documents`; an image classifier an image in base64, or a list of them."
+    )
+    id: str | int | None = Field(None, description="Echoed in every event.")
+    task: str | None = Field(
+        None, description="Refuse a model of another task. An embedder then answers as `embed` does in Python."
+    )
+
+
+def _event_fields() -> Iterator[tuple[str, Any]]:
+    for field in dataclasses.fields(Event):
+        python_type, doc = get_args(field.type) if get_origin(field.type) is Annotated else (field.type, Doc(""))
+        default = ... if field.default is dataclasses.MISSING else None
+        yield field.name, (doc.json_type or python_type, Field(default, description=doc.text or None))
+    infinities = "Only if an output has any: the flat indices of its `positive` and `negative` infinities."
+    yield "infinities", (dict[str, dict[str, list[int]]], Field(None, description=infinities))
+
+
+def _request_document() -> dict[str, Any]:
+    files = ("application/msgpack", "application/x-npy", "application/x-npz", "text/csv", "text/plain")
+    images = ("image/jpeg", "image/png", "image/webp")
+    options = PredictionBody.model_json_schema()["properties"]
+    in_query = {name: schema["anyOf"][0] for name, schema in options.items() if name != "inputs"} | _FILE_OPTIONS
+    parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in in_query.items()]
+    return {**json_body(PredictionBody, *files, *images), "parameters": parameters}
+
+
+@router.post(
+    "/{name}/predict",
+    response_model=create_model("Event", __doc__=Event.__doc__, __base__=Closed, **dict(_event_fields())),
+    responses={200: {"content": {"application/msgpack": BINARY}}},
+    openapi_extra=_request_document(),
+)
+async def predict(request: Request, name: str) -> None:
+    """The last event. Options may stand in the query string, as they must for a file."""
+    call = call_of(request)
+    answer = _InMessagePack if b"msgpack" in call.headers.get(b"accept", b"") else _InJson
+    await Exchange(call).run(partial(_decode_body, call.backend.registry.get(name), answer))
+
+
+@router.post("/{name}/stream", response_class=Response, responses=EVENT_STREAM, openapi_extra=_request_document())
+async def stream(request: Request, name: str) -> None:
+    """Every event, as soon as it exists. `/v1/models/{name}/ws` does the same for many requests on one WebSocket."""
+    call = call_of(request)
+    await exchange_over_sse(call).run(partial(_decode_body, call.backend.registry.get(name), _OverSse))
+
+
+@router.websocket("/{name}/ws")
+async def socket(websocket: WebSocket, name: str) -> None:
+    registry = backend_of(websocket).registry
+
+    def decode(binary: bool, exchange: Exchange, message: bytes) -> PredictionRequest | Cancel:
+        model = registry.get(name)  # again for each message, since the model may be reloaded
+        fields = unpack_request(exchange, message) if binary else _json_fields(exchange, model, message)
+        if "cancel" in fields:
+            return cancel_of(fields)
+        return _request(exchange, model, fields, _InMessagePack if binary else _InJson)
+
+    registry.get(name)
+    await RequestSocket(websocket, decode).serve()
+
+
+def _decode_body(model: Model, answer: type[PredictionRequest], exchange: Exchange, body: bytes) -> PredictionRequest:
+    fields = dict(query_fields(exchange.call.scope["query_string"]))
+    take_id(exchange, fields)
+    names, is_for_text = [spec.name for spec in model.signature.inputs], takes_tokens(model.signature)
+    columns = fields.get("text", ())
+    format = guess_format(body, exchange.call.media_type, texts=is_for_text, columns=columns, tensors=names)
+    if format == "msgpack":
+        fields.update(unpack_request(exchange, body))
+    elif format == "image" and model.task.takes_images:
+        fields["inputs"] = body
+    elif format == "json" or not body:
+        fields.update(_json_fields(exchange, model, body))
+        x, columns = fields.get("inputs"), _text_columns(fields) if model.task.takes_text else []
+        has_other_columns = model.task.takes_text and is_table(x, model.selection) and not model.task.accepts(x)
+        if x is not None and (columns or has_other_columns):
+            take_id(exchange, fields)
+            fields["inputs"] = texts_in(x, columns, names) or x
+    else:
+        fields["inputs"] = _file_rows(exchange, model, body, fields)
+    return _request(exchange, model, fields, answer)
+
+
+def _text_columns(fields: dict[str, Any]) -> list[str]:
+    columns = fields.pop("text", [])
+    return list(map(str, columns)) if isinstance(columns, list) else [str(columns)]
+
+
+def _file_rows(exchange: Exchange, model: Model, body: bytes, fields: dict[str, Any]) -> Any:
+    """A body that is read as `sooner predict` reads a file."""
+    media_type, limit = exchange.call.media_type, exchange.settings.max_body_bytes
+    if takes_tokens(model.signature):
+        names = [spec.name for spec in model.signature.inputs]
+        texts = read_texts(body, media_type, columns=_text_columns(fields), tensors=names, unpacked_limit=limit)
+        if texts is not None:
+            return texts
+    return read_array(
+        body,
+        model.selection,
+        media_type=media_type,
+        drop=fields.pop("drop", ()),
+        unpacked_limit=limit,
+        count_rows=exchange.check_rows,
+    )
+
+
+def _json_fields(exchange: Exchange, model: Model, body: bytes) -> dict[str, Any]:
+    value = parse_rows_json(exchange, model, body)
+    if not isinstance(value, dict):
+        return {"inputs": value}
+    if "inputs" in value:
+        return value
+    if model.task.takes_text and "documents" in value:
+        value["inputs"] = {"query": value.pop("query", None), "documents": value.pop("documents")}
+        return value
+    return {"inputs": value} if _is_bare_rows(model, value) else value
+
+
+def _is_bare_rows(model: Model, value: dict[str, Any]) -> bool:
+    """Whether an object is a table or tensors by name, as a file may hold them, and not a request."""
+    selection = model.selection
+    if model.task.takes_text and "text" in value and value.keys() <= {"text", "text_pair"}:
+        return True
+    if not value.keys().isdisjoint(set(selection.names) - _REQUEST_FIELDS):
+        return True
+    return value.keys().isdisjoint(_REQUEST_FIELDS) and is_table(value, selection)
+
+
+def _request(
+    exchange: Exchange, model: Model, fields: dict[str, Any], answer: type[PredictionRequest]
+) -> PredictionRequest:
+    take_id(exchange, fields)
+    if (task := fields.pop("task", None)) is not None:
+        model.task.require(str(task)[:80])
+    x, specs = fields.pop("inputs", None), model.signature.inputs
+    takes_strings = takes_tokens(model.signature) or model.task.takes_images
+    if isinstance(x, msgspec.Raw):
+        x = task_inputs(model, unpack_inputs(x, partial(length_check(exchange, model, flat=True), "other")))
+    elif x is None or isinstance(x, int | float) or (isinstance(x, str) and not takes_strings):
+        texts = "a list of texts, " if model.task.takes_text else ""
+        rows = f"{texts}a nested list or an object of them by name ({', '.join(repr(spec.name) for spec in specs)})"
+        raise SoonerError(f'expected {{"inputs": ROWS}}, with {rows}', "bad_shape")
+    if isinstance(fields.get("drop"), list) and is_table(x, model.selection):
+        x = table_rows(x, model.selection._replace(drop=fields.pop("drop")))
+    if type(x) is list and specs and specs[0].plain_row_size:
+        x = _as_float32(x)
+    options = stop_options(fields)
+    wants_vectors = task is not None and (model.task.vector_output or model.task.gives_sparse)
+    return answer(model, x, model.embedding_options(options) if wants_vectors else options)
+
+
+def _as_float32(x: list[Any]) -> Any:
+    """Rows of plain numbers, without a look at each from Python. Anything else is left to the model's own check."""
+    try:
+        rows = x if type(x[0]) is list else [x]
+        pack = struct.Struct(f"<{len(rows[0])}f").pack
+        flat = np.frombuffer(b"".join([pack(*row) for row in rows]), np.float32)
+    except (IndexError, TypeError, OverflowError, struct.error):
+        return x
+    return flat.reshape(len(x), len(rows[0])) if rows is x else flat
+
+
+class _InMessagePack(PredictionRequest):
+    growth = 1
+
+    def encode(self, event: Event) -> Reply:
+        outputs = {
+            name: list(map(packed_tensor, output)) if is_ragged(output) else packed_tensor(output)
+            for name, output in event.outputs.items()
+        }
+        return Reply(pack(event.as_dict() | {"outputs": outputs}), b"application/msgpack")
+
+
+class _InJson(PredictionRequest):
+    def encode(self, event: Event) -> Reply:
+        fields = event.as_dict() | {"outputs": {name: _json_output(each) for name, each in event.outputs.items()}}
+        if infinities := {name: found for name, output in event.outputs.items() if (found := _infinities(output))}:
+            fields["infinities"] = infinities
+        return Reply(dump_json(fields))
+
+
+class _OverSse(_InJson):
+    def prepare(self, exchange: Exchange) -> Prediction:
+        """JSON does not carry the outputs' types, so a header does."""
+        prediction = super().prepare(exchange)
+        dtypes = {spec.name: spec.dtype for spec in prediction.program.signature.outputs}
+        names = dtypes if prediction.options.outputs is None else dict.fromkeys(prediction.options.outputs)
+        exchange.call.reply_headers.append((b"x-output-dtypes", ",".join(dtypes.get(at, "") for at in names).encode()))
+        return prediction
+
+
+def _json_output(output: NDArray[Any]) -> Any:
+    """Rows of different lengths are written one by one. All at once, they would hold the GIL for long."""
+    if not is_ragged(output):
+        return dumped_in_slices(output)
+    return [orjson.Fragment(dump_json(dumped_in_slices(row))) for row in output]
+
+
+def _infinities(output: NDArray[Any]) -> dict[str, Any] | None:
+    """JSON has only null for NaN and both infinities. These flat indices tell them apart."""
+    if is_ragged(output):
+        output = np.concatenate([row.ravel() for row in output])
+    if output.dtype.kind != "f" or not np.count_nonzero(np.isinf(output)):
+        return None
+    return {"positive": np.flatnonzero(output == np.inf), "negative": np.flatnonzero(output == -np.inf)}

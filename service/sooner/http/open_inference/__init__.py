@@ -1,0 +1,1 @@
+"""The REST side of the Open Inference Protocol, with Triton's extensions."""

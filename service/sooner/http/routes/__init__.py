@@ -1,1 +1,0 @@
-"""A file for each group of routes. A route only decodes, calls and encodes."""
