@@ -22,7 +22,7 @@ HEAD_FLOATS = 5 * BLOCK_TOKENS
 
 
 def block_lanes(bits: int) -> int:
-    """The 32-bit words of a rounded block: its digits, and a cache line for its step and its starting sums."""
+    """The 32-bit words of a rounded block: its digits, and a cache line for its step and first sums."""
     return (128 if bits >= 8 else 64) + 16
 
 

@@ -1,6 +1,7 @@
 """What a region is made of."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from sooner.kernels.layers import Elementwise, Floats
 from sooner.kernels.rotated import RotatedPlane
@@ -52,7 +53,7 @@ class Attention:
     heads: int
     scale: float
     mask: str | None
-    relative: RelativePositions | None = None
+    relative: Any = None
 
 
 # None copies its input. With a pooled output, that picks the pooled token.
