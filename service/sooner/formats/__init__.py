@@ -1,9 +1,10 @@
 """Arrays in and out of files and request bodies, as people save them."""
 
 from sooner.formats.json_text import dump_json, parse_json
-from sooner.formats.kept import KeptColumns
+
 from sooner.formats.reading import read_array, read_batches
-from sooner.formats.selection import Input, Selection
+from sooner.formats.selection import KeptColumns, Selection
+from sooner.formats.table import Input
 from sooner.formats.writing import result_writer
 
 __all__ = [

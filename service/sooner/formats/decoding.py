@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import IO
 
@@ -41,9 +41,18 @@ def open_text(file: IO[bytes], encoding: str | None, errors: str = "strict") -> 
         text.detach()
 
 
+def check_decoded(cells: Iterable[str]) -> None:
+    """For cells that were read with errors="surrogateescape": a table of numbers needs no encoding for its titles."""
+    try:
+        "\n".join(cells).encode()
+    except UnicodeEncodeError as error:
+        raise _undecodable(error, "utf-8") from None
+
+
 def _undecodable(error: UnicodeError, encoding: str) -> SoonerError:
     fault = f"the text is not {encoding.removesuffix('-sig').upper()}"
     if isinstance(error, UnicodeDecodeError | UnicodeEncodeError):
-        fault += f", near {shown(error.object[max(error.start - 12, 0) : error.start + 4])}"
+        near = error.object[max(error.start - 12, 0) : error.start + 4]
+        fault += f", near {shown(near.encode(errors='replace') if isinstance(near, str) else near)[1:]}"
     remedy = "save it as UTF-8, or name its encoding, which for Excel's CSV in western languages is cp1252"
     return SoonerError(f"{fault}; {remedy}", "bad_file", option="encoding")

@@ -5,24 +5,23 @@ calls any body a form, and a pipe has no name. Nothing is parsed here, so that t
 """
 
 import csv
-import mmap
+import json
 import re
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Literal
 
 from sooner.errors import SoonerError
-from sooner.formats.charsets import decode, is_wide
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 
 # A "table" is read by the types of a model's inputs. A "text_table" has a column of texts, and "lines" a text a line.
 Format = Literal["npy", "npz", "parquet", "image", "msgpack", "json", "json_lines", "table", "text_table", "lines"]
 
-DELIMITERS = "\t,;|"
+HEAD_BYTES = 1 << 23  # of a file, to guess by. The first of JSON Lines that have no label must end within them
 PLAIN_TEXT_REMEDY = "for a text a line, send it as text/plain, or name the file .txt"
 
 _SAMPLE_BYTES = 1 << 13
-_LONGEST_LINE = 1 << 23  # of JSON Lines that have no label
+_DELIMITERS = "\t,;|"
 _LABELS = {
     "msgpack": "msgpack",
     "numpy": "npy|npz",
@@ -50,14 +49,13 @@ _JSON_OF_TEXTS = re.compile(rb"""[\[\s]*(\[\s*["']|%s)""" % _OBJECT_START)
 _REQUEST_START = re.compile(rb'\{\s*"\w+"\s*:')
 _JSON_TOKENS = re.compile(rb'(?>[\s\[\]{},:\d.eE+-]++|"(?>[^"\\\n]++|\\.?)*+(?:"|\Z)|true|false|null|NaN)*+')
 _LIST_OF_ROWS = re.compile(rb"\[\s*[\[{]")
+_TEXT_HEADER = re.compile(rf'(?im)^(?:.*[{_DELIMITERS}])?[ "]*text[ "]*(?:[{_DELIMITERS}].*)?$')
 _SPACE = re.compile(rb"\s*")
 _NUMBERS = re.compile(r"[\d\s,;|.+eE-]*")
 
-Data = bytes | mmap.mmap
-
 
 def guess_format(
-    data: Data, label: str, *, texts: bool = False, columns: Sequence[str] = (), tensors: Sequence[str] = ()
+    data: bytes, label: str, *, texts: bool = False, columns: Sequence[str] = (), tensors: Sequence[str] = ()
 ) -> Format:
     """With `texts`, this is for a text model, which also takes numbers for the inputs named in `tensors`.
 
@@ -70,8 +68,8 @@ def guess_format(
         return "msgpack"
     if binary := _binary_format(data[:1024], labelled):
         return binary
-    if is_wide(data[:4]):
-        data = decode(data[:_LONGEST_LINE]).encode()
+    if not (encoding := json.detect_encoding(data[:4])).startswith("utf-8"):
+        data = data[:HEAD_BYTES].decode(encoding, "replace").encode()
     preamble = _PREAMBLE.match(data)
     assert preamble is not None
     start, has_comment = preamble.end(), bool(preamble[1])
@@ -84,17 +82,11 @@ def guess_format(
         raise SoonerError(f"this is binary data of an unknown kind; give {remedy}, JSON, CSV or TSV", "bad_file")
     if sample.startswith(b"```") and not (texts and labelled in _PLAIN):
         raise SoonerError("this is a Markdown code block; remove the lines of ``` around it", "bad_file")
-    return _text_format(decode(sample), labelled, () if columns else tensors) if texts else "table"
+    return _text_format(sample.decode(errors="replace"), labelled, () if columns else tensors) if texts else "table"
 
 
 def is_image(start: bytes) -> bool:
     return _IMAGE.match(start) is not None
-
-
-def find_header(text: str, column: str) -> re.Match[str] | None:
-    """The line that names `column`. There may be titles above it."""
-    cell = rf'[ "]*{re.escape(column)}[ "]*'
-    return re.search(rf"(?im)^(.*[{DELIMITERS}])?{cell}([{DELIMITERS}]|$)", text[:1024])
 
 
 @lru_cache(maxsize=64)
@@ -136,9 +128,9 @@ def _is_json(sample: bytes, labelled: str | None, texts: bool) -> bool:
     return tokens.end() > len(sample) - len("false") if is_cut else tokens[0] == sample and sample.strip()[-1] in b"]}"
 
 
-def _has_json_lines(data: Data, start: int, *, one_is_enough: bool) -> bool:
+def _has_json_lines(data: bytes, start: int, *, one_is_enough: bool) -> bool:
     """Within one JSON value, a line that closes a list or an object is never followed by one that opens another."""
-    ends = [data.find(ending, start, start + _LONGEST_LINE) for ending in (b"\n", b"\r")]
+    ends = [data.find(ending, start, start + HEAD_BYTES) for ending in (b"\n", b"\r")]
     end = min([end for end in ends if end >= 0], default=len(data))
     space = _SPACE.match(data, end)
     assert space is not None
@@ -151,6 +143,8 @@ def _has_json_lines(data: Data, start: int, *, one_is_enough: bool) -> bool:
 
 
 def _text_format(sample: str, labelled: str | None, tensors: Sequence[str]) -> Format:
+    if labelled == "plain_file":
+        return "lines"
     sample = re.sub("\r\n?", "\n", sample).strip()
     first, _, rest = sample.partition("\n")
     if tensors and all(name in first for name in tensors):
@@ -163,20 +157,17 @@ def _text_format(sample: str, labelled: str | None, tensors: Sequence[str]) -> F
     is_one_sentence = not rest and (" " in first or first.isalpha())
     if labelled in _PLAIN or is_one_sentence:
         return "lines"
-    header = find_header(sample, "text")
-    if header and _is_header(sample[header.start() :].partition("\n")[0], is_first=header.start() == 0):
+    if (header := _TEXT_HEADER.search(sample[:1024])) and _is_header(header[0], is_first=header.start() == 0):
         return "text_table"
-    if any(_has_columns(sample, delimiter) for delimiter in DELIMITERS if delimiter in first):
-        fault = "this may be a table or a text a line"
-        raise SoonerError(
-            f"{fault}; for a table, name the text column, or call it 'text'; {PLAIN_TEXT_REMEDY}", "bad_file"
-        )
+    if any(_has_columns(sample, delimiter) for delimiter in _DELIMITERS if delimiter in first):
+        fault, remedy = "this may be a table or a text a line", "for a table, name the text column"
+        raise SoonerError(f"{fault}; {PLAIN_TEXT_REMEDY}; {remedy}", "bad_file", option="text")
     return "lines"
 
 
 def _is_header(line: str, *, is_first: bool) -> bool:
     """Of a line that has "text" as a cell. So has the sentence "Call, text, or write to us"."""
-    cells = re.split(f"[{DELIMITERS}]", line)
+    cells = re.split(f"[{_DELIMITERS}]", line)
     is_sentence = any(cell.startswith(" ") for cell in cells) and any(" " in cell.strip() for cell in cells)
     return not is_sentence and (len(cells) > 1 or is_first)
 

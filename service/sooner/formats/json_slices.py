@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats.cells import EXACT_FLOATS
-from sooner.formats.charsets import decode
+from sooner.formats.decoding import decode
 from sooner.formats.json_text import dump_json, parse_json
-from sooner.formats.selection import Input
+from sooner.formats.table import Input
 
 SLICE_BYTES = 1 << 15
 

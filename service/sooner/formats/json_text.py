@@ -10,8 +10,8 @@ import numpy as np
 import orjson
 
 from sooner.errors import SoonerError
-from sooner.formats.charsets import decode
-from sooner.formats.selection import Input
+from sooner.formats.decoding import decode
+from sooner.formats.table import Input
 
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
@@ -19,7 +19,7 @@ _NOT_FINITE = re.compile(r"-?(NaN|Infinity|nan|inf)")
 
 
 def parse_json(body: bytes, *, max_depth: int = 32, inputs: Sequence[Input] = ()) -> Any:
-    """The value of a JSON text in UTF-8 or UTF-16, or a `bad_json` error.
+    """The value of a JSON text in UTF-8, -16 or -32, or an error.
 
     NaN and Infinity, as Python writes them, are read if one of a model's `inputs` takes such values.
     """
@@ -28,17 +28,27 @@ def parse_json(body: bytes, *, max_depth: int = 32, inputs: Sequence[Input] = ()
     except orjson.JSONDecodeError as error:
         if "memory" in error.msg:
             raise MemoryError from None
-        body = decode(bytes(body)).encode()
+        text = decode(bytes(body))
+        if any(each.non_finite for each in inputs):
+            return parse_as_python(text, max_depth)
+        body = text.encode()
         try:
             value = orjson.loads(body)
         except orjson.JSONDecodeError as error:
             _check_depth(body, max_depth)
-            if any(each.non_finite for each in inputs):
-                return _with_non_finite(body)
-            remedy = max((each.remedy for each in inputs), default="")
-            raise SoonerError(_explain(error, remedy), "bad_json") from None
+            raise SoonerError(_explain(error, max((each.remedy for each in inputs), default="")), "bad_json") from None
     _check_depth(body, max_depth)
     return value
+
+
+def parse_as_python(text: str, max_depth: int = 32) -> Any:
+    """Slower, but it takes NaN and keeps every digit of an integer."""
+    _check_depth(text.encode(), max_depth)
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        fault = _explain(error, "") if isinstance(error, json.JSONDecodeError) else "the JSON has a number too long"
+        raise SoonerError(fault, "bad_json") from None
 
 
 def dump_json(value: Any) -> bytes:
@@ -60,14 +70,6 @@ def _check_depth(body: bytes, max_depth: int) -> None:
     depths = np.frombuffer(brackets.translate(_DEPTH_CHANGES), np.int8).cumsum(dtype=np.int32)
     if depths.max(initial=0) > max_depth:
         raise SoonerError(f"the JSON is nested more than {max_depth} levels deep; give rows of numbers", "bad_json")
-
-
-def _with_non_finite(body: bytes) -> Any:
-    try:
-        return json.loads(body)
-    except ValueError as error:
-        fault = _explain(error, "") if isinstance(error, json.JSONDecodeError) else "the JSON has a number too long"
-        raise SoonerError(fault, "bad_json") from None
 
 
 def _explain(error: json.JSONDecodeError, remedy: str) -> str:

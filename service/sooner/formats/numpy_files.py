@@ -1,10 +1,11 @@
-""".npy and .npz. A header is checked against the size of the data, and nothing is unpickled."""
+""".npy and .npz as tables. A header is checked against the size of the data, and nothing is unpickled.
+
+A user's file is never mapped into memory: if it were cut short meanwhile, the process would be killed.
+"""
 
 import functools
 import io
 import math
-import mmap
-import os
 import tokenize
 import zipfile
 import zlib
@@ -16,7 +17,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from sooner.errors import SoonerError
-from sooner.formats.selection import Array, Rows, Selection
+from sooner.formats.selection import Selection
+from sooner.formats.table import Array, Table
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -30,101 +32,82 @@ class _NpyHeader(NamedTuple):
     start: int  # of the data
     end: int
 
-    def view(self, buffer: Any, offset: int) -> Array:
+    def view(self, buffer: bytes, offset: int = 0) -> Array:
         return np.ndarray(self.shape, self.dtype, buffer, offset, order="F" if self.fortran else "C")
 
-    def splits(self, selection: Selection) -> bool:
-        """Whether axis 0 counts rows; it does not in one row that came without its batch axis."""
-        has_rows = len(self.shape) > 1 or (len(self.shape) == 1 and self.dtype.names is not None)
-        return has_rows and math.prod(self.shape) not in (0, selection.width)
+
+def npy_table(body: bytes) -> Table:
+    """Its array is a view of `body`, unless the layout has to change."""
+    header = _read_header(io.BytesIO(body), len(body))
+    return _table_of(header.view(body, header.start))
 
 
-def read_npy(data: bytes | mmap.mmap, selection: Selection) -> Rows:
-    """The result is a view of `data`, unless its layout has to change."""
-    header = _header(bytes(data[: _header_size(bytes(data[:12]))]), len(data))
-    return _selected(header.view(data, header.start), selection)
+def npy_tables(file: IO[bytes], size: int, rows: int | None, selection: Selection) -> Iterator[Table]:
+    return _slices([""], {0: (file, size)}, rows, selection)
 
 
-def npy_batches(file: IO[bytes], rows: int, selection: Selection) -> Iterator[tuple[Rows, float]]:
-    header = _read_header(file, os.fstat(file.fileno()).st_size)
-    if not header.splits(selection):
-        yield read_npy(mapped(file), selection), 1.0
-        return
-    for start in range(0, header.shape[0], rows):
-        # Pages stay resident for as long as their mapping lives, so each batch has its own.
-        batch = header.view(mapped(file), header.start)[start : start + rows].copy()
-        yield _selected(batch, selection), (start + len(batch)) / header.shape[0]
-
-
-def mapped(file: IO[bytes]) -> mmap.mmap:
-    return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-
-
-def npz_batches(
-    file: IO[bytes], rows: int | None, selection: Selection, unpacked_limit: int | None
-) -> Iterator[tuple[Rows, float]]:
+def npz_tables(file: IO[bytes], rows: int | None, selection: Selection, unpacked_limit: int | None) -> Iterator[Table]:
     """An archive of one array gives that array, whatever its name; one of several gives them by name."""
     try:
         with zipfile.ZipFile(file) as archive, ExitStack() as stack:
-            members = _members(archive)
-            if len(members) > 1:
-                members = {name: members[key] for name, key in selection.keys_of(list(members), flat=False).items()}
-                selection = selection._replace(drop=(), keep=None)
-            unpacked = sum(member.file_size for member in members.values())
+            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+            if not members:
+                kind = "an Excel workbook" if "xl/workbook.xml" in archive.namelist() else "a zip file with no .npy"
+                raise SoonerError(f"this is {kind}; save the rows as CSV or .npy", "bad_file")
+            names = [member.filename.removesuffix(".npy") for member in members]
+            listing = Table(names, members.__getitem__, is_flat=False)
+            wanted = {*selection.choose(listing), *selection.kept_positions(listing)} if len(names) > 1 else {0}
+            unpacked = sum(members[at].file_size for at in wanted)
             if unpacked_limit is not None and unpacked > unpacked_limit:
-                problem = f"the .npz unpacks to {unpacked:,} bytes; the limit is {unpacked_limit:,}"
-                raise SoonerError(problem, "too_large")
-            streams = {name: stack.enter_context(archive.open(member)) for name, member in members.items()}
-            headers = {name: _read_header(streams[name], member.file_size) for name, member in members.items()}
-            for arrays, done in _slices(streams, headers, rows, selection):
-                if len(arrays) == 1:
-                    yield _selected(next(iter(arrays.values())), selection), done
-                else:
-                    yield {name: _native(array) for name, array in arrays.items()}, done
+                raise SoonerError(f"the .npz unpacks to {unpacked:,} bytes; the limit is {unpacked_limit:,}", "too_large")
+            streams = {at: (stack.enter_context(archive.open(members[at])), members[at].file_size) for at in wanted}
+            yield from _slices(names, streams, rows, selection)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise SoonerError(f"the .npz is damaged or cut short ({error}); save it again", "bad_file") from None
 
 
-def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
-    members = {member.filename[:-4]: member for member in archive.infolist() if member.filename.endswith(".npy")}
-    if not members:
-        kind = "an Excel workbook" if "xl/workbook.xml" in archive.namelist() else "a zip archive with no .npy in it"
-        raise SoonerError(f"this is {kind}; save the rows as CSV or .npy", "bad_file")
-    return members
-
-
 def _slices(
-    streams: dict[str, IO[bytes]], headers: dict[str, _NpyHeader], rows: int | None, selection: Selection
-) -> Iterator[tuple[dict[str, Array], float]]:
-    def read(name: str, shape: tuple[int, ...]) -> Array:
-        header = headers[name]._replace(shape=shape)
-        size = math.prod(shape) * header.dtype.itemsize
-        if len(data := streams[name].read(size)) < size:
-            raise EOFError(f"{name} ends early")
-        return header.view(data, 0)
+    names: list[str], streams: dict[int, tuple[IO[bytes], int]], rows: int | None, selection: Selection
+) -> Iterator[Table]:
+    """`streams` are the wanted arrays' files and sizes, by position among `names`."""
+    headers = {at: _read_header(*stream) for at, stream in streams.items()}
+
+    def read(at: int, shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape) * headers[at].dtype.itemsize
+        if len(data := streams[at][0].read(size)) < size:
+            raise SoonerError("the file was cut short while it was read; try again", "bad_file")
+        return headers[at]._replace(shape=shape).view(data)
+
+    def table(arrays: dict[int, Array], before: int, share: float) -> Table:
+        several = Table(names, lambda at: _native(arrays[at]), is_flat=False, is_loose=True)
+        found = several if len(names) > 1 else _table_of(arrays[0])
+        found.before, found.share = before, share
+        return found
+
+    def has_rows(header: _NpyHeader) -> bool:
+        """Axis 0 does not count rows in one row that came without its batch axis."""
+        is_table = len(header.shape) > 1 or (len(header.shape) == 1 and header.dtype.names is not None)
+        return is_table and math.prod(header.shape) not in (0, selection.width)
 
     lengths = {header.shape[:1] for header in headers.values()}
-    if rows is None or len(lengths) > 1 or not any(header.splits(selection) for header in headers.values()):
-        yield {name: read(name, header.shape) for name, header in headers.items()}, 1.0
+    if rows is None or len(lengths) > 1 or not any(map(has_rows, headers.values())):
+        yield table({at: read(at, header.shape) for at, header in headers.items()}, 0, 1.0)
         return
     (total,) = lengths.pop()
     # Rows in Fortran order are spread over the whole stream.
-    whole = {name: read(name, header.shape) for name, header in headers.items() if header.fortran}
+    whole = {at: read(at, header.shape) for at, header in headers.items() if header.fortran}
     for start in range(0, total, rows):
         end = min(start + rows, total)
-        batch = {
-            name: whole[name][start:end] if header.fortran else read(name, (end - start, *header.shape[1:]))
-            for name, header in headers.items()
-        }
-        yield batch, end / total
+        arrays = {at: array[start:end] for at, array in whole.items()}
+        arrays |= {at: read(at, (end - start, *each.shape[1:])) for at, each in headers.items() if at not in whole}
+        yield table(arrays, start, end / total)
 
 
-def _selected(array: Array, selection: Selection) -> Rows:
-    if array.dtype.names:
-        keys = selection.keys_of(array.dtype.names, flat=not any(array.dtype[key].shape for key in array.dtype.names))
-        selection.note(array.dtype.names, keys, lambda key: np.atleast_1d(array)[key].tolist())
-        return selection.join({name: _native(np.atleast_1d(array)[key]) for name, key in keys.items()})
-    return selection.columns_of(_native(array))
+def _table_of(array: Array) -> Table:
+    if not (names := array.dtype.names):
+        return Table.of_array(_native(array))
+    is_flat = array.ndim < 2 and not any(array.dtype[name].shape for name in names)
+    return Table(list(names), lambda at: _native(np.atleast_1d(array)[names[at]]), is_flat=is_flat)
 
 
 def _native(array: Array) -> Array:
@@ -137,9 +120,7 @@ def _header_size(start: bytes) -> int:
     if not start.startswith(NPY_MAGIC) or len(start) < 12:
         raise SoonerError("this is not a whole .npy file; write it with numpy.save", "bad_file")
     if start[6] > 3:
-        raise SoonerError(
-            f".npy version {start[6]} is later than this reader knows; save as version 1 to 3", "bad_file"
-        )
+        raise SoonerError(f".npy version {start[6]} is not known; save it as version 1 to 3", "bad_file")
     prefix = 10 if start[6] == 1 else 12
     return max(12, min(prefix + int.from_bytes(start[8:prefix], "little"), _LONGEST_HEADER))
 

@@ -1,106 +1,73 @@
-"""Rows from Parquet, if pyarrow is installed."""
+"""Parquet as tables, if pyarrow is installed."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
 
 from sooner.errors import SoonerError
-from sooner.formats.json_values import typed_array
-from sooner.formats.kept import KeptColumns
-from sooner.formats.selection import Array, Input, Rows, Selection
+from sooner.formats.table import Table
 
 
-def parquet_batches(
-    file: IO[bytes], rows: int, selection: Selection, unpacked_limit: int | None
-) -> Iterator[tuple[Rows, float]]:
-    with _opened(file, unpacked_limit) as source:
-        import pyarrow
-
-        schema, total = source.schema_arrow, source.metadata.num_rows
-        index = (schema.pandas_metadata or {}).get("index_columns", ())
-        fields = [field for field in schema if field.name not in index or field.name in selection.names]
-        if not fields:
-            raise SoonerError("the Parquet file has no rows", "bad_file")
-        flat = not any(pyarrow.types.is_nested(field.type) for field in fields)
-        keys = selection.keys_of([field.name for field in fields], flat=flat)
-        wanted = None if selection.keep else list(keys.values())
-        done = unpacked = 0
-        for batch in source.iter_batches(min(rows, 1024), columns=wanted, use_threads=False):
-            _check_size(unpacked := unpacked + batch.nbytes, unpacked_limit)
-            columns = {name: _column(batch[key], selection.input_for(name), done, key) for name, key in keys.items()}
-            if selection.keep:
-                selection.note(schema.names, keys, partial(_cells, batch))
-            done += len(batch)
-            yield selection.join(columns), done / total
-
-
-def parquet_records(
-    file: IO[bytes], choose: Callable[[list[str]], list[int]], keep: KeptColumns | None, unpacked_limit: int | None
-) -> list[dict[str, Any]]:
-    """Each row's cells in the columns whose positions `choose` picks from their names; no rows if it picks none."""
-    records: list[dict[str, Any]] = []
-    with _opened(file, unpacked_limit) as source:
-        names, unpacked = source.schema_arrow.names, 0
-        if not (positions := choose(names)):
-            return records
-        chosen = [names[at] for at in positions]
-        wanted = None if keep else list(dict.fromkeys(chosen))
-        # In small batches, since a long text that the file holds once may stand in every row.
-        for batch in source.iter_batches(16 if unpacked_limit else 1024, columns=wanted, use_threads=False):
-            columns = [batch[name].to_pylist() for name in chosen]
-            unpacked += sum(len(cell) for column in columns for cell in column if isinstance(cell, str | bytes | list))
-            _check_size(unpacked, unpacked_limit)
-            records += [dict(zip(chosen, row, strict=True)) for row in zip(*columns, strict=True)]
-            if keep:
-                keep.add(names, positions, partial(_cells_at, batch))
-    return records
-
-
-@contextmanager
-def _opened(file: IO[bytes], unpacked_limit: int | None) -> Iterator[Any]:
-    """A ParquetFile that has rows. pyarrow's errors in the block become ours."""
+def parquet_tables(file: IO[bytes], rows: int, unpacked_limit: int | None) -> Iterator[Table]:
     try:
         import pyarrow
         from pyarrow import parquet
     except ImportError:
         remedy = "run `pip install pyarrow`, or save the rows as CSV or .npy"
         raise SoonerError(f"this is a Parquet file, which takes pyarrow to read; {remedy}", "bad_file") from None
+
+    def check_size(size: int) -> None:
+        if unpacked_limit is not None and size > unpacked_limit:
+            raise SoonerError(f"the Parquet file unpacks to over {unpacked_limit:,} bytes, the limit", "too_large")
+
     try:
-        source = parquet.ParquetFile(file)
-        if not source.metadata.num_rows:
-            raise SoonerError("the Parquet file has no rows", "bad_file")
-        _check_size(_declared_bytes(source.metadata), unpacked_limit)
-        yield source
+        metadata = parquet.read_metadata(file)
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+        check_size(sum(max(chunk.total_uncompressed_size, chunk.num_values) for chunk in chunks))
+        # A long text that the file holds once may stand in every row. It stays a reference until it has been counted;
+        # pyarrow cannot do that for texts that are stored as differences, so those come a few at a time.
+        strings = [chunk for chunk in chunks if unpacked_limit and chunk.physical_type == "BYTE_ARRAY"]
+        deltas = {chunk.path_in_schema for chunk in strings if "DELTA" in str(chunk.encodings)}
+        source = parquet.ParquetFile(file, read_dictionary={chunk.path_in_schema for chunk in strings} - deltas)
+        schema = source.schema_arrow
+        labels = (schema.pandas_metadata or {}).get("index_columns", ())
+        index = [at for at, name in enumerate(schema.names) if name in labels]
+        is_flat = not any(pyarrow.types.is_nested(field.type) for field in schema)
+        before = unpacked = 0
+        for batch in source.iter_batches(min(rows, 16 if deltas else 1024), use_threads=False):
+            check_size(unpacked := unpacked + sum(map(_unpacked_bytes, batch.columns)))
+            share = (before + len(batch)) / metadata.num_rows
+            yield Table(schema.names, partial(_column, batch), before, is_flat, index=index, share=share)
+            before += len(batch)
     except SoonerError:
         raise
     except (pyarrow.ArrowException, OSError, ValueError, KeyError) as error:
         cause = " ".join(str(error).split())[:200]
         raise SoonerError(f"the Parquet file is damaged or cut short ({cause}); save it again", "bad_file") from None
+    if not before:
+        raise SoonerError("the Parquet file has no rows", "bad_file")
 
 
-def _declared_bytes(metadata: Any) -> int:
-    groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
-    chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-    return sum(max(chunk.total_uncompressed_size, chunk.num_values) for chunk in chunks)
+def _unpacked_bytes(column: Any) -> int:
+    from pyarrow import compute, types
+
+    if types.is_dictionary(column.type):
+        return int(compute.binary_length(column.dictionary).take(column.indices).sum().as_py() or 0)
+    if types.is_struct(column.type):
+        return sum(map(_unpacked_bytes, column.flatten()))
+    return _unpacked_bytes(column.values) if types.is_nested(column.type) else int(column.nbytes)
 
 
-def _check_size(size: int, limit: int | None) -> None:
-    if limit is not None and size > limit:
-        raise SoonerError(f"the Parquet file unpacks to over {limit:,} bytes, which is the limit", "too_large")
-
-
-def _cells(batch: Any, key: str) -> list[Any]:
+def _column(batch: Any, at: int) -> Any:
     """Dates and decimals become text, which every format of results can hold."""
-    return [cell if isinstance(cell, int | float | list | None) else str(cell) for cell in batch[key].to_pylist()]
+    from pyarrow import types
 
-
-def _column(column: Any, wanted: Input, before: int, key: str) -> Array:
-    array: Array = column.to_numpy(zero_copy_only=False)
-    if array.dtype.kind in "biuf" and not column.null_count and not wanted.is_text:
-        return array
-    return typed_array(column.to_pylist(), wanted, before, key)
-
-
-def _cells_at(batch: Any, position: int, name: str) -> list[Any]:
-    return _cells(batch, name)
+    column = batch.column(at)
+    if (types.is_integer(column.type) or types.is_floating(column.type)) and not column.null_count:
+        return column.to_numpy()
+    try:
+        cells = column.to_pylist()
+    except (ValueError, OverflowError) as error:
+        raise SoonerError(f"cannot read the column {batch.schema.names[at]!r}: {error}", "bad_file") from None
+    return [cell if isinstance(cell, int | float | bytes | list | dict | None) else str(cell) for cell in cells]

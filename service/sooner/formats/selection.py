@@ -1,48 +1,40 @@
-"""Which columns or named arrays of a file are wanted."""
+"""Which of a table's columns a model reads, and which are copied beside its results."""
 
 import difflib
-import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from sooner.errors import SoonerError, shown
-from sooner.formats.cells import ALLOW_NON_FINITE
-from sooner.formats.kept import KeptColumns, position_of
 from sooner.formats.names import match_names
+from sooner.formats.table import NUMBERS, Array, Input, Table
 
-Array = NDArray[Any]
 Rows = Array | dict[str, Array]
 
 
-class Input(NamedTuple):
-    """One of a model's inputs. Its type decides how a value is read."""
+class KeptColumns:
+    """Give one to a reader, which fills it as it goes. It may be some rows ahead of the batches that it has given."""
 
-    name: str
-    dtype: str = "float64"  # a NumPy name; "object" holds strings
-    non_finite: Sequence[str] = ()  # those of "nan", "inf" and "-inf" that it takes
-    optional: bool = False
+    def __init__(self, names: Sequence[str] | None = None) -> None:
+        """`names` are columns by name, or by number from 1. Without them, all that the model does not read are kept."""
+        self.names = names
+        self.cells: dict[str, list[Any]] = {}  # by column; those of a CSV file are its text, unchanged
+        self.empty_rows: list[int] = []  # for each row of empty cells that was skipped, how many rows came before it
 
-    @property
-    def is_text(self) -> bool:
-        return self.dtype == "object"
+    def add(self, table: Table, read: Collection[int]) -> None:
+        if self.names is not None:
+            positions = [position_of(name, table.names, "keep") for name in self.names]
+        else:
+            positions = [] if table.is_loose else [at for at in range(len(table.names)) if at not in read]
+        for title, at in {table.names[at] or str(at + 1): at for at in positions}.items():
+            # A key of JSON Lines may first appear far down the file.
+            self.cells.setdefault(title, [None] * table.before).extend(table.cells(at))
 
-    @property
-    def is_whole(self) -> bool:
-        return "int" in self.dtype
-
-    def takes(self, number: float) -> bool:
-        return math.isfinite(number) or str(number) in self.non_finite
-
-    @property
-    def remedy(self) -> str:
-        """For a value that is missing or infinite."""
-        return ALLOW_NON_FINITE if self.name and self.dtype.startswith("float") else ""
-
-
-NUMBERS = Input("")  # for a file that is not read for a model
+    def take(self, rows: int) -> dict[str, list[Any]]:
+        """Remove and give the cells of the next `rows` rows."""
+        taken = {title: cells[:rows] for title, cells in self.cells.items()}
+        for cells in self.cells.values():
+            del cells[:rows]
+        return taken
 
 
 class Selection(NamedTuple):
@@ -64,129 +56,140 @@ class Selection(NamedTuple):
         """What a header may call the wanted columns."""
         return [*(each.name for each in self.inputs), *self.columns]
 
+    @property
+    def asked(self) -> list[str]:
+        """The columns that the caller has named, to drop or to keep."""
+        return [*map(str, self.drop), *((self.keep and self.keep.names) or ())]
+
+    @property
+    def wants_text(self) -> bool:
+        return any(each.is_text for each in self.required)
+
     def match(self, header: Sequence[str], names: Sequence[str]) -> dict[str, str]:
         """Case counts only where the columns could also be taken in order, and one of them be called x by chance."""
         return match_names(header, names, any_case=len(self.required) > 1 or bool(self.columns) or self.width == 1)
 
-    def input_for(self, name: str | None) -> Input:
+    def kept_positions(self, table: Table) -> list[int]:
+        return [position_of(name, table.names, "keep") for name in (self.keep and self.keep.names) or ()]
+
+    def take(self, tables: Iterable[Table]) -> Iterator[Rows]:
+        """Each table as a model takes it: an array, or several by name."""
+        header, chosen = None, dict[int, str]()
+        for table in tables:
+            table = table.split() if table.is_array and self.asked else table
+            if table.names != header:
+                header, chosen = table.names, {0: ""} if table.is_array else self.choose(table)
+                wanted = {at: self._input_for(name) for at, name in chosen.items()}
+            if self.keep:
+                self.keep.add(table, chosen)
+            names = list(chosen.values())
+            are_inputs = self._are_inputs(names)
+            if table.is_flat and not are_inputs:
+                yield table.matrix(wanted)
+                continue
+            arrays = dict(zip(names, table.arrays(wanted), strict=True))
+            if are_inputs and not table.is_loose:
+                yield {name: array[:, None] if array.ndim == 1 else array for name, array in arrays.items()}
+            elif len(arrays) == 1 and not (names[0] in self.names and len(self.inputs) > 1):
+                yield arrays[names[0]]
+            else:
+                yield arrays
+
+    def choose(self, table: Table) -> dict[int, str]:
+        """The positions of the columns to read, each with its name: the model's, where it has one."""
+        left = self._not_dropped(table)
+        header = [table.names[at] for at in left]
+        if named := self._by_name(header, table.is_flat):
+            if twice := [title for title in named.values() if header.count(title) > 1]:
+                raise SoonerError(f"there are two columns named {shown(twice[0])}; rename or drop one", "bad_shape")
+            return {left[header.index(title)]: name for name, title in named.items()}
+        if table.is_flat and self.width and len(left) == self.width + 1 > 2:
+            ends = " or ".join(shown(table.names[at] or at + 1) for at in (left[0], left[-1]))
+            fault = f"row {table.row_number(0)} has {len(left)} columns and the model takes {self.width}"
+            remedy = f"drop the one that is not an input, such as {ends}"
+            raise SoonerError(f"{fault}, so column {left[-1] + 1} is one too many; {remedy}", "bad_shape", option="drop")
+        if self.found_columns and table.is_flat and all(header) and not are_numbered(header):
+            self.found_columns(header if len(set(header)) == len(header) else [])
+        return dict(zip(left, header, strict=True))
+
+    def _not_dropped(self, table: Table) -> list[int]:
+        header = table.names
+        dropped = {at for at in table.index if header[at] not in self.names}
+        for name in map(str, self.drop):
+            position = position_of(name, header, "drop")
+            dropped |= {at for at, title in enumerate(header) if at == position or title == name}
+        # Where columns are taken in order, one that is copied into the results is an input only if the model needs it.
+        is_in_order = len(self.required) == 1 and not self.columns
+        if is_in_order and len(header) - len(dropped) > (self.width or 1):
+            dropped |= {at for at in self.kept_positions(table) if header[at] not in self.names}
+        if dropped and len(dropped) == len(header):
+            raise SoonerError("every column is dropped, or is an index; keep at least one", "bad_option")
+        return [at for at in range(len(header)) if at not in dropped]
+
+    def _by_name(self, header: Sequence[str], is_flat: bool) -> dict[str, str] | None:
+        """The header's name for each input, or for each of `columns`; None if columns are to be taken in order."""
+        required = [each.name for each in self.required]
+        found = self.match(header, [each.name for each in self.inputs])
+        # A column with one value a row cannot be the whole of a wider input.
+        too_wide = is_flat and (self.width or len(self.columns)) > 1
+        if required and found.keys() >= set(required) and not too_wide:
+            return found
+        if len(required) > 1 and not any(header):
+            names = ", ".join(map(shown, required))
+            raise SoonerError(f"there is no header; give one that names the model's inputs: {names}", "bad_shape")
+        if len(required) > 1:
+            raise _unmatched(header, required, found, "input", "")
+        if not is_flat or not self.columns or not any(header) or are_numbered(header):
+            return None
+        if len(found := self.match(header, self.columns)) < len(self.columns):
+            raise _unmatched(header, self.columns, found, "column", ", or set `columns` in the model's settings")
+        return found
+
+    def _input_for(self, name: str) -> Input:
         """The input of this name; or else the only one, which all other columns belong to."""
         required = self.required
         return next((each for each in self.inputs if each.name == name), required[0] if len(required) == 1 else NUMBERS)
 
-    def kept(self, header: Sequence[str], count: int) -> list[int]:
-        """The positions of the columns that are not dropped. `header` is empty where they have no names."""
-        dropped = {position for name in self.drop for position in _positions(str(name), header, count)}
-        # Where columns are taken in order, one that is copied into the results is an input only if the model needs it.
-        is_in_order = len(self.required) == 1 and not self.columns
-        if self.keep and self.keep.names and is_in_order and count - len(dropped) > (self.width or 1):
-            copied = [position_of(name, header or [""] * count) for name in self.keep.names if name not in self.names]
-            dropped |= {position for position in copied if position is not None}
-        if count and len(dropped) == count:
-            raise SoonerError("every column is dropped; keep at least one", "bad_option")
-        return [position for position in range(count) if position not in dropped]
-
-    def named(self, header: Sequence[str], *, flat: bool) -> dict[str, str] | None:
-        """The header's name for each input, or for each of `columns`; None if columns are to be taken in order.
-
-        In a `flat` table a column holds one value a row, so it cannot be the whole of a wider input.
-        """
-        required = [each.name for each in self.required]
-        found = self.match(header, [each.name for each in self.inputs])
-        too_wide = flat and (self.width or len(self.columns)) > 1
-        if required and found.keys() >= set(required) and not too_wide:
-            return _unique(found, header)
-        if len(required) > 1:
-            raise _unmatched(header, required, found, "the model's input", "")
-        if not flat or not self.columns or _are_numbered(header):
-            return None
-        if len(found := self.match(header, self.columns)) < len(self.columns):
-            remedy = ", or set `columns` in the model's settings"
-            raise _unmatched(header, self.columns, found, "the model's column", remedy)
-        return _unique(found, header)
-
-    def keys_of(self, keys: Sequence[str], *, flat: bool) -> dict[str, str]:
-        """Those of a file's named arrays or columns that are wanted, each by the name that the model has for it."""
-        kept = [keys[position] for position in self.kept(keys, len(keys))]
-        return self.named(kept, flat=flat) or dict(zip(kept, kept, strict=True))
-
-    def note(self, keys: Sequence[str], read: Mapping[str, str], column: Callable[[str], Iterable[Any]]) -> None:
-        """Give `keep` its cells from named columns, of which `keys_of` has chosen `read`."""
-        if self.keep:
-            positions = [keys.index(key) for key in read.values()]
-            self.keep.add(keys, positions, lambda position, title: column(title))
-
-    def are_inputs(self, names: Collection[str]) -> bool:
+    def _are_inputs(self, names: Collection[str]) -> bool:
         """Whether these columns are each an input of its own."""
-        own = {each.name for each in self.inputs}
-        return bool(own and names) and own >= set(names) >= {each.name for each in self.required}
-
-    def report(self, header: Sequence[str]) -> None:
-        if self.found_columns and all(header) and len(set(header)) == len(header) and not _are_numbered(header):
-            self.found_columns(list(header))
-
-    def columns_of(self, array: Array) -> Array:
-        if not self.drop and not (self.keep and self.keep.names):
-            return array
-        if array.ndim not in (1, 2):
-            raise SoonerError(
-                f"columns can be dropped or kept from a table, not from shape {array.shape}", "bad_option"
-            )
-        read, table = self.kept((), array.shape[-1]), np.atleast_2d(array)
-        if self.keep:
-            self.keep.add([""] * table.shape[1], read, lambda position, title: table[:, position].tolist())
-        return array.take(read, axis=-1)
-
-    def join(self, columns: dict[str, Array]) -> Rows:
-        """Named columns as one table, unless they are the model's inputs or hold more than a value a row."""
-        if self.are_inputs(columns):
-            return {name: column[:, None] if column.ndim == 1 else column for name, column in columns.items()}
-        if any(column.ndim > 1 for column in columns.values()):
-            return next(iter(columns.values())) if len(columns) == 1 else columns
-        wanted = self.input_for(None)
-        for name, column in columns.items():
-            if column.dtype.kind not in "biuf" + "O" * (wanted is not NUMBERS) and not wanted.is_text:
-                raise SoonerError(f"column {shown(name)} does not hold numbers; drop it", "bad_value")
-        self.report(list(columns))
-        # Side by side with floats, integers would become float64 and lose digits.
-        mixed = wanted.is_whole and len({column.dtype for column in columns.values()}) > 1
-        return np.stack([column.astype(object) if mixed else column for column in columns.values()], axis=1)
+        is_once_each = len(set(names)) == len(names)
+        return is_once_each and {each.name for each in self.inputs} >= set(names) >= {x.name for x in self.required}
 
 
 ALL_NUMBERS = Selection()
 
 
-def _are_numbered(header: Sequence[str]) -> bool:
-    """As pandas names the columns of a plain array."""
-    return all(str(name) == str(number) for number, name in enumerate(header))
+def position_of(name: str, header: Sequence[str], option: str) -> int:
+    """Of the column with this name, or else in another case, or else with this number from 1."""
+    folded, numbers = [title.strip().casefold() for title in header], [str(at + 1) for at in range(len(header))]
+    for candidates, wanted in (header, name), (folded, name.casefold()), (numbers, name):
+        if wanted in candidates:
+            return candidates.index(wanted)
+    if close := difflib.get_close_matches(name, header[:2000], n=1):
+        remedy = f"did you mean {shown(close[0])}?"
+    elif any(header):
+        remedy = f"the columns are {_listed(header, 12)}"
+    else:
+        remedy = f"there is no header, so give a number from 1 to {len(header)}"
+    purpose = "of texts" if option == "text" else f"to {option}"
+    raise SoonerError(f"there is no column {shown(name)} {purpose}; {remedy}", "bad_option", option=option)
 
 
-def _unique(found: dict[str, str], header: Sequence[str]) -> dict[str, str]:
-    if len(set(header)) < len(header) and (twice := [title for title in found.values() if header.count(title) > 1]):
-        raise SoonerError(f"there are two columns named {shown(twice[0])}; rename or drop one", "bad_shape")
-    return found
+def are_numbered(cells: Sequence[str], first: int = 0) -> bool:
+    """As pandas names the rows and the columns of a plain array."""
+    return all(cell == str(number) for number, cell in enumerate(cells, first))
 
 
 def _unmatched(
-    header: Sequence[str], wanted: Sequence[str], found: Mapping[str, str], what: str, remedy: str
+    header: Sequence[str], wanted: Sequence[str], found: Mapping[str, str], kind: str, remedy: str
 ) -> SoonerError:
     missing = next(name for name in wanted if name not in found)
-    others = [str(name) for name in header[:2000] if name not in found.values()]
-    odd = difflib.get_close_matches(missing, others, n=1) or others
-    if not odd:
-        return SoonerError(f"there is no column for {what} {shown(missing)}; add one{remedy}", "bad_shape")
-    listed = ", ".join(map(shown, odd[:4])) + ", ..." * (len(odd) > 4)
-    fault = f"there is no column for {what} {shown(missing)}, and {listed} match{'es' * (len(odd) == 1)} none"
-    return SoonerError(f"{fault}; give the columns the model's names{remedy}", "bad_shape")
+    fault = f"there is no column for the model's {kind} {shown(missing)}"
+    others = [name for name in header[:2000] if name not in found.values()]
+    if odd := difflib.get_close_matches(missing, others, n=1) or others:
+        fault += f", and {_listed(odd, 4)} match{'es' * (len(odd) == 1)} none"
+    return SoonerError(f"{fault}; {'give the columns its names' if odd else 'add one'}{remedy}", "bad_shape")
 
 
-def _positions(name: str, header: Sequence[str], count: int) -> list[int]:
-    if name in header:
-        return [position for position, title in enumerate(header) if title == name]
-    if name.isdecimal() and len(name) < 10 and 1 <= int(name) <= count:
-        return [int(name) - 1]
-    close = difflib.get_close_matches(name, header[:2000], n=1)
-    hint = f"did you mean {shown(close[0])}? Or give" if close else "give a name from the header, or"
-    raise SoonerError(
-        f"there is no column {shown(name)} to drop; {hint if header else 'give'} a number from 1 to {count}",
-        "bad_option",
-    )
+def _listed(names: Sequence[str], most: int) -> str:
+    return ", ".join(map(shown, names[:most])) + ", ..." * (len(names) > most)

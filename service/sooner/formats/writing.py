@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 
 from sooner.errors import SoonerError
 from sooner.formats.json_text import dump_json
-from sooner.formats.selection import Array
+from sooner.formats.table import Array
 from sooner.storage import errors_naming, sync_folder
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.

@@ -1,0 +1,196 @@
+"""CSV and TSV as tables. Python's `csv` splits the cells, and NumPy reads the numbers that are plainly written."""
+
+import csv
+import itertools
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from operator import itemgetter
+from typing import IO
+
+import numpy as np
+
+from sooner.errors import SoonerError, shown
+from sooner.formats.cells import EXACT_FLOATS, NON_FINITE_WORDS, NumberReader, trim
+from sooner.formats.csv_layout import HEAD_ROWS, Layout, Record, find_delimiter, find_layout
+from sooner.formats.decoding import check_decoded
+from sooner.formats.selection import Selection
+from sooner.formats.table import NUMBERS, Array, Input, Table, in_blocks
+
+_QUOTED = re.compile(r'"((?>[^"]|"")*+)"')
+_CELLS_THAT_SHOW_THE_MARK = 4096
+
+csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))
+
+
+def csv_tables(text: IO[str], rows: int, selection: Selection, header: bool | None) -> Iterator[Table]:
+    """`selection` helps to find the delimiter and the header, and says whether a row of empty cells is a row."""
+    delimiter, padded = find_delimiter(text, selection, header)
+    records = _records(text, delimiter, padded)
+    head = list(itertools.chain.from_iterable(_first_blocks(records)))
+    layout = find_layout(head, delimiter, selection, header)
+    if selection.found_columns or not "".join([*selection.names, *selection.asked]).isascii():
+        check_decoded(layout.names)
+    file = _File(layout, delimiter, padded)
+    before = 0
+    for block in in_blocks(_rows(itertools.chain(head, records), layout, selection), rows, _length):
+        yield _CsvTable(file, block, before)
+        before += len(block)
+    if not before:
+        raise SoonerError("there is a header and no row; give one row a line", "bad_file")
+
+
+def _length(record: Record) -> int:
+    return len(record.line)
+
+
+def _first_blocks(records: Iterator[Record]) -> Iterator[list[Record]]:
+    """Enough to hold the titles, the header and some rows, however many empty rows come first."""
+    filled = 0
+    for block in in_blocks(records, HEAD_ROWS, _length):
+        yield block
+        if (filled := filled + sum(not each.is_empty and not each.is_comment for each in block)) >= 8:
+            return
+
+
+def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[Record]:
+    """Those that are not blank. One with a line break inside quotes counts once, as in a spreadsheet."""
+    text.seek(0)
+    # Most TSV files quote nothing, so a quotation mark in a text must not swallow the next lines.
+    is_unquoted = delimiter == "\t" and len({line.count("\t") for line in text if "\t" in line or '"' in line}) == 1
+    text.seek(0)
+    lines: list[str] = []  # of the current record
+
+    def noted(line: str) -> str:
+        lines.append(line)
+        return " ".join(trim(line).split()) if delimiter == " " else line
+
+    quoting = csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL
+    source = itertools.chain(map(noted, text), map(noted, [""]))
+    reader = csv.reader(source, delimiter=delimiter, quoting=quoting, skipinitialspace=padded, strict=True)
+    for number in itertools.count(1):
+        lines.clear()
+        try:
+            cells = next(reader)
+        except StopIteration:
+            return
+        except csv.Error:
+            if len(lines) > 1:
+                fault = f"row {number} opens a quote that is not closed at the end of a cell"
+                raise SoonerError(f"{fault}; put the cell in quotes, and double those inside it", "bad_file") from None
+            # The quotes are part of the text, as in: "Hello," she said.
+            cells = _unquoted(lines[0].removesuffix("\n").split(delimiter))
+        else:
+            cells = _unquoted(cells) if is_unquoted and '"' in lines[0] else cells
+        if len(cells) > 1 or trim(lines[0]):
+            yield Record(number, cells, "".join(lines))
+
+
+def _unquoted(cells: list[str]) -> list[str]:
+    return [quoted[1].replace('""', '"') if (quoted := _QUOTED.fullmatch(trim(cell))) else cell for cell in cells]
+
+
+def _rows(records: Iterable[Record], layout: Layout, selection: Selection) -> Iterator[Record]:
+    """The records below the header that hold data. All have a cell in each of the layout's columns."""
+    start, stop = layout.columns.start, layout.columns.stop
+    # pandas writes a row of missing values as it does an empty row of a spreadsheet.
+    takes_empty_rows = all(each.is_text or each.takes(math.nan) for each in selection.required or [NUMBERS])
+    wants_text, count = selection.wants_text, 0
+    for record in records:
+        cells = record.cells
+        if record.number < layout.first_row or (record.is_comment and not (wants_text and len(cells) >= stop)):
+            continue
+        if len(cells) > 1 and record.is_empty:
+            if not takes_empty_rows:
+                if selection.keep:  # pandas counts such a row, so the results must too
+                    selection.keep.empty_rows.append(count)
+                continue
+            cells += [""] * (stop - len(cells))
+        if len(cells) < stop:
+            fault = f"is missing: the row has {len(cells)} columns, and the others {stop}"
+            raise SoonerError(f"{layout.place(record, len(cells))} {fault}", "bad_shape")
+        for at in itertools.chain(range(start), range(stop, len(cells))) if start or len(cells) > stop else ():
+            if trim(cells[at]):
+                fault = f"({shown(cells[at])}) is one too many: the other rows have {stop - start} columns"
+                remedy = "; put a text that holds the delimiter in double quotes" * wants_text
+                raise SoonerError(f"{layout.place(record, at)} {fault}{remedy}", "bad_shape")
+        count += 1
+        yield record
+
+
+class _File:
+    """What all blocks of one file share."""
+
+    def __init__(self, layout: Layout, delimiter: str, padded: bool) -> None:
+        self.layout, self.delimiter, self.padded = layout, delimiter, padded
+        self._numbers: NumberReader | None = None
+
+    def number_reader(self, numeric: list[int]) -> NumberReader:
+        """The decimal mark is that of the columns which are read as numbers."""
+        if self._numbers is None:
+            cells = (row[at] for row in self.layout.sample for at in numeric if at < len(row))
+            self._numbers = NumberReader(self.delimiter, itertools.islice(cells, _CELLS_THAT_SHOW_THE_MARK))
+        return self._numbers
+
+
+class _CsvTable(Table):
+    def __init__(self, file: _File, records: list[Record], before: int) -> None:
+        super().__init__(file.layout.names, self._written, before, index=file.layout.index)
+        self._file, self._records, self._columns = file, records, file.layout.columns
+
+    def row_number(self, row: int) -> int:
+        return self._records[row].number
+
+    def arrays(self, wanted: Mapping[int, Input]) -> list[Array]:
+        columns = zip(self.matrix(wanted).T, wanted.values(), strict=True)
+        return [column if each.is_text or each.is_whole else column.astype(np.float64) for column, each in columns]
+
+    def matrix(self, wanted: Mapping[int, Input]) -> Array:
+        numeric = {self._columns[at]: each for at, each in wanted.items() if not each.is_text}
+        reader = self._file.number_reader(list(numeric))
+        numbers = self._plain_numbers(numeric, reader.mark)
+        if numbers is None:
+            rows = [[self._number(record, at, each, reader) for at, each in numeric.items()] for record in self._records]
+            numbers = np.array(rows, object if any(each.is_whole for each in numeric.values()) else np.float64)
+        if len(numeric) == len(wanted):
+            return numbers
+        others = iter(numbers.T)
+        return np.array([self._written(at) if each.is_text else next(others) for at, each in wanted.items()], object).T
+
+    def _written(self, at: int) -> list[str]:
+        """A column's text. Spaces around a cell are part of it, unless they pad the whole file."""
+        cells = [record.cells[self._columns[at]] for record in self._records]
+        check_decoded(cells)
+        return list(map(trim, cells)) if self._file.padded else cells
+
+    def _plain_numbers(self, numeric: Mapping[int, Input], mark: str | None) -> Array | None:
+        """All at once, or None if any cell needs a closer look."""
+        if not numeric:
+            return None
+        pick, rows = itemgetter(*numeric), (record.cells for record in self._records)
+        line = ";".join(map(pick, rows) if len(numeric) == 1 else map(";".join, map(pick, rows)))
+        if not line.strip() or ("." in line and mark != "."):
+            return None
+        try:
+            numbers = np.loadtxt([line.replace(",", ".") if mark == "," else line], delimiter=";", comments=None)
+            numbers = numbers.reshape(len(self._records), len(numeric))
+        except ValueError:
+            return None
+        whole = numbers[:, [each.is_whole for each in numeric.values()]]
+        is_plain = np.isfinite(numbers).all() and (np.abs(whole) < EXACT_FLOATS).all() and not (whole % 1).any()
+        return numbers if is_plain else None
+
+    def _number(self, record: Record, at: int, wanted: Input, reader: NumberReader) -> float:
+        cell = trim(record.cells[at])
+        special = NON_FINITE_WORDS.get(cell.lower().replace("−", "-")) if cell else math.nan
+        try:
+            if special is None:
+                return reader.read(cell, wanted.is_whole)
+            if wanted.takes(special):
+                return special
+            fault = "is not a finite number; correct it" if cell else "is empty; fill it in"
+            raise SoonerError(f"{fault}, or drop the column{wanted.remedy}", "bad_value", option="drop")
+        except SoonerError as error:
+            check_decoded([cell])
+            place = self._file.layout.place(record, at) + (f": {shown(cell)}" if cell else "")
+            raise SoonerError(f"{place} {error}", error.code, option=error.option) from None
