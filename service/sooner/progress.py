@@ -1,13 +1,16 @@
-"""A progress bar on stderr."""
+"""A progress bar on stderr, if that is a terminal. In a file or a pipe it would only clutter a log."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from sooner.errors import printable
 
 
 @contextmanager
 def progress_bar(title: str, shown: bool, *, transient: bool = False) -> Iterator[Callable[[float], None]]:
     """Yield a function that moves the bar on by a share of the whole."""
-    if not shown:
+    if not shown or not sys.stderr.isatty():
         yield lambda _: None
         return
     from rich.console import Console
@@ -15,6 +18,6 @@ def progress_bar(title: str, shown: bool, *, transient: bool = False) -> Iterato
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=transient, redirect_stdout=False) as bar:
-        task = bar.add_task(escape(title), total=1)
+        task = bar.add_task(escape(printable(title)), total=1)
         yield lambda share: bar.advance(task, share)
         bar.update(task, completed=1)

@@ -1,16 +1,13 @@
-"""The `sooner` command. Each subcommand is a file of the same name, and imports what is heavy only when it runs."""
+"""The `sooner` command. Each subcommand imports what is heavy only when it runs."""
 
 import sys
-from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from sooner.cli.options import with_gray_zone_apart
+from sooner.cli import bench, calibrate, export, inspect, predict, search, serve, simulate
+from sooner.cli.flags import with_flags, with_gray_zone_apart
 from sooner.cli.running import run
-
-# NAME is the function NAME in sooner/cli/NAME.py. This is the order of --help.
-_COMMANDS: list[str] = ["demo", "serve", "predict", "inspect", "calibrate", "export", "bench", "search", "simulate"]
 
 app = typer.Typer(
     help="Serve ONNX models that answer in steps, and stop once more precision cannot change the decision.",
@@ -19,25 +16,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _name in _COMMANDS:
-    app.command()(getattr(import_module(f"sooner.cli.{_name}"), _name))
+_COMMANDS = (serve.demo, serve.serve, predict.predict, inspect.inspect, calibrate.calibrate, export.export, bench.bench)
+for _command in (*_COMMANDS, search.search, simulate.simulate):
+    app.command()(with_flags(_command))
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
+@app.callback(invoke_without_command=True)
+def _show_version(version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+    if version:
+        from importlib import metadata
 
-        print(f"sooner {version('sooner')}")
+        print(f"sooner {metadata.version('sooner')}")
         raise typer.Exit
-
-
-@app.callback()
-def _before_any_command(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
-    ] = False,
-) -> None:
-    pass
 
 
 def main() -> None:

@@ -1,76 +1,46 @@
 """`sooner bench`"""
 
+import sys
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from sooner.cli import options
+from sooner.cli import flags
+from sooner.cli.running import counted, print_table
+from sooner.stopping.options import StopOptions
 
 if TYPE_CHECKING:
     from sooner.cli.comparison import Comparison
 
+_OPTIONS = ("probability_tolerance", "tolerance", "min_cosine", "top_n", "exact_top", "multi_label")
+
 
 def bench(
-    model_path: options.ModelPath,
-    file: Annotated[
-        Path | None,
-        Argument(
-            metavar="[FILE]", help="Real rows, texts or photographs, as for `predict`. The speed depends on them."
-        ),
-    ] = None,
+    model_path: flags.ModelPath,
+    reading: Annotated[flags.Reading, flags.flags_of(flags.Reading)],
+    loading: Annotated[flags.Loading, flags.flags_of(flags.Loading, "decision", "pooling", "data_dir")],
+    options: Annotated[StopOptions, flags.request_flags(*_OPTIONS, *flags.OPTIONS_THAT_SHAPE_TEXTS)],
+    file: Annotated[Path | None, Argument(metavar="[FILE]", help="Real rows, as for `predict`.")] = None,
     batch: Annotated[int, Option(min=1, help="Rows in each call. A reranker's call is one query.")] = 1,
     threads: Annotated[int, Option(min=1, help="Threads for Sooner, and as many for onnxruntime.")] = 1,
-    seconds: Annotated[float, Option(min=0.01, help="How long to time each line.")] = 1.5,
+    seconds: Annotated[float, Option(min=0.01, max=86_400, help="How long to measure, in all.")] = 12,
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
-    drop: options.Drop = None,
-    text: options.Text = None,
-    query: options.Query = None,
-    encoding: options.Encoding = None,
-    decision: options.Decision = None,
-    data_dir: options.DataDir = None,
-    probability_tolerance: options.ProbabilityTolerance = None,
-    min_cosine: options.MinCosine = None,
-    top_n: options.TopN = None,
-    prompt_name: options.PromptName = None,
-    labels: options.Labels = None,
-    multi_label: options.MultiLabel = None,
-    hypothesis_template: options.HypothesisTemplate = None,
 ) -> None:
     """Time each resolution beside onnxruntime, and say whether this model gains."""
     from sooner.cli.comparison import compare
     from sooner.cli.inputs.files import InputFile, open_model
     from sooner.cli.inputs.samples import sample_rows
-    from sooner.cli.inputs.texts import TextOptions
     from sooner.cli.verdicts import bench_verdict
     from sooner.formats import dump_json
-    from sooner.stopping.options import StopOptions, validated
 
-    asked = options.given(
-        probability_tolerance=probability_tolerance,
-        min_cosine=min_cosine,
-        top_n=top_n,
-        prompt_name=prompt_name,
-        labels=options.names(labels),
-        multi_label=multi_label,
-        hypothesis_template=hypothesis_template,
-    )
-    checked = validated(StopOptions, asked)
-    with closing(open_model(model_path, threads=threads, data_dir=data_dir, decision=decision)) as model:
-        if file:
-            rows, source = InputFile(model, file, TextOptions(text, encoding, query), drop=drop).read_whole(), file.name
-        else:
-            rows, source = sample_rows(model)
-        comparison = compare(model, rows, checked, batch=batch, threads=threads, seconds=seconds)
+    with closing(open_model(model_path, loading._replace(threads=threads))) as model:
+        rows, source = (InputFile(model, file, reading).read_whole(), file.name) if file else sample_rows(model)
+        print(f"Measuring for about {seconds:g} s.", file=sys.stderr)
+        comparison = compare(model, rows, options, batch=batch, threads=threads, seconds=seconds)
         description = model.describe()
-    verdict = bench_verdict(
-        description,
-        str(model_path),
-        comparison.lines,
-        compared=comparison.compared,
-        ranked_places=comparison.ranked_places,
-    )
+    verdict = bench_verdict(description, str(model_path), comparison)
     about = {
         "model": description["name"],
         "task": description["task"],
@@ -94,27 +64,20 @@ def bench(
 
 
 def _show(comparison: "Comparison") -> None:
-    from rich.console import Console
-    from rich.table import Table
-
-    from sooner.cli.results.summary import counted
-
-    lines, places = comparison.lines, comparison.ranked_places
-    # Each column's heading, its field of a line, and its format.
-    columns = [("median ms", "median_ms", "{:.3f}"), ("mean ms", "mean_ms", "{:.3f}"), ("speed", "faster", "{:.2f}×")]
+    lines, places, count = comparison.lines, comparison.ranked_places, comparison.compared
+    # By field of a line: each column's heading and format.
+    columns = {"median_ms": ("median ms", "{:.3f}"), "mean_ms": ("mean ms", "{:.3f}")}
+    columns |= {"faster": ("speed", "{:.2f}×"), "noise": ("noise", "{:.0%}")}
     if lines[-1].mean_cosine is not None:
-        columns += [("mean cosine", "mean_cosine", "{:.5f}"), ("least cosine", "least_cosine", "{:.5f}")]
+        columns |= {"mean_cosine": ("mean cosine", "{:.5f}"), "least_cosine": ("least cosine", "{:.5f}")}
     else:
-        same = f"same top {places}" if places else "same decision"
-        columns += [(same, "same_decision", "{:.2%}"), ("largest error", "largest_error", "{:.2g}")]
-    table = Table("", box=None)
-    for heading, _, _ in columns:
-        table.add_column(heading, justify="right")
+        columns["same_decision"] = (f"same top {places}" if places else "same decision", "{:.2%}")
+        columns["largest_error"] = ("largest error", "{:.2g}")
+    rows = []
     for line in lines:
-        values = [(getattr(line, field), form) for _, field, form in columns]
-        table.add_row(line.name, *("" if value is None else form.format(value) for value, form in values))
-    Console().print(table)
-    count = comparison.compared
+        values = [(getattr(line, field), form) for field, (_, form) in columns.items()]
+        rows.append([line.name, *("" if value is None else form.format(value) for value, form in values)])
+    print_table(["", *(heading for heading, _ in columns.values())], rows, words=[""])
     compared = counted(count, "query", "queries") if places else counted(count, "row", "rows")
-    print("Speed is onnxruntime's mean time over the line's, so above 1× is faster. A resolution's time includes those")
+    print("Speed is onnxruntime's time over the line's, give or take its noise. A resolution's time includes those")
     print(f"before it. The last two columns are against exact, on {compared}.")

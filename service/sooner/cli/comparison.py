@@ -1,5 +1,6 @@
 """A model's resolutions against onnxruntime on the same file: the figures of `sooner bench`."""
 
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,25 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.cli.inputs.texts import Texts
-from sooner.cli.timing import time_in_turns
+from sooner.cli.timing import noise_of_ratio, time_in_turns
 from sooner.errors import SoonerError
 from sooner.predict.model import Model
 from sooner.progress import progress_bar
 from sooner.runtime.sessions import cause_of
 from sooner.stopping.decisions.cosine import angles
 from sooner.stopping.options import StopOptions
-from sooner.tasks.embedding import Embedding
 from sooner.tasks.events import Event
-from sooner.tasks.reranking import USUAL_TOP_N, Reranking
+from sooner.tasks.reranking import DOCUMENTS, USUAL_TOP_N
 from sooner.text.pooling import EMBEDDING
 from sooner.text.rows import text_rows
 
 PEER, FIRST, EXACT, SETTLED = "onnxruntime", "resolution 1", "exact alone", "settled"
 
-_MAX_CALLS = 10_000
 _MAX_PHOTOGRAPHS = 256
 _ROWS_COMPARED_AT_ONCE = 256
-_COMPARING_MS = 20_000  # a slow model's answers are compared on as many rows as fit in this time
+_SHARE_FOR_COMPARING, _LEAST_SECONDS_FOR_COMPARING = 0.25, 1.0
 
 _Call = Callable[[Any], Event]
 
@@ -41,60 +40,67 @@ class BenchLine(NamedTuple):
     largest_error: float | None = None
     mean_cosine: float | None = None
     least_cosine: float | None = None
+    noise: float | None = None  # `faster` is right to within a factor of 1 plus this
 
 
 class Comparison(NamedTuple):
     lines: list[BenchLine]
     compared: int  # how many rows' answers, or how many queries'
     ranked_places: int | None  # how many of each ranking's places, if queries were ranked
+    could_rank: bool = False  # the model ranks, but the rows held no query with several documents
 
 
 def compare(model: Model, rows: Any, options: StopOptions, *, batch: int, threads: int, seconds: float) -> Comparison:
     """`rows` are texts or pairs, photographs, or prepared tensors."""
     task = model.policy_for(rows).task
-    if task.name == Embedding.name:
+    if task.vector_output or task.gives_sparse:
         options = model.embedding_options(options)
-    if isinstance(rows, list) and not task.takes_text:
+    if task.takes_images and isinstance(rows, list):
         rows = model.inputs_for(rows[:_MAX_PHOTOGRAPHS])
-    queries = _queries_in(rows) if task.name == Reranking.name else None
-    places = (options.top_n or USUAL_TOP_N) if queries else None
-
-    description = model.describe()
-    stops_by_calibration = task.decision.gains_from_calibration and (bool(queries) or task.name != Reranking.name)
-    settles = description["calibration"]["state"] == "calibrated" and stops_by_calibration
-    ours = _our_calls(model, options, with_settled=settles or bool(description["defaults"]))
-    requests = (queries or _batches(model, rows, batch))[:_MAX_CALLS]
-    ours[EXACT](requests[0])  # so that a fault of the rows or the options is not taken for onnxruntime's
-    times = time_in_turns({PEER: _peer(model, options, threads, requests[0]), **ours}, requests, seconds)
-
-    affordable_requests = _COMPARING_MS / sum(times[name]["mean"] for name in ours)
+    queries, places = _queries_in(rows) if task.ranks else None, None
     if queries:
-        compared = queries[: int(affordable_requests) + 1]
-    else:
-        affordable_rows = int(batch * affordable_requests) + 1
-        size = min(_ROWS_COMPARED_AT_ONCE, affordable_rows)
-        compared = _batches(model, rows, size)[: affordable_rows // size]
-    agreements, row_count = _agreements(ours, compared, places)
+        top_n = next(each for each in (options.top_n, model.settings.top_n, USUAL_TOP_N) if each is not None)
+        options = options.model_copy(update={"top_n": top_n})
+        places = options.exact_top or top_n or max(len(query[DOCUMENTS]) for query in queries)
+
+    stops_by_itself = task.decision.gains_from_calibration and bool(queries or not task.ranks)
+    settles = model.learner.describe()["state"] == "calibrated" and (stops_by_itself or options.tolerance is not None)
+    ours = _our_calls(model, options, with_settled=settles or bool(model.settings.stop_defaults))
+    requests = queries or _batches(model, rows, batch)
+    ours[EXACT](requests[0])  # so that a fault of the rows or the options is not taken for onnxruntime's
+    calls = {PEER: _peer(model, options, threads, requests[0]), **ours}
+
+    with progress_bar("Timing", shown=True, transient=True) as advance:
+        laps = time_in_turns(calls, requests, (1 - _SHARE_FOR_COMPARING) * seconds, advance)
+    ms = {name: 1000 * np.concatenate(each) for name, each in laps.items()}
+    # Answers are compared in larger batches, of which several fit in the time.
+    comparing_seconds = max(_SHARE_FOR_COMPARING * seconds, _LEAST_SECONDS_FOR_COMPARING)
+    affordable_rows = batch * comparing_seconds * 1000 / sum(ms[name].mean() for name in ours)
+    size = int(np.clip(affordable_rows / 4, 1, _ROWS_COMPARED_AT_ONCE))
+    agreements, compared = _agreements(ours, queries or _batches(model, rows, size), places, comparing_seconds)
+
     lines = []
-    for name, ms in times.items():
-        line = BenchLine(name, median_ms=ms["p50"], mean_ms=ms["mean"], faster=times[PEER]["mean"] / ms["mean"])
-        lines.append(agreements[name].added_to(line) if name in agreements else line)
-    return Comparison(lines, len(compared) if queries else row_count, places)
+    for name, times in ms.items():
+        line = BenchLine(name, float(np.median(times)), times.mean(), ms[PEER].mean() / times.mean())
+        if name != PEER:
+            line = agreements[name].added_to(line._replace(noise=noise_of_ratio(laps[PEER], laps[name])))
+        lines.append(line)
+    return Comparison(lines, compared, places, could_rank=task.ranks and not queries)
 
 
 def _our_calls(model: Model, options: StopOptions, *, with_settled: bool) -> dict[str, _Call]:
-    local, given = model, options.model_dump(exclude_none=True)
+    given = options.model_dump(exclude_none=True)
 
     def up_to(last: int, x: Any) -> Event:
-        *_, event = local.refine(x, early_stop=False, max_resolution=last, **given)
+        *_, event = model.refine(x, early_stop=False, max_resolution=last, **given)
         return event
 
     calls: dict[str, _Call] = {f"resolution {last}": partial(up_to, last) for last in range(1, model.resolutions)}
     if calls:
         calls["every resolution"] = partial(up_to, model.resolutions)
-    calls[EXACT] = partial(local.predict, early_stop=False, **given)
+    calls[EXACT] = partial(model.predict, early_stop=False, **given)
     if with_settled:
-        calls[SETTLED] = partial(local.predict, **given)
+        calls[SETTLED] = partial(model.predict, **given)
     return calls
 
 
@@ -153,7 +159,7 @@ class _Agreement:
         elif event.decisions is not None:
             self.same += np.ravel(event.decisions == exact.decisions).tolist()
         if exact.cosine is not None:
-            self.cosines += np.cos(angles(event.outputs[EMBEDDING], exact.outputs[EMBEDDING])).tolist()
+            self.cosines += np.cos(angles(_vectors(event, exact), _vectors(exact, event))).tolist()
         for name, output in event.outputs.items():
             for early, truth in _pairs(output, exact.outputs[name]):
                 is_comparable = isinstance(early, np.ndarray) and early.dtype.kind == "f" and early.shape == truth.shape
@@ -169,17 +175,33 @@ class _Agreement:
         )
 
 
-def _agreements(ours: dict[str, _Call], requests: list[Any], places: int | None) -> tuple[dict[str, _Agreement], int]:
-    """Also the number of rows that were compared."""
-    agreements, rows = {name: _Agreement() for name in ours}, 0
-    with progress_bar("Comparing with exact", shown=len(requests) > 1) as advance:
+def _agreements(
+    ours: dict[str, _Call], requests: list[Any], places: int | None, seconds: float
+) -> tuple[dict[str, _Agreement], int]:
+    """Also how many rows, or queries, there was time to compare."""
+    agreements, count, end = {name: _Agreement() for name in ours}, 0, time.perf_counter() + seconds
+    with progress_bar("Comparing with exact", shown=True, transient=True) as advance:
         for x in requests:
+            start = time.perf_counter()
             events = {name: call(x) for name, call in ours.items()}
             for name, event in events.items():
                 agreements[name].add(event, events[EXACT], places)
-            rows += len(events[EXACT].row_resolutions)
-            advance(1 / len(requests))
-    return agreements, rows
+            count += 1 if places else len(events[EXACT].row_resolutions)
+            advance((time.perf_counter() - start) / seconds)
+            if time.perf_counter() > end:
+                break
+    return agreements, count
+
+
+def _vectors(event: Event, exact: Event) -> NDArray[np.float32]:
+    """Sparse ones are filled in, as far as either event reaches."""
+    if event.indices is None or event.values is None or exact.indices is None:
+        return event.outputs[EMBEDDING]
+    width = max(max(row, default=0) for row in [*event.indices, *exact.indices]) + 1
+    vectors = np.zeros((len(event.indices), width), np.float32)
+    for vector, indices, values in zip(vectors, event.indices, event.values, strict=True):
+        vector[indices] = values
+    return vectors
 
 
 def _pairs(early: NDArray[Any], exact: NDArray[Any]) -> Iterable[tuple[Any, Any]]:

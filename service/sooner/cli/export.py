@@ -1,23 +1,24 @@
 """`sooner export`"""
 
 import os
+import re
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument
 
-from sooner.cli import options
+from sooner.cli import flags
 from sooner.errors import SoonerError
 
 
 def export(
-    model_path: options.ModelPath,
+    model_path: flags.ModelPath,
     folder: Annotated[Path, Argument(metavar="FOLDER", help="The folder to write: a new one, or an empty one.")],
-    data_dir: options.DataDir = None,
+    loading: Annotated[flags.Loading, flags.flags_of(flags.Loading, "pooling", "data_dir")],
 ) -> None:
     """Write a model folder that needs neither the network nor PyTorch, with its calibration and settings."""
-    from sooner.predict.model import load
+    from sooner.cli.inputs.files import open_model
     from sooner.sources.folder import present_files
     from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, filling, read_origin
     from sooner.storage import default_data_dir
@@ -25,7 +26,7 @@ def export(
 
     if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
         raise SoonerError(f"{folder} exists and is not an empty folder; give a new one", "bad_option")
-    with closing(load(model_path, data_dir=data_dir or default_data_dir(), progress=True)) as model:
+    with closing(open_model(model_path, loading._replace(data_dir=loading.data_dir or default_data_dir()))) as model:
         location, calibration = model.location, model.describe()["calibration"]
         sidecars = {
             calibration_path(Path(GRAPH)).name: model.learner.read_from,  # it may be one that a server learnt
@@ -37,6 +38,8 @@ def export(
     files |= {name: path for name, path in sidecars.items() if path and path.exists()}
     with filling(folder) as partial:
         copy_files(files, partial)
+        if loading.pooling:
+            _set_pooling(settings_path(partial / GRAPH), loading.pooling)
         if location.from_hub:
             (read_origin(graph.parent) or Origin(location.hub_id)).write(partial)
 
@@ -46,3 +49,10 @@ def export(
         print(f"Wrote {folder}, with its calibration on {calibration['samples']:,} samples.")
     else:
         print(f"Wrote {folder}. It is not calibrated, so it answers exactly; see `sooner calibrate --help`.")
+
+
+def _set_pooling(settings: Path, pooling: str) -> None:
+    """So that the copy needs no flag. The key goes first, since a table may follow."""
+    others = re.sub(r"(?m)^\s*pooling\s*=.*\n?", "", settings.read_text("utf-8-sig")) if settings.exists() else ""
+    settings.unlink(missing_ok=True)  # it may be read-only
+    settings.write_text(f'pooling = "{pooling}"\n{others}', "utf-8")

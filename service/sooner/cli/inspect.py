@@ -1,90 +1,74 @@
 """`sooner inspect`"""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from sooner.cli import options
+from sooner.cli import flags
+from sooner.cli.running import listed, print_table
+
+if TYPE_CHECKING:
+    from sooner.tasks.task import Task
 
 _SHOWN_NAMES = 12
-_WHO_CHOSE_THE_POOLING = {
-    "folder": "as its folder says",
-    "settings": "as its settings say",
-    "default": "since its folder names no pooling; the setting `pooling` changes that",
-}
+_WHO_CHOSE_THE_POOLING = {"folder": "as its folder says", "settings": "as its settings say"}
 
 
 def inspect(
-    model_path: options.ModelPath,
+    model_path: flags.ModelPath,
+    loading: Annotated[flags.Loading, flags.flags_of(flags.Loading, "decision", "pooling", "data_dir")],
     as_json: Annotated[bool, Option("--json", help="Print what GET /v1/models/NAME gives.")] = False,
     stages: Annotated[bool, Option("--stages", help="List every stage with its operators.")] = False,
-    decision: options.Decision = None,
-    data_dir: options.DataDir = None,
 ) -> None:
     """Show a model's task, inputs, outputs and decision, how much of its work is layered, and its calibration."""
-    from rich.console import Console
-    from rich.table import Column, Table
-
     from sooner.cli.inputs.files import open_model
     from sooner.formats import dump_json
     from sooner.storage import default_data_dir
 
-    data_dir = data_dir or default_data_dir()
-    with closing(open_model(model_path, threads=1, data_dir=data_dir, decision=decision)) as model:
+    loading = loading._replace(threads=1, data_dir=loading.data_dir or default_data_dir())
+    with closing(open_model(model_path, loading)) as model:
         description = model.describe()
-        if model.text_fault and not as_json:
-            description["notes"] = [*description["notes"], f"it takes only tensors: {model.text_fault}"]
     if as_json:
         print(dump_json(description).decode())
         return
-    table = Table.grid(Column(style="bold"), Column(overflow="fold"), padding=(0, 2))
-    for title, lines in _sections(description, stages).items():
-        if text := "\n".join(filter(None, lines)):
-            table.add_row(title, text)
-    Console(markup=False, highlight=False, emoji=False).print(table)
+    sections = _sections(description, model.task, stages)
+    rows = [(title, "\n".join(filter(None, lines))) for title, lines in sections.items() if any(lines)]
+    print_table(["", ""], rows, words=[""])
 
 
-def _sections(model: dict[str, Any], every_stage: bool) -> dict[str, list[str]]:
-    text = model["text"] or {}
+def _sections(model: dict[str, Any], task: "Task", every_stage: bool) -> dict[str, list[str]]:
+    text, fitted = model["text"] or {}, model["fitted_planes"]
     return {
         "model": [model["name"]],
-        "task": [_task(model)],
+        "task": [model["task"] + "; zero-shot too, with the option `labels`" * bool(model.get("zero_shot"))],
         "inputs": [*map(_tensor, model["inputs"]), "" if model["independent_rows"] else "its rows affect each other"],
-        "optional": [_listed([*map(_tensor, model["optional_inputs"])])],
-        "columns": [_listed(model["columns"] or ())],
-        "text": [_text(model)] if text else [],
+        "optional": [listed([*map(_tensor, model["optional_inputs"])], _SHOWN_NAMES)],
+        "columns": [listed(model["columns"] or (), _SHOWN_NAMES)],
+        "text": [_text(model, task)] if text else [],
         "prompts": [*_prompts(text)],
         "image": [_image(model["image"])] if model.get("image") else [],
         "outputs": [*map(_tensor, model["outputs"])],
-        "embedding": [_embedding(text["embedding"])] if "embedding" in text else [],
-        "decision": [_decision(model)],
+        "embedding": [_embedding(text["embedding"])] if text.get("embedding") else [],
+        "decision": [_decision(model, task)],
         "defaults": [f"{name} = {value}" for name, value in model["defaults"].items()],
         "layered": [_layered(model, every_stage)],
         "stages": [_stage(stage) for stage in model["stages"]] if every_stage else [],
-        "resolutions": [*_resolutions(model)],
-        "planes": [_fitted(model["fitted_planes"])] if model["fitted_planes"] else [],
+        "resolutions": [*_resolutions(model, task)],
+        "planes": [f"fitted to {fitted['samples']:,} samples, in {fitted['path']}"] if fitted else [],
         "kernel": [model["kernel"]],
         "calibration": [*_calibration(model)] if model["resolutions"] > 1 else [],
-        "notes": model["notes"],
+        "notes": [*model["notes"], task.note or ""],
         "hint": [model["hint"]],
     }
 
 
-def _listed(names: Sequence[object]) -> str:
-    return ", ".join(map(str, names[:_SHOWN_NAMES])) + ", ..." * (len(names) > _SHOWN_NAMES)
-
-
-def _task(model: dict[str, Any]) -> str:
-    return f"{model['task']}; zero-shot too, with the option `labels`" if model.get("zero_shot") else str(model["task"])
-
-
-def _text(model: dict[str, Any]) -> str:
+def _text(model: dict[str, Any], task: "Task") -> str:
     length = f"{model['text']['max_tokens']:,} tokens"
-    if model["task"] == "reranking":
-        return f"a query with documents, or pairs; each pair is cut to {length}"
-    if model["task"] == "tagging" and model["labels"]:
+    if task.ranks:
+        return f"a query with documents, pairs, or single texts; each is cut to {length}"
+    if task.decides_each_token and model["labels"]:
         return f"texts of any length, read in windows of {length}"
     return f"texts or pairs, cut to {length}"
 
@@ -114,17 +98,17 @@ def _tensor(spec: dict[str, Any]) -> str:
     return f"{spec['name']}: {spec['dtype']} ({sizes})"
 
 
-def _decision(model: dict[str, Any]) -> str:
-    if model["task"] == "embedding":
+def _decision(model: dict[str, Any], task: "Task") -> str:
+    if task.vector_output or task.gives_sparse:
         return "a vector's cosine to float32's; `embed` takes the fastest resolution that meets min_cosine"
-    if model["task"] == "reranking":
+    if task.ranks:
         return "the order of a query's best documents"
     if model["decision"] == "value":
         return "value"
     kind = "argmax" if model["threshold"] is None else f"threshold at {model['threshold']:g}"
-    listed = f"; labels {_listed(model['labels'])}" if model["labels"] else ""
-    scope = "for each token, " if model["text"] and model["text"]["tags"] else ""
-    return f"{scope}{kind} of {', '.join(model['decision_outputs'])}{listed}"
+    labels = f"; labels {listed(model['labels'], _SHOWN_NAMES)}" if model["labels"] else ""
+    scope = "for each token, " if task.decides_each_token else ""
+    return f"{scope}{kind} of {', '.join(model['decision_outputs'])}{labels}"
 
 
 def _layered(model: dict[str, Any], every_stage: bool) -> str:
@@ -137,20 +121,16 @@ def _layered(model: dict[str, Any], every_stage: bool) -> str:
     return f"{share}; {layered} of {len(model['stages'])} stages{'' if every_stage else ' (--stages lists them)'}"
 
 
-def _fitted(planes: dict[str, Any]) -> str:
-    return f"fitted to {planes['samples']:,} samples, in {planes['path']}"
-
-
 def _stage(stage: dict[str, Any]) -> str:
     return f"{'layered' if stage['layered'] else 'not layered'} ({stage['kind']}): {', '.join(stage['operators'])}"
 
 
-def _resolutions(model: dict[str, Any]) -> Iterator[str]:
+def _resolutions(model: dict[str, Any], task: "Task") -> Iterator[str]:
     from rich.filesize import decimal
 
     calibration = model["calibration"]
     # Where a vector or a document stops depends on the request.
-    has_shares = model["resolutions"] > 1 and model["task"] not in ("embedding", "reranking")
+    has_shares = model["resolutions"] > 1 and not (task.vector_output or task.gives_sparse or task.ranks)
     settled = calibration["settled"] if has_shares else None
     rows = "samples" if calibration["provisional"] else "rows"
     for index, size in enumerate(model["bytes_per_resolution"]):

@@ -1,17 +1,18 @@
-"""Running a command so that warnings show, and a fault of the user's is one line rather than a traceback."""
+"""A command in a terminal: warnings show, a fault of the user's is one line, and text in a table stays text."""
 
 import io
 import logging
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NoReturn
 
-from sooner.errors import SoonerError
+from sooner.errors import SoonerError, printable
 
 
 class _LevelPrefix(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        text = super().format(record)
+        text = printable(super().format(record))
         return f"{record.levelname.lower()}: {text}" if record.levelno >= logging.WARNING else text
 
 
@@ -32,6 +33,35 @@ def run(command: Callable[[], object]) -> None:
         _fail("out of memory; use fewer rows or a smaller model")
 
 
+def print_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], *, words: Collection[str] = (), ruled: bool = False
+) -> None:
+    """Columns are aligned as numbers, but for those whose headings are among `words`."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD if ruled else None, show_edge=False, show_header=any(headings))
+    for heading in headings:
+        table.add_column(printable(heading), justify="left" if heading in words else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(printable, row))
+    Console(markup=False, highlight=False, emoji=False).print(table)
+
+
+def counted(count: int, singular: str, plural: str) -> str:
+    return f"{count:,} {singular if count == 1 else plural}"
+
+
+def listed(items: Sequence[object], most: int, separator: str = ", ") -> str:
+    return separator.join([*map(str, items[:most]), *["..."] * (len(items) > most)])
+
+
+def rounded_down(cosine: float) -> str:
+    """So that "at least" stays true."""
+    return f"{math.floor(round(cosine * 10_000, 6)) / 10_000:.4f}"
+
+
 def _fail(message: str) -> NoReturn:
-    print("error:", " ".join(message.splitlines()), file=sys.stderr)
+    print("error:", printable(" ".join(message.splitlines())), file=sys.stderr)
     sys.exit(1)

@@ -1,7 +1,5 @@
 """`sooner search`"""
 
-from __future__ import annotations
-
 import re
 import sys
 from contextlib import ExitStack
@@ -10,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from sooner.cli import options
+from sooner.cli import flags
+from sooner.cli.running import counted, print_table
 from sooner.errors import SoonerError
+from sooner.stopping.options import StopOptions, validated
 
 if TYPE_CHECKING:
     from sooner.search.request import SearchEvent
@@ -23,47 +23,39 @@ _ROW_LIST = re.compile(r"[-\d,\s]+")
 
 
 def search(
-    matrix: Annotated[Path, Argument(metavar="MATRIX", help=f"{_FILES}.", show_default=False)],
-    queries: Annotated[
-        Path, Argument(metavar="QUERIES", help="One vector or several, in such a file; - is stdin.", show_default=False)
-    ],
+    matrix: Annotated[Path, Argument(metavar="MATRIX", help=f"{_FILES}.")],
+    queries: Annotated[Path, Argument(metavar="QUERIES", help="One vector or several, in such a file; - is stdin.")],
+    limits: Annotated[StopOptions, flags.request_flags("max_resolution", "deadline_ms")],
     k: Annotated[int, Option("-k", "--k", help="Rows to find for each query.")] = 10,
     metric: Annotated[str, Option(metavar="dot|cosine|l2", help="l2 is the Euclidean distance.")] = "dot",
     among: Annotated[
         str | None, Option(metavar="ROWS", help="Search only these rows, from 0: as in 3,17,40, or a file of them.")
     ] = None,
     exclude: Annotated[str | None, Option(metavar="ROWS", help="Leave out these rows.")] = None,
-    output: Annotated[
-        Path | None,
-        Option("--output", "-o", help="Write every query's rows to a .csv, .tsv, .jsonl or .npy; - is CSV on stdout."),
-    ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print one event a line.")] = False,
-    request_id: Annotated[str | None, Option("--id", help="Echoed in every event.")] = None,
-    threads: options.Threads = None,
-    max_resolution: options.MaxResolution = None,
-    deadline_ms: options.DeadlineMs = None,
+    output: flags.Output = None,
+    as_json: flags.Events = False,
+    request_id: flags.RequestId = None,
+    threads: flags.Threads = None,
 ) -> None:
     """Find the best rows of a matrix for each query, exactly, without a server."""
     import numpy as np
 
-    from sooner.cli.results.output import check_output, open_output
+    from sooner.cli.results.output import open_output
     from sooner.formats import dump_json, read_batches
     from sooner.formats.writing import Results, is_npy
     from sooner.progress import progress_bar
     from sooner.search.index import Index
     from sooner.search.request import SearchRequestOptions
-    from sooner.stopping.options import validated
 
-    asked = options.given(k=k, metric=metric, max_resolution=max_resolution, deadline_ms=deadline_ms)
+    asked = {"k": k, "metric": metric, **limits.model_dump(exclude_none=True)}
     validated(SearchRequestOptions, asked)  # before the planes are made
-    asked |= options.given(id=request_id, among=_row_numbers(among), exclude=_row_numbers(exclude))
+    asked |= flags.given(id=request_id, among=_row_numbers(among), exclude=_row_numbers(exclude))
     to_stdout, only_rows = str(output) == "-", output is not None and is_npy(output)
-    check_output(output, [matrix, queries], as_json=as_json)
 
     with ExitStack() as stack:
-        write = stack.enter_context(open_output(output)) if output else None
-        index = Index(matrix, threads=threads, progress=sys.stderr.isatty())
-        shown = sys.stderr.isatty() and write is not None and not (to_stdout or as_json)
+        write = stack.enter_context(open_output(output, [matrix, queries], as_json=as_json)) if output else None
+        index = Index(matrix, threads=threads, progress=True)
+        shown = write is not None and not (to_stdout or as_json)
         progress = stack.enter_context(progress_bar(queries.name, shown, transient=True))
         count = exact = 0
         milliseconds = 0.0
@@ -79,7 +71,7 @@ def search(
                 _show(last, count, "distance" if metric == "l2" else "score")
             count, milliseconds = count + len(last.rows), milliseconds + last.elapsed_ms
             exact += int(np.count_nonzero(last.candidates == last.rows.shape[1]))
-    searched = f"{count:,} {'query' if count == 1 else 'queries'} on {index.shape[0]:,} rows"
+    searched = f"{counted(count, 'query', 'queries')} on {index.shape[0]:,} rows"
     how_many_exact = "all" if exact == count else f"{exact:,}"
     summary = f"{searched} in {milliseconds:,.1f} ms; {how_many_exact} exact."
     if not (output or as_json) and count > _SHOWN_QUERIES:
@@ -104,12 +96,10 @@ def _row_numbers(text: str | None) -> Any:
     return numbers.astype(np.int64) if is_whole else numbers  # a text file is read as floats
 
 
-def _show(event: SearchEvent, first_query: int, score_name: str) -> None:
-    from rich.console import Console
-    from rich.table import Column, Table
-
-    table = Table(*(Column(name, justify="right") for name in ("query", "rank", "row", score_name)), box=None)
-    for query, rows in enumerate(event.rows[: _SHOWN_QUERIES - first_query]):
-        for rank, (row, score) in enumerate(zip(rows, event.scores[query], strict=True)):
-            table.add_row("" if rank else str(first_query + query), str(rank + 1), str(row), f"{score:.6g}")
-    Console().print(table)
+def _show(event: "SearchEvent", first_query: int, score_name: str) -> None:
+    lines = [
+        ["" if rank else str(first_query + query), str(rank + 1), str(row), f"{score:.6g}"]
+        for query, rows in enumerate(event.rows[: _SHOWN_QUERIES - first_query])
+        for rank, (row, score) in enumerate(zip(rows, event.scores[query], strict=True))
+    ]
+    print_table(["query", "rank", "row", score_name], lines)

@@ -1,11 +1,13 @@
-"""`sooner serve`."""
+"""`sooner serve` and `sooner demo`"""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from sooner.cli.server_flags import settings_from, with_server_flags
+from sooner.cli.flags import server_flags
+from sooner.http.settings import Settings
 
 _PATHS = typer.Argument(
     metavar="PATH",
@@ -16,17 +18,29 @@ _PATHS = typer.Argument(
 )
 
 
-@with_server_flags
-def serve(paths: Annotated[list[Path] | None, _PATHS] = None, **flags: Any) -> None:
+def serve(settings: Annotated[Settings, server_flags()], paths: Annotated[list[Path] | None, _PATHS] = None) -> None:
     """Serve ONNX models, searches and jobs over HTTP, SSE and WebSocket.
 
     Each option is also a variable: --data-dir is SOONER_DATA_DIR. Set SOONER_API_KEY to require a key.
     """
-    settings = settings_from(flags)
-
     from sooner.http.server import run_server
 
     run_server(settings, _with_hub_names_whole(paths or []))
+
+
+def demo(settings: Annotated[Settings, server_flags()]) -> None:
+    """Serve the shipped models, show a few real digits being refined, and keep serving.
+
+    The options are those of `sooner serve`.
+    """
+    from sooner.cli.tour import show_tour
+    from sooner.http.server import run_server
+    from sooner.storage import SHIPPED
+
+    if "log_level" not in settings.model_fields_set:
+        settings = settings.model_copy(update={"log_level": "warning"})
+    key = settings.api_key.get_secret_value() if settings.api_key else None
+    run_server(settings, [SHIPPED], partial(show_tour, api_key=key))
 
 
 def _with_hub_names_whole(paths: list[Path]) -> list[Path]:

@@ -1,7 +1,5 @@
 """`sooner simulate`."""
 
-from __future__ import annotations
-
 import sys
 from dataclasses import replace
 from itertools import cycle, islice
@@ -11,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 from typer import Option
 
 from sooner.cli.plots import check_plot, figure
+from sooner.cli.running import print_table
 from sooner.errors import SoonerError
 
 if TYPE_CHECKING:
@@ -93,10 +92,8 @@ def _numbers(text: str, kind: type[_Number], flag: str) -> tuple[_Number, ...]:
         raise SoonerError(f"{flag} takes numbers with commas between them, not {text!r}", "bad_option") from None
 
 
-def _report(scenario: Scenario, delays: Reals, as_json: bool) -> None:
+def _report(scenario: "Scenario", delays: "Reals", as_json: bool) -> None:
     import numpy as np
-    from rich.console import Console
-    from rich.table import Column, Table
 
     from sooner.formats import dump_json
     from sooner.jobs.simulator import mean_delays, success_rates
@@ -116,11 +113,11 @@ def _report(scenario: Scenario, delays: Reals, as_json: bool) -> None:
         f"{scenario.tasks:,} tasks a mini-job, {scenario.redundancy:.0%} redundant"
     )
     headers = "mean delay, s", "Kingman bound, s", "p99 delay, s", "jobs that reach it"
-    table = Table("resolution", *(Column(header, justify="right") for header in headers), box=None)
+    lines = []
     for name, row in zip([*range(1, len(rows)), "one shot"], rows, strict=True):
         *times, success = row.values()
-        table.add_row(str(name), *(f"{time:.2f}" if time >= 1 else f"{time:.3g}" for time in times), f"{success:.1%}")
-    Console().print(table)
+        lines.append([str(name), *(f"{time:.2f}" if time >= 1 else f"{time:.3g}" for time in times), f"{success:.1%}"])
+    print_table(["resolution", *headers], lines, words=["resolution"])
     print("A delay runs from a job's arrival, in simulated seconds. The bound is a lower one, on the long-run mean.")
     print("One shot is the same job computed whole, without resolutions.")
     if scenario.busy_deadline is not None:
@@ -129,10 +126,10 @@ def _report(scenario: Scenario, delays: Reals, as_json: bool) -> None:
         print("At a load of 1 or more the queue grows without end; add workers, or set --deadline.")
 
 
-def _draw(scenario: Scenario, delays: Reals, path: Path) -> None:
+def _draw(scenario: "Scenario", delays: "Reals", path: Path) -> None:
     from sooner.jobs.figures import draw
     from sooner.progress import progress_bar
 
-    with figure(path, (15, 4.5)) as drawing, progress_bar("Sweeping", sys.stderr.isatty()) as advance:
+    with figure(path, (15, 4.5)) as drawing, progress_bar("Sweeping", shown=True) as advance:
         draw(scenario, delays, drawing, advance)
     print(f"Drew {path}", file=sys.stderr)

@@ -1,54 +1,65 @@
-"""Timing several functions in alternating turns, so that the machine's slow periods affect all of them alike."""
+"""Timing several functions in turns on the same inputs, so that the machine's slow periods affect them all alike."""
 
-import gc
 import itertools
+import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-_TURN_SECONDS = 0.25
-_WARM_UP_SECONDS = 0.03
-_MIN_CALLS = 2
+_LAPS = 12
+_CALLS_WORTH_A_WARM_UP = 8
+
+Laps = list[list[float]]  # the seconds of each call in each lap
 
 
 def time_in_turns(
-    functions: Mapping[str, Callable[[Any], object]], inputs: Sequence[Any], seconds_each: float
-) -> dict[str, dict[str, float]]:
-    """Each function's times in ms. All cycle through `inputs`, and each turn starts with a warm-up."""
-    names = list(functions)
-    feeds = {name: itertools.cycle(inputs) for name in names}
-    times: dict[str, list[float]] = {name: [] for name in names}
-    gc.collect()
-    for lap in range(max(round(seconds_each / _TURN_SECONDS), 2)):
-        for name in names[:: -1 if lap % 2 else 1]:
-            wait_until_idle()
-            _turn(functions[name], feeds[name], _WARM_UP_SECONDS)
-            times[name] += _turn(functions[name], feeds[name], min(_TURN_SECONDS, seconds_each / 2))
-    return {name: _figures(np.array(times[name]) * 1000) for name in names}
+    functions: Mapping[str, Callable[[Any], object]],
+    inputs: Sequence[Any],
+    seconds: float,
+    progress: Callable[[float], None],
+) -> dict[str, Laps]:
+    """All in about `seconds`, unless a warm-up and two laps of one call each take longer."""
+    laps: dict[str, Laps] = {name: [] for name in functions}
+    feed, calls, end = itertools.cycle(inputs), 1, time.perf_counter() + seconds
+    for lap in itertools.count():
+        start, batch = time.perf_counter(), list(itertools.islice(feed, calls))
+        for name in list(functions)[:: -1 if lap % 2 else 1]:
+            laps[name].append(_turn(functions[name], batch))
+        now = time.perf_counter()
+        progress((now - start) / seconds)
+        if lap >= 2 and now + (now - start) / 2 > end:
+            break
+        one_call_each = sum(sum(each[-1]) for each in laps.values()) / calls
+        calls = max(int(seconds / _LAPS / one_call_each), 1)
+    return {name: each[1:] for name, each in laps.items()}
 
 
-def _turn(call: Callable[[Any], object], feed: Iterator[Any], seconds: float) -> list[float]:
-    times: list[float] = []
-    end = time.perf_counter() + seconds
-    while len(times) < _MIN_CALLS or time.perf_counter() < end:
-        x = next(feed)
+def noise_of_ratio(first: Laps, second: Laps) -> float:
+    """With 95% confidence, the ratio of their times is right to within a factor of 1 plus this."""
+    ratios = np.log([sum(one) / sum(other) for one, other in zip(first, second, strict=True)])
+    freedom = len(ratios) - 1
+    student_t = 1.96 + 2.4 / freedom + 8.3 / freedom**3  # within 4% of the table
+    return math.expm1(student_t * ratios.std(ddof=1) / math.sqrt(len(ratios)))
+
+
+def _turn(call: Callable[[Any], object], batch: list[Any]) -> list[float]:
+    _wait_until_idle()
+    if len(batch) >= _CALLS_WORTH_A_WARM_UP:  # the last turn has pushed these weights out of the caches
+        call(batch[-1])
+    times = []
+    for x in batch:
         start = time.perf_counter()
         call(x)
         times.append(time.perf_counter() - start)
     return times
 
 
-def wait_until_idle() -> None:
+def _wait_until_idle() -> None:
     """A runtime's threads go on spinning after its turn, on the cores that the next one needs."""
-    for _ in range(50):
+    for _ in range(100):
         before = time.process_time()
-        time.sleep(0.01)
-        if time.process_time() - before < 0.002:
+        time.sleep(0.005)
+        if time.process_time() - before < 0.001:
             return
-
-
-def _figures(ms: Any) -> dict[str, float]:
-    median, high = np.percentile(ms, [50, 99])
-    return {"mean": float(ms.mean()), "p50": float(median), "p99": float(high), "calls": len(ms)}

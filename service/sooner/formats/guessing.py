@@ -49,7 +49,7 @@ _JSON_OF_TEXTS = re.compile(rb"""[\[\s]*(\[\s*["']|%s)""" % _OBJECT_START)
 _REQUEST_START = re.compile(rb'\{\s*"\w+"\s*:')
 _JSON_TOKENS = re.compile(rb'(?>[\s\[\]{},:\d.eE+-]++|"(?>[^"\\\n]++|\\.?)*+(?:"|\Z)|true|false|null|NaN)*+')
 _LIST_OF_ROWS = re.compile(rb"\[\s*[\[{]")
-_TEXT_HEADER = re.compile(rf'(?im)^(?:.*[{_DELIMITERS}])?[ "]*text[ "]*(?:[{_DELIMITERS}].*)?$')
+_TEXT_HEADER = re.compile(rf'(?im)^(?:.*[{_DELIMITERS}])?[ "]*(?:text|query)[ "]*(?:[{_DELIMITERS}].*)?$')
 _SPACE = re.compile(rb"\s*")
 _NUMBERS = re.compile(r"[\d\s,;|.+eE-]*")
 

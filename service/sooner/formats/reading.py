@@ -26,8 +26,8 @@ _ROWS_AT_A_TIME = 1 << 16
 def read_tables(
     source: Path | bytes,
     selection: Selection,
-    label: str = "",
     *,
+    media_type: str | None = None,
     format: Format | None = None,
     rows: int | None = None,
     encoding: str | None = None,
@@ -37,13 +37,12 @@ def read_tables(
 ) -> Iterator[Table]:
     """At most `rows` at a time, where the format allows that. `selection` tells a header by its names.
 
-    `label` is a suffix or a media type, which may name a charset. `header` says whether CSV has one.
+    `media_type` may name a charset, or be a suffix. `header` says whether CSV has one.
     A compressed file may unpack to `unpacked_limit` bytes: by default any size from a file, and 256 MiB from a body.
     `progress` is called with each increment, as a share of the file.
     """
-    if isinstance(source, Path):
-        label = label or source.suffix
-    else:
+    label = media_type or (source.suffix if isinstance(source, Path) else "")
+    if not isinstance(source, Path):
         unpacked_limit = unpacked_limit or _BODY_UNPACKED_LIMIT
     with _seekable(source) as file:
         format = format or guess_format(file.read(HEAD_BYTES), label)
@@ -72,7 +71,6 @@ def read_array(
     source: Path | bytes,
     selection: Selection = ALL_NUMBERS,
     *,
-    media_type: str | None = None,
     drop: Sequence[str] = (),
     width: int | None = None,
     count_rows: Callable[[int], None] = lambda rows: None,
@@ -87,7 +85,7 @@ def read_array(
     if not isinstance(source, Path) and source.startswith(NPY_MAGIC):
         return next(selection.take([npy_table(source)]))
     blocks, count = [], 0
-    for rows in _alike(selection.take(read_tables(source, selection, media_type or "", **reading))):
+    for rows in _alike(selection.take(read_tables(source, selection, **reading))):
         count += _count(rows, selection)
         count_rows(count)
         blocks.append(_narrowed(rows, selection))
@@ -95,7 +93,7 @@ def read_array(
 
 
 def read_batches(
-    path: Path,
+    source: Path | bytes,
     selection: Selection = ALL_NUMBERS,
     *,
     rows: int,
@@ -106,7 +104,7 @@ def read_batches(
     """As `read_array`, `rows` at a time."""
     selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
     waiting: list[Rows] = []
-    for block in _alike(selection.take(read_tables(path, selection, rows=rows, **reading))):
+    for block in _alike(selection.take(read_tables(source, selection, rows=rows, **reading))):
         waiting.append(block)
         if sum(_count(part, selection) for part in waiting) >= rows:
             joined = _joined(waiting)
@@ -120,12 +118,11 @@ def read_batches(
 def _seekable(source: Path | bytes) -> IO[bytes]:
     if not isinstance(source, Path):
         return io.BytesIO(source)
-    file = source.open("rb")
-    if file.seekable():
-        return file
-    with file:
+    if source.is_file():
+        return source.open("rb")
+    with open("/dev/stdin" if str(source) == "-" else source, "rb") as pipe:
         copy = tempfile.TemporaryFile()  # noqa: SIM115
-        shutil.copyfileobj(file, copy)
+        shutil.copyfileobj(pipe, copy)
     copy.seek(0)
     return copy
 

@@ -25,7 +25,7 @@ def read_texts(
     """Texts, or pairs if there are two `columns`. None if this holds numbers for the inputs named in `tensors`.
 
     A column is given by its name, or by its number from 1 in a table without a header.
-    `label` and `reading` are as for `read_tables`.
+    `label` is a suffix or a media type, and `reading` is as for `read_tables`.
     """
     return texts_of(text_tables(data, label, columns, tensors, **reading), columns, tensors, keep)
 
@@ -51,8 +51,9 @@ def text_tables(
         return []
     if header is None:
         header = not columns or not all(name.isdecimal() for name in columns)
+    selection = _selection(columns, other_names)
     try:
-        return list(read_tables(data, _selection(columns, other_names), label, format=format, header=header, **reading))
+        return list(read_tables(data, selection, media_type=label, format=format, header=header, **reading))
     except SoonerError as error:
         if error.code != "bad_json":
             raise

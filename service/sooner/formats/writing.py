@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
-from sooner.errors import SoonerError
+from sooner.errors import SoonerError, printable
 from sooner.formats.json_text import dump_json
 from sooner.formats.table import Array
 from sooner.storage import errors_naming, sync_folder
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
-_FORMULA = re.compile(r"(?![-+][\d.]+\Z)\s*[-+=@＝＋－＠]|[\t\r]")  # noqa: RUF001
+_FORMULA = re.compile(r"(?![-+][\d.,]+(?:[eE][-+]?\d+)?\Z)\s*[-+=@＝＋－＠]|[\t\r]")  # noqa: RUF001
 
 
 class Results(NamedTuple):
@@ -32,8 +32,8 @@ class Results(NamedTuple):
     resolutions: Array
     extras: Mapping[str, Array] = {}
     answers: Mapping[str, Array] = {}  # what a task makes of the outputs
-    kept: Mapping[str, Array] = {}  # cells of the input, which are copied as they are
-    labels: Sequence[str] = ()  # of the columns of the answer `probabilities`
+    kept: Mapping[str, Array] = {}  # cells of the input
+    labels: Sequence[str] = ()  # of the columns of the answers `probabilities` and `values`
     blank_rows: Sequence[int] = ()  # for each row to leave blank, how many of these rows come before it
 
     def summary(self) -> dict[str, Array]:
@@ -54,6 +54,13 @@ Write = Callable[[Results], None]
 def cells_of(values: Collection[Any]) -> Array:
     """One cell for each value, even if that is a list."""
     return np.fromiter(values, object, len(values))
+
+
+def write_to_stdout(content: bytes) -> None:
+    """A pipe gets it unchanged, but a terminal would obey a text's control characters."""
+    with errors_naming("standard output"):
+        sys.stdout.buffer.write(printable(content.decode()).encode() if sys.stdout.isatty() else content)
+        sys.stdout.buffer.flush()
 
 
 def is_npy(path: Path) -> bool:
@@ -102,9 +109,7 @@ class ResultWriter:
                 self.incomplete_path.unlink(missing_ok=True)
 
     def _print(self, results: Results) -> None:
-        with errors_naming("standard output"):
-            sys.stdout.buffer.write(self._format.encode(results))
-            sys.stdout.buffer.flush()
+        write_to_stdout(self._format.encode(results))
         self._whole = (self.rows + len(results.resolutions) + len(results.blank_rows), 0)
 
     def _write(self, results: Results) -> None:
@@ -169,11 +174,11 @@ class _Table(_Format):
         titles, blocks = [], []
         for name, array in [*results.summary().items(), *results.outputs.items(), *results.answers.items()]:
             blocks.append(_as_matrix(_as_text(array).reshape(array.shape)))
-            labels = results.labels if array is results.answers.get("probabilities") else ()
+            labels = results.labels if name in ("probabilities", "values") and array is results.answers.get(name) else ()
             titles += _column_titles(name, blocks[-1].shape[1], labels)
         kept = _under_free_names(results.kept, titles)
-        titles = [*kept, *map(_not_a_formula, titles)]
-        blocks[:0] = [_as_matrix(cells_of(list(map(_copied, cells)))) for cells in kept.values()]
+        titles = list(map(_cell, [*kept, *titles]))
+        blocks[:0] = [_as_matrix(cells_of(list(map(_cell, cells)))) for cells in kept.values()]
         rows = _with_blanks(np.hstack(blocks), results.blank_rows, "").tolist()
         if not self._titles:
             self._titles = titles
@@ -283,19 +288,16 @@ def _as_text(array: Array) -> Array:
         # The JSON encoder finds the shortest digits that read back the same, many times faster than NumPy does.
         return np.array(dump_json(array.ravel())[1:-1].decode().split(","), object)
     if array.dtype.kind in "OU":
-        return cells_of([_not_a_formula(cell) if isinstance(cell, str) else _copied(cell) for cell in array.flat])
+        return cells_of(list(map(_cell, array.flat)))
     return array.astype(str).astype(object)
 
 
-def _copied(cell: object) -> str:
+def _cell(cell: object) -> str:
     """A list, whose length may differ from row to row, is written as JSON."""
     if isinstance(cell, list | dict | np.ndarray):
         return dump_json(cell).decode()
-    return "" if cell is None else str(cell)
-
-
-def _not_a_formula(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else str(text)
+    text = "" if cell is None else str(cell)
+    return f"'{text}" if isinstance(cell, str) and _FORMULA.match(text) else text
 
 
 def _as_matrix(array: Array) -> Array:

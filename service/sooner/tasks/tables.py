@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.formats.json_rows import is_split_frame, rows_of
-from sooner.formats.selection import Input, Selection
+from sooner.formats.json_tables import is_split_frame, rows_of
+from sooner.formats.selection import Selection
+from sooner.formats.table import Input, Table
 from sooner.runtime.signature import Signature
 
 
@@ -45,6 +46,6 @@ def table_rows(x: Any, selection: Selection) -> Any:
         names = {str(name): name for name in x.columns}
         if len(names) < len(x.columns) and not selection.columns:
             return x.to_numpy()
-        keys = selection.keys_of([str(name) for name in x.columns], flat=True)
-        return selection.join({name: np.asarray(x[names[key]]) for name, key in keys.items()})
+        titles = list(map(str, x.columns))
+        return next(selection.take([Table(titles, lambda at: np.asarray(x[names[titles[at]]]))]))
     return rows_of(x, selection)

@@ -1,7 +1,7 @@
 """One photograph, or a folder of them."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from sooner.errors import SoonerError
@@ -12,8 +12,10 @@ _SUFFIXES = (".jpg", ".jpeg", ".png", ".webp")
 _log = logging.getLogger("sooner")
 
 
-def find_photographs(path: Path, name: str) -> dict[str, Path] | None:
+def find_photographs(path: Path | bytes, name: str) -> Mapping[str, Path | bytes] | None:
     """By their names within a folder, in the order of those; a lone file has `name`. None for a file of arrays."""
+    if isinstance(path, bytes):
+        return {name: path} if is_image(path) else None
     if not path.is_dir():
         return {name: path} if _is_photograph(path) else None
     files = {file.relative_to(path).as_posix(): file for file in _files_under(path)}

@@ -4,8 +4,6 @@ from typing import Any
 
 from sooner.predict.model import Model
 from sooner.runtime.inputs import probe_inputs
-from sooner.tasks.images import ImageClassification
-from sooner.tasks.reranking import Reranking
 
 _RANDOM_ROWS = 256
 _QUERIES = ("When does the boat go?", "Is the film worth seeing?", "Why does my computer not start?")
@@ -35,10 +33,10 @@ _SENTENCES = (
 
 def sample_rows(model: Model) -> tuple[Any, str]:
     """The rows, and what to call them."""
-    if model.task.name == Reranking.name:
+    if model.task.ranks:
         pairs = [(query, sentence) for query in _QUERIES for sentence in _SENTENCES]
         return pairs, "sample queries (give a FILE of your own queries and documents)"
     if model.task.takes_text:
         return list(_SENTENCES), "sample sentences (give a FILE of your own texts)"
-    wanted = "a folder of photographs" if model.task.name == ImageClassification.name else "a FILE of real ones"
+    wanted = "a folder of photographs" if model.task.takes_images else "a FILE of real ones"
     return probe_inputs(model.signature, _RANDOM_ROWS, seed=0), f"random rows (give {wanted})"

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sooner.formats.selection import Array
+from sooner.formats.table import Array
 from sooner.formats.writing import Results, cells_of
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.task import Task
-from sooner.tasks.tensors import TensorTask
 
 
 def results_of(event: Event, task: Task, options: StopOptions) -> Results:
@@ -35,7 +34,7 @@ def results_of(event: Event, task: Task, options: StopOptions) -> Results:
         resolutions=event.row_resolutions,
         extras={name: fields[name] for name in ("truncated", "offsets") if name in fields},
         answers=_answers(event, task, options),
-        labels=_distinct(event.labels or task.labels),
+        labels=() if task.gives_sparse else _distinct(event.labels or task.labels),
     )
 
 
@@ -43,7 +42,7 @@ def _answers(event: Event, task: Task, options: StopOptions) -> dict[str, Array]
     rows = len(event.row_resolutions)
     columns: dict[str, Array] = {}
     # A model of tensors gets only its own outputs, unless more is asked for.
-    wants_probabilities = not isinstance(task, TensorTask) or options.probability_tolerance is not None
+    wants_probabilities = task.gives_labels or task.takes_text or options.probability_tolerance is not None
     if event.probabilities is not None and wants_probabilities and len(event.probabilities) == rows:
         has_one_label = event.decisions is not None and not isinstance(event.decisions[0], list)
         if has_one_label and task.decision.kind == "argmax" and event.probabilities.ndim == 2:
@@ -54,6 +53,12 @@ def _answers(event: Event, task: Task, options: StopOptions) -> dict[str, Array]
     if event.entities is not None:
         columns["entities"] = cells_of(event.entities)
         columns["probability_error"] = _unless_exact(event, event.probability_error, exact=0.0)
+    if event.indices is not None and event.values is not None:
+        columns |= {"indices": cells_of(event.indices), "values": cells_of(event.values)}
+    elif event.values is not None:
+        columns["values"] = event.values
+        if options.tolerance is not None:
+            columns["error_bar"] = _unless_exact(event, event.error_bar, exact=0.0)
     if options.min_cosine is not None:
         columns["cosine"] = _unless_exact(event, event.cosine, exact=1.0)
     if event.ranking is not None and event.scores is not None:

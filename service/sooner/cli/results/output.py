@@ -12,16 +12,13 @@ from sooner.errors import SoonerError
 from sooner.formats.writing import ResultWriter, Write, result_writer
 
 
-def check_output(output: Path | None, inputs: Iterable[Path], *, as_json: bool) -> None:
-    if as_json and str(output) == "-":
+@contextmanager
+def open_output(path: Path, inputs: Iterable[Path], *, as_json: bool) -> Iterator[Write]:
+    if as_json and str(path) == "-":
         raise SoonerError("--json and --output - would both write to stdout; give --output a file", "bad_option")
     for file in inputs:
-        if output and output.exists() and file.exists() and output.samefile(file):
+        if path.exists() and file.exists() and path.samefile(file):
             raise SoonerError(f"--output would overwrite the input, {file}; give it another name", "bad_option")
-
-
-@contextmanager
-def open_output(path: Path) -> Iterator[Write]:
     writer = result_writer(path, keeps_incomplete=True)
     try:
         with _exit_on_signals(), writer as write:

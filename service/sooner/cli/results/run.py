@@ -6,18 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sooner.cli.inputs.files import Batch, InputFile, batch_place, errors_in
+from sooner.cli.inputs.files import Batch, InputFile, errors_in
 from sooner.cli.results.columns import results_of
 from sooner.cli.results.ordering import RowsInOrder
-from sooner.cli.results.summary import Preview, Totals, counted
+from sooner.cli.results.summary import Preview, Totals
+from sooner.cli.running import counted
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.formats.writing import Results, Write, cells_of, is_npy
+from sooner.formats.writing import Results, Write, cells_of, is_npy, write_to_stdout
 from sooner.predict.model import Model
 from sooner.progress import progress_bar
 from sooner.stopping.options import StopOptions
-from sooner.storage import errors_naming
-from sooner.tasks.embedding import Embedding
 from sooner.tasks.events import Event
 
 # The codes of errors that are about a batch's rows, and not about the options or the model.
@@ -46,8 +45,7 @@ class PredictionRun:
     def run(self, write: Write | None, batch_rows: int | None) -> None:
         in_order = RowsInOrder(write, self._file.empty_rows) if write else None
         prints_results = self._as_json or str(self._output) == "-"
-        shows_progress = sys.stderr.isatty() and not (prints_results and sys.stdout.isatty())
-        with progress_bar(self._file.path.name, shows_progress, transient=True) as progress:
+        with progress_bar(self._file.path.name, not (prints_results and sys.stdout.isatty()), transient=True) as progress:
             for batch in self._file.batches(batch_rows, progress):
                 results = self._answer(batch)
                 if in_order and len(results.resolutions) == len(batch.rows):
@@ -72,7 +70,7 @@ class PredictionRun:
     def _answer(self, batch: Batch) -> Results:
         """Those of the batch's final event."""
         policy, options = self._model.policy_for(batch.x), self._options
-        writes_vectors = self._output is not None and is_npy(self._output) and policy.task.name == Embedding.name
+        writes_vectors = self._output is not None and is_npy(self._output) and policy.task.vector_output
         if writes_vectors and options.outputs is None:
             options = self._model.embedding_options(options)
         with_defaults = policy.options_for(options)
@@ -101,7 +99,7 @@ class PredictionRun:
         except SoonerError as error:
             if error.code not in _FAULTS_OF_ROWS:
                 raise
-            with errors_in(self._file.path), errors_in(batch_place(self._file.row_number(batch.rows[0]))):
+            with errors_in(self._file.path), errors_in(self._file.batch_place(batch.rows[0])):
                 raise
 
     def _print_event(self, event: Event, batch: Batch) -> None:
@@ -111,6 +109,4 @@ class PredictionRun:
             fields["rows"] = [self._file.row_number(row) for row in batch.rows]
         if batch.kept:
             fields["kept"] = batch.kept
-        with errors_naming("standard output"):
-            sys.stdout.buffer.write(dump_json(fields) + b"\n")
-            sys.stdout.buffer.flush()
+        write_to_stdout(dump_json(fields) + b"\n")

@@ -1,21 +1,17 @@
 """What `sooner predict` shows on the screen: the first rows or queries, and where all rows stopped."""
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
 
 from sooner.cli.inputs.files import Batch, InputFile
+from sooner.cli.running import counted, listed, print_table, rounded_down
+from sooner.errors import printable
 from sooner.formats.writing import Results
 from sooner.predict.model import Model
 from sooner.tasks.events import Event
 from sooner.tasks.reranking import DOCUMENTS
-from sooner.text.pooling import EMBEDDING
 from sooner.text.rows import text_rows
 
 _SHOWN_ROWS = 20
@@ -75,7 +71,7 @@ class Preview:
         self._model, self._file = model, file
         self._cells: dict[str, dict[int, str]] = defaultdict(dict)  # by column, then by row
         self._steps: dict[int, dict[int, str]] = defaultdict(dict)  # by resolution, then by row
-        self._rankings: list[tuple[str, Table]] = []
+        self._rankings: list[tuple[str, list[str], list[list[str]]]] = []  # the query, the kept titles and the rows
         self._has_more = False
 
     def add(self, event: Event, results: Results, batch: Batch) -> None:
@@ -85,16 +81,20 @@ class Preview:
             self._add_ranking(event, batch, batch.query)
 
     def show(self) -> None:
-        console = Console(markup=False, highlight=False, emoji=False)
-        for query, ranking in self._rankings:
-            console.print(f"query: {query}", ranking, "", sep="")
+        for query, kept, rows in self._rankings:
+            print(f"query: {printable(query)}")
+            print_table(["rank", "row", "score", *kept, "document"], rows, words=[*kept, "document"], ruled=True)
+            print()
         if self._steps:
-            console.print(self._table_of_rows())
+            steps = [(_title(self._model, resolution), cells) for resolution, cells in sorted(self._steps.items())]
+            titles, columns = zip(*self._cells.items(), *steps, strict=True)
+            rows = [[cells.get(row, "") for cells in columns] for row in self._cells["row"]]
+            print_table(titles, rows, words=titles[1:], ruled=True)
         if self._has_more:
             shown = "the best documents of the first queries" if self._rankings else f"the first {_SHOWN_ROWS} rows"
-            console.print(f"These are {shown}; --output or --json gives them all.", soft_wrap=True)
-        if self._model.task.name == "embedding":
-            console.print("--output vectors.npy writes the vectors, ready for `sooner search`.")
+            print(f"These are {shown}; --output or --json gives them all.")
+        if self._model.task.vector_output:
+            print("--output vectors.npy writes the vectors, ready for `sooner search`.")
 
     def _add_rows(self, event: Event, results: Results, batch: Batch) -> None:
         first_row = batch.rows[0]
@@ -110,7 +110,7 @@ class Preview:
                 self._cells["text"][row] = _shortened(" | ".join(texts[at]))
             if event.entities is not None:
                 found = [f"{entity['text']}/{entity['label']}" for entity in event.entities[at]]
-                self._cells["entities"][row] = _listed(found, ", ", _SHOWN_ENTITIES)
+                self._cells["entities"][row] = listed(found, _SHOWN_ENTITIES)
             elif results.decisions is not None:
                 self._cells["decision"][row] = _brief(results.decisions[at : at + 1])
             self._steps[resolution][row] = self._step(event, results, at)
@@ -122,7 +122,12 @@ class Preview:
         decision = None if results.decisions is None else _brief(results.decisions[at : at + 1])
         if "score" in results.answers:
             return f"{decision} ({_brief(results.answers['score'][at : at + 1])})"
-        main_outputs = [EMBEDDING] if self._model.task.name == "embedding" else self._model.signature.head.outputs
+        if event.indices is not None:
+            return counted(len(event.indices[at]), "token", "tokens")
+        if event.values is not None:
+            return _brief(event.values[at])
+        vectors = self._model.task.vector_output
+        main_outputs = [vectors] if vectors else self._model.signature.head.outputs
         names = [name for name in main_outputs if name in results.outputs] or list(results.outputs)
         rows = {name: results.outputs[name][at : at + 1] for name in names}
         if not rows:
@@ -135,16 +140,6 @@ class Preview:
             return f"{decision} ({_brief(first.max(axis=1))})"
         return _brief(first) if len(rows) == 1 else "\n".join(f"{name}: {_brief(row)}" for name, row in rows.items())
 
-    def _table_of_rows(self) -> Table:
-        steps = {_title(self._model, resolution): cells for resolution, cells in sorted(self._steps.items())}
-        columns = [*self._cells.items(), *steps.items()]
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-        for title, _ in columns:
-            table.add_column(title, justify="right" if title == "row" else "left", overflow="fold")
-        for row in self._cells["row"]:
-            table.add_row(*(cells.get(row, "") for _, cells in columns))
-        return table
-
     def _add_ranking(self, event: Event, batch: Batch, query: str) -> None:
         assert event.ranking is not None
         assert event.scores is not None
@@ -152,25 +147,14 @@ class Preview:
         self._has_more |= not is_shown or len(event.ranking) > _SHOWN_DOCUMENTS
         if not is_shown:
             return
-        numbers = [Column(title, justify="right", no_wrap=True) for title in ("rank", "row", "score")]
-        words = [Column(title, overflow="fold") for title in (*batch.kept, "document")]
-        table = Table(*numbers, *words, box=box.SIMPLE_HEAD, show_edge=False)
+        rows = []
         for rank, at in enumerate(event.ranking[:_SHOWN_DOCUMENTS].tolist(), 1):
             bar = 0 if event.score_errors is None else event.score_errors[at]
             score = f"{event.scores[at]:.3f}" + (f" ± {bar:.2g}" if bar else "")
             kept = [_shortened(cells[at]) for cells in batch.kept.values()]
             document = _shortened(batch.x[DOCUMENTS][at], _SHOWN_CHARACTERS_OF_A_DOCUMENT)
-            table.add_row(str(rank), str(batch.rows[at] + 1), score, *kept, document)
-        self._rankings.append((query, table))
-
-
-def counted(count: int, singular: str, plural: str) -> str:
-    return f"{count:,} {singular if count == 1 else plural}"
-
-
-def rounded_down(cosine: float) -> str:
-    """So that "at least" stays true."""
-    return f"{math.floor(round(cosine * 10_000, 6)) / 10_000:.4f}"
+            rows.append([str(rank), str(batch.rows[at] + 1), score, *kept, document])
+        self._rankings.append((query, list(batch.kept), rows))
 
 
 def _title(model: Model, resolution: int) -> str:
@@ -182,13 +166,9 @@ def _shortened(cell: Any, most: int = _SHOWN_CHARACTERS) -> str:
     return text if len(text) <= most else f"{text[: most - 3]}..."
 
 
-def _listed(items: Sequence[str], separator: str, most: int) -> str:
-    return separator.join([*items[:most], *["..."] * (len(items) > most)])
-
-
 def _brief(array: np.ndarray) -> str:
     if array.dtype.hasobject and array.size == 1:  # one text's list of labels, or its tokens' values
         array = np.asarray(array.item())
     values = array.ravel()[: _SHOWN_VALUES + 1].tolist()
     words = [f"{value:#.5g}" if isinstance(value, float) else str(value) for value in values]
-    return _listed(words, " ", _SHOWN_VALUES)
+    return listed(words, _SHOWN_VALUES, " ")
