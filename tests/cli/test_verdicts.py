@@ -4,7 +4,7 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine
+from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine, Comparison
 from sooner.cli.verdicts import bench_verdict, calibration_verdict
 
 
@@ -22,7 +22,9 @@ from sooner.cli.verdicts import bench_verdict, calibration_verdict
 )
 def test_bench_says_whether_the_model_gains_and_what_to_do(decision, speeds, verdict, next_step):
     lines = [BenchLine(name, 1 / speed, 1 / speed, speed, 1.0, 0.0) for name, speed in speeds.items()]
-    first, second = bench_verdict({"decision": decision, "hint": None}, "my model", lines).split("\n")
+    first, second = bench_verdict({"decision": decision, "hint": None}, "my model", Comparison(lines, 1, None)).split(
+        "\n"
+    )
     assert verdict in first
     assert next_step in second
 
@@ -49,4 +51,4 @@ def test_calibrate_names_a_risk_that_would_pay(tmp_path, time_saved, millisecond
 )
 def test_bench_ends_in_the_terms_of_embedding_and_reranking(figures, places, speed, said):
     lines = [BenchLine(name, 1, 1, faster, **figures) for name, faster in ((FIRST, 2), (EXACT, 1), (SETTLED, speed))]
-    assert said in bench_verdict({"decision": "value"}, "m", lines, compared=200, ranked_places=places)
+    assert said in bench_verdict({"decision": "value"}, "m", Comparison(lines, 200, places))

@@ -68,11 +68,11 @@ def test_a_text_column_is_found_without_a_label(content, encoding, label):
         ("id, review\n1, good\n2, bad\n", "may be a table"),
         ("good\t1\nbad, very\t0\n", "may be a table"),
         ('["good", bad]', "neither JSON nor JSON Lines.*text/plain"),
-        ('{"text": null}\n{"text": "good"}', "record 1 holds null as 'text'; expected a string"),
+        ('{"text": null}\n{"text": "good"}', "row 1, key 'text' is null or missing; it must be text"),
         ('```json\n["good"]\n```', "Markdown"),
         ("id,text\n", "a header and no row"),
-        ('[{"text": null}]', "record 1 holds null"),
-        ('[null, "good"]', "row 1 holds null"),
+        ('[{"text": null}]', "row 1, key 'text' is null"),
+        ('[null, "good"]', "row 1 is null"),
     ],
 )
 def test_what_is_in_doubt_is_refused_with_the_remedy(content, said, label):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sooner.errors import SoonerError
-from sooner.formats import dump_json, json_rows, parse_json, read_array, read_batches
+from sooner.formats import dump_json, json_tables, parse_json, read_array, read_batches
 
 NUMBERS = [[1.5, 2], [3, 4]]
 
@@ -44,7 +44,7 @@ def test_several_inputs_come_by_name_and_large_integers_keep_their_digits():
         ('[[1, 2], ["x", 4]]', "row 2, column 1 is 'x'"),
         ("[[1, NaN]]", "NaN at line 1, column 6"),
         ("[1, 2]\n[3, 4]\n[5,", "row 3: the JSON is broken"),
-        ('{"a": 1}\n{"a": 2, "b": 3}', "only one of rows 1 and 2 has 'b'"),
+        ('{"a": 1}\n{"a": 2, "b": 3}', "row 1, key 'b' is null or missing"),
         ('[{"a": 1, "b": "x"}]', "column 'b' does not hold numbers"),
         ("[" * 100_000, "nested more than 32"),
         ("[" * 40 + "]" * 40, "nested more than 32"),
@@ -59,7 +59,7 @@ def test_faults_are_named(text, message):
 @pytest.mark.parametrize("piece", [24, 101, 1 << 20])
 @pytest.mark.parametrize("form", ["list", "indented", "lines"])
 def test_long_files_are_read_a_piece_at_a_time(tmp_path, monkeypatch, piece, form):
-    monkeypatch.setattr(json_rows, "_PIECE", piece)
+    monkeypatch.setattr(json_tables, "_PIECE", piece)
     rows = np.random.default_rng(0).random((50, 4)).tolist()
     text = "\n".join(map(json.dumps, rows)) if form == "lines" else json.dumps(rows, indent=form == "indented" or None)
     path = tmp_path / "rows"

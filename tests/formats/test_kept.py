@@ -59,6 +59,5 @@ def test_skipped_rows_of_numbers_are_noted():
 def test_a_column_that_is_not_there_is_refused():
     with pytest.raises(SoonerError, match="no column 'di' to keep; the columns are 'id', 'text'"):
         read_texts(b"id,text\n1,a\n", "", keep=KeptColumns(["di"]))
-    read_texts(b"a\nb\n", ".txt", keep=(keep := KeptColumns(["id"])))
-    with pytest.raises(SoonerError, match="not a table"):
-        keep.take(2)
+    with pytest.raises(SoonerError, match="no column 'id' to keep; the columns are 'text'"):
+        read_texts(b"a\nb\n", ".txt", keep=KeptColumns(["id"]))

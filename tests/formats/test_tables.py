@@ -103,7 +103,9 @@ def test_numbered_columns_are_a_header_but_counting_data_is_data():
 def test_columns_are_dropped_by_name_or_number():
     body = 'größe,note,y,z\n1,"a, b.",2,3\n4,,5,6\n'.encode("cp1252")
     assert read_array(body, drop=["note", "4"]).tolist() == [[1, 2], [4, 5]]
-    assert read_array(body, drop=["größe", "2"]).tolist() == [[2, 3], [5, 6]]
+    assert read_array(body, drop=["größe", "2"], encoding="cp1252").tolist() == [[2, 3], [5, 6]]
+    with pytest.raises(SoonerError, match="not UTF-8"):
+        read_array(body, drop=["größe", "2"])
     assert read_array(b"cat,0,1\ndog,2,3", drop=["1"]).tolist() == [[0, 1], [2, 3]]
     with pytest.raises(SoonerError, match="did you mean 'note'"):
         read_array(body, drop=["notes"])

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from sooner import SoonerError
-from sooner.cli import options
+from sooner.cli import flags
 from sooner_loadtest.commands import new_app, numbers, run
 
 app = new_app()
@@ -20,7 +20,9 @@ _LOAD, _REQUESTS, _RESULTS = "Load", "Requests", "Results"
 
 
 @app.command()
+@flags.with_flags
 def load(
+    reading: Annotated[flags.Reading, flags.flags_of(flags.Reading)],
     model: Annotated[str | None, Argument(help="A served model's name.", show_default="the only one")] = None,
     url: Annotated[str, Option(help="The server. Its key is read from SOONER_API_KEY.")] = "http://127.0.0.1:8000",
     allow_remote: Annotated[bool, Option("--allow-remote", help="Allow a --url on another machine.")] = False,
@@ -47,13 +49,10 @@ def load(
     inputs: Annotated[
         Path | None, Option(metavar="FILE", help="Rows to send, or the jobs' vectors.", rich_help_panel=_REQUESTS)
     ] = None,
-    drop: options.Drop = None,
-    text: options.Text = None,
-    query: options.Query = None,
     rows: Annotated[
         int, Option(min=1, help="Rows in a request. A reranker's is one query.", rich_help_panel=_REQUESTS)
     ] = 1,
-    early_stop: options.EarlyStop = None,
+    early_stop: Annotated[bool | None, Option(help="Or compute every resolution.", rich_help_panel=_REQUESTS)] = None,
     learn: Annotated[
         bool, Option("--learn", help="Let the server learn from these rows, and audit them.", rich_help_panel=_REQUESTS)
     ] = False,
@@ -74,7 +73,6 @@ def load(
     ] = None,
 ) -> None:
     """Put a Sooner server under load. Lists of rates, clients and deadlines are swept, one run for each pair."""
-    from sooner.cli.inputs.texts import TextOptions
     from sooner_loadtest.load import preparation
     from sooner_loadtest.load.address import Address
     from sooner_loadtest.load.generator import LoadPlan
@@ -95,19 +93,18 @@ def load(
     )
     plans = [replace(common, deadline_ms=deadline, **each) for deadline in deadlines or [None] for each in loads]
     address = Address.parse(url, os.environ.get("SOONER_API_KEY"), allow_remote=allow_remote)
-    sent = options.given(early_stop=early_stop, learn=None if learn or via == "jobs" else False)
+    sent = flags.given(early_stop=early_stop, learn=None if learn or via == "jobs" else False)
     sent |= dict(map(_named_value, option or ()))
     if output:
         output.mkdir(parents=True, exist_ok=True)
 
     with ExitStack() as stack:
-        source: dict[str, Any] = {"options": sent, "file": inputs, "drop": drop or (), "seed": seed}
+        source: dict[str, Any] = {"options": sent, "file": inputs, "drop": reading.drop or (), "seed": seed}
         workload: Workload
         if via == "jobs":
             workload = stack.enter_context(preparation.jobs(address, matrix, **source))
             subject = {"matrix": matrix}
         else:
-            reading = TextOptions(columns=text, query=query, ranks="top_n" in sent)
             workload = preparation.predictions(
                 address, model, via=via, binary=binary, rows=rows, reading=reading, **source
             )

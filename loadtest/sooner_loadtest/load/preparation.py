@@ -16,7 +16,8 @@ import httpx
 import numpy as np
 
 from sooner import SoonerError
-from sooner.cli.inputs.texts import TextOptions, Texts, texts_for_task
+from sooner.cli.flags import Reading
+from sooner.cli.inputs.texts import Texts, file_texts
 from sooner.formats import Input, Selection, read_array, read_batches
 from sooner.storage import SHIPPED
 from sooner.tasks.embedding import DEFAULT_MIN_COSINE
@@ -69,7 +70,7 @@ def predictions(
     options: Mapping[str, Any],
     file: Path | None,
     drop: Sequence[str],
-    reading: TextOptions,
+    reading: Reading,
     rows: int,
     seed: int,
 ) -> Predictions:
@@ -80,8 +81,8 @@ def predictions(
         if described["independent_rows"] and len({spec["shape"][0] for spec in specs}) == 1:
             specs = [spec | {"shape": [-1, *spec["shape"][1:]]} for spec in specs]  # whatever batch the file declares
         task = described.get("task", "")
-        texts = _texts(task, file, specs, reading, seed) if described.get("text") else None
-        if texts is None and (reading.columns or reading.query is not None):
+        texts = _texts(task, file, specs, reading, "top_n" in options, seed) if described.get("text") else None
+        if texts is None and (reading.text or reading.query is not None):
             raise SoonerError("--text and --query are for a text model, with a file of texts as --inputs", "bad_option")
         if reading.query is not None and task != "reranking":
             raise SoonerError(f"--query is for a reranker, and {model} is none; leave it out", "bad_option")
@@ -177,12 +178,13 @@ def _count(specs: Sequence[Mapping[str, Any]], rows: int) -> int:
 
 
 def _texts(
-    task: str, file: Path | None, specs: Sequence[Mapping[str, Any]], reading: TextOptions, seed: int
+    task: str, file: Path | None, specs: Sequence[Mapping[str, Any]], reading: Reading, must_rank: bool, seed: int
 ) -> Texts | None:
     """None if tensors are to be sent."""
     if file:
-        return texts_for_task(task, [spec["name"] for spec in specs], file.read_bytes(), file.suffix, reading)
-    if task not in ("embedding", "reranking") or reading.columns or reading.query is not None:
+        names, ranks = [spec["name"] for spec in specs], task == "reranking"
+        return file_texts(file.read_bytes(), file.suffix, reading, tensors=names, ranks=ranks, must_rank=must_rank)
+    if task not in ("embedding", "reranking") or reading.text or reading.query is not None:
         return None
     logging.getLogger(__name__).warning(_RANDOM_INPUTS)
     random = np.random.default_rng(seed)

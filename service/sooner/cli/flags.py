@@ -63,7 +63,8 @@ class Loading(NamedTuple):
     allow_non_finite: Annotated[bool | None, Option(help="Let NaN, empty cells and infinity reach any model.")] = None
     threads: Threads = None
     data_dir: Annotated[
-        Path | None, Option(envvar="SOONER_DATA_DIR", help="A server's data folder, with the calibration it has learnt.")
+        Path | None,
+        Option(envvar="SOONER_DATA_DIR", help="A server's data folder, with what it has learnt."),
     ] = None
 
 
@@ -137,7 +138,8 @@ def server_flags() -> Flags:
             field = Settings.model_fields[name]
             kind = bool if field.annotation is bool else str
             default = {True: "on", False: "off"}[field.default] if kind is bool else field.default
-            help = f"{field.description} Default: {default}." if isinstance(default, str | int | float) and default != "" else field.description
+            shown = f" Default: {default}." if isinstance(default, str | int | float) and default != "" else ""
+            help = f"{field.description}{shown}"
             parameters.append(_flag(name, kind, help, name.rpartition("_")[2].upper(), panel))
     return Flags(parameters, _server_settings)
 

@@ -20,7 +20,8 @@ def predict(
     output: flags.Output = None,
     as_json: flags.Events = False,
     keep: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="Copy it into the results: a name or a number. May be repeated.")
+        list[str] | None,
+        Option(metavar="COLUMN", help="A column to copy into the results. May be repeated."),
     ] = None,
     batch_rows: Annotated[int | None, Option(min=1, help="Rows at a time.", show_default="up to 2048")] = None,
     request_id: flags.RequestId = None,

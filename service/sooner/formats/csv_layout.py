@@ -104,7 +104,8 @@ def find_layout(head: list[Record], delimiter: str, selection: Selection, header
     if header is False:
         start, names = 0, []
     elif found or header:
-        at = at if found else next(at for at, row in enumerate(rows) if len(row) >= _usual_length(rows) or at == 0 < selection.wants_text)
+        if not found and not selection.wants_text:
+            at = next(at for at, row in enumerate(rows) if len(row) >= _usual_length(rows))
         start, names = at + 1, rows[at]
     else:
         start = _first_text_row(rows, selection) if selection.wants_text else _first_row_of_numbers(rows)

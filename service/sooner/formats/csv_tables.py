@@ -150,7 +150,7 @@ class _CsvTable(Table):
         reader = self._file.number_reader(list(numeric))
         numbers = self._plain_numbers(numeric, reader.mark)
         if numbers is None:
-            rows = [[self._number(record, at, each, reader) for at, each in numeric.items()] for record in self._records]
+            rows = [[self._number(row, at, each, reader) for at, each in numeric.items()] for row in self._records]
             numbers = np.array(rows, object if any(each.is_whole for each in numeric.values()) else np.float64)
         if len(numeric) == len(wanted):
             return numbers

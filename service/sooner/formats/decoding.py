@@ -34,11 +34,10 @@ def open_text(file: IO[bytes], encoding: str | None, errors: str = "strict") -> 
         fault = f"there is no encoding {shown(encoding)}"
         raise SoonerError(f"{fault}; name one such as utf-8 or cp1252", "bad_option", option="encoding") from None
     try:
-        yield text
+        with text:
+            yield text
     except UnicodeError as error:
         raise _undecodable(error, encoding or unicode) from None
-    finally:
-        text.detach()
 
 
 def check_decoded(cells: Iterable[str]) -> None:

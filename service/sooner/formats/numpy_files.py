@@ -59,7 +59,7 @@ def npz_tables(file: IO[bytes], rows: int | None, selection: Selection, unpacked
             wanted = {*selection.choose(listing), *selection.kept_positions(listing)} if len(names) > 1 else {0}
             unpacked = sum(members[at].file_size for at in wanted)
             if unpacked_limit is not None and unpacked > unpacked_limit:
-                raise SoonerError(f"the .npz unpacks to {unpacked:,} bytes; the limit is {unpacked_limit:,}", "too_large")
+                raise SoonerError(f"the .npz unpacks to {unpacked:,} bytes, over {unpacked_limit:,}", "too_large")
             streams = {at: (stack.enter_context(archive.open(members[at])), members[at].file_size) for at in wanted}
             yield from _slices(names, streams, rows, selection)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:

@@ -107,7 +107,9 @@ class Selection(NamedTuple):
             ends = " or ".join(shown(table.names[at] or at + 1) for at in (left[0], left[-1]))
             fault = f"row {table.row_number(0)} has {len(left)} columns and the model takes {self.width}"
             remedy = f"drop the one that is not an input, such as {ends}"
-            raise SoonerError(f"{fault}, so column {left[-1] + 1} is one too many; {remedy}", "bad_shape", option="drop")
+            raise SoonerError(
+                f"{fault}, so column {left[-1] + 1} is one too many; {remedy}", "bad_shape", option="drop"
+            )
         if self.found_columns and table.is_flat and all(header) and not are_numbered(header):
             self.found_columns(header if len(set(header)) == len(header) else [])
         return dict(zip(left, header, strict=True))

@@ -174,8 +174,8 @@ class _Table(_Format):
         titles, blocks = [], []
         for name, array in [*results.summary().items(), *results.outputs.items(), *results.answers.items()]:
             blocks.append(_as_matrix(_as_text(array).reshape(array.shape)))
-            labels = results.labels if name in ("probabilities", "values") and array is results.answers.get(name) else ()
-            titles += _column_titles(name, blocks[-1].shape[1], labels)
+            has_labels = name in ("probabilities", "values") and array is results.answers.get(name)
+            titles += _column_titles(name, blocks[-1].shape[1], results.labels if has_labels else ())
         kept = _under_free_names(results.kept, titles)
         titles = list(map(_cell, [*kept, *titles]))
         blocks[:0] = [_as_matrix(cells_of(list(map(_cell, cells)))) for cells in kept.values()]

@@ -47,7 +47,7 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     configure_logs(settings)
     _allow_open_files(settings.max_connections)
     sys.setswitchinterval(0.0003)  # by default, a worker may wait 5 ms for the GIL after every pass
-    overrides: dict[str, Any] = {"decision": settings.decision} if settings.decision else {}
+    overrides: dict[str, Any] = settings.model_dump(include={"decision", "pooling"}, exclude_none=True)
     progress = settings.log_format == "text" and sys.stderr.isatty()
     loader = ModelLoader(
         paths,

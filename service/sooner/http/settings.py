@@ -28,6 +28,7 @@ class Settings(JobSettings, BaseSettings):
     decision: Literal["argmax", "threshold", "value"] | None = Field(
         None, description="argmax, threshold or value, for every model; by default from its graph or NAME.toml."
     )
+    pooling: str | None = Field(None, description="mean, cls, lasttoken, ...: for an encoder that names no pooling.")
     calibrate: bool = Field(
         False, description="Calibrate each uncalibrated text model in the background, on made-up texts: no guarantee."
     )

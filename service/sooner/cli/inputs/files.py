@@ -54,7 +54,11 @@ class InputFile:
         self._model, self._keep = model, KeptColumns(keep)
         self.empty_rows = self._keep.empty_rows  # it grows as the file is read
         self._selection = model.selection._replace(drop=reading.drop or ())
-        self._reading: dict[str, Any] = {"media_type": path.suffix, "encoding": reading.encoding, "header": reading.header}
+        self._reading: dict[str, Any] = {
+            "media_type": path.suffix,
+            "encoding": reading.encoding,
+            "header": reading.header,
+        }
         if reading.query is not None:
             model.task.require("reranking")
         with errors_in(path):

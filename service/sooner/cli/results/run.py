@@ -45,7 +45,8 @@ class PredictionRun:
     def run(self, write: Write | None, batch_rows: int | None) -> None:
         in_order = RowsInOrder(write, self._file.empty_rows) if write else None
         prints_results = self._as_json or str(self._output) == "-"
-        with progress_bar(self._file.path.name, not (prints_results and sys.stdout.isatty()), transient=True) as progress:
+        shows_progress = not (prints_results and sys.stdout.isatty())
+        with progress_bar(self._file.path.name, shows_progress, transient=True) as progress:
             for batch in self._file.batches(batch_rows, progress):
                 results = self._answer(batch)
                 if in_order and len(results.resolutions) == len(batch.rows):

@@ -32,7 +32,19 @@ LINES = {
 def test_a_text_a_line_in_any_usual_encoding(encoding, ending):
     lines = LINES.get(encoding, LINES["utf-8"])
     for end in ("", ending):
-        assert read_texts((ending.join(lines) + end).encode(encoding), ".txt", tensors=IDS) == lines
+        data, named = (ending.join(lines) + end).encode(encoding), None if encoding.startswith("utf") else encoding
+        assert read_texts(data, ".txt", tensors=IDS, encoding=named) == lines
+        assert read_texts(data, f"text/plain; charset={encoding}", tensors=IDS) == lines
+
+
+@pytest.mark.parametrize("encoding", [each for each in LINES if each != "utf-8"])
+@pytest.mark.parametrize(("form", "label"), [("{}", ".txt"), ('id,text\n1,"{}"', ".csv"), ('["{}"]', ".json")])
+def test_text_that_is_not_unicode_is_never_guessed_at(encoding, form, label):
+    data = form.format(LINES[encoding][0]).encode(encoding)
+    with pytest.raises(sooner.SoonerError, match=r"not UTF-8, near .*name its encoding") as caught:
+        read_texts(data, label)
+    assert caught.value.option == "encoding"
+    assert np.ravel(read_texts(data, label, encoding=encoding)).tolist() == LINES[encoding][:1]
 
 
 @given(st.lists(st.text(' ab,;|"\n\té', max_size=8), min_size=1, max_size=5), st.sampled_from(",;\t"))
@@ -69,8 +81,8 @@ def test_tables_and_json(content, label, columns, texts):
         (b"", ".txt", [], "nothing to read"),
         (bytes(range(32)) * 9, "", [], "binary"),
         (b"review,stars\nfine,3\n", ".csv", [], "no column is named 'text'.*'review', 'stars'"),
-        (b"a,b\n1,x\n2,y,z\n", ".csv", ["b"], "line 3: it has 3 columns"),
-        (b'{"text": "a"}\n{"other": "b"}', ".jsonl", [], "record 2 has no 'text'"),
+        (b"a,b\n1,x\n2,y,z\n", ".csv", ["b"], "row 3, column 3 .* one too many.*double quotes"),
+        (b'{"text": "a"}\n{"other": "b"}', ".jsonl", [], "row 2, key 'text' is null or missing"),
         (b'["a", ', ".json", [], "neither JSON nor JSON Lines"),
     ],
 )
@@ -133,8 +145,8 @@ def test_texts_and_pairs_from_parquet():
 @pytest.mark.parametrize(
     ("columns", "said"),
     [
-        ({"text": ["ba", None]}, "record 2 holds null"),
-        ({"text": [3]}, "record 1 holds 3"),
+        ({"text": ["ba", None]}, "row 2, key 'text' is null"),
+        ({"text": [3]}, "row 1, key 'text' is 3"),
         ({"review": ["ba"]}, "no column is named 'text'"),
         ({"text": pd.Series([], dtype=str)}, "has no rows"),
         ({"text": pd.Categorical(["ba" * 500] * 1000)}, "unpacks to over 50,000 bytes"),
