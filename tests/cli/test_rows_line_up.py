@@ -1,5 +1,6 @@
 """`sooner predict` keeps a file's rows and columns, as pandas reads them, and says what a run that ends early wrote."""
 
+import contextlib
 import io
 import json
 import os
@@ -66,7 +67,7 @@ def test_events_and_the_table_number_rows_as_the_file_does(small, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".jsonl", ".parquet"])
-def test_texts_keep_their_columns_unchanged(classifier, tmp_path, suffix):
+def test_kept_cells_are_no_formulas_in_csv_and_unchanged_in_json_lines(classifier, tmp_path, suffix):
     texts = ["ba de", "", '- "fi", go\nku', "", "=la"]
     frame = pd.DataFrame({"id": ["007", "", "+49 30", "x", "@a"], "text": texts, "decision": ["a", "", "b", "c", "é"]})
     source = tmp_path / f"rows{suffix}"
@@ -78,7 +79,11 @@ def test_texts_keep_their_columns_unchanged(classifier, tmp_path, suffix):
         frame.to_csv(source, sep="\t" if suffix == ".tsv" else ",", index=False)
     kept = ["--keep", "id", "--keep", "text", "--keep", "decision"]
     found = as_written(io.StringIO(printed("predict", classifier, source, *kept, "--batch-rows", 2, "-o", "-")))
-    assert found[["id", "text", "input_decision"]].to_numpy().tolist() == frame.to_numpy().tolist()
+    as_text = frame.replace(r"^([-+=@])", r"'\1", regex=True)
+    assert found[["id", "text", "input_decision"]].to_numpy().tolist() == as_text.to_numpy().tolist()
+    printed("predict", classifier, source, *kept, "-o", tmp_path / "out.jsonl")
+    records = pd.read_json(tmp_path / "out.jsonl", lines=True, dtype=False)
+    assert records[["id", "text", "input_decision"]].to_numpy().tolist() == frame.to_numpy().tolist()
     assert found["decision"].tolist() == [tiny.LABELS[tiny.logits(classifier, text).argmax()] for text in texts]
 
 
@@ -110,7 +115,33 @@ def test_pandas_reads_any_kept_cell_back(tmp_path_factory, cells, separator):
     path = tmp_path_factory.getbasetemp() / ("kept.csv" if separator == "," else "kept.tsv")
     with result_writer(path) as write:
         write(Results({}, None, np.ones(len(cells), int), kept={"note": cells_of(cells)}))
-    assert pd.read_csv(path, sep=separator, dtype=str, keep_default_na=False)["note"].tolist() == cells
+    found = pd.read_csv(path, sep=separator, dtype=str, keep_default_na=False)["note"]
+    assert [cell.removeprefix("'") for cell in found] == cells
+    assert not any(cell.lstrip().startswith("=") for cell in found)
+
+
+def test_a_kept_title_is_no_formula_and_a_kept_number_stays_one(tmp_path):
+    numbers = ["-1", "+2.5", "-1,5", "-1e-05", -3]
+    with result_writer(path := tmp_path / "out.csv") as write:
+        write(Results({}, None, np.ones(5, int), kept={"=A1": cells_of(numbers)}))
+    assert as_written(path)["'=A1"].tolist() == list(map(str, numbers))
+
+
+@pytest.mark.parametrize("arguments", [[], ["-o", "-"], ["--json"], ["--keep", "\x1b[2Jother"]])
+def test_a_terminal_is_never_sent_a_texts_control_characters(classifier, tmp_path, arguments):
+    hostile = "\x1b]0;title\x9b2J\u202e"
+    (source := tmp_path / "rows.csv").write_text(f"text,{hostile}\nba {hostile},{hostile}\n")
+    screen, terminal = os.openpty()
+    line = [*SOONER, "predict", classifier, source, "--keep", "2", *arguments]
+    with subprocess.Popen(line, stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "dumb"}):
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # at the end
+            while part := os.read(screen, 1 << 16):
+                shown += part
+    os.close(screen)
+    assert "]0;title" in shown.decode()
+    assert not set(shown.decode()) & set("\x1b\x9b\u202e")
 
 
 @given(st.lists(st.integers(0, 3), min_size=1, max_size=12))

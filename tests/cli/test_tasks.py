@@ -57,7 +57,9 @@ def test_every_option_of_a_request_is_a_flag():
 
 def test_vectors_go_to_npy_fast_and_search_finds_them(tmp_path, texts, timed):
     folder = tiny.rotated_folder(tmp_path / "encoder", "encoder", labels=range(48))
-    assert "mean pooling, since its folder names no pooling" in words("inspect", folder)
+    assert "cls pooling, as its settings say" in words("inspect", folder, "--pooling", "cls")
+    printed("export", folder, folder := tmp_path / "exported", "--pooling", "mean")
+    assert "mean pooling, as its settings say" in words("inspect", folder)
     timed(1, 2, 20)
     shown = words("calibrate", folder)
     assert all(part in shown for part in ("least cosine", "guarantees nothing", "`embed` takes resolution 1"))

@@ -167,7 +167,7 @@ def flag_of(option: str) -> str:
 
 
 def given(**values: object) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None and value != []}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def with_gray_zone_apart(arguments: list[str]) -> list[str]:
