@@ -8,7 +8,7 @@ from sooner.kernels.pool import Team
 from sooner.kernels.region import layout, rows
 from sooner.kernels.region.chunk import Chunk, pooled_row, row_of
 from sooner.kernels.region.layout import CACHED_ROWS, Memory, Product, Program, Step
-from sooner.kernels.region.products import Strip, block_depth, multiply_panel, round_blocks, squared_length
+from sooner.kernels.region.products import Strip, block_depth, multiply_panel, round_blocks, add_squared_length
 from sooner.kernels.rotated import ALIGNMENT
 from sooner.kernels.teamwork import parallel, share_of
 from sooner.kernels.vectors.tracing import kernel, pointer
@@ -18,7 +18,7 @@ OWN_ROWS_MIN = 24
 
 
 @kernel
-def run_by_rows(team: Team, chunk: Chunk, program: Program, memory: Memory, start: int, bits: Any) -> int:
+def run_by_rows(team: Team, chunk: Chunk, program: Program, memory: Memory, start: int, planes: Any) -> int:
     """Runs the steps from `start` on that keep to their own rows, and returns where they end."""
     steps, end = program.steps, start
     pooled = steps[start].output.pooled
@@ -31,13 +31,13 @@ def run_by_rows(team: Team, chunk: Chunk, program: Program, memory: Memory, star
         end += 1
     count, threads = chunk.sequences if pooled else chunk.rows, team.threads
     if count >= OWN_ROWS_MIN * threads:
-        parallel(team, threads, _run_own_rows, (threads, count, program, memory, start, end, bits))
+        parallel(team, threads, _run_own_rows, (threads, count, program, memory, start, end, planes))
         return end
     # With few rows, reading the weights is much of the time, so the threads divide each product's columns.
     while start < end:
         product, stop = _next_products(program, start, end)
-        parallel(team, threads, _map_share, (threads, count, program, memory, start, min(product + 1, end), bits))
-        parallel(team, threads, _multiply_share, (threads, count, program, memory, product, stop, bits))
+        parallel(team, threads, _map_share, (threads, count, program, memory, start, min(product + 1, end), planes))
+        parallel(team, threads, _multiply_share, (threads, count, program, memory, product, stop, planes))
         start = stop
     return end
 
@@ -63,7 +63,7 @@ def _next_products(program: Program, start: int, end: int) -> tuple[int, int]:
 
 @kernel
 def _run_own_rows(
-    share: int, threads: int, count: int, program: Program, memory: Memory, start: int, end: int, bits: Any
+    share: int, threads: int, count: int, program: Program, memory: Memory, start: int, end: int, planes: Any
 ) -> None:
     """A thread takes its rows through all the steps, so it waits for no other and its rows stay in its cache."""
     parts, tiles = -(-count // (threads * CACHED_ROWS)), -(-count // TILE_ROWS)
@@ -72,27 +72,27 @@ def _run_own_rows(
         own, at = (first_tile * TILE_ROWS, min(end_tile * TILE_ROWS, count)), start
         while at < end:
             product, stop = _next_products(program, at, end)
-            _map(program, memory, at, min(product + 1, end), own, bits)
-            _multiply(program, memory, product, stop, own, 0, 1, bits)
+            _map(program, memory, at, min(product + 1, end), own, planes)
+            _multiply(program, memory, product, stop, own, 0, 1, planes)
             at = stop
 
 
 @kernel
 def _map_share(
-    share: int, threads: int, count: int, program: Program, memory: Memory, start: int, end: int, bits: Any
+    share: int, threads: int, count: int, program: Program, memory: Memory, start: int, end: int, planes: Any
 ) -> None:
-    _map(program, memory, start, end, share_of(count, share, threads), bits)
+    _map(program, memory, start, end, share_of(count, share, threads), planes)
 
 
 @kernel
 def _multiply_share(
-    share: int, threads: int, count: int, program: Program, memory: Memory, start: int, end: int, bits: Any
+    share: int, threads: int, count: int, program: Program, memory: Memory, start: int, end: int, planes: Any
 ) -> None:
-    _multiply(program, memory, start, end, share_of(count, 0, 1), share, threads, bits)
+    _multiply(program, memory, start, end, share_of(count, 0, 1), share, threads, planes)
 
 
 @kernel
-def _map(program: Program, memory: Memory, start: int, end: int, own: tuple[int, int], bits: Any) -> None:
+def _map(program: Program, memory: Memory, start: int, end: int, own: tuple[int, int], planes: Any) -> None:
     """A few rows at a time go through these steps while they are in the cache. A product only rounds them."""
     for first in range(own[0], own[1], TILE_ROWS):
         stop = min(first + TILE_ROWS, own[1])
@@ -102,7 +102,7 @@ def _map(program: Program, memory: Memory, start: int, end: int, own: tuple[int,
                 for row in range(first, stop):
                     _map_row(program, memory, step, row)
             elif not program.products[step.layer].is_rounded:
-                _round(program.products[step.layer], memory, step, first, stop, bits)
+                _round(program.products[step.layer], memory, step, first, stop, planes)
 
 
 @kernel
@@ -126,7 +126,7 @@ def _map_row(program: Program, memory: Memory, step: Step, row: int) -> None:
 
 
 @kernel
-def _round(product: Product, memory: Memory, step: Step, first: int, stop: int, bits: Any) -> None:
+def _round(product: Product, memory: Memory, step: Step, first: int, stop: int, planes: Any) -> None:
     inputs, slot = len(product.scales), step.first
     for row in range(first, stop):
         values = row_of(memory, slot, row)
@@ -137,17 +137,26 @@ def _round(product: Product, memory: Memory, step: Step, first: int, stop: int, 
         depth, blocks = block_depth(inputs - at), memory.rounded[block]
         shifts, scales = pointer(product.shifts) + at, pointer(product.scales) + at
         round_blocks(
-            bits, row_of(memory, slot, first) + at, slot.stride, stop - first, shifts, scales, depth, blocks[first]
+            planes,
+            product.bits,
+            row_of(memory, slot, first) + at,
+            slot.stride,
+            stop - first,
+            shifts,
+            scales,
+            depth,
+            blocks[first],
         )
         if step.layer == 0:
             for row in range(first, stop):
-                memory.squares[row] = (memory.squares[row] if at else 0.0) + squared_length(bits, blocks[row], depth)
+                memory.squares[row] = memory.squares[row] if at else 0.0
+                add_squared_length(planes, product.bits, blocks[row], depth, pointer(memory.squares) + row)
         at, block = at + depth, block + 1
 
 
 @kernel
 def _multiply(
-    program: Program, memory: Memory, start: int, end: int, own: tuple[int, int], share: int, shares: int, bits: Any
+    program: Program, memory: Memory, start: int, end: int, own: tuple[int, int], share: int, shares: int, planes: Any
 ) -> None:
     """One share of the columns of these products."""
     for index in range(start, end):
@@ -166,5 +175,7 @@ def _multiply(
                     product.digits[number, at],
                     memory.rounded[block, own[0]],
                 )
-                multiply_panel(bits, panel, depth, blocks, own[1] - own[0], strip, at == 0, at + depth == inputs)
+                multiply_panel(
+                    planes, product.bits, panel, depth, blocks, own[1] - own[0], strip, at == 0, at + depth == inputs
+                )
                 at, block = at + depth, block + 1

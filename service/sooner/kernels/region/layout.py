@@ -16,9 +16,9 @@ PRODUCT, ATTENTION, ELEMENTWISE, NORM, SUM, MULTIPLY, ROTARY, COPY = range(8)
 CACHED_ROWS = 132
 # A mask hides a key with this value or a lower one, and attention then skips it.
 HIDDEN = -10_000.0
-# Attention takes at most so many queries and keys at a time. Its scratch memory has so many floats for each of a head's.
+# Attention takes at most so many queries and keys at a time.
 BLOCK_TOKENS = 48
-HEAD_FLOATS = 5 * BLOCK_TOKENS
+HEAD_FLOATS = 5 * BLOCK_TOKENS  # of scratch memory, for each of a head's columns
 
 
 def block_lanes(bits: int) -> int:
@@ -45,6 +45,7 @@ class Step(NamedTuple):
 
 
 class Product(NamedTuple):
+    bits: int
     digits: Bytes3
     shifts: Floats1
     scales: Floats1

@@ -1,7 +1,7 @@
 """A pass through a region: it packs sequences into chunks, and divides each chunk's steps among the threads.
 
 Only the real tokens of a few sequences are in the slots at a time, so padding costs nothing. Only attention looks
-beyond a token, and only within its sequence, so a sequence's bits do not depend on the others.
+beyond a token, and only within its sequence, so a sequence's planes do not depend on the others.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ from sooner.kernels.vectors.tracing import kernel, pointer
 
 
 @kernel
-def run(team: Team, program: Program, batch: Batch, memory: Memory, bits: Any, has_relative: Any) -> None:
+def run(team: Team, program: Program, batch: Batch, memory: Memory, planes: Any, has_relative: Any) -> None:
     wake(team)
     first, prefix_squares = 0, 0.0
     while first < len(batch.lengths):
@@ -35,7 +35,7 @@ def run(team: Team, program: Program, batch: Batch, memory: Memory, bits: Any, h
                 run_attention(team, chunk, step, program.attentions[step.layer], batch.masks, memory, has_relative)
                 start += 1
             else:
-                start = run_by_rows(team, chunk, program, memory, start, bits)
+                start = run_by_rows(team, chunk, program, memory, start, planes)
         for port in batch.outputs:
             _transfer(chunk, memory, port, False)
         prefix_squares = _store_noise(chunk, program, batch, memory, prefix_squares)

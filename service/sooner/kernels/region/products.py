@@ -5,6 +5,7 @@ tests/helpers/kernel_references.py is the same arithmetic in NumPy.
 
 import math
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,17 @@ class Strip(NamedTuple):
     bias: Pointer
 
 
+def for_each_plane(function: Callable[..., None]) -> Callable[..., None]:
+    """Traces `function(bits, ...)` for each of the `planes`. A kernel calls it with those, and the bits of one."""
+
+    @wraps(function)
+    def choose(planes: tuple[int, ...], bits: Vector, *arguments: Any) -> None:
+        for each in cases(bits, planes):
+            function(each, *arguments)
+
+    return traced(choose)
+
+
 def _dot(bits: int) -> Dot:
     if not TARGET.multiplies_bytes(bits):
         return TARGET.words
@@ -72,7 +84,7 @@ def block_depth(left: Vector) -> Vector:
     return where(left >= DEPTHS[0], DEPTHS[0], where(left >= DEPTHS[1], DEPTHS[1], DEPTHS[2]))
 
 
-@traced
+@for_each_plane
 def round_blocks(
     bits: int,
     values: Pointer,
@@ -133,18 +145,18 @@ def _store_digits(rotated: Pointer, depth: Vector, block: Pointer, bits: int) ->
         _field(block, 0, STARTS, bits)[start // _group_depth(bits)] = lane.view(np.int32)
 
 
-@traced
-def squared_length(bits: int, block: Pointer, depth: Vector) -> Vector:
+@for_each_plane
+def add_squared_length(bits: int, block: Pointer, depth: Vector, total: Pointer) -> None:
     """The rotation preserves lengths, so that of a product's input can be taken from its rounded form."""
     squares = Variable(full(LANES, 0, np.int32))
     for at in loop(0, depth, LANES):
         digits = block.view(_dot(bits).factors).at(at).load(LANES).astype(np.int32)
         squares.value += digits * digits
     step = _field(block, 0, STEP, bits).view(np.float32).load().astype(np.float64)
-    return squares.value.sum().astype(np.float64) * step * step
+    total[0] += squares.value.sum().astype(np.float64) * step * step
 
 
-@traced
+@for_each_plane
 def multiply_panel(
     bits: int,
     panel: Pointer,

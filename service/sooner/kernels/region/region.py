@@ -14,7 +14,7 @@ from sooner.kernels.pool import Pool
 from sooner.kernels.region import layout
 from sooner.kernels.region.layout import Batch, Mask, Memory, Port, Slot
 from sooner.kernels.region.operations import Attention, LayerNorm, Multiply, Operation, Rotary, Sum
-from sooner.kernels.rotated import ALIGNMENT, DEPTHS, RotatedPlane, input_bytes, padded
+from sooner.kernels.rotated import ALIGNMENT, DEPTHS, RotatedPlane, bits_with_tokens, input_bytes, padded
 
 # With fewer multiplications, a call ends before a sleeping helper is awake.
 _PARALLEL_WORK = 4_000_000
@@ -51,9 +51,11 @@ class Region:
         self._key_stride = max((step.second.stride for step, _ in attending), default=0)
         self._head_width = max((step.first.width // each.heads for step, each in attending), default=0) + 16
 
-        (self._bits,) = {each.layer.bits for each in operations if isinstance(each.layer, RotatedPlane)} or {8}
+        (self._bits,) = {each.bits for each in products} or {16}
+        # A model's two planes are compiled together, since they share most of the code.
+        planes = bits_with_tokens() if self._bits in bits_with_tokens() else (self._bits,)
         has_relative = any(each.relative_keys.size for each in attentions)
-        self._run = load("sooner.kernels.region.passes:run", bits=self._bits, has_relative=has_relative)
+        self._run = load("sooner.kernels.region.passes:run", planes=planes, has_relative=has_relative)
         self._pool = Pool(threads)
 
     def run(
@@ -142,7 +144,11 @@ class Region:
                 depth, columns = _aligned(widths[0]), _aligned(width)
                 fits = [len(each) for each in vectors] == [depth, depth, columns, columns]
                 fits &= layer.digits.shape == (columns // ALIGNMENT, depth, input_bytes(layer.bits))
-                return layout.PRODUCT, layout.Product._make([layer.digits, *vectors, False]), fits and in_step
+                return (
+                    layout.PRODUCT,
+                    layout.Product._make([layer.bits, layer.digits, *vectors, False]),
+                    fits and in_step,
+                )
             case Attention(heads, scale, mask, relative):
                 queries, keys, values = inputs
                 tables = (floats(relative.keys), floats(relative.queries)) if relative else (_NO_TABLE, _NO_TABLE)
