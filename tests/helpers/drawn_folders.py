@@ -114,8 +114,7 @@ def save_tokenizer(random, folder, name, max_tokens, may_be_bare=True):
     choices |= {"model_input_names": [["input_ids", "attention_mask", *types] for types in ([], ["token_type_ids"])]}
     choices |= {"tokenizer_class": [f"{name}Fast", "PreTrainedTokenizerFast"], "padding_side": ["left", "right"]}
     changes = {setting: random.choice(values) for setting, values in choices.items() if random.random() < 0.3}
-    # Sooner does not know the defaults of XLNet's class, which stands for all those that it cannot build.
-    forgotten = [setting for setting in settings if random.random() < 0.15 and name != "XLNetTokenizer"]
+    forgotten = [setting for setting in settings if random.random() < 0.15]
     edit_json(folder / "tokenizer_config.json", changes | {"model_max_length": max_tokens}, without=forgotten)
     saved = json.loads((folder / "tokenizer.json").read_text())
     if random.random() < 0.2:  # as a tokenizer is saved after it has been used
@@ -264,7 +263,7 @@ def ship_graph(random, model, path, segment_ids):
             return self.model(**dict(zip(names, tensors, strict=True)))[0]
 
     model.config.use_cache = False
-    output = "last_hidden_state" if type(model).__name__.endswith("Model") else "logits"
+    output = "last_hidden_state" if model.base_model is model else "logits"
     by_token = {0: "rows", 1: "tokens"}
     path.parent.mkdir(exist_ok=True)
     torch.onnx.export(
@@ -279,3 +278,40 @@ def ship_graph(random, model, path, segment_ids):
         dynamo=False,
         external_data=False,
     )
+
+
+_ROLE = '{{ messages | selectattr("role", "eq", "%s") | map(attribute="content") | first%s }}'
+TEMPLATES = [
+    f"the query: {_ROLE % ('query', '')}\npassage: {_ROLE % ('document', ' | trim')}{{{{ eos_token }}}}\nis it late:",
+    "{% for message in messages %}\n<|{{ message.role }}|> {{ message.content | replace('\\n', ' ') }}\n{% endfor %}"
+    "{% if add_generation_prompt %}it was{% endif %}{% generation %}!{% endgeneration %}",
+    "{% for message in messages %}{{ message.role }}: {{ message.content[0].text | tojson }}, {% endfor %}the bill is",
+]
+_GROUPED = {"num_key_value_heads": 1, "head_dim": 8}
+DECODERS = {
+    "qwen3": ("Qwen2Tokenizer", _GROUPED),
+    "llama": ("LlamaTokenizer", _GROUPED),
+    "gemma2": ("GemmaTokenizer", _GROUPED | {"final_logit_softcapping": 2.0}),
+    "gpt2": ("GPT2Tokenizer", {}),
+}
+ENCODERS = {name: ARCHITECTURES[name][:2] for name in ("bert", "distilbert", "roberta", "modernbert")}
+
+
+def save_plain(random, folder, model_type, loader, template=None, **settings):
+    """A checkpoint of a drawn width: a wide one gets rotated planes, as real transformers do."""
+    transformers, torch = need_package("transformers"), need_package("torch")
+    name, sizes = (DECODERS | ENCODERS)[model_type]
+    tokenizer = getattr(transformers, name)(**vocabulary_of(name), model_max_length=random.choice([90, 120]))
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    tokenizer.chat_template, tokenizer.truncation_side = template, random.choice(["right", "right", "left"])
+    tokenizer.save_pretrained(folder, save_jinja_files=random.random() < 0.7)
+    ids = {f"{name}_token_id": getattr(tokenizer, f"{name}_token_id") for name in ("pad", "bos", "eos", "cls", "sep")}
+    width = random.choice([16, 96])
+    sizes = _SIZES | sizes | ids | {"hidden_size": width, "initializer_range": width**-0.5} | settings
+    config = transformers.AutoConfig.for_model(
+        model_type, vocab_size=len(tokenizer), max_position_embeddings=128, **sizes
+    )
+    torch.manual_seed(random.getrandbits(32))
+    model = getattr(transformers, loader).from_config(config, attn_implementation="eager").eval()
+    model.save_pretrained(folder, max_shard_size=random.choice(["20KB", "1GB"]))
+    return model, tokenizer

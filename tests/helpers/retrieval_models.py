@@ -27,7 +27,7 @@ def with_head(folder, labels):
 
 def embedder(folder):
     """It takes the mean of its tokens, and does not normalise."""
-    with_head(model_folder(folder, "encoder"), range(DIMENSIONS))
+    with_head(model_folder(folder, "encoder", pooling=None), range(DIMENSIONS))
     modules = [("", "Transformer"), ("1_Pooling", "Pooling")]
     files = {
         "modules.json": [{"path": path, "type": f"sentence_transformers.models.{kind}"} for path, kind in modules],

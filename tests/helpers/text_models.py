@@ -44,6 +44,7 @@ def model_folder(
     table=None,
     labels=LABELS,
     width=WIDTH,
+    pooling="mean",
 ):
     """One layer of attention and a feed-forward layer. Without a mask, padding changes every answer."""
     normal = np.random.default_rng(0).normal
@@ -85,6 +86,8 @@ def model_folder(
     tokenizer().save(str(folder / "tokenizer.json"))
     config = {"id2label": dict(enumerate(labels)), "max_position_embeddings": MAX_TOKENS, **ARCHITECTURES[task]}
     (folder / "config.json").write_text(json.dumps(config))
+    if task == "encoder" and pooling:
+        (folder / graph).with_suffix(".toml").write_text(f'pooling = "{pooling}"\n')
     return folder
 
 
@@ -95,7 +98,7 @@ def rotated_folder(folder, task="classifier", **options):
 
 def embedder_folder(folder, pooling=None, modules=("Normalize",), *, own=None, overall=None, **shape):
     """An encoder of width 3, with sentence-transformers' files."""
-    model_folder(folder, "encoder", **shape)
+    model_folder(folder, "encoder", pooling=None, **shape)
     kinds = ["Transformer", "Pooling", *modules]
     paths = ["", *(f"{index}_{kind}" for index, kind in enumerate(kinds) if index)]
     listed = [

@@ -109,7 +109,7 @@ def test_a_folder_of_release_0_2_warns_offline_and_is_then_completed_with_its_ca
     graph = as_release_0_2_fetched(embedder, tmp_path) / "model.onnx"
     written = graph.stat().st_mtime_ns
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
-    sooner.load(NAME, threads=1).calibrate(tiny.sentences(200), risk=0.05)
+    sooner.load(NAME, threads=1, pooling="mean", normalize=True).calibrate(tiny.sentences(200), risk=0.05)
     assert "may lack files that change its answers" in caplog.text
 
     caplog.clear()

@@ -6,11 +6,19 @@ import pytest
 
 from drawn_folders import ODD_TEXTS, TOKENIZERS, save_tokenizer, some_words
 from required_tools import need_package
-from sooner import SoonerError
+from sooner.sources import tokenizer_files
 from sooner.sources.folder import read_folder
 from sooner.text.tokenizer import Tokenizer
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+
+
+@pytest.fixture(autouse=True)
+def in_this_process(monkeypatch):
+    """It has imported transformers already."""
+    monkeypatch.setattr(
+        tokenizer_files, "_built_in_subprocess", lambda at: tokenizer_files.load_with_transformers(at)[1]
+    )
 
 
 def assert_same(tokens, expected, row=None):
@@ -27,12 +35,7 @@ def test_the_tokens_are_those_of_transformers(tmp_path, name, seed):
     max_tokens = random.randint(24, 40)
     save_tokenizer(random, tmp_path, name, max_tokens)
     theirs = need_package("transformers").AutoTokenizer.from_pretrained(tmp_path)
-    try:
-        ours = Tokenizer(read_folder(tmp_path), max_tokens)
-    except SoonerError as error:
-        if name != "XLNetTokenizer" or "do_lower_case" not in error.message:  # the one class that Sooner cannot build
-            raise
-        return
+    ours = Tokenizer(read_folder(tmp_path), max_tokens)
 
     long = " ".join(random.choice([some_words(random, 30), *ODD_TEXTS]) for _ in range(30))
     texts = [some_words(random, 3), some_words(random, 60), long, *ODD_TEXTS[1:]]
@@ -40,6 +43,11 @@ def test_the_tokens_are_those_of_transformers(tmp_path, name, seed):
         assert_same(ours.encode(text)[0], theirs(text, truncation=True))
     for pair in [random.sample(texts, 2) for _ in range(4)]:
         assert_same(ours.encode([pair])[0], theirs(*pair, truncation=True))
+    side = theirs.truncation_side
+    theirs.truncation_side = other = "left" if side == "right" else "right"
+    assert_same(ours.encode(long, truncation_direction=other)[0], theirs(long, truncation=True))
+    assert_same(ours.encode([texts[1:3]], truncation_direction=other)[0], theirs(*texts[1:3], truncation=True))
+    theirs.truncation_side = side
     assert_same(ours.encode([(long, "the")], only_first=True)[0], theirs(long, "the", truncation="only_first"))
 
     windows, _ = ours.windows(long, overlap=5)

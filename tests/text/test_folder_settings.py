@@ -54,10 +54,15 @@ def test_a_dense_module_comes_between_the_pooling_and_the_norm(tmp_path):
     np.testing.assert_allclose(vectors(tmp_path), expected, atol=1e-4)
 
 
-def test_a_bare_encoder_gets_the_mean_unless_its_settings_say_otherwise(tmp_path):
-    states = logits(model_folder(tmp_path, "encoder"), "ku mi")
-    np.testing.assert_allclose(vectors(tmp_path, "ku mi"), [states.mean(0)], atol=1e-4)
-    assert sooner.load(tmp_path).describe()["text"]["embedding"]["chosen_by"] == "default"
+def test_a_bare_encoder_gives_no_vector_until_its_pooling_is_named(tmp_path):
+    states = logits(model_folder(tmp_path, "encoder", pooling=None), "ku mi")
+    model = sooner.load(tmp_path)
+    outputs = model.predict("ku mi").outputs
+    assert list(outputs) == ["logits"]
+    np.testing.assert_allclose(outputs["logits"], [states], atol=1e-4)
+    with pytest.raises(sooner.SoonerError, match=r"name no pooling.*--pooling"):
+        model.embed("ku mi")
+    np.testing.assert_allclose(vectors(tmp_path, "ku mi", pooling="mean"), [states.mean(0)], atol=1e-4)
     (tmp_path / "model.toml").write_text('pooling = "cls"\nnormalize = true\nprompts = { query = "ku " }')
     np.testing.assert_allclose(vectors(tmp_path, "mi", "query"), [unit(states[0])], atol=1e-4)
 
@@ -140,7 +145,9 @@ def test_a_graph_that_lost_its_segment_ids_refuses_pairs(tmp_path):
         ("config.json", {"sbert_ce_default_activation_function": "torch.nn.Tanh"}, "sbert_ce_default_activation"),
         ("tokenizer_config.json", {"auto_map": {"AutoTokenizer": ["own.Tokenizer", None]}}, "auto_map"),
         ("tokenizer_config.json", {"tokenizer_class": "BertJapaneseTokenizer"}, "tokenizer_class"),
-        ("tokenizer_config.json", {"tokenizer_class": "FunnelTokenizer", "do_lower_case": False}, "do_lower_case"),
+        ("tokenizer_config.json", {"sanitize_control_tokens": True}, "sanitize_control_tokens"),
+        ("1_Pooling/config.json", {"word_embedding_dimension": 384}, "1_Pooling takes a width of 384"),
+        ("config_sentence_transformers.json", {"model_type": "MultiVectorEncoder"}, "a multi-vector model"),
         ("tokenizer_config.json", {"model_max_length": "16"}, "model_max_length"),
         ("tokenizer_config.json", {"truncation_side": "middle"}, "truncation_side"),
     ],

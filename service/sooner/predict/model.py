@@ -23,7 +23,7 @@ from sooner.predict.policy import Policy, options_of
 from sooner.predict.prediction import Prediction
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Tensors, TensorSpec
-from sooner.sources.location import Location, locate
+from sooner.sources.location import Location, locate, sidecar_base_of
 from sooner.stopping.options import NO_OPTIONS, StopOptions, validated
 from sooner.storage import remove_abandoned_partial_files
 from sooner.tasks.choosing import choose_tasks
@@ -327,9 +327,9 @@ def load(
         fault = f"threads: {threads!r} is not allowed"
         raise SoonerError(f"{fault}; give a whole number from 1 to {_MAX_THREADS}", "bad_option")
     folder = None if data_dir is None else Path(data_dir)
-    found = locate(Path(path), folder)
+    checked = read_settings(sidecar_base_of(Path(path), folder), settings)
+    found = locate(Path(path), folder, checked.pooling)
     location = found._replace(name=name or found.name)
-    checked = read_settings(location.sidecar_base, settings)
 
     def calibrated(identities: Sequence[str]) -> str | None:
         own = unfitted_identity(files.identity_in(calibration_path(location.sidecar_base)))

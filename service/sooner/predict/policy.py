@@ -134,8 +134,9 @@ class Policy:
         if options.threshold is not None:
             decision = decision.with_threshold(options.threshold)
         calibration = self._in_force(options)
-        # An embedder's errors are measured after a pooling that its tensors do not get.
-        has_bars = calibrated and (self.task.teaches or not calibration.is_of_embeddings)
+        # A text's errors may be measured after a pooling that its tensors do not get.
+        is_of_tensors = self.learner.decision.deciding_error == "angle" and not calibration.is_of_embeddings
+        has_bars = calibrated and (self.task.teaches or is_of_tensors)
         bars = calibration.bars(options.risk or self.learner.risk, kind) if has_bars else None
         return decision.rule(options, bars, self.classes)
 

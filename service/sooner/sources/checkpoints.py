@@ -1,81 +1,136 @@
-"""Having a transformers checkpoint exported, from the hub or from a local folder. This needs no PyTorch itself."""
+"""Having a checkpoint exported, from the hub or from a local folder. This needs no PyTorch itself."""
 
 import logging
 import os
-import subprocess
-import sys
-from collections.abc import Collection
-from fnmatch import fnmatch
 from importlib.util import find_spec
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import xxhash
 
 from sooner.errors import SoonerError
-from sooner.sources.folder import CONFIG, present_files
+from sooner.sources.files import damaged, read_object
+from sooner.sources.folder import ADAPTER_CONFIG, CONFIG, ModelFolder, present_files, read_folder
+from sooner.sources.sentence_config import MODULES, listed_files
+from sooner.sources.tokenizer_files import run_module
 from sooner.sources.written_folders import GRAPH, Origin, kept_folder, locked, read_origin, replacing
 from sooner.storage import file_hash
 
-_WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "model-*-of-*.safetensors")
-_PACKAGES = ("torch", "transformers")
+WEIGHTS, WEIGHTS_INDEX = "model.safetensors", "model.safetensors.index.json"
 
 _log = logging.getLogger("sooner")
 
 
-def weights_among(names: Collection[str]) -> list[str]:
-    """The names of a checkpoint's weights. Pickles are never among them."""
-    return sorted(name for name in names if any(fnmatch(name, pattern) for pattern in _WEIGHTS))
+def shard_names(index: Path) -> list[str]:
+    """Never a pickle, which transformers would load if the index named it."""
+    shards = read_object(index).get("weight_map")
+    if not isinstance(shards, dict):
+        raise damaged(index, "it has no weight_map")
+    names = sorted(set(map(str, shards.values())))
+    for path in map(PurePosixPath, names):
+        if path.suffix != ".safetensors" or path.is_absolute() or ".." in path.parts:
+            raise damaged(index, f"{str(path)!r} is no safetensors file in the model's folder")
+    return names
 
 
 def checkpoint_weights(folder: Path) -> list[Path]:
-    """Empty unless the folder is one that `save_pretrained` wrote."""
-    config = present_files(folder).get(CONFIG)
-    try:
-        return [config.parent / name for name in weights_among(os.listdir(config.parent))] if config else []
-    except OSError:
+    """Empty unless transformers or sentence-transformers saved the folder. It raises no error."""
+    files = present_files(folder)
+    if CONFIG not in files and MODULES not in files:
         return []
+    place = listed_files(folder).model_folder if MODULES in files else files[CONFIG].parent
+    if os.path.exists(place / WEIGHTS):
+        return [place / WEIGHTS]
+    if not os.path.exists(index := place / WEIGHTS_INDEX):
+        return []
+    try:
+        return [index, *(place / name for name in shard_names(index))]
+    except SoonerError:  # the export reports it
+        return [index]
 
 
-def require_exporter(name: object) -> None:
-    if not all(map(find_spec, _PACKAGES)):
+def can_export() -> bool:
+    return find_spec("torch") is not None
+
+
+def check_exportable(name: object, folder: ModelFolder) -> None:
+    """What the settings alone rule out, before any weights are fetched or loaded."""
+    if folder.sentence.is_static:
+        return
+    if folder.sentence.first_module != "Transformer" and folder.sentence.refusal:
+        raise folder.sentence.refusal
+    if fault := _why_not_exported(folder):
+        raise SoonerError(f"cannot export {name}: {fault}", "bad_model")
+    if not can_export():
         remedy = 'in a checkout of Sooner, run: pip install ".[export]"'
         raise SoonerError(f"{name} has no {GRAPH}, and exporting it needs PyTorch; {remedy}", "bad_model")
 
 
-def export_checkpoint(name: object, source: Path, target: Path) -> None:
+def check_earlier_export(place: Path) -> None:
+    """An earlier release exported a model with code of its own as the stock architecture."""
+    try:
+        folder = read_folder(place)
+    except SoonerError:  # a damaged file does not keep a model from taking tensors
+        return
+    if folder.is_export and folder.has_own_code:
+        raise SoonerError(f"the export in {place} is of another model: {_why_not_exported(folder)}", "bad_model")
+
+
+def _why_not_exported(folder: ModelFolder) -> str | None:
+    if folder.has_own_code:
+        fault = f"the auto_map in its {CONFIG} says that it runs on code of its own, which Sooner never loads"
+        return f"{fault}; export it to ONNX with that code, and put the file in its folder as {GRAPH}"
+    if ADAPTER_CONFIG in folder.files:
+        return f"its {ADAPTER_CONFIG} adds an adapter to its weights; merge the two with PEFT, and save the result"
+    if "vision_config" in folder.config and not folder.architecture.endswith("ForImageClassification"):
+        fault = f"{folder.architecture or folder.model_type} is a model of both images and text"
+        return f"{fault}; export the half that you need to ONNX, and send it tensors"
+    return None
+
+
+def export_checkpoint(name: object, source: Path, target: Path, splade: bool = False) -> None:
     """In a process of its own, so that a server does not keep PyTorch in memory."""
+    if (weights := checkpoint_weights(source)[0]).name == WEIGHTS_INDEX:
+        shard_names(weights)
+    if (folder := read_folder(source)).sentence.is_static:
+        from sooner.sources.static import export_static
+
+        export_static(folder, weights, target)
+        return
     _log.warning("%s has no ONNX file, so it is exported; this happens once, and may take a minute", name)
-    command = [sys.executable, "-P", "-m", "sooner.sources.export", str(source.absolute()), str(target)]
-    done = subprocess.run(command, env=os.environ | {"HF_HUB_OFFLINE": "1"}, capture_output=True, text=True)
-    if done.returncode:
-        cause = (done.stderr.strip().splitlines() or [f"the exporter ended with status {done.returncode}"])[-1]
-        raise SoonerError(f"cannot export {name}: {cause}; export it to ONNX yourself", "bad_model")
+    try:
+        run_module("sooner.sources.export", source.absolute(), target, *["splade"] * splade)
+    except ChildProcessError as error:
+        raise SoonerError(f"cannot export {name}: {error}; export it to ONNX yourself", "bad_model") from None
 
 
-def exported_folder(source: Path) -> Path:
+def export_folder(name: str, splade: bool) -> Path:
+    """A masked language model has two exports: with its head for SPLADE, and else without."""
+    return kept_folder(f"{name}--splade" if splade else name)
+
+
+def exported_folder(source: Path, splade: bool) -> Path:
     """The export of a local checkpoint. It is made again when the checkpoint changes, which is never written to."""
     place = source.resolve()
-    folder = kept_folder(f"local--{place.name[:100]}--{xxhash.xxh3_64_hexdigest(os.fsencode(place))}")
+    folder = export_folder(f"local--{place.name[:100]}--{xxhash.xxh3_64_hexdigest(os.fsencode(place))}", splade)
     try:
         origin = Origin(checkpoint=_content_hash(source), complete=True)
 
         def is_current() -> bool:
-            return (folder / GRAPH).is_file() and read_origin(folder) == origin
+            return (folder / GRAPH).is_file() and (read_origin(folder) or Origin()).checkpoint == origin.checkpoint
 
         if not is_current():
-            require_exporter(source)
+            check_exportable(source, read_folder(source))
             with locked(folder):
                 if not is_current():
                     with replacing(folder) as partial:
-                        export_checkpoint(source, source, partial)
+                        export_checkpoint(source, source, partial, splade)
                         if _content_hash(source) != origin.checkpoint:
                             raise SoonerError(f"{source} changed while it was exported; load it again", "bad_model")
                         origin.write(partial)
     except OSError as error:
-        remedy = "it must be readable, and HF_HOME must be a writable folder with room"
-        raise SoonerError(
-            f"cannot export {source}: {error.filename}: {error.strerror}; {remedy}", "bad_model"
-        ) from None
+        fault = f"cannot export {source}: {error.filename}: {error.strerror}"
+        remedy = "it must be whole and readable, and HF_HOME must be a writable folder with room"
+        raise SoonerError(f"{fault}; {remedy}", "bad_model") from None
     return folder
 
 

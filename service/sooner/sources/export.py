@@ -1,11 +1,11 @@
-"""`python -m sooner.sources.export SOURCE TARGET`: a transformers checkpoint as a model folder.
+"""`python -m sooner.sources.export SOURCE TARGET [splade]`: a transformers checkpoint as a model folder.
 
 It needs the `export` extra. It reads safetensors only, and runs none of the checkpoint's own code.
 """
 
 import contextlib
 import inspect
-import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,11 +19,13 @@ from sooner.runtime.sessions import Session
 from sooner.sources import folder as names
 from sooner.sources.folder import ModelFolder, read_folder
 from sooner.sources.image_processor import read_image_processor
+from sooner.sources.tokenizer_files import load_with_transformers, one_line
 from sooner.sources.written_folders import GRAPH, copy_files
 
 _OPSET = 17
+_NO_TOKEN = -1
 _TOLERANCE = 1e-3  # of an output's largest magnitude
-_STATES, _EMBEDDING = "last_hidden_state", "sentence_embedding"
+_STATES = "last_hidden_state"
 # By the end of the architecture's name: the class that loads it, and its outputs with whether each is by token.
 _TASKS = {
     "ForSequenceClassification": ("AutoModelForSequenceClassification", {"logits": False}),
@@ -32,9 +34,16 @@ _TASKS = {
     "ForImageClassification": ("AutoModelForImageClassification", {"logits": False}),
     "ForMaskedLM": ("AutoModel", {_STATES: True}),
     "ForPreTraining": ("AutoModel", {_STATES: True}),
+    "ForCausalLM": ("AutoModel", {_STATES: True}),
     "EncoderModel": ("AutoModelForTextEncoding", {_STATES: True}),
     "Model": ("AutoModel", {_STATES: True}),
 }
+_SPLADE, _CAUSAL_RERANKER = ("AutoModelForMaskedLM", {"logits": True}), ("AutoModelForCausalLM", {"logits": False})
+# What checkpoints carry without using it: the heads of pretraining, T5's decoder, and tables that are now computed.
+_LEFTOVERS = re.compile(
+    r"(^|\.)(pooler|cls|lm_head|head|decoder|sop_classifier|(\w+_)?predictions|generator_lm_head|vocab_\w+)\."
+    r"|(position_ids|position_embeddings\.weight|inv_freq|attn\.bias|masked_bias|final_logits_bias)$"
+)
 _TRACED_TEXTS = ["A short one.", "And a sentence that is rather longer."]
 _CHECKED_TEXTS = ["Other lengths, and another number of rows, show what the trace has fixed.", "Two.", "And a third."]
 # Past the lengths at which sparse and sliding-window attention usually begin. The check's memory grows as its square.
@@ -46,20 +55,37 @@ Inputs = dict[str, Any]
 class _Traced(torch.nn.Module):  # type: ignore[misc]
     """The tracer passes inputs by position, and takes outputs as a tuple."""
 
-    def __init__(self, model: Any, inputs: list[str], outputs: list[str], folder: ModelFolder) -> None:
+    def __init__(self, model: Any, inputs: list[str], outputs: list[str], answer_ids: list[int]) -> None:
         super().__init__()
-        self.model, self._inputs, self._outputs, self._folder = model, inputs, outputs, folder
+        self.model, self._inputs, self._outputs, self._answer_ids = model, inputs, outputs, answer_ids
+        if answer_ids:
+            self.answer_head = _AnswerHead(model.get_output_embeddings(), answer_ids)
 
     def forward(self, *tensors: Any) -> tuple[Any, ...]:
         inputs = dict(zip(self._inputs, tensors, strict=True))
+        if self._answer_ids:
+            return (self._answer_at_last_token(inputs),)
         if hasattr(self.model, "classification_head") and hasattr(self.model, "model"):
             return (self._logits_at_last_end_token(inputs),)
         return self.untraced(inputs)
 
     def untraced(self, inputs: Inputs) -> tuple[Any, ...]:
         """By the model's own `forward`."""
+        if getattr(self.model.config, "pad_token_id", 0) == _NO_TOKEN:
+            inputs = inputs | {"input_ids": inputs["input_ids"].masked_fill(inputs["attention_mask"] == 0, _NO_TOKEN)}
         result = self.model(**inputs)
-        return tuple(self._pooled(result, inputs) if name == _EMBEDDING else result[name] for name in self._outputs)
+        if self._answer_ids:
+            last = inputs["attention_mask"].sum(1) - 1
+            return (_yes_less_no(result.logits[torch.arange(len(last)), last][:, self._answer_ids]),)
+        return tuple(result[name] for name in self._outputs)
+
+    def _answer_at_last_token(self, inputs: Inputs) -> Any:
+        """Still through the model's `forward`, since some models scale or cap their logits there."""
+        whole_head, self.answer_head.last = self.model.get_output_embeddings(), inputs["attention_mask"].sum(1) - 1
+        self.model.set_output_embeddings(self.answer_head)
+        logits = self.model(**inputs).logits
+        self.model.set_output_embeddings(whole_head)
+        return _yes_less_no(logits[:, 0])
 
     def _logits_at_last_end_token(self, inputs: Inputs) -> Any:
         """BART's own head selects the end tokens of all rows at once, and its trace would mix the rows."""
@@ -69,21 +95,33 @@ class _Traced(torch.nn.Module):  # type: ignore[misc]
         chosen = states.gather(1, last[:, None, None].expand(-1, 1, self.model.config.hidden_size))
         return self.model.classification_head(chosen[:, 0])
 
-    def _pooled(self, result: Any, inputs: Inputs) -> Any:
-        pooling, *others = self._folder.sentence.modules
-        states, mask = result.last_hidden_state, inputs["attention_mask"].unsqueeze(-1).float()
-        vectors = states[:, 0] if pooling.pooling_modes == ("cls",) else (states * mask).sum(1) / mask.sum(1)
-        return torch.nn.functional.normalize(vectors) if others else vectors
+
+class _AnswerHead(torch.nn.Module):  # type: ignore[misc]
+    """A language model's head, for each row's last token and a few words only."""
+
+    def __init__(self, head: Any, ids: list[int]) -> None:
+        super().__init__()
+        self.weight = torch.nn.Parameter(head.weight[ids])
+        self.bias = None if head.bias is None else torch.nn.Parameter(head.bias[ids])
+        self.last: Any = None  # (rows,)
+
+    def forward(self, states: Any) -> Any:
+        chosen = states.gather(1, self.last[:, None, None].expand(-1, 1, self.weight.shape[1]))
+        return torch.nn.functional.linear(chosen, self.weight, self.bias)
 
 
-def export(source: Path, target: Path) -> None:
+def _yes_less_no(logits: Any) -> Any:
+    return logits[:, :1] - logits[:, 1:] if logits.size(1) == 2 else logits
+
+
+def export(source: Path, target: Path, splade: bool = False) -> None:
     folder = read_folder(source)
-    model, outputs = _load(folder)
-    of_tokenizer = (*names.TOKENIZER_FILES, *names.SENTENCEPIECE_FILES)
-    copy_files({name: path for name, path in folder.files.items() if name not in of_tokenizer}, target)
+    model, outputs = _load(folder, splade)
+    copy_files(folder.files_without_tokenizer, target)
     is_text = model.main_input_name == "input_ids"
-    traced, *checked = _text_inputs(folder, target, model) if is_text else _image_inputs(folder, model)
-    module = _Traced(model, list(traced), list(outputs), folder).eval()
+    tokenizer = _saved_tokenizer(folder, target) if is_text else None
+    traced, *checked = _text_inputs(folder, tokenizer, model) if is_text else _image_inputs(folder, model)
+    module = _Traced(model, list(traced), list(outputs), _answer_ids(folder, tokenizer, model)).eval()
     # Before the trace, and the longest first: BigBird gives up its sparse attention for good on seeing a short text.
     expected = [module.untraced(inputs) for inputs in checked]
     by_token = dict.fromkeys(traced, True) | outputs
@@ -106,16 +144,27 @@ def export(source: Path, target: Path) -> None:
                 raise ValueError(f"the exported graph's {name} differ from PyTorch's{case}")
 
 
-def _load(folder: ModelFolder) -> tuple[Any, dict[str, bool]]:
+def _loader_and_outputs(folder: ModelFolder, splade: bool) -> tuple[str, dict[str, bool]]:
     if folder.model_type not in transformers.CONFIG_MAPPING:
         raise ValueError("transformers does not know its architecture, and a repository's own code is never run")
+    if splade or folder.sentence.module("SpladePooling"):
+        return _SPLADE
+    if folder.answer_tokens:
+        return _CAUSAL_RERANKER
     architecture = folder.architecture or "Model"
-    if folder.sentence.is_embedder:  # sentence-transformers leaves out any head, and any decoder of T5
+    if folder.sentence.module("Pooling"):  # sentence-transformers leaves out any head, and any decoder of T5
         architecture = "EncoderModel" if folder.model_type in ("t5", "mt5", "umt5") else "Model"
-    task = next((task for ending, task in _TASKS.items() if architecture.endswith(ending)), None)
-    if task is None or architecture.endswith("LMHeadModel"):
-        raise ValueError(f"{architecture} is not a classifier, a tagger or an encoder")
-    model, report = getattr(transformers, task[0]).from_pretrained(
+    for ending, task in _TASKS.items():
+        if architecture.endswith(ending):
+            return task
+    raise ValueError(f"{architecture} is not a classifier, a tagger, a reranker or an embedder")
+
+
+def _load(folder: ModelFolder, splade: bool) -> tuple[Any, dict[str, bool]]:
+    loader, outputs = _loader_and_outputs(folder, splade)
+    if "transformers_weights" in folder.config:
+        raise ValueError("its config.json names other weights than the usual, in transformers_weights")
+    model, report = getattr(transformers, loader).from_pretrained(
         folder.files[names.CONFIG].parent,
         use_safetensors=True,
         trust_remote_code=False,
@@ -124,61 +173,58 @@ def _load(folder: ModelFolder) -> tuple[Any, dict[str, bool]]:
         output_loading_info=True,
     )
     # transformers fills missing weights at random. A bare encoder's pooler is not exported.
-    unused = ("pooler.",) if _STATES in task[1] else ()
+    unused = ("pooler.",) if _STATES in outputs else ()
     if missing := [key for key in report["missing_keys"] if not key.startswith(unused)]:
         raise ValueError(f"its checkpoint has no weights for {min(missing)}")
+    has_dropped_head = _STATES in outputs and folder.architecture.endswith("Classification")
+    extra = [key for key in report["unexpected_keys"] if not _LEFTOVERS.search(key)]
+    if extra := [
+        key for key in extra if not (has_dropped_head and key.startswith(("classifier", "pre_classifier", "score")))
+    ]:
+        raise ValueError(f"its checkpoint has weights that a {type(model).__name__} does not use, such as {min(extra)}")
     model.config.use_cache = False
-    if getattr(model.config, "pad_token_id", 0) is None:
-        # A decoder's head then takes one row only. With an id that no token has, it reads each row's last token.
-        model.config.pad_token_id = -1
-    return model.eval(), _embedder_outputs(folder) or task[1]
+    if loader.endswith("SequenceClassification") and model.config.pad_token_id is None:
+        # A decoder's head finds each row's last token by the pad id, so padding gets an id that no token has.
+        model.config.pad_token_id = _NO_TOKEN
+        model.get_input_embeddings().register_forward_pre_hook(lambda _, ids: ids[0].clamp(min=0))
+    return model.eval(), outputs
 
 
-def _embedder_outputs(folder: ModelFolder) -> dict[str, bool] | None:
-    """Pooling is done at run time. But release 0.2 put these cases in the graph, and tensor requests rely on that."""
-    kinds = [module.kind for module in folder.sentence.modules]
-    if kinds not in (["Pooling"], ["Pooling", "Normalize"]):
-        return None
-    pooling = folder.sentence.modules[0]
-    if "pooling_mode" in pooling.config or pooling.pooling_modes not in (("mean",), ("cls",)):
-        return None
-    return {_EMBEDDING: False} if pooling.config.get("include_prompt", True) else {_EMBEDDING: False, _STATES: True}
-
-
-def _text_inputs(folder: ModelFolder, target: Path, model: Any) -> list[Inputs]:
-    """Those to trace, and then those to check."""
+def _saved_tokenizer(folder: ModelFolder, target: Path) -> Any:
     if not folder.has_tokenizer:  # transformers would make up one that knows no words
         raise ValueError("it has no tokenizer.json and no vocabulary, so save its tokenizer in the same folder")
-    settings = folder.sentence.tokenizer_settings | {"trust_remote_code": False, "padding_side": "right"}
-    tokenizer = transformers.AutoTokenizer.from_pretrained(folder.files[names.CONFIG].parent, **settings)
-    _save_tokenizer(tokenizer, folder, target)
+    tokenizer, files = load_with_transformers(folder)
+    files.write(target)
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token or tokenizer.convert_ids_to_tokens(0)
+    return tokenizer
+
+
+def _answer_ids(folder: ModelFolder, tokenizer: Any, model: Any) -> list[int]:
+    ids = []
+    for token in folder.answer_tokens:
+        id = tokenizer.get_vocab().get(token) if isinstance(token, str) else token
+        if id is None or not 0 <= id < len(model.get_output_embeddings().weight):
+            raise ValueError(f"it has no token {token!r} to answer with")
+        ids.append(id)
+    return ids
+
+
+def _text_inputs(folder: ModelFolder, tokenizer: Any, model: Any) -> list[Inputs]:
+    """Those to trace, and then those to check."""
     if hasattr(model.config, "type_vocab_size"):
         typed = model.config.type_vocab_size > 1
     else:  # GPT-2 has no segments, yet its answer changes if it is given their ids
         takes_them = "token_type_ids" in inspect.signature(model.forward).parameters
         typed = takes_them and "token_type_ids" in tokenizer.model_input_names
     length = min(folder.max_tokens, _MAX_CHECKED_TOKENS)
+    if rotation := folder.changing_rotation:  # longer texts are refused
+        length = min(length, rotation[1])
     long_text = " ".join(_CHECKED_TEXTS * length)
     options = {"truncation": True, "max_length": length, "return_attention_mask": True, "return_token_type_ids": typed}
     return [
         dict(tokenizer(texts, padding=True, return_tensors="pt", **options))
         for texts in (_TRACED_TEXTS, [long_text], _CHECKED_TEXTS)
     ]
-
-
-def _save_tokenizer(tokenizer: Any, folder: ModelFolder, target: Path) -> None:
-    """As transformers has built it, so that nothing depends on its class any more."""
-    if not hasattr(tokenizer, "backend_tokenizer"):
-        raise ValueError(f"its tokenizer_class, {type(tokenizer).__name__}, cannot be written as a tokenizer.json")
-    tokenizer.backend_tokenizer.save(str(target / names.TOKENIZER))
-    settings = {name: value for name, value in folder.tokenizer_config.items() if name != "added_tokens_decoder"}
-    settings |= {
-        "tokenizer_class": "TokenizersBackend",
-        "model_input_names": tokenizer.model_input_names,
-        "truncation_side": tokenizer.truncation_side,
-    }
-    (target / names.TOKENIZER_CONFIG).write_text(json.dumps(settings, indent=2))
 
 
 def _image_inputs(folder: ModelFolder, model: Any) -> list[Inputs]:
@@ -198,6 +244,6 @@ def _image_inputs(folder: ModelFolder, model: Any) -> list[Inputs]:
 if __name__ == "__main__":
     try:
         with torch.no_grad():
-            export(*map(Path, sys.argv[1:]))
+            export(Path(sys.argv[1]), Path(sys.argv[2]), splade="splade" in sys.argv[3:])
     except Exception as error:
-        sys.exit(" ".join(str(error).split())[:400] or type(error).__name__)
+        sys.exit(one_line(error))

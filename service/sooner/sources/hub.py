@@ -11,16 +11,23 @@ from huggingface_hub import constants, errors
 
 from sooner.errors import SoonerError
 from sooner.sources import folder as names
-from sooner.sources.checkpoints import export_checkpoint, require_exporter, weights_among
+from sooner.sources.checkpoints import (
+    WEIGHTS,
+    WEIGHTS_INDEX,
+    can_export,
+    check_exportable,
+    export_checkpoint,
+    export_folder,
+    shard_names,
+)
 from sooner.sources.folder import CONFIG, DESCRIBING_FILES, TOKENIZER, TOKENIZER_CONFIG, present_files, read_folder
 from sooner.sources.names import GRAPH_FILES, FetchError, HubName, best_variant, warn_of_variant
-from sooner.sources.sentence_config import MODULES, module_files
+from sooner.sources.sentence_config import MODEL_CONFIG, MODULES, SENTENCE_FILES, TRANSFORMER_CONFIGS, listed_files
 from sooner.sources.written_folders import (
     GRAPH,
     Origin,
     copy_files,
     data_files,
-    kept_folder,
     locked,
     read_origin,
     replacing,
@@ -28,7 +35,7 @@ from sooner.sources.written_folders import (
 
 _TIMEOUT_SECONDS = 30
 _COMPLETING_TIMEOUT_SECONDS = 5  # the model can be served without an answer
-_VOCABULARIES = (names.WORD_LIST, names.BPE_VOCABULARY, names.BPE_MERGES, *names.SENTENCEPIECE_FILES)
+_VOCABULARIES = (*names.VOCABULARIES, names.MERGES)
 
 _log = logging.getLogger("sooner")
 
@@ -54,37 +61,53 @@ class _Repository:
             raise ConnectionError(f"{missing[0]} did not arrive")
         return snapshot
 
-    def download_description(self, beside: str | None) -> Path:
+    def download_description(self, beside: str = "") -> Path:
         """All but the weights, from the top and from the folder of the graph, if there is one."""
-        places = {PurePosixPath(), PurePosixPath(beside or "")}
+        places = {PurePosixPath(), PurePosixPath(beside)}
         has_tokenizer = any(str(place / TOKENIZER) in self.files for place in places)
         wanted = [name for name in DESCRIBING_FILES if not (has_tokenizer and name in _VOCABULARIES)]
         snapshot = self.download(str(place / name) for place in places for name in wanted)
-        model_folder, of_modules = module_files(snapshot)
+        model_folder, of_modules = listed_files(snapshot)
         of_model = [(model_folder / name).relative_to(snapshot).as_posix() for name in wanted]
         if missing := [file for file in (*of_model, *of_modules) if file in self.files]:
             self.download(missing)
         return snapshot
+
+    def download_weights(self, model_folder: PurePosixPath) -> Path:
+        if str(model_folder / WEIGHTS) in self.files:
+            return self.download([str(model_folder / WEIGHTS)])
+        index = self.download([str(model_folder / WEIGHTS_INDEX)]) / model_folder / WEIGHTS_INDEX
+        return self.download_all((str(model_folder / shard) for shard in shard_names(index)), WEIGHTS_INDEX)
+
+    def download_all(self, needed: Iterable[str], needed_by: str) -> Path:
+        needed = list(needed)
+        if missing := [file for file in needed if file not in self.files]:
+            remedy = "fetch it once with the hub in reach" if self.cached else "use another copy of the model"
+            raise SoonerError(f"{self.name} lacks {missing[0]}, which {needed_by} needs; {remedy}", "bad_model")
+        return self.download(needed)
 
     @property
     def origin(self) -> Origin:
         return Origin(self.name.repository, self.commit, complete=self.cached is None)
 
 
-def fetch(name: HubName) -> Path:
-    folder = kept_folder(name.file_name)
+def fetch(name: HubName, splade: bool = False) -> Path:
+    folder = export_folder(name.file_name, splade)
     if _is_usable(folder):
-        if not (read_origin(folder) or Origin()).complete:
+        if _may_lack_files(folder):
             _complete(folder, name)
         return folder
     try:
         with locked(folder):
             if not _is_usable(folder):
                 repository = _open(name, name.revision, _TIMEOUT_SECONDS)
+                if repository.cached:
+                    _check_cached_files(name, repository.commit, repository.cached)
                 with replacing(folder) as partial:
-                    _fill(partial, repository)
+                    _fill(partial, repository, splade)
+                    if "model_head.pkl" in repository.files:  # older SetFit models have nothing else to tell them by
+                        (partial / names.SETFIT_CONFIG).touch()
                     repository.origin.write(partial)
-                _warn_if_doubtful(folder, repository)
     except SoonerError:
         raise
     except Exception as error:  # the hub's client, its HTTP library and the file system share no narrower base
@@ -98,31 +121,49 @@ def _is_usable(folder: Path) -> bool:
     return graph.is_file() and bool(read_origin(folder) or all(map(Path.is_file, data_files(graph).values())))
 
 
-def _fill(folder: Path, repository: _Repository) -> None:
+def _may_lack_files(folder: Path) -> bool:
+    origin = read_origin(folder) or Origin()
+    if not origin.complete or origin.version > 1:
+        return not origin.complete
+    try:
+        described = read_folder(folder)
+    except SoonerError:  # loading reports it
+        return False
+    if described.architecture.endswith("ForImageClassification"):
+        return not described.image_config
+    is_decoder = not described.tokenizer_config.get("cls_token") and described.has_tokenizer
+    may_rerank = is_decoder and len(described.config.get("id2label") or ()) == 1
+    return (may_rerank or described.sentence.messages is not None) and described.chat_template is None
+
+
+def _fill(folder: Path, repository: _Repository, splade: bool) -> None:
     """The weights come last, so that a cache that has them has the rest too."""
     name, files = repository.name, repository.files
     graph = next((file for file in GRAPH_FILES if file in files), None)
-    if graph is None:
-        snapshot = repository.download_description(beside=None) if CONFIG in files or MODULES in files else Path()
-        model_folder = module_files(snapshot)[0].relative_to(snapshot) if MODULES in files else Path()
-        beside_config = [path.name for path in map(Path, files) if path.parent == model_folder]
-        if CONFIG in beside_config and (weights := weights_among(beside_config)):
-            require_exporter(name)
-            export_checkpoint(name, repository.download(str(model_folder / file) for file in weights), folder)
+    snapshot = repository.download_description() if CONFIG in files or MODULES in files else None
+    if snapshot:
+        model_folder = PurePosixPath(listed_files(snapshot).model_folder.relative_to(snapshot))
+        has_weights = any(str(model_folder / file) in files for file in (WEIGHTS, WEIGHTS_INDEX))
+        if has_weights and (graph is None or _is_better_exported(read_folder(snapshot))):
+            check_exportable(name, read_folder(snapshot))
+            export_checkpoint(name, repository.download_weights(model_folder), folder, splade)
             return
+    if graph is None:
         if (graph := best_variant(files)) is None:
-            raise _no_weights(repository)
+            raise (snapshot and read_folder(snapshot).sentence.refusal) or _no_weights(repository)
         warn_of_variant(name, graph)
 
     place = PurePosixPath(graph).parent
     repository.download_description(beside=str(place))
     snapshot = repository.download([graph])
     data = data_files(snapshot / graph)
-    if missing := [file for file in data if str(place / file) not in files]:
-        remedy = "fetch it once with the hub in reach" if repository.cached else "use another copy of the model"
-        raise SoonerError(f"{name} lacks {place / missing[0]}, which {graph} needs; {remedy}", "bad_model")
-    repository.download(str(place / file) for file in data)
+    repository.download_all((str(place / file) for file in data), graph)
     copy_files(present_files(snapshot / place) | data | {GRAPH: snapshot / graph}, folder)
+
+
+def _is_better_exported(folder: names.ModelFolder) -> bool:
+    """Model2Vec's graph takes no rows of tokens. A language model's gives every word's logit, and no token states."""
+    return folder.sentence.is_static or (folder.is_language_model and not folder.has_own_code and can_export())
 
 
 def _no_weights(repository: _Repository) -> SoonerError:
@@ -134,10 +175,10 @@ def _no_weights(repository: _Repository) -> SoonerError:
 
 
 def _complete(folder: Path, name: HubName) -> None:
-    """Adds what release 0.2 left out, or a fetch without the hub. The graph stays, and so its calibration holds."""
+    """Adds what an older release or a fetch without the hub left out. The graph stays, so its calibration holds."""
+    origin = read_origin(folder)
     try:
         with locked(folder):
-            origin = read_origin(folder)
             commit = origin.commit if origin else _commit_of_release_0_2(folder, name)
             repository = _open(name, commit or name.revision, _COMPLETING_TIMEOUT_SECONDS)
             place = "onnx" if GRAPH not in repository.files and GRAPH_FILES[1] in repository.files else ""
@@ -148,11 +189,17 @@ def _complete(folder: Path, name: HubName) -> None:
                 has_none[TOKENIZER_CONFIG] = found[TOKENIZER_CONFIG]
             # modules.json comes after the files that it names.
             copy_files(dict(sorted(has_none.items(), key=lambda entry: entry[0] == MODULES)), folder)
-            repository.origin.write(folder)
+            if repository.cached is None:
+                repository.origin.write(folder)
+                return
+            cause = "only Hugging Face's cache is in reach"
     except Exception as error:  # as in `fetch`
-        _warn_incomplete(name, str(error) if isinstance(error, SoonerError) else _cause(error))
-    else:
-        _warn_if_doubtful(folder, repository)
+        cause = str(error) if isinstance(error, SoonerError) else _cause(error)
+    if origin and not origin.complete:
+        _check_cached_files(name, origin.commit, folder)
+    else:  # it answers as it did in the release that fetched it
+        fault = f"an older release fetched {name}, so its folder may lack files that change its answers"
+        _log.warning("%s. It cannot be completed now (%s); load it once with the hub in reach", fault, cause)
 
 
 def _commit_of_release_0_2(folder: Path, name: HubName) -> str | None:
@@ -163,28 +210,21 @@ def _commit_of_release_0_2(folder: Path, name: HubName) -> str | None:
     return max(earlier)[1] if earlier else None
 
 
-def _warn_if_doubtful(folder: Path, repository: _Repository) -> None:
+def _check_cached_files(name: HubName, commit: str | None, folder: Path) -> None:
     """Another program may have filled the cache with only the files that it needed."""
-    if repository.cached is None:
-        return
-    files = {PurePosixPath(file).name for file in repository.files}
-    try:
-        is_classifier = "Classification" in read_folder(folder).architecture
-    except SoonerError:  # loading reports it
-        return
-    needed = [] if is_classifier else [MODULES, "sentence_bert_config.json"]
-    has_settings = TOKENIZER_CONFIG in files or names.IMAGE_CONFIG in files
-    if not has_settings or not files.issuperset(needed):
-        _warn_incomplete(repository.name, "only Hugging Face's cache is in reach")
-
-
-def _warn_incomplete(name: HubName, cause: str) -> None:
-    _log.warning(
-        "the folder of %s may lack files that change its answers, such as its pooling and length, and cannot be "
-        "completed now (%s); load it once with the hub in reach",
-        name,
-        cause,
-    )
+    found = present_files(folder / "onnx").keys()
+    # The hub's client notes each file that it asked for in vain.
+    absent = _snapshots(name).with_name(".no_exist") / str(commit)
+    needed = [[CONFIG, MODULES], [TOKENIZER_CONFIG, names.IMAGE_CONFIG, names.PROCESSOR_CONFIG]]
+    if not found.isdisjoint(SENTENCE_FILES):
+        needed += [[MODULES], [MODEL_CONFIG], list(TRANSFORMER_CONFIGS)]
+    if MODULES in found and read_folder(folder).sentence.is_static:
+        needed = [[TOKENIZER]]
+    for choices in needed:
+        if found.isdisjoint(choices) and not (absent / choices[0]).exists():
+            fault = f"the hub is out of reach, and Hugging Face's cache has no {choices[0]} for {name}"
+            remedy = "load it once with the hub in reach, or give a model folder"
+            raise FetchError(f"{fault}, which may change its answers; {remedy}", "bad_model")
 
 
 def _open(name: HubName, revision: str | None, timeout: float) -> _Repository:

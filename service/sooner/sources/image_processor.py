@@ -1,4 +1,4 @@
-"""preprocessor_config.json, as transformers' image processors read it and apply it."""
+"""An image processor's settings, as transformers' image processors read and apply them."""
 
 import re
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 from sooner.errors import SoonerError
 from sooner.formats.images import check_pixels
 from sooner.kernels.layers import Floats
+from sooner.sources.files import unsupported
 from sooner.sources.folder import IMAGE_CONFIG, ModelFolder
-from sooner.sources.json_files import unsupported
 
 Size = tuple[int, int]  # width and height, in Pillow's order
 
@@ -143,7 +143,7 @@ def read_image_processor(folder: ModelFolder) -> ImageProcessor:
 
 
 def refusal(folder: ModelFolder, setting: str) -> SoonerError:
-    return unsupported(folder.files[IMAGE_CONFIG], setting, folder.image_config.get(setting), instead=_REMEDY)
+    return unsupported(folder.image_file or IMAGE_CONFIG, setting, folder.image_config.get(setting), instead=_REMEDY)
 
 
 def _kind(folder: ModelFolder) -> str:
@@ -155,7 +155,7 @@ def _kind(folder: ModelFolder) -> str:
     for kind in _DEFAULTS:
         if folder.model_type.replace("_", "") == kind.lower() or folder.model_type in _BORROWERS.get(kind, ()):
             return kind
-    fault = f"{folder.files[IMAGE_CONFIG]} has no image_processor_type, and {folder.model_type!r} models imply none"
+    fault = f"{folder.image_file} has no image_processor_type, and {folder.model_type!r} models imply none"
     raise SoonerError(f'{fault}; set one, such as "ViTImageProcessor", or {_REMEDY}', "bad_model")
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sooner.errors import SoonerError
-from sooner.sources.checkpoints import checkpoint_weights, exported_folder
-from sooner.sources.folder import present_files
+from sooner.sources.checkpoints import check_earlier_export, checkpoint_weights, exported_folder
+from sooner.sources.folder import present_files, read_folder
 from sooner.sources.names import GRAPH_FILES, best_variant, hub_name, is_hub_name, warn_of_variant
 from sooner.sources.written_folders import GRAPH, read_origin
 from sooner.storage import default_data_dir
@@ -23,13 +23,20 @@ class Location(NamedTuple):
     from_hub: bool = False  # or exported from a checkpoint
 
 
-def locate(path: Path, data_dir: Path | None) -> Location:
+def locate(path: Path, data_dir: Path | None, pooling: str | None = None) -> Location:
     """A model from the hub is fetched, and a checkpoint exported, unless that has been done before."""
+    location = _located(path, data_dir, splade=pooling == "splade")
+    if location.from_hub:
+        check_earlier_export(location.graph.parent)
+    return location
+
+
+def _located(path: Path, data_dir: Path | None, splade: bool) -> Location:
     if is_hub_name(path):
         from sooner.sources.hub import fetch
 
         name, sidecar_base = hub_name(path), sidecar_base_of(path, data_dir)
-        graph = fetch(name) / GRAPH
+        graph = fetch(name, splade) / GRAPH
         with contextlib.suppress(OSError):  # only a calibration needs it, and that reports the fault
             sidecar_base.parent.mkdir(parents=True, exist_ok=True)
         return Location(name.name, graph, sidecar_base, name.repository, from_hub=True)
@@ -38,10 +45,12 @@ def locate(path: Path, data_dir: Path | None) -> Location:
     if found := graph_in(path):
         return _local(folder_name(path), found)
     if checkpoint_weights(path):
-        return Location(folder_name(path), exported_folder(path) / GRAPH, path / GRAPH, from_hub=True)
+        return Location(folder_name(path), exported_folder(path, splade) / GRAPH, path / GRAPH, from_hub=True)
     if found := _variant_in(path):
         warn_of_variant(path, found.name)
         return _local(folder_name(path), found)
+    if refusal := read_folder(path).sentence.refusal:
+        raise refusal
     fault = f"{path} is not a file, nor a folder with {' or '.join(GRAPH_FILES)}, or with config.json and safetensors"
     if (path / "pytorch_model.bin").exists():
         remedy = "pickled weights are never loaded, so save the model again with transformers' save_pretrained"
@@ -79,7 +88,12 @@ def is_model_folder(folder: Path) -> bool:
 
 
 def graph_in(folder: Path) -> Path | None:
-    return next((folder / name for name in GRAPH_FILES if os.path.isfile(folder / name)), None)
+    graph = next((folder / name for name in GRAPH_FILES if os.path.isfile(folder / name)), None)
+    with contextlib.suppress(SoonerError):
+        # The graph that Model2Vec ships takes no rows of tokens.
+        if graph and checkpoint_weights(folder) and read_folder(folder).sentence.is_static:
+            return None
+    return graph
 
 
 def _variant_in(folder: Path) -> Path | None:

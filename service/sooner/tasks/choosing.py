@@ -10,14 +10,15 @@ from sooner.formats.images import images_in
 from sooner.formats.selection import Selection
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Head, Signature
-from sooner.sources.folder import IMAGE_CONFIG, ModelFolder, present_files, read_folder
+from sooner.sources.folder import IMAGE_CONFIG, PROCESSOR_CONFIG, SETFIT_CONFIG, ModelFolder, present_files, read_folder
 from sooner.sources.location import Location
 from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
 from sooner.stopping.decisions.values import Decision
 from sooner.tasks.classification import Classification
-from sooner.tasks.embedding import Embedding
-from sooner.tasks.images import ImageClassification, images_refused, takes_pixels
+from sooner.tasks.embedding import Embedding, SparseEmbedding
+from sooner.tasks.images import ImageClassification, ImageScoring, images_refused, takes_pixels
 from sooner.tasks.reranking import Reranking
+from sooner.tasks.scoring import Scoring
 from sooner.tasks.settings import ModelSettings
 from sooner.tasks.tagging import Tagging, TokenDecisions
 from sooner.tasks.task import Task
@@ -25,6 +26,7 @@ from sooner.tasks.tensors import TensorTask
 from sooner.tasks.texts import TextTask
 from sooner.tasks.zero_shot import ZeroShot, entailment_class
 from sooner.text.loading import TextModel, load_text, takes_tokens, text_refused
+from sooner.text.pooling import EMBEDDING, SPARSE
 from sooner.text.rows import is_text
 
 _log = logging.getLogger("sooner")
@@ -44,12 +46,16 @@ class Tasks(NamedTuple):
                 return images_refused(self.text_fault)
             if is_text(x):
                 return text_refused(error, signature, self.graph_path, self.text_fault)
+            if self.own and self.own.note:
+                return SoonerError(f"{error}. Of this model: {self.own.note}", error.code)
             if self.own and self.own.takes_text and isinstance(x, list):
                 return SoonerError(f"{error}. For text, give one string or more, and only strings", error.code)
             return error
 
         teaches = self.own is None or self.own.has_graph_scores
-        return TensorTask(self.tensor_decision, signature, selection, explain, teaches=teaches)
+        task = TensorTask(self.tensor_decision, signature, selection, explain, teaches=teaches)
+        task.note = self.text_fault and f"it takes only tensors: {self.text_fault}"
+        return task
 
 
 def choose_tasks(location: Location, graph: Program, settings: ModelSettings) -> Tasks:
@@ -58,7 +64,11 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
         classes = _classes_of_a_row(graph.signature)
         if location.from_hub and classes and settings.decision != "value":
             stated = _labelled(stated, read_folder(location.graph.parent), classes, settings, by_token=False)
-        if classes and takes_pixels(graph.signature) and IMAGE_CONFIG in present_files(location.graph.parent):
+        if (
+            classes
+            and takes_pixels(graph.signature)
+            and present_files(location.graph.parent).keys() & {IMAGE_CONFIG, PROCESSOR_CONFIG}
+        ):
             return _image_tasks(location, graph.signature, stated, classes, settings)
         return Tasks(None, stated, location.graph)
     try:
@@ -71,7 +81,13 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
             normalize=settings.normalize,
             may_embed=stated.kind == "value",
         )
-        return Tasks(text and _text_task(text, graph.signature.head, stated, settings), stated, location.graph)
+        if text is None:
+            return Tasks(None, stated, location.graph)
+        task = _text_task(text, graph.signature.head, stated, settings)
+        if note := _note(text):
+            task.note = note
+            _log.warning("%s: %s", location.name, note)
+        return Tasks(task, stated, location.graph)
     except SoonerError as fault:
         _log.warning("%s takes no text, only tensors: %s", location.name, fault)
         return Tasks(None, stated, location.graph, fault)
@@ -82,31 +98,69 @@ def _image_tasks(
 ) -> Tasks:
     try:
         folder, decision = read_folder(location.graph.parent), stated
+        if not folder.image_config:
+            return Tasks(None, stated, location.graph)
         if settings.decision != "value":
             decision = _labelled(stated, folder, classes, settings, by_token=False)
-        return Tasks(ImageClassification(decision, folder, signature.inputs[0]), stated, location.graph)
+        task = ImageScoring if decision.kind == "value" and decision.labels else ImageClassification
+        return Tasks(task(decision, folder, signature.inputs[0]), stated, location.graph)
     except SoonerError as fault:
         _log.warning("%s takes no image files, only tensors: %s", location.name, fault)
         return Tasks(None, stated, location.graph, fault)
 
 
 def _text_task(text: TextModel, head: Head, stated: Decision, settings: ModelSettings) -> Task:
-    if text.pooling:
+    if text.pooling and text.pooling.gives == EMBEDDING:
         return Embedding(text, head)
-    if len(head.outputs) != 1:
+    if text.pooling and text.pooling.gives == SPARSE:
+        return SparseEmbedding(text)
+    if text.pooling:
+        decided, by_token = text.pooling.gives, False
+    elif len(head.outputs) == 1 and not text.lacks_pooling:
+        decided, by_token = head.outputs[0], head.outputs[0] in text.padding.token_outputs
+    else:
         return TextTask(stated, text)
-    (decided,) = head.outputs
-    by_token, decision = decided in text.padding.token_outputs, stated
+    decision = stated
     if settings.decision != "value":
         decision = _labelled(stated, text.folder, text.classes, settings, by_token=by_token)
+    if decision.kind == "value" and not by_token:
+        if text.classes == 1 and decision.link == "identity":
+            return Reranking(text, str(decision.labels[0]) if decision.labels else "LABEL_0")
+        if decision.labels and text.folder.is_regression:
+            return Scoring(decision, text)
     if decision.kind == "value":
-        gives_one_logit = text.classes == 1 and not by_token and decision.link == "identity"
-        return Reranking(text) if gives_one_logit else TextTask(decision, text)
+        return TextTask(decision, text)
     if by_token:
         names_each_token = decision.decides_lists and decision.kind == "argmax"
         return Tagging(decision, text, decided) if names_each_token else TokenDecisions(decision, text)
     entails = entailment_class(decision.labels) if decision.kind == "argmax" else None
     return Classification(decision, text) if entails is None else ZeroShot(decision, text, entails)
+
+
+def _note(text: TextModel) -> str | None:
+    """Of a model that gives less than its users may expect: what kind it is, and what works."""
+    folder, architecture = text.folder, text.folder.architecture
+    how = "with --pooling, or `pooling` in its settings"
+    if SETFIT_CONFIG in folder.files or (folder.path / "model_head.pkl").exists():
+        return (
+            "it is a SetFit model, whose head is a pickle and is never loaded, so it gives its body's vectors and no "
+            "labels; export it whole with SetFit's ONNX exporter"
+        )
+    if architecture.endswith("ForQuestionAnswering"):
+        return (
+            "it is a question-answering model, and Sooner picks no answer; `predict` gives the start_logits and "
+            "end_logits of a pair [question, context]"
+        )
+    if text.pooling:
+        return None
+    if architecture.endswith("ForMaskedLM"):
+        return f"it is a masked language model, so it gives no vectors until you name one of splade, cls or mean {how}"
+    if folder.is_language_model and not folder.answer_tokens:
+        reranks = "to rerank, save it with sentence-transformers' CrossEncoder"
+        return f"it is a language model, and Sooner writes no text; for vectors, name lasttoken {how}; {reranks}"
+    if text.lacks_pooling:
+        return f"its files name no pooling, so it gives token states only; for vectors, name cls or mean {how}"
+    return None
 
 
 def _stated_decision(name: str, head: Head, settings: ModelSettings) -> Decision:
@@ -129,8 +183,10 @@ def _labelled(
     """The decision that config.json describes. One that is stated is kept, and gets the labels."""
     labels = folder.labels(classes)
     multi_label = folder.multi_label and not by_token
-    if labels is None or (classes == 1 and not multi_label):
+    if labels is None:
         return stated
+    if folder.is_regression or (classes == 1 and not multi_label):
+        return Decision(stated.link, labels) if stated.kind == "value" and not by_token else stated
     if stated.cut_off is not None:
         gives_lists = multi_label and classes > 1
         return LabelsAboveThreshold(stated.link, labels, threshold=stated.cut_off) if gives_lists else stated

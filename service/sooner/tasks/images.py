@@ -1,4 +1,4 @@
-"""A label, or a list of labels, for each photograph."""
+"""A label, or a list of labels or a scorer's values for each photograph."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from sooner.sources.folder import IMAGE_CONFIG, ModelFolder
 from sooner.sources.image_processor import ImageProcessor, Size, read_image_processor, refusal
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import StopOptions
-from sooner.tasks.task import OnTokens, Question, Task
+from sooner.tasks.task import OnTokens, Question, ScoreFunction, Task
 
 # Prepared photographs, (rows, height, width, 3) uint8: a quarter of the memory of the graph's own input.
 PIXELS = "sooner/pixels"
@@ -74,6 +74,10 @@ class ImageClassification(Task):
     def describe(self) -> dict[str, Any]:
         return {"image": {"width": self._size[0], "height": self._size[1], "max_pixels": MAX_PIXELS}}
 
+    def fingerprint_parts(self) -> list[Any]:
+        processor = self._processor
+        return [processor.resize, processor.resample, processor.crops, processor.values.tolist(), processor.channels]
+
     def _is_prepared(self, x: Any) -> bool:
         pixels = x.get(PIXELS) if isinstance(x, Mapping) and len(x) == 1 else None
         if not isinstance(pixels, np.ndarray) or not pixels.size:
@@ -86,6 +90,21 @@ class ImageClassification(Task):
             fault = f"{IMAGE_CONFIG} makes {name} {image.width} × {image.height} pixels"
             raise SoonerError(f"{fault}; crop it so that it becomes {self._size[0]} × {self._size[1]}", "bad_shape")
         return np.asarray(image)
+
+
+class ImageScoring(ImageClassification):
+    name = "scoring"
+
+    def __init__(self, decision: Decision, folder: ModelFolder, graph_input: TensorSpec) -> None:
+        super().__init__(decision, folder, graph_input)
+        self._is_regression = folder.is_regression
+
+    @property
+    def score_function(self) -> ScoreFunction:
+        return "none" if self._is_regression else "sigmoid"
+
+    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
+        return Question(self.prepare(x, on_tokens), self.decision, self.add_values, keeps_scores=True)
 
 
 class ImageProgram:
@@ -129,7 +148,7 @@ def _size_of_rows(processor: ImageProcessor, folder: ModelFolder, graph_input: T
     if not size:
         raise refusal(folder, "size" if processor.resize else "do_resize")
     if not all(taken in (None, given) for taken, given in zip((channels, width, height), (3, *size), strict=True)):
-        fault = f"{folder.files[IMAGE_CONFIG]} gives images the size (3, {size[1]}, {size[0]})"
+        fault = f"{folder.image_file} gives images the size (3, {size[1]}, {size[0]})"
         remedy = "use the file that the model was trained with"
         raise SoonerError(f"{fault}, and the graph takes {graph_input.shape_text}; {remedy}", "bad_model")
     return size

@@ -1,4 +1,4 @@
-"""One query's documents, best first. Given plain pairs, a reranker scores each by itself."""
+"""One query's documents, best first. Given plain texts or pairs, a model with one output scores each by itself."""
 
 import reprlib
 from collections.abc import Mapping
@@ -14,7 +14,8 @@ from sooner.stopping.decisions.ranking import Ranking, best_first
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import NO_OPTIONS, StopOptions
 from sooner.tasks.events import Event
-from sooner.tasks.task import OnTokens, Question, RowResults
+from sooner.tasks.scoring import Scoring
+from sooner.tasks.task import OnTokens, Question, RowResults, ScoreFunction
 from sooner.tasks.texts import TextTask, TokenRows
 from sooner.text.loading import TextModel
 
@@ -25,14 +26,33 @@ _FORM = f'{{"{QUERY}": TEXT, "{DOCUMENTS}": [TEXT, ...]}}'
 _USUAL_DOCUMENTS = 20
 
 
-class Reranking(TextTask):
+class Reranking(Scoring):
     name = "reranking"
-    ranks = gives_labels = True
+    ranks = True
     options = TextTask.options | {"top_n", "exact_top", "probability_tolerance"}
-    share_of_pairs = 1.0
 
-    def __init__(self, text: TextModel) -> None:
+    def __init__(self, text: TextModel, label: str) -> None:
         super().__init__(Ranking(), text)
+        self._label, folder = label, text.folder
+        # transformers calls any model with one output a regression once it has trained it, so both kinds rank.
+        if folder.is_regression and not folder.sentence.is_cross_encoder:
+            self.name = Scoring.name
+        else:
+            self.share_of_pairs = 1.0
+
+    @property
+    def labels(self) -> tuple[str]:
+        return (self._label,)
+
+    @property
+    def score_function(self) -> ScoreFunction:
+        return "none" if self.text.folder.is_regression else "sigmoid"
+
+    def serves(self, name: str) -> bool:
+        return name in (Reranking.name, Scoring.name)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"labels": [self._label], "ranks": True}
 
     def accepts(self, x: Any) -> bool:
         return _is_query(x) or super().accepts(x)

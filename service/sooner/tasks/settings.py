@@ -47,7 +47,8 @@ class ModelSettings(StopOptions):
 
     @property
     def stop_defaults(self) -> dict[str, Any]:
-        return self.model_dump(include=set(StopOptions.model_fields), exclude_none=True)
+        # The pooling itself follows `normalize`.
+        return self.model_dump(include=set(StopOptions.model_fields) - {"normalize"}, exclude_none=True)
 
     @property
     def stops_early_by_default(self) -> bool:

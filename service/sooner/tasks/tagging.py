@@ -45,7 +45,9 @@ class Tagging(TokenDecisions):
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
         texts = self.encode(x, options, on_tokens)
-        windows, text_of_each = self.text.tokenizer.windows({TEXT: texts}, on_tokens=on_tokens)
+        windows, text_of_each = self.text.tokenizer.windows(
+            {TEXT: texts}, truncation_direction=options.truncation_direction, on_tokens=on_tokens
+        )
         finish = partial(self._finish, windows, text_of_each, options)
         return self.question(windows, self.decision, finish)._replace(reads_outputs=(self._output,))
 

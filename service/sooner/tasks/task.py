@@ -1,11 +1,13 @@
 """What every task offers, and what it makes of one request."""
 
+import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
@@ -82,7 +84,15 @@ class Task(ABC):
     @property
     def fingerprint(self) -> str:
         """A hash of all but the graph that the exact answers depend on."""
-        return ""
+        parts = self.fingerprint_parts()
+        return (
+            xxhash.xxh3_128_hexdigest(json.dumps([self.name, self.labels, parts], sort_keys=True).encode())
+            if parts
+            else ""
+        )
+
+    def fingerprint_parts(self) -> list[Any]:
+        return []
 
     @abstractmethod
     def accepts(self, x: Any) -> bool:
@@ -111,6 +121,11 @@ class Task(ABC):
         else:
             event.probabilities = decision.probabilities(scores)
         event.probability_error = largest(rows.probability_errors, exact=event.exact)
+
+    def add_values(self, event: Event, rows: RowResults) -> None:
+        """A scorer's."""
+        assert rows.scores is not None
+        event.values, event.labels = self.decision.outputs(rows.scores), list(map(str, self.labels or ()))
 
     def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
         """The request that gains from a calibration. `defaults` are the model's."""
@@ -177,7 +192,8 @@ class Task(ABC):
     def require(self, name: str) -> None:
         if not self.serves(name):
             fault = f"this call needs a model for {name}, and this model's task is {self.name}"
-            raise SoonerError(f"{fault}; {self.note or 'use `predict`, or name another model'}", "wrong_task")
+            remedy = self.note or "use `predict`, or name another model"
+            raise SoonerError(f"{fault}; {remedy}", "wrong_task")
 
 
 def largest(bars: Floats | None, *, exact: bool = False) -> float | None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from sooner.tasks.events import Event
 from sooner.tasks.task import Finish, OnTokens, Question, RowResults, Task
 from sooner.text.loading import TextModel
 from sooner.text.made_up import kind_of, made_up_texts
+from sooner.text.pooling import EMBEDDING
 from sooner.text.program import TextProgram, resized
 from sooner.text.rows import TEXT, count_texts, is_text
 
@@ -28,13 +29,17 @@ class TextTask(Task):
     takes_text = True
     text: TextModel
     options = frozenset({"truncate", "truncation_direction", "prompt_name"})
-    share_of_pairs: ClassVar[float] = (
-        0.15  # among made-up samples; nothing in most models' files says if they take pairs
-    )
+    # Among made-up samples. Nothing in most models' files says whether they take pairs.
+    share_of_pairs = 0.15
 
     def __init__(self, decision: Decision, text: TextModel) -> None:
         super().__init__(decision)
         self.text, self.token_outputs = text, text.padding.token_outputs
+        if pooling := text.pooling:
+            self.has_graph_scores = False
+            self.measures = f"{'+'.join(pooling.modes) or 'graph'} {pooling.width} {pooling.unit_width}"
+            if pooling.gives != EMBEDDING:
+                self.token_outputs = frozenset()
 
     def accepts(self, x: Any) -> bool:
         return is_text(x)
@@ -56,6 +61,7 @@ class TextTask(Task):
             x,
             prompt_name=options.prompt_name,
             truncate=options.truncate is not False,
+            truncation_direction=options.truncation_direction,
             only_first=only_first,
             on_tokens=on_tokens,
         )
@@ -73,7 +79,12 @@ class TextTask(Task):
                 event.outputs[name] = np.stack(list(by_row))
 
     def made_up_samples(self) -> Tensors:
-        return self.prepare(made_up_texts(self.text.tokenizer, self.share_of_pairs))
+        refused = self.text.tokenizer.refusals
+        share = 0.0 if 2 in refused else 1.0 if 1 in refused else self.share_of_pairs
+        return self.prepare(made_up_texts(self.text.tokenizer, share))
+
+    def fingerprint_parts(self) -> list[Any]:
+        return self.text.fingerprint_parts()
 
     def program_on(self, graph: Program) -> TextProgram:
         return TextProgram(graph, self.text.padding, self.decides_each_token, self.text.pooling)

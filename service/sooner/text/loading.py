@@ -12,13 +12,15 @@ from sooner.errors import SoonerError
 from sooner.runtime.program import Program, Step
 from sooner.runtime.signature import Signature, TensorSpec
 from sooner.sources.folder import ModelFolder, read_folder
-from sooner.text.pooling import EMBEDDING, Pooling, find_pooling
+from sooner.sources.sentence_config import MODULE_WEIGHTS, MODULES
+from sooner.storage import file_hash
+from sooner.text.pooling import EMBEDDING, LOGITS, Pooling, find_pooling, token_states
 from sooner.text.program import IDS, MASK, PAST, POSITIONS, PRESENT, TYPES, USE_CACHE, Padding
 from sooner.text.rows import Tokens
 from sooner.text.tokenizer import Tokenizer
 
-# Embedding tables are often padded a little beyond the vocabulary: by this many rows, and this share, at most.
-_SPARE_ROWS, _SPARE_SHARE = 1024, 0.02
+# Embedding tables are often padded a little beyond the vocabulary. BERT's cased and uncased ones differ by more.
+_SPARE_ROWS = 1024
 _SHORT, _LONG = 3, 5
 # What callers and models call the two kinds of text.
 _INPUT_TYPES = (("query", "search_query"), ("document", "passage", "corpus", "search_document"))
@@ -27,9 +29,10 @@ _INPUT_TYPES = (("query", "search_query"), ("document", "passage", "corpus", "se
 class TextModel(NamedTuple):
     tokenizer: Tokenizer
     padding: Padding
-    pooling: Pooling | None  # None unless it is an embedder
+    pooling: Pooling | None  # None if the graph's outputs are the answer
     folder: ModelFolder
-    classes: int  # the length of the last axis of the graph's scores
+    classes: int  # the length of the last axis of its scores
+    lacks_pooling: bool  # it gives token states, and nothing says how they become a vector
 
     def prompt_for(self, input_type: str | None) -> str | None:
         """The name of the prompt for what other servers call an `input_type`. None stands for the default prompt."""
@@ -44,7 +47,20 @@ class TextModel(NamedTuple):
         described: dict[str, Any] = {"max_tokens": tokenizer.max_tokens}
         if tokenizer.prompts:
             described |= {"prompts": tokenizer.prompts, "default_prompt_name": tokenizer.default_prompt_name}
-        return described | ({"embedding": self.pooling.describe()} if self.pooling else {})
+        return described | (
+            {"embedding": self.pooling.describe()} if self.pooling and self.pooling.gives != LOGITS else {}
+        )
+
+    def fingerprint_parts(self) -> list[Any]:
+        """All but the graph that the exact answers depend on."""
+        parts = [*self.tokenizer.fingerprint_parts(), self.padding.first_position]
+        if pooling := self.pooling:
+            layers = [module for module in self.folder.sentence.modules if module.kind in ("Dense", "LayerNorm")]
+            weights = [
+                (module.config, file_hash(module.folder / MODULE_WEIGHTS)) for module in layers if pooling.layers
+            ]
+            parts += [pooling.modes, pooling.width, pooling.unit_width, weights, self.folder.answer_tokens]
+        return parts
 
 
 def load_text(
@@ -63,33 +79,60 @@ def load_text(
     if folder.sentence.refusal:
         raise folder.sentence.refusal
     check_inputs(graph.signature)
-    tokenizer = Tokenizer(folder, min(max_tokens or folder.max_tokens, folder.max_tokens), prompts)
+    tokenizer = Tokenizer(folder, _checked_length(folder, max_tokens), prompts)
     try:
         padding, example, step = probe_padding(graph, folder, tokenizer)
     except SoonerError as error:
         fault = f"{tokenizer.file} does not match {path.name}: {error}"
         raise SoonerError(f"{fault}; use the tokenizer that the model was trained with", "bad_model") from None
-    pooling = None
+    pooling, outputs = None, {spec.name: step.outputs[spec.name] for spec in padding.outputs}
+    by_token = [name for name, values in outputs.items() if name in padding.token_outputs and values.ndim == 3]
     if may_embed:
-        outputs = {spec.name: step.outputs[spec.name] for spec in padding.outputs}
+        ids = [tokenizer.token_id(token) for token in folder.answer_tokens]
         pooling = find_pooling(
-            folder,
-            example,
-            outputs,
-            padding.token_outputs,
-            mode=pooling_mode,
-            normalize=normalize,
-            has_prompts=any(tokenizer.prompts.values()),
+            folder, example, outputs, by_token, mode=pooling_mode, normalize=normalize, answer_ids=ids
         )
+    if pooling and not pooling.modes and not pooling.includes_prompt and any(tokenizer.prompts.values()):
+        fault = f"{MODULES}'s pooling sets include_prompt to false, and its graph pools all tokens by itself"
+        raise SoonerError(f"{fault}; export or fetch it again, so that it gives its token states", "bad_model")
+    lacks_pooling = may_embed and not pooling and token_states(folder, outputs, by_token) is not None
+    if lacks_pooling and folder.answer_tokens:
+        fault = "it is a language model that reranks, and its graph gives no logits"
+        raise SoonerError(f"{fault}; export it with its head, or give its safetensors alone", "bad_model")
+
     tokenizer.max_tokens = min(tokenizer.max_tokens, padding.fixed_length or tokenizer.max_tokens)
-    tokenizer.with_offsets = pooling is None and bool(padding.token_outputs)
+    tokenizer.with_offsets = not pooling and not lacks_pooling and bool(padding.token_outputs)
     tokenizer.pools_prompt = pooling is None or pooling.includes_prompt
     if drops_segments(graph.signature, folder, tokenizer):
-        tokenizer.why_no_pairs = (
+        tokenizer.refusals[2] = (
             "its tokenizer tells the two texts apart by token_type_ids, and its graph has no such input; export it "
             "with that, or if it was trained without, leave it out of model_input_names in tokenizer_config.json"
         )
-    return TextModel(tokenizer, padding, pooling, folder, classes=step.scores.shape[-1])
+    classes = pooling.width if pooling else step.scores.shape[-1]
+    is_one_logit = classes == 1 and (pooling.gives == LOGITS if pooling else not padding.token_outputs)
+    _apply_chat_template(tokenizer, folder, is_one_logit)
+    return TextModel(tokenizer, padding, pooling, folder, classes, lacks_pooling)
+
+
+def _checked_length(folder: ModelFolder, setting: int | None) -> int:
+    length = min(setting or folder.max_tokens, folder.max_tokens)
+    if (rotation := folder.changing_rotation) and length > rotation[1]:
+        kind, limit = rotation
+        fault = f"its config.json has the rope_type {kind}, which changes beyond {limit:,} tokens, and a graph's cannot"
+        raise SoonerError(f"{fault}; set max_tokens = {limit} in its settings, to cut texts there", "bad_model")
+    return length
+
+
+def _apply_chat_template(tokenizer: Tokenizer, folder: ModelFolder, is_one_logit: bool) -> None:
+    """Where the folder says so, or else where CrossEncoder would. transformers' pipelines never do."""
+    sentence = folder.sentence
+    if sentence.messages is not None or (folder.answer_tokens and not sentence.is_saved):
+        usual, other = (1, 2) if sentence.is_embedder else (2, 1)
+        if refusal := tokenizer.use_chat_template(folder, usual):
+            raise SoonerError(refusal, "bad_model")
+        tokenizer.use_chat_template(folder, other)
+    elif is_one_logit and not sentence.is_saved and folder.chat_template is not None:
+        tokenizer.use_chat_template(folder, 2)
 
 
 def text_refused(error: SoonerError, signature: Signature, path: Path, fault: SoonerError | None) -> SoonerError:
@@ -120,7 +163,10 @@ def check_inputs(signature: Signature) -> None:
         is_cache = spec.name == USE_CACHE or (spec.name.startswith(PAST) and can_be_empty)
         if not is_cache and spec.name not in (IDS, MASK, TYPES, POSITIONS):
             fault = f"the graph needs an input {spec.name!r}, which no tokenizer gives"
-            raise SoonerError(f"{fault}; export it without that, or send tensors", "bad_model")
+            raise SoonerError(
+                f"{fault}; send tensors with it, or export the model with that input fixed to the value that you need",
+                "bad_model",
+            )
 
 
 def drops_segments(signature: Signature, folder: ModelFolder, tokenizer: Tokenizer) -> bool:
@@ -151,9 +197,9 @@ def probe_padding(program: Program, folder: ModelFolder, tokenizer: Tokenizer) -
     short, long = tokenizer.around([largest_id // 2] * _SHORT), tokenizer.around([largest_id] * _LONG)
     if (long_step := run(long)) is None or (short_step := run(short)) is None:
         raise SoonerError(f"the graph cannot run on its token ids, which go up to {largest_id:,}", "bad_model")
-    unused_id = int(largest_id * (1 + _SPARE_SHARE)) + _SPARE_ROWS
+    unused_id = tokenizer.size + _SPARE_ROWS
     if run(tokenizer.around([unused_id] * _SHORT)) and not run(tokenizer.around([2**31 - 1] * _SHORT)):
-        raise SoonerError(f"it has {largest_id + 1:,} tokens, and the graph has over {unused_id:,}", "bad_model")
+        raise SoonerError(f"it has {tokenizer.size:,} tokens, and the graph has over {unused_id:,}", "bad_model")
 
     specs = [spec for spec in signature.outputs if not spec.name.startswith(PRESENT)]
     names = [spec.name for spec in specs]

@@ -4,6 +4,7 @@ An output with a value for each token is kept as an array of objects, one array 
 scores leave out the special tokens too.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,19 +16,21 @@ from numpy.typing import NDArray
 from sooner.kernels.layers import Floats
 from sooner.runtime.program import LENGTHS, Carry, Program, Step
 from sooner.runtime.signature import Head, Tensors, TensorSpec
-from sooner.text.pooling import EMBEDDING, Pooling
+from sooner.text.pooling import EMBEDDING, SPARSE, Pooling
 from sooner.text.rows import TEXT, Tokens
 
 # One more call of the graph takes about as long as this many tokens of padding.
 _CALL_TOKENS = 16
 # Larger calls are no faster for each token, and take more memory.
 _MAX_TOKENS_PER_CALL = 1024
+_MAX_VALUES_PER_CALL = 1 << 24  # in its outputs, which for SPLADE have a logit for every word at every token
 # The margin given to a tagger's row that has no token to decide, so that it counts as settled.
 _CERTAIN = 1e9
 
 IDS, MASK, TYPES, POSITIONS = "input_ids", "attention_mask", "token_type_ids", "position_ids"
 # A decoder's cache of earlier tokens. A whole text needs none, so it goes in empty, and what comes out is dropped.
 PAST, PRESENT, USE_CACHE = "past_key_values.", "present.", "use_cache_branch"
+INDICES, VALUES = "indices", "values"  # the outputs that a sparse vector is given as
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Padding:
 
     def tensors(self, rows: Sequence[Tokens] | NDArray[np.object_]) -> Tensors:
         """The graph's inputs, each (rows, tokens), padded on the right."""
-        shape = (len(rows), self.fixed_length or max(map(len, rows)))
+        shape = (len(rows), self.fixed_length or max(map(len, rows)) or 1)
         ids, types, mask = np.zeros((3, *shape), np.int64)
         ids.fill(self.pad_id)
         for index, row in enumerate(rows):
@@ -69,7 +72,7 @@ class Padding:
 class TextProgram:
     """Its one input is TEXT: (rows,) of `Tokens`. It keeps no carry.
 
-    With `pooling`, it adds the output `sentence_embedding`, which is then its scores.
+    With `pooling`, what that gives is its scores. Only an embedder's come beside the graph's outputs.
     """
 
     def __init__(
@@ -77,12 +80,19 @@ class TextProgram:
     ) -> None:
         self.graph, self.padding, self.tags, self.pooling = graph, padding, tags, pooling
         outputs = [spec for spec in padding.outputs if keeps_tokens or spec.name not in padding.token_outputs]
+        if pooling and pooling.gives != EMBEDDING:
+            outputs = []
         self._names = [spec.name for spec in outputs]
         head = graph.signature.head
         head = replace(head, outputs=tuple(name for name in head.outputs if name in self._names))
         if pooling:
-            vector = TensorSpec(EMBEDDING, "float32", (None, pooling.width))
-            outputs, head = [*(spec for spec in outputs if spec.name != EMBEDDING), vector], Head((EMBEDDING,), "value")
+            made = _pooled_specs(pooling)
+            outputs, head = (
+                [*(spec for spec in outputs if spec.name != EMBEDDING), *made],
+                Head((made[-1].name,), "value"),
+            )
+        widths = [math.prod(size or 1 for size in spec.shape[2:]) for spec in padding.outputs]
+        self._max_tokens = min(_MAX_TOKENS_PER_CALL, _MAX_VALUES_PER_CALL // max(widths)) if padding.batches else 0
         self.signature = replace(
             graph.signature,
             inputs=(TensorSpec(TEXT, "object", (None,)),),
@@ -134,13 +144,12 @@ class TextProgram:
             max_padding = _MAX_TOKENS_PER_CALL
         else:
             max_padding = _CALL_TOKENS if self.padding.harmless and resolution == self.resolutions else 0
-        max_tokens = _MAX_TOKENS_PER_CALL if self.padding.batches else 0
         lengths = [self.padding.fixed_length or len(row) for row in rows]
         groups: list[list[int]] = []
         tokens = 0  # in the last group, without padding
         for row in sorted(range(len(rows)), key=lengths.__getitem__):
             tokens += lengths[row]
-            if groups and (len(groups[-1]) + 1) * lengths[row] <= min(tokens + max_padding, max_tokens):
+            if groups and (len(groups[-1]) + 1) * lengths[row] <= min(tokens + max_padding, self._max_tokens):
                 groups[-1].append(row)
             else:
                 groups.append([row])
@@ -162,8 +171,8 @@ class TextProgram:
         for name in self.padding.token_outputs.intersection(outputs):
             outputs[name] = np.fromiter(map(self._kept, outputs[name], rows), object, len(rows))
         if self.pooling:
-            outputs[EMBEDDING] = self.pooling.embed(step.outputs, rows)
-            return Step(outputs, outputs[EMBEDDING], step.noise, None)
+            scores, lengths = self.pooling.pool(step.outputs, rows)
+            return Step(outputs | _pooled_outputs(self.pooling, scores, lengths, rows), scores, step.noise, None)
         return Step(outputs, self._scores(step, outputs, rows), step.noise, None)
 
     def _scores(self, step: Step, unpadded: Tensors, rows: NDArray[np.object_]) -> Floats:
@@ -179,6 +188,21 @@ class TextProgram:
     def _kept(self, values: NDArray[Any], row: Tokens) -> NDArray[Any]:
         values = values[: len(row)]
         return values[row.real] if self.tags else values
+
+
+def _pooled_specs(pooling: Pooling) -> list[TensorSpec]:
+    if pooling.gives == SPARSE:
+        return [TensorSpec(INDICES, "int64", (None, None)), TensorSpec(VALUES, "float32", (None, None))]
+    return [TensorSpec(pooling.gives, "float32", (None, pooling.width))]
+
+
+def _pooled_outputs(pooling: Pooling, scores: Floats, lengths: Floats, rows: NDArray[np.object_]) -> Tensors:
+    if pooling.gives == SPARSE:
+        indices = np.fromiter(map(np.flatnonzero, scores), object, len(rows))
+        return {INDICES: indices, VALUES: np.fromiter(map(np.take, scores, indices), object, len(rows))}
+    if all(scaled := [row.scaled for row in rows]):
+        return {pooling.gives: scores}
+    return {pooling.gives: scores * np.where(scaled, 1, lengths)[:, np.newaxis]}
 
 
 def resized(scores: Floats, width: int) -> Floats:

@@ -92,6 +92,7 @@ class Tokens:
     truncated: bool
     texts: tuple[str, ...]  # whole, and without a prompt
     unpooled: int  # this many tokens at the start are a prompt that pooling leaves out
+    scaled: bool = True  # False: its vector is wanted as it is before the model's normalisation
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -1,21 +1,27 @@
 """From the texts that a caller sent to each row's tokens, in steps of bounded time and memory."""
 
+import json
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.sources.folder import ModelFolder
-from sooner.text.long_texts import HELD_TOKENS, MAX_STEP_CHARACTERS, OnTokens, PieceReader, Table, table_of
+from sooner.sources.folder import TOKENIZER, VOCABULARIES, ModelFolder
+from sooner.sources.tokenizer_files import TokenizerFiles, tokenizer_files
+from sooner.text.chat import ChatTemplate
+from sooner.text.long_texts import HELD_TOKENS, ID, MAX_STEP_CHARACTERS, OnTokens, PieceReader, Table, table_of
 from sooner.text.rows import TEXT, Template, Tokens, text_rows
-from sooner.text.tokenizer_classes import gives_segment_ids
-from sooner.text.tokenizer_files import build_tokenizer
 
 _MAX_STEP_ROWS = 256
 _CHARACTERS_PER_TOKEN = 6  # a little more than English has, so that the first step is usually the only one
+_MAX_CHAT_CHARACTERS = 1 << 22  # of a text, for the chat template. That is more than any model has tokens for.
+_BARE = 0  # among the templates: the one without special tokens
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -32,11 +38,22 @@ class Tokenizer:
 
     def __init__(self, folder: ModelFolder, max_tokens: int, prompts: Mapping[str, str] | None = None) -> None:
         """`prompts` come in addition to the folder's."""
-        self._library, self.file, self.largest_id, self._keeps_end = build_tokenizer(folder)
+        files = tokenizer_files(folder)
+        self.file = next(folder.files[name] for name in (TOKENIZER, *VOCABULARIES) if name in folder.files)
+        try:
+            self._library, self._keeps_end = _library_of(files, folder.sentence.lower_case)
+        except Exception as error:  # the library raises nothing narrower
+            remedy = "copy it again, or save it with tokenizers 0.x, which transformers uses"
+            raise SoonerError(f"cannot read {self.file} ({str(error)[:200]}); {remedy}", "bad_model") from None
+        self._settings = files.settings
         self.max_tokens = max_tokens
         self.with_offsets = True  # whether `encode` gives offsets, which takes longer
         self.pools_prompt = True
-        self.why_no_pairs: str | None = None
+        self.refusals: dict[int, str] = {}  # by the number of texts in a row: why the model takes no such row
+        self._takes_empty_texts = folder.sentence.is_static
+        self._chat: ChatTemplate | None = None
+        self._chat_rows: set[int] = set()  # the numbers of texts with which a row goes through the chat template
+        self._chat_ends: dict[tuple[int, str], NDArray[np.int32]] = {}
         # sentence-transformers knows these two names in every embedder.
         usual = {"query": "", "document": ""} if folder.sentence.is_embedder else {}
         self.prompts = {**usual, **folder.sentence.prompts, **(prompts or {})}
@@ -46,8 +63,42 @@ class Tokenizer:
             raise SoonerError(f"{fault}; add it to the setting `prompts`", "bad_model")
         added = self._library.get_added_tokens_decoder()
         self.special_ids = frozenset(id for id, token in added.items() if token.special)
-        example, segment_ids = self._example_text(), gives_segment_ids(folder)
+        # A special token that only the settings name gets a new id, which the graph need not have.
+        self.largest_id = max(set(self._library.get_vocab().values()) - self.special_ids, default=0)
+        self.size = max([self.largest_id, *self.special_ids]) + 1
+        example, inputs = self._example_text(), files.settings.get("model_input_names")
+        segment_ids = "token_type_ids" in inputs if isinstance(inputs, list) else folder.has_segments
         self._templates = {count: Template(self._library.encode(*[example] * count), segment_ids) for count in (1, 2)}
+        self._templates[_BARE] = Template(self._library.encode(example, add_special_tokens=False), segment_ids)
+
+    def use_chat_template(self, folder: ModelFolder, count: int) -> str | None:
+        """For the rows of `count` texts. If it cannot carry those, they are refused, and this returns why."""
+        if (source := folder.chat_template) is None:
+            fault = "its modality_config takes messages, and it has no chat template"
+            raise SoonerError(f"{fault}; copy its chat_template.jinja into the folder", "bad_model")
+        named = {name: token for name, token in self._settings.items() if name.endswith("_token")}
+        spelt = {name: token.get("content") if isinstance(token, dict) else token for name, token in named.items()}
+        variables = {name: token for name, token in spelt.items() if isinstance(token, str)}
+        format = (folder.sentence.messages or {}).get("format")
+        self._chat = self._chat or ChatTemplate(source, variables | folder.sentence.chat_variables, format)
+        self._chat_rows.add(count)
+        try:
+            self._chat.check_carries(count, self._prompt(None))
+        except SoonerError as error:
+            self.refusals[count] = f"{error}; use the chat template that the model was trained with"
+        return self.refusals.get(count)
+
+    def fingerprint_parts(self) -> list[Any]:
+        """All that decides a text's tokens. The library writes its parts in one way, however the files have them."""
+        definition = json.loads(self._library.to_str()) | {"decoder": None, "version": None}
+        pair = self.around([0], [0])
+        prompts = {name: prompt for name, prompt in self.prompts.items() if prompt}
+        return [
+            xxhash.xxh3_128_hexdigest(json.dumps(definition, sort_keys=True).encode()),
+            *(self._library.encode_special_tokens, self._keeps_end, self.max_tokens, pair.type_ids.tolist()),
+            *(prompts, self._prompt(None), self.pools_prompt or not prompts),
+            self._chat and [self._chat.source, self._chat.variables, self._chat.in_parts],
+        ]
 
     def encode(
         self,
@@ -55,6 +106,7 @@ class Tokenizer:
         *,
         prompt_name: str | None = None,
         truncate: bool = True,
+        truncation_direction: str | None = None,
         only_first: bool = False,
         on_tokens: OnTokens | None = None,
     ) -> NDArray[Any]:
@@ -63,29 +115,45 @@ class Tokenizer:
         if isinstance(done, np.ndarray) and done.size and isinstance(done.flat[0], Tokens):
             return done
         rows, prompt, report = text_rows(x), self._prompt(prompt_name), on_tokens or _ignore
-        if self.why_no_pairs and any(len(row) == 2 for row in rows):
-            raise SoonerError(f"this model takes no pairs: {self.why_no_pairs}", "bad_value")
-        unpooled = 0 if self.pools_prompt or not prompt else self._prompt_tokens(prompt)
-        prompted = [(prompt + row[0], *row[1:]) for row in rows] if prompt else rows
+        for count in self.refusals:
+            if any(len(row) == count for row in rows):
+                kind = "pairs" if count == 2 else "single texts"
+                raise SoonerError(f"this model takes no {kind}: {self.refusals[count]}", "bad_value")
+        keeps_end = self._cuts_left(truncation_direction)
+        unpooled = self._prompt_tokens(prompt) if prompt and not self.pools_prompt and not self._chat else 0
         encoded = np.empty(len(rows), object)
         tables: dict[str, Table] = {}
-        for step in self._steps(prompted):
+        for step in self._steps(rows):
+            laid_out = self._laid_out(rows[step.start : step.stop], prompt, keeps_end)
             # A text that many rows share, such as a query, is tokenized once.
-            tables = self._tables([text for index in step for text in prompted[index]], tables, report)
+            tables = self._tables([text for texts in laid_out for text in texts], tables, keeps_end, report)
             count = 0
-            for index in step:
-                template, kept = self._templates[len(rows[index])], [tables[text] for text in prompted[index]]
-                if too_long := sum(map(len, kept)) + template.added > self.max_tokens:
+            for index, texts in zip(step, laid_out, strict=True):
+                is_chat = len(rows[index]) in self._chat_rows
+                template, kept = self._templates[_BARE if is_chat else len(texts)], [tables[text] for text in texts]
+                room = self.max_tokens - template.added
+                if too_long := sum(map(len, kept)) > room:
                     if not truncate:
                         raise self._too_long(index, "shorten it, or allow truncation")
-                    kept = self._cut(index, prompted[index], kept, only_first, report)
+                    counts = self._counts_that_fit(index, texts, kept, room, only_first, report)
+                    kept = [_cut(table, count, keeps_end) for table, count in zip(kept, counts, strict=True)]
+                    if is_chat:
+                        kept = [self._with_chat_end(kept[0], len(rows[index]), prompt)]
                 encoded[index] = tokens = template.fill(kept, rows[index], too_long, unpooled)
-                count += _checked_length(tokens, index)
+                if not len(tokens.ids) and not self._takes_empty_texts:
+                    fault = f"the text at [{index}] has no tokens, and this model's tokenizer adds none"
+                    raise SoonerError(f"{fault}; leave empty texts out", "bad_value")
+                count += len(tokens.ids)
             report(count)
         return encoded
 
     def windows(
-        self, x: Any, *, overlap: int | None = None, on_tokens: OnTokens | None = None
+        self,
+        x: Any,
+        *,
+        overlap: int | None = None,
+        truncation_direction: str | None = None,
+        on_tokens: OnTokens | None = None,
     ) -> tuple[NDArray[Any], NDArray[np.intp]]:
         """Each text whole, in windows that fit: (windows,) of `Tokens`, and the row of each.
 
@@ -93,12 +161,13 @@ class Tokenizer:
         from the start of the text. A row's first window is what `encode` gives, and a pair has no other.
         """
         encoded, report, template = self.encode(x, on_tokens=on_tokens), on_tokens or _ignore, self._templates[1]
+        keeps_end = self._cuts_left(truncation_direction)
         room = self.max_tokens - template.added
         advance = max(1, room - (room // 4 if overlap is None else overlap))
         windows, rows = list[Tokens](), list[int]()
         for row, first in enumerate(encoded):
             if first.truncated and len(first.texts) == 1:
-                tables = self._window_tables(first.texts[0], room, advance, report)
+                tables = self._window_tables(first.texts[0], room, advance, keeps_end, report)
                 windows += [template.fill([table], first.texts, truncated=True) for table in tables]
             else:
                 windows.append(first)
@@ -127,6 +196,11 @@ class Tokenizer:
         """Each token's id, in the order of the ids, without the special tokens."""
         ordered = sorted(self._library.get_vocab().items(), key=lambda entry: entry[1])
         return {token: id for token, id in ordered if id not in self.special_ids and id <= self.largest_id}
+
+    def token_id(self, token: int | str) -> int:
+        if (id := token if isinstance(token, int) else self._library.token_to_id(token)) is None:
+            raise SoonerError(f"it has no token {token!r} to answer with; save it with a LogitScore", "bad_model")
+        return int(id)
 
     def decode(self, ids: Sequence[int]) -> str:
         return str(self._library.decode(list(ids)))
@@ -162,6 +236,32 @@ class Tokenizer:
                 return str(text)
         raise SoonerError(f"{self.file} gives no tokens for its own words; copy it again", "bad_model")
 
+    def _cuts_left(self, truncation_direction: str | None) -> bool:
+        return self._keeps_end if truncation_direction is None else truncation_direction == "left"
+
+    def _laid_out(self, rows: list[tuple[str, ...]], prompt: str, keeps_end: bool) -> list[tuple[str, ...]]:
+        """The texts to tokenize for each row: with the prompt, or as the chat template writes them."""
+        laid_out = [(prompt + row[0], *row[1:]) for row in rows] if prompt else rows
+        if self._chat and (chosen := [at for at, row in enumerate(rows) if len(row) in self._chat_rows]):
+            part = slice(-_MAX_CHAT_CHARACTERS, None) if keeps_end else slice(_MAX_CHAT_CHARACTERS)
+            rendered = self._chat.render([tuple(text[part] for text in rows[at]) for at in chosen], prompt)
+            for at, text in zip(chosen, rendered, strict=True):
+                laid_out[at] = (text,)
+        return laid_out
+
+    def _with_chat_end(self, table: Table, count: int, prompt: str) -> Table:
+        """A cut row gets the template's last tokens back. They are those that two different rows end in."""
+        assert self._chat
+        if (end := self._chat_ends.get((count, prompt))) is None:
+            texts = self._chat.render([("0",) * count, ("1 2 3 4",) * count], prompt)
+            first, second = (each.ids[::-1] for each in self._batch(texts))
+            shared = [id for id, _ in takewhile(lambda ids: ids[0] == ids[1], zip(first, second, strict=False))]
+            end = self._chat_ends[count, prompt] = np.array(shared[::-1], np.int32)
+        if len(end) >= len(table):
+            fault = f"the end of the model's chat template takes all of its {self.max_tokens:,} tokens"
+            raise SoonerError(f"{fault}; raise max_tokens in its settings", "too_large")
+        return np.concatenate([table[: len(table) - len(end), ID], end])[:, np.newaxis]
+
     def _prompt(self, name: str | None) -> str:
         name = self.default_prompt_name if name is None else name
         if name is not None and name not in self.prompts:
@@ -190,7 +290,7 @@ class Tokenizer:
                 yield range(start, index + 1)
                 start, characters = index + 1, 0
 
-    def _tables(self, texts: list[str], known: dict[str, Table], report: OnTokens) -> dict[str, Table]:
+    def _tables(self, texts: list[str], known: dict[str, Table], keeps_end: bool, report: OnTokens) -> dict[str, Table]:
         """Each text's tokens; of a long text, only more than fit, from the end that is kept."""
         tables = {text: known[text] for text in texts if text in known}
         new, first_step = dict.fromkeys(text for text in texts if text not in known), self._first_step
@@ -200,14 +300,14 @@ class Tokenizer:
         for text in new:
             if len(text) > first_step:
                 reader = self._reader(report)
-                table = (reader.last if self._keeps_end else reader.first)(text, self.max_tokens + 1)
+                table = (reader.last if keeps_end else reader.first)(text, self.max_tokens + 1)
                 tables[text] = table if self.with_offsets else table[:, :1]
         return tables
 
-    def _cut(
-        self, index: int, texts: tuple[str, ...], tables: list[Table], only_first: bool, report: OnTokens
-    ) -> list[Table]:
-        room, lengths = self.max_tokens - self._templates[len(texts)].added, [len(table) for table in tables]
+    def _counts_that_fit(
+        self, index: int, texts: tuple[str, ...], tables: list[Table], room: int, only_first: bool, report: OnTokens
+    ) -> list[int]:
+        lengths = [len(table) for table in tables]
         if only_first or len(texts) == 1:
             counts = [room - sum(lengths[1:]), *lengths[1:]]
         else:
@@ -217,16 +317,14 @@ class Tokenizer:
             counts = [room - shorter, shorter] if lengths[0] > lengths[1] else [shorter, room - shorter]
         if counts[0] < 1 and lengths[0]:
             raise self._too_long(index, "shorten its second text, which leaves no room for the first")
-        if self._keeps_end:
-            return [table[len(table) - count :] for table, count in zip(tables, counts, strict=True)]
-        return [table[:count] for table, count in zip(tables, counts, strict=True)]
+        return counts
 
-    def _window_tables(self, text: str, room: int, advance: int, report: OnTokens) -> Iterator[Table]:
+    def _window_tables(self, text: str, room: int, advance: int, keeps_end: bool, report: OnTokens) -> Iterator[Table]:
         """The tokens of the first window have been reported before."""
         table = self._reader(report).whole(text, counted=room)
         for start in range(0, len(table) - room + advance, advance):
             end = min(start + room, len(table))
-            yield table[len(table) - end : len(table) - start] if self._keeps_end else table[start:end]
+            yield table[len(table) - end : len(table) - start] if keeps_end else table[start:end]
             if start:  # the tokens that reading the text did not count
                 report(self._templates[1].added + room - advance)
 
@@ -246,11 +344,29 @@ class Tokenizer:
         return SoonerError(f"{fault}; {remedy}", "too_large")
 
 
-def _checked_length(tokens: Tokens, index: int) -> int:
-    if not len(tokens):
-        fault = f"the text at [{index}] has no tokens, and this model's tokenizer adds none"
-        raise SoonerError(f"{fault}; leave empty texts out", "bad_value")
-    return len(tokens)
+def _library_of(files: TokenizerFiles, lower_case: bool) -> tuple[Any, bool]:
+    """A tokenizers.Tokenizer that neither pads nor cuts, and whether a long text loses its beginning."""
+    # Its own thread pool would take every core, whatever the model's `threads` says.
+    os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")
+    from tokenizers import Tokenizer, normalizers
+
+    library = Tokenizer.from_str(files.definition)
+    side = files.settings.get("truncation_side") or (library.truncation or {}).get("direction", "right")
+    library.no_padding()
+    library.no_truncation()  # it would also encode all that it cuts off
+    library.encode_special_tokens = bool(files.settings.get("split_special_tokens"))
+    if getattr(library.model, "dropout", None):  # it is for training, and makes the tokens random
+        library.model.dropout = None
+    if lower_case:
+        own = library.normalizer
+        steps = list(own) if isinstance(own, normalizers.Sequence) else [] if own is None else [own]
+        if not any(isinstance(step, normalizers.Lowercase) for step in steps):
+            library.normalizer = normalizers.Sequence([normalizers.Lowercase(), *steps])
+    return library, side == "left"
+
+
+def _cut(table: Table, count: int, keeps_end: bool) -> Table:
+    return table[len(table) - count :] if keeps_end else table[:count]
 
 
 def _ignore(count: int) -> None:
