@@ -13,11 +13,9 @@ from sooner.errors import SoonerError, shown
 from sooner.formats.cells import is_data, plain_form, trim
 from sooner.formats.selection import Selection, are_numbered
 
-HEAD_ROWS = 64
-
 _DELIMITERS = "\t;,| "  # of two that fit equally well, the earlier wins. A space stands for any run of them
 _NO_DELIMITER = "\x1f"  # for one column, in which any usual delimiter is part of a cell
-_DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\t]*\s*', re.IGNORECASE)  # Excel's first line
+_DECLARED = re.compile(r'"?sep=([^\w"\n])"?[,;\t]*\s*', re.IGNORECASE)  # Excel's first line
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet's #N/A or #DIV/0!, which are faults to report
 _LETTER = re.compile(r"[^\W\d]")
 _PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
@@ -34,11 +32,11 @@ class Record(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return _COMMENT.match(self.line) is not None
+        return self.line[0] == "#" and _COMMENT.match(self.line) is not None
 
     @property
     def is_empty(self) -> bool:
-        return not any(map(trim, self.cells))
+        return not trim(self.cells[0]) and not trim("".join(self.cells))
 
 
 class Layout(NamedTuple):
@@ -77,9 +75,9 @@ def find_delimiter(text: IO[str], selection: Selection, header: bool | None) -> 
         if is_whole:  # one column of decimal commas, unless a comma also parts two names
             return 0, 2 * all(is_data(row[0]) or "," not in row[0] for row in rows) * (not selection.asked), 0
         usual = _usual_length(rows)
-        cells = [trim(cell) if len(row) == usual > 1 else "" for row in rows for cell in row[:_SAMPLED_CELLS]]
-        numbers = sum(plain_form(cell) is not None for cell in cells) / max(len(cells), 1)
-        return 0, numbers, sum(len(row) == usual > 1 for row in rows) * (delimiter != " ")
+        cells = [(trim(cell), len(row)) for row in rows[len(rows) // 2 :] for cell in row[:_SAMPLED_CELLS] if cell]
+        numbers = sum(plain_form(cell) is not None and length == usual > 1 for cell, length in cells)
+        return 0, numbers / max(len(cells), 1), sum(len(row) == usual > 1 for row in rows) * (delimiter != " ")
 
     delimiter = candidates[0] if len(candidates) == 1 else max(candidates, key=fit)
     if delimiter == " " and len(candidates) == 1 and not any(fit(" ")):
@@ -147,7 +145,9 @@ def _first_row_of_numbers(rows: list[list[str]]) -> int:
     usual = _usual_length(rows)
     for at, cells in enumerate(rows):
         filled = list(filter(None, cells))
-        is_title = not is_data(filled[0]) and len(filled) < usual - 1 and at + 1 < len(rows)  # as "Exported, 2024"
+        # A title may hold a number, as "Exported, 2024" does. It is short, or stands above a header.
+        is_above_data = at + 1 < len(rows) and any(map(is_data, rows[at + 1]))
+        is_title = not is_data(filled[0]) and len(filled) < usual - is_above_data and at + 1 < len(rows)
         if any(map(is_data, filled)) and not is_title:
             return at + _is_numbered_header(cells, rows[at + 1 :])
     fault = f"there are no rows of numbers: the file starts with {shown(', '.join(rows[0][:9]))}"
@@ -188,7 +188,7 @@ def _is_numbered_header(cells: list[str], below: list[list[str]]) -> bool:
 def _header_among(titles: list[list[str]], data: list[list[str]], first_row: int) -> list[str]:
     """The last line above the data that names its columns."""
     count = len(_filled_columns(data, len(data[0])))
-    full = [cells for cells in titles if sum(map(bool, cells)) >= min(2, count)]
+    full = [cells for cells in titles if sum(map(bool, cells)) >= min(2, count - (cells[0] == ""))]
     fitting = [cells for cells in full if _end(cells) == max(map(_end, data)) or len(cells) == len(data[0])]
     if len(fitting) > 1:
         _log.warning("the %d lines of text above row %d are read as titles and a header", len(titles), first_row)

@@ -12,12 +12,13 @@ import numpy as np
 
 from sooner.errors import SoonerError, shown
 from sooner.formats.cells import EXACT_FLOATS, NON_FINITE_WORDS, NumberReader, trim
-from sooner.formats.csv_layout import HEAD_ROWS, Layout, Record, find_delimiter, find_layout
+from sooner.formats.csv_layout import Layout, Record, find_delimiter, find_layout
 from sooner.formats.decoding import check_decoded
 from sooner.formats.selection import Selection
 from sooner.formats.table import NUMBERS, Array, Input, Table, in_blocks
 
 _QUOTED = re.compile(r'"((?>[^"]|"")*+)"')
+_HEAD_ROWS, _LEAST_HEAD_ROWS = 64, 8
 _CELLS_THAT_SHOW_THE_MARK = 4096
 
 csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))
@@ -26,15 +27,17 @@ csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))
 def csv_tables(text: IO[str], rows: int, selection: Selection, header: bool | None) -> Iterator[Table]:
     """`selection` helps to find the delimiter and the header, and says whether a row of empty cells is a row."""
     delimiter, padded = find_delimiter(text, selection, header)
-    records = _records(text, delimiter, padded)
-    head = list(itertools.chain.from_iterable(_first_blocks(records)))
+    records, head, filled = _records(text, delimiter, padded), list[Record](), 0
+    for block in in_blocks(records, _HEAD_ROWS, _length):
+        head += block
+        if (filled := filled + sum(not each.is_empty and not each.is_comment for each in block)) >= _LEAST_HEAD_ROWS:
+            break
     layout = find_layout(head, delimiter, selection, header)
     if selection.found_columns or not "".join([*selection.names, *selection.asked]).isascii():
         check_decoded(layout.names)
-    file = _File(layout, delimiter, padded)
-    before = 0
+    numbers, before = _Numbers(layout, delimiter), 0
     for block in in_blocks(_rows(itertools.chain(head, records), layout, selection), rows, _length):
-        yield _CsvTable(file, block, before)
+        yield _CsvTable(block, before, layout, padded, numbers)
         before += len(block)
     if not before:
         raise SoonerError("there is a header and no row; give one row a line", "bad_file")
@@ -42,15 +45,6 @@ def csv_tables(text: IO[str], rows: int, selection: Selection, header: bool | No
 
 def _length(record: Record) -> int:
     return len(record.line)
-
-
-def _first_blocks(records: Iterator[Record]) -> Iterator[list[Record]]:
-    """Enough to hold the titles, the header and some rows, however many empty rows come first."""
-    filled = 0
-    for block in in_blocks(records, HEAD_ROWS, _length):
-        yield block
-        if (filled := filled + sum(not each.is_empty and not each.is_comment for each in block)) >= 8:
-            return
 
 
 def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[Record]:
@@ -118,25 +112,10 @@ def _rows(records: Iterable[Record], layout: Layout, selection: Selection) -> It
         yield record
 
 
-class _File:
-    """What all blocks of one file share."""
-
-    def __init__(self, layout: Layout, delimiter: str, padded: bool) -> None:
-        self.layout, self.delimiter, self.padded = layout, delimiter, padded
-        self._numbers: NumberReader | None = None
-
-    def number_reader(self, numeric: list[int]) -> NumberReader:
-        """The decimal mark is that of the columns which are read as numbers."""
-        if self._numbers is None:
-            cells = (row[at] for row in self.layout.sample for at in numeric if at < len(row))
-            self._numbers = NumberReader(self.delimiter, itertools.islice(cells, _CELLS_THAT_SHOW_THE_MARK))
-        return self._numbers
-
-
 class _CsvTable(Table):
-    def __init__(self, file: _File, records: list[Record], before: int) -> None:
-        super().__init__(file.layout.names, self._written, before, index=file.layout.index)
-        self._file, self._records, self._columns = file, records, file.layout.columns
+    def __init__(self, records: list[Record], before: int, layout: Layout, padded: bool, numbers: "_Numbers") -> None:
+        super().__init__(layout.names, self._written, before, index=layout.index)
+        self._records, self._columns, self._padded, self._numbers = records, layout.columns, padded, numbers
 
     def row_number(self, row: int) -> int:
         return self._records[row].number
@@ -146,13 +125,8 @@ class _CsvTable(Table):
         return [column if each.is_text or each.is_whole else column.astype(np.float64) for column, each in columns]
 
     def matrix(self, wanted: Mapping[int, Input]) -> Array:
-        numeric = {self._columns[at]: each for at, each in wanted.items() if not each.is_text}
-        reader = self._file.number_reader(list(numeric))
-        numbers = self._plain_numbers(numeric, reader.mark)
-        if numbers is None:
-            rows = [[self._number(row, at, each, reader) for at, each in numeric.items()] for row in self._records]
-            numbers = np.array(rows, object if any(each.is_whole for each in numeric.values()) else np.float64)
-        if len(numeric) == len(wanted):
+        numbers = self._numbers.read(self._records, wanted)
+        if numbers.shape[1] == len(wanted):
             return numbers
         others = iter(numbers.T)
         return np.array([self._written(at) if each.is_text else next(others) for at, each in wanted.items()], object).T
@@ -161,36 +135,53 @@ class _CsvTable(Table):
         """A column's text. Spaces around a cell are part of it, unless they pad the whole file."""
         cells = [record.cells[self._columns[at]] for record in self._records]
         check_decoded(cells)
-        return list(map(trim, cells)) if self._file.padded else cells
+        return list(map(trim, cells)) if self._padded else cells
 
-    def _plain_numbers(self, numeric: Mapping[int, Input], mark: str | None) -> Array | None:
-        """All at once, or None if any cell needs a closer look."""
-        if not numeric:
-            return None
-        pick, rows = itemgetter(*numeric), (record.cells for record in self._records)
-        line = ";".join(map(pick, rows) if len(numeric) == 1 else map(";".join, map(pick, rows)))
-        if not line.strip() or ("." in line and mark != "."):
+
+class _Numbers:
+    """Reads the numbers of all of one file's blocks, which are asked for the same columns."""
+
+    def __init__(self, layout: Layout, delimiter: str) -> None:
+        self._layout, self._delimiter = layout, delimiter
+        self._inputs: dict[int, Input] = {}  # by position in a record
+
+    def read(self, records: list[Record], wanted: Mapping[int, Input]) -> Array:
+        if not self._inputs:
+            self._inputs = {self._layout.columns[at]: each for at, each in wanted.items() if not each.is_text}
+            self._whole = np.array([each.is_whole for each in self._inputs.values()], bool)
+            cells = (row[at] for row in self._layout.sample for at in self._inputs if at < len(row))
+            self._reader = NumberReader(self._delimiter, itertools.islice(cells, _CELLS_THAT_SHOW_THE_MARK))
+        if self._inputs and (numbers := self._all_at_once(records)) is not None:
+            return numbers
+        rows = [[self._number(record, at, each) for at, each in self._inputs.items()] for record in records]
+        return np.array(rows, object if self._whole.any() else np.float64)
+
+    def _all_at_once(self, records: list[Record]) -> Array | None:
+        """None if any cell needs a closer look."""
+        picked = map(itemgetter(*self._inputs), [record.cells for record in records])
+        line = ";".join(picked if len(self._inputs) == 1 else map(";".join, picked))
+        if not line.strip() or ("." in line and self._reader.mark != "."):
             return None
         try:
-            numbers = np.loadtxt([line.replace(",", ".") if mark == "," else line], delimiter=";", comments=None)
-            numbers = numbers.reshape(len(self._records), len(numeric))
+            line = line.replace(",", ".") if self._reader.mark == "," else line
+            numbers = np.loadtxt([line], delimiter=";", comments=None).reshape(len(records), len(self._inputs))
         except ValueError:
             return None
-        whole = numbers[:, [each.is_whole for each in numeric.values()]]
+        whole = numbers[:, self._whole]
         is_plain = np.isfinite(numbers).all() and (np.abs(whole) < EXACT_FLOATS).all() and not (whole % 1).any()
         return numbers if is_plain else None
 
-    def _number(self, record: Record, at: int, wanted: Input, reader: NumberReader) -> float:
+    def _number(self, record: Record, at: int, wanted: Input) -> float:
         cell = trim(record.cells[at])
         special = NON_FINITE_WORDS.get(cell.lower().replace("−", "-")) if cell else math.nan
         try:
             if special is None:
-                return reader.read(cell, wanted.is_whole)
+                return self._reader.read(cell, wanted.is_whole)
             if wanted.takes(special):
                 return special
             fault = "is not a finite number; correct it" if cell else "is empty; fill it in"
             raise SoonerError(f"{fault}, or drop the column{wanted.remedy}", "bad_value", option="drop")
         except SoonerError as error:
             check_decoded([cell])
-            place = self._file.layout.place(record, at) + (f": {shown(cell)}" if cell else "")
+            place = self._layout.place(record, at) + (f": {shown(cell)}" if cell else "")
             raise SoonerError(f"{place} {error}", error.code, option=error.option) from None
