@@ -6,26 +6,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ray_hosts import cluster_of, run_isolated, unshare_command
 from required_tools import need
 from servers import SOONER
-from sooner.errors import SoonerError
 from sooner.jobs.workers.ray_actors import WorkerActor
 from sooner.kernels.digits import pack_block, pack_vector
-from sooner_loadtest.benchmarks.local_ray import local_cluster, run_isolated, unshare_command
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(400)
 def test_on_a_real_cluster():
     need(find_spec("ray"), "the `ray` extra")
-    need(unshare_command(), "a network namespace, to keep Ray to loopback")
+    need(unshare_command(), "network namespaces and the `ip` command, to give Ray hosts with no way out")
     scenarios = Path(__file__).with_name("on_ray_cluster.py")
     run = run_isolated(["-m", "pytest", "-q", "-x", "--timeout=300", "-p", "no:cacheprovider", str(scenarios)], 360)
     assert run.returncode == 0, run.stdout
 
 
 def test_a_cluster_does_not_start_outside_its_namespace():
-    with pytest.raises(SoonerError, match="only under"), local_cluster(1):
+    with pytest.raises(AssertionError, match="only under"), cluster_of(1):
         pass
 
 
