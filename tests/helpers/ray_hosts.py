@@ -93,7 +93,8 @@ class Cluster:
 def cluster_of(nodes):
     """A head without CPUs on this host, and nodes on hosts of their own. The head ends with this process."""
     assert os.environ.get(_OUTER_NETWORK, _network_of("self")) != _network_of("self"), "only under `run_isolated`"
-    for command in "link set lo up", "link add lan up type bridge", f"address add {_SUBNET}.1/24 dev lan":
+    bridge = "link add lan up address 02:00:00:00:00:01 type bridge"  # or its address would change with each node
+    for command in "link set lo up", bridge, f"address add {_SUBNET}.1/24 dev lan":
         _ip(command)
     head = _ray_start(f"{_SUBNET}.1", 0, "--head", "--include-dashboard=false")
     cluster, process = Cluster(), subprocess.Popen(head, stdout=subprocess.DEVNULL)

@@ -5,15 +5,14 @@ import secrets
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sooner.jobs.coding import MAX_NEEDED, Code
 from sooner.jobs.parts import Positions, Scheme
 from sooner.kernels.digits import Packed, pack_block
 from sooner.method.digits import SUM_BITS, Reals
+from sooner.search.rows import Rows
 
 DEFAULT_PLANES = 3  # of a chosen partition: enough for a dense matrix of like values
 MAX_FAST_POSITION = 500  # two such powers of two multiply within float64
@@ -42,7 +41,7 @@ def choose_code(shape: tuple[int, ...], workers: int, redundancy: float) -> Code
     return Code(needed, math.ceil(round(needed * redundancy, 6)) if workers > 1 else 0)
 
 
-def row_chunks(matrix: NDArray[Any]) -> Iterator[tuple[slice, Reals]]:
+def row_chunks(matrix: Rows) -> Iterator[tuple[slice, Reals]]:
     step = max(1, _CHUNK_ENTRIES // matrix.shape[1])
     for start in range(0, len(matrix), step):
         rows = slice(start, min(start + step, len(matrix)))
@@ -52,7 +51,7 @@ def row_chunks(matrix: NDArray[Any]) -> Iterator[tuple[slice, Reals]]:
 class CodedMatrix:
     """`read` gives the checked matrix. Planes of a chosen partition beyond the usual are cut when a job needs them."""
 
-    def __init__(self, read: Callable[[], NDArray[Any]], scheme: Scheme, code: Code) -> None:
+    def __init__(self, read: Callable[[], Rows], scheme: Scheme, code: Code) -> None:
         self.scheme, self.code = scheme, code
         self.planes: list[Plane] = []
         self._read = read

@@ -12,8 +12,10 @@ from pydantic import BaseModel, ConfigDict, Field, Strict
 from sooner.errors import SoonerError
 from sooner.formats.numeric import checked_numbers
 from sooner.jobs.parts import Scheme
+from sooner.jobs.planes import row_chunks
 from sooner.matrices.store import checked_name
 from sooner.method.digits import Partition, Reals, check_fits, checked_partition
+from sooner.search.rows import Rows
 
 MAX_DIGITS = 64
 
@@ -69,8 +71,8 @@ def given_partition(positions: Sequence[int] | None, name: str) -> Partition | N
     return None if positions is None else checked_partition(positions, name)
 
 
-def scheme_for(values: NDArray[Any], partition: Partition | None, chosen: Scheme, name: str) -> Scheme:
+def scheme_for(values: Rows, partition: Partition | None, chosen: Scheme, name: str) -> Scheme:
     if partition is None:
         return chosen
-    check_fits(np.array([values.min(), values.max()], dtype=np.float64), partition, name)
+    check_fits(np.array([(chunk.min(), chunk.max()) for _, chunk in row_chunks(values)]), partition, name)
     return Scheme(partition)

@@ -185,7 +185,7 @@ class JobService:
         options = request.options
         partition = given_partition(options.matrix_partition, "matrix_partition")
         of_vector = given_partition(options.vector_partition, "vector_partition")
-        scheme = scheme_for(request.vector, of_vector, CHOSEN_FOR_VECTOR, "the vector")
+        scheme = scheme_for(request.vector[None], of_vector, CHOSEN_FOR_VECTOR, "the vector")
         if stored:
             request.check_sizes(*stored.shape)
             matrix = self._planes.get(stored, partition or stored.partition)

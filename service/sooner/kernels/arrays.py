@@ -5,7 +5,7 @@ import threading
 from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 LINE_BYTES = 64  # of the cache
 
@@ -29,12 +29,18 @@ def floats(array: NDArray[Any]) -> NDArray[np.float32]:
     return result if result.flags.aligned else result.copy()
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """From the start of a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + LINE_BYTES, np.uint8)
+    return memory[-memory.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
+
+
 def scratch(size: int) -> Bytes1:
     """The calling thread's working memory, from the start of a cache line. It is kept, since fresh pages are slow."""
     memory: Bytes1 | None = getattr(_own, "memory", None)
     if memory is None or len(memory) < size:
-        memory = np.empty(size + LINE_BYTES, np.uint8)
-        memory = memory[-memory.ctypes.data % LINE_BYTES :]
+        memory = aligned_empty((size,), np.uint8)
         if size <= _KEPT_BYTES:
             _own.memory = memory
     return memory[:size]

@@ -23,7 +23,7 @@ SPINS_BEFORE_YIELDING = 4096
 @kernel
 def wake(team: Team) -> None:
     if team.threads > 1:
-        _add(team.shared, AWAKE, 1)
+        fetch_and_add(team.shared, AWAKE, 1)
         for _ in range(team.threads - 1):
             _ring(team.alarm)
 
@@ -31,7 +31,7 @@ def wake(team: Team) -> None:
 @kernel
 def rest(team: Team) -> None:
     if team.threads > 1:
-        _add(team.shared, AWAKE, -1)
+        fetch_and_add(team.shared, AWAKE, -1)
 
 
 @kernel
@@ -44,8 +44,8 @@ def parallel(team: Team, count: int, task: Callable[..., None], arguments: tuple
         return
     shared = team.shared
     shared[FUNCTION], shared[ARGUMENTS] = function, address
-    _add(shared, UNFINISHED, count)
-    _add(shared, UNCLAIMED, count)
+    fetch_and_add(shared, UNFINISHED, count)
+    fetch_and_add(shared, UNCLAIMED, count)
     _work_while(shared, UNFINISHED)
 
 
@@ -62,7 +62,7 @@ def _work_while(shared: Ints1, word: int) -> None:
         left = _read(shared, UNCLAIMED)
         if left and _claim(shared, left):
             invoke(shared[FUNCTION], shared[ARGUMENTS], left - 1)
-            _add(shared, UNFINISHED, -1)
+            fetch_and_add(shared, UNFINISHED, -1)
             spins = 0
         else:
             spins += 1
@@ -81,8 +81,8 @@ def _read(shared: Pointer, word: Vector) -> Vector:
 
 
 @traced
-def _add(shared: Pointer, word: Vector, amount: Vector) -> None:
-    shared.at(word).atomic_add(amount)
+def fetch_and_add(shared: Pointer, word: Vector, amount: Vector) -> Vector:
+    return shared.at(word).atomic_add(amount)
 
 
 @traced

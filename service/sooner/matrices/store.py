@@ -25,7 +25,7 @@ from sooner.search.encoding import Progress
 from sooner.search.pending import PendingPlanes
 from sooner.search.planes import Searchable, SearchPlanes, planes_bytes
 from sooner.search.shards import ShardedPlanes, ShardHost
-from sooner.storage import PARTIAL_SUFFIX
+from sooner.storage import PARTIAL_SUFFIX, Stamp, stamp_of
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
 _SUFFIXES = (".npy", ".planes", ".lock")  # of a matrix, its search planes, and their lock
@@ -45,7 +45,7 @@ class StoredMatrix:
     partition: Partition | None
     bytes: int
     search: PendingPlanes | None = None
-    search_stamp: tuple[int, ...] | None = None  # of the file, when `search` was begun
+    search_stamp: Stamp | None = None  # of the file, when `search` was begun
 
 
 class MatrixStore:
@@ -90,15 +90,14 @@ class MatrixStore:
 
     def row(self, name: str, number: int) -> NDArray[np.float64]:
         matrix = self.get(name)
+        if not 0 <= number < (rows := matrix.shape[0]):
+            raise SoonerError(f"there is no row {number}; they are numbered from 0 to {rows - 1}", "bad_option")
         try:
-            values = matrix.file.values()
+            return matrix.file.values()[number : number + 1].astype(np.float64).ravel()
         except SoonerError:
             if self.get(name) is matrix:
                 raise
             return self.row(name, number)  # replaced in the meantime
-        if not 0 <= number < len(values):
-            raise SoonerError(f"there is no row {number}; they are numbered from 0 to {len(values) - 1}", "bad_option")
-        return np.array(values[number], np.float64)
 
     @contextmanager
     def upload(self) -> Iterator[Path]:
@@ -177,8 +176,9 @@ class MatrixStore:
                 file for file, matrix in self.by_file.copy().items() if matrix.search and not matrix.search.ready
             }
         for file in unused:  # first, as a full disk needs the room to go on
+            if (matrix := self.by_file.pop(file, None)) and matrix.search:
+                matrix.file.keep_open()
             self._remove_files(file)
-            self.by_file.pop(file, None)
         with suppress(SoonerError):  # a full disk: the next call tries again
             for file in unused:
                 with self.database.transaction() as sql:
@@ -214,7 +214,7 @@ class MatrixStore:
                 sql.execute("UPDATE matrices SET checksum = ? WHERE file = ?", (file.checksum, file.path.name))
 
     def _search_planes(self, matrix: StoredMatrix) -> PendingPlanes:
-        stamp = matrix.file.stamp()
+        stamp = stamp_of(matrix.file.path)
         if matrix.search is None or stamp != matrix.search_stamp or _is_worth_retrying(matrix.search.error):
             matrix.search = PendingPlanes(matrix.name or "", matrix.shape, partial(self._make_search_planes, matrix))
             matrix.search_stamp = stamp
@@ -232,7 +232,7 @@ class MatrixStore:
                     self.database.check_room(size)
                     self.database.planes_bytes[file.path.name] = size
             try:
-                planes = SearchPlanes.of_file(file.path, available_threads(), progress, kept_at=file.planes_path)
+                planes = SearchPlanes.kept_at(file.planes_path, file.path, file.verify(), available_threads(), progress)
             finally:
                 self._count_planes(file)
         file.verify()  # it may have changed while it was read

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from sooner.errors import SoonerError
 from sooner.kernels import available_threads, kernel_name
-from sooner.kernels.search import TOTAL_BITS, Metric
+from sooner.kernels.search.layout import TOTAL_BITS
 from sooner.progress import progress_bar
+from sooner.search.passes import Metric
 from sooner.search.planes import SearchPlanes
 from sooner.search.request import Search, SearchEvent
 from sooner.work import complete, events

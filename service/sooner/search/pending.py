@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 
 from sooner.errors import SoonerError
-from sooner.kernels.search import Ranking
 from sooner.search.encoding import Progress
+from sooner.search.passes import Ranking
 from sooner.search.planes import Query, Searchable
 
 _LOG_EVERY_SECONDS = 2

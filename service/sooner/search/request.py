@@ -11,8 +11,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from sooner.errors import SoonerError
 from sooner.formats.numeric import checked_numbers
-from sooner.kernels.search import BLOCK_ROWS, CANDIDATE_BYTES, STEPS, Doubles, Metric, Ranking, row_mask
-from sooner.search.encoding import checked_lengths
+from sooner.kernels.search.layout import BLOCK_ROWS, STEPS
+from sooner.search.encoding import Doubles, checked_lengths
+from sooner.search.passes import CANDIDATE_BYTES, NOTHING, Metric, Ranking, row_mask
 from sooner.search.planes import Query, Searchable
 from sooner.stopping.options import validated
 
@@ -95,7 +96,7 @@ class Search:
         self._last_resolution = min(asked.max_resolution or STEPS, STEPS)
         self._resolution = self._last_resolution if last_only and self._deadline is None else 1
         self._sign = -1.0 if asked.metric == "l2" else 1.0
-        self._rankings = [Ranking(np.empty(0, np.int64), np.empty(0), 0, -np.inf)] * len(vectors)
+        self._rankings = [NOTHING] * len(vectors)
         self._kept_bytes = [0] * len(vectors)
         self._waiting = list(range(len(vectors)))
         self._unfinished = len(vectors)

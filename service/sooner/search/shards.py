@@ -20,9 +20,11 @@ from typing import IO, Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.kernels.search import BLOCK_ROWS, CANDIDATE_BYTES, Ranking
+from sooner.kernels.search.layout import BLOCK_ROWS
 from sooner.search.encoding import Progress, checked_lengths, chunks, stored_dtype
+from sooner.search.passes import CANDIDATE_BYTES, Ranking
 from sooner.search.planes import Query, SearchPlanes
+from sooner.search.rows import Rows
 
 _RETRY_SECONDS = 10
 _MAX_KEPT_QUERIES, _MAX_KEPT_BYTES = 4096, 256 << 20
@@ -115,11 +117,11 @@ class _Replica:
 
 
 class ShardedPlanes:
-    """Implements `Searchable`. `values` maps the matrix's file, and `hosts` lists the workers that are up."""
+    """Implements `Searchable`. `hosts` lists the workers that are up."""
 
     ready = True
 
-    def __init__(self, values: NDArray[Any], hosts: Callable[[], list[ShardHost]], progress: Progress) -> None:
+    def __init__(self, values: Rows, hosts: Callable[[], list[ShardHost]], progress: Progress) -> None:
         self._values, self._hosts = values, hosts
         self.shape = values.shape[0], values.shape[1]
         first_hosts = hosts() or [_ServerHost()]
@@ -200,12 +202,13 @@ class ShardedPlanes:
     def _upload(self, shard: int, replica: _Replica, progress: Progress) -> None:
         """Sending counts as half of the progress, and making the planes as the other half."""
         rows, dtype, call = self._ranges[shard], stored_dtype(self._values), replica.host.call
-        values = self._values[rows.start : rows.stop]
-        for first, chunk in chunks(values, dtype):
-            checked_lengths(chunk.astype(np.float64), "row", rows[first:])  # here, where the row's number is known
+        for part in chunks(rows, self.shape[1]):
+            chunk = np.ascontiguousarray(self._values[part], dtype)
+            # Here, where the row's number is known.
+            checked_lengths(chunk.astype(np.float64), "row", range(part.start, part.stop))
             call("append", replica.key, chunk)()
             progress(len(chunk) / len(self._values) / 2)
-        call("finish", replica.key, np.dtype(dtype).name, values.shape)()
+        call("finish", replica.key, np.dtype(dtype).name, (len(rows), self.shape[1]))()
         progress(len(rows) / len(self._values) / 2)
 
 
@@ -226,11 +229,11 @@ def _shard_ranges(rows: int, count: int) -> list[range]:
 
 def _within(queries: Sequence[Query], rows: range) -> list[Query]:
     """The queries as one shard sees them."""
-    masks: dict[int, tuple[NDArray[np.uint8] | None, int]] = {id(None): (None, len(rows))}
+    masks: dict[int, tuple[NDArray[np.uint16] | None, int]] = {id(None): (None, len(rows))}
     seen = []
     for query in queries:
         if query.allowed is not None and id(query.allowed) not in masks:
-            part = query.allowed[rows.start // 8 : -(-rows.stop // BLOCK_ROWS) * BLOCK_ROWS // 8]
+            part = query.allowed[rows.start // BLOCK_ROWS : -(-rows.stop // BLOCK_ROWS)]
             masks[id(query.allowed)] = part, int(np.bitwise_count(part).sum())
         mask, count = masks[id(query.allowed)]
         seen.append(Query(query.vector, query.metric, min(query.k, count), mask, query.state))

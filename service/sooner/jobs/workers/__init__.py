@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from sooner.jobs.planes import Plane
-from sooner.kernels.digits import Packed, multiply
+from sooner.kernels.digits import Packed, multiplier
 from sooner.method.digits import Integers
 
 
@@ -54,6 +54,7 @@ class ThreadWorker:
 
     def __init__(self, name: str, core: int | None = None) -> None:
         self._core = core
+        self._multiply = multiplier()
         self.name = name
         self.host: str | None = socket.gethostname()
 
@@ -72,7 +73,7 @@ class ThreadWorker:
         for task in assignment.tasks:
             if assignment.purged[0]:
                 return
-            yield {task: multiply(assignment.plane.blocks[task], assignment.vector, assignment.purged)}
+            yield {task: self._multiply(assignment.plane.blocks[task], assignment.vector, assignment.purged)}
 
     def purge(self, round_number: int) -> None:
         pass

@@ -8,7 +8,7 @@ from typing import Any
 
 from sooner.jobs.planes import Plane
 from sooner.jobs.workers import Assignment, WorkerLost
-from sooner.kernels.digits import Packed, multiply
+from sooner.kernels.digits import Packed, multiplier
 from sooner.method.digits import Integers
 from sooner.search.shards import HostLost, ShardStore
 
@@ -24,7 +24,7 @@ class WorkerActor:
         self._blocks: dict[str, dict[int, Packed]] = {}
         self._purged_up_to = 0
         self._running = 0, bytearray(1)
-        self._shards = ShardStore()
+        self._multiply, self._shards = multiplier(), ShardStore()
 
     def host(self) -> str:
         import ray
@@ -44,7 +44,7 @@ class WorkerActor:
         if round_number <= self._purged_up_to:  # the purge overtook this call
             purged[0] = 1
         vector = vector.copy()  # Ray promises no alignment
-        return {task: multiply(self._blocks[plane][task], vector, purged) for task in tasks}
+        return {task: self._multiply(self._blocks[plane][task], vector, purged) for task in tasks}
 
     def purge(self, round_number: int) -> None:
         self._purged_up_to = max(self._purged_up_to, round_number)

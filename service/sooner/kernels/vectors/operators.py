@@ -136,6 +136,9 @@ class Vector:
     def max(self) -> "Vector":
         return self.fold(maximum, 1)[0]
 
+    def bit_count(self) -> "Vector":
+        return _math("ctpop", self)
+
     def bits(self) -> "Vector":
         """Up to 64 booleans as one number, with the first in its lowest bit."""
         packed = _emit().bitcast(self.code, ir.IntType(len(self)))
@@ -212,6 +215,9 @@ class Pointer:
 
     def compare_and_swap(self, old: Vector, new: Vector) -> Vector:
         return Vector(_emit().extract_value(_emit().cmpxchg(self.code, old.code, new.code, "seq_cst"), 1), bool)
+
+    def as_number(self) -> Vector:
+        return Vector(_emit().ptrtoint(self.code, ir.IntType(64)), np.int64)
 
     @property
     def _untyped(self) -> ir.Value:

@@ -1,0 +1,185 @@
+"""What the planes prove of a row's score. `layout.py` has the proof."""
+
+import numpy as np
+
+from sooner.kernels.arrays import LINE_BYTES
+from sooner.kernels.instruction_sets import TARGET
+from sooner.kernels.search.layout import (
+    BLOCK_ROWS,
+    DIGIT_SUM,
+    DOT,
+    L2,
+    MAX_TILE,
+    TAIL_BYTES,
+    TOTAL_BITS,
+    Planes,
+    Query,
+    Terms,
+    Workspace,
+)
+from sooner.kernels.vectors.operators import (
+    Pointer,
+    Variable,
+    Vector,
+    cases,
+    concatenate,
+    full,
+    loop,
+    maximum,
+    minimum,
+    scalar,
+    when,
+)
+from sooner.kernels.vectors.tracing import traced
+
+REGISTER_BYTES = 4 * TARGET.lanes
+PARTS = BLOCK_ROWS // TARGET.lanes  # registers for the sums of a block
+TILE = 4 * TARGET.tile_registers // PARTS  # the most queries whose sums fit in the registers
+AHEAD_BYTES = 4096
+
+
+@traced
+def add_to_tile(query: Query, place: Vector, first: Vector, count: Vector, work: Workspace) -> None:
+    """Copies its digits, and adds the rows that it wants among `count` blocks to `work.masks`."""
+    for group in loop(work.digits.shape[0]):
+        work.digits[group, place] = query.digits.view(np.int32)[group]
+    for block in loop(0, count, 16):
+        wanted = (query.allowed + first + block).load(16, count - block)
+        work.masks[block] = (work.masks + block).load(16) | wanted
+
+
+@traced
+def multiply_blocks(planes: Planes, first: Vector, count: Vector, tile: Vector, work: Workspace) -> None:
+    """The first plane times a tile of queries, for those of `count` blocks that `work.masks` wants."""
+    for bits in cases(planes.first_bits, (2, 4)):
+        for queries in cases(tile, (2**power for power in range(TILE.bit_length()))):
+            for block in loop(count):
+                with when(work.masks[block] != 0):
+                    for by_row in planes.scales, planes.mean_gaps, planes.lengths:  # for `bound_blocks`
+                        (by_row + (first + block) * BLOCK_ROWS).prefetch()
+                    sums = _multiply_block(planes.first[first + block], bits, work.digits, queries)
+                    for query in range(queries):
+                        work.sums[query, block * BLOCK_ROWS] = sums[query]
+
+
+def _multiply_block(lines: Pointer, bits: int, digits: Pointer, queries: int) -> list[Vector]:
+    dot, fields, count = TARGET.bytes, 8 // bits, lines.shape[0]
+    places = [(query, part) for query in range(queries) for part in range(PARTS)]
+    # A small tile has too few sums to hide the latency of `dot.add`, so its fields get sums of their own.
+    splits = min(fields, max(1, 8 // len(places)))
+    span = 32767 // (2 * 127 * (2**bits - 1)) // (fields // splits) if dot.narrow else 2**30  # lines before an overflow
+    totals = {place: Variable(full(TARGET.lanes, 0, np.int32)) for place in places}
+    for start in loop(0, count, span):
+        sums = {place: [Variable(TARGET.zeros(dot)) for _ in range(splits)] for place in places}
+        for line in loop(start, minimum(start + span, count)):
+            address = lines + line * LINE_BYTES
+            (address + AHEAD_BYTES).prefetch()
+            for field in range(fields):
+                parts = [_field(address + part * REGISTER_BYTES, bits, field) for part in range(PARTS)]
+                for query, part in places:
+                    four = full(TARGET.lanes, (digits + ((line * fields + field) * MAX_TILE + query)).load())
+                    running = sums[query, part][field % splits]
+                    running.value = dot.add(running.value, parts[part], four.view(np.int8))
+        for place in places:
+            totals[place].value += sum(TARGET.widen(running.value) for running in sums[place])
+    return [concatenate([totals[query, part].value for part in range(PARTS)]) for query in range(queries)]
+
+
+@traced
+def bound_blocks(
+    planes: Planes, first: Vector, count: Vector, query: Query, threshold: Vector, sums: Pointer, work: Workspace
+) -> Vector:
+    """Writes each row's gap and bound to `work.keys`, marks the candidates in `work.masks`, and counts them."""
+    terms, digit_sum, found = _terms(query), query.counts[DIGIT_SUM], Variable(scalar(0, np.int64))
+    for block in loop(count):
+        mask = Variable(query.allowed[first + block].astype(np.int64))
+        with when(mask.value != 0):
+            own, row = block * BLOCK_ROWS, (first + block) * BLOCK_ROWS
+            step, error = _step_and_error((planes.scales + row).load(BLOCK_ROWS))
+            product = _centred((sums + own).load(BLOCK_ROWS), digit_sum, planes.first_bits) * terms.half_step
+            mean_gap = (planes.mean_gaps + row).load(BLOCK_ROWS)
+            gap = terms.base + terms.slope * mean_gap - step * (product + terms.rounding)
+            bound = _key(query, terms, gap - terms.error_weight * error, (planes.lengths + row).load(BLOCK_ROWS))
+            work.keys[0, own], work.keys[1, own] = gap, bound
+            mask.value &= (bound >= threshold.astype(np.float32)).bits()
+        work.masks[block] = mask.value.astype(np.uint16)
+        found.value += mask.value.bit_count()
+    return found.value
+
+
+@traced
+def marks_from(work: Workspace, row: Vector) -> Vector:
+    """The bits of 64 rows in `work.masks`."""
+    return work.masks.view(np.int64)[row // 64]
+
+
+@traced
+def lowest_bit(marks: Vector) -> Vector:
+    return (marks - 1 & ~marks).bit_count()
+
+
+@traced
+def refined(planes: Planes, query: Query, row: Vector, gap: Vector) -> tuple[Vector, Vector]:
+    """A row's bound and likely key once the second plane is added to its `gap`."""
+    dot, terms, second_bits = TARGET.bytes, _terms(query), TOTAL_BITS - planes.first_bits
+    packed, total = _second_row(planes, row), Variable(full(TARGET.lanes, 0, np.int32))
+    for bits in cases(second_bits, (2, 4)):
+        for at in loop(0, planes.second_bytes, REGISTER_BYTES):  # past the row's end, the query's digits are zero
+            sums = TARGET.zeros(dot)
+            for field in range(8 // bits):
+                digits = query.digits.at(1 + field, at).view(np.int8).load(REGISTER_BYTES)
+                sums = dot.add(sums, _field(packed + at, bits, field), digits)
+            total.value += TARGET.widen(sums)
+    tail = packed + planes.second_bytes
+    (step, error), length = _step_and_error(tail.view(np.uint32)[0]), tail.view(np.float32)[1]
+    gap -= step * (_centred(total.value.sum(), query.counts[DIGIT_SUM], second_bits) * terms.half_step)
+    return _key(query, terms, gap - terms.error_weight * error, length), _key(query, terms, gap, length)
+
+
+@traced
+def prefetch_second(planes: Planes, row: Vector) -> None:
+    packed, last = _second_row(planes, row), planes.second_bytes + (TAIL_BYTES - 1)
+    for at in loop(0, last, LINE_BYTES):
+        (packed + at).prefetch(1)
+    (packed + last).prefetch(1)
+
+
+@traced
+def likely_key(query: Query, gap: Vector, length: Vector) -> Vector:
+    return _key(query, _terms(query), gap, length)
+
+
+def _key(query: Query, terms: Terms, gap: Vector, length: Vector) -> Vector:
+    """At least the key of any row of this length whose gap is `gap` or more. The constants cover float32 rounding."""
+    key, underflow = Variable(-gap), 1e-29  # as for the cosine
+    with when(query.metric == DOT):
+        key.value = length * (1.000001 - gap) + underflow
+    with when(query.metric == L2):
+        a, b = length * terms.row_factor, terms.query_length
+        radial = maximum(abs(a - b) - 4e-7 * (a + b), 0.0)
+        key.value = underflow - 0.999998 * (radial * radial + 2.0 * a * b * maximum(gap, 0.0))
+    return key.value
+
+
+def _centred(sums: Vector, digit_sum: Vector, bits: Vector) -> Vector:
+    """Twice v̂·ŵ, in the steps of both. The digits' offset is taken off in integers, where nothing cancels."""
+    offset = (digit_sum << bits) - digit_sum
+    return (2 * sums - offset.astype(np.int32)).astype(np.float32)
+
+
+def _terms(query: Query) -> Terms:
+    return Terms(*(query.terms[place] for place in range(len(Terms._fields))))
+
+
+def _step_and_error(scales: Vector) -> tuple[Vector, Vector]:
+    return (scales & 0xFFFF0000).view(np.float32), (scales << 16).view(np.float32)
+
+
+def _field(packed: Pointer, bits: int, field: int) -> Vector:
+    """A register of digits, one a byte."""
+    words = packed.view(np.uint32).load(TARGET.lanes)
+    return (words >> field * bits & (2**bits - 1) * 0x01010101).view(np.uint8)
+
+
+def _second_row(planes: Planes, row: Vector) -> Pointer:
+    return planes.second + row.astype(np.int64) * (planes.second_bytes + TAIL_BYTES)

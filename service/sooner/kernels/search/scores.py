@@ -1,0 +1,239 @@
+"""Exact scores from the stored rows, and the k best of them. Every instruction set and tile gives the same bits."""
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from sooner.kernels.arrays import LINE_BYTES
+from sooner.kernels.instruction_sets import TARGET
+from sooner.kernels.search.layout import (
+    BLOCK_ROWS,
+    CHUNK_ROWS,
+    COSINE,
+    DOT,
+    FAILED,
+    L2,
+    LENGTH,
+    LOCK,
+    Batch,
+    Candidates,
+    Doubles2,
+    Hits,
+    Query,
+    StoredRows,
+    Workspace,
+)
+from sooner.kernels.vectors.operators import (
+    Index,
+    Pointer,
+    Variable,
+    Vector,
+    call,
+    cases,
+    full,
+    loop,
+    scalar,
+    sqrt,
+    stack_array,
+    when,
+    where,
+)
+from sooner.kernels.vectors.tracing import kernel, pointer, traced
+
+LANES = 8  # running sums of one score
+TILE = min(8, TARGET.tile_registers * TARGET.lanes // 4)  # queries of a flat scan that share the reading of a row
+# Reading rows from the file keeps them out of the process's memory. From one row in this many, a mapping is faster.
+MAPPED_MIN_SHARE = 256
+AHEAD_ROWS = 4
+RWF_NOWAIT, POSIX_FADV_WILLNEED = 8, 3
+
+Sums = tuple[tuple[Vector, ...], Vector]  # for each query, and the row's sum of squares
+
+
+@kernel
+def score_candidates(batch: Batch, work: Workspace, query: Query, candidates: Candidates) -> None:
+    """Offers each to the query's best."""
+    rows, waits = batch.rows, False
+    is_mapped = len(rows.mapped) and (rows.file < 0 or len(candidates) * MAPPED_MIN_SHARE > batch.planes.rows)
+    for at in range(len(candidates)):
+        row = np.int64(candidates[at].row)
+        values = upcoming = pointer(work.rows)
+        if is_mapped:
+            values = pointer(rows.mapped) + row * rows.row_bytes
+            upcoming = pointer(rows.mapped) + candidates[min(at + AHEAD_ROWS, len(candidates) - 1)].row * rows.row_bytes
+        elif waits or not _read_if_cached(rows, row, work.rows):
+            for later in candidates[at : at if waits else len(candidates)]:  # so that the disk reads them all at once
+                _announce(rows, later.row)
+            waits = True
+            if not _read(rows, row, 1, work.rows):
+                query.counts[FAILED] = 1
+        (total,), square = _sums_of_one(rows, values, upcoming, query.metric, query.vector)
+        _offer_exact(query, _score(query.metric, total, square, query.reals[LENGTH]), row)
+
+
+@kernel
+def score_chunk(chunk: int, batch: Batch, work: Workspace, vectors: Doubles2) -> None:
+    """A flat scan, for queries of one metric. `vectors` has theirs, aligned, and padded to MAX_TILE rows."""
+    rows, queries, metric = batch.rows, batch.queries, batch.queries[0].metric
+    end, slab = min((chunk + 1) * CHUNK_ROWS, batch.planes.rows), len(work.rows) // rows.row_bytes
+    for first in range(chunk * CHUNK_ROWS, end, slab):
+        count = min(slab, end - first)
+        start = pointer(rows.mapped) + first * rows.row_bytes if len(rows.mapped) else pointer(work.rows)
+        if not len(rows.mapped) and not _read(rows, first, count, work.rows):
+            queries[0].counts[FAILED] = 1
+            return
+        for leader in range(0, len(queries), TILE):
+            tile = queries[leader : leader + TILE]
+            for row in range(first, first + count):
+                values = start + (row - first) * rows.row_bytes
+                upcoming = values + AHEAD_ROWS * rows.row_bytes
+                if len(tile) == 1:
+                    (total,), square = _sums_of_one(rows, values, upcoming, metric, vectors[leader])
+                    _offer_allowed(tile[0], total, square, row)
+                else:
+                    totals, square = _sums_of_tile(rows, values, upcoming, metric, vectors[leader:])
+                    for at in range(len(tile)):
+                        _offer_allowed(tile[at], totals[at], square, row)
+
+
+@kernel
+def _offer_allowed(query: Query, total: float, square: float, row: int) -> None:
+    score = _score(query.metric, total, square, query.reals[LENGTH])
+    if score >= query.best[0].score and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
+        _offer_exact(query, score, row)
+
+
+@kernel
+def _offer_exact(query: Query, score: float, row: int) -> None:
+    """Several threads may do so at once. The worst score only rises, so it can be read without the lock."""
+    if score >= query.best[0].score:
+        while not _change_lock(query.counts, 0, 1):
+            pass
+        offer(query.best, score, row)
+        _change_lock(query.counts, 1, 0)
+
+
+@kernel
+def offer(heap: Hits, score: float, row: int) -> None:
+    """Takes the place of the worst hit, if it is better."""
+    if is_better(score, row, heap[0].score, heap[0].row):
+        _replace_worst(heap, score, row)
+
+
+@kernel
+def sort(heap: Hits) -> None:
+    """Worst first, which is still a heap."""
+    for last in range(len(heap) - 1, 0, -1):
+        score, row = heap[last].score, heap[last].row
+        heap[last] = heap[0]
+        _replace_worst(heap[:last], score, row)
+    for at in range(len(heap) // 2):
+        score, row = heap[at].score, heap[at].row
+        heap[at] = heap[-1 - at]
+        heap[-1 - at].score, heap[-1 - at].row = score, row
+
+
+@kernel
+def _replace_worst(heap: Hits, score: float, row: int) -> None:
+    at, child = 0, 1
+    while child < len(heap):
+        sibling = min(child + 1, len(heap) - 1)
+        child += is_better(heap[child].score, heap[child].row, heap[sibling].score, heap[sibling].row)
+        if is_better(heap[child].score, heap[child].row, score, row):
+            break
+        heap[at] = heap[child]
+        at, child = child, 2 * child + 1
+    heap[at].score, heap[at].row = score, row
+
+
+@kernel
+def is_better(score: float, row: int, other_score: float, other_row: int) -> bool:
+    return (score > other_score) | ((score == other_score) & (row < other_row))
+
+
+@traced
+def _change_lock(counts: Pointer, old: Vector, new: Vector) -> Vector:
+    return counts.at(LOCK).compare_and_swap(old, new)
+
+
+@traced
+def _score(metric: Vector, total: Vector, square: Vector, query_length: Vector) -> Vector:
+    score = Variable(total)
+    with when(metric == COSINE):
+        score.value = where(square > 0.0, total / (sqrt(square) * query_length), 0.0)
+    with when(metric == L2):
+        score.value = -sqrt(total)
+    return score.value
+
+
+@traced
+def squared_length(x: Pointer) -> Vector:
+    return _sums(x, x, DOT, [x], x.shape[0])[0]
+
+
+@traced
+def _sums_of_one(rows: StoredRows, row: Pointer, upcoming: Pointer, metric: Vector, query: Pointer) -> Sums:
+    return _sums_of_stored(rows, row, upcoming, metric, [query])
+
+
+@traced
+def _sums_of_tile(rows: StoredRows, row: Pointer, upcoming: Pointer, metric: Vector, queries: Pointer) -> Sums:
+    return _sums_of_stored(rows, row, upcoming, metric, [queries[at] for at in range(TILE)])
+
+
+def _sums_of_stored(rows: StoredRows, row: Pointer, upcoming: Pointer, metric: Vector, queries: list[Pointer]) -> Sums:
+    columns, results = rows.columns, [Variable(scalar(0.0, np.float64)) for _ in range(len(queries) + 1)]
+    for size in cases(rows.itemsize, (4, 8)):
+        for known in cases(metric, (DOT, COSINE, L2)):
+            sums = _sums(row.view(f"f{size}"), upcoming.view(f"f{size}"), known, queries, columns)
+            for result, total in zip(results, sums, strict=True):
+                result.value = total
+    return tuple(result.value for result in results[:-1]), results[-1].value
+
+
+def _sums(row: Pointer, upcoming: Pointer, metric: int, queries: Sequence[Pointer], columns: Index) -> list[Vector]:
+    """The sum of products or squared differences with each query; then, for a cosine, the row's sum of squares."""
+    *totals, squares = sums = [Variable(full(LANES, 0.0, np.float64)) for _ in range(len(queries) + 1)]
+
+    def add(at: Vector, count: Vector | None = None) -> None:
+        x = (row + at).load(LANES, count).astype(np.float64)
+        for total, query in zip(totals, queries, strict=True):
+            y = (query + at).load(LANES, count)
+            total.value += (x - y) * (x - y) if metric == L2 else x * y
+        if metric == COSINE:
+            squares.value += x * x
+
+    whole = columns & -2 * LANES
+    for at in loop(0, whole, 2 * LANES):
+        for line in range(0, 2 * LANES, LINE_BYTES // row.dtype.itemsize):
+            (upcoming + at + line).prefetch(1)
+        add(at)
+        add(at + LANES)
+    for at in loop(whole, columns, LANES):
+        add(at, columns - at)
+    return [each.value.sum() for each in sums]
+
+
+@traced
+def _read(rows: StoredRows, first: Vector, count: Vector, buffer: Pointer) -> Vector:
+    """False if the file is too short, or cannot be read."""
+    size, place = count * rows.row_bytes, rows.offset + first * rows.row_bytes
+    return call("pread", rows.file.astype(np.int32), buffer, size, place, returns=np.int64) == size
+
+
+@traced
+def _read_if_cached(rows: StoredRows, row: Vector, buffer: Pointer) -> Vector:
+    if sys.platform != "linux":
+        return scalar(False, bool)
+    piece, file, one = stack_array(np.int64, 2), rows.file.astype(np.int32), scalar(1, np.int32)
+    piece[0], piece[1] = buffer.as_number(), rows.row_bytes
+    place, flags = rows.offset + row * rows.row_bytes, scalar(RWF_NOWAIT, np.int32)
+    return call("preadv2", file, piece, one, place, flags, returns=np.int64) == rows.row_bytes
+
+
+@traced
+def _announce(rows: StoredRows, row: Vector) -> None:
+    if sys.platform == "linux":
+        place, advice = rows.offset + row.astype(np.int64) * rows.row_bytes, scalar(POSIX_FADV_WILLNEED, np.int32)
+        call("posix_fadvise", rows.file.astype(np.int32), place, rows.row_bytes, advice, returns=np.int32)
