@@ -65,18 +65,6 @@ class LayeredProduct:
 # Jobs
 
 
-def unpack_block(block, columns):
-    if block.dtype != np.uint16:
-        return block
-    rows, words = block.shape
-    nibbles = block.reshape(rows, words // 16, 1, 16) >> np.uint16([[0], [4], [8], [12]]) & 15
-    return nibbles.reshape(rows, words * 4)[:, :columns].astype(np.int8) - np.int8(8)
-
-
-def multiply_reference(block, vector):
-    return unpack_block(block, len(vector)).astype(np.int64) @ vector.astype(np.int64)
-
-
 # Regions
 
 

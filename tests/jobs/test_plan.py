@@ -11,7 +11,7 @@ from sooner.jobs.coding import Code
 from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR, Scheme
 from sooner.jobs.plan import make_plan
 from sooner.jobs.planes import CodedMatrix, choose_code
-from sooner.kernels.digits import multiply
+from sooner.kernels.digits import multiplier
 
 partitions = st.lists(st.integers(1, 20), min_size=1, max_size=4).map(lambda widths: (1, *(1 - np.cumsum(widths))))
 seeds = st.integers(0, 2**32)
@@ -26,7 +26,8 @@ def run(w, x, p=None, q=None, bias=None, tolerance=None, code=None):
     total, resolutions = 0.0, []
     for job in plan.mini_jobs:
         tasks = range(plan.tasks - plan.needed, plan.tasks)
-        total = job.added_to(total, matrix.code.decode({t: multiply(job.plane.blocks[t], job.vector) for t in tasks}))
+        results = {task: multiplier()(job.plane.blocks[task], job.vector, bytearray(1)) for task in tasks}
+        total = job.added_to(total, matrix.code.decode(results))
         resolutions.append((total, job.bound))
     return plan, resolutions
 

@@ -14,6 +14,7 @@ from job_tools import DataFolder, flip_a_bit, store, submit
 from sooner.errors import SoonerError
 from sooner.search.planes import planes_bytes
 from sooner.search.request import Search
+from sooner.search.rows import RowFile
 from sooner.work import complete
 
 MATRIX = clustered(3001, 24)
@@ -118,3 +119,25 @@ def test_search_planes_count_against_the_limit_on_stored_bytes(tmp_path, dtype):
     with closing(DataFolder(tmp_path)) as service:
         service.matrices.delete("m")
         assert service.stored_bytes == 0
+
+
+@pytest.mark.parametrize("use", ["search", "job"])
+def test_a_matrix_that_is_cut_short_while_it_is_read_is_refused_and_others_are_not_harmed(service, monkeypatch, use):
+    path, reading = store(service, "m", MATRIX).file.path, RowFile.reading
+    store(service, "other", MATRIX)
+    assert found_rows(service) == BEST
+    with monkeypatch.context() as patch:
+        patch.setattr(RowFile, "reading", lambda rows: os.truncate(path, 999) or reading(rows))
+        with pytest.raises(SoonerError, match="'m' is gone or damaged"):
+            found_rows(service) if use == "search" else submit(service, "m", QUERY)
+    assert found_rows(service, "other") == BEST
+
+
+def test_a_matrix_in_fortran_order_serves_whether_it_is_uploaded_or_was_stored_so(service):
+    stored = store(service, "m", np.asfortranarray(MATRIX))
+    for _ in range(2):
+        assert found_rows(service) == BEST
+        assert np.array_equal(service.matrices.row("m", 7), MATRIX[7])
+        np.save(stored.file.path, np.asfortranarray(MATRIX))
+        stored.file.take_checksum()
+    assert np.allclose(service.wait(submit(service, "m", QUERY)).last.result, MATRIX @ QUERY, atol=1e-4)

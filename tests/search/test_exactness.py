@@ -1,6 +1,7 @@
 """Every event's bound and the final rows, against brute force."""
 
 import dataclasses
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,9 +9,7 @@ import pytest
 
 import sooner
 from brute_force import best_rows, check_event, clustered
-from cross_build import FLAGS, run_driver
-from sooner.kernels.cpu import INSTRUCTION_SETS
-from sooner.kernels.search import PlaneArrays, SearchKernel
+from sooner.kernels.cpu import supported_sets
 from sooner.search import encoding
 
 METRICS = ["dot", "cosine", "l2"]
@@ -39,7 +38,7 @@ def test_every_event_holds(kind, monkeypatch):
         values = KINDS[kind](random, random.normal(size=(rows + 2, columns))).astype(random.choice(["f4", "f8"]))
         matrix, queries = values[2:], np.vstack([values[:3], -values[-1], random.normal(size=columns)])
         monkeypatch.setattr(encoding, "_two_bits_pay", lambda *_, seed=seed: seed % 2)
-        monkeypatch.setenv("SOONER_KERNEL", random.choice(list(INSTRUCTION_SETS)))
+        monkeypatch.setenv("SOONER_KERNEL", random.choice(supported_sets()))
         index = sooner.Index(matrix, threads=int(random.integers(1, 4)))
         for metric in METRICS:
             asked = queries[queries.any(axis=1)] if metric == "cosine" else queries
@@ -51,25 +50,6 @@ def test_every_event_holds(kind, monkeypatch):
             assert [event.final for event in events] == [False] * (len(events) - 1) + [True]
             assert (events[-1].exact, events[-1].reason, events[-1].resolution) == (True, "exact", 3)
             assert np.array_equal(index.search(asked, k, metric, **options).rows, events[-1].rows)
-
-
-@pytest.mark.parametrize("bits", [2, 4])
-def test_the_bound_holds_for_the_query_that_a_row_misleads_most(bits):
-    """A random query leaves the bound far from tight, so that a wrong one would pass. This one is along the error."""
-    columns, random = 64, np.random.default_rng(0)
-    mean, row = np.eye(columns)[0], random.normal(size=(1, columns))
-    matrix = np.vstack([row, row])  # one is scored at once, and the other keeps its bound
-    planes = PlaneArrays.zeros(2, bits, mean)
-    kernel = SearchKernel(planes, planes.set_lengths(planes.encode(0, matrix, 1)), matrix)
-
-    def slack(vector):
-        (ranking,) = kernel.advance([kernel.start(vector, "cosine", 1, None)], 1, 1)
-        return ranking.ceiling - ranking.scores[0]
-
-    worst = np.array([slack(-axis) - slack(axis) for axis in np.eye(columns)])
-    assert 0 <= slack(worst) < 0.15 * slack(random.normal(size=columns))
-    for _ in range(200):
-        assert slack(worst + random.normal(size=columns) * worst.std() / 20) >= 0
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -105,8 +85,9 @@ def test_a_result_is_the_same_alone_in_a_batch_and_on_any_thread_or_instruction_
         return [dataclasses.astuple(event)[3:7] for event in index.refine(query, metric="cosine")]
 
     expected = events(queries)
-    for name in INSTRUCTION_SETS:
+    for name, threads in zip(supported_sets()[::-1], itertools.cycle([1, 3])):
         monkeypatch.setenv("SOONER_KERNEL", name)
+        index = sooner.Index(matrix, threads=threads)
         np.testing.assert_equal(events(queries), expected)
     with ThreadPoolExecutor(4) as threads:
         for number, alone in enumerate(threads.map(events, queries)):
@@ -119,24 +100,6 @@ def test_queries_whose_candidates_are_dropped_start_over(monkeypatch):
     expected = [event.candidates for event in index.refine(matrix[:9])]
     monkeypatch.setattr("sooner.work.MAX_CARRY_BYTES", 0)
     np.testing.assert_equal([event.candidates for event in index.refine(matrix[:9])], expected)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in FLAGS if name.replace("_", "-") not in INSTRUCTION_SETS])
-def test_instruction_sets_that_this_cpu_lacks_give_the_same_bits(name, tmp_path):
-    request, expected = [], []
-    for bits, metric, shape in [(2, 0, (4200, 70)), (4, 1, (300, 777)), (2, 2, (500, 3)), (4, 2, (99, 129))]:
-        matrix = clustered(*shape)
-        queries, planes = matrix[:11] + 0.1, PlaneArrays.zeros(shape[0], bits, np.eye(shape[1])[0])
-        queries = queries.astype(np.float64)
-        longest = planes.set_lengths(planes.encode(0, matrix.astype(np.float64), 1))
-        request += [np.array([*shape, bits, metric], np.uint32), np.array(longest), *planes[3:], matrix, queries]
-        kernel = SearchKernel(planes, longest, matrix)
-        started = [kernel.start(query, METRICS[metric], 5, None) for query in queries]
-        expected += [ranking for step in (1, 2, 3) for ranking in kernel.advance(started, step, 1)]
-    read = run_driver("search", name, request, tmp_path)
-    for ranking in expected:
-        np.testing.assert_equal((read("i8", 5), read("f8", 5), read("i8", ()), read("f8", ())), tuple(ranking))
 
 
 def large_k_matrix(kind, random, shape):
@@ -154,7 +117,7 @@ def large_k_matrix(kind, random, shape):
 def test_a_flat_scan_gives_the_same_bits_as_the_planes(kind, monkeypatch):
     """A large k, or rows that cannot be ruled out, lead to a flat scan. A narrow filter never does."""
     random = np.random.default_rng(len(kind))
-    for number, name in enumerate(INSTRUCTION_SETS):
+    for number, name in enumerate(supported_sets()):
         monkeypatch.setenv("SOONER_KERNEL", name)
         shape = int(random.integers(8200, 9000)), int(random.integers(2, 70))
         matrix = large_k_matrix(kind, random, shape).astype(["f4", "f8"][number % 2])

@@ -1,6 +1,7 @@
 """`sooner.Index`: its options, bad input, and matrices in files."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import sooner
 from brute_force import best_rows, check_event, clustered
 from servers import wait_until
 from sooner.search import planes
+from sooner.search.passes import SearchKernel
 
 MATRIX = clustered(3000, 24)
 QUERY = MATRIX[7] + np.float32(0.1)
@@ -162,6 +164,35 @@ def test_a_changed_file_is_never_searched_with_its_old_planes(tmp_path, cache):
     path.unlink()
     assert new.search(QUERY).rows.tolist() == [best_rows(-MATRIX, QUERY)]
     assert len(list(cache.glob("*.planes"))) == 1
+
+
+@pytest.mark.parametrize("k", [10, 2000], ids=["single rows", "flat scan"])
+@pytest.mark.parametrize("queries", [1, 9])
+def test_a_file_that_is_cut_short_during_a_search_gives_an_error(tmp_path, monkeypatch, k, queries):
+    np.save(path := tmp_path / "m.npy", matrix := clustered(9000, 24))
+    index, advance = sooner.Index(path), SearchKernel.advance
+    check_event(index.search(matrix[:queries], k), matrix, matrix[:queries], k, "dot")
+    assert str(path) not in Path("/proc/self/maps").read_text()
+    monkeypatch.setattr(SearchKernel, "advance", lambda *arguments: os.truncate(path, 999) or advance(*arguments))
+    with pytest.raises(sooner.SoonerError, match="has changed"):
+        index.search(matrix[:queries], k)
+
+
+def test_a_file_that_is_cut_short_while_its_planes_are_made_gives_an_error(tmp_path, monkeypatch):
+    np.save(path := tmp_path / "m.npy", MATRIX)
+    encode = planes.encode
+    monkeypatch.setattr(planes, "encode", lambda *arguments: os.truncate(path, 999) or encode(*arguments))
+    with pytest.raises(sooner.SoonerError, match="has changed"):
+        sooner.Index(path)
+
+
+def test_rows_that_are_not_in_the_page_cache_are_read_from_the_disk(tmp_path):
+    np.save(path := tmp_path / "m.npy", MATRIX)
+    index = sooner.Index(path)
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    check_event(index.search(QUERY), MATRIX, [QUERY], 10, "dot")
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path, cache):

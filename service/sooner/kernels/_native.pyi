@@ -55,32 +55,3 @@ def judge(
     /,
 ) -> int: ...
 def top_classes(count: int, classes: int, scores: Floats, tops: NDArray[np.int64], /) -> None: ...
-
-# digits/
-def digit_product(
-    instruction_set: int,
-    rows: int,
-    columns: int,
-    block: NDArray[Any],
-    bits: int,
-    vector: NDArray[Any],
-    vector_bits: int,
-    out: NDArray[np.int64],
-    stop: bytes | bytearray,
-    threads: int,
-    /,
-) -> bool: ...
-
-# search/
-def encode_search_rows(
-    planes: tuple[Any, ...], first: int, count: int, values: NDArray[Any], lengths: NDArray[Any], threads: int, /
-) -> None: ...
-def open_search_planes(
-    planes: tuple[Any, ...], longest: float, values: NDArray[Any], doubles: bool, offset: int, /
-) -> object: ...
-def start_query(
-    planes: object, vector: NDArray[Any], metric: int, k: int, allowed: NDArray[Any] | None, /
-) -> object: ...
-def advance_queries(
-    instruction_set: int, queries: tuple[object, ...], step: int, threads: int, file: int, /
-) -> list[tuple[bytes, bytes, int, float]]: ...
