@@ -17,23 +17,26 @@ from onnx import NodeProto
 from sooner.convert.matching.chains import FoundChain, find_chains
 from sooner.convert.matching.costs import WorkCounter
 from sooner.convert.matching.heads import FoundHead, read_head
+from sooner.convert.matching.outlines import Forms
 from sooner.convert.matching.products import Product, find_products
-from sooner.convert.matching.regions import FoundRegion, find_regions
+from sooner.convert.matching.regions import FoundRegion, find_regions, fits_a_region
 from sooner.convert.matching.workload import count_multiplications, has_attention
 from sooner.convert.overriding import with_overriding_plan
 from sooner.convert.probing.reference import Reference, agree, take
 from sooner.convert.probing.rows import RowAnalysis, analyse_rows
 from sooner.convert.probing.source import Source, open_source
-from sooner.convert.probing.trace import Sizes, trace_of
+from sooner.convert.probing.trace import Sizes, Trace, trace_of
 from sooner.convert.reading.graph import Graph
 from sooner.convert.reading.model_file import ModelFile
 from sooner.convert.reading.specs import UnservableError, declared_outputs, output_specs, with_any_rows
+from sooner.convert.rewriting.copies import cache_outputs, empty_caches
 from sooner.convert.rewriting.end_token import with_each_rows_own_end
 from sooner.convert.rewriting.first_token import with_first_token_early
 from sooner.convert.rewriting.lean_attention import with_lean_attention
 from sooner.convert.rewriting.normalising import tidied, unfused, with_constant_reshapes
 from sooner.convert.staging import StageWriter
 from sooner.errors import SoonerError
+from sooner.kernels.rotated import bits_with_tokens
 from sooner.runtime.plan import Plan
 from sooner.runtime.program import Program
 from sooner.runtime.programs import build_program, only_chain
@@ -113,28 +116,32 @@ def _staged(
     products, notes = find_products(graph, trace)
     workload = count_multiplications(graph, trace, products)
     parts: Sequence[FoundChain | FoundRegion] = []
-    written, varied = graph, trace
+    written, varied, caches = graph, trace, list[str]()
     rotated = workload.suits_rotation and not plain and set(bits or ()) <= set(rotation.BITS)
     if rotated:
         runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
         varied = trace_of(graph, runs, rows_vary=False)
-        # Calibrations of release 0.2 measured its stages, so the bits that it had keep them.
-        all_forms = bits is None or 7 in bits
+        if bits is None and any(_has_tokens(product, trace) for product in products.values()):
+            bits = bits_with_tokens()
+        forms = Forms.of(bits) if bits else Forms.ROTARY
+        caches = empty_caches(graph, varied) if forms >= Forms.DECODERS else []
         wanted = [*graph.outputs, *reading.scores]
-        graph, trace, parts = find_regions(graph, trace, varied, products, wanted, runs, all_forms=all_forms)
+        graph, trace, parts = find_regions(graph, trace, varied, products, wanted, runs, forms)
     else:
         parts = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
     if not parts:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
         reading = reading.from_outputs(answers[0])
 
     regions = [part for part in parts if isinstance(part, FoundRegion)]
-    has_tokens = any(region.pooled != region.widths.keys() for region in regions)
-    bits = bits or (rotation.BITS_WITH_TOKENS if has_tokens else USUAL_BITS)
+    bits, handed_on = bits or USUAL_BITS, cache_outputs(written, caches)
+    inputs = tuple(replace(spec, is_cache=spec.name in caches) for spec in source.inputs)
+    outputs = output_specs(graph, answers, trace.static_shaped)
+    outputs = tuple(replace(spec, is_cache=spec.name in handed_on) for spec in outputs)
     dense = [layer for part in parts for layer in part.layers if isinstance(layer, Product)]
     total = sum(layer.shape[0] * layer.shape[1] for layer in dense)
     writer = StageWriter(graph, archive, bits, lambda weights: progress(weights / total))
     results = list(dict.fromkeys([*graph.outputs, *reading.scores]))
-    stages = writer.stages(parts, results, trace.types)
+    stages = writer.stages(parts, results, trace.types, apart=handed_on)
     if others := {part.ends.dtype for part in parts if isinstance(part, FoundChain)} - {"float32"}:
         notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
 
@@ -148,7 +155,7 @@ def _staged(
     if rows.block:
         notes.append(f"the graph is built for a batch of {rows.block}, so rows are run that many at a time")
     plan = Plan(
-        signature=_signature(source, output_specs(graph, answers, trace.static_shaped), reading.head, rows.independent),
+        signature=_signature(replace(source, inputs=inputs), outputs, reading.head, rows.independent),
         stages=stages,
         scores=reading.scores,
         scores_are_labels=reading.scores_are_labels,
@@ -164,6 +171,10 @@ def _staged(
         whole = with_first_token_early(with_lean_attention(rows.graph, rows.trace, regions), regions, results)
         plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
     return plan, writer
+
+
+def _has_tokens(product: Product, trace: Trace) -> bool:
+    return fits_a_region(product, trace) and len(trace.shapes[product.input]) > 2
 
 
 def _work_counter(graph: Graph, sizes: Sizes, inputs: Sequence[TensorSpec], outside: list[NodeProto]) -> WorkCounter:

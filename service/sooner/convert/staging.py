@@ -1,7 +1,7 @@
 """Cutting a graph into stages around its chains or regions, and storing their weights."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 from onnx import ValueInfoProto, helper
@@ -11,14 +11,16 @@ from sooner.convert.matching.products import Product
 from sooner.convert.matching.regions import FoundRegion
 from sooner.convert.reading.graph import Graph, operator, reads
 from sooner.kernels.layers import Elementwise
-from sooner.kernels.region import Attention, LayerNorm
+from sooner.kernels.region import Attention, LayerNorm, RegionLayer
 from sooner.runtime.plan import (
     PLAIN_LAYERS,
+    AttentionPlan,
     ChainPlan,
     DensePlan,
     ElementwisePlan,
     LayerNormPlan,
     OperationPlan,
+    PlainLayer,
     RegionPlan,
     RotatedPlan,
     SubgraphPlan,
@@ -41,13 +43,21 @@ class StageWriter:
         self._rotations: dict[object, list[tuple[dict[str, Stored], ...]]] = {}
 
     def stages(
-        self, parts: Sequence[FoundChain | FoundRegion], results: Sequence[str], types: Mapping[str, ValueInfoProto]
+        self,
+        parts: Sequence[FoundChain | FoundRegion],
+        results: Sequence[str],
+        types: Mapping[str, ValueInfoProto],
+        apart: Collection[str] = (),
     ) -> tuple[ChainPlan | RegionPlan | SubgraphPlan, ...]:
-        """Each node runs as early as it can, so that the first stage holds all that depends only on the input."""
+        """Each node runs as early as it can, so that the first stage holds all that depends only on the input.
+
+        The results in `apart` get a last stage of their own, which a caller can do without.
+        """
         graph = self._graph
         by_part = {name: part for part in parts for name in part.outputs}
-        wanted = [*results, *(name for part in parts for name in part.inputs)]
-        nodes = graph.upstream(wanted, by_part)
+        wanted = [name for name in results if name not in apart]
+        wanted += [name for part in parts for name in part.inputs]
+        nodes = graph.upstream([*wanted, *apart], by_part)
 
         depth, before = dict[str, int](), None  # the most native parts on any way to a tensor
         while depth != before:  # a region's last input may come after its first output
@@ -71,6 +81,8 @@ class StageWriter:
                 if depth[part.outputs[0]] == level + 1:
                     stages.append(self._chain(part) if isinstance(part, FoundChain) else self._region(part))
                     known |= {name: types[name] for name in part.outputs}
+        if outputs := [name for name in apart if name not in known]:
+            stages.append(self.subgraph(outputs, known))
         return tuple(stages)
 
     def for_graph(self, graph: Graph) -> "StageWriter":
@@ -129,21 +141,20 @@ class StageWriter:
         rotated = {plan.name: plan for products in sharing.values() for plan in self._rotated(products)}
         operations = []
         for each in region.operations:
-            match each.layer:
-                case Product():
-                    operation = OperationPlan(rotated[each.layer.output], each.inputs, each.output)
-                case Elementwise():
-                    operation = OperationPlan(self._elementwise(each.layer), each.inputs, each.output)
-                case LayerNorm(gain, bias, epsilon):
-                    norm = LayerNormPlan(self._archive.add(gain), self._archive.add(bias), epsilon)
-                    operation = OperationPlan(norm, each.inputs, each.output)
-                case Attention():
-                    operation = OperationPlan(each.layer, each.inputs, each.output)
-                case _:
-                    name = next(name for name, layer in PLAIN_LAYERS.items() if layer == each.layer)
-                    operation = OperationPlan(name, each.inputs, each.output)
-            operations.append(operation)
-        return RegionPlan(tuple(operations), region.inputs, region.outputs, region.widths, region.pooled)
+            layer = rotated[each.layer.output] if isinstance(each.layer, Product) else self._layer(each.layer)
+            operations.append(OperationPlan(layer, each.inputs, each.output))
+        widths, pooled = region.widths, region.pooled
+        return RegionPlan(tuple(operations), region.inputs, region.outputs, widths, pooled, region.reading)
+
+    def _layer(self, layer: RegionLayer) -> ElementwisePlan | LayerNormPlan | AttentionPlan | PlainLayer:
+        match layer:
+            case Elementwise():
+                return self._elementwise(layer)
+            case LayerNorm(gain, bias, epsilon, centred):
+                return LayerNormPlan(self._archive.add(gain), self._archive.add(bias), epsilon, centred)
+            case Attention(heads, scale, mask, relative):
+                return AttentionPlan(heads, scale, mask, self._archive.add_fields(relative) if relative else None)
+        return next(name for name, plain in PLAIN_LAYERS.items() if plain == layer)
 
     def _rotated(self, products: Sequence[Product]) -> Iterator[RotatedPlan]:
         """For products of one input."""

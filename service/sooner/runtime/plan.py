@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from sooner.kernels.layers import Function, Link
-from sooner.kernels.region import Attention, Multiply, RegionLayer, Rotary, Sum
+from sooner.kernels.region import Multiply, RegionLayer, Rotary, Sum
 from sooner.runtime.costs import Workload
 from sooner.runtime.signature import Labels, Signature
 from sooner.weights.archive import Stored
 from sooner.weights.planes import USUAL_BITS
 
 # Raise this when a plan's fields, or how they are chosen, change. Cached plans of other versions are never opened.
-PLAN_VERSION = 11
+PLAN_VERSION = 12
 
 # A region's layers that have no parameters, by the name that a plan holds.
 PlainLayer = Literal["sum", "gate", "rotary", "copy"]
@@ -72,13 +72,31 @@ class LayerNormPlan:
     gain: Stored  # (width,)
     bias: Stored  # (width,)
     epsilon: float
+    centred: bool
+
+
+@dataclass(frozen=True)
+class AttentionPlan:
+    heads: int
+    scale: float
+    mask: str | None
+    relative: dict[str, Stored] | None  # by the fields of `RelativePositions`
 
 
 @dataclass(frozen=True)
 class OperationPlan:
-    layer: RotatedPlan | ElementwisePlan | LayerNormPlan | Attention | PlainLayer
+    layer: RotatedPlan | ElementwisePlan | LayerNormPlan | AttentionPlan | PlainLayer
     inputs: tuple[str, ...]
     output: str
+
+
+@dataclass(frozen=True)
+class TokenReading:
+    """A region whose output may be read at one token alone, which only a request can tell."""
+
+    states: str  # that output
+    places: str  # the tensor of the tokens that are read, with the sequences along axis 0
+    pooled: frozenset[str]  # the tensors that are then needed for that token alone
 
 
 @dataclass(frozen=True)
@@ -88,6 +106,7 @@ class RegionPlan:
     outputs: tuple[str, ...]
     widths: dict[str, int]  # of every tensor but the masks
     pooled: frozenset[str]  # the tensors with one row for each sequence
+    reading: TokenReading | None = None
     kind: Literal["region"] = "region"
 
     @property

@@ -17,6 +17,8 @@ Carry = Any
 Fitted = Mapping[str, Sequence[Mapping[str, NDArray[Any]]]]
 # An extra input for a program that `skips_padding`: (rows,) int64, how many tokens come before each row's padding.
 LENGTHS = "sooner/lengths"
+# An extra input for any program: (rows,) int64, the only token of each row at which the outputs are read.
+READ = "sooner/read"
 
 
 @dataclass

@@ -27,6 +27,7 @@ class TensorSpec:
     end_token: int | None = None  # for probes, if the model refuses a row without it
     declared_rows: int | None = None  # the file's size of axis 0, where `shape` has been freed of it
     non_finite: tuple[NonFinite, ...] = ()  # those that this input takes
+    is_cache: bool = False  # of earlier tokens. The early resolutions take an input that is one to be empty
 
     @property
     def declared_shape(self) -> tuple[int | None, ...]:
@@ -83,7 +84,12 @@ class Signature:
     optional_inputs: tuple[TensorSpec, ...] = ()  # those with a default
 
     def overridden(self, inputs: Tensors) -> bool:
-        return bool(self.optional_inputs) and any(spec.name in inputs for spec in self.optional_inputs)
+        """Whether a request gives what the plan took for granted: an optional input, or earlier tokens."""
+        gives_optional = bool(self.optional_inputs) and any(spec.name in inputs for spec in self.optional_inputs)
+        return gives_optional or self.has_earlier_tokens(inputs)
+
+    def has_earlier_tokens(self, inputs: Tensors) -> bool:
+        return bool(self._caches) and any(inputs[name].size for name in self._caches)
 
     def divisible(self, inputs: Tensors) -> bool:
         """Whether this request's rows may be batched, split and stopped one by one. Any other runs whole."""
@@ -95,7 +101,7 @@ class Signature:
 
     def samples_in(self, inputs: Tensors) -> Tensors | None:
         """What a calibration may learn from: finite values, with the defaults, and as rows if the model has rows."""
-        if self.overridden(inputs) or not all(tensor.size for tensor in inputs.values()):
+        if self.overridden(inputs) or not all(inputs[name].size for name in inputs.keys() - self._caches):
             return None
         if not self.independent_rows:
             return inputs if self.finite(inputs) else None
@@ -117,6 +123,10 @@ class Signature:
             return tuple(replace(at, non_finite=ALL_NON_FINITE) if "float" in at.dtype else at for at in specs)
 
         return replace(self, inputs=opened(self.inputs), optional_inputs=opened(self.optional_inputs))
+
+    @cached_property
+    def _caches(self) -> set[str]:
+        return {spec.name for spec in self.inputs if spec.is_cache}
 
     @cached_property
     def _may_be_non_finite(self) -> list[str]:

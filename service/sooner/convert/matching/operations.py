@@ -7,10 +7,12 @@ import numpy as np
 from onnx import NodeProto
 
 from sooner.convert.matching.elementwise import segment_from, segment_through
+from sooner.convert.matching.outlines import Forms
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Sizes, Trace
 from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator
-from sooner.kernels.region import Attention, LayerNorm, Multiply, RegionLayer, Rotary, Sum
+from sooner.convert.rewriting.norms import RMS_NORMS, rms_norm_of
+from sooner.kernels.region import Attention, LayerNorm, Multiply, RegionLayer, Sum
 
 _SPELT_OUT_NORM = ("ReduceMean", "Sub", "Pow", "ReduceMean", "Add", "Sqrt", "Div")
 
@@ -35,25 +37,17 @@ class OperationReader:
     trace: Trace
     sizes: Sizes
     products: Mapping[str, Product]
-    attentions: Sequence[FoundOperation]  # each after the rotations that it reads
-    gates: bool  # whether the product of two activations is an operation
+    attentions: Mapping[str, list[FoundOperation]]  # by its output, each with what it first does to its inputs
+    forms: Forms
 
     def operations(self) -> Iterator[FoundOperation]:
         native, spanned = set[str](), dict[str, list[FoundOperation]]()
-        attentions = {each.output: each for each in self.attentions}
         for node in self.graph.nodes:
             name = node.output[0]
             if product := self.products.get(name):
                 found = [FoundOperation(product, (product.input,), name)]
-            elif attention := attentions.get(name):
-                found = [
-                    *(
-                        each
-                        for each in self.attentions
-                        if isinstance(each.layer, Rotary) and each.output in attention.inputs
-                    ),
-                    attention,
-                ]
+            elif name in self.attentions:
+                found = self.attentions[name]
             elif name not in spanned and self._is_gate(node, native):
                 found = [FoundOperation(Multiply(), tuple(node.input), name)]
             else:
@@ -64,7 +58,7 @@ class OperationReader:
                 spanned |= {each[-1].output: each for each in self._spans(name)}
 
     def _is_gate(self, node: NodeProto, native: set[str]) -> bool:
-        if not (self.gates and operator(node) == "Mul" and native.issuperset(node.input)):
+        if not (self.forms >= Forms.ROTARY and operator(node) == "Mul" and native.issuperset(node.input)):
             return False
         first, second = (self.sizes[name] for name in node.input)
         return first == second and len(first[0]) == 3
@@ -85,6 +79,8 @@ class OperationReader:
             last_axis = settings.get("axis", -1) in (-1, len(self.sizes[end][0]) - 1)
             if last_axis and gain.shape == bias.shape == (width,):
                 return [FoundOperation(LayerNorm(gain, bias, settings.get("epsilon", 1e-5)), (start,), end)]
+        if name in RMS_NORMS and self.forms >= Forms.DECODERS and (norm := rms_norm_of(graph, node, self.sizes)):
+            return [FoundOperation(norm, (start,), end)]
         segment = segment_through(graph, self.trace, node, width)
         return _in_turn(segment.start, segment.layers or [None], end) if segment else []
 

@@ -8,13 +8,19 @@ import numpy as np
 
 from sooner.convert.matching.attention import AttentionFinder
 from sooner.convert.matching.operations import FoundOperation, OperationReader
+from sooner.convert.matching.outlines import Forms
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Sizes, Trace, type_of
 from sooner.convert.reading.graph import Graph, reads
+from sooner.convert.rewriting.copies import cache_outputs, empty_caches, without_copies
+from sooner.convert.rewriting.norms import with_rms_norms
 from sooner.convert.rewriting.packed_products import with_products_unpacked
+from sooner.convert.rewriting.read_token import with_read_tokens
 from sooner.convert.rewriting.shapes import first_tokens, values_after, with_early_shapes
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, RegionLayer, Rotary
+from sooner.runtime.plan import TokenReading
+from sooner.runtime.program import READ
 from sooner.runtime.signature import Tensors
 
 
@@ -25,6 +31,7 @@ class FoundRegion:
     outputs: tuple[str, ...]
     widths: dict[str, int]
     pooled: frozenset[str]
+    reading: TokenReading | None = None
 
     @property
     def tables(self) -> set[str]:
@@ -43,36 +50,61 @@ def find_regions(
     products: Mapping[str, Product],
     results: Sequence[str],
     runs: Sequence[Tensors],
-    *,
-    all_forms: bool,
+    forms: Forms,
 ) -> tuple[Graph, Trace, list[FoundRegion]]:
     """`runs` are two inputs that differ in every free axis, and `varied` is their trace.
 
     The graph and `trace` gain what the regions read.
-
-    Without `all_forms`, the regions are those of release 0.2: they leave out the Attention operator, rotary embeddings,
-    packed products and gated layers.
     """
     products = {name: product for name, product in products.items() if fits_a_region(product, trace)}
+    handed_on, may_have_cache = list[str](), any(not tensor.size for tensor in runs[0].values())
+    if forms >= Forms.DECODERS:
+        caches = empty_caches(graph, varied)
+        handed_on = cache_outputs(graph, caches)
+        may_have_cache = any(not tensor.size for name, tensor in runs[0].items() if name not in caches)
+        graph, originals = without_copies(graph, varied, results)
+        graph = with_rms_norms(graph, varied)
+        products = {name: replace(at, input=originals.get(at.input, at.input)) for name, at in products.items()}
     sizes = dict(varied.sizes)
     after_products = values_after(graph, products)
     firsts = [product.input for product in products.values() if product.input not in after_products]
-    first = first_tokens(graph, sizes, firsts, several=all_forms)
-    # An input that is empty in the runs, such as a cache of earlier tokens, would add to some of those shapes.
-    if first and all(tensor.size for tensor in runs[0].values()):
+    first = first_tokens(graph, sizes, firsts, several=forms >= Forms.ROTARY)
+    # An input that is empty in the runs, and need not be, would add to some of those shapes.
+    if first and not may_have_cache:
         graph = with_early_shapes(graph, sizes, first, after_products)
-    if all_forms:
+    if forms >= Forms.ROTARY:
         graph, products = with_products_unpacked(graph, products, sizes, runs)
         after_products = values_after(graph, products)
-    finder = AttentionFinder(graph, sizes, varied.dtypes, after_products, first=first, all_forms=all_forms)
-    graph, found = finder.find(runs)
+    graph, found = AttentionFinder(graph, sizes, varied.dtypes, after_products, first, forms).find(runs)
+    attentions = {name: [FoundOperation(at.layer, at.inputs, at.output) for at in each] for name, each in found.items()}
+    reader = OperationReader(graph, varied, sizes, products, attentions, forms)
+    regions = _grouped(graph, list(reader.operations()), results, sizes)
 
-    attentions = [FoundOperation(each.layer, each.inputs, each.output) for each in found]
-    added = {*products, *(name for each in attentions for name in each.reads)} - trace.types.keys()
-    trace = replace(trace, types=trace.types | {name: type_of(name, np.zeros(0, np.float32)) for name in added})
+    added = {name: np.zeros(0, np.float32) for region in regions for name in (*region.inputs, *region.outputs)}
+    for index, region in enumerate(regions):
+        if forms >= Forms.DECODERS and first and not region.pooled:
+            # What goes only into the cache is of every token, and a text does not ask for it.
+            needed = graph.upstream([name for name in results if name not in handed_on], region.outputs)
+            read = {*results, *(name for node in needed for name in reads(node))}
+            states = [name for name in region.outputs if name in read and name not in handed_on]
+            if len(states) == 1:
+                graph, regions[index] = _with_reading(graph, sizes, region, states[0], first, after_products)
+    added |= {each.reading.places: np.zeros(0, np.int64) for each in regions if each.reading}
+    types = {name: type_of(name, value) for name, value in added.items()} | trace.types
+    return graph, replace(trace, types=types), regions
 
-    reader = OperationReader(graph, varied, sizes, products, attentions, gates=all_forms)
-    return graph, trace, _grouped(graph, list(reader.operations()), results, sizes)
+
+def _with_reading(
+    graph: Graph, sizes: Sizes, region: FoundRegion, states: str, first: str, after_products: Collection[str]
+) -> tuple[Graph, FoundRegion]:
+    """With what tells which tokens of `states` are read: the caller of an output, or else the graph's own head."""
+    pooled = frozenset(region.widths.keys() - _of_every_token(region.operations, set(region.inputs)))
+    if states in graph.outputs and not graph.consumers[states]:
+        return graph, replace(region, reading=TokenReading(states, READ, pooled))
+    if found := with_read_tokens(graph, sizes, states, first, after_products):
+        graph, places = found
+        return graph, replace(region, inputs=(*region.inputs, places), reading=TokenReading(states, places, pooled))
+    return graph, region
 
 
 def fits_a_region(product: Product, trace: Trace) -> bool:
@@ -158,19 +190,25 @@ def _inputs_of(operations: Sequence[FoundOperation]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for each in operations for name in each.reads if name not in made))
 
 
+def _of_every_token(operations: Sequence[FoundOperation], wanted: set[str]) -> set[str]:
+    """The tensors whose every token is needed. A head may read just one, and most of the last layer is then spared."""
+    every_token = set(wanted)
+    for each in reversed(operations):
+        if each.output in every_token:
+            every_token.update(each.inputs)
+        if isinstance(each.layer, Attention):
+            every_token.update(each.inputs[1:])
+    return every_token
+
+
 def _region(operations: list[FoundOperation], outside: Collection[str], sizes: Sizes) -> FoundRegion:
     shapes = {name: sizes[name][0] for each in operations for name in each.inputs if name in sizes}
     for each in operations:
         shapes[each.output] = sizes[each.output][0] if each.output in sizes else shapes[each.inputs[0]]
     outputs = tuple(each.output for each in operations if each.output in outside)
 
-    # A classifier reads one token of its last layer, so most of that layer is computed for that token alone.
-    every_token = {*outputs, *_inputs_of(operations)}
-    for each in reversed(operations):
-        if each.output in every_token and len(shapes[each.output]) > 2:
-            every_token.update(each.inputs)
-        if isinstance(each.layer, Attention):
-            every_token.update(each.inputs[1:])
-    pooled = frozenset(name for name, shape in shapes.items() if len(shape) == 2 or name not in every_token)
+    by_token = {name for name, shape in shapes.items() if len(shape) > 2}
+    every_token = _of_every_token(operations, by_token & {*outputs, *_inputs_of(operations)})
+    pooled = frozenset(shapes.keys() - (every_token & by_token))
     widths = {name: shape[-1] for name, shape in shapes.items()}
     return FoundRegion(operations, inputs=_inputs_of(operations), outputs=outputs, widths=widths, pooled=pooled)

@@ -51,6 +51,17 @@ def reads(node: NodeProto) -> list[str]:
     return names
 
 
+def renamed(node: NodeProto, names: Mapping[str, str]) -> NodeProto:
+    """With these of its inputs and outputs under other names."""
+    if names.keys().isdisjoint([*node.input, *node.output]):
+        return node
+    copy = NodeProto()
+    copy.CopyFrom(node)
+    copy.input[:] = [names.get(name, name) for name in node.input]
+    copy.output[:] = [names.get(name, name) for name in node.output]
+    return copy
+
+
 @dataclass(frozen=True)
 class Graph:
     model: ModelProto  # for its versions, functions and sparse initializers
@@ -131,21 +142,45 @@ class Graph:
                 columns[name] = listed(node, "classlabels_")
         return columns
 
+    @cached_property
+    def _links(self) -> list[tuple[list[str], list[str]]]:
+        """What each node reads and writes. Protobuf is slow to give that again and again."""
+        return [(reads(node), list(filter(None, node.output))) for node in self.nodes]
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """Of each tensor's node."""
+        return {name: place for place, (_, outputs) in enumerate(self._links) for name in outputs}
+
+    def only_user(self, name: str, ignored: Collection[str] = ()) -> NodeProto | None:
+        users = [node for node in self.consumers[name] if operator(node) not in ignored]
+        return users[0] if len(users) == 1 and name not in self.outputs else None
+
     def downstream(self, names: Iterable[str], stop_at: Collection[str] = ()) -> set[str]:
         reached = set(names)
-        for node in self.nodes:
-            if operator(node) not in stop_at and not reached.isdisjoint(reads(node)):
-                reached.update(filter(None, node.output))
+        for node, (inputs, outputs) in zip(self.nodes, self._links, strict=True):
+            if not reached.isdisjoint(inputs) and operator(node) not in stop_at:
+                reached.update(outputs)
         return reached
 
     def upstream(self, names: Iterable[str], given: Collection[str] = ()) -> list[NodeProto]:
         """The nodes that it takes to compute `names` from `given`, in order."""
-        wanted, nodes = {name for name in names if name not in given}, []
-        for node in reversed(self.nodes):
-            if not wanted.isdisjoint(node.output):
-                nodes.append(node)
-                wanted.update(name for name in reads(node) if name not in given)
-        return nodes[::-1]
+        waiting, places = list(names), set[int]()
+        while waiting:
+            name = waiting.pop()
+            if name not in given and (place := self._places.get(name)) is not None and place not in places:
+                places.add(place)
+                waiting += self._links[place][0]
+        return [self.nodes[place] for place in sorted(places)]
+
+    def rebuilt(self, nodes: list[NodeProto], constants: Mapping[str, NDArray[Any]] | None = None) -> "Graph":
+        """With other nodes, and the further constants that they read."""
+        added = {name: numpy_helper.from_array(value, name) for name, value in (constants or {}).items()}
+        return replace(self, nodes=nodes, initializers=self.initializers | added)
+
+    def pruned(self) -> "Graph":
+        """Without the nodes that no output needs."""
+        return replace(self, nodes=self.upstream(self.outputs))
 
     def constant(self, name: str) -> NDArray[Any]:
         """Large values are read again each time, so that no more than one needs to be in memory."""
@@ -195,9 +230,9 @@ class Evaluator:
     def __init__(self, graph: Graph, outputs: Sequence[str], given: Mapping[str, ValueInfoProto]) -> None:
         model = graph.extract(outputs, given, large_as_inputs=True)
         self._outputs = list(outputs)
-        self._inputs = [value.name for value in model.graph.input if value.name in given]
-        self._weights = {value.name: graph.constant(value.name) for value in model.graph.input[len(self._inputs) :]}
+        self.inputs = [value.name for value in model.graph.input if value.name in given]
+        self._weights = {value.name: graph.constant(value.name) for value in model.graph.input[len(self.inputs) :]}
         self._session = Session(model.SerializeToString(), columns=graph.columns, short_lived=True, optimise=False)
 
     def run(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
-        return self._session.run(self._outputs, self._weights | {name: inputs[name] for name in self._inputs})
+        return self._session.run(self._outputs, self._weights | {name: inputs[name] for name in self.inputs})

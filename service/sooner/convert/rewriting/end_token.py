@@ -8,7 +8,6 @@ import numpy as np
 from onnx import NodeProto, TensorProto, helper
 
 from sooner.convert.reading.graph import Graph, attributes, operator
-from sooner.convert.rewriting.normalising import rebuilt
 from sooner.runtime.signature import Tensors
 
 _SPELLING = ("Gather", "Reshape", "GatherND", "Transpose", "NonZero")
@@ -20,7 +19,7 @@ def with_each_rows_own_end(graph: Graph) -> Graph:
     """Every row then gets what it gets alone. One without an end token is still refused."""
     constants = Tensors()
     nodes = [each for node in graph.nodes for each in _rewritten(graph, node, constants)]
-    return rebuilt(graph, nodes, constants)
+    return graph.rebuilt(nodes, constants)
 
 
 def _rewritten(graph: Graph, last: NodeProto, constants: Tensors) -> list[NodeProto]:

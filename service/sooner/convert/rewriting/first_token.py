@@ -6,8 +6,7 @@ import numpy as np
 from onnx import NodeProto, helper
 
 from sooner.convert.matching.regions import FoundRegion
-from sooner.convert.reading.graph import Graph, operator, reads
-from sooner.convert.rewriting.normalising import rebuilt
+from sooner.convert.reading.graph import Graph, operator, reads, renamed
 from sooner.kernels.region import Attention
 
 _FIRST = "sooner/first_token"
@@ -48,8 +47,6 @@ def _picked_at(graph: Graph, pick: NodeProto, sources: set[str], results: Collec
                 if name in sources and name not in firsts:
                     firsts[name] = f"{name}/{pick.output[0]}/{_FIRST}"
                     nodes.append(helper.make_node("Gather", [name, _FIRST], [firsts[name]], axis=1))
-            original, node = node, NodeProto()
-            node.CopyFrom(original)
-            node.input[:] = [firsts.get(name, name) for name in original.input]
+            node = renamed(node, firsts)
         nodes.append(node)
-    return rebuilt(graph, nodes, {_FIRST: np.zeros(1, np.int64)})
+    return graph.rebuilt(nodes, {_FIRST: np.zeros(1, np.int64)})

@@ -5,7 +5,6 @@ this on one text, and are slower on batches.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from onnx import NodeProto, helper
@@ -15,7 +14,6 @@ from sooner.convert.matching.regions import FoundRegion
 from sooner.convert.matching.side_inputs import SideInputWriter
 from sooner.convert.probing.trace import Trace
 from sooner.convert.reading.graph import SHAPE_READERS, Graph, operator
-from sooner.convert.rewriting.normalising import rebuilt
 from sooner.kernels.region import Attention
 
 
@@ -36,8 +34,7 @@ def with_lean_attention(graph: Graph, trace: Trace, regions: Sequence[FoundRegio
         elif node.output[0] in inside and (target := _fixed_target(node, trace, *inside[node.output[0]])):
             node = helper.make_node("Reshape", [node.input[0], writer.constant(np.array(target))], node.output)
         nodes += [*writer.nodes[written:], node]
-    graph = rebuilt(graph, nodes, writer.constants)
-    return replace(graph, nodes=graph.upstream(graph.outputs))
+    return graph.rebuilt(nodes, writer.constants).pruned()
 
 
 def _fixed_target(node: NodeProto, trace: Trace, attention: FoundOperation, heads: int) -> list[int] | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import onnx
-from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, inliner, numpy_helper, version_converter
+from onnx import ModelProto, NodeProto, ValueInfoProto, helper, inliner, version_converter
 
 from sooner.convert.probing.trace import Trace
 from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator
@@ -55,14 +55,14 @@ def tidied(graph: Graph) -> Graph:
             ]
         else:
             nodes.append(node)
-    return rebuilt(graph, nodes, constants)
+    return graph.rebuilt(nodes, constants)
 
 
 def unfused(graph: Graph) -> Graph:
     """With the products taken out of onnxruntime's fused operators. If there are none, the very same graph."""
     constants = Tensors()
     nodes = [plain for node in graph.nodes for plain in _unfused(graph, node, constants)]
-    return graph if list(map(id, nodes)) == list(map(id, graph.nodes)) else rebuilt(graph, nodes, constants)
+    return graph if list(map(id, nodes)) == list(map(id, graph.nodes)) else graph.rebuilt(nodes, constants)
 
 
 def with_free_rows(graph: Graph, fixed: int) -> Graph:
@@ -79,7 +79,7 @@ def with_free_rows(graph: Graph, fixed: int) -> Graph:
                 helper.make_node("Flatten", node.input, node.output) if node.input[0] in graph.value_dependent else node
             )
         nodes.append(node)
-    return with_free_inputs(rebuilt(graph, nodes, constants))
+    return with_free_inputs(graph.rebuilt(nodes, constants))
 
 
 def with_free_inputs(graph: Graph) -> Graph:
@@ -98,8 +98,7 @@ def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
         computed = operator(node) in RESHAPES and len(node.input) > 1 and node.input[1] in graph.variable
         target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.value_dependent else None
         nodes.append(node if target is None else _reshape(node, target, constants))
-    graph = rebuilt(graph, nodes, constants)
-    return replace(graph, nodes=graph.upstream(graph.outputs))
+    return graph.rebuilt(nodes, constants).pruned()
 
 
 def _unfused(graph: Graph, node: NodeProto, constants: Tensors) -> list[NodeProto]:
@@ -147,8 +146,3 @@ def _reshape(node: NodeProto, target: Iterable[int], constants: Tensors) -> Node
     name = f"{node.output[0]}/sooner/shape"
     constants[name] = np.array(list(target), np.int64)
     return helper.make_node("Reshape", [node.input[0], name], node.output)
-
-
-def rebuilt(graph: Graph, nodes: list[NodeProto], constants: Tensors) -> Graph:
-    added: dict[str, TensorProto] = {name: numpy_helper.from_array(value, name) for name, value in constants.items()}
-    return replace(graph, nodes=nodes, initializers=graph.initializers | added)

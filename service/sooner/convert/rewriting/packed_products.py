@@ -17,7 +17,6 @@ from onnx import NodeProto, helper
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import type_of
 from sooner.convert.reading.graph import RESHAPES, Evaluator, Graph, operator
-from sooner.convert.rewriting.normalising import rebuilt
 from sooner.runtime.signature import Tensors
 
 _CUTS = {"Split", "Slice", "Gather"}
@@ -65,7 +64,7 @@ def with_products_unpacked(
         kept.CopyFrom(node)
         kept.output[:] = [f"{name}/sooner/unused" if name in replaced else name for name in node.output]
         nodes += [kept, *(each for name in node.output for each in replaced.get(name, ()))]
-    return rebuilt(graph, nodes, constants), found
+    return graph.rebuilt(nodes, constants), found
 
 
 def _with_bias(graph: Graph, product: Product) -> tuple[str, NDArray[np.float32]]:

@@ -11,7 +11,6 @@ from onnx import NodeProto, helper
 
 from sooner.convert.probing.trace import Sizes
 from sooner.convert.reading.graph import SHAPE_READERS, Graph, attributes, operator
-from sooner.convert.rewriting.normalising import rebuilt
 from sooner.runtime.signature import Tensors
 
 
@@ -55,7 +54,7 @@ def with_early_shapes(graph: Graph, sizes: Sizes, first: str, after_products: Co
             helper.make_node("Concat", [shape, fixed], [table], axis=0),
             helper.make_node("Gather", [table, places], node.output),
         ]
-    return rebuilt(graph, nodes, constants)
+    return graph.rebuilt(nodes, constants)
 
 
 def values_after(graph: Graph, names: Collection[str]) -> set[str]:

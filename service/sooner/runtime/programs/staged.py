@@ -1,7 +1,7 @@
 """Any graph: chains or regions, and onnxruntime subgraphs, run in turn."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
-from sooner.kernels.region import Attention
-from sooner.runtime.plan import ChainPlan, Plan, RegionPlan
+from sooner.runtime.plan import AttentionPlan, ChainPlan, Plan, RegionPlan, SubgraphPlan
 from sooner.runtime.program import Fitted, Step, Traits
 from sooner.runtime.programs.stages import ChainStage, RegionStage, SubgraphStage
 from sooner.runtime.programs.summary import bytes_read, describe_plan
@@ -56,7 +55,7 @@ class StagedProgram:
         self._exact = plan.exact and SubgraphStage(plan.exact, archive, threads, main=True)
         chains = [stage.ends for stage in self._stages if isinstance(stage, ChainStage)]
         self._planes = (*(count // 4 for count in bits if chains or plan.regions), 0)
-        self._plan = plan
+        self._plan, self._arguments = plan, (archive, bits, identity, threads, fitted)
         self._by_rows = plan.signature.independent_rows and plan.block is None
         self._chains_by_rows = all(ends.input in plan.row_major for ends in chains)
         self._unused_after = _last_uses(self._stages, {*plan.scores, *(spec.name for spec in plan.signature.outputs)})
@@ -70,7 +69,17 @@ class StagedProgram:
             cost = partial(plan.workload.on_plain_planes, self.bytes_read)
         self.traits = Traits(cost, incremental=not plan.regions, skips_padding=self._by_rows and _skips_padding(plan))
 
+    def without_cache_outputs(self) -> "StagedProgram":
+        """The same program for a caller who keeps no cache of earlier tokens."""
+        if not any(spec.is_cache for spec in self.signature.outputs):
+            return self
+        program = StagedProgram(_without_cache_outputs(self._plan), *self._arguments)
+        program.traits = self.traits
+        return program
+
     def run(self, inputs: Tensors, resolution: int, carry: StagedCarry | None) -> Step:
+        if self.signature.has_earlier_tokens(inputs):
+            resolution = self.resolutions
         try:
             return self._run(inputs, resolution, carry)
         except ValueError as error:
@@ -210,6 +219,29 @@ def _joined(groups: Sequence[Tensors]) -> Tensors:
     return {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}
 
 
+def _without_cache_outputs(plan: Plan) -> Plan:
+    signature, dropped = plan.signature, {spec.name for spec in plan.signature.outputs if spec.is_cache}
+
+    def kept(names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(name for name in names if name not in dropped)
+
+    outputs = tuple(spec for spec in signature.outputs if not spec.is_cache)
+    needed, stages = {*kept(plan.scores), *(spec.name for spec in outputs)}, []
+    for stage in reversed(plan.stages):
+        assert isinstance(stage, RegionPlan | SubgraphPlan)
+        if wanted := tuple(name for name in stage.outputs if name in needed):
+            stages.insert(0, replace(stage, outputs=wanted))
+            needed.update(stage.inputs)
+    head = replace(signature.head, outputs=kept(signature.head.outputs))
+    return replace(
+        plan,
+        signature=replace(signature, outputs=outputs, head=head),
+        stages=tuple(stages),
+        scores=kept(plan.scores),
+        exact=plan.exact and replace(plan.exact, outputs=kept(plan.exact.outputs)),
+    )
+
+
 def _skips_padding(plan: Plan) -> bool:
     """If attention is inside the one region with tokens, nothing else reads the padding but to pool it."""
     with_tokens = [region for region in plan.regions if region.has_tokens]
@@ -217,7 +249,7 @@ def _skips_padding(plan: Plan) -> bool:
         return False
     (region,) = with_tokens
     by_rows = plan.row_major >= {name for name in region.inputs if name in region.widths}
-    return by_rows and any(isinstance(each.layer, Attention) for each in region.operations)
+    return by_rows and any(isinstance(each.layer, AttentionPlan) for each in region.operations)
 
 
 def _last_uses(stages: Sequence[Stage], needed: set[str]) -> list[list[str]]:

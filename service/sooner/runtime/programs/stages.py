@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels import Chain
 from sooner.kernels.layers import Dense, Elementwise, Floats, Layer, Planes
-from sooner.kernels.region import Attention, LayerNorm, Operation, Region, RegionLayer
+from sooner.kernels.region import Attention, LayerNorm, Operation, Region, RegionLayer, RelativePositions
 from sooner.kernels.rotated import RotatedPlane, padded
 from sooner.runtime.plan import (
     PLAIN_LAYERS,
+    AttentionPlan,
     ChainPlan,
     DensePlan,
     ElementwisePlan,
@@ -110,13 +111,18 @@ class RegionStage:
         self.inputs = plan.inputs
         self._pooled, self._has_tokens = plan.pooled, plan.has_tokens
         self._rows = {name: plan.widths[name] for name in plan.inputs if name in plan.widths}  # all but the masks
-        self._regions = []
-        for index, count in enumerate(bits):
-            layers = (_mapped_operation(each, archive, fitted, index, count) for each in plan.operations)
-            operations = [
-                Operation(layer, each.inputs, each.output) for layer, each in zip(layers, plan.operations, strict=True)
-            ]
-            self._regions.append(Region(operations, plan.widths, plan.pooled, plan.outputs, threads))
+        self._reading = plan.reading if plan.reading and plan.outputs == (plan.reading.states,) else None
+        operations = [
+            [Operation(_layer(at, archive, fitted, index, count), at.inputs, at.output) for at in plan.operations]
+            for index, count in enumerate(bits)
+        ]
+
+        def regions(pooled: frozenset[str], token: Literal["first", "last"]) -> list[Region]:
+            return [Region(each, plan.widths, pooled, plan.outputs, threads, pooled_token=token) for each in operations]
+
+        self._whole = regions(plan.pooled, "first")
+        if self._reading:
+            self._first, self._last = regions(self._reading.pooled, "first"), regions(self._reading.pooled, "last")
 
     def run(self, tensors: Tensors, resolution: int) -> Floats:
         """Returns each sequence's noise. Raises ValueError if the inputs' shapes do not fit together."""
@@ -126,13 +132,26 @@ class RegionStage:
             if tensors[name].shape != ((count, width) if name in self._pooled else (*shape, width)):
                 raise ValueError(f"{name!r} has the shape {tensors[name].shape}")
         lengths = tensors[LENGTHS] if self._has_tokens and LENGTHS in tensors else np.full(count, tokens, np.int64)
-        outputs, noise = self._regions[resolution - 1].run(tensors, lengths, tokens)
+        regions = self._regions_for(tensors, lengths)
+        outputs, noise = regions[resolution - 1].run(tensors, lengths, tokens)
         for name, output in outputs.items():
-            tensors[name] = output if output.ndim == 2 else output.reshape(*shape, output.shape[-1])
+            if regions is not self._whole:  # the one token stands for all
+                tensors[name] = np.broadcast_to(output[:, np.newaxis], (*shape, output.shape[-1]))
+            else:
+                tensors[name] = output if output.ndim == 2 else output.reshape(*shape, output.shape[-1])
         return noise
 
+    def _regions_for(self, tensors: Tensors, lengths: NDArray[np.int64]) -> list[Region]:
+        """Where one token is read, the last layer is computed for that one alone. Its bits are the same."""
+        if not self._reading or (places := tensors.get(self._reading.places)) is None or not places.size:
+            return self._whole
+        if not places.any():
+            return self._first
+        is_last = (lengths - 1 == places.reshape(len(lengths), -1).T).all()
+        return self._last if is_last else self._whole
 
-def _mapped_operation(operation: OperationPlan, archive: Archive, fitted: Fitted, index: int, bits: int) -> RegionLayer:
+
+def _layer(operation: OperationPlan, archive: Archive, fitted: Fitted, index: int, bits: int) -> RegionLayer:
     match layer := operation.layer:
         case RotatedPlan():
             arrays = fitted[layer.name][index] if fitted else archive.arrays(layer.planes[index])
@@ -141,7 +160,8 @@ def _mapped_operation(operation: OperationPlan, archive: Archive, fitted: Fitted
         case ElementwisePlan():
             return mapped_elementwise(layer, archive)
         case LayerNormPlan():
-            return LayerNorm(archive.array(layer.gain), archive.array(layer.bias), layer.epsilon)
-        case Attention():
-            return layer
+            return LayerNorm(archive.array(layer.gain), archive.array(layer.bias), layer.epsilon, layer.centred)
+        case AttentionPlan():
+            relative = RelativePositions(**archive.arrays(layer.relative)) if layer.relative else None
+            return Attention(layer.heads, layer.scale, layer.mask, relative)
     return PLAIN_LAYERS[layer]

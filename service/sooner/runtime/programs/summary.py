@@ -6,8 +6,8 @@ from itertools import pairwise
 from typing import Any
 
 from sooner.kernels.layers import Dense
-from sooner.kernels.region import Attention
 from sooner.runtime.plan import (
+    AttentionPlan,
     ChainPlan,
     DensePlan,
     ElementwisePlan,
@@ -75,9 +75,9 @@ def _describe_operation(operation: OperationPlan, region: RegionPlan) -> str:
         case ElementwisePlan():
             return layer.function
         case LayerNormPlan():
-            return "layer_norm"
-        case Attention():
-            return "attention"
+            return "layer_norm" if layer.centred else "rms_norm"
+        case AttentionPlan():
+            return "relative attention" if layer.relative else "attention"
     return layer
 
 
