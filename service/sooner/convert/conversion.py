@@ -14,6 +14,7 @@ from dataclasses import replace
 
 from onnx import NodeProto
 
+from sooner.convert.exact_graph import exact_graph
 from sooner.convert.matching.chains import FoundChain, find_chains
 from sooner.convert.matching.costs import WorkCounter
 from sooner.convert.matching.heads import FoundHead, read_head
@@ -28,12 +29,11 @@ from sooner.convert.probing.source import Source, open_source
 from sooner.convert.probing.trace import Sizes, Trace, trace_of
 from sooner.convert.reading.graph import Graph
 from sooner.convert.reading.model_file import ModelFile
+from sooner.convert.reading.normalising import tidied, unfused
 from sooner.convert.reading.specs import UnservableError, declared_outputs, output_specs, with_any_rows
 from sooner.convert.rewriting.copies import cache_outputs, empty_caches
 from sooner.convert.rewriting.end_token import with_each_rows_own_end
-from sooner.convert.rewriting.first_token import with_first_token_early
-from sooner.convert.rewriting.lean_attention import with_lean_attention
-from sooner.convert.rewriting.normalising import tidied, unfused, with_constant_reshapes
+from sooner.convert.rewriting.shapes import with_constant_reshapes
 from sooner.convert.staging import StageWriter
 from sooner.errors import SoonerError
 from sooner.kernels.rotated import bits_with_tokens
@@ -78,7 +78,11 @@ def convert(
         tidy = tidied(with_each_rows_own_end(graph) if needs_end_token else graph)
         # A search for end tokens that is spelt in another way may mix rows, which probes with one each cannot show.
         may_mix_rows = needs_end_token and any(node.op_type == "NonZero" for node in tidy.nodes)
-        rows = analyse_rows(tidy, replace(source.reference, rows=None) if may_mix_rows else source.reference)
+        rows = analyse_rows(
+            tidy,
+            replace(source.reference, rows=None) if may_mix_rows else source.reference,
+            offsets=not plain and (bits is None or 16 in bits),
+        )
         plan, writer = _staged(
             source, source.reference, rows, archive, bits=bits, output=output, progress=progress, plain=plain
         )
@@ -160,7 +164,7 @@ def _staged(
         scores=reading.scores,
         scores_are_labels=reading.scores_are_labels,
         block=rows.block,
-        row_major=rows.row_major.union(*(each.tables for each in regions)),
+        row_major=rows.row_major | ({name for each in regions for name in each.tensors_in} - written.variable),
         notes=tuple(filter(None, [*source.notes, *notes, reading.note])),
         layered_share=counter.layered_share(),
         workload=counter.workload([each for each in dense if each.layered]),
@@ -168,7 +172,7 @@ def _staged(
     )
     whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
     if rotated or others or whole_graph_is_faster:
-        whole = with_first_token_early(with_lean_attention(rows.graph, rows.trace, regions), regions, results)
+        whole = exact_graph(rows.graph, rows.trace, regions, results)
         plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
     return plan, writer
 

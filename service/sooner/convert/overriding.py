@@ -9,7 +9,7 @@ from sooner.convert.probing.reference import Reference
 from sooner.convert.probing.trace import trace_of
 from sooner.convert.reading.graph import Graph
 from sooner.convert.staging import StageWriter
-from sooner.runtime.plan import ChainPlan, Plan, RegionPlan, SubgraphPlan
+from sooner.runtime.plan import Plan, StagePlan
 
 
 def with_overriding_plan(plan: Plan, graph: Graph, reference: Reference | None, writer: StageWriter) -> Plan:
@@ -24,7 +24,7 @@ def with_overriding_plan(plan: Plan, graph: Graph, reference: Reference | None, 
     }
     writer = writer.for_graph(opened)
     results = list(dict.fromkeys([*graph.outputs, *plan.scores]))
-    stages: tuple[ChainPlan | RegionPlan | SubgraphPlan, ...] = ()
+    stages: tuple[StagePlan, ...] = ()
     # If large tensors are optional, the exporter has listed every weight as an input.
     if reference and plan.chains and graph.large.keys().isdisjoint(names):
         given = {name: graph.constant(name) for name in names}

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from onnx import ValueInfoProto, helper
@@ -9,7 +10,7 @@ from onnx import ValueInfoProto, helper
 from sooner.convert.matching.chains import FoundChain
 from sooner.convert.matching.products import Product
 from sooner.convert.matching.regions import FoundRegion
-from sooner.convert.reading.graph import Graph, operator, reads
+from sooner.convert.reading.graph import SHAPE_READERS, Graph, operator, reads
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, RegionLayer
 from sooner.runtime.plan import (
@@ -19,10 +20,12 @@ from sooner.runtime.plan import (
     DensePlan,
     ElementwisePlan,
     LayerNormPlan,
+    LookupPlan,
     OperationPlan,
     PlainLayer,
     RegionPlan,
     RotatedPlan,
+    StagePlan,
     SubgraphPlan,
 )
 from sooner.weights.archive import ArchiveWriter, Stored
@@ -48,7 +51,7 @@ class StageWriter:
         results: Sequence[str],
         types: Mapping[str, ValueInfoProto],
         apart: Collection[str] = (),
-    ) -> tuple[ChainPlan | RegionPlan | SubgraphPlan, ...]:
+    ) -> tuple[StagePlan, ...]:
         """Each node runs as early as it can, so that the first stage holds all that depends only on the input.
 
         The results in `apart` get a last stage of their own, which a caller can do without.
@@ -71,11 +74,17 @@ class StageWriter:
         for node in nodes:
             wanted += [at for at in reads(node) if at in graph.variable and depth.get(at, 0) < depth[node.output[0]]]
 
-        stages: list[ChainPlan | RegionPlan | SubgraphPlan] = []
+        stages: list[StagePlan] = []
         known = dict(graph.inputs)
+        for lookup in (part.lookup for part in parts if isinstance(part, FoundRegion) and part.lookup):
+            stages.append(LookupPlan(self.constant(lookup.input[0]), (lookup.input[1],), (lookup.output[0],)))
+            known[lookup.output[0]] = types[lookup.output[0]]
         for level in range(max(depth.values(), default=0) + 1):
             if outputs := [name for name in dict.fromkeys(wanted) if name not in known and depth.get(name, 0) == level]:
-                stages.append(self.subgraph(outputs, known))
+                stage = self.subgraph(outputs, known)
+                if stages and not level and set(outputs).isdisjoint(results):
+                    stage = replace(stage, remembered_by=self._read_by_value(stage, known))
+                stages.append(stage)
                 known |= {name: types[name] for name in outputs if name in graph.variable}
             for part in parts:
                 if depth[part.outputs[0]] == level + 1:
@@ -119,6 +128,10 @@ class StageWriter:
             columns=self._graph.columns,
             tables=tables,
         )
+
+    def _read_by_value(self, stage: SubgraphPlan, known: Collection[str]) -> tuple[str, ...]:
+        nodes = [node for node in self._graph.upstream(stage.outputs, known) if operator(node) not in SHAPE_READERS]
+        return tuple(name for name in stage.inputs if any(name in reads(node) for node in nodes))
 
     def _is_table(self, name: str) -> bool:
         users = self._graph.consumers[name]

@@ -127,13 +127,28 @@ class SubgraphPlan:
     operators: dict[str, int]
     columns: dict[str, Labels] = field(default_factory=dict)  # of the outputs that are still ZipMap's
     tables: tuple[str, ...] = ()  # weights that are only looked up; fed as inputs, so no session copies them
+    # If its outputs are worth remembering: the inputs whose values they depend on, and not only their shapes.
+    remembered_by: tuple[str, ...] | None = None
     kind: Literal["onnxruntime"] = "onnxruntime"
+
+
+@dataclass(frozen=True)
+class LookupPlan:
+    """A row of the table for each token."""
+
+    table: Stored
+    inputs: tuple[str]
+    outputs: tuple[str]
+    kind: Literal["lookup"] = "lookup"
+
+
+StagePlan = ChainPlan | RegionPlan | SubgraphPlan | LookupPlan
 
 
 @dataclass(frozen=True)
 class Plan:
     signature: Signature
-    stages: tuple[ChainPlan | RegionPlan | SubgraphPlan, ...]
+    stages: tuple[StagePlan, ...]
     scores: tuple[str, ...]  # the tensors that make the head's scores
     scores_are_labels: bool = False  # no score decides the label, so the label stands in, one-hot
     exact: SubgraphPlan | None = None  # takes the place of the stages at the last resolution

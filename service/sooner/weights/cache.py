@@ -17,7 +17,7 @@ from typing import BinaryIO, TypeVar
 from pydantic import TypeAdapter
 
 from sooner.errors import SoonerError
-from sooner.storage import PARTIAL_SUFFIX, atomic_write, cache_folder
+from sooner.storage import PARTIAL_SUFFIX, atomic_write, cache_folder, is_abandoned
 from sooner.weights.archive import Archive, ArchiveWriter, DamagedArchiveError, copy_archive
 
 _UNUSED_SECONDS = 30 * 24 * 3600
@@ -73,7 +73,7 @@ def build_entry(
         with _locked(path):
             if entry := find_entry(path, schema, is_current):
                 return entry
-            _remove_partial_files(path)
+            _remove_partial_files(path.parent)
             with atomic_write(path) as file, Path(file.name).open("r+b") as mappable:
                 description, _ = _fill(mappable, schema, write)
                 archive = _private_copy(mappable, path.parent)
@@ -134,18 +134,17 @@ def nameless_file() -> BinaryIO:
 
 
 @contextlib.contextmanager
-def _locked(entry: Path, *, wait: bool = True) -> Iterator[None]:
-    """Avoids duplicate work, and shows which partial files are in use. Atomicity comes from the rename."""
+def _locked(entry: Path) -> Iterator[None]:
+    """Avoids duplicate work. Atomicity comes from the rename."""
     with entry.with_suffix(".lock").open("wb") as file:
-        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        fcntl.flock(file, fcntl.LOCK_EX)
         yield
 
 
-def _remove_partial_files(own: Path) -> None:
+def _remove_partial_files(folder: Path) -> None:
     """Those that killed writers left behind."""
-    for partial in own.parent.glob(f".*.planes.*{PARTIAL_SUFFIX}"):
-        entry = own.with_stem(partial.name.split(".")[1])
-        with contextlib.suppress(OSError), contextlib.nullcontext() if entry == own else _locked(entry, wait=False):
+    for partial in filter(is_abandoned, folder.glob(f".*.planes.*{PARTIAL_SUFFIX}")):
+        with contextlib.suppress(OSError):
             partial.unlink()
 
 

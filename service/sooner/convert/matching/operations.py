@@ -1,6 +1,6 @@
 """Reading the nodes of a graph as the operations that a region can run."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from sooner.convert.matching.outlines import Forms
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Sizes, Trace
 from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator
+from sooner.convert.rewriting.lookup import WHOLE
 from sooner.convert.rewriting.norms import RMS_NORMS, rms_norm_of
 from sooner.kernels.region import Attention, LayerNorm, Multiply, RegionLayer, Sum
 
@@ -40,8 +41,10 @@ class OperationReader:
     attentions: Mapping[str, list[FoundOperation]]  # by its output, each with what it first does to its inputs
     forms: Forms
 
-    def operations(self) -> Iterator[FoundOperation]:
-        native, spanned = set[str](), dict[str, list[FoundOperation]]()
+    def operations(self, starts: Collection[str] = ()) -> Iterator[FoundOperation]:
+        """What follows the tensors in `starts` is read too."""
+        native = set(starts)
+        spanned = {each[-1].output: each for name in starts for each in self._spans(name)}
         for node in self.graph.nodes:
             name = node.output[0]
             if product := self.products.get(name):
@@ -58,9 +61,11 @@ class OperationReader:
                 spanned |= {each[-1].output: each for each in self._spans(name)}
 
     def _is_gate(self, node: NodeProto, native: set[str]) -> bool:
-        if not (self.forms >= Forms.ROTARY and operator(node) == "Mul" and native.issuperset(node.input)):
+        if self.forms < Forms.ROTARY or operator(node) != "Mul" or native.isdisjoint(node.input):
             return False
-        first, second = (self.sizes[name] for name in node.input)
+        if not all(name in native or name.endswith(WHOLE) for name in node.input):
+            return False
+        first, second = (self.sizes.get(name, [()]) for name in node.input)
         return first == second and len(first[0]) == 3
 
     def _single(self, node: NodeProto) -> list[FoundOperation]:

@@ -5,20 +5,22 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from onnx import NodeProto
 
 from sooner.convert.matching.attention import AttentionFinder
 from sooner.convert.matching.operations import FoundOperation, OperationReader
 from sooner.convert.matching.outlines import Forms
+from sooner.convert.matching.packed_products import with_products_unpacked
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Sizes, Trace, type_of
 from sooner.convert.reading.graph import Graph, reads
 from sooner.convert.rewriting.copies import cache_outputs, empty_caches, without_copies
+from sooner.convert.rewriting.lookup import find_lookup, with_whole_operands
 from sooner.convert.rewriting.norms import with_rms_norms
-from sooner.convert.rewriting.packed_products import with_products_unpacked
 from sooner.convert.rewriting.read_token import with_read_tokens
 from sooner.convert.rewriting.shapes import first_tokens, values_after, with_early_shapes
 from sooner.kernels.layers import Elementwise
-from sooner.kernels.region import Attention, LayerNorm, RegionLayer, Rotary
+from sooner.kernels.region import Attention, LayerNorm, RegionLayer
 from sooner.runtime.plan import TokenReading
 from sooner.runtime.program import READ
 from sooner.runtime.signature import Tensors
@@ -32,11 +34,12 @@ class FoundRegion:
     widths: dict[str, int]
     pooled: frozenset[str]
     reading: TokenReading | None = None
+    lookup: NodeProto | None = None  # the Gather that makes one of its inputs, if onnxruntime is not needed for that
 
     @property
-    def tables(self) -> set[str]:
-        """The cosines and sines, each (sequences, tokens, width of a head)."""
-        return {name for each in self.operations if isinstance(each.layer, Rotary) for name in each.inputs[1:]}
+    def tensors_in(self) -> list[str]:
+        """The inputs that hold rows of values: all but the masks."""
+        return [name for name in self.inputs if name in self.widths]
 
     @property
     def layers(self) -> list[Product | RegionLayer]:
@@ -57,38 +60,42 @@ def find_regions(
     The graph and `trace` gain what the regions read.
     """
     products = {name: product for name, product in products.items() if fits_a_region(product, trace)}
-    handed_on, may_have_cache = list[str](), any(not tensor.size for tensor in runs[0].values())
+    sizes, caches = dict(varied.sizes), empty_caches(graph, varied) if forms >= Forms.DECODERS else []
+    handed_on = cache_outputs(graph, caches)
+    wanted_by_texts = [name for name in results if name not in handed_on]
     if forms >= Forms.DECODERS:
-        caches = empty_caches(graph, varied)
-        handed_on = cache_outputs(graph, caches)
-        may_have_cache = any(not tensor.size for name, tensor in runs[0].items() if name not in caches)
         graph, originals = without_copies(graph, varied, results)
         graph = with_rms_norms(graph, varied)
         products = {name: replace(at, input=originals.get(at.input, at.input)) for name, at in products.items()}
-    sizes = dict(varied.sizes)
-    after_products = values_after(graph, products)
+
+    after_products, lookup = values_after(graph, products), None
     firsts = [product.input for product in products.values() if product.input not in after_products]
     first = first_tokens(graph, sizes, firsts, several=forms >= Forms.ROTARY)
-    # An input that is empty in the runs, and need not be, would add to some of those shapes.
-    if first and not may_have_cache:
-        graph = with_early_shapes(graph, sizes, first, after_products)
+    # Another input that is empty in the runs would add to some of the shapes.
+    if first and all(tensor.size for name, tensor in runs[0].items() if name not in caches):
+        if forms >= Forms.DECODERS and (lookup := find_lookup(graph, sizes, first)):
+            graph, first = with_whole_operands(graph, sizes, lookup.output[0], first), lookup.output[0]
+        graph = with_early_shapes(graph, sizes, first, values_after(graph, [first]) if lookup else after_products)
     if forms >= Forms.ROTARY:
         graph, products = with_products_unpacked(graph, products, sizes, runs)
         after_products = values_after(graph, products)
+
     graph, found = AttentionFinder(graph, sizes, varied.dtypes, after_products, first, forms).find(runs)
     attentions = {name: [FoundOperation(at.layer, at.inputs, at.output) for at in each] for name, each in found.items()}
     reader = OperationReader(graph, varied, sizes, products, attentions, forms)
     regions = _grouped(graph, list(reader.operations()), results, sizes)
-
-    added = {name: np.zeros(0, np.float32) for region in regions for name in (*region.inputs, *region.outputs)}
+    if lookup:
+        longer = _grouped(graph, list(reader.operations(lookup.output)), results, sizes)
+        if len(longer) == len(regions):  # else a step of the embeddings is one that no region can run
+            regions = [replace(each, lookup=lookup) if first in each.inputs else each for each in longer]
     for index, region in enumerate(regions):
         if forms >= Forms.DECODERS and first and not region.pooled:
-            # What goes only into the cache is of every token, and a text does not ask for it.
-            needed = graph.upstream([name for name in results if name not in handed_on], region.outputs)
-            read = {*results, *(name for node in needed for name in reads(node))}
-            states = [name for name in region.outputs if name in read and name not in handed_on]
-            if len(states) == 1:
-                graph, regions[index] = _with_reading(graph, sizes, region, states[0], first, after_products)
+            needed = graph.upstream(wanted_by_texts, region.outputs)
+            read = {*wanted_by_texts, *(name for node in needed for name in reads(node))}.intersection(region.outputs)
+            if len(read) == 1:
+                graph, regions[index] = _with_reading(graph, sizes, region, read.pop(), first, after_products)
+
+    added = {name: np.zeros(0, np.float32) for region in regions for name in (*region.inputs, *region.outputs)}
     added |= {each.reading.places: np.zeros(0, np.int64) for each in regions if each.reading}
     types = {name: type_of(name, value) for name, value in added.items()} | trace.types
     return graph, replace(trace, types=types), regions

@@ -12,8 +12,8 @@ import numpy as np
 
 from sooner.convert.probing.reference import ROWS, Reference, agree, take
 from sooner.convert.probing.trace import Trace, trace_of
-from sooner.convert.reading.graph import Graph, attributes, operator
-from sooner.convert.rewriting.normalising import with_free_rows
+from sooner.convert.reading.graph import SHAPE_READERS, Graph, attributes, operator
+from sooner.convert.reading.normalising import with_free_rows
 from sooner.runtime.signature import Tensors
 
 _BATCH = [1, 2, 3]  # of the reference's rows
@@ -33,11 +33,12 @@ class RowAnalysis:
     row_major: frozenset[str] = frozenset()
 
 
-def analyse_rows(graph: Graph, reference: Reference) -> RowAnalysis:
+def analyse_rows(graph: Graph, reference: Reference, *, offsets: bool = False) -> RowAnalysis:
+    """With `offsets`, an index into all rows at once may hold each row's place in the batch."""
     fixed = reference.fixed_rows
     if reference.rows is not None and not _filters_rows(graph):
         try:
-            return _any_number(with_free_rows(graph, fixed) if fixed else graph, *reference.rows)
+            return _any_number(with_free_rows(graph, fixed) if fixed else graph, *reference.rows, offsets=offsets)
         except Exception as fault:  # besides coupling rows, it may not run with another number of them
             # Blocks would hide a coupling that the file allows a request to have.
             coupled = isinstance(fault, _CoupledError) and bool(reference.uneven)
@@ -48,7 +49,7 @@ def analyse_rows(graph: Graph, reference: Reference) -> RowAnalysis:
     return RowAnalysis(graph, trace_of(graph, runs, rows_vary=False), independent=False)
 
 
-def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> RowAnalysis:
+def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors, *, offsets: bool) -> RowAnalysis:
     row_major = set()
     # Node by node, a quantized graph gives other values than when onnxruntime fuses it.
     expected = {} if _is_quantized(graph) else take(outputs, _BATCH)
@@ -57,7 +58,7 @@ def _any_number(graph: Graph, inputs: Tensors, outputs: Tensors) -> RowAnalysis:
         whole, *parts = values
         if name in expected and not agree(whole, expected[name]):
             raise _CoupledError
-        if name not in graph.value_dependent:
+        if name not in graph.value_dependent or (offsets and _is_index_with_offsets(graph, name)):
             return
         together, apart = _flat(whole), np.concatenate([_flat(part) for part in parts])
         if agree(together, apart):
@@ -88,6 +89,15 @@ def _in_blocks(graph: Graph, inputs: Tensors, size: int) -> RowAnalysis:
     runs = [take(inputs, rows) for rows in ([0, *rest], [3, *rest], [0, *(row + 1 for row in rest)])]
     trace = trace_of(graph, runs, rows_vary=False, watch=compare if size > 1 else None)
     return RowAnalysis(graph, trace, independent=True, block=size)
+
+
+def _is_index_with_offsets(graph: Graph, name: str) -> bool:
+    """PyTorch writes `states[arange(rows), last]` as a lookup in all rows' tokens. What that finds is still tested."""
+    adding, user = graph.producers.get(name), graph.only_user(name, ignored=SHAPE_READERS)
+    if not adding or not user or (operator(adding), operator(user)) != ("Add", "Gather"):
+        return False
+    is_flat = operator(graph.producers.get(user.input[0])) in ("Flatten", "Reshape")
+    return is_flat and user.input[1] == name and not graph.value_dependent.issuperset(adding.input)
 
 
 def _filters_rows(graph: Graph) -> bool:

@@ -10,8 +10,8 @@ from sooner.convert.probing.reference import Reference, Run, fixed_rows, partly_
 from sooner.convert.probing.rows import analyse_rows
 from sooner.convert.reading.graph import LINKS, RESHAPES, Evaluator, Graph
 from sooner.convert.reading.model_file import ModelFile
+from sooner.convert.reading.normalising import inlined, tidied, upgraded, with_free_rows
 from sooner.convert.reading.specs import UnservableError, input_specs, optional_specs, servable_outputs, with_any_rows
-from sooner.convert.rewriting.normalising import inlined, tidied, upgraded, with_free_rows
 from sooner.runtime.sessions import Session, cause_of
 from sooner.runtime.signature import TensorSpec
 

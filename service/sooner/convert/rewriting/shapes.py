@@ -1,4 +1,4 @@
-"""Reading shapes from the start of a transformer rather than from inside it.
+"""Reading shapes from constants, or from the start of a transformer rather than from inside it.
 
 Exporters ask for the shape of whatever tensor is at hand. Each such read would cut a region in two, though all of them
 say the same: the number of sequences, the number of tokens, and constants.
@@ -9,9 +9,20 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from onnx import NodeProto, helper
 
-from sooner.convert.probing.trace import Sizes
-from sooner.convert.reading.graph import SHAPE_READERS, Graph, attributes, operator
+from sooner.convert.probing.trace import Sizes, Trace
+from sooner.convert.reading.graph import RESHAPES, SHAPE_READERS, Graph, attributes, operator
+from sooner.convert.reading.normalising import reshaped
 from sooner.runtime.signature import Tensors
+
+
+def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
+    """`x.view(x.size(0), -1)` and its like, without the nodes that compute the shape."""
+    nodes, constants = [], Tensors()
+    for node in graph.nodes:
+        computed = operator(node) in RESHAPES and len(node.input) > 1 and node.input[1] in graph.variable
+        target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.value_dependent else None
+        nodes.append(node if target is None else reshaped(node, target, constants))
+    return graph.rebuilt(nodes, constants).pruned()
 
 
 def first_tokens(graph: Graph, sizes: Sizes, firsts: Sequence[str], *, several: bool) -> str | None:

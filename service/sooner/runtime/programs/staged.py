@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
-from sooner.runtime.plan import AttentionPlan, ChainPlan, Plan, RegionPlan, SubgraphPlan
+from sooner.runtime.plan import AttentionPlan, ChainPlan, LookupPlan, Plan, RegionPlan
 from sooner.runtime.program import Fitted, Step, Traits
-from sooner.runtime.programs.stages import ChainStage, RegionStage, SubgraphStage
+from sooner.runtime.programs.stages import ChainStage, LookupStage, RegionStage, SubgraphStage
 from sooner.runtime.programs.summary import bytes_read, describe_plan
 from sooner.runtime.signature import Tensors, shared_rows
 from sooner.weights.archive import Archive
 
-Stage = ChainStage | RegionStage | SubgraphStage
+Stage = ChainStage | RegionStage | SubgraphStage | LookupStage
 
 _ONE = np.ones(1, np.float32)  # repeating it is several times as fast as np.ones
 
@@ -49,6 +49,8 @@ class StagedProgram:
                 self._stages.append(ChainStage(stage, archive, threads))
             elif isinstance(stage, RegionPlan):
                 self._stages.append(RegionStage(stage, archive, bits, fitted or {}, threads))
+            elif isinstance(stage, LookupPlan):
+                self._stages.append(LookupStage(stage, archive))
             else:
                 main = not (plan.exact or self._stages)
                 self._stages.append(SubgraphStage(stage, archive, threads, main=main, part=len(plan.stages) > 1))
@@ -228,9 +230,9 @@ def _without_cache_outputs(plan: Plan) -> Plan:
     outputs = tuple(spec for spec in signature.outputs if not spec.is_cache)
     needed, stages = {*kept(plan.scores), *(spec.name for spec in outputs)}, []
     for stage in reversed(plan.stages):
-        assert isinstance(stage, RegionPlan | SubgraphPlan)
+        assert not isinstance(stage, ChainPlan)
         if wanted := tuple(name for name in stage.outputs if name in needed):
-            stages.insert(0, replace(stage, outputs=wanted))
+            stages.insert(0, stage if isinstance(stage, LookupPlan) else replace(stage, outputs=wanted))
             needed.update(stage.inputs)
     head = replace(signature.head, outputs=kept(signature.head.outputs))
     return replace(

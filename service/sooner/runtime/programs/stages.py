@@ -1,7 +1,7 @@
 """The kinds of stage, each reading and adding to a request's tensors by name."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 from weakref import WeakValueDictionary
@@ -21,6 +21,7 @@ from sooner.runtime.plan import (
     DensePlan,
     ElementwisePlan,
     LayerNormPlan,
+    LookupPlan,
     OperationPlan,
     RegionPlan,
     RotatedPlan,
@@ -30,6 +31,9 @@ from sooner.runtime.program import LENGTHS, Fitted
 from sooner.runtime.sessions import INPUT_ERRORS, Session, cause_of
 from sooner.runtime.signature import Tensors
 from sooner.weights.archive import Archive, Stored
+
+# A stage remembers this many results, for inputs this small. For larger ones, its call is little of the time.
+_MAX_REMEMBERED, _MAX_REMEMBERED_VALUES = 64, 1 << 15
 
 # Programs of one model, such as those before and after a fit, share their sessions and so hold the weights once.
 _sessions: "WeakValueDictionary[tuple[Archive, Stored, int], Session]" = WeakValueDictionary()
@@ -95,13 +99,36 @@ class SubgraphStage:
                 archive.release(stored)
         self._session = _sessions[key] = session
         self._tables = {name: archive.array(plan.weights[name]) for name in plan.tables}
+        self._remembered_by, self._remembered = plan.remembered_by, dict[Hashable, Tensors]()
 
     def run(self, tensors: Tensors) -> None:
-        inputs = {name: tensors[name] for name in self.inputs} | self._tables
+        inputs = {name: tensors[name] for name in self.inputs}
+        if self._remembered_by is None or any(each.size > _MAX_REMEMBERED_VALUES for each in inputs.values()):
+            tensors.update(self._computed(inputs))
+            return
+        key = (*[each.shape for each in inputs.values()], *[inputs[name].tobytes() for name in self._remembered_by])
+        if (outputs := self._remembered.get(key)) is None:
+            if len(self._remembered) >= _MAX_REMEMBERED:
+                self._remembered.clear()
+            outputs = self._remembered[key] = self._computed(inputs)
+        tensors.update(outputs)
+
+    def _computed(self, inputs: Tensors) -> Tensors:
         try:
-            tensors.update(self._session.run(self.outputs, inputs))
+            return self._session.run(self.outputs, inputs | self._tables)
         except INPUT_ERRORS as error:
             raise SoonerError(f"the model cannot run on these inputs: {cause_of(error)}", "bad_value") from None
+
+
+class LookupStage:
+    def __init__(self, plan: LookupPlan, archive: Archive) -> None:
+        self.inputs, self.outputs, self._table = plan.inputs, plan.outputs, archive.array(plan.table)
+
+    def run(self, tensors: Tensors) -> None:
+        try:
+            tensors[self.outputs[0]] = self._table.take(tensors[self.inputs[0]], axis=0)
+        except IndexError as error:  # the exact graph then says which input is at fault
+            raise ValueError(error) from None
 
 
 class RegionStage:

@@ -8,14 +8,15 @@ from typing import Any
 from sooner.kernels.layers import Dense
 from sooner.runtime.plan import (
     AttentionPlan,
-    ChainPlan,
     DensePlan,
     ElementwisePlan,
     LayerNormPlan,
+    LookupPlan,
     OperationPlan,
     Plan,
     RegionPlan,
     RotatedPlan,
+    StagePlan,
     SubgraphPlan,
 )
 from sooner.runtime.programs.stages import mapped_layers
@@ -85,7 +86,9 @@ def _counted(counts: Mapping[str, int]) -> list[str]:
     return [name if count == 1 else f"{name} ×{count}" for name, count in counts.items()]
 
 
-def _describe_stage(stage: ChainPlan | RegionPlan | SubgraphPlan) -> dict[str, Any]:
+def _describe_stage(stage: StagePlan) -> dict[str, Any]:
+    if isinstance(stage, LookupPlan):
+        return {"kind": stage.kind, "layered": False, "operators": ["table {}×{}".format(*stage.table.shape)]}
     if isinstance(stage, SubgraphPlan):
         return {"kind": stage.kind, "layered": False, "operators": _counted(stage.operators)}
     if isinstance(stage, RegionPlan):

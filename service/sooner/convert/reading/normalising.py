@@ -7,8 +7,7 @@ import numpy as np
 import onnx
 from onnx import ModelProto, NodeProto, ValueInfoProto, helper, inliner, version_converter
 
-from sooner.convert.probing.trace import Trace
-from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator
+from sooner.convert.reading.graph import Graph, attributes, operator
 from sooner.runtime.signature import Tensors
 
 _SAFE_IR_VERSION = 10
@@ -73,7 +72,7 @@ def with_free_rows(graph: Graph, fixed: int) -> Graph:
         if reshapes and node.input[1] not in graph.variable:
             target = graph.constant(node.input[1]).tolist()
             if target and target[0] > 0 and target[0] % fixed == 0 and (-1 not in target or target[0] == fixed):
-                node = _reshape(node, [0 if -1 in target else -1, *target[1:]], constants)
+                node = reshaped(node, [0 if -1 in target else -1, *target[1:]], constants)
         elif operator(node) == "Flatten" and fixed == 1 and attributes(node).get("axis") == 0:
             node = (
                 helper.make_node("Flatten", node.input, node.output) if node.input[0] in graph.value_dependent else node
@@ -89,16 +88,6 @@ def with_free_inputs(graph: Graph) -> Graph:
         inputs[name].CopyFrom(value)
         inputs[name].type.tensor_type.shape.dim[0].dim_param = f"sooner_rows_{name}"  # the inputs may differ in it
     return replace(graph, inputs=inputs)
-
-
-def with_constant_reshapes(graph: Graph, trace: Trace) -> Graph:
-    """`x.view(x.size(0), -1)` and its like, without the nodes that compute the shape."""
-    nodes, constants = [], Tensors()
-    for node in graph.nodes:
-        computed = operator(node) in RESHAPES and len(node.input) > 1 and node.input[1] in graph.variable
-        target = trace.reshape_target(node.output[0]) if computed and node.output[0] in graph.value_dependent else None
-        nodes.append(node if target is None else _reshape(node, target, constants))
-    return graph.rebuilt(nodes, constants).pruned()
 
 
 def _unfused(graph: Graph, node: NodeProto, constants: Tensors) -> list[NodeProto]:
@@ -142,7 +131,7 @@ def _has_odd_bias(graph: Graph, gemm: NodeProto) -> bool:
     return c in graph.variable or b in graph.variable or graph.constant(c).shape[:-1] not in ((), (1,))
 
 
-def _reshape(node: NodeProto, target: Iterable[int], constants: Tensors) -> NodeProto:
+def reshaped(node: NodeProto, target: Iterable[int], constants: Tensors) -> NodeProto:
     name = f"{node.output[0]}/sooner/shape"
     constants[name] = np.array(list(target), np.int64)
     return helper.make_node("Reshape", [node.input[0], name], node.output)
