@@ -176,7 +176,9 @@ def test_a_short_text_needs_no_onnxruntime_after_one_of_its_length_and_mask(tmp_
     program, other = load_program(path), load_program(path)
     monkeypatch.setattr(Session, "run", lambda *arguments: calls.append(1) or run(*arguments))
     masks = np.array([[[1] * 9], [[1] * 9], [[1, 0] + [1] * 7]])
-    for ids, mask, called in zip(np.random.default_rng(0).integers(WORDS, size=(3, 1, 9)), masks, (1, 0, 1), strict=True):
+    for ids, mask, called in zip(
+        np.random.default_rng(0).integers(WORDS, size=(3, 1, 9)), masks, (1, 0, 1), strict=True
+    ):
         calls.clear()
         inputs = {"input_ids": ids, "attention_mask": mask}
         scores = program.run(inputs, 2, None).scores
@@ -236,7 +238,8 @@ _SETTINGS = {
     "Llama": {"num_key_value_heads": 2},
     "Qwen3": {"num_key_value_heads": 2, "head_dim": 64},
     "Gemma3Text": {"num_key_value_heads": 1, "head_dim": 64, "sliding_window": 20},
-    "DebertaV2": _RELATIVE | {"pos_att_type": ["p2c", "c2p"], "position_biased_input": False, "pooler_hidden_size": 128},
+    "DebertaV2": _RELATIVE
+    | {"pos_att_type": ["p2c", "c2p"], "position_biased_input": False, "pooler_hidden_size": 128},
     "ModernBert": {"local_attention": 20},
 }
 
@@ -265,7 +268,17 @@ def test_what_pytorch_exports_is_one_region(tmp_path, name, head, attention):
     traced = {key: torch.tensor(value) for key, value in token_rows(2).items()}
     axes = {key: {0: "rows", 1: "tokens"} for key in traced}
     path = tmp_path / "model.onnx"
-    torch.onnx.export(model, (), path, kwargs=traced, input_names=list(traced), dynamic_axes=axes, dynamo=False)
+
+    class FirstOutput(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = model
+
+        def forward(self, ids, mask):
+            return self.model(input_ids=ids, attention_mask=mask)[0]
+
+    arguments = tuple(traced.values())
+    torch.onnx.export(FirstOutput().eval(), arguments, path, input_names=list(traced), dynamic_axes=axes, dynamo=False)
     program = checked(path, token_rows(8, tokens=150))
     assert program.traits.skips_padding
     assert program.describe()["layered_share"] > 0.99

@@ -12,7 +12,7 @@ from sooner.runtime.inputs import probe_inputs
 from sooner.runtime.program import LENGTHS
 from transformer_graphs import HEADS, WIDTH, WORDS, token_rows
 
-ONE_REGION = ["onnxruntime", "region", "onnxruntime"]
+ONE_REGION = ["lookup", "onnxruntime", "region", "onnxruntime"]
 HEAD_WIDTH, END = WIDTH // HEADS, 2
 
 
@@ -95,8 +95,8 @@ def test_it_is_one_region_that_skips_padding(tmp_path, spelling):
     program = checked(encoder(tmp_path, **spelling), inputs)
     described = program.describe()
     assert stage_kinds(program) == ONE_REGION
-    assert {"attention", "gate"} <= set(described["stages"][1]["operators"])
-    assert ("rotary ×2" in described["stages"][1]["operators"]) == ("rotary" in spelling)
+    assert {"attention", "gate"} <= set(described["stages"][2]["operators"])
+    assert ("rotary ×2" in described["stages"][2]["operators"]) == ("rotary" in spelling)
     assert described["layered_share"] > 0.99
     assert program.traits.skips_padding
 

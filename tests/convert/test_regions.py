@@ -116,7 +116,7 @@ def test_a_classifiers_exact_graph_drops_the_other_tokens_after_its_last_attenti
 def test_a_mask_is_not_repeated_for_each_query_unless_it_differs(tmp_path, mask, queries):
     path, inputs = transformer(tmp_path, mask=mask, head="tokens"), token_rows(3)
     checked(path, inputs)
-    converted = load_converted(path)
+    converted = load_converted(path, bits=(7, 8))
     assert not {"Expand", "Concat"} & converted.plan.exact.operators.keys()
 
     SubgraphStage(converted.plan.stages[0], converted.archive, threads=1).run(inputs)
@@ -130,6 +130,8 @@ def test_a_large_embedding_table_is_held_once(tmp_path):
     checked(path, {"ids": g.random.integers(6000, size=(3, 7))})
     plan = load_converted(path).plan
     (table,) = plan.exact.tables
+    assert plan.stages[0].table == plan.exact.weights[table]
+    plan = load_converted(path, bits=(7, 8)).plan
     assert (plan.stages[0].tables, plan.stages[0].weights[table]) == ((table,), plan.exact.weights[table])
 
 

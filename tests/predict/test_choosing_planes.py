@@ -8,6 +8,7 @@ import pytest
 
 import sooner
 from onnx_graphs import GraphBuilder
+from sooner.kernels.rotated import bits_with_tokens
 from sooner.predict.calibration.files import identity_in
 from transformer_graphs import token_rows
 
@@ -20,8 +21,11 @@ def path(tmp_path):
     return Path(shutil.copy(RELEASED / "transformer.onnx", tmp_path))
 
 
-@pytest.mark.parametrize(("asked", "bits"), [(None, [7, 8]), ([4, 8], [4, 8]), ([7], [7]), ([4, 7, 8], [4, 7, 8])])
-def test_a_model_with_tokens_gets_seven_bits_unless_others_are_asked_for(path, asked, bits):
+@pytest.mark.parametrize(
+    ("asked", "bits"),
+    [(None, list(bits_with_tokens())), ([7, 8], [7, 8]), ([4, 8], [4, 8]), ([7], [7]), ([4, 7, 8], [4, 7, 8])],
+)
+def test_a_model_with_tokens_gets_sixteen_bits_unless_others_are_asked_for(path, asked, bits):
     described = sooner.load(path, bits=asked, threads=1).describe()
     assert (described["planes"], described["bits"]) == ("rotated", bits)
 
@@ -57,4 +61,4 @@ def test_a_calibration_of_release_0_2_keeps_its_planes_until_the_next(path, tmp_
     assert np.mean(list(model.refine(x))[-1].row_resolutions < 3) > 0.8
 
     model.calibrate(token_rows(300), fit=False)
-    assert model.describe()["bits"] == load().describe()["bits"] == [7, 8]
+    assert model.describe()["bits"] == load().describe()["bits"] == list(bits_with_tokens())

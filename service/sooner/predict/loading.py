@@ -12,6 +12,7 @@ from typing import Any
 import xxhash
 
 from sooner.errors import SoonerError
+from sooner.kernels.rotated import bits_with_tokens
 from sooner.progress import progress_bar
 from sooner.runtime import cache
 from sooner.runtime.plan import PLAN_VERSION, Plan
@@ -77,6 +78,8 @@ def load_converted(
     path, asked_bits = Path(path), _checked_bits(bits)
     with as_bad_model(path):
         content, (plan, archive) = _entry(path, asked_bits, output, progress, plain=paper is not None)
+        if asked_bits is None and plan.bits not in (planes.USUAL_BITS, bits_with_tokens()):  # cached by another CPU
+            _, (plan, archive) = _entry(path, bits_with_tokens(), output, progress)
         if 7 in plan.bits and plan.chains:
             fault = f"bits: 7 is for rotated planes, and {path} has plain ones"
             raise SoonerError(f"{fault}; leave `bits` out, or give multiples of 4", "bad_option")

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
 from sooner.runtime.program import LENGTHS, Carry, Program, Step
+from sooner.runtime.programs.staged import StagedProgram
 from sooner.runtime.signature import Head, Tensors, TensorSpec
 from sooner.text.pooling import EMBEDDING, SPARSE, Pooling
 from sooner.text.rows import TEXT, Tokens
@@ -78,6 +79,7 @@ class TextProgram:
     def __init__(
         self, graph: Program, padding: Padding, tags: bool, pooling: Pooling | None = None, *, keeps_tokens: bool = True
     ) -> None:
+        graph = graph.without_cache_outputs() if isinstance(graph, StagedProgram) else graph
         self.graph, self.padding, self.tags, self.pooling = graph, padding, tags, pooling
         outputs = [spec for spec in padding.outputs if keeps_tokens or spec.name not in padding.token_outputs]
         if pooling and pooling.gives != EMBEDDING:

@@ -23,8 +23,6 @@ from sooner.weights.planes import SMALLEST_SCALE, input_scales
 # Raise this when unfitted planes, or what the kernel makes of them, change: caches and calibrations are tied to it.
 VERSION = 1
 BITS = (4, 7, 8, 16)
-# With tokens, arithmetic is the limit and not bytes, so 7 bits are as fast as 4.
-BITS_WITH_TOKENS = (7, 8)
 
 # The step, in standard deviations, at which 16 levels round a normal distribution best. It cuts off the tails.
 _NORMAL_STEP = 0.335
