@@ -76,7 +76,12 @@ def test_a_rerankers_queries_are_ranked_on_every_route(server, folder, route):
 
 def test_both_tasks_need_no_file_and_end_with_a_verdict(server):
     assert " ".join(load(server, "embedder", "--rows", 2).split()).endswith("1.0000 on average and 1.0000 at least.")
-    assert "of 20 documents each; the top 3 differed" in " ".join(load(server, "reranker").split())
+    assert "of 20 documents each; the top 20 differed" in " ".join(load(server, "reranker").split())
+
+
+def test_the_exact_vectors_are_cut_like_those_under_load(server):
+    (run,) = json.loads(load(server, "embedder", "--option", "dimensions=4", "--json"))["runs"]
+    assert run["cosine"]["least"] == pytest.approx(1)
 
 
 def test_only_the_sure_places_of_a_whole_ranking_count():

@@ -35,6 +35,8 @@ _WORDS = "how many people live in the old city by a river that flows north to se
 _RANDOM_INPUTS = "the inputs are random; real ones (--inputs) may stop at other resolutions"
 # These change the exact answer. The others only say when to stop.
 _OPTIONS_OF_THE_QUESTION = {"task", "threshold", "top_n", "prompt_name", "labels", "multi_label", "hypothesis_template"}
+_OPTIONS_OF_THE_QUESTION |= {"dimensions", "normalize", "truncation_direction"}
+_RANKING_TASKS = ("reranking", "scoring")  # the server refuses a query if a scorer has several outputs
 
 
 class _ServerProbe:
@@ -84,7 +86,7 @@ def predictions(
         texts = _texts(task, file, specs, reading, "top_n" in options, seed) if described.get("text") else None
         if texts is None and (reading.text or reading.query is not None):
             raise SoonerError("--text and --query are for a text model, with a file of texts as --inputs", "bad_option")
-        if reading.query is not None and task != "reranking":
+        if reading.query is not None and task not in _RANKING_TASKS:
             raise SoonerError(f"--query is for a reranker, and {model} is none; leave it out", "bad_option")
 
         common: dict[str, Any] = {"address": address, "model": model, "via": via, "binary": binary}
@@ -182,7 +184,8 @@ def _texts(
 ) -> Texts | None:
     """None if tensors are to be sent."""
     if file:
-        names, ranks = [spec["name"] for spec in specs], task == "reranking"
+        names = [spec["name"] for spec in specs]
+        ranks = task == "reranking" or (task in _RANKING_TASKS and (must_rank or reading.query is not None))
         return file_texts(file.read_bytes(), file.suffix, reading, tensors=names, ranks=ranks, must_rank=must_rank)
     if task not in ("embedding", "reranking") or reading.text or reading.query is not None:
         return None

@@ -112,7 +112,7 @@ class PublicModel:
 
         graph = partial(self._graph, setup)
         optimised = made("optimised.onnx", graph, encoders.optimise)
-        files = {
+        files: dict[str, Callable[[], Path]] = {
             REFERENCE: graph,
             "onnxruntime float32, optimised": optimised,
             "onnxruntime int8": made("int8.onnx", graph, encoders.quantize_for_onnxruntime),
