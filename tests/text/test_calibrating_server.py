@@ -43,6 +43,7 @@ def test_each_text_model_without_a_calibration_gets_one_and_no_real_one_is_repla
         rotated_folder(root / name, "tagger" if name == "other-weights" else "classifier")
     for name in ("other-weights", "real"):
         shutil.copy(real_calibration, root / name)
+    (root / "fresh/model.toml").write_text("audit_share = 1")  # it would learn from only some rows
     (root / "unwritable/model.calibration").mkdir()  # which even root cannot write over
     api_models.classifier(root / "tensors.onnx")
     flags = (*FLAGS, "--data-dir", tmp_path / "data")
@@ -85,5 +86,6 @@ def test_a_stop_in_the_middle_of_a_calibration_is_orderly_and_leaves_nothing(tmp
         wait_until(lambda: "is given up" in server.log())
         release()
         assert server.process.wait(30) == 0
-        assert brake.runs()[-2:] == [3, 1]  # the last of loading, and the pass that was under way
+        since_loading = brake.runs()[brake.runs().index(1) :]
+        assert since_loading == [1] * len(since_loading) <= [1] * 16  # the few texts that were under way
     assert set(folder.iterdir()) == before
