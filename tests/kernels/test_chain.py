@@ -1,4 +1,3 @@
-import ctypes
 import math
 import mmap
 import os
@@ -12,20 +11,24 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import kernel_references as reference
+from guard_pages import forbid, guarded, guarded_scratch
 from sooner import SoonerError
-from sooner.kernels import Chain, available_threads, kernel_name
-from sooner.kernels.cpu import INSTRUCTION_SETS
+from sooner.kernels import available_threads, kernel_name
+from sooner.kernels.chain import Chain
+from sooner.kernels.cpu import supported_sets
 from sooner.kernels.layers import Dense, Elementwise
 from sooner.kernels.packing import pack
-from sooner.weights.planes import split_into_planes
+from sooner.weights.fitting import Moments
+from sooner.weights.planes import split_into_planes, two_bit_plane
 
 seeds = st.integers(0, 2**32)
 one_path_for_all_examples = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
-@pytest.fixture(params=list(INSTRUCTION_SETS))
+@pytest.fixture(params=supported_sets())
 def path(request, monkeypatch):
     monkeypatch.setenv("SOONER_KERNEL", request.param)
+    monkeypatch.setattr("sooner.kernels.chain.scratch", guarded_scratch)
     assert kernel_name() == request.param
 
 
@@ -66,6 +69,52 @@ def test_a_layer_of_any_size_equals_the_twin_while_its_input_changes(path, rows,
         _, scores, _, carry = chain.run(x, planes, carry)
         np.testing.assert_array_equal(scores, product.update(x, planes))
     np.testing.assert_allclose(chain.run(x, 0).scores, x @ layer.weights + layer.bias, atol=1e-5)
+
+
+def awkward_cases():
+    random = np.random.default_rng(0)
+    shapes = [(1, 1, 1), (1, 31, 127), (1, 300, 260), (2, 33, 129), (5, 64, 17), (23, 256, 256), (67, 97, 640)]
+    for rows, inputs, outputs in shapes:
+        for density in (0.15, 1):
+            x = random.normal(size=(rows, inputs)) * (random.random((rows, inputs)) < density)
+            yield random.normal(size=(inputs, outputs)).astype(np.float32), x.astype(np.float32)
+    # The largest sums that there can be, of either sign.
+    weights = np.ones((200, 130), np.float32)
+    weights[0] = 0
+    for rows in (1, 8):
+        for sign in (1, -1):
+            yield weights, np.full((rows, 200), sign, np.float32)
+
+
+@pytest.mark.arm
+@pytest.mark.parametrize("bits", [2, 4])
+def test_awkward_sizes_that_end_at_a_guard_page_equal_the_reference(path, bits):
+    for weights, x in awkward_cases():
+        bias, moments = weights[-1], Moments(len(weights))
+        moments.add(x)
+        planes = split_into_planes(weights, 2) if bits == 4 else two_bit_plane(weights, moments)
+        chain = Chain([Dense(guarded(weights), bias, replace(planes, packed=guarded(planes.packed)))], "softmax")
+        product, carry = reference.LayeredProduct(planes, bias, len(x)), None
+        for count in range(1, len(planes.packed) + 1):
+            _, scores, noise, carry = chain.run(guarded(x), count, None if carry is None else guarded(carry))
+            np.testing.assert_array_equal(scores, product.update(x, count))
+            np.testing.assert_allclose(noise, np.linalg.norm(x * planes.input_scales, axis=1), rtol=1e-5)
+        chances, exact, *_ = chain.run(guarded(x), 0)
+        np.testing.assert_allclose(exact, x.astype(float) @ weights + bias, atol=3e-4)
+        logarithms = exact - np.logaddexp.reduce(exact, 1, float, keepdims=True)
+        np.testing.assert_allclose(chances, np.exp(logarithms), atol=1e-6)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_wide_two_bit_plane_equals_the_reference(path, threads):
+    random = np.random.default_rng(9)
+    weights, x = random.normal(size=(500, 4100)).astype(np.float32), random.random((31, 500), np.float32)
+    moments = Moments(len(weights))
+    moments.add(x)
+    layer = Dense(weights, weights[0], two_bit_plane(weights, moments))
+    for rows in (x[:2], x, x * (random.random(x.shape) < 0.2)):
+        expected = reference.LayeredProduct(layer.planes, layer.bias, len(rows)).update(rows, 1)
+        np.testing.assert_array_equal(Chain([layer], threads=threads).run(rows, 1).scores, expected)
 
 
 def test_the_activations_that_a_large_layer_leaves_out_are_made_up_for_by_the_next_resolution(path):
@@ -109,6 +158,7 @@ def test_threads_that_share_a_lone_row_count_each_live_input_once(path, threads)
         np.testing.assert_array_equal(resolutions(shared, x), resolutions(alone, x))
 
 
+@pytest.mark.arm
 def test_calls_from_several_threads_and_from_a_forked_child_share_the_pool():
     random = np.random.default_rng(3)
     chain, x = Chain(network(random, 100, 2100, 2100), threads=2), random.random((2, 100), np.float32)
@@ -132,15 +182,14 @@ def test_rows_with_a_zero_activation_are_never_read(path):
     x = np.zeros((30, 100), np.float32)
     x[:, ::7] = 1
 
-    def guarded(matrix):
-        copy = np.frombuffer(mmap.mmap(-1, matrix.nbytes), matrix.dtype).reshape(matrix.shape)
-        copy[:] = matrix
+    def with_holes(matrix):
+        copy = guarded(matrix)
         for row in np.flatnonzero(x[0] == 0):
-            assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(copy[row].ctypes.data), copy[row].nbytes, 0) == 0
+            forbid(copy[row])
         return copy
 
-    planes = replace(layer.planes, packed=guarded(layer.planes.packed[0])[None])
-    chain = Chain([Dense(guarded(layer.weights), layer.bias, planes)])
+    planes = replace(layer.planes, packed=with_holes(layer.planes.packed[0])[None])
+    chain = Chain([Dense(with_holes(layer.weights), layer.bias, planes)])
     for rows in (1, 3, 30):
         np.testing.assert_array_equal(
             resolutions(chain, x[:rows], (1, 0)), resolutions(Chain([layer]), x[:rows], (1, 0))
@@ -207,13 +256,13 @@ def test_activations_are_good_to_float32_rounding(path, function, operand, refer
 
 def test_arrays_of_the_wrong_size_are_refused_before_they_are_read():
     layer = dense(np.random.default_rng(6), 20, 30)
-    with pytest.raises(ValueError, match="bytes"):
+    with pytest.raises(ValueError, match="has the shape"):
         Chain([replace(layer, bias=layer.bias[1:])])
-    with pytest.raises(ValueError, match="bytes"):
+    with pytest.raises(ValueError, match="has the shape"):
         Chain([layer, layer])
-    with pytest.raises(ValueError, match="bytes"):
+    with pytest.raises(ValueError, match="has the shape"):
         Chain([layer]).run(np.ones((2, 19), np.float32), 1)
-    with pytest.raises(ValueError, match="bytes"):
+    with pytest.raises(ValueError, match="has the shape"):
         Chain([layer]).run(np.ones((2, 20), np.float32), 2, np.ones((2, 5), np.float32))
 
 

@@ -1,6 +1,5 @@
-"""The wrappers of the C kernels."""
+"""The operations that are compiled to machine code. docs/architecture.md says how one is written."""
 
-from sooner.kernels.chain import Chain, ChainResult
 from sooner.kernels.cpu import available_threads, kernel_name, limit_threads
 
-__all__ = ["Chain", "ChainResult", "available_threads", "kernel_name", "limit_threads"]
+__all__ = ["available_threads", "kernel_name", "limit_threads"]

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sooner.errors import SoonerError
-from sooner.kernels import _native
 
 if TYPE_CHECKING:  # it loads LLVM, which commands such as --help do not need
     from sooner.kernels.instruction_sets import InstructionSet
@@ -20,7 +19,6 @@ thread_limit = ContextVar("thread_limit", default=sys.maxsize)
 def limit_threads(threads: int) -> None:
     """Caps the threads of the calling thread's later calls."""
     thread_limit.set(threads)
-    _native.limit_threads(threads)
 
 
 @cache
@@ -47,14 +45,6 @@ def instruction_set_in_use() -> "InstructionSet":
     return BY_NAME[kernel_name()]
 
 
-INSTRUCTION_SETS = _native.instruction_sets()
-
-
-def instruction_set() -> int:
-    """What every native operation takes to pick its kernels."""
-    return INSTRUCTION_SETS[kernel_name()]
-
-
 def available_threads(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
     """The cores that this process may use, or the CPU quota of its cgroup or of one above it, whichever is least."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -71,6 +61,3 @@ def available_threads(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path =
                     # Rounded down: a thread beyond the quota gets the whole process throttled.
                     cores = max(1, min(cores, quota // period))
     return cores
-
-
-_native.set_cores(available_threads())

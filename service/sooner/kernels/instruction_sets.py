@@ -18,6 +18,7 @@ class Dot:
     factors: type[np.integer[Any]]
     sums: type[np.integer[Any]]
     add: Callable[[Vector, Vector, Vector], Vector]
+    top_digit: int = 255  # of a byte
 
     @property
     def narrow(self) -> bool:
@@ -129,7 +130,7 @@ _ALL = (
         ("neon", "dotprod"),
         lanes=4,
         tile_registers=4,
-        bytes=_byte_dot(_neon_bytes),
+        bytes=Dot(np.uint8, np.int8, np.int32, _neon_bytes, top_digit=127),
         words=_word_dot(_plain_words),
         full_bytes=_byte_dot(lambda sums, digits, factors: _neon_bytes(sums, digits ^ 128, factors)),
         byte_speed=4,

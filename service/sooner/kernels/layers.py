@@ -1,4 +1,4 @@
-"""What a native chain is made of."""
+"""What a chain is made of."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ Link = Literal["identity", "sigmoid", "softmax", "log_softmax"]
 Function = Literal[
     "add", "multiply", "divide", "relu", "leaky_relu", "clip", "elu", "sigmoid", "tanh", "gelu", "gelu_tanh", "silu"
 ]
-# As `Function` in native/chain/path.h numbers them.
+# The numbers by which kernels know them.
 CODES = {name: code for code, name in enumerate((*get_args(Function), "softmax", "log_softmax", "identity"))}
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-_LINE_COLUMNS = 128
+LINE_COLUMNS = 128
 
 
 def row_bytes(columns: int) -> int:
-    return -(-columns // _LINE_COLUMNS) * _LINE_COLUMNS // 2
+    return -(-columns // LINE_COLUMNS) * LINE_COLUMNS // 2
 
 
 def pack(digits: NDArray[np.uint8]) -> NDArray[np.uint8]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sooner.errors import SoonerError, shown
+from sooner.kernels.verdict import load_judge
 from sooner.predict.calibration.bars import Calibration, samples_like
 from sooner.predict.calibration.learner import Learner
 from sooner.predict.calibration.teacher import Teacher
@@ -35,6 +36,8 @@ class Policy:
         if task.decision.kind == "argmax" and self.classes == 1:
             fault = "decision: argmax needs several outputs, and this model has one"
             raise SoonerError(f'{fault}; use "threshold"', "bad_option")
+        if self.program.resolutions > 1:
+            load_judge()
         self.teacher = Teacher(task, self.program, learner)
         self._defaults = defaults
         self._default_options = self._with_defaults(NO_OPTIONS)

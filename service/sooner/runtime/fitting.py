@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sooner.kernels import Chain
+from sooner.kernels.chain import Chain
 from sooner.kernels.layers import Dense, Floats
 from sooner.runtime.plan import ChainPlan, DensePlan, Plan, RegionPlan, RotatedPlan
 from sooner.runtime.program import LENGTHS

@@ -1,5 +1,6 @@
 """Arithmetic on scores of shape (rows, ..., classes)."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,15 @@ def margins(scores: Floats) -> Floats:
         return np.zeros(len(scores), np.float32)
     ranked = np.sort(scores)
     return per_row(np.minimum, ranked[..., -1] - ranked[..., -2])
+
+
+def top_classes(scores: Floats) -> NDArray[np.int64]:
+    """argmax over the last axis. NumPy's gives up the GIL, which a busy server is slow to give back."""
+    if scores.ndim == 2 and scores.size <= 100:
+        rows = scores.tolist()
+        if not math.isnan(sum(map(sum, rows))):
+            return np.array([row.index(max(row)) for row in rows], np.int64)
+    return np.asarray(scores.argmax(-1))
 
 
 def per_row(reduction: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:

@@ -8,7 +8,7 @@ from sooner.kernels.pool import Team
 from sooner.kernels.region import layout, rows
 from sooner.kernels.region.chunk import Chunk, pooled_row, row_of
 from sooner.kernels.region.layout import CACHED_ROWS, Memory, Product, Program, Step
-from sooner.kernels.region.products import Strip, block_depth, multiply_panel, round_blocks, add_squared_length
+from sooner.kernels.region.products import Strip, add_squared_length, block_depth, multiply_panel, round_blocks
 from sooner.kernels.rotated import ALIGNMENT
 from sooner.kernels.teamwork import parallel, share_of
 from sooner.kernels.vectors.tracing import kernel, pointer

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sooner.kernels import Chain
+from sooner.kernels.chain import Chain
 from sooner.kernels.layers import Dense, Floats, Layer, TwoBitPlane
 from sooner.runtime.costs import Workload
 from sooner.runtime.plan import ChainPlan, Plan

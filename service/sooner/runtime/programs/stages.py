@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.kernels import Chain
+from sooner.kernels.chain import Chain
 from sooner.kernels.layers import Dense, Elementwise, Floats, Layer, Planes
 from sooner.kernels.region import Attention, LayerNorm, Operation, Region, RegionLayer, RelativePositions
 from sooner.kernels.rotated import RotatedPlane, padded

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats, Link
-from sooner.kernels.verdict import Clearance, top_classes
+from sooner.kernels.verdict import Clearance
 from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Kind, Rule, Samples, Tests
 from sooner.stopping.options import StopOptions
-from sooner.stopping.scores import linked, log_odds, per_row
+from sooner.stopping.scores import linked, log_odds, per_row, top_classes
 
 DEFAULT_THRESHOLD = 0.5
 
