@@ -1,7 +1,6 @@
 # Two images: `server`, the default, and `full`, which adds Ray and the load test. See docs/deployment.md.
 
-# The larger base has a C compiler. Both bases keep Python in the same place, so the environment can be copied over.
-FROM python:3.11-bookworm AS build
+FROM python:3.11-slim-bookworm AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/src/constraints.txt
 WORKDIR /src
 COPY . .

@@ -7,10 +7,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist loadfile
 
 # The install is editable, so only these call for a new one.
-BUILT := pyproject.toml constraints.txt CMakeLists.txt \
-         $(shell find service -name '*.[ch]' -o -name CMakeLists.txt) $(filter-out models/wide% %__pycache__,$(wildcard models/*))
+DECLARED := pyproject.toml constraints.txt
 
-.PHONY: demo test test-slow lint sanitize wide clean
+.PHONY: demo test test-slow lint wide clean
 
 demo: $(VENV)/service.installed
 	$(BIN)/sooner demo $(ARGS)
@@ -27,9 +26,6 @@ lint: $(VENV)/tools.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-sanitize: $(VENV)/tools.installed
-	PATH="$(abspath $(BIN)):$$PATH" .ci/sanitize
-
 # The 147 MB model of the benchmarks. With MNIST=path/to/mnist.npz it trains on that, and otherwise on the samples.
 wide: $(VENV)/service.installed
 	$(BIN)/python models/train.py wide $(if $(MNIST),--mnist $(MNIST))
@@ -41,23 +37,17 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Sooner needs Python 3.11 or later; try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/service.installed: $(BUILT) | $(BIN)/python
-	@echo "Installing Sooner into $(VENV) and compiling its kernel; this takes about a minute."
+$(VENV)/service.installed: $(DECLARED) | $(BIN)/python
+	@echo "Installing Sooner into $(VENV); this takes about a minute."
 	$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/tools.installed: $(BUILT) client/pyproject.toml loadtest/pyproject.toml | $(BIN)/python
+$(VENV)/tools.installed: $(DECLARED) client/pyproject.toml loadtest/pyproject.toml | $(BIN)/python
 	@echo "Installing Sooner and its test tools into $(VENV); this takes a few minutes."
 	$(INSTALL) --editable '.[plot,ray,test,lint]' --editable client --editable loadtest
 	@touch $(VENV)/service.installed $@
 
-# Installing '.[export,test-slow]' would compile the kernels again.
-LIST_EXTRAS := import sys, tomllib; \
-  extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
-  print(*(line for name in sys.argv[1:] for line in extras[name]), sep="\n")
-
 $(VENV)/slow-tools.installed: $(VENV)/tools.installed
 	@echo "Installing PyTorch and the other tools of the slow tests into $(VENV); this takes a few minutes."
-	$(BIN)/python -c '$(LIST_EXTRAS)' export test-slow > $(VENV)/slow-tools.txt
-	$(INSTALL) --requirement $(VENV)/slow-tools.txt
+	$(INSTALL) --editable '.[export,test-slow]'
 	@touch $@

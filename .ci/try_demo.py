@@ -1,4 +1,4 @@
-"""Run an installed `sooner demo`, and check that it refines digits on the native kernel and serves its page."""
+"""Run an installed `sooner demo`, and check that it refines digits on the best kernel and serves its page."""
 
 import sys
 import tempfile

@@ -28,7 +28,7 @@ jobs:
       - run: git config --global --add safe.directory '*'
       - run: .ci/run
 
-  # The same checks of the image as in .ci/run, but with Docker and the real base images.
+  # The same checks of the image as in .ci/run, but with Docker and the real base image.
   image:
     runs-on: ubuntu-latest
     timeout-minutes: 20
