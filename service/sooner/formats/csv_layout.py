@@ -62,7 +62,7 @@ def find_delimiter(text: IO[str], selection: Selection, header: bool | None) -> 
 
     def split(delimiter: str, padded: bool = True) -> list[list[str]]:
         source = (" ".join(line.split()) for line in lines) if delimiter == " " else lines
-        return list(csv.reader(source, delimiter=delimiter, skipinitialspace=padded)) or [[]]
+        return list(csv.reader(source, delimiter=delimiter, skipinitialspace=padded)) or [[""]]
 
     def fit(delimiter: str) -> tuple[float, ...]:
         """The wanted names in a header count most, then the share of numbers, then rows of the same length."""

@@ -70,7 +70,15 @@ class Table:
         return self.is_loose and self.names == [""]
 
     def split(self) -> "Table":
-        """A lone array as a table, whose columns go by their numbers."""
+        """With a cell in each column for each row. The columns of a lone array go by their numbers."""
+        if not self.is_loose:
+            return self
+        if not self.is_array:
+            columns = list(map(self.column, range(len(self.names))))
+            columns = columns if all(map(is_list, columns)) else [[cell] for cell in columns]  # one record
+            if len(set(map(len, columns))) > 1:
+                raise SoonerError("the columns differ in length; give each a value for every row", "bad_shape")
+            return Table(self.names, columns.__getitem__)
         rows = self.column(0)
         shape = rows.shape if isinstance(rows, np.ndarray) else _usual_shape(rows)[0][:2]
         if len(shape) not in (1, 2):
@@ -86,7 +94,8 @@ class Table:
 
     def cells(self, at: int) -> list[Any]:
         cells = self.column(at)
-        return cells.tolist() if isinstance(cells, np.ndarray) else list(cells)
+        cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
+        return cells if isinstance(cells, list) else [cells]
 
     def texts(self, at: int) -> list[str]:
         cells = self.cells(at)

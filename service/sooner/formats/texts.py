@@ -75,12 +75,9 @@ def texts_of(
         elif not columns and not set(table.names).isdisjoint(tensors):
             return None
         else:
-            table = table.split() if table.is_array else table
+            table = table.split()
             positions = _positions(table.names, columns)
-            cells = list(map(table.texts, positions))
-            if len(set(map(len, cells))) > 1:
-                raise SoonerError("the columns differ in length; give each a value for every row", "bad_shape")
-            texts += zip(*cells, strict=True)
+            texts += zip(*map(table.texts, positions), strict=True)
         if keep:
             keep.add(table, positions)
     if tables and not texts:

@@ -54,7 +54,7 @@ def file_texts(
     titles = {name.strip().casefold() for table in tables[:1] for name in table.names}
     documents = next((name for name in _DOCUMENT_COLUMNS if name in titles), None)
     if finds_queries and QUERY in titles and documents:
-        tables = [_with_a_document_a_row(table, documents) for table in tables]
+        tables = [_with_a_document_a_row(table.split(), documents) for table in tables]
         columns, must_rank = [QUERY, documents], True
     elif finds_queries and any(titles) and titles.isdisjoint(["text", *tensors]):
         fault = "there are no columns named 'query' and 'document'"

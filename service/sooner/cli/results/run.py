@@ -79,8 +79,8 @@ class PredictionRun:
 
         for event in self._events(batch, options):
             results = results_of(event, policy.task, with_defaults)._replace(kept=kept)
-            if kept and len(results.resolutions) != len(batch.rows):
-                raise SoonerError("this model gives no result for each row, so no column can be kept", "bad_option")
+            if any(len(cells) != len(results.resolutions) for cells in kept.values()):
+                raise SoonerError("there is not one result for each row of the columns to --keep", "bad_option")
             if self._as_json:
                 self._print_event(event, batch)
             if self._preview:
