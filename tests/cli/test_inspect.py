@@ -34,7 +34,7 @@ def test_it_shows_what_a_server_has_learnt_under_the_models_served_name(models, 
 
 
 def test_help_does_not_wait_for_onnxruntime():
-    script = "import sys, sooner.cli; sys.exit('onnxruntime' in sys.modules or 'onnx' in sys.modules)"
+    script = "import sys, sooner.cli; sys.exit(bool({'onnxruntime', 'onnx', 'numba', 'llvmlite'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 

@@ -14,6 +14,7 @@ import retrieval_models
 import sooner
 import text_models as tiny
 from commands import printed
+from servers import serve
 from sooner.cli import app
 from sooner.errors import SoonerError
 from sooner.stopping.options import StopOptions
@@ -111,7 +112,7 @@ def test_rows_are_ranked_by_query_and_stay_in_their_order(reranker, tmp_path):
     frame.to_csv(bare := tmp_path / "bare.tsv", sep="\t", index=False, header=False)
     assert table(reranker, bare, "--text", 2, "--text", 3, "--top-n", 4)["rank"].tolist() == expected
     unranked = table(reranker, bare, "--text", 2, "--text", 3)
-    assert list(unranked) == ["resolution", "truncated", "logits"]
+    assert list(unranked) == ["resolution", "truncated", "logits", "values_LABEL_0"]
     np.testing.assert_allclose(unranked["logits"], found["score"], atol=1e-5)
 
 
@@ -224,3 +225,69 @@ def test_a_photograph_or_a_folder_of_them(tmp_path, caplog):
     (folder / "preprocessor_config.json").unlink()
     with pytest.raises(SoonerError, match=r"preprocessor_config\.json"):
         printed("predict", folder, album)
+
+
+def test_pooling_must_be_named_and_among_several_models_overrules_none(tmp_path, texts):
+    bare = tiny.model_folder(tmp_path / "models/bare", "encoder", pooling=None)
+    stated = tiny.embedder_folder(tmp_path / "models/stated", modules=())
+    tiny.model_folder(tmp_path / "models/classifier")
+    states = tiny.logits(bare, TEXTS[0])
+    with pytest.raises(SoonerError, match="--pooling"):
+        printed("predict", bare, texts, "-o", tmp_path / "out.npy")
+    printed("predict", bare, texts, "--pooling", "cls", "-o", tmp_path / "out.npy")
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy")[0], states[0], atol=1e-5)
+
+    def vector(server, name):
+        answer = server.http.post(f"/v1/models/{name}/predict", json={"inputs": TEXTS[:1]}).json()
+        return answer["outputs"]["sentence_embedding"][0]
+
+    with serve(tmp_path / "models", "--pooling", "cls") as server, serve(stated, "--pooling", "cls") as alone:
+        np.testing.assert_allclose(vector(server, "bare"), states[0], atol=1e-5)
+        np.testing.assert_allclose(vector(server, "stated"), states.mean(axis=0), atol=1e-5)
+        np.testing.assert_allclose(vector(alone, "stated"), states[0], atol=1e-5)
+        assert server.http.get("/v1/models/classifier").json()["task"] == "classification"
+
+
+def test_a_scorer_gives_its_values_under_their_labels(tmp_path, texts):
+    folder = tiny.model_folder(tmp_path / "scorer", labels=["stars", "toxicity"])
+    config = json.loads((folder / "config.json").read_text())
+    (folder / "config.json").write_text(json.dumps(config | {"problem_type": "regression"}))
+    expected = np.array([tiny.logits(folder, text) for text in TEXTS])
+    np.testing.assert_allclose(table(folder, texts)[["values_stars", "values_toxicity"]], expected, atol=1e-5)
+    assert table(folder, texts, "--tolerance", 0.1)["error_bar"].max() <= 0.1
+    assert f"{expected[0, 0]:#.5g}"[:-1] in words("predict", folder, texts)
+    assert "task scoring" in words("inspect", folder)
+
+
+def test_a_sparse_embedder_gives_indices_and_values(tmp_path, texts):
+    folder = tiny.rotated_folder(tmp_path / "splade", "encoder", labels=tiny.VOCABULARY, pooling="splade")
+    found = table(folder, texts, "--batch-rows", 5)
+    for text, indices, values in zip(TEXTS, found["indices"], found["values"], strict=True):
+        expected = np.log1p(np.maximum(tiny.logits(folder, text), 0)).max(axis=0)
+        assert json.loads(indices) == np.flatnonzero(expected).tolist()
+        np.testing.assert_allclose(json.loads(values), expected[expected > 0], atol=1e-4)
+    assert "tokens" in words("predict", folder, texts)
+    assert "task sparse-embedding" in words("inspect", folder)
+    assert "least cosine" in words("calibrate", folder)
+    assert bench(folder, texts)["lines"]["settled"]["least_cosine"] >= 0.99
+    with pytest.raises(SoonerError, match=r"write to \.csv or \.jsonl"):
+        printed("predict", folder, texts, "-o", tmp_path / "out.npy")
+
+
+def test_a_long_text_loses_the_end_that_is_named(tmp_path):
+    folder, long = tiny.model_folder(tmp_path / "classifier"), " ".join(tiny.sentences(30)).split()
+    (file := tmp_path / "long.txt").write_text(" ".join(long))
+    for direction, kept in ("left", long[2 - tiny.MAX_TOKENS :]), ("right", long[: tiny.MAX_TOKENS - 2]):
+        found = table(folder, file, "--truncation-direction", direction).filter(like="logits")
+        np.testing.assert_allclose(found.iloc[0], tiny.logits(folder, " ".join(kept)), atol=1e-5)
+
+
+def test_an_error_names_the_flag_that_mends_it(tmp_path):
+    folder = tiny.model_folder(tmp_path / "classifier")
+    (file := tmp_path / "rows.csv").write_text("id,review\n1,bá de\n", "cp1252")
+    with pytest.raises(SoonerError, match=r"name the text column.*\(--text\)$"):
+        printed("predict", folder, file)
+    with pytest.raises(SoonerError, match=r"rows.csv: the text is not UTF-8.*\(--encoding\)$"):
+        printed("predict", folder, file, "--text", "review")
+    found = table(folder, file, "--text", 2, "--header", "--encoding", "cp1252", "--keep", 2)
+    assert found["review"].tolist() == ["bá de"]

@@ -1,10 +1,15 @@
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import sooner
 from small_models import rows, saved
+from sooner.cli import timing
 from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine, Comparison
+from sooner.cli.timing import noise_of_ratio
 from sooner.cli.verdicts import bench_verdict, calibration_verdict
 
 
@@ -52,3 +57,32 @@ def test_calibrate_names_a_risk_that_would_pay(tmp_path, time_saved, millisecond
 def test_bench_ends_in_the_terms_of_embedding_and_reranking(figures, places, speed, said):
     lines = [BenchLine(name, 1, 1, faster, **figures) for name, faster in ((FIRST, 2), (EXACT, 1), (SETTLED, speed))]
     assert said in bench_verdict({"decision": "value"}, "m", Comparison(lines, 200, places))
+
+
+@pytest.mark.parametrize(("noise", "said"), [(0.1, "This model gains: 1.4×"), (0.5, "within its noise of 50%")])
+def test_a_difference_within_the_noise_is_no_gain(noise, said):
+    lines = [BenchLine(name, 1, 1, faster, noise=noise) for name, faster in ((FIRST, 2), (EXACT, 1), (SETTLED, 1.4))]
+    assert said in bench_verdict({"decision": "argmax"}, "m", Comparison(lines, 1, None))
+
+
+@pytest.mark.parametrize("laps", [2, 3, 12])
+def test_the_noise_covers_the_chance_difference_of_equal_functions_19_times_in_20(laps):
+    times = np.random.default_rng(0).lognormal(sigma=0.3, size=(1000, 2, laps, 1))
+    covered = [abs(np.log(a.sum() / b.sum())) <= np.log1p(noise_of_ratio(a.tolist(), b.tolist())) for a, b in times]
+    assert 0.92 < np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("seconds_a_call", [0.0001, 0.01, 0.5])
+def test_timing_keeps_near_its_seconds_and_gives_all_the_same_inputs(monkeypatch, seconds_a_call):
+    clock, seen, shares = [0.0], {"a": [], "b": []}, []
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(timing, "_wait_until_idle", lambda: None)
+
+    def call(name, x):
+        clock[0] += seconds_a_call
+        seen[name].append(x)
+
+    timing.time_in_turns({name: partial(call, name) for name in seen}, range(7), 6, shares.append)
+    assert clock[0] == pytest.approx(6, rel=0.1)
+    assert sum(shares) == pytest.approx(1, rel=0.1)
+    assert seen["a"] == seen["b"]

@@ -22,6 +22,7 @@ SAME_NUMBERS = {
     "R": '"","a","b","c"\n"x",1.5,-2,1030\n"y",0.25,5,6e-3\n',
     "title": "Run 7; all of it\n\na,b,c\n1.5,-2,1030\n0.25,5,6e-3\n",
     "padded title": "Run 7,,\n1.5,-2,1030\n0.25,5,6e-3\n",
+    "title with a number": "Wines, 2024\na,b,c\n1.5,-2,1030\n0.25,5,6e-3\n",
     "title in brackets": "[Export]\n1.5,-2,1030\n0.25,5,6e-3\n",
     "savetxt": "# a b c\n1.5e+00 -2.0e+00  1.03e+03\n 2.5e-01 5.0e+00 6.0e-03\n",
     "decimal commas": "a;b;c\n1,5;-2;1030\n0,25;5;6e-3\n",
@@ -142,3 +143,18 @@ def test_every_possessive_group_is_atomic():
     lines = [line for path in Path(sooner.__file__).parent.rglob("*.py") for line in path.read_text().splitlines()]
     assert any(map(possessive.search, lines))
     assert not [line for line in lines if len(possessive.findall(line)) > line.count("(?>")]
+
+
+@pytest.mark.parametrize("text", ["0,1,2,3\n7,5,9,4", "0\n0.5", "0,1\n0.5,1.5"])
+def test_the_caller_says_whether_numbered_columns_are_a_header(text):
+    with pytest.raises(SoonerError, match="column numbers or data") as caught:
+        read_array(text.encode())
+    assert caught.value.option == "header"
+    rows = [[float(cell) for cell in line.split(",")] for line in text.split()]
+    assert read_array(text.encode(), header=False).tolist() == rows
+    assert read_array(text.encode(), header=True).tolist() == rows[1:]
+
+
+@pytest.mark.parametrize("text", [",x\n0,1.5\n1,2.5", ",0\n0,1.5\n1,2.5"])
+def test_one_column_beside_its_index(text):
+    assert read_array(text.encode()).tolist() == [[1.5], [2.5]]

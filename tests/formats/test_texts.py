@@ -3,9 +3,13 @@
 import csv
 import io
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -68,6 +72,9 @@ def test_a_column_of_any_table_that_python_writes(texts, delimiter):
         ('{"text": "a"}\n{"text": "b"}\n', ".jsonl", [], [("a",), ("b",)]),
         ('[["a", "label"]]', ".json", ["1"], [("a",)]),
         ("2,7,3\n2,8,3\n", ".csv", [], None),
+        ("2024\n1999\n", ".txt", [], ["2024", "1999"]),
+        ('id, text\n1, "a, b"\n2, c\n', ".csv", [], [("a, b",), ("c",)]),
+        ('id,text\n1,"Hi" she said\n#2, b \n', ".csv", [], [('"Hi" she said',), (" b ",)]),
         ('{"input_ids": [[2, 3]]}', ".json", [], None),
     ],
 )
@@ -83,6 +90,8 @@ def test_tables_and_json(content, label, columns, texts):
         (b"review,stars\nfine,3\n", ".csv", [], "no column is named 'text'.*'review', 'stars'"),
         (b"a,b\n1,x\n2,y,z\n", ".csv", ["b"], "row 3, column 3 .* one too many.*double quotes"),
         (b'{"text": "a"}\n{"other": "b"}', ".jsonl", [], "row 2, key 'text' is null or missing"),
+        (b'id,text\n1,"a\n2,b\n', ".csv", [], "row 2 opens a quote"),
+        (b'id,text\n1,"cut sho', ".csv", [], "row 2 opens a quote"),
         (b'["a", ', ".json", [], "neither JSON nor JSON Lines"),
     ],
 )
@@ -155,3 +164,24 @@ def test_texts_and_pairs_from_parquet():
 def test_parquet_without_usable_texts_says_why(columns, said):
     with pytest.raises(sooner.SoonerError, match=said):
         read_texts(parquet_of(columns), ".parquet", tensors=IDS, unpacked_limit=50_000)
+
+
+READ_AS_A_BODY = """
+import pathlib, sys, pyarrow, sooner.formats.texts
+try:
+    sooner.formats.texts.read_texts(pathlib.Path(sys.argv[1]).read_bytes(), "")
+except sooner.SoonerError as error:
+    print(error, pyarrow.default_memory_pool().max_memory(), sep="\\n")
+"""
+
+
+@pytest.mark.parametrize("in_a_list", [False, True])
+def test_parquet_is_counted_before_a_repeated_text_is_unpacked(tmp_path, in_a_list):
+    texts = pa.DictionaryArray.from_arrays(np.zeros(4000, np.int32), ["ba " * 100_000])
+    column = pa.ListArray.from_arrays([0, len(texts)], texts) if in_a_list else texts
+    pq.write_table(pa.table({"text": column}), file := io.BytesIO(), store_schema=False)
+    (path := tmp_path / "small.parquet").write_bytes(file.getvalue())
+    done = subprocess.run([sys.executable, "-c", READ_AS_A_BODY, path], capture_output=True, text=True)
+    message, peak_bytes = done.stdout.splitlines()
+    assert "unpacks to over 268,435,456 bytes" in message  # the limit that any body has
+    assert int(peak_bytes) < 20_000_000

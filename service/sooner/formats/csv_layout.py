@@ -6,7 +6,6 @@ import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
 from typing import IO, NamedTuple
 
 from sooner.errors import SoonerError, shown
@@ -110,7 +109,7 @@ def find_layout(head: list[Record], delimiter: str, selection: Selection, header
         # numpy.savetxt writes its header as a comment.
         comments = [each.line[1:] for each in head if each.is_comment and each.number < records[0].number]
         commented = [list(map(trim, line.split(None if delimiter == " " else delimiter))) for line in comments]
-        titles = rows[:start] or [cells for cells in commented if len(cells) == len(rows[0])]
+        titles = rows[:start] or [cells for cells in commented if any(cells) and len(cells) == len(rows[0])]
         names = _header_among(titles, rows[start:], records[start].number)
     data = rows[start:]
     columns = _columns_in_use(names, data, selection)
@@ -212,7 +211,7 @@ def _columns_in_use(header: list[str], data: list[list[str]], selection: Selecti
     return range(count) if takes_gaps or selection.wants_text else _filled_columns(data, count)
 
 
-def _filled_columns(rows: Iterable[list[str]], count: int) -> range:
+def _filled_columns(rows: list[list[str]], count: int) -> range:
     """The first `count` columns, less those at their sides that are empty in every row."""
     start = min(next(at for at, cell in enumerate(cells) if cell) for cells in rows)
     return range(min(start, count - 1), min(count, max(map(_end, rows))))

@@ -184,8 +184,11 @@ class ModelLoader:
         versions = registry.served_as(name)
         # The one that it takes requests from: its own version, or else the highest below it.
         old = next((served for served in versions if int(served.version) <= int(found.version)), None)
+        settings = dict(self._load_settings)
+        if "pooling" in settings and not (found.is_named and len(self._sources) == 1):
+            settings["default_pooling"] = settings.pop("pooling")  # one flag must not overrule several models
         try:
-            model = load(found.path, name=name, progress=self._progress and not registry.loaded, **self._load_settings)
+            model = load(found.path, name=name, progress=self._progress and not registry.loaded, **settings)
             if old:
                 require_whole(old.model, self._served[name, old.version][1], model, files)
         except Exception as error:

@@ -25,6 +25,7 @@ class ModelSettings(StopOptions):
     h_min: int | None = None
     max_tokens: int | None = Field(None, ge=8)
     pooling: PoolingMode | None = None
+    default_pooling: PoolingMode | None = None  # for an encoder whose folder and settings name none
     prompts: dict[str, str] | None = None
     columns: tuple[str, ...] = ()
     allow_non_finite: bool = False

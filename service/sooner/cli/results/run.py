@@ -71,9 +71,9 @@ class PredictionRun:
     def _answer(self, batch: Batch) -> Results:
         """Those of the batch's final event."""
         policy, options = self._model.policy_for(batch.x), self._options
-        writes_vectors = self._output is not None and is_npy(self._output) and policy.task.vector_output
-        if writes_vectors and options.outputs is None:
-            options = self._model.embedding_options(options)
+        is_encoder = policy.task.vector_output or (policy.task.text and policy.task.text.lacks_pooling)
+        if is_encoder and self._output and is_npy(self._output) and options.outputs is None:
+            options = self._model.embedding_options(options)  # without a pooling, this says how to name one
         with_defaults = policy.options_for(options)
         kept = {title: cells_of(cells) for title, cells in batch.kept.items()}
 
