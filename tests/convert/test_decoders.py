@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from onnx import TensorProto
+from onnx import TensorProto, helper
 
+import sooner
 from onnx_graphs import GraphBuilder, all_steps, load_program, onnxruntime_outputs, stage_kinds
 from required_tools import need_package
 from sooner.kernels.region import Region
 from sooner.runtime.program import LENGTHS, READ
 from sooner.runtime.sessions import Session
+from text_models import sentences, tokenizer
 from transformer_graphs import HEADS, WORDS, token_rows
 
 WIDTH, KEY_HEADS = 128, 2
@@ -63,7 +65,9 @@ def decoder(folder, *, norm="reciprocal", cache=False, pick=None):
         last = g.Sub(g.ReduceSum(kept, [1]), {"last": 1, "second last": 2}[pick])
         x = g.GatherElements(x, g.Expand(g.Unsqueeze(last, [2]), [1, 1, WIDTH]), axis=1)
         x = g.MatMul(g.Squeeze(x, [1]), g.weights(WIDTH, 2))
-    return g.save(folder, x, *([k, v] if cache else []))
+    outputs = {"last_hidden_state": x} | ({"present.0.key": k, "present.0.value": v} if cache else {})
+    g.nodes += [helper.make_node("Identity", [tensor], [name]) for name, tensor in outputs.items()]
+    return g.save(folder, *outputs)
 
 
 def cached_rows(count, earlier=0):
@@ -74,10 +78,10 @@ def cached_rows(count, earlier=0):
     return inputs | {"position_ids": places, "past_key_values.0.key": past[0], "past_key_values.0.value": past[1]}
 
 
-def checked(path, inputs, regions=1):
+def checked(path, inputs, regions=1, lengths=None):
     """The program. At the real tokens of every output, 16 bits are within a thousandth of onnxruntime's."""
     program, is_real = load_program(path), inputs["attention_mask"] == 1
-    steps = all_steps(program, inputs)
+    steps = all_steps(program, inputs | (lengths or {}))
     for name, expected in onnxruntime_outputs(path, inputs).items():
         at = is_real if expected.ndim == 3 else ...
         if expected.ndim == 4:
@@ -169,6 +173,18 @@ def test_and_only_for_the_token_that_the_graphs_own_head_reads(tmp_path, ranks, 
     without = program.run(inputs | {LENGTHS: inputs["attention_mask"].sum(axis=1)}, 2, None)
     assert ranks[-2:] == [3, rank]
     np.testing.assert_allclose(without.scores, with_padding.scores, atol=1e-5)
+
+
+def test_texts_of_all_lengths_share_one_pass_for_their_last_tokens(tmp_path, ranks):
+    decoder(tmp_path, cache=True)
+    tokenizer().save(str(tmp_path / "tokenizer.json"))
+    (tmp_path / "config.json").write_text('{"architectures": ["TinyModel"], "max_position_embeddings": 64}')
+    model, texts = sooner.load(tmp_path, pooling="lasttoken", threads=1), sentences(12)
+    ranks.clear()
+    early = model.embed(texts, max_resolution=1)
+    assert ranks == [2]
+    exact = model.embed(texts, early_stop=False)
+    assert 0 < np.linalg.norm(early - exact) < 0.05 * np.linalg.norm(exact)
 
 
 def test_a_short_text_needs_no_onnxruntime_after_one_of_its_length_and_mask(tmp_path, monkeypatch):
@@ -279,6 +295,7 @@ def test_what_pytorch_exports_is_one_region(tmp_path, name, head, attention):
 
     arguments = tuple(traced.values())
     torch.onnx.export(FirstOutput().eval(), arguments, path, input_names=list(traced), dynamic_axes=axes, dynamo=False)
-    program = checked(path, token_rows(8, tokens=150))
+    inputs = token_rows(8, tokens=150)
+    program = checked(path, inputs, lengths={LENGTHS: inputs["attention_mask"].sum(axis=1)})
     assert program.traits.skips_padding
     assert program.describe()["layered_share"] > 0.99

@@ -94,9 +94,11 @@ def convert(
         if plan.exact and has_float32_chains:
             staged = replace(plan, exact=None)  # on float weights, the chains too must give those answers
             _check(build_program(staged, stored, plan.bits, "", 1), staged, source.reference, rows.trace.sample)
-    except (OSError, MemoryError):
-        raise
     except Exception as fault:
+        # A fault of this machine says nothing of the model, and must not be cached as its plan.
+        is_ours = isinstance(fault, SoonerError) and fault.code in ("internal", "bad_setting")
+        if is_ours or isinstance(fault, OSError | MemoryError):
+            raise
         archive.clear()
         return _unconverted(source, archive, output, cause_of(fault))
     return plan

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
-from sooner.runtime.program import LENGTHS, Carry, Program, Step
+from sooner.runtime.program import LENGTHS, READ, Carry, Program, Step
 from sooner.runtime.programs.staged import StagedProgram
 from sooner.runtime.signature import Head, Tensors, TensorSpec
 from sooner.text.pooling import EMBEDDING, SPARSE, Pooling
@@ -85,6 +85,7 @@ class TextProgram:
         if pooling and pooling.gives != EMBEDDING:
             outputs = []
         self._names = [spec.name for spec in outputs]
+        self._reads_one_token = padding.token_outputs.isdisjoint(self._names)  # if its pooling does
         head = graph.signature.head
         head = replace(head, outputs=tuple(name for name in head.outputs if name in self._names))
         if pooling:
@@ -165,6 +166,8 @@ class TextProgram:
         tensors = self.padding.tensors(rows)
         if self._skips_padding(resolution):
             tensors[LENGTHS] = np.array([len(row) for row in rows], np.int64)
+        if self._reads_one_token and self.pooling and self.pooling.read_token(rows[0]) is not None:
+            tensors[READ] = np.array([self.pooling.read_token(row) for row in rows], np.int64)
         return tensors
 
     def _run_group(self, rows: NDArray[np.object_], resolution: int) -> Step:
