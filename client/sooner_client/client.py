@@ -9,12 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner_client.errors import Unavailable
-from sooner_client.events import Event, Options, RerankOptions
+from sooner_client.events import Event, Options, RerankOptions, SparseVector
 from sooner_client.jobs import AsyncJobCalls, JobCalls
 from sooner_client.search import AsyncSearchCalls, SearchCalls
 from sooner_client.sockets import AsyncSocket, Socket
 from sooner_client.transport import segment, stream_ended_early
-from sooner_client.wire import EMBEDDING, MSGPACK, Inputs, binary_event, encode_request, json_event, query_with, unpack
+from sooner_client.wire import (
+    MSGPACK,
+    Inputs,
+    binary_event,
+    encode_request,
+    json_event,
+    query_with,
+    sparse_vectors_in,
+    unpack,
+    vectors_in,
+)
 
 _BINARY_BOTH_WAYS = {"content-type": MSGPACK, "accept": MSGPACK}
 _BINARY_THEN_SSE = {"content-type": MSGPACK, "accept": "text/event-stream"}
@@ -54,7 +64,12 @@ class Client(JobCalls, SearchCalls):
     def embed(self, name: str, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
         """The vectors, (texts, width). `min_cosine` is 0.99, unless the options or the model's settings give one."""
         options["task"] = "embedding"
-        return self.predict(name, texts, **options).outputs[EMBEDDING]
+        return vectors_in(self.predict(name, texts, **options), options)
+
+    def embed_sparse(self, name: str, texts: Inputs, **options: Unpack[Options]) -> list[SparseVector]:
+        """For each text, the `indices` of the tokens that have a weight, and their `values`."""
+        options["task"] = "sparse-embedding"
+        return sparse_vectors_in(self.predict(name, texts, **options), options)
 
     def rerank(
         self,
@@ -109,7 +124,12 @@ class AsyncClient(AsyncJobCalls, AsyncSearchCalls):
     async def embed(self, name: str, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
         """The vectors, (texts, width). `min_cosine` is 0.99, unless the options or the model's settings give one."""
         options["task"] = "embedding"
-        return (await self.predict(name, texts, **options)).outputs[EMBEDDING]
+        return vectors_in(await self.predict(name, texts, **options), options)
+
+    async def embed_sparse(self, name: str, texts: Inputs, **options: Unpack[Options]) -> list[SparseVector]:
+        """For each text, the `indices` of the tokens that have a weight, and their `values`."""
+        options["task"] = "sparse-embedding"
+        return sparse_vectors_in(await self.predict(name, texts, **options), options)
 
     async def rerank(
         self,

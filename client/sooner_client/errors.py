@@ -62,6 +62,7 @@ _BY_CODE: dict[str, type[SoonerError]] = {
     "cancelled": Cancelled,
     "not_ready": Unavailable,
     "shutting_down": Unavailable,
+    "unsettled": Unavailable,
     "internal": SoonerError,
     "storage_full": SoonerError,
 }

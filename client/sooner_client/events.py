@@ -32,12 +32,19 @@ class Event:
     entities: list[list[dict[str, Any]]] | None = None  # for a tagger: each row's
     probabilities: NDArray[np.float32] | None = None  # for a classifier: (rows, labels)
     probability_error: float | None = None  # their error bar
-    labels: list[str] | None = None  # for zero-shot: the names of their columns
+    labels: list[str] | None = None  # the names of the columns of `probabilities` or `values`
+    values: NDArray[Any] | None = None  # for a scorer: (rows, labels); for a sparse embedder: each row's, at `indices`
+    indices: NDArray[Any] | None = None  # for a sparse embedder: each row's token ids
     cosine: float | None = None  # for an embedder: the least cosine to the float32 vectors
     ranking: NDArray[np.int64] | None = None  # for a reranker: the best documents' indices, best first
     scores: NDArray[np.float32] | None = None  # for a reranker: each document's logit
     score_errors: NDArray[np.float32] | None = None  # the error bar of each
     unsettled: NDArray[np.int64] | None = None  # the indices of the rows that are still in doubt
+
+
+class SparseVector(TypedDict):
+    indices: NDArray[np.int64]
+    values: NDArray[np.float32]
 
 
 class RerankOptions(TypedDict, total=False):
@@ -58,7 +65,10 @@ class RerankOptions(TypedDict, total=False):
     id: RequestId | None
     outputs: Sequence[str] | str | None
     truncate: bool | None
+    truncation_direction: Literal["left", "right"] | None
     prompt_name: str | None
+    normalize: bool | None
+    dimensions: int | None
     labels: Sequence[str] | str | None
     multi_label: bool | None
     hypothesis_template: str | None

@@ -14,9 +14,9 @@ import websockets.sync.client
 from numpy.typing import NDArray
 
 from sooner_client.errors import BadRequest, SoonerError
-from sooner_client.events import Event, Options, RequestId, RerankOptions
+from sooner_client.events import Event, Options, RequestId, RerankOptions, SparseVector
 from sooner_client.transport import translated_errors
-from sooner_client.wire import EMBEDDING, Inputs, encode_request, pack, query_with, socket_message
+from sooner_client.wire import Inputs, encode_request, pack, query_with, socket_message, sparse_vectors_in, vectors_in
 
 _Message = Event | SoonerError
 
@@ -94,7 +94,11 @@ class Socket(_MessageRouter):
 
     def embed(self, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
         options["task"] = "embedding"
-        return self.predict(texts, **options).outputs[EMBEDDING]
+        return vectors_in(self.predict(texts, **options), options)
+
+    def embed_sparse(self, texts: Inputs, **options: Unpack[Options]) -> list[SparseVector]:
+        options["task"] = "sparse-embedding"
+        return sparse_vectors_in(self.predict(texts, **options), options)
 
     def rerank(
         self, query: str, documents: Sequence[str], top_n: int | None = None, **options: Unpack[RerankOptions]
@@ -154,7 +158,11 @@ class AsyncSocket(_MessageRouter):
 
     async def embed(self, texts: Inputs, **options: Unpack[Options]) -> NDArray[np.float32]:
         options["task"] = "embedding"
-        return (await self.predict(texts, **options)).outputs[EMBEDDING]
+        return vectors_in(await self.predict(texts, **options), options)
+
+    async def embed_sparse(self, texts: Inputs, **options: Unpack[Options]) -> list[SparseVector]:
+        options["task"] = "sparse-embedding"
+        return sparse_vectors_in(await self.predict(texts, **options), options)
 
     async def rerank(
         self, query: str, documents: Sequence[str], top_n: int | None = None, **options: Unpack[RerankOptions]

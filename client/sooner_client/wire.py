@@ -12,14 +12,13 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sooner_client.errors import BadRequest, SoonerError, error_from
-from sooner_client.events import Event
+from sooner_client.errors import BadRequest, SoonerError, Unavailable, error_from
+from sooner_client.events import Event, SparseVector
 
 Photograph = bytes | bytearray | os.PathLike[str]
 Inputs = ArrayLike | Mapping[str, ArrayLike] | Sequence[Mapping[str, Any]] | Photograph | Sequence[Photograph]
 
 MSGPACK = "application/msgpack"
-EMBEDDING = "sentence_embedding"
 
 _IMAGE_START = re.compile(rb"\x89PNG|\xff\xd8\xff|RIFF....WEBP", re.DOTALL)
 _LIST_OPTIONS = ("outputs", "labels", "ignore_labels")
@@ -230,6 +229,11 @@ def _event(fields: dict[str, Any], outputs: dict[str, NDArray[Any]]) -> Event:
         bars[np.isnan(bars)] = np.inf  # null in JSON
     if (decisions := fields["decisions"]) is not None:
         values["decisions"] = _by_row(decisions) if _decides_lists(fields) else np.array(decisions)
+    if "indices" in fields:
+        values["indices"] = _by_row([np.array(row, np.int64) for row in fields["indices"]])
+        values["values"] = _by_row([np.array(row, np.float32) for row in fields["values"]])
+    elif "values" in fields:
+        values["values"] = np.array(fields["values"], np.float32)
     if "offsets" in fields:
         values["offsets"] = _by_row([np.array(row, np.int32).reshape(-1, 2) for row in fields["offsets"]])
     return Event(**values)
@@ -243,6 +247,28 @@ def _decides_lists(fields: dict[str, Any]) -> bool:
     is_text = "truncated" in fields
     holds_names = all(isinstance(label, str) for row in decisions for label in row)
     return is_text or (holds_names and "probabilities" in fields)
+
+
+def vectors_in(event: Event, options: Mapping[str, Any]) -> NDArray[np.float32]:
+    return _settled(event, options).outputs["sentence_embedding"]
+
+
+def sparse_vectors_in(event: Event, options: Mapping[str, Any]) -> list[SparseVector]:
+    indices, values = _settled(event, options).indices, event.values
+    assert indices is not None
+    assert values is not None
+    return [{"indices": at, "values": weights} for at, weights in zip(indices, values, strict=True)]
+
+
+def _settled(event: Event, options: Mapping[str, Any]) -> Event:
+    """Vectors come without their `reason`, so only a limit that the caller has set may leave them rough."""
+    if event.reason == "cancelled":
+        raise Unavailable("the server stopped before the vectors were settled; try again", "shutting_down")
+    limit = {"deadline": "deadline_ms", "max_resolution": "max_resolution"}.get(event.reason or "")
+    if limit and options.get(limit) is None:
+        fault = f"the model's setting {limit} ended this request before the vectors were settled"
+        raise Unavailable(f"{fault}; try again, or give {limit} yourself to get the best so far", "unsettled")
+    return event
 
 
 def socket_message(frame: str | bytes) -> Event | SoonerError:
