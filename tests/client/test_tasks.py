@@ -26,7 +26,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("models")
     for name in ("embedder", "careful"):
         sooner.load(tiny.rotated_folder(folder / name, "encoder", labels=range(48)), threads=1).calibrate()
-    (folder / "careful" / "model.toml").write_text("min_cosine = 1.0")
+    (folder / "careful" / "model.toml").write_text('pooling = "mean"\nmin_cosine = 1.0')
     retrieval_models.embedder(folder / "prompted")
     sooner.load(retrieval_models.reranker(folder / "reranker"), threads=1).calibrate()
     retrieval_models.nli(folder / "nli")
@@ -119,7 +119,7 @@ def test_bad_input_says_why(client, tmp_path):
         (lambda: client.rerank("reranker", QUERY, []), "bad_shape"),
         (lambda: client.rerank("reranker", QUERY, "one text"), "bad_shape"),
         (lambda: client.rerank("reranker", QUERY, ["ba", 3]), "bad_value"),
-        (lambda: client.rerank("reranker", QUERY, TEXTS, 0), "bad_option"),
+        (lambda: client.rerank("reranker", QUERY, TEXTS, -1), "bad_option"),
         (lambda: client.predict("nli", PHOTOGRAPHS[0]), "wrong_task"),
         (lambda: client.predict("images", PHOTOGRAPHS[0][:40]), "bad_file"),
         (lambda: client.predict("images", tmp_path / "absent.jpg"), "bad_file"),

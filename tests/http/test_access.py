@@ -1,12 +1,19 @@
+import asyncio
 import base64
 import json
+from types import SimpleNamespace
 
 import httpx
 import pytest
+from fastapi import APIRouter
+from starlette.responses import PlainTextResponse
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from servers import serve, wait_until
+from sooner.http.logs import AccessLog
+from sooner.http.middleware import Middleware
+from sooner.http.routing import Dialect
 from sooner.http.server import _announce
 from sooner.http.settings import Settings
 
@@ -91,6 +98,20 @@ def test_the_servers_own_page_may_but_not_a_name_pointed_at_it(server):
     for name, status in [("localhost:8000", 200), ("elsewhere.example:8000", 403)]:
         headers = {"host": name, "origin": f"http://{name}"}
         assert server.http.post(WORK[0], json=ROW, headers=headers).status_code == status
+
+
+def test_nor_may_such_a_name_where_the_server_listens_on_every_address_without_a_key():
+    async def status_for(host, **settings):
+        backend = SimpleNamespace(settings=Settings(host="0.0.0.0", **settings))
+        backend.service, backend.buffered_bytes = SimpleNamespace(stopping=False, metrics=None), 0
+        app = Middleware(backend, [Dialect(APIRouter())], PlainTextResponse("in"), AccessLog(backend.settings))
+        async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url=f"http://{host}") as client:
+            return (await client.post("/v1/jobs", headers={"origin": f"http://{host}", "x-api-key": "k"})).status_code
+
+    assert asyncio.run(status_for("elsewhere.example:8000")) == 403
+    assert asyncio.run(status_for("localhost:8000")) == 200
+    assert asyncio.run(status_for("sooner.example", api_key="k")) == 200
+    assert asyncio.run(status_for("sooner.example", allow_origins="http://sooner.example")) == 200
 
 
 def test_an_allowed_origin_passes_its_preflight_and_still_needs_the_key(locked, stranger):

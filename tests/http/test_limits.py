@@ -10,6 +10,7 @@ from contextlib import ExitStack, suppress
 import msgspec
 import numpy as np
 import psutil
+import pyarrow.parquet
 import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
@@ -108,6 +109,25 @@ def test_lack_of_memory_is_503_and_harms_nobody(zoo):
             response = server.http.post(f"/v1/models/{name}/predict", content=content)
             assert (response.status_code, response.json()["code"]) == (503, "out_of_memory")
         assert server.http.post("/v1/models/broad/predict", json=ROW).status_code == 200
+
+
+def test_requests_are_answered_when_no_thread_can_start(zoo):
+    large = json.dumps({"inputs": rows(2000).tolist()})
+    with serve(zoo / "small.onnx", "--no-learn", "--threads", 2) as server, ThreadPoolExecutor(4) as pool:
+        cap = psutil.Process(server.process.pid).memory_info().data + 7 * MIB  # less than a thread's stack
+        resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (cap, cap))
+        for body in (json.dumps(ROW), large):
+            responses = pool.map(lambda body: server.http.post(PREDICT, content=body, timeout=20), [body] * 4)
+            assert [response.status_code for response in responses] == [200] * 4
+        assert server.http.get("/v1/models").status_code == 200
+
+
+def test_parquet_may_not_unpack_beyond_the_limit_on_any_route(capped):
+    table = pyarrow.table({"text": ["a" * MIB + str(row) for row in range(8)]})
+    pyarrow.parquet.write_table(table, file := io.BytesIO(), compression="zstd")
+    for path in ("/page/texts", "/page/vector", "/page/models/small/columns", PREDICT):
+        status, error = refusal(capped.http.post(path, content=file.getvalue()))
+        assert (status, "unpack" in error) == (413, True), (path, error)
 
 
 def test_many_wasteful_bodies_at_once_fit_under_the_cap(capped):

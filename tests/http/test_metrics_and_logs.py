@@ -16,6 +16,7 @@ def test_answers_are_counted_by_reason_and_resolution(server):
                 server.metric("sooner_answers_total", model="versioned", reason="max_resolution"),
                 server.metric("sooner_rows_total", model="versioned", resolution="2"),
                 server.metric("sooner_first_event_seconds_count", model="versioned"),
+                server.metric("sooner_queue_seconds_count", model="versioned"),
                 server.metric("sooner_last_event_seconds_bucket", model="versioned", le="+Inf"),
                 server.metric("sooner_requests_total", route="/v1/models/{name}/stream", status="200"),
                 server.metric("sooner_requests_total", route="/v1/jobs/{id}", status="404"),
@@ -28,9 +29,9 @@ def test_answers_are_counted_by_reason_and_resolution(server):
         server.http.post(f"/v1/models/versioned/{route}?max_resolution=2", content=as_npy(rows(7))).raise_for_status()
     server.http.get("/v1/jobs/absent")
     server.http.get("/v1/models/absent")
-    assert (counts() - before).tolist() == [2, 14, 2, 2, 1, 1, 1]
+    assert (counts() - before).tolist() == [2, 14, 2, 2, 2, 1, 1, 1]
     first, last = (server.metric(f"sooner_{which}_event_seconds_sum", model="versioned") for which in ("first", "last"))
-    assert 0 < first < last
+    assert server.metric("sooner_queue_seconds_sum", model="versioned") < first < last
 
 
 def test_a_caller_cannot_make_labels(server):
@@ -39,7 +40,7 @@ def test_a_caller_cannot_make_labels(server):
         server.http.get(path)
     metrics = server.http.get("/metrics").text
     assert "made-up" not in metrics
-    for name in ("queue_depth", "job_queue_depth", "worker_speed", "audit_changed_rows"):
+    for name in ("queue_depth", "job_queue_depth", "workers", "audit_changed_rows"):
         assert f"\nsooner_{name}" in metrics
 
 
@@ -49,6 +50,15 @@ def test_a_request_id_joins_the_response_to_its_line_in_the_log(server):
     assert "forged" not in made
     wait_until(lambda: f"[{made}]" in server.log())
     assert re.search(rf"GET /v1/models/no%0Asuch 404 unknown_model [\d.]+ ms \[{made}]", server.log())
+
+
+def test_health_probes_and_progress_bars_stay_out_of_the_log(server):
+    for path in ("/health", "/ping", "/v2/health/live", "/v2/health/ready", "/v2/models/small/ready"):
+        server.http.get(path, headers={"x-request-id": "probe"}).raise_for_status()
+    server.http.get("/v2", headers={"x-request-id": "after-probes"})
+    wait_until(lambda: "[after-probes]" in server.log())
+    assert "[probe]" not in server.log()
+    assert "━" not in server.log()
 
 
 def test_both_can_be_switched_off_and_a_decision_declared(zoo):

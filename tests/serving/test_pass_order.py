@@ -4,6 +4,7 @@ from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from sooner import SoonerError
 from sooner.serving.queues import Ticket
@@ -87,6 +88,38 @@ def wait_of_a_newcomer(sizes):
 
 def test_short_rows_behind_long_ones_do_not_lengthen_a_pass():
     assert wait_of_a_newcomer([512] * 200 + [4] * 20_000) < 1.3 * wait_of_a_newcomer([512] * 200) < 0.1
+
+
+def busy_with(*requests, steps=1):
+    server = Clockwork(encoder_seconds)
+    server.add(Rows([5], 0, steps=steps))
+    server.run_until()
+    start = server.now
+    return server, [server.add(Rows(sizes, start, steps=steps), last_only=True) for sizes in requests], start
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_large_requests_are_finished_in_turn(steps):
+    lengths = np.random.default_rng(0).integers(100, 200, (12, 48)).tolist()
+    server, batches, start = busy_with(*lengths, steps=steps)
+    server.run_until()
+    shares = [(server.ended[each] - start) / (server.now - start) for each in batches]
+    assert sum(share <= 0.6 for share in shares) == 7
+
+
+def test_smaller_requests_get_through_and_the_largest_is_not_starved():
+    server, (giant,), start = busy_with([150] * 2000)
+    server.run_until(start + 1)
+    question, page = (server.add(Rows(sizes, server.now), last_only=True) for sizes in ([12], [150] * 10))
+    server.run_until(start + 3)
+    assert server.ended[question] - question.arrived < 0.11
+    assert server.ended[page] - page.arrived < 2 * encoder_seconds(1, 1500)
+
+    left = giant.rows_left
+    for _ in range(40):
+        server.add(Rows([150] * 10, server.now), last_only=True)
+    server.run_until(server.now + 5)
+    assert 0.15 < (left - giant.rows_left) * encoder_seconds(1, 150) / 5 < 0.55
 
 
 def overloaded(share_in_doubt, rate=800, seconds=6):

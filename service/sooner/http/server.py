@@ -48,11 +48,9 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     _allow_open_files(settings.max_connections)
     sys.setswitchinterval(0.0003)  # by default, a worker may wait 5 ms for the GIL after every pass
     overrides: dict[str, Any] = settings.model_dump(include={"decision", "pooling"}, exclude_none=True)
-    progress = settings.log_format == "text" and sys.stderr.isatty()
     loader = ModelLoader(
         paths,
         calibrate=settings.calibrate,
-        progress=progress,
         threads=settings.threads,
         data_dir=settings.data_dir,
         learn=settings.learn,

@@ -32,9 +32,7 @@ class _Retry(NamedTuple):
 class ModelLoader:
     """One thread calls `load` and then `watch`."""
 
-    def __init__(
-        self, sources: Sequence[Path], *, calibrate: bool = False, progress: bool = False, **load_settings: Any
-    ) -> None:
+    def __init__(self, sources: Sequence[Path], *, calibrate: bool = False, **load_settings: Any) -> None:
         for _, path in map(split_name, sources):
             if not path.exists() and not is_hub_name(path):
                 remedy = "give an ONNX file, a model folder, a folder of them, hf:ORG/NAME or NAME=MODEL"
@@ -43,7 +41,6 @@ class ModelLoader:
         self.on_removed: Callable[[str], object] = lambda name: None
         self._calibrator = BackgroundCalibrator(self.registry) if calibrate else None
         self._sources = sources
-        self._progress = progress
         self._load_settings = load_settings
         self._tried: dict[_Key, Snapshot] = {}
         self._served: dict[_Key, tuple[DiscoveredModel, Snapshot]] = {}
@@ -188,7 +185,7 @@ class ModelLoader:
         if "pooling" in settings and not (found.is_named and len(self._sources) == 1):
             settings["default_pooling"] = settings.pop("pooling")  # one flag must not overrule several models
         try:
-            model = load(found.path, name=name, progress=self._progress and not registry.loaded, **settings)
+            model = load(found.path, name=name, **settings)
             if old:
                 require_whole(old.model, self._served[name, old.version][1], model, files)
         except Exception as error:

@@ -46,3 +46,26 @@ def test_a_wrong_method_a_full_queue_and_a_fault(server, path):
 def test_no_value_of_a_field_is_a_fault_of_the_server(server, changes):
     for path, body in GOOD.items():
         assert server.http.post(path, json=body | dict(changes)).status_code < 500, path
+
+
+@pytest.mark.parametrize("path", ["/v1/embeddings", "/v2/embed", "/embed", "/v1/models/embedder/predict"])
+@pytest.mark.parametrize("padding", [0, 100_000])
+def test_a_body_is_utf8_or_its_declared_charset(server, path, padding):
+    field = {"/v1/embeddings": "input", "/v2/embed": "texts"}.get(path, "inputs")
+    text = json.dumps({field: ["ba привет de"]}, ensure_ascii=False) + " " * padding
+
+    def post(encoding, content_type):
+        return server.http.post(path, content=text.encode(encoding), headers={"content-type": content_type})
+
+    def vectors(response):
+        answer = response.json()
+        return answer if isinstance(answer, list) else [answer.get(name) for name in ("data", "embeddings", "outputs")]
+
+    declared = post("cp1251", "application/json; charset=Windows-1251")
+    assert declared.status_code == 200
+    assert vectors(declared) == vectors(post("utf-8", "application/json"))
+    for content_type in ("application/json", "application/json; charset=utf-8"):
+        refused = post("cp1251", content_type)
+        assert refused.status_code == 400
+        assert "UTF-8" in refused.text
+    assert post("utf-8", "application/json; charset=klingon").status_code in (400, 422)

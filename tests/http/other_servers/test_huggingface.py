@@ -111,7 +111,6 @@ def test_a_server_of_one_model_needs_no_name(zoo):
 @pytest.mark.parametrize(
     ("name", "call", "arguments", "status", "said"),
     [
-        ("reranker", "text_classification", ["ba"], 400, "scores pairs"),
         ("classifier", "zero_shot_classification", ["ba", ["de"]], 400, "labels"),
         ("nli", "zero_shot_classification", ["ba", []], 400, "candidate_labels: the list is empty"),
         ("classifier", "image_classification", [photographs.encoded(photographs.picture())], 400, "takes text"),

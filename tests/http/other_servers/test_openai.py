@@ -1,13 +1,15 @@
 """OpenAI's embeddings, through its own client and LangChain's."""
 
 import base64
+import json
 
 import numpy as np
 import openai
 import pytest
 
 from required_tools import need_package
-from retrieval_models import DIMENSIONS, QUERY_PROMPT, unit, vectors
+from retrieval_models import DIMENSIONS, QUERY_PROMPT, embedder, unit, vectors
+from servers import serve
 from text_models import encoded
 
 TEXTS = ["ba de fi", "🙂 Bás", "go " * 40]
@@ -27,7 +29,9 @@ def embed(client, texts, **fields):
 @pytest.mark.parametrize("fields", [{}, {"encoding_format": "float", "user": "u", "extra_body": {"dimensions": None}}])
 def test_vectors_and_usage(client, zoo, fields):
     answer = client.embeddings.create(input=TEXTS, model="embedder", **fields)
-    np.testing.assert_allclose([each.embedding for each in answer.data], vectors(zoo / "embedder", TEXTS), atol=1e-4)
+    np.testing.assert_allclose(
+        [each.embedding for each in answer.data], unit(vectors(zoo / "embedder", TEXTS)), atol=1e-4
+    )
     assert ([each.index for each in answer.data], answer.model) == ([0, 1, 2], "embedder")
     assert answer.usage.prompt_tokens == answer.usage.total_tokens == sum(len(encoded(text)) for text in TEXTS)
     assert (answer.sooner["exact"], answer.sooner["cosine"], answer.sooner["truncated"]) == (True, 1, 1)
@@ -45,8 +49,25 @@ def test_dimensions_cut_and_then_normalise(client, zoo):
 
 @pytest.mark.parametrize("field", [{"prompt_name": "query"}, {"input_type": "query"}, {"task": "retrieval.query"}])
 def test_a_query_gets_its_prompt(client, zoo, field):
-    expected = vectors(zoo / "embedder", [QUERY_PROMPT + "ba de"])
+    expected = unit(vectors(zoo / "embedder", [QUERY_PROMPT + "ba de"]))
     np.testing.assert_allclose(embed(client, "ba de", extra_body=field), expected, atol=1e-4)
+
+
+def test_a_document_does_not_get_the_default_prompt_of_queries(tmp_path):
+    folder = embedder(tmp_path / "prompted")
+    prompts = {"prompts": {"query": QUERY_PROMPT, "document": ""}, "default_prompt_name": "query"}
+    (folder / "config_sentence_transformers.json").write_text(json.dumps(prompts))
+    plain, prompted = unit(vectors(folder, ["ba de", QUERY_PROMPT + "ba de"]))
+    with serve(folder, "--no-learn", "--threads", 1) as server:
+        for input_type, expected in [("passage", plain), ("document", plain), ("query", prompted), (None, prompted)]:
+            (item,) = server.http.post("/v1/embeddings", json={"input": "ba de", "input_type": input_type}).json()[
+                "data"
+            ]
+            np.testing.assert_allclose(item["embedding"], expected, atol=1e-4)
+        refused = server.http.post("/v1/embeddings", json={"input": "ba de", "input_type": "pasage"})
+        assert refused.json()["error"]["message"].startswith("input_type: 'pasage' is unknown")
+        cut = server.http.post("/v2/embed", json={"texts": ["ba de fi"], "max_tokens": 2}).json()
+        np.testing.assert_allclose(cut["embeddings"]["float"], [prompted], atol=1e-4)
 
 
 def test_our_options_apply_and_the_headers_tell(client, server):
@@ -54,6 +75,17 @@ def test_our_options_apply_and_the_headers_tell(client, server):
     raw = client.embeddings.with_raw_response.create(input="ba", model="embedder", extra_body={"max_resolution": 1})
     assert (raw.headers["x-sooner-resolution"], raw.headers["x-sooner-reason"]) == ("1", "max_resolution")
     assert server.metric("sooner_requests_total", route="/v1/embeddings") == before + 1
+
+
+def test_tokens_and_cut_texts_are_counted(client, server):
+    def counts():
+        return np.array(
+            [server.metric(f"sooner_{name}_total", model="embedder") for name in ("tokens", "truncated_texts")]
+        )
+
+    before = counts()
+    embed(client, TEXTS)
+    assert (counts() - before).tolist() == [sum(len(encoded(text)) for text in TEXTS), 1]
 
 
 def test_a_request_without_a_model_goes_to_the_only_embedder(server):

@@ -4,9 +4,11 @@ import httpx
 import numpy as np
 import pytest
 
+import sooner
 from required_tools import need_package
 from retrieval_models import DIMENSIONS, QUERY_PROMPT, relevance, softmax, unit, vectors
-from text_models import LABELS, MAX_TOKENS, encoded, logits, sentences
+from servers import serve
+from text_models import LABELS, MAX_TOKENS, embedder_folder, encoded, logits, sentences
 
 TEXTS = sentences(5)
 
@@ -33,8 +35,29 @@ def test_embed(server, zoo, prefix):
     assert_gives(plain[:1], inputs=TEXTS[0], normalize=False)
     assert_gives(unit(plain[:, :4]), inputs=TEXTS, dimensions=4)
     assert_gives(unit(vectors(zoo / "embedder", [QUERY_PROMPT + "ba"])), inputs="ba", prompt_name="query")
+    long, end = "ba " * 40 + "de " * 40, "de " * (MAX_TOKENS - 2)
+    assert_gives(unit(vectors(zoo / "embedder", [end])), inputs=long, truncation_direction="Left")
     cosines = post(server, f"{prefix}/similarity", inputs={"source_sentence": TEXTS[0], "sentences": TEXTS[1:]})
     np.testing.assert_allclose(cosines, unit(plain[1:]) @ unit(plain[0]), atol=1e-4)
+
+
+def test_normalize_false_leaves_out_the_models_own_module_and_info_fits_every_route(tmp_path):
+    folder = embedder_folder(tmp_path / "normalised")
+    with serve(folder, "--no-learn", "--threads", 1) as server:
+        plain = vectors(folder, TEXTS)
+        np.testing.assert_allclose(post(server, "/embed", inputs=TEXTS, normalize=False), plain, atol=1e-4)
+        np.testing.assert_allclose(post(server, "/embed", inputs=TEXTS), unit(plain), atol=1e-4)
+        info = server.http.get("/info").json()
+        for path, field in ("/embed", "inputs"), ("/v1/embeddings", "input"), ("/v2/embed", "texts"):
+            answer = server.http.post(path, json={field: ["ba"] * info["max_client_batch_size"]})
+            assert answer.status_code == 200
+            assert answer.headers["x-sooner-fingerprint"] == info["model_sha"] == sooner.load(folder).fingerprint
+
+
+def test_two_texts_with_tritons_batch_axis_are_two_vectors(server, zoo):
+    tensor = {"name": "text", "datatype": "BYTES", "shape": [1, 2], "data": TEXTS[:2]}
+    answer = post(server, "/v2/models/embedder/infer", inputs=[tensor], outputs=[{"name": "sentence_embedding"}])
+    np.testing.assert_allclose(answer["outputs"][0]["data"], vectors(zoo / "embedder", TEXTS[:2]).ravel(), atol=1e-4)
 
 
 def test_rerank(server, zoo):
@@ -113,14 +136,13 @@ def test_info_and_health(server):
         ("/embed", {"inputs": [2, 7, 3]}, 422, "Validation", "token ids"),
         ("/embed", {"inputs": ["ba"] * 51}, 422, "Validation", "at most 50"),
         ("/embed", {"inputs": "ba " * 40, "truncate": False}, 422, "Validation", "shorten"),
-        ("/embed", {"inputs": "ba", "truncation_direction": "Left"}, 422, "Validation", "truncation_direction"),
+        ("/embed", {"inputs": "ba", "truncation_direction": "Up"}, 422, "Validation", "truncation_direction"),
         ("/embed", {"inputs": "ba", "prompt_name": "question"}, 422, "Validation", "'query'"),
         ("/embed", {"inputs": "ba", "dimensions": DIMENSIONS + 1}, 422, "Validation", f"at most {DIMENSIONS}"),
         ("/embed", {"inputs": "ba " * 200_000}, 413, "Validation", "--max-body-bytes"),
         ("/rerank", {"query": "ba", "texts": []}, 400, "Empty", "at least one"),
         ("/predict", {"inputs": "ba"}, 422, "Validation", "put /models/NAME before the path"),
         ("/models/classifier/predict", {"inputs": ["ba", "de", "fi"]}, 422, "Validation", "a batch is"),
-        ("/models/reranker/predict", {"inputs": "ba"}, 422, "Validation", "scores pairs"),
         ("/models/reranker/embed", {"inputs": "ba"}, 424, "Backend", "needs a model for embedding"),
         ("/models/org/absent/embed", {"inputs": "ba"}, 404, "Validation", "unknown model 'org/absent'"),
     ],

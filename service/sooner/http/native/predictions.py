@@ -136,19 +136,17 @@ def _text_columns(fields: dict[str, Any]) -> list[str]:
 
 def _file_rows(exchange: Exchange, model: Model, body: bytes, fields: dict[str, Any]) -> Any:
     """A body that is read as `sooner predict` reads a file."""
-    media_type, limit = exchange.call.media_type, exchange.settings.max_body_bytes
+    media_type, header = exchange.call.media_type, fields.pop("header", None)
+    if header not in (None, True, False):
+        raise SoonerError("header: give true or false", "bad_option")
+    reading: dict[str, Any] = {"header": header, "unpacked_limit": exchange.settings.max_body_bytes}
     if takes_tokens(model.signature):
         names = [spec.name for spec in model.signature.inputs]
-        texts = read_texts(body, media_type, columns=_text_columns(fields), tensors=names, unpacked_limit=limit)
-        if texts is not None:
+        if (texts := read_texts(body, media_type, columns=_text_columns(fields), tensors=names, **reading)) is not None:
             return texts
+    drop = fields.pop("drop", ())
     return read_array(
-        body,
-        model.selection,
-        media_type=media_type,
-        drop=fields.pop("drop", ()),
-        unpacked_limit=limit,
-        count_rows=exchange.check_rows,
+        body, model.selection, media_type=media_type, drop=drop, count_rows=exchange.check_rows, **reading
     )
 
 

@@ -42,6 +42,7 @@ _OUR_OPTIONS = StopOptions.model_fields.keys() - {"outputs"}  # the protocol say
 _THEIR_OPTIONS_TOO = frozenset({"truncation_direction", "normalize", "dimensions"})
 _PRECISION_FIELDS = ("resolution", "resolutions", "exact", "reason", "error_bar", "probability_error", "cosine")
 _HEADERS = {name: f"x-sooner-{name.replace('_', '-')}".encode() for name in (*_PRECISION_FIELDS, "tokens", "truncated")}
+_INPUT_TYPES = ("query", "document", "passage", "search_query", "search_document", "classification", "clustering")
 _MAX_CHARACTERS_PER_TOKEN = 32
 _TOKEN_IDS = (
     "token ids are refused, since they may be another tokenizer's; send the texts. "
@@ -170,7 +171,11 @@ class Incoming:
         output, kind = model.task.vector_output, self.fields.get("input_type") or self.fields.get("task")
         assert output is not None
         if kind and "prompt_name" not in self.fields:
-            options["prompt_name"] = text_model_of(model).prompt_for(str(kind).lower().removeprefix("retrieval."))
+            text, name = text_model_of(model), str(kind).lower().removeprefix("retrieval.")
+            options["prompt_name"] = text.prompt_for(name)
+            if "input_type" in self.fields and name not in _INPUT_TYPES and name not in text.tokenizer.prompts:
+                known = ", ".join(dict.fromkeys([*_INPUT_TYPES, *text.tokenizer.prompts]))
+                raise SoonerError(f"input_type: {shown(kind)} is unknown; give one of {known}", "bad_option")
         return self.answer(model, texts, lambda event: to_json(event.outputs[output], event), **options)
 
     def similarities(self, model: Model, inputs: Any) -> "Answer":
