@@ -98,6 +98,10 @@ def test_the_servers_own_page_may_but_not_a_name_pointed_at_it(server):
     for name, status in [("localhost:8000", 200), ("elsewhere.example:8000", 403)]:
         headers = {"host": name, "origin": f"http://{name}"}
         assert server.http.post(WORK[0], json=ROW, headers=headers).status_code == status
+        as_a_page_reads = {"host": name, "accept-language": ""}
+        assert server.http.get("/v1/jobs", headers=as_a_page_reads).status_code == status
+        as_node_reads = {"host": name, "accept-language": "*", "sec-fetch-mode": "cors"}
+        assert server.http.get("/v1/jobs", headers=as_node_reads).status_code == 200
 
 
 def test_nor_may_such_a_name_where_the_server_listens_on_every_address_without_a_key():

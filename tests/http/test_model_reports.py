@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
+from required_tools import need
 from servers import serve, wait_until
 
 CASES = ["regression-pair", "regression-several", "regression-text", "top-n-zero", "truncate-left"]
@@ -15,7 +16,8 @@ pytestmark = pytest.mark.slow  # each model is exported with PyTorch
 
 @pytest.fixture(scope="module")
 def ask(shared, tmp_path_factory):
-    root, reports = tmp_path_factory.mktemp("reports"), shared("model-reports")
+    root, reports = tmp_path_factory.mktemp("reports"), shared / "model-reports"
+    need(reports.is_dir(), "../shared/model-reports")
     for case in (*CASES, "not-finite-vector"):
         shutil.copytree(reports / case / "model", root / case)
 

@@ -89,8 +89,12 @@ class Middleware:
         return owner or self._dialects[0], None, {}
 
     def _check_access(self, call: Call) -> None:
-        if (origin := call.headers.get(b"origin")) is not None:
-            self._check_origin(origin.decode("latin-1").lower(), call.headers.get(b"host", b"").decode("latin-1"))
+        headers = call.headers
+        # A page's GET to its own origin does not name that. Over plain HTTP, only browsers send this mix of headers.
+        is_reading_page = b"accept-language" in headers and b"sec-fetch-mode" not in headers
+        if b"origin" in headers or (is_reading_page and self._key_digest is None):
+            host = headers.get(b"host", b"")
+            self._check_origin(headers.get(b"origin", b"http://" + host).decode("latin-1"), host.decode("latin-1"))
         if self._key_digest is not None:
             offered = _offered_key(call)
             if not hmac.compare_digest(hashlib.sha256(offered).digest(), self._key_digest):
@@ -98,7 +102,7 @@ class Middleware:
                 raise SoonerError(f"{problem}; send the header `Authorization: Bearer KEY`", "unauthorized")
 
     def _check_origin(self, origin: str, host: str) -> None:
-        allowed = self._backend.settings.allow_origins
+        origin, allowed = origin.lower(), self._backend.settings.allow_origins
         if origin not in allowed and "*" not in allowed and not self._is_own(origin, host.lower()):
             fault = f"pages from {origin[:200]} may not call this server"
             raise SoonerError(f"{fault}; name that origin in --allow-origins", "forbidden_origin")

@@ -138,5 +138,5 @@ def test_langchain(server, zoo):
     embeddings = need_package("langchain_openai").OpenAIEmbeddings(
         model="embedder", base_url=f"{server.url}/v1", api_key="secret", check_embedding_ctx_length=False
     )
-    np.testing.assert_allclose(embeddings.embed_documents(TEXTS), vectors(zoo / "embedder", TEXTS), atol=1e-4)
-    np.testing.assert_allclose([embeddings.embed_query("ba")], vectors(zoo / "embedder", ["ba"]), atol=1e-4)
+    np.testing.assert_allclose(embeddings.embed_documents(TEXTS), unit(vectors(zoo / "embedder", TEXTS)), atol=1e-4)
+    np.testing.assert_allclose([embeddings.embed_query("ba")], unit(vectors(zoo / "embedder", ["ba"])), atol=1e-4)
