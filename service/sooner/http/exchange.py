@@ -243,7 +243,8 @@ class PredictionRequest(Asked):
         return prediction
 
     def event_bytes(self, event: Event) -> int:
-        return sum([sum(row.nbytes for row in at) if is_ragged(at) else at.nbytes for at in event.outputs.values()])
+        arrays = [each for each in (*event.outputs.values(), event.indices, event.values) if each is not None]
+        return sum([sum(row.nbytes for row in at) if is_ragged(at) else at.nbytes for at in arrays])
 
     def require_settled(self, event: Event) -> None:
         """For callers that do not read `reason`: only a limit that they set themselves may leave an answer rough."""
