@@ -92,6 +92,7 @@ def test_tables_and_json(content, label, columns, texts):
         (b'{"text": "a"}\n{"other": "b"}', ".jsonl", [], "row 2, key 'text' is null or missing"),
         (b'id,text\n1,"a\n2,b\n', ".csv", [], "row 2 opens a quote"),
         (b'id,text\n1,"cut sho', ".csv", [], "row 2 opens a quote"),
+        (b"id,review\n1,good\n2,bad\n", ".csv", ["2"], "'id, review', looks like a header"),
         (b'["a", ', ".json", [], "neither JSON nor JSON Lines"),
     ],
 )

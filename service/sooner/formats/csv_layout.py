@@ -6,6 +6,7 @@ import logging
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import IO, NamedTuple
 
 from sooner.errors import SoonerError, shown
@@ -157,12 +158,18 @@ def _first_text_row(rows: list[list[str]], selection: Selection) -> int:
     """With no name to know a header by, only numbers tell it from a row of text."""
     if all(map(is_data, filter(None, rows[0]))):
         return 0
-    has_numbers = any(all(map(is_data, cells[1:])) for cells in zip(*rows, strict=False))
-    if len(rows) > 1 and not any(map(is_data, rows[0])) and (has_numbers or len(selection.required) > 1):
+    if is_above_numbers(rows) or (len(rows) > 1 and len(selection.required) > 1 and not any(map(is_data, rows[0]))):
         return 1
     fault = f"the first row, {shown(', '.join(rows[0][:9]))}, matches no input and may be a header or text"
     remedy = f"start with a header that names the input {shown(selection.required[0].name)}, or say which it is"
     raise SoonerError(f"{fault}; {remedy}", "bad_shape", option="header")
+
+
+def is_above_numbers(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether the first row is all text, and a column holds only numbers below it."""
+    if len(rows) < 2 or any(map(is_data, rows[0])):
+        return False
+    return any(all(map(is_data, cells[1:])) for cells in zip(*rows, strict=False))
 
 
 def _is_numbered_header(cells: list[str], below: list[list[str]]) -> bool:

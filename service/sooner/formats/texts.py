@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sooner.errors import SoonerError, shown
+from sooner.formats.csv_layout import is_above_numbers
 from sooner.formats.guessing import PLAIN_TEXT_REMEDY, guess_format
 from sooner.formats.json_tables import table_of
 from sooner.formats.reading import read_tables
@@ -49,15 +50,20 @@ def text_tables(
     format = guess_format(data, label, texts=True, columns=columns, tensors=tensors)
     if format not in ("parquet", "json", "json_lines", "text_table", "lines"):
         return []
-    if header is None:
-        header = not columns or not all(name.isdecimal() for name in columns)
-    selection = _selection(columns, other_names)
+    is_by_number = bool(columns) and all(name.isdecimal() for name in columns)
+    selection, has_header = _selection(columns, other_names), not is_by_number if header is None else header
     try:
-        return list(read_tables(data, selection, media_type=label, format=format, header=header, **reading))
+        tables = list(read_tables(data, selection, media_type=label, format=format, header=has_header, **reading))
     except SoonerError as error:
         if error.code != "bad_json":
             raise
         raise SoonerError(f"this is neither JSON nor JSON Lines ({error}); {PLAIN_TEXT_REMEDY}", error.code) from None
+    if format == "text_table" and is_by_number and header is None:
+        rows = list(zip(*map(tables[0].cells, range(len(tables[0].names))), strict=True))
+        if is_above_numbers(rows):
+            fault = f"the first row, {shown(', '.join(rows[0]))}, looks like a header"
+            raise SoonerError(f"{fault}; give the text column's name, or say which it is", "bad_shape", option="header")
+    return tables
 
 
 def texts_of(
