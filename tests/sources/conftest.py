@@ -6,7 +6,7 @@ from required_tools import need_package
 
 @pytest.fixture
 def offline(tmp_path, monkeypatch):
-    """A hub that is only a cache. Exports and tokenizers are made in this process, which has imported their libraries."""
+    """A hub that is only a cache. Exports and tokenizers are made in this process, with its imports done."""
     torch = need_package("torch")
     from sooner.sources import checkpoints, export, tokenizer_files
 

@@ -1,6 +1,7 @@
 """The `export` extra, on tiny checkpoints with random weights."""
 
 import json
+from random import Random
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from huggingface_hub import constants
 
 import sooner
 import text_models as tiny
+from drawn_folders import TEMPLATES, edit_json, save_plain
 from required_tools import need_package
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
@@ -111,3 +113,71 @@ def test_a_local_checkpoint_is_exported_once_and_again_when_it_changes(tmp_path,
     assert loaded.name == "mine"
     assert loaded.calibrate(tiny.sentences(200), risk=0.05).path == folder / "model.calibration"
     assert len(list((tmp_path / "assets").rglob("model.onnx"))) == 1
+
+
+def test_weights_that_the_architecture_does_not_use_are_refused(tmp_path):
+    checkpoint(tmp_path, "BertModel", num_hidden_layers=2)
+    edit_json(tmp_path / "config.json", {"num_hidden_layers": 1})
+    with pytest.raises(ValueError, match=r"weights that a BertModel does not use, such as encoder\.layer\.1"):
+        exported(tmp_path)
+
+
+def test_shards_have_the_names_that_their_index_gives(tmp_path, offline):
+    model = checkpoint(folder := tmp_path / "mine", "BertForSequenceClassification")
+    (folder / "model.safetensors").rename(folder / "part one.safetensors")
+    index = folder / "model.safetensors.index.json"
+    edit_json(index, {"metadata": {}, "weight_map": dict.fromkeys(model.state_dict(), "part one.safetensors")})
+    right = model(need_package("torch").tensor([tiny.encoded("mi").ids])).logits
+    np.testing.assert_allclose(sooner.load(folder).predict("mi").outputs["logits"], right, atol=1e-5)
+    for shard, said in (
+        ("../other.safetensors", "no safetensors file in"),
+        ("weights.bin", "no safetensors"),
+        ("gone.safetensors", "gone"),
+    ):
+        edit_json(index, {"weight_map": {"any": shard}})
+        with pytest.raises(sooner.SoonerError, match=said):
+            sooner.load(folder)
+
+
+def test_a_masked_language_model_is_exported_for_the_pooling_that_is_named(tmp_path, offline):
+    model = checkpoint(folder := tmp_path / "mine", "BertForMaskedLM", initializer_range=0.3)
+    result = model(need_package("torch").tensor([tiny.encoded("mi").ids]), output_hidden_states=True)
+    with pytest.raises(sooner.SoonerError, match="a masked language model"):
+        sooner.load(folder).embed("mi")
+    np.testing.assert_allclose(
+        sooner.load(folder, pooling="cls").embed("mi"), result.hidden_states[-1][:, 0], atol=1e-5
+    )
+    (sparse,) = sooner.load(folder, pooling="splade").embed_sparse("mi")
+    weights = result.logits[0].relu().log1p().amax(0).numpy()
+    np.testing.assert_allclose(sparse["values"], weights[weights > 0], atol=1e-5)
+
+
+def test_a_bare_language_model_reranks_if_its_template_is_written_for_that(tmp_path, offline):
+    save_plain(Random(0), folder := tmp_path / "mine", "qwen3", "AutoModelForCausalLM", TEMPLATES[0])
+    vocabulary = json.loads((folder / "tokenizer.json").read_text())
+    for word, replaced in (("yes", "¡"), ("no", "¢")):
+        vocabulary["model"]["vocab"][word] = vocabulary["model"]["vocab"].pop(replaced)
+    (folder / "tokenizer.json").write_text(json.dumps(vocabulary))
+    theirs = need_package("sentence_transformers").CrossEncoder(str(folder))
+    right = theirs.predict([("the bill", text) for text in TEXTS], activation_fn=lambda logits: logits)
+    np.testing.assert_allclose(sooner.load(folder).rerank("the bill", TEXTS).scores, right, atol=1e-4)
+
+
+def test_an_earlier_export_of_a_model_with_code_of_its_own_is_refused(tmp_path):
+    checkpoint(tmp_path, "BertForSequenceClassification")
+    exported(tmp_path)
+    edit_json(tmp_path / "exported/sooner.json", {"version": 1, "complete": True})
+    edit_json(tmp_path / "exported/config.json", {"auto_map": {"AutoModel": "own.Model"}})
+    with pytest.raises(sooner.SoonerError, match=r"is of another model.*auto_map"):
+        sooner.load(tmp_path / "exported")
+
+
+def test_a_decoder_without_a_pad_id_shares_passes(tmp_path, offline):
+    settings = {"num_labels": 3, "pad_token_id": None}
+    model, tokenizer = save_plain(
+        Random(0), folder := tmp_path / "mine", "llama", "AutoModelForSequenceClassification", **settings
+    )
+    ours = sooner.load(folder)
+    assert ours.task.text.padding.harmless
+    right = [model(**tokenizer(text, return_tensors="pt")).logits[0] for text in TEXTS]
+    np.testing.assert_allclose(ours.predict(TEXTS).outputs["logits"], right, atol=1e-4)

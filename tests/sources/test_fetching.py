@@ -2,16 +2,20 @@
 
 import json
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import onnx
 import pytest
-from huggingface_hub import constants, hf_api
+from huggingface_hub import constants, hf_api, snapshot_download
 
+import retrieval_models
 import sooner
 import text_models as tiny
 from commands import printed, run
-from mock_hub import files_of, mock_hub
+from mock_hub import COMMIT, files_of, mock_hub
 
 NAME, LONG_TEXT = "hf:acme/tiny", " ".join(tiny.WORDS[:20])
 
@@ -150,3 +154,74 @@ def test_an_exported_folder_answers_alike_by_itself(hub, embedder, tmp_path):
     np.testing.assert_array_equal(event.outputs["sentence_embedding"], expected.outputs["sentence_embedding"])
     assert not event.exact
     assert json.loads((target / "sooner.json").read_text())["hub_id"] == "acme/tiny"
+
+
+@pytest.mark.parametrize(
+    "file", ["modules.json", "sentence_bert_config.json", "config_sentence_transformers.json", "tokenizer_config.json"]
+)
+def test_an_incomplete_cache_is_refused_offline_by_the_name_of_what_it_lacks(
+    hub, embedder, tmp_path, monkeypatch, file
+):
+    (embedder / "tokenizer_config.json").write_text("{}")
+    hub.publish(embedder)
+    snapshot = Path(snapshot_download("acme/tiny", ignore_patterns=[file]))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    with pytest.raises(sooner.SoonerError, match=f"cache has no {file} for hf:acme/tiny"):
+        sooner.load(NAME)
+    assert not list((tmp_path / "assets").rglob("*.onnx"))
+    shutil.copy(embedder / file, snapshot)
+    np.testing.assert_allclose(vector(sooner.load(NAME)), right_vector(embedder), atol=1e-5)
+
+
+def test_a_reranker_that_release_0_3_fetched_gets_its_chat_template(hub, tmp_path):
+    folder = retrieval_models.reranker(tmp_path / "published")
+    kept = shutil.copytree(folder, tmp_path / "assets/sooner/acme--tiny")
+    (kept / "sooner.json").write_text(
+        json.dumps({"version": 1, "hub_id": "acme/tiny", "commit": COMMIT, "complete": True})
+    )
+    (folder / "chat_template.jinja").write_text("{{ messages[1].content }} ku {{ messages[0].content }}")
+    hub.publish(folder)
+    (row,) = sooner.load(NAME).inputs_for([("ba", "de")])["text"]
+    assert [tiny.VOCABULARY[id] for id in row.ids] == ["de", "ku", "ba"]
+    assert "model.onnx" not in hub.downloaded
+
+
+def test_transformers_builds_a_tokenizer_once_and_a_copy_needs_it_no_more(tmp_path, monkeypatch):
+    folder = tiny.model_folder(tmp_path / "cased")
+    (folder / "tokenizer_config.json").write_text('{"tokenizer_class": "BertTokenizer", "do_lower_case": false}')
+    original = sooner.load(folder)
+    monkeypatch.setattr("sooner.sources.tokenizer_files.run_module", None)
+    printed("export", folder, tmp_path / "copy")
+
+    monkeypatch.setenv("SOONER_CACHE_DIR", str(tmp_path / "empty"))
+    copy = sooner.load(tmp_path / "copy")
+    assert copy.inputs_for("Ba ba")["text"][0].ids.tolist() == [2, 1, 6, 3]
+    assert copy.fingerprint == original.fingerprint
+    script = "import sys, sooner; sooner.load(sys.argv[1]).predict('ba'); sys.exit('transformers' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script, tmp_path / "copy"], check=True)
+    assert not (tmp_path / "empty/tokenizers").exists()
+
+
+@pytest.mark.parametrize(
+    ("files", "said"),
+    [
+        ({"config.json": {"auto_map": {"AutoModel": "own.Model"}}}, "auto_map.*code of its own"),
+        ({"config.json": {"architectures": ["CLIPModel"], "vision_config": {}}}, "CLIPModel is a model of both images"),
+        ({"config.json": {}, "adapter_config.json": {}}, "adds an adapter"),
+        (
+            {"modules.json": [{"type": "sentence_transformers.models.Router", "path": ""}]},
+            "separate modules for queries",
+        ),
+    ],
+)
+def test_a_checkpoint_that_an_export_would_not_reproduce_is_refused_before_its_weights_are_fetched(
+    hub, tmp_path, files, said
+):
+    (folder := tmp_path / "published").mkdir()
+    for name, content in (files | {"model.safetensors": ""}).items():
+        (folder / name).write_text(json.dumps(content))
+    hub.publish(folder)
+    for source in (NAME, folder):
+        with pytest.raises(sooner.SoonerError, match=said):
+            sooner.load(source)
+    assert "model.safetensors" not in hub.downloaded

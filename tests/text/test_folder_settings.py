@@ -5,11 +5,13 @@ import json
 import numpy as np
 import onnx
 import pytest
+from huggingface_hub import constants
 from onnx import helper
 from safetensors.numpy import save_file
 
 import sooner
 import text_models as tiny
+from servers import serve
 from text_models import embedder_folder, logits, model_folder
 
 TEXTS = ["ba de fi go", "mi"]
@@ -179,3 +181,127 @@ def test_public_folders_give_their_right_values(shared, case):
     outputs = sooner.load(folder / "model", threads=1).predict(texts).outputs[right["output"]]
     for actual, expected in zip(outputs, right["values"], strict=True):
         np.testing.assert_allclose(actual, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "static-embedding",
+        *(
+            pytest.param(case, marks=pytest.mark.slow)
+            for case in ("causal-reranker", "modular-reranker", "reranker-chat-template")
+        ),
+    ],
+)
+def test_public_reports_give_their_right_values(shared, case, tmp_path, monkeypatch):
+    monkeypatch.setattr(constants, "HF_ASSETS_CACHE", str(tmp_path))
+    folder = shared / "model-reports" / case
+    right, texts = (json.loads((folder / name).read_text()) for name in ("right.json", "texts.json"))
+    outputs = sooner.load(folder / "model", threads=1).predict(texts).outputs[right["output"]]
+    np.testing.assert_allclose(outputs, right["values"], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("prompts", "input_type", "prompt"),
+    [
+        ({"query": "ku "}, "passage", ""),
+        ({"query": "ku "}, "document", ""),
+        ({"query": "ku "}, "search_query", "ku "),
+        ({"query": "ku "}, "clustering", "ku "),  # the default
+        ({"query": "ku ", "passage": "po "}, "document", "po "),
+        ({"query": "ku ", "document": "po "}, "passage", "po "),
+        ({"query": "ku ", "document": "po ", "search_document": "se "}, "search_document", "se "),
+    ],
+)
+def test_an_input_type_chooses_its_prompt(tmp_path, prompts, input_type, prompt):
+    embedder_folder(tmp_path, overall={"prompts": prompts, "default_prompt_name": "query"})
+    name = sooner.load(tmp_path).task.text.prompt_for(input_type)
+    np.testing.assert_allclose(
+        vectors(tmp_path, "mi", name), [unit(logits(tmp_path, f"{prompt}mi").mean(0))], atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("modules", [(), ("Normalize",)])
+def test_a_request_may_ask_for_vectors_with_or_without_the_norm(tmp_path, modules):
+    model, mean = sooner.load(embedder_folder(tmp_path, modules=modules)), logits(tmp_path, "mi").mean(0)
+    np.testing.assert_allclose(model.embed("mi", normalize=False), [mean], atol=1e-4)
+    np.testing.assert_allclose(model.embed("mi"), [unit(mean) if modules else mean], atol=1e-4)
+    np.testing.assert_allclose(model.embed("mi", normalize=True), [unit(mean)], atol=1e-4)
+    np.testing.assert_allclose(model.embed("mi", normalize=True, dimensions=2), [unit(mean[:2])], atol=1e-4)
+
+
+def test_a_request_may_keep_the_end_of_a_long_text(tmp_path):
+    model, words = sooner.load(embedder_folder(tmp_path)), tiny.WORDS * 300
+    for direction, kept in (("left", words[-22:]), ("right", words[:22])):
+        for text in (" ".join(words), " ".join(tiny.WORDS)):
+            np.testing.assert_array_equal(
+                model.embed(text, truncation_direction=direction), model.embed(" ".join(kept))
+            )
+
+
+def test_a_servers_pooling_is_only_for_the_models_that_name_none(tmp_path):
+    folders = [embedder_folder(tmp_path / "own"), model_folder(tmp_path / "bare", "encoder", pooling=None)]
+    states = logits(folders[0], "ku mi")
+    with serve(*folders, model_folder(tmp_path / "labels"), "--pooling", "cls") as server:
+        for name, right in (("own", unit(states.mean(0))), ("bare", states[0]), ("labels", None)):
+            event = server.http.post(f"/v1/models/{name}/predict", json={"inputs": "ku mi"}).json()
+            if right is None:
+                assert event["decisions"][0] in tiny.LABELS
+            else:
+                np.testing.assert_allclose(event["outputs"]["sentence_embedding"], [right], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "rope",
+    [
+        {"rope_scaling": {"type": "dynamic", "factor": 2}, "max_position_embeddings": 12},
+        {"rope_parameters": {"full": {"rope_type": "longrope"}}, "original_max_position_embeddings": 12},
+    ],
+)
+def test_rotations_that_change_with_the_length_are_refused_beyond_their_limit(tmp_path, rope):
+    edit(model_folder(tmp_path) / "config.json", rope_theta=10_000, **rope)
+    edit(tmp_path / "tokenizer_config.json", model_max_length=24)
+    with pytest.raises(sooner.SoonerError, match=r"rope_type (dynamic|longrope).*max_tokens = 12"):
+        sooner.load(tmp_path).predict("ba")
+    assert sooner.load(tmp_path, max_tokens=12).predict("ba " * 20).tokens == 12
+
+
+def test_a_cased_vocabulary_is_refused_beside_uncased_weights(tmp_path):
+    model_folder(tmp_path, table=30_522)
+    tiny.tokenizer([*tiny.VOCABULARY, *map(str, range(28_996 - len(tiny.VOCABULARY)))]).save(
+        str(tmp_path / "tokenizer.json")
+    )
+    with pytest.raises(sooner.SoonerError, match=r"does not match model\.onnx: it has 28,996 tokens"):
+        sooner.load(tmp_path).predict("ba")
+
+
+@pytest.mark.parametrize(
+    ("file", "changes", "said"),
+    [
+        ("config_setfit.json", {}, "a SetFit model, whose head is a pickle"),
+        ("config.json", {"architectures": ["BertForQuestionAnswering"]}, "a question-answering model"),
+        ("config.json", {"architectures": ["BertForMaskedLM"]}, "a masked language model.*splade"),
+        ("config.json", {"architectures": ["LlamaForCausalLM"]}, "a language model.*lasttoken.*CrossEncoder"),
+    ],
+)
+def test_a_call_that_a_model_does_not_serve_is_told_its_kind(tmp_path, file, changes, said):
+    edit(model_folder(tmp_path, "encoder", pooling=None) / file, **changes)
+    with pytest.raises(sooner.SoonerError, match=said):
+        sooner.load(tmp_path).rerank("ba", ["de"])
+
+
+def test_a_graph_with_an_input_that_no_tokenizer_gives_says_so_to_every_call(tmp_path):
+    model = onnx.load(embedder_folder(tmp_path) / "model.onnx")
+    model.graph.input[1].name = model.graph.node[1].input[1] = "task_id"
+    onnx.save(model, tmp_path / "model.onnx")
+    for call in (sooner.load(tmp_path).embed, sooner.load(tmp_path).predict):
+        with pytest.raises(sooner.SoonerError, match=r"needs an input 'task_id'.*send tensors with it"):
+            call("ba")
+
+
+def test_splade_may_be_named_for_a_masked_language_model(tmp_path):
+    edit(model_folder(tmp_path, "encoder", pooling=None) / "config.json", architectures=["BertForMaskedLM"])
+    weights = np.log1p(np.maximum(logits(tmp_path, "ku mi"), 0)).max(0)
+    (sparse,) = sooner.load(tmp_path, pooling="splade").embed_sparse("ku mi")
+    assert sparse["indices"].tolist() == np.flatnonzero(weights).tolist()
+    np.testing.assert_allclose(sparse["values"], weights[weights > 0], atol=1e-4)

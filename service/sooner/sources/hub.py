@@ -2,12 +2,14 @@
 
 import glob
 import logging
+import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 import huggingface_hub as hub
 from huggingface_hub import constants, errors
+from huggingface_hub.utils import disable_progress_bars
 
 from sooner.errors import SoonerError
 from sooner.sources import folder as names
@@ -53,6 +55,8 @@ class _Repository:
         """Those of the files that it has. Returns the folder that holds them."""
         files = sorted(self.files.intersection(wanted))
         patterns = [glob.escape(file) for file in files]
+        if not sys.stderr.isatty():  # they would fill a log
+            disable_progress_bars()
         snapshot = self.cached or Path(
             hub.snapshot_download(self.name.repository, revision=self.commit, allow_patterns=patterns)
         )

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -73,18 +72,16 @@ def choose_tasks(location: Location, graph: Program, settings: ModelSettings) ->
             return _image_tasks(location, graph.signature, stated, classes, settings)
         return Tasks(None, stated, location.graph)
     try:
-        load = partial(
-            load_text,
+        text = load_text(
             location.graph,
             graph,
             max_tokens=settings.max_tokens,
             prompts=settings.prompts,
+            pooling_mode=settings.pooling,
+            default_pooling=settings.default_pooling,
             normalize=settings.normalize,
             may_embed=stated.kind == "value",
         )
-        text = load(pooling_mode=settings.pooling)
-        if text and text.lacks_pooling and settings.default_pooling:
-            text = load(pooling_mode=settings.default_pooling)
         if text is None:
             return Tasks(None, stated, location.graph)
         task = _text_task(text, graph.signature.head, stated, settings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -70,6 +71,7 @@ def load_text(
     max_tokens: int | None = None,
     prompts: Mapping[str, str] | None = None,
     pooling_mode: str | None = None,
+    default_pooling: str | None = None,
     normalize: bool | None = None,
     may_embed: bool = True,
 ) -> TextModel | None:
@@ -87,15 +89,17 @@ def load_text(
         raise SoonerError(f"{fault}; use the tokenizer that the model was trained with", "bad_model") from None
     pooling, outputs = None, {spec.name: step.outputs[spec.name] for spec in padding.outputs}
     by_token = [name for name, values in outputs.items() if name in padding.token_outputs and values.ndim == 3]
+    has_states = may_embed and token_states(folder, outputs, by_token) is not None
     if may_embed:
         ids = [tokenizer.token_id(token) for token in folder.answer_tokens]
-        pooling = find_pooling(
-            folder, example, outputs, by_token, mode=pooling_mode, normalize=normalize, answer_ids=ids
-        )
+        pooling_by = partial(find_pooling, folder, example, outputs, by_token, normalize=normalize, answer_ids=ids)
+        pooling = pooling_by(mode=pooling_mode)
+        if not pooling and has_states and default_pooling:
+            pooling = pooling_by(mode=default_pooling)
     if pooling and not pooling.modes and not pooling.includes_prompt and any(tokenizer.prompts.values()):
         fault = f"{MODULES}'s pooling sets include_prompt to false, and its graph pools all tokens by itself"
         raise SoonerError(f"{fault}; export or fetch it again, so that it gives its token states", "bad_model")
-    lacks_pooling = may_embed and not pooling and token_states(folder, outputs, by_token) is not None
+    lacks_pooling = has_states and not pooling
     if lacks_pooling and folder.answer_tokens:
         fault = "it is a language model that reranks, and its graph gives no logits"
         raise SoonerError(f"{fault}; export it with its head, or give its safetensors alone", "bad_model")
