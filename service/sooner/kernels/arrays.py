@@ -48,8 +48,13 @@ def scratch(size: int) -> Bytes1:
 
 def scratch_arrays(*forms: tuple[Any, ...]) -> list[NDArray[Any]]:
     """For each (dtype, *shape), an array in the scratch memory, from the start of a cache line."""
+    if forms == getattr(_own, "forms", None):
+        return _own.arrays  # type: ignore[no-any-return]
     offsets = [0]
     for dtype, *shape in forms:
         offsets.append(offsets[-1] + -(-math.prod(shape) * np.dtype(dtype).itemsize // LINE_BYTES) * LINE_BYTES)
     memory = scratch(offsets[-1])
-    return [np.ndarray(form[1:], form[0], memory, offset) for form, offset in zip(forms, offsets, strict=False)]
+    arrays = [np.ndarray(form[1:], form[0], memory, offset) for form, offset in zip(forms, offsets, strict=False)]
+    if offsets[-1] <= _KEPT_BYTES:
+        _own.forms, _own.arrays = forms, arrays
+    return arrays

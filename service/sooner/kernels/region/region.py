@@ -63,7 +63,8 @@ class Region:
     ) -> tuple[dict[str, Floats], Floats]:
         """The outputs, which are zero past each sequence's length, and each sequence's noise."""
         count, sizes = len(lengths), lengths.tolist()
-        _require(all(1 <= size <= tokens for size in sizes), "the lengths")
+        shortest, longest = min(sizes, default=1), max(sizes, default=0)
+        _require(shortest >= 1 and longest <= tokens, "the lengths")
 
         def shape(slot: Slot) -> tuple[int, int, int]:
             return count, 1 if slot.pooled else tokens, slot.width
@@ -72,12 +73,12 @@ class Region:
         masks = [_mask(tensors[name], count, heads, tokens) for name, heads in self._masks.items()]
         outputs = tuple(Port(slot, np.zeros(shape(slot), np.float32)) for slot in self._outputs.values())
         noise = np.zeros(count, np.float32)
-        shared = self._shared_tokens(inputs, masks, min(sizes) - 1) if count > 1 else 0
+        shared = self._shared_tokens(inputs, masks, shortest - 1) if count > 1 else 0
         batch = Batch(
             np.array(sizes, np.int64), self._reads_last, shared, inputs, outputs, tuple(map(Mask, masks)), noise
         )
         with self._pool.team(self._weights * sum(sizes) >= _PARALLEL_WORK) as team:
-            rows = max(*sizes, 1, min(sum(sizes), team.threads * layout.CACHED_ROWS))
+            rows = max(longest, team.threads * layout.CACHED_ROWS)
             self._run(team, self._program, batch, self._memory(rows, shared, team.threads))
 
         results = {}
