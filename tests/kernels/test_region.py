@@ -154,6 +154,12 @@ def test_attention_equals_numpy_for_any_heads_masks_and_positions(instruction_se
     np.testing.assert_array_equal(run({"y"}, token="last"), outputs[range(3), lengths - 1])
 
 
+def test_a_query_that_sees_no_key_gives_zero_and_harms_no_other():
+    x, mask = np.ones((1, 3, 8), np.float32), np.float32([[0, 0, -np.inf], [0, 0, -np.inf], [-np.inf] * 3])
+    region = Region([Operation(Attention(1, 1.0, "mask"), ("x", "x", "x"), "y")], dict.fromkeys("xy", 8), (), ["y"])
+    assert region.run({"x": x, "mask": mask}, np.array([3]), 3)[0]["y"][0, :, 0].tolist() == [1, 1, 0]
+
+
 @pytest.mark.parametrize("before", [999, 30])
 @pytest.mark.parametrize(("prefix", "tokens"), [(1, 9), (50, 70), (69, 70), (100, 300)])
 def test_a_shared_prefix_is_computed_once_and_changes_no_bit(prefix, tokens, before, monkeypatch):

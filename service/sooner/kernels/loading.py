@@ -109,7 +109,8 @@ def _compile(request: str, instruction_set: str) -> bytes:
     with progress_bar(title, shown=sys.stderr.isatty(), transient=True):
         result = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, check=False)
     if result.returncode:
-        raise RuntimeError(f"cannot compile {request} for {instruction_set}:\n{result.stderr.decode(errors='replace')}")
+        cause = result.stderr.decode(errors="replace") or f"the compiler ended with status {result.returncode}"
+        raise SoonerError(f"cannot compile {request} for {instruction_set}: {cause}", "internal")
     return result.stdout
 
 

@@ -230,7 +230,8 @@ def _exponentiate(scores: Pointer, size: Vector, count: Vector, tops: Pointer, t
 
 def _store_outputs(mixed: Pointer, totals: Pointer, queries: Queries) -> None:
     for lane in loop(0, queries.count, LANES):
-        factors = 1.0 / totals.at(lane).load(LANES)
+        total = totals.at(lane).load(LANES)
+        factors = where(total == 0, 0.0, 1.0 / total)  # a query may see no key at all
         for at, first in pieces(queries.width, LANES):
             for place, row in enumerate(_transposed(mixed.at, at, lane)):
                 with when(lane + place < queries.count):
