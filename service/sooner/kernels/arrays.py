@@ -1,4 +1,7 @@
-"""Annotations for the arrays that a kernel gets from Python: each names its type and its number of axes."""
+"""Annotations for the arrays that a kernel gets from Python: each names its type and its number of axes.
+
+To mypy they are `Any`, since the same field is an array in Python and a `Pointer` in traced code.
+"""
 
 import math
 import threading
@@ -9,15 +12,15 @@ from numpy.typing import DTypeLike, NDArray
 
 LINE_BYTES = 64  # of the cache
 
-Floats1 = Annotated[NDArray[np.float32], np.float32, 1]
-Floats2 = Annotated[NDArray[np.float32], np.float32, 2]
-Floats3 = Annotated[NDArray[np.float32], np.float32, 3]
-Floats4 = Annotated[NDArray[np.float32], np.float32, 4]
-Ints1 = Annotated[NDArray[np.int64], np.int64, 1]
-Ints2 = Annotated[NDArray[np.int64], np.int64, 2]
-Bytes1 = Annotated[NDArray[np.uint8], np.uint8, 1]
-Bytes2 = Annotated[NDArray[np.uint8], np.uint8, 2]
-Bytes3 = Annotated[NDArray[np.uint8], np.uint8, 3]
+Floats1 = Annotated[Any, np.float32, 1]
+Floats2 = Annotated[Any, np.float32, 2]
+Floats3 = Annotated[Any, np.float32, 3]
+Floats4 = Annotated[Any, np.float32, 4]
+Ints1 = Annotated[Any, np.int64, 1]
+Ints2 = Annotated[Any, np.int64, 2]
+Bytes1 = Annotated[Any, np.uint8, 1]
+Bytes2 = Annotated[Any, np.uint8, 2]
+Bytes3 = Annotated[Any, np.uint8, 3]
 
 _KEPT_BYTES = 64 << 20
 _own = threading.local()
@@ -49,7 +52,7 @@ def scratch(size: int) -> Bytes1:
 def scratch_arrays(*forms: tuple[Any, ...]) -> list[NDArray[Any]]:
     """For each (dtype, *shape), an array in the scratch memory, from the start of a cache line."""
     if forms == getattr(_own, "forms", None):
-        return _own.arrays  # type: ignore[no-any-return]
+        return _own.arrays
     offsets = [0]
     for dtype, *shape in forms:
         offsets.append(offsets[-1] + -(-math.prod(shape) * np.dtype(dtype).itemsize // LINE_BYTES) * LINE_BYTES)

@@ -75,7 +75,7 @@ def _avx2(multiply: str, add: str) -> Callable[[Vector, Vector, Vector], Vector]
 
 
 def _neon_bytes(sums: Vector, digits: Vector, factors: Vector) -> Vector:
-    return call("llvm.aarch64.neon.sdot.v4i32.v16i8", sums, digits, factors, returns=np.int32, length=4)  # type: ignore[no-any-return]
+    return call("llvm.aarch64.neon.sdot.v4i32.v16i8", sums, digits, factors, returns=np.int32, length=4)
 
 
 def _plain_bytes(sums: Vector, digits: Vector, factors: Vector) -> Vector:

@@ -110,4 +110,4 @@ def _ring(alarm: Vector) -> None:
 @traced
 def _wait_for(bell: Vector) -> Vector:
     """False once the pipe is closed."""
-    return call("read", bell.astype(np.int32), stack_array(np.uint8, 1), scalar(1, np.int64), returns=np.int64) != 0  # type: ignore[no-any-return]
+    return call("read", bell.astype(np.int32), stack_array(np.uint8, 1), scalar(1, np.int64), returns=np.int64) != 0

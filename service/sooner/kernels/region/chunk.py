@@ -23,7 +23,7 @@ def row_of(memory: Memory, slot: Slot, row: int) -> Any:
 
 @kernel
 def pooled_row(chunk: Chunk, memory: Memory, index: int) -> int:
-    return memory.starts[index + 1] - 1 if chunk.reads_last else memory.starts[index]  # type: ignore[no-any-return]
+    return memory.starts[index + 1] - 1 if chunk.reads_last else memory.starts[index]
 
 
 @kernel

@@ -1,14 +1,13 @@
 """What `Region` hands to its kernel. Every size in it has been checked."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sooner.kernels.arrays import Bytes3, Floats1, Floats2, Floats3, Floats4, Ints1
 
-Lanes3 = Annotated[NDArray[np.int32], np.int32, 3]
-Doubles1 = Annotated[NDArray[np.float64], np.float64, 1]
+Lanes3 = Annotated[Any, np.int32, 3]
+Doubles1 = Annotated[Any, np.float64, 1]
 
 PRODUCT, ATTENTION, ELEMENTWISE, NORM, SUM, MULTIPLY, ROTARY, COPY = range(8)
 

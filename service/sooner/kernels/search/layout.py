@@ -18,7 +18,6 @@ best key that this bound allows is below the *threshold*: the key of the k-th be
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sooner.kernels.arrays import Bytes1, Bytes2, Bytes3, Floats1, Floats2, Ints1
 
@@ -39,10 +38,10 @@ HIT = np.dtype([("score", np.float64), ("row", np.int64)])  # higher is better, 
 
 Candidates = Annotated[Any, CANDIDATE, 1]
 Hits = Annotated[Any, HIT, 1]  # a heap, with the worst first; after each pass, `Query.best` is sorted
-Doubles1 = Annotated[NDArray[np.float64], np.float64, 1]
-Doubles2 = Annotated[NDArray[np.float64], np.float64, 2]
-Masks = Annotated[NDArray[np.uint16], np.uint16, 1]  # for each block, a bit for each row
-Words2 = Annotated[NDArray[np.int32], np.int32, 2]
+Doubles1 = Annotated[Any, np.float64, 1]
+Doubles2 = Annotated[Any, np.float64, 2]
+Masks = Annotated[Any, np.uint16, 1]  # for each block, a bit for each row
+Words2 = Annotated[Any, np.int32, 2]
 
 
 class Planes(NamedTuple):
@@ -54,7 +53,7 @@ class Planes(NamedTuple):
     mean: Doubles1
     signs: Doubles2  # (2, a power of two), of the rotation
     first: Bytes3  # (blocks, lines, 4 · BLOCK_ROWS). Field f of a row's byte i in line j is column 4·(j·fields + f) + i
-    scales: Annotated[NDArray[np.uint32], np.uint32, 1]  # two bfloat16, rounded up: the step, and below it |w − ŵ|
+    scales: Annotated[Any, np.uint32, 1]  # two bfloat16, rounded up: the step, and below it |w − ŵ|
     mean_gaps: Floats1  # h
     lengths: Floats1  # divided by the longest
     # For each row, n bytes whose field f of byte i is column f·n + i; then a tail of its scales and length.

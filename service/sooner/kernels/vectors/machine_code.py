@@ -7,12 +7,12 @@ from functools import cache
 from typing import Any
 
 from llvmlite import binding
-from numpy._core._multiarray_umath import __cpu_features__
+from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[import-not-found]
 
 ENTRY = "sooner_kernel"
 
 _linking = threading.Lock()
-_engines = []  # they own the code, which helper threads run until the process ends
+_engines: list[Any] = []  # they own the code, which helper threads run until the process ends
 
 
 @cache
@@ -43,7 +43,7 @@ def object_code(modules: Sequence[str], features: Sequence[str], *, as_text: boo
     passes.getModulePassManager().run(whole, passes)
     if needed := [each.name for each in whole.functions if each.name.startswith(("numba_", "NRT_"))]:
         raise TypeError(f"a kernel cannot use Numba's runtime, but this one needs {needed}")
-    return machine.emit_assembly(whole).encode() if as_text else machine.emit_object(whole)  # type: ignore[no-any-return]
+    return machine.emit_assembly(whole).encode() if as_text else machine.emit_object(whole)
 
 
 def link(code: bytes) -> Callable[[Any, type], int]:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 Operand: TypeAlias = "Vector | float"
 Index: TypeAlias = "Vector | int"
+_Operator: TypeAlias = Callable[["Vector", Operand], "Vector"]
 _Case = TypeVar("_Case", bound=int)
 
 _builders: list[ir.IRBuilder] = []
@@ -43,7 +44,7 @@ def _type(dtype: np.dtype[Any], length: int | None = None) -> ir.Type:
     return element if length is None else ir.VectorType(element, length)
 
 
-def _operator(for_floats: str, for_signed: str, for_unsigned: str = "", *, swap: bool = False) -> Any:
+def _operator(for_floats: str, for_signed: str, for_unsigned: str = "", *, swap: bool = False) -> _Operator:
     def method(self: "Vector", other: Operand) -> "Vector":
         left, right = _alike(other, self) if swap else _alike(self, other)
         name = {"f": for_floats, "i": for_signed}.get(left.dtype.kind, for_unsigned or for_signed)
@@ -52,7 +53,7 @@ def _operator(for_floats: str, for_signed: str, for_unsigned: str = "", *, swap:
     return method
 
 
-def _comparison(relation: str) -> Any:
+def _comparison(relation: str) -> _Operator:
     def method(self: "Vector", other: Operand) -> "Vector":
         left, right = _alike(self, other)
         for_floats = "fcmp_unordered" if relation == "!=" else "fcmp_ordered"
@@ -78,13 +79,14 @@ class Vector:
     __floordiv__, __mod__ = _operator("", "sdiv", "udiv"), _operator("", "srem", "urem")  # they round toward zero
     __and__, __or__, __xor__ = _operator("", "and_"), _operator("", "or_"), _operator("", "xor")
     __lshift__, __rshift__ = _operator("", "shl"), _operator("", "ashr", "lshr")
-    __lt__, __le__, __gt__, __ge__, __eq__, __ne__ = map(_comparison, ("<", "<=", ">", ">=", "==", "!="))
+    __lt__, __le__, __gt__, __ge__ = _comparison("<"), _comparison("<="), _comparison(">"), _comparison(">=")
+    __eq__, __ne__ = _comparison("=="), _comparison("!=")  # type: ignore[assignment]
 
     def __neg__(self) -> "Vector":
         return Vector((_emit().fneg if self.dtype.kind == "f" else _emit().neg)(self.code), self.dtype)
 
     def __invert__(self) -> "Vector":
-        return self ^ (True if self.dtype.kind == "b" else -1)  # type: ignore[no-any-return]
+        return self ^ (True if self.dtype.kind == "b" else -1)
 
     def __abs__(self) -> "Vector":
         return _math("fabs", self) if self.dtype.kind == "f" else maximum(self, -self)
@@ -165,7 +167,7 @@ class Pointer:
 
     def at(self, *indices: Index) -> "Pointer":
         """The address of an element or a row."""
-        offset = sum(index * math.prod(self.shape[axis + 1 :]) for axis, index in enumerate(indices))  # type: ignore[type-var]
+        offset = sum(index * math.prod(self.shape[axis + 1 :]) for axis, index in enumerate(indices))
         return Pointer((self + offset).code, self.dtype, self.shape[len(indices) :])
 
     @property
@@ -265,11 +267,11 @@ def loop(*bounds: Index) -> Iterator[Vector]:
     _emit().position_at_end(end)
 
 
-def when(condition: Vector) -> AbstractContextManager[Any]:
-    return _emit().if_then(condition.code)  # type: ignore[no-any-return]
+def when(condition: Any) -> AbstractContextManager[Any]:
+    return _emit().if_then(condition.code)
 
 
-def cases(value: Vector, choices: Iterable[_Case]) -> Iterator[_Case]:
+def cases(value: Index, choices: Iterable[_Case]) -> Iterator[_Case]:
     """The body is compiled for each choice as a constant, and runs for the one that `value` equals."""
     for choice in choices:
         with when(value == int(choice)):
@@ -298,7 +300,7 @@ def full(length: int, value: Operand, dtype: DTypeLike | None = None) -> Vector:
 
 def below(count: Index, length: int) -> Vector:
     """True in the first `count` places."""
-    return vector(range(length), np.int32) < minimum(scalar(count, np.int64), length).astype(np.int32)  # type: ignore[no-any-return]
+    return vector(range(length), np.int32) < minimum(scalar(count, np.int64), length).astype(np.int32)
 
 
 def concatenate(parts: Sequence[Vector]) -> Vector:

@@ -177,7 +177,7 @@ def _advance(address: Pointer, offset: Vector) -> Pointer:
     return address + offset
 
 
-@overload(operator.add, jit_options={"_nrt": False})  # type: ignore[untyped-decorator]
+@overload(operator.add, jit_options={"_nrt": False})
 def _add_to_pointer(address, offset):  # type: ignore[no-untyped-def]  # Numba wants the lambda's own signature
     if isinstance(address, types.CPointer):
         return lambda address, offset: _advance(address, offset)

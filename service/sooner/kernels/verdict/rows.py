@@ -1,17 +1,16 @@
 """The test of settled rows."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sooner.kernels.arrays import Floats1, Floats3
 from sooner.kernels.layers import CODES
 from sooner.kernels.vectors.tracing import kernel
 from sooner.kernels.verdict import Clearance, Criteria
 
-Flags = Annotated[NDArray[np.bool_], np.bool_, 1]
+Flags = Annotated[Any, np.bool_, 1]
 SIGMOID, SOFTMAX = CODES["sigmoid"], CODES["softmax"]
 # Two float32 probabilities can differ by this much when their scores do not differ at all.
 PROBABILITY_ROUNDING = 3e-7
