@@ -18,10 +18,8 @@ import api_models
 import text_models as tiny
 from commands import printed, run
 from servers import SOONER, wait_until
-from sooner.cli.results.ordering import RowsInOrder
 from sooner.errors import SoonerError
-from sooner.formats import result_writer
-from sooner.formats.writing import Results, cells_of
+from sooner.formats.writing import Results, ResultWriter, cells_of
 
 FEATURES = ["a", "b", "c", "d"]
 
@@ -113,8 +111,8 @@ def test_a_column_that_cannot_be_kept_is_refused(classifier, tmp_path, keep, out
 @given(cells=st.lists(st.text(' a,"\t\r\n=é', max_size=5), min_size=1, max_size=4), separator=st.sampled_from(",\t"))
 def test_pandas_reads_any_kept_cell_back(tmp_path_factory, cells, separator):
     path = tmp_path_factory.getbasetemp() / ("kept.csv" if separator == "," else "kept.tsv")
-    with result_writer(path) as write:
-        write(Results({}, None, np.ones(len(cells), int), kept={"note": cells_of(cells)}))
+    with ResultWriter(path) as writer:
+        writer.write(Results({}, None, np.ones(len(cells), int), kept={"note": cells_of(cells)}))
     found = pd.read_csv(path, sep=separator, dtype=str, keep_default_na=False)["note"]
     assert [cell.removeprefix("'") for cell in found] == cells
     assert not any(cell.lstrip().startswith("=") for cell in found)
@@ -122,8 +120,8 @@ def test_pandas_reads_any_kept_cell_back(tmp_path_factory, cells, separator):
 
 def test_a_kept_title_is_no_formula_and_a_kept_number_stays_one(tmp_path):
     numbers = ["-1", "+2.5", "-1,5", "-1e-05", -3]
-    with result_writer(path := tmp_path / "out.csv") as write:
-        write(Results({}, None, np.ones(5, int), kept={"=A1": cells_of(numbers)}))
+    with ResultWriter(path := tmp_path / "out.csv") as writer:
+        writer.write(Results({}, None, np.ones(5, int), kept={"=A1": cells_of(numbers)}))
     assert as_written(path)["'=A1"].tolist() == list(map(str, numbers))
 
 
@@ -133,7 +131,9 @@ def test_a_terminal_is_never_sent_a_texts_control_characters(classifier, tmp_pat
     (source := tmp_path / "rows.csv").write_text(f"text,{hostile}\nba {hostile},{hostile}\n")
     screen, terminal = os.openpty()
     line = [*SOONER, "predict", classifier, source, "--keep", "2", *arguments]
-    with subprocess.Popen(line, stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "dumb"}):
+    with subprocess.Popen(
+        line, stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "dumb", "COLUMNS": "300", "LINES": "50"}
+    ):
         os.close(terminal)
         shown = b""
         with contextlib.suppress(OSError):  # at the end
@@ -144,14 +144,13 @@ def test_a_terminal_is_never_sent_a_texts_control_characters(classifier, tmp_pat
     assert not set(shown.decode()) & set("\x1b\x9b\u202e")
 
 
-@given(st.lists(st.integers(0, 3), min_size=1, max_size=12))
-def test_results_come_in_the_files_order_wherever_a_querys_rows_stand(queries):
-    written = []
-    in_order = RowsInOrder(lambda results: written.extend(results.outputs["row"]), [])
-    for query in dict.fromkeys(queries):
-        rows = [row for row, other in enumerate(queries) if other == query]
-        in_order.add(rows, Results({"row": np.array(rows)}, None, np.ones(len(rows))))
-    assert written == list(range(len(queries)))
+@given(queries=st.lists(st.integers(0, 3), min_size=1, max_size=12))
+def test_results_come_in_the_files_order_wherever_a_querys_rows_stand(tmp_path_factory, queries):
+    with ResultWriter(path := tmp_path_factory.getbasetemp() / "ordered.npy") as writer:
+        for query in dict.fromkeys(queries):
+            rows = [row for row, other in enumerate(queries) if other == query]
+            writer.write(Results({"row": np.array(rows)}, None, np.ones(len(rows))), rows)
+    assert np.load(path).tolist() == list(range(len(queries)))
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ from commands import printed
 from onnx_graphs import GraphBuilder, assert_same_outputs, onnxruntime_outputs
 from servers import serve
 from sooner import SoonerError
-from sooner.formats import Input, Selection, read_array, result_writer
-from sooner.formats.writing import Results
+from sooner.formats import Input, Selection, read_array
+from sooner.formats.writing import Results, ResultWriter
 from sooner_client import Client
 
 ML = {"domain": "ai.onnx.ml"}
@@ -262,8 +262,8 @@ def test_parquet_that_is_cut_short_too_large_or_lacks_pyarrow(monkeypatch):
 
 def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     labels = np.array(["=1+1", "@SUM(A1)", "+a", " -2+3", "-1", "cat"], object)
-    with result_writer(path := tmp_path / "out.csv") as write:
-        write(Results({"=p": -np.ones(6)}, labels, np.ones(6, int)))
+    with ResultWriter(path := tmp_path / "out.csv") as writer:
+        writer.write(Results({"=p": -np.ones(6)}, labels, np.ones(6, int)))
     header, *rows = csv.reader(path.read_text().splitlines())
     assert [row[0] for row in rows] == ["'=1+1", "'@SUM(A1)", "'+a", "' -2+3", "-1", "cat"]
     assert (header[2], rows[0][2]) == ("'=p", "-1.0")

@@ -35,10 +35,10 @@ def predict(
     if keep and output and is_npy(output):
         raise SoonerError("a .npy has no room for the columns to --keep; write to .csv or .jsonl", "bad_option")
     with ExitStack() as stack:
-        write = stack.enter_context(open_output(output, [file], as_json=as_json)) if output else None
+        writer = stack.enter_context(open_output(output, [file], as_json=as_json)) if output else None
         model = stack.enter_context(closing(open_model(model_path, loading)))
         must_rank = options.top_n is not None or options.exact_top is not None
         rows = InputFile(model, file, reading, keep=keep or (), must_rank=must_rank)
-        run = PredictionRun(model, rows, options, request_id=request_id, output=output, as_json=as_json)
-        run.run(write, batch_rows)
+        run = PredictionRun(model, rows, options, request_id, writer, as_json)
+        run.run(batch_rows)
     run.report()

@@ -53,9 +53,9 @@ def search(
     to_stdout, only_rows = str(output) == "-", output is not None and is_npy(output)
 
     with ExitStack() as stack:
-        write = stack.enter_context(open_output(output, [matrix, queries], as_json=as_json)) if output else None
+        writer = stack.enter_context(open_output(output, [matrix, queries], as_json=as_json)) if output else None
         index = Index(matrix, threads=threads, progress=True)
-        shown = write is not None and not (to_stdout or as_json)
+        shown = writer is not None and not (to_stdout or as_json)
         progress = stack.enter_context(progress_bar(queries.name, shown, transient=True))
         count = exact = 0
         milliseconds = 0.0
@@ -64,9 +64,9 @@ def search(
             for last in index.refine(vectors, **asked) if as_json else [index.search(vectors, **asked)]:
                 if as_json:
                     print(dump_json(last).decode(), flush=True)
-            if write:
+            if writer:
                 found = {"rows": last.rows} if only_rows else {"rows": last.rows, "scores": last.scores}
-                write(Results(found, None, np.full(len(last.rows), last.resolution)))
+                writer.write(Results(found, None, np.full(len(last.rows), last.resolution)))
             elif not as_json and count < _SHOWN_QUERIES:
                 _show(last, count, "distance" if metric == "l2" else "score")
             count, milliseconds = count + len(last.rows), milliseconds + last.elapsed_ms

@@ -4,7 +4,6 @@ from sooner.formats.json_text import dump_json, parse_json
 from sooner.formats.reading import read_array, read_batches
 from sooner.formats.selection import KeptColumns, Selection
 from sooner.formats.table import Input
-from sooner.formats.writing import result_writer
 
 __all__ = [
     "Input",
@@ -14,5 +13,4 @@ __all__ = [
     "parse_json",
     "read_array",
     "read_batches",
-    "result_writer",
 ]

@@ -43,7 +43,7 @@ class Layout(NamedTuple):
     first_row: int  # the number of the record at which the data starts
     columns: range  # the cells of a record that are in use; those on either side are empty
     names: list[str]  # as long as `columns`
-    index: list[int]
+    row_labels: list[int]  # the positions of the index that pandas and R add
     sample: list[list[str]]  # the first rows of data
 
     def place(self, record: Record, at: int) -> str:

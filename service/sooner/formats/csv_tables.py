@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from operator import itemgetter
-from typing import IO
+from typing import IO, Literal
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[Record]:
         lines.append(line)
         return " ".join(trim(line).split()) if delimiter == " " else line
 
-    quoting = csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL
+    quoting: Literal[0, 3] = csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL
     source = itertools.chain(map(noted, text), map(noted, [""]))
     reader = csv.reader(source, delimiter=delimiter, quoting=quoting, skipinitialspace=padded, strict=True)
     for number in itertools.count(1):
@@ -114,7 +114,7 @@ def _rows(records: Iterable[Record], layout: Layout, selection: Selection) -> It
 
 class _CsvTable(Table):
     def __init__(self, records: list[Record], before: int, layout: Layout, padded: bool, numbers: "_Numbers") -> None:
-        super().__init__(layout.names, self._written, before, index=layout.index)
+        super().__init__(layout.names, self._written, before, index=layout.row_labels)
         self._records, self._columns, self._padded, self._numbers = records, layout.columns, padded, numbers
 
     def row_number(self, row: int) -> int:

@@ -2,15 +2,15 @@
 
 import csv
 import io
+import itertools
 import math
 import os
 import re
 import sys
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.lib import format as npy
@@ -34,21 +34,10 @@ class Results(NamedTuple):
     answers: Mapping[str, Array] = {}  # what a task makes of the outputs
     kept: Mapping[str, Array] = {}  # cells of the input
     labels: Sequence[str] = ()  # of the columns of the answers `probabilities` and `values`
-    blank_rows: Sequence[int] = ()  # for each row to leave blank, how many of these rows come before it
 
     def summary(self) -> dict[str, Array]:
         decided = {} if self.decisions is None else {"decision": self.decisions}
         return {**decided, "resolution": self.resolutions, **self.extras}
-
-    def take(self, rows: Array | slice) -> "Results":
-        return _combined([self], lambda arrays: arrays[0][rows])
-
-    @staticmethod
-    def joined(parts: Sequence["Results"]) -> "Results":
-        return _combined(parts, np.concatenate)
-
-
-Write = Callable[[Results], None]
 
 
 def cells_of(values: Collection[Any]) -> Array:
@@ -68,29 +57,35 @@ def is_npy(path: Path) -> bool:
 
 
 class ResultWriter:
-    """Its `with` block gets a `Write`.
+    """Writes in the format of the suffix; `-` is CSV on standard output. Rows may come in any order.
 
-    Rows go to NAME.incomplete, which takes the place of `path` once the block has ended without an error. That name
-    is not hidden, since a process that is killed cannot remove it.
+    They go to NAME.incomplete, which takes the place of `path` once the `with` block has ended without an error. That
+    name is not hidden, since a process that is killed cannot remove it.
     """
 
-    def __init__(self, path: Path, format: "_Format", keeps_incomplete: bool) -> None:
+    def __init__(self, path: Path) -> None:
         self.path = self.incomplete_path = path
-        self.is_standard_output = str(path) == "-"
-        self.is_complete = False
-        self._format, self._keeps_incomplete = format, keeps_incomplete
+        self.is_standard_output, self.is_complete = str(path) == "-", False
+        suffix = ".csv" if self.is_standard_output else path.suffix.lower()
+        if suffix not in _FORMATS:
+            raise SoonerError(f"cannot write {path}; end its name in one of {', '.join(_FORMATS)}", "bad_option")
+        if path.is_dir() or not path.parent.is_dir():
+            problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
+            raise SoonerError(f"cannot write {path}: {problem}", "bad_option")
+        self._encode = _FORMATS[suffix]
+        self._first: _Encoded | None = None
+        self._waiting: dict[int, bytes | None] = {}  # for the rows before them; None is a blank row
         self._whole = (0, 0)  # the rows and bytes of whole batches, in one value since a signal may come at any time
 
     @property
     def rows(self) -> int:
         return self._whole[0]
 
-    def __enter__(self) -> Write:
-        if self.is_standard_output:
-            return self._print
-        with errors_naming(self.path):
-            self.incomplete_path, self._file = _create_beside(self.path)
-        return self._write
+    def __enter__(self) -> Self:
+        if not self.is_standard_output:
+            with errors_naming(self.path):
+                self.incomplete_path, self._file = _create_beside(self.path)
+        return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         if self.is_standard_output:
@@ -102,47 +97,49 @@ class ResultWriter:
                 self.incomplete_path.replace(self.path)
                 self.is_complete = True
                 sync_folder(self.path.parent)
-            elif self._keeps_incomplete and rows:
+            elif self._first and rows:
                 self._file.truncate(size)
-                self._write_at(0, self._format.header(rows))
+                self._write_at(0, self._first.header(rows))
             else:
                 self.incomplete_path.unlink(missing_ok=True)
 
-    def _print(self, results: Results) -> None:
-        write_to_stdout(self._format.encode(results))
-        self._whole = (self.rows + len(results.resolutions) + len(results.blank_rows), 0)
+    def write(self, results: Results, rows: Iterable[int] | None = None) -> None:
+        """`rows` are the results' places in the file, from 0; by default the next ones."""
+        encoded = self._encode(results)
+        self._first = self._first or encoded
+        if encoded.header(0) != self._first.header(0):
+            raise SoonerError("the outputs change shape from row to row; write them to .jsonl", "bad_option")
+        self._waiting.update(zip(itertools.count(self.rows) if rows is None else rows, encoded.rows, strict=False))
+        self._flush(self._first)
 
-    def _write(self, results: Results) -> None:
-        encoded, (rows, size) = self._format.encode(results), self._whole
-        rows += len(results.resolutions) + len(results.blank_rows)
-        header = self._format.header(rows)
-        start = max(size, len(header))
-        with errors_naming(self.path):
-            self._write_at(start, encoded)
-            self._write_at(0, header)
-        self._whole = (rows, start + len(encoded))
+    def leave_blank(self, rows: Iterable[int]) -> None:
+        self._waiting |= dict.fromkeys(rows)
+        if self._first:
+            self._flush(self._first)
+
+    def _flush(self, first: "_Encoded") -> None:
+        (rows, size), content = self._whole, []
+        while rows in self._waiting:
+            row = self._waiting.pop(rows)
+            if (row := first.blank if row is None else row) is None:
+                fault = "the input has a row of empty cells, and an array of whole numbers cannot leave one blank"
+                raise SoonerError(f"{fault}; write to .csv or .jsonl", "bad_option")
+            content.append(row)
+            rows += 1
+        header, data = first.header(rows), b"".join(content)
+        if self.is_standard_output:
+            write_to_stdout(data if size else header + data)
+        else:
+            with errors_naming(self.path):
+                self._write_at(size or len(header), data)
+                self._write_at(0, header)
+        self._whole = (rows, (size or len(header)) + len(data))
 
     def _write_at(self, position: int, content: bytes) -> None:
         self._file.seek(position)
         rest = memoryview(content)
         while rest:
             rest = rest[self._file.write(rest) :]
-
-
-def result_writer(path: Path, *, keeps_incomplete: bool = False) -> ResultWriter:
-    """The format is that of the suffix, and `-` is CSV on standard output.
-
-    With `keeps_incomplete`, the batches that were finished outlast an error.
-    """
-    if str(path) == "-":
-        return ResultWriter(path, _Table(","), keeps_incomplete)
-    make_format = _FORMATS.get(path.suffix.lower())
-    if make_format is None:
-        raise SoonerError(f"cannot write {path}; end its name in one of {', '.join(_FORMATS)}", "bad_option")
-    if path.is_dir() or not path.parent.is_dir():
-        problem = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
-        raise SoonerError(f"cannot write {path}: {problem}", "bad_option")
-    return ResultWriter(path, make_format(), keeps_incomplete)
 
 
 def _create_beside(path: Path) -> tuple[Path, io.FileIO]:
@@ -156,110 +153,70 @@ def _create_beside(path: Path) -> tuple[Path, io.FileIO]:
             number += 1
 
 
-class _Format(ABC):
-    @abstractmethod
-    def encode(self, results: Results) -> bytes: ...
-
-    def header(self, rows: int) -> bytes:
-        """What must be rewritten at the start of the file as it grows. Its length never changes."""
-        return b""
+class _Encoded(NamedTuple):
+    header: Callable[[int], bytes]  # of a file with so many rows. Its length never changes
+    rows: list[bytes]
+    blank: bytes | None  # a row without results, if the format has one
 
 
-class _Table(_Format):
-    def __init__(self, delimiter: str) -> None:
-        self._delimiter = delimiter
-        self._titles: list[str] = []
-
-    def encode(self, results: Results) -> bytes:
-        titles, blocks = [], []
-        for name, array in [*results.summary().items(), *results.outputs.items(), *results.answers.items()]:
-            blocks.append(_as_matrix(_as_text(array).reshape(array.shape)))
-            has_labels = name in ("probabilities", "values") and array is results.answers.get(name)
-            titles += _column_titles(name, blocks[-1].shape[1], results.labels if has_labels else ())
-        kept = _under_free_names(results.kept, titles)
-        titles = list(map(_cell, [*kept, *titles]))
-        blocks[:0] = [_as_matrix(cells_of(list(map(_cell, cells)))) for cells in kept.values()]
-        rows = _with_blanks(np.hstack(blocks), results.blank_rows, "").tolist()
-        if not self._titles:
-            self._titles = titles
-            rows.insert(0, titles)
-        _check_same(self._titles, titles)
-        # Only with its own line ending does every version of the csv module quote a cell that holds a lone CR.
-        lines: list[str] = []
-        csv.writer(SimpleNamespace(write=lines.append), delimiter=self._delimiter).writerows(rows)
-        return "".join([line.removesuffix("\r\n") + "\n" for line in lines]).encode(errors="replace")
+def _as_table(results: Results, delimiter: str) -> _Encoded:
+    titles, blocks = [], []
+    for name, array in [*results.summary().items(), *results.outputs.items(), *results.answers.items()]:
+        blocks.append(_as_matrix(_as_text(array).reshape(array.shape)))
+        has_labels = name in ("probabilities", "values") and array is results.answers.get(name)
+        titles += _column_titles(name, blocks[-1].shape[1], results.labels if has_labels else ())
+    kept = _under_free_names(results.kept, titles)
+    titles = list(map(_cell, [*kept, *titles]))
+    blocks[:0] = [_as_matrix(cells_of(list(map(_cell, cells)))) for cells in kept.values()]
+    # Only with its own line ending does every version of the csv module quote a cell that holds a lone CR.
+    lines: list[str] = []
+    writer = csv.writer(SimpleNamespace(write=lines.append), delimiter=delimiter)
+    writer.writerows([titles, [""] * len(titles), *np.hstack(blocks).tolist()])
+    header, blank, *rows = [line.removesuffix("\r\n").encode(errors="replace") + b"\n" for line in lines]
+    return _Encoded(lambda count: header, rows, blank)
 
 
-class _JsonLines(_Format):
-    def encode(self, results: Results) -> bytes:
-        summary = {name: array.tolist() for name, array in results.summary().items()}
-        answers = results.answers
-        kept = _under_free_names(results.kept, [*summary, "outputs", *answers])
-        lines = []
-        for row in range(len(results.resolutions)):
-            record = {name: values[row] for name, values in (kept | summary).items()}
-            record["outputs"] = {name: array[row] for name, array in results.outputs.items()}
-            lines.append(dump_json(record | {name: array[row] for name, array in answers.items()}) + b"\n")
-        blank = dump_json(dict.fromkeys([*kept, *summary, "outputs", *answers])) + b"\n"
-        return b"".join(_with_blanks(cells_of(lines), results.blank_rows, blank))
+def _as_json_lines(results: Results) -> _Encoded:
+    summary, answers = {name: array.tolist() for name, array in results.summary().items()}, results.answers
+    kept = _under_free_names(results.kept, [*summary, "outputs", *answers])
+    lines = []
+    for row in range(len(results.resolutions)):
+        record = {name: values[row] for name, values in (kept | summary).items()}
+        record["outputs"] = {name: array[row] for name, array in results.outputs.items()}
+        lines.append(dump_json(record | {name: array[row] for name, array in answers.items()}) + b"\n")
+    return _Encoded(lambda count: b"", lines, dump_json(dict.fromkeys([*kept, *summary, "outputs", *answers])) + b"\n")
 
 
-class _Npy(_Format):
+def _as_npy(results: Results) -> _Encoded:
     """One array: the model's real-valued output, or several side by side. A model with none gives what it has."""
+    given = list(results.outputs.values())
+    if not given and "probabilities" in results.answers:
+        given = [results.answers["probabilities"]]
+    if not given:
+        raise SoonerError("there is no output to write; name one, or write to .csv or .jsonl", "bad_option")
+    arrays = [array for array in given if array.dtype.kind == "f"] or given
+    array = arrays[0] if len(arrays) == 1 else np.hstack([_as_matrix(array) for array in arrays])
+    if array.dtype.kind not in "biuf":
+        fault = "this model's outputs are text, or differ in length"
+        raise SoonerError(f"{fault}; write them to .csv or .jsonl", "bad_option")
 
-    def __init__(self) -> None:
-        self._form: tuple[np.dtype[Any], tuple[int, ...]] | None = None
-
-    def encode(self, results: Results) -> bytes:
-        given = list(results.outputs.values())
-        if not given and "probabilities" in results.answers:
-            given = [results.answers["probabilities"]]
-        if not given:
-            raise SoonerError("there is no output to write; name one, or write to .csv or .jsonl", "bad_option")
-        arrays = [array for array in given if array.dtype.kind == "f"] or given
-        array = arrays[0] if len(arrays) == 1 else np.hstack([_as_matrix(array) for array in arrays])
-        if array.dtype.kind not in "biuf":
-            fault = "this model's outputs are text, or differ in length"
-            raise SoonerError(f"{fault}; write them to .csv or .jsonl", "bad_option")
-        if results.blank_rows and array.dtype.kind != "f":
-            fault = "the input has a row of empty cells, and an array of whole numbers cannot leave one blank"
-            raise SoonerError(f"{fault}; write to .csv or .jsonl", "bad_option")
-        self._form = self._form or (array.dtype, array.shape[1:])
-        _check_same(self._form, (array.dtype, array.shape[1:]))
-        return _with_blanks(array, results.blank_rows, np.nan).tobytes()
-
-    def header(self, rows: int) -> bytes:
+    def header(count: int) -> bytes:
         """NumPy pads it so that its number of rows can grow in place."""
-        assert self._form is not None
-        (dtype, row_shape), header = self._form, io.BytesIO()
-        npy.write_array_header_1_0(header, {"descr": dtype.str, "fortran_order": False, "shape": (rows, *row_shape)})
-        return header.getvalue()
+        fields = {"descr": array.dtype.str, "fortran_order": False, "shape": (count, *array.shape[1:])}
+        npy.write_array_header_1_0(file := io.BytesIO(), fields)
+        return file.getvalue()
+
+    blank = np.full(array.shape[1:], np.nan, array.dtype).tobytes() if array.dtype.kind == "f" else None
+    return _Encoded(header, [row.tobytes() for row in array], blank)
 
 
-_FORMATS: dict[str, Callable[[], _Format]] = {
-    ".csv": lambda: _Table(","),
-    ".tsv": lambda: _Table("\t"),
-    ".jsonl": _JsonLines,
-    ".ndjson": _JsonLines,
-    ".npy": _Npy,
+_FORMATS: dict[str, Callable[[Results], _Encoded]] = {
+    ".csv": lambda results: _as_table(results, ","),
+    ".tsv": lambda results: _as_table(results, "\t"),
+    ".jsonl": _as_json_lines,
+    ".ndjson": _as_json_lines,
+    ".npy": _as_npy,
 }
-
-
-def _combined(parts: Sequence[Results], combine: Callable[[list[Any]], Array]) -> Results:
-    """`combine` makes each array from the parts' arrays of that name."""
-
-    def by_name(mappings: list[Mapping[str, Array]]) -> dict[str, Array]:
-        return {name: combine([each[name] for each in mappings]) for name in mappings[0]}
-
-    return Results(
-        outputs=by_name([part.outputs for part in parts]),
-        decisions=None if parts[0].decisions is None else combine([part.decisions for part in parts]),
-        resolutions=combine([part.resolutions for part in parts]),
-        extras=by_name([part.extras for part in parts]),
-        answers=by_name([part.answers for part in parts]),
-        kept=by_name([part.kept for part in parts]),
-        labels=parts[0].labels,
-    )
 
 
 def _column_titles(name: str, width: int, labels: Sequence[str]) -> list[str]:
@@ -277,10 +234,6 @@ def _under_free_names(kept: Mapping[str, Array], taken: Collection[str]) -> dict
             free = f"input_{free}"
         renamed[free] = cells
     return renamed
-
-
-def _with_blanks(array: Array, blank_rows: Sequence[int], blank: Any) -> Array:
-    return np.insert(array, list(blank_rows), blank, axis=0) if blank_rows else array
 
 
 def _as_text(array: Array) -> Array:
@@ -302,8 +255,3 @@ def _cell(cell: object) -> str:
 
 def _as_matrix(array: Array) -> Array:
     return array.reshape(len(array), math.prod(array.shape[1:]))
-
-
-def _check_same(first: object, now: object) -> None:
-    if first != now:
-        raise SoonerError("the outputs change shape from row to row; write them to .jsonl", "bad_option")

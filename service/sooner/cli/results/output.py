@@ -9,20 +9,20 @@ from pathlib import Path
 from typing import NoReturn
 
 from sooner.errors import SoonerError
-from sooner.formats.writing import ResultWriter, Write, result_writer
+from sooner.formats.writing import ResultWriter
 
 
 @contextmanager
-def open_output(path: Path, inputs: Iterable[Path], *, as_json: bool) -> Iterator[Write]:
+def open_output(path: Path, inputs: Iterable[Path], *, as_json: bool) -> Iterator[ResultWriter]:
     if as_json and str(path) == "-":
         raise SoonerError("--json and --output - would both write to stdout; give --output a file", "bad_option")
     for file in inputs:
         if path.exists() and file.exists() and path.samefile(file):
             raise SoonerError(f"--output would overwrite the input, {file}; give it another name", "bad_option")
-    writer = result_writer(path, keeps_incomplete=True)
+    writer = ResultWriter(path)
     try:
-        with _exit_on_signals(), writer as write:
-            yield write
+        with _exit_on_signals(), writer:
+            yield writer
     except (KeyboardInterrupt, SystemExit):
         print(f"Interrupted. {_what_is_written(writer)}", file=sys.stderr)
         raise

@@ -28,19 +28,14 @@ class Totals:
         self._model = model
         self._stops: Counter[int] = Counter()
         self._queries = self._truncated = self._unsettled = 0
-        self._has_entities = False
-        self._least_cosine = 1.0
-        self._elapsed_ms = 0.0
+        self._least_cosine, self._elapsed_ms = 1.0, 0.0
 
     def add(self, event: Event, results: Results) -> None:
         """`event` is a final one."""
         self._stops.update(results.resolutions.tolist())
         self._queries += event.ranking is not None
-        if event.truncated is not None:
-            self._truncated += int(event.truncated.sum())
-        self._has_entities = event.entities is not None
-        if event.unsettled is not None:
-            self._unsettled += len(event.unsettled)
+        self._truncated += 0 if event.truncated is None else int(event.truncated.sum())
+        self._unsettled += 0 if event.unsettled is None else len(event.unsettled)
         self._least_cosine = min(self._least_cosine, event.cosine or 1.0)
         self._elapsed_ms += event.elapsed_ms
 
@@ -52,7 +47,7 @@ class Totals:
         sentences = [f"{done} in {self._elapsed_ms:,.1f} ms; stopped: {', '.join(stops)}."]
         if self._truncated:
             sentences.append(f"Cut to the model's length: {self._truncated:,}.")
-        if self._truncated and self._has_entities:
+        if self._truncated and self._model.task.decides_each_token:
             sentences.append("Entities come from the whole text.")
         if self._unsettled:
             sentences.append(f"Still in doubt: {self._unsettled:,}.")
