@@ -160,7 +160,9 @@ def splade(random, plain, folder, texts, pairs):
         random.choice(["max", "sum"]), random.choice(["relu", "log1p_relu"])
     )
     body = modules_of("base").Transformer(str(plain), transformer_task="fill-mask")
-    theirs = need_package("sentence_transformers").SparseEncoder(modules=[body, pooling], device="cpu")
+    theirs = need_package("sentence_transformers").SparseEncoder(
+        modules=[body, pooling], device="cpu", max_active_dims=random.choice([None, 30])
+    )
     theirs.save(str(folder))
     return texts, theirs.encode(texts, batch_size=1).to_dense().numpy()
 

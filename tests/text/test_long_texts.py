@@ -20,6 +20,10 @@ MAX_TOKENS = 40
 def library_of(kind):
     if kind == "WordPiece":
         return tiny.tokenizer(["[PAD]", "[UNK]", "[CLS]", "[SEP]", *list(vocabulary_of("BertTokenizer")["vocab"])[4:]])
+    if kind == "BPE that drops characters":
+        made = Library(models.BPE({letter: id for id, letter in enumerate("abcdefghijklmnopqrstuvwxyz京")}, []))
+        made.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+        return made
     if kind == "BPE":
         made = Library(models.BPE(**vocabulary_of("GPT2Tokenizer")))
         made.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=True)
@@ -42,7 +46,7 @@ def long_text(random):
 
 
 @pytest.mark.parametrize("side", ["right", "left"])
-@pytest.mark.parametrize("kind", ["WordPiece", "BPE", "Unigram"])
+@pytest.mark.parametrize("kind", ["WordPiece", "BPE", "BPE that drops characters", "Unigram"])
 def test_pieces_give_the_tokens_of_the_whole(tmp_path, kind, side):
     library, random = library_of(kind), Random(kind + side)
     ours = tokenizer_in(tmp_path, library, truncation_side=side)
@@ -96,3 +100,11 @@ def test_each_step_is_bounded_and_the_work_can_be_ended(tmp_path, texts):
 
     with pytest.raises(TimeoutError):
         ours.encode(texts, on_tokens=cancel)
+
+
+def test_a_tokenizer_that_drops_characters_keeps_the_right_tokens_or_refuses_a_huge_word(tmp_path):
+    library = library_of("BPE that drops characters")
+    ours, word = tokenizer_in(tmp_path, library), "東" * 3000 + "ab東東cd" * 2000
+    assert [token.id for token in ours.tokenize(word)] == library.encode(word).ids
+    with pytest.raises(SoonerError, match="needs each word whole"):
+        ours.encode(word * 100)

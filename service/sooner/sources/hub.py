@@ -81,10 +81,9 @@ class _Repository:
         if str(model_folder / WEIGHTS) in self.files:
             return self.download([str(model_folder / WEIGHTS)])
         index = self.download([str(model_folder / WEIGHTS_INDEX)]) / model_folder / WEIGHTS_INDEX
-        return self.download_all((str(model_folder / shard) for shard in shard_names(index)), WEIGHTS_INDEX)
+        return self.download_all([str(model_folder / shard) for shard in shard_names(index)], WEIGHTS_INDEX)
 
-    def download_all(self, needed: Iterable[str], needed_by: str) -> Path:
-        needed = list(needed)
+    def download_all(self, needed: list[str], needed_by: str) -> Path:
         if missing := [file for file in needed if file not in self.files]:
             remedy = "fetch it once with the hub in reach" if self.cached else "use another copy of the model"
             raise SoonerError(f"{self.name} lacks {missing[0]}, which {needed_by} needs; {remedy}", "bad_model")
@@ -161,7 +160,7 @@ def _fill(folder: Path, repository: _Repository, splade: bool) -> None:
     repository.download_description(beside=str(place))
     snapshot = repository.download([graph])
     data = data_files(snapshot / graph)
-    repository.download_all((str(place / file) for file in data), graph)
+    repository.download_all([graph, *(str(place / file) for file in data)], graph)
     copy_files(present_files(snapshot / place) | data | {GRAPH: snapshot / graph}, folder)
 
 

@@ -85,6 +85,7 @@ class SentenceConfig:
     prompts: dict[str, str] = field(default_factory=dict)
     default_prompt_name: str | None = None
     dimensions: int | None = None  # vectors are cut to this many
+    active_dimensions: int | None = None  # a sparse vector keeps this many of its largest values
     refusal: SoonerError | None = None  # why the model can take no text
 
     @property
@@ -109,15 +110,15 @@ def read_sentence_config(files: dict[str, Path], model_config: dict[str, Any]) -
     listed = _listed_modules(files[MODULES]) if MODULES in files else []
     own_path = next((files[name] for name in TRANSFORMER_CONFIGS if name in files), None)
     own, overall = read_object(own_path), read_object(files.get(MODEL_CONFIG))
-    modules = tuple(_read_module(kind, path, files) for kind, path in listed[1:])
+    modules = tuple(_read_module(kind, path, files) for kind, path in listed[1:] if kind != "Dropout")
     given = [own[name] for name in _TOKENIZER_ARGUMENTS if isinstance(own.get(name), dict)]
     tokenizer_settings = given[0] if given else {}
     prompts = overall.get("prompts") or {}
     if not isinstance(prompts, dict) or not all(isinstance(text, str | None) for text in prompts.values()):
         raise damaged(files[MODEL_CONFIG], "its prompts are not texts by name")
-    dimensions = overall.get("truncate_dim")
-    if dimensions is not None and not (isinstance(dimensions, int) and dimensions > 0):
-        raise damaged(files[MODEL_CONFIG], "its truncate_dim is not a positive whole number")
+    for name in ("truncate_dim", "max_active_dims"):
+        if overall.get(name) is not None and not (isinstance(overall[name], int) and overall[name] > 0):
+            raise damaged(files[MODEL_CONFIG], f"its {name} is not a positive whole number")
     first = listed[0][0] if listed else "Transformer"
     if first == "MLMTransformer":  # its older name
         first, own = "Transformer", {"transformer_task": "fill-mask"} | own
@@ -133,7 +134,8 @@ def read_sentence_config(files: dict[str, Path], model_config: dict[str, Any]) -
         tokenizer_settings=tokenizer_settings,
         prompts={name: text or "" for name, text in prompts.items()},
         default_prompt_name=str(name) if (name := overall.get("default_prompt_name")) else None,
-        dimensions=dimensions,
+        dimensions=overall.get("truncate_dim"),
+        active_dimensions=overall.get("max_active_dims"),
         refusal=(
             _refusal_of_kind([first, *(module.kind for module in modules)], overall)
             or (_refusal_of_transformer(own_path, own, modules) if first == "Transformer" else None)
@@ -202,7 +204,7 @@ def _refusal_of_transformer(
     if task not in _TRANSFORMER_TASKS:
         return unsupported(str(file), "transformer_task", task)
     output, feature, may_follow = _TRANSFORMER_TASKS[task]
-    if (following and following.kind) not in may_follow:
+    if (following and following.kind) not in may_follow or (task == "text-generation" and modules[1:]):
         return unsupported(MODULES, f"the modules after the transformer_task {task}", [each.kind for each in modules])
 
     method = {"method": "forward", "method_output_name": output}

@@ -14,11 +14,10 @@ from sooner.sources.folder import IMAGE_CONFIG, PROCESSOR_CONFIG, SETFIT_CONFIG,
 from sooner.sources.location import Location
 from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
 from sooner.stopping.decisions.values import Decision
-from sooner.tasks.classification import Classification
+from sooner.tasks.classification import Classification, Scoring
 from sooner.tasks.embedding import Embedding, SparseEmbedding
 from sooner.tasks.images import ImageClassification, ImageScoring, images_refused, takes_pixels
 from sooner.tasks.reranking import Reranking
-from sooner.tasks.scoring import Scoring
 from sooner.tasks.settings import ModelSettings
 from sooner.tasks.tagging import Tagging, TokenDecisions
 from sooner.tasks.task import Task

@@ -1,11 +1,8 @@
-"""A label, or a list of labels, for each text or pair."""
-
-from functools import partial
-from typing import Any
+"""For each text or pair: a classifier's label or list of labels, or a regression head's values."""
 
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
-from sooner.tasks.task import OnTokens, Question, RowResults
+from sooner.tasks.task import RowResults
 from sooner.tasks.texts import TextTask, TokenRows
 
 
@@ -13,11 +10,16 @@ class Classification(TextTask):
     name = "classification"
     gives_labels = True
 
-    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
-        texts = self.encode(x, options, on_tokens)
-        return self.question(texts, self.decision, partial(self._finish, texts), keeps_scores=True)
-
-    def _finish(self, texts: TokenRows, event: Event, rows: RowResults) -> None:
-        self.add_text_fields(texts, event, rows)
+    def finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
+        self.add_text_fields(texts, event)
         if self.decision.probability_link is not None:
             self.add_probabilities(event, rows)
+
+
+class Scoring(TextTask):
+    name = "scoring"
+    gives_labels = True
+
+    def finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
+        self.add_text_fields(texts, event)
+        self.add_values(event, rows)

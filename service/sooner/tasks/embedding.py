@@ -47,24 +47,23 @@ class Embedding(_Vectors):
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
         if options.normalize is False and self._pooling.graph_normalizes:
-            raise SoonerError(
-                f"normalize: this model's graph always does; leave it out, or {EXPORT_AGAIN}", "bad_option"
-            )
+            fault = "normalize: this model's graph always normalizes"
+            raise SoonerError(f"{fault}; leave the option out, or {EXPORT_AGAIN}", "bad_option")
         unscaled = options.normalize is False and bool(self._pooling.unit_width)
         if unscaled and options.tolerance is not None:
             raise SoonerError("tolerance is about the normalized vector; give min_cosine instead", "bad_option")
         texts = self.encode(x, options, on_tokens)
         for text in texts:
             text.scaled = not unscaled
-        return self.question(texts, self.decision, partial(self._finish, texts, options))
+        return self.question(texts, self.decision, partial(self.finish, texts, options))
 
     def program_giving(self, program: Program, outputs: Sequence[str] | None) -> Program:
         assert isinstance(program, TextProgram)
         wants_tokens = outputs is None or not self.token_outputs.isdisjoint(outputs)
         return program.pooled_only if self.token_outputs and not wants_tokens else program
 
-    def _finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
-        self.add_text_fields(texts, event, rows)
+    def finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
+        self.add_text_fields(texts, event)
         event.cosine = least_cosine(rows.angles, exact=event.exact)
         if (vectors := event.outputs.get(EMBEDDING)) is None:
             return
@@ -81,17 +80,13 @@ class Embedding(_Vectors):
 class SparseEmbedding(_Vectors):
     name = "sparse-embedding"
     gives_sparse = True
-
-    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
-        texts = self.encode(x, options, on_tokens)
-        question = self.question(texts, self.decision, partial(self._finish, texts, options))
-        return question._replace(reads_outputs=(INDICES, VALUES))
+    reads_outputs = (INDICES, VALUES)
 
     def output_bytes(self, signature: Signature, inputs: Tensors, names: Sequence[str] | None) -> int:
         return _SPARSE_BYTES_PER_TOKEN * sum(map(len, inputs[TEXT]))
 
-    def _finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
-        self.add_text_fields(texts, event, rows)
+    def finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
+        self.add_text_fields(texts, event)
         event.cosine = least_cosine(rows.angles, exact=event.exact)
         event.indices, event.values = event.outputs[INDICES], event.outputs[VALUES]
         if options.outputs is None:

@@ -13,8 +13,8 @@ from sooner.runtime.signature import Tensors
 from sooner.stopping.decisions.ranking import Ranking, best_first
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import NO_OPTIONS, StopOptions
+from sooner.tasks.classification import Scoring
 from sooner.tasks.events import Event
-from sooner.tasks.scoring import Scoring
 from sooner.tasks.task import OnTokens, Question, RowResults, ScoreFunction
 from sooner.tasks.texts import TextTask, TokenRows
 from sooner.text.loading import TextModel
@@ -77,14 +77,12 @@ class Reranking(Scoring):
         shown = min(options.top_n or len(pairs), len(pairs))
         places = shown if shown < len(pairs) else options.exact_top or shown
         decision = _ranking(len(different), min(places, len(different)), shown)
-        return self.question(
-            different, decision, partial(self._finish, pairs, row_of_each, decision), keeps_scores=True
-        )
+        return self.question(different, decision, partial(self._finish_ranked, pairs, row_of_each, decision))
 
     def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
         return _ranking(_USUAL_DOCUMENTS, USUAL_TOP_N, USUAL_TOP_N), NO_OPTIONS
 
-    def _finish(
+    def _finish_ranked(
         self, pairs: TokenRows, row_of_each: NDArray[np.intp], decision: Ranking, event: Event, rows: RowResults
     ) -> None:
         assert rows.scores is not None
@@ -100,7 +98,7 @@ class Reranking(Scoring):
         event.row_resolutions = event.row_resolutions[row_of_each]
         if event.unsettled is not None:
             event.unsettled = np.flatnonzero(np.isin(row_of_each, event.unsettled))
-        self.add_text_fields(pairs, event, rows)
+        self.add_text_fields(pairs, event)
 
 
 @lru_cache(maxsize=256)

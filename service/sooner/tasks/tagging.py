@@ -25,12 +25,8 @@ class TokenDecisions(TextTask):
     decides_each_token = True
     share_of_pairs = 0.0
 
-    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
-        texts = self.encode(x, options, on_tokens)
-        return self.question(texts, self.decision, partial(self.add_text_fields, texts))
-
-    def add_text_fields(self, texts: TokenRows, event: Event, rows: RowResults) -> None:
-        super().add_text_fields(texts, event, rows)
+    def add_text_fields(self, texts: TokenRows, event: Event) -> None:
+        super().add_text_fields(texts, event)
         event.offsets = np.fromiter((text.offsets for text in texts), object, len(texts))
 
 
@@ -40,7 +36,7 @@ class Tagging(TokenDecisions):
     def __init__(self, decision: Decision, text: TextModel, output: str) -> None:
         """`output` is the one that the labels are read from."""
         super().__init__(decision, text)
-        self._output = output
+        self.reads_outputs = (output,)
         self._finder = EntityFinder(list(map(str, decision.labels or ())), text.tokenizer)
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
@@ -48,10 +44,10 @@ class Tagging(TokenDecisions):
         windows, text_of_each = self.text.tokenizer.windows(
             {TEXT: texts}, truncation_direction=options.truncation_direction, on_tokens=on_tokens
         )
-        finish = partial(self._finish, windows, text_of_each, options)
-        return self.question(windows, self.decision, finish)._replace(reads_outputs=(self._output,))
+        finish = partial(self._finish_windows, windows, text_of_each, options)
+        return self.question(windows, self.decision, finish)
 
-    def _finish(
+    def _finish_windows(
         self, windows: TokenRows, text_of_each: NDArray[np.intp], options: StopOptions, event: Event, rows: RowResults
     ) -> None:
         assert event.decisions is not None
@@ -59,7 +55,7 @@ class Tagging(TokenDecisions):
         link = self.decision.link
         probabilities = [
             values if link in ("softmax", "sigmoid") else linked(values, "softmax")
-            for values in event.outputs[self._output]
+            for values in event.outputs[self.reads_outputs[0]]
         ]
         event.entities = [
             self._finder.find(windows[start:end], probabilities[start:end], options.aggregation, options.ignore_labels)
@@ -76,5 +72,5 @@ class Tagging(TokenDecisions):
         event.row_resolutions = np.minimum.reduceat(event.row_resolutions, firsts)
         if event.unsettled is not None:
             event.unsettled = np.unique(text_of_each[event.unsettled])
-        self.add_text_fields(texts, event, rows)
+        self.add_text_fields(texts, event)
         event.tokens = sum(map(len, windows))

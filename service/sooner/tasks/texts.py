@@ -31,6 +31,7 @@ class TextTask(Task):
     options = frozenset({"truncate", "truncation_direction", "prompt_name"})
     # Among made-up samples. Nothing in most models' files says whether they take pairs.
     share_of_pairs = 0.15
+    reads_outputs: tuple[str, ...] = ()  # as in `Question`
 
     def __init__(self, decision: Decision, text: TextModel) -> None:
         super().__init__(decision)
@@ -52,7 +53,10 @@ class TextTask(Task):
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
         rows = self.encode(x, options, on_tokens)
-        return self.question(rows, self.decision, partial(self.add_text_fields, rows))
+        return self.question(rows, self.decision, partial(self.finish, rows, options))
+
+    def finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
+        self.add_text_fields(texts, event)
 
     def encode(
         self, x: Any, options: StopOptions, on_tokens: OnTokens | None, *, only_first: bool = False
@@ -66,11 +70,11 @@ class TextTask(Task):
             on_tokens=on_tokens,
         )
 
-    def question(self, rows: TokenRows, decision: Decision, finish: Finish, *, keeps_scores: bool = False) -> Question:
+    def question(self, rows: TokenRows, decision: Decision, finish: Finish) -> Question:
         inputs = {TEXT: rows}
-        return Question(inputs, decision, finish, keeps_scores, self.tokens_of(inputs))
+        return Question(inputs, decision, finish, self.gives_labels, self.tokens_of(inputs), self.reads_outputs)
 
-    def add_text_fields(self, texts: TokenRows, event: Event, rows: RowResults) -> None:
+    def add_text_fields(self, texts: TokenRows, event: Event) -> None:
         event.truncated = np.array([text.truncated for text in texts])
         event.tokens = sum(map(len, texts))
         for name in self.token_outputs.intersection(event.outputs):
@@ -115,7 +119,7 @@ class TextTask(Task):
         return [resized(step.scores, width) for step in steps]
 
     def graph_inputs(self, graph: Program, inputs: Tensors, resolution: int) -> list[Tensors]:
-        return [tensors for _, tensors in self.program_on(graph).padded_groups(inputs[TEXT], resolution)]
+        return self.program_on(graph).graph_inputs(inputs[TEXT], resolution)
 
     def describe(self) -> dict[str, Any]:
         return {"text": self.text.describe() | {"tags": self.decides_each_token}}

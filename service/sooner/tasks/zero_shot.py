@@ -68,9 +68,9 @@ class ZeroShot(Classification):
         pairs = self.encode(_pairs(x, labels, options.hypothesis_template), options, on_tokens, only_first=True)
         if options.multi_label or len(labels) == 1:
             finish = partial(self._finish_each_alone, pairs, labels, bool(options.multi_label))
-            return self.question(pairs, self._each_alone, finish, keeps_scores=True)
+            return self.question(pairs, self._each_alone, finish)
         ranking = _ranking(len(labels), min(options.exact_top or 1, len(labels)), self._entails)
-        return self.question(pairs, ranking, partial(self._finish_ranked, pairs, labels, ranking), keeps_scores=True)
+        return self.question(pairs, ranking, partial(self._finish_ranked, pairs, labels, ranking))
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"zero_shot": True}
@@ -103,7 +103,7 @@ class ZeroShot(Classification):
 
     def _by_text(self, pairs: TokenRows, labels: tuple[str, ...], event: Event, rows: RowResults) -> None:
         """From a row for each pair to a row for each text."""
-        self.add_text_fields(pairs, event, rows)
+        self.add_text_fields(pairs, event)
         assert event.truncated is not None
         shape = (-1, len(labels))
         event.labels = list(labels)

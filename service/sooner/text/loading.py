@@ -61,6 +61,7 @@ class TextModel(NamedTuple):
                 (module.config, file_hash(module.folder / MODULE_WEIGHTS)) for module in layers if pooling.layers
             ]
             parts += [pooling.modes, pooling.width, pooling.unit_width, weights, self.folder.answer_tokens]
+            parts.append(self.folder.sentence.active_dimensions)
         return parts
 
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sooner.errors import SoonerError
+
 # One text's tokens, without those that the tokenizer adds: a row for each, with these columns.
 Table = NDArray[np.int32]
 ID, START, END, WORD = range(4)
@@ -24,6 +26,7 @@ HELD_TOKENS = 128
 _CONTEXT_TOKENS = 8
 # Of a long stretch in which no token starts or ends, such as a run of spaces, this much is kept at each end.
 _EDGE_CHARACTERS = 128
+_MAX_WORD_CHARACTERS = 4 * MAX_STEP_CHARACTERS
 
 
 def table_of(encoding: Any) -> Table:
@@ -38,10 +41,12 @@ class PieceReader:
     encode: Encode
     first_step: int  # in characters
     on_tokens: OnTokens  # only `whole` counts its tokens; of the others' few are kept
+    # A tokenizer that drops unknown characters gives wrong offsets inside their words, so those cannot be divided.
+    whole_words: bool
 
     def first(self, text: str, count: int) -> Table:
         table = np.empty((0, 4), np.int32)
-        for piece in _pieces(self.encode, text, self.first_step):
+        for piece in self._pieces(text):
             table = np.concatenate([table, piece])
             self.on_tokens(0)
             if len(table) >= count:
@@ -53,7 +58,7 @@ class PieceReader:
         wanted, characters = count + HELD_TOKENS, self.first_step
         while True:
             table = np.empty((0, 4), np.int32)
-            for piece in _pieces(self.encode, text, self.first_step, max(0, len(text) - characters)):
+            for piece in self._pieces(text, max(0, len(text) - characters)):
                 table = np.concatenate([table, piece])[-wanted:]
                 self.on_tokens(0)
             if len(table) == wanted or characters >= len(text):
@@ -63,7 +68,7 @@ class PieceReader:
     def whole(self, text: str, counted: int = 0) -> Table:
         """`counted` of its tokens have been reported before."""
         tables, read = [np.empty((0, 4), np.int32)], 0
-        for piece in _pieces(self.encode, text, self.first_step):
+        for piece in self._pieces(text):
             tables.append(piece)
             read += len(piece)
             self.on_tokens(max(0, read - counted))
@@ -72,7 +77,7 @@ class PieceReader:
 
     def lengths(self, pair: Sequence[str]) -> list[int]:
         """The number of tokens in the shorter text, and for the other one enough to tell that it is longer."""
-        readers = [_pieces(self.encode, text, self.first_step) for text in pair]
+        readers = [self._pieces(text) for text in pair]
         lengths = [0, 0]
         while True:
             behind = int(lengths[0] > lengths[1])
@@ -81,39 +86,48 @@ class PieceReader:
             lengths[behind] += len(piece)
             self.on_tokens(0)
 
+    def _pieces(self, text: str, position: int = 0) -> Iterator[Table]:
+        """The tokens of `text[position:]`. Some of the tables may be empty."""
+        step = self.first_step
+        buffer, origins = "", np.empty(0, np.int64)  # and where each of its characters is in `text`
+        given_until, word = position, -1  # the tokens that start before this have been given; the last one's word
+        while position < len(text):
+            more = text[position : position + step]
+            buffer, origins = buffer + more, np.append(origins, np.arange(position, position + len(more)))
+            position, step = position + len(more), min(2 * step, MAX_STEP_CHARACTERS)
 
-def _pieces(encode: Encode, text: str, step: int, position: int = 0) -> Iterator[Table]:
-    """The tokens of `text[position:]`, reading `step` characters at first. Some of the tables may be empty."""
-    buffer, origins = "", np.empty(0, np.int64)  # and where each of its characters is in `text`
-    given_until, word = position, -1  # the tokens that start before this have been given; the last one's word
-    while position < len(text):
-        more = text[position : position + step]
-        buffer, origins = buffer + more, np.append(origins, np.arange(position, position + len(more)))
-        position, step = position + len(more), min(2 * step, MAX_STEP_CHARACTERS)
+            table = self.encode(buffer)
+            spans = np.append(origins, position)[table[:, START:WORD]]
+            new_words = np.diff(table[:, WORD], prepend=-1) != 0
+            first = int(np.searchsorted(spans[:, 0], given_until))
+            last = len(table) if position == len(text) else max(first, self._boundary(table, len(table) - HELD_TOKENS))
+            piece = table[first:last].copy()
+            piece[:, START:WORD], piece[:, WORD] = spans[first:last], word + np.cumsum(new_words[first:last])
+            yield piece
 
-        table = encode(buffer)
-        spans = np.append(origins, position)[table[:, START:WORD]]
-        new_words = np.diff(table[:, WORD], prepend=-1) != 0
-        first = int(np.searchsorted(spans[:, 0], given_until))
-        last = len(table) if position == len(text) else max(first, _boundary(table, len(table) - HELD_TOKENS))
-        piece = table[first:last].copy()
-        piece[:, START:WORD], piece[:, WORD] = spans[first:last], word + np.cumsum(new_words[first:last])
-        yield piece
+            if first < last < len(table):
+                given_until, word = int(spans[last, 0]), int(piece[-1, WORD])
+            context = self._boundary(table, last - _CONTEXT_TOKENS)
+            start = int(table[context, START]) if context else 0
+            kept = (
+                np.arange(start, len(buffer))
+                if self.whole_words
+                else _needed_characters(buffer, table[context:], start)
+            )
+            if self.whole_words and len(kept) > _MAX_WORD_CHARACTERS and position < len(text):
+                fault = (
+                    f"this model's tokenizer needs each word whole, and a text has one of over {len(kept):,} characters"
+                )
+                raise SoonerError(f"{fault}; shorten it", "too_large")
+            buffer, origins = "".join(map(buffer.__getitem__, kept.tolist())), origins[kept]
 
-        if first < last < len(table):
-            given_until, word = int(spans[last, 0]), int(piece[-1, WORD])
-        context = _boundary(table, last - _CONTEXT_TOKENS)
-        kept = _needed_characters(buffer, table[context:], start=int(table[context, START]) if context else 0)
-        buffer, origins = "".join(map(buffer.__getitem__, kept.tolist())), origins[kept]
-
-
-def _boundary(table: Table, token: int) -> int:
-    """The first token of this one's word; in a very long word, the first one of its character."""
-    if token <= 0:
-        return 0
-    word_start = int(np.searchsorted(table[:, WORD], table[token, WORD]))
-    chosen = word_start if token - word_start <= HELD_TOKENS else token
-    return int(np.searchsorted(table[:, START], table[chosen, START]))
+    def _boundary(self, table: Table, token: int) -> int:
+        """The first token of this one's word; in a very long word, the first one of its character."""
+        if token <= 0:
+            return 0
+        word_start = int(np.searchsorted(table[:, WORD], table[token, WORD]))
+        chosen = word_start if self.whole_words or token - word_start <= HELD_TOKENS else token
+        return int(np.searchsorted(table[:, START], table[chosen, START]))
 
 
 def _needed_characters(buffer: str, table: Table, start: int) -> NDArray[np.intp]:

@@ -6,6 +6,7 @@ That is an embedder's vector, SPLADE's weight for each word, or the score of a r
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -138,36 +139,30 @@ def find_pooling(
     answer_ids: Sequence[int],
 ) -> Pooling | None:
     """None unless the folder, the graph or the setting `mode` names one. `outputs` are the graph's for `example`."""
-    sentence = folder.sentence
-    words = next((name for name in by_token if name.endswith(LOGITS)), None)
-    modules = [module for module in sentence.modules if module.kind != "Dropout"]
+    sentence, words = folder.sentence, next((name for name in by_token if name.endswith(LOGITS)), None)
     is_splade = mode == "splade" or bool(sentence.module("SpladePooling"))
+    graph_pools = EMBEDDING in outputs and outputs[EMBEDDING].ndim == 2
     if mode and (sentence.is_cross_encoder or answer_ids or (is_splade and mode != "splade")):
         raise SoonerError("it is a reranker or SPLADE, and has a head of its own; leave `pooling` unset", "bad_model")
-    if answer_ids:
-        pooling = Pooling(words, LOGITS, ("lasttoken",), (_yes_less_no(answer_ids),)) if words else None
-    elif is_splade:
+    if answer_ids:  # Sooner's own export has this head in its graph
+        if words and not all(0 <= id < outputs[words].shape[2] for id in answer_ids):
+            raise unsupported(MODULES, "LogitScore's tokens, which its graph has no logits for,", answer_ids)
+        return Pooling(words, LOGITS, ("lasttoken",), (_yes_less_no(answer_ids),), width=1) if words else None
+    if is_splade:
         pooling = _splade_pooling(folder, words)
-    elif (
-        mode
-        or sentence.module("Pooling")
-        or sentence.is_static
-        or (EMBEDDING in outputs and outputs[EMBEDDING].ndim == 2)
-    ):
+    elif mode or sentence.module("Pooling") or sentence.is_static or graph_pools:
         pooling = _dense_pooling(folder, outputs, token_states(folder, outputs, by_token, wanted=True), mode, normalize)
     else:
-        pooling = None
-    if pooling is None:
         return None
 
-    ends_normalized = bool(modules) and modules[-1].kind == "Normalize"
-    if ends_normalized:
-        _check_feature_names(modules.pop())
-    if (
-        pooling.modes and not answer_ids
-    ):  # the graph's own vector has been through the modules, also any that Sooner lacks
-        following = modules if sentence.is_static else modules[1:]
-        pooling = replace(pooling, layers=tuple(_layer(module, is_last=module is modules[-1]) for module in following))
+    following = list(sentence.modules if sentence.is_static else sentence.modules[1:])
+    if ends_normalized := bool(following) and following[-1].kind == "Normalize":
+        _check_feature_names(following.pop())
+    if pooling.modes:  # the graph's own vector has been through the modules, also any that Sooner lacks
+        layers = [_layer(module, sentence.is_cross_encoder and module is following[-1]) for module in following]
+        if is_splade and sentence.active_dimensions:
+            layers.append(partial(_largest, count=sentence.active_dimensions))
+        pooling = replace(pooling, layers=tuple(layers))
     vector = pooling.unscaled(np.asarray(outputs[pooling.output][0], np.float32), example)
     width = min(len(vector), sentence.dimensions or len(vector))
     is_unit = pooling.chosen_by == "graph" and abs(_length(vector) - 1) < 1e-5
@@ -228,17 +223,22 @@ def _splade_pooling(folder: ModelFolder, words: str | None) -> Pooling:
     return Pooling(words, SPARSE, (mode,), chosen_by="folder" if stated else "settings")
 
 
+def _largest(vector: Floats, count: int) -> Floats:
+    """The others become zero."""
+    kept = vector.copy()
+    kept[np.argsort(-np.abs(vector), kind="stable")[count:]] = 0
+    return kept
+
+
 def _yes_less_no(ids: Sequence[int]) -> Layer:
     def score(logits: Floats) -> Floats:
-        if not all(0 <= id < len(logits) for id in ids):
-            raise SoonerError(f"it answers with the tokens {list(ids)}, and has {len(logits):,}", "bad_model")
         return logits[[ids[0]]] - sum(logits[id] for id in ids[1:])
 
     return score
 
 
-def _layer(module: Module, is_last: bool) -> Layer:
-    _check_feature_names(module, "scores" if is_last else None)
+def _layer(module: Module, gives_scores: bool) -> Layer:
+    _check_feature_names(module, "scores" if gives_scores else None)
     if module.kind == "Normalize":
         return lambda vector: vector / _length(vector)
     if module.kind == "Dense":

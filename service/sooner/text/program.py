@@ -90,10 +90,8 @@ class TextProgram:
         head = replace(head, outputs=tuple(name for name in head.outputs if name in self._names))
         if pooling:
             made = _pooled_specs(pooling)
-            outputs, head = (
-                [*(spec for spec in outputs if spec.name != EMBEDDING), *made],
-                Head((made[-1].name,), "value"),
-            )
+            outputs = [*(spec for spec in outputs if spec.name != EMBEDDING), *made]
+            head = Head((made[-1].name,), "value")
         widths = [math.prod(size or 1 for size in spec.shape[2:]) for spec in padding.outputs]
         self._max_tokens = min(_MAX_TOKENS_PER_CALL, _MAX_VALUES_PER_CALL // max(widths)) if padding.batches else 0
         self.signature = replace(
@@ -133,9 +131,9 @@ class TextProgram:
     def describe(self) -> dict[str, Any]:
         return self.graph.describe()
 
-    def padded_groups(self, rows: NDArray[np.object_], resolution: int) -> list[tuple[list[int], Tensors]]:
-        """The calls that `run` makes of the graph: the indices of each one's rows, and its inputs."""
-        return [(group, self._padded(rows[group], resolution)) for group in self._groups(rows, resolution)]
+    def graph_inputs(self, rows: NDArray[np.object_], resolution: int) -> list[Tensors]:
+        """Those of each call that `run` makes of the graph."""
+        return [self._padded(rows[group], resolution) for group in self._groups(rows, resolution)]
 
     def _groups(self, rows: NDArray[np.object_], resolution: int) -> list[list[int]]:
         """The rows' indices, in groups of similar length.

@@ -16,6 +16,8 @@ TEXT, TEXT_PAIR = "text", "text_pair"  # the names of a text model's inputs
 
 def is_text(x: Any) -> bool:
     """Whether `x` is meant as text. `text_rows` checks the rest."""
+    if type(x) is str:
+        return True
     x = _without_frame(x)
     for _ in range(2):
         if isinstance(x, Mapping):
@@ -42,6 +44,8 @@ def _is_sequence(x: Any) -> bool:
 
 def text_rows(x: Any) -> list[tuple[str, ...]]:
     """Each row's text, or its pair of texts."""
+    if type(x) is str:
+        return [(x,)]
     if isinstance(x := _without_frame(x), Mapping):
         if unknown := [name for name in x if name not in (TEXT, TEXT_PAIR)]:
             fault = f"unknown input {str(unknown[0])[:80]!r}"

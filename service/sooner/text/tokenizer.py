@@ -1,6 +1,5 @@
 """From the texts that a caller sent to each row's tokens, in steps of bounded time and memory."""
 
-import json
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -45,7 +44,7 @@ class Tokenizer:
         except Exception as error:  # the library raises nothing narrower
             remedy = "copy it again, or save it with tokenizers 0.x, which transformers uses"
             raise SoonerError(f"cannot read {self.file} ({str(error)[:200]}); {remedy}", "bad_model") from None
-        self._settings = files.settings
+        self._settings, self._drops_characters = files.settings, _drops_characters(self._library)
         self.max_tokens = max_tokens
         self.with_offsets = True  # whether `encode` gives offsets, which takes longer
         self.pools_prompt = True
@@ -90,11 +89,10 @@ class Tokenizer:
 
     def fingerprint_parts(self) -> list[Any]:
         """All that decides a text's tokens. The library writes its parts in one way, however the files have them."""
-        definition = json.loads(self._library.to_str()) | {"decoder": None, "version": None}
         pair = self.around([0], [0])
         prompts = {name: prompt for name, prompt in self.prompts.items() if prompt}
         return [
-            xxhash.xxh3_128_hexdigest(json.dumps(definition, sort_keys=True).encode()),
+            xxhash.xxh3_128_hexdigest(self._library.to_str().encode()),
             *(self._library.encode_special_tokens, self._keeps_end, self.max_tokens, pair.type_ids.tolist()),
             *(prompts, self._prompt(None), self.pools_prompt or not prompts),
             self._chat and [self._chat.source, self._chat.variables, self._chat.in_parts],
@@ -329,7 +327,9 @@ class Tokenizer:
                 report(self._templates[1].added + room - advance)
 
     def _reader(self, report: OnTokens) -> PieceReader:
-        return PieceReader(lambda part: table_of(self._batch([part])[0]), self._first_step, report)
+        return PieceReader(
+            lambda part: table_of(self._batch([part])[0]), self._first_step, report, self._drops_characters
+        )
 
     def _batch(self, texts: list[str], offsets: bool = True) -> Any:
         encode = self._library.encode_batch if offsets else self._library.encode_batch_fast
@@ -363,6 +363,16 @@ def _library_of(files: TokenizerFiles, lower_case: bool) -> tuple[Any, bool]:
         if not any(isinstance(step, normalizers.Lowercase) for step in steps):
             library.normalizer = normalizers.Sequence([normalizers.Lowercase(), *steps])
     return library, side == "left"
+
+
+def _drops_characters(library: Any) -> bool:
+    """Whether it is a BPE that has no token for some characters, nor one for the unknown."""
+    from tokenizers import models, pre_tokenizers
+
+    model = library.model
+    if not isinstance(model, models.BPE) or model.unk_token or model.byte_fallback:
+        return False
+    return None in map(library.token_to_id, pre_tokenizers.ByteLevel.alphabet())
 
 
 def _cut(table: Table, count: int, keeps_end: bool) -> Table:
