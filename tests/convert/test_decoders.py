@@ -244,9 +244,9 @@ def test_a_rows_cost_follows_from_its_length_and_the_shapes_alone(tmp_path, monk
     monkeypatch.setenv("SOONER_CACHE_DIR", str(tmp_path / "another cache"))
     assert load_program(path).traits.cost(100) == cost(100)
     assert cost(100)[0] < cost(100)[1] < cost(100)[2]
-    # Attention multiplies each pair of tokens twice, and nothing else in the kernel grows as fast.
+    # Attention multiplies each pair of tokens twice. Its softmax and its mask cost about as much again.
     for_each_pair = (cost(20_000)[0] - 2 * cost(10_000)[0]) / (2 * 10_000**2)
-    assert 2 * WIDTH < for_each_pair < 3 * WIDTH
+    assert 2 * WIDTH < for_each_pair < 6 * WIDTH
 
 
 _RELATIVE = {"relative_attention": True, "position_buckets": 16, "norm_rel_ebd": "layer_norm", "share_att_key": True}

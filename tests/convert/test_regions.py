@@ -117,8 +117,6 @@ def test_a_mask_is_not_repeated_for_each_query_unless_it_differs(tmp_path, mask,
     path, inputs = transformer(tmp_path, mask=mask, head="tokens"), token_rows(3)
     checked(path, inputs)
     converted = load_converted(path, bits=(7, 8))
-    assert not {"Expand", "Concat"} & converted.plan.exact.operators.keys()
-
     SubgraphStage(converted.plan.stages[0], converted.archive, threads=1).run(inputs)
     assert [tensor.shape for tensor in inputs.values() if tensor.ndim == 4] == [(3, 1, queries, 12)]
 

@@ -178,7 +178,8 @@ def test_the_folder_follows_the_environment(monkeypatch):
     assert str(cache_folder()) == "/home/someone/.cache/sooner"
 
 
-def test_progress_is_shown_only_while_converting(tmp_path, capsys):
+def test_progress_is_shown_only_while_converting(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     path = model(tmp_path)
     load_program(path, progress=True)
     shown = capsys.readouterr()

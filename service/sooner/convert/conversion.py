@@ -14,7 +14,7 @@ from dataclasses import replace
 
 from onnx import NodeProto
 
-from sooner.convert.exact_graph import exact_graph
+from sooner.convert.first_token import with_first_token_early
 from sooner.convert.matching.chains import FoundChain, find_chains
 from sooner.convert.matching.costs import WorkCounter
 from sooner.convert.matching.heads import FoundHead, read_head
@@ -174,7 +174,7 @@ def _staged(
     )
     whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
     if rotated or others or whole_graph_is_faster:
-        whole = exact_graph(rows.graph, rows.trace, regions, results)
+        whole = with_first_token_early(rows.graph, regions, results)
         plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
     return plan, writer
 

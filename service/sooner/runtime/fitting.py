@@ -48,7 +48,7 @@ class _InputWeights:
 
 
 def has_tokens(plan: Plan) -> bool:
-    return any(region.pooled != region.widths.keys() for region in plan.regions)
+    return any(region.has_tokens for region in plan.regions)
 
 
 def rows_to_fit_on(plan: Plan) -> int:

@@ -11,7 +11,7 @@ from sooner.weights.archive import Stored
 from sooner.weights.planes import USUAL_BITS
 
 # Raise this when a plan's fields, or how they are chosen, change. Cached plans of other versions are never opened.
-PLAN_VERSION = 13
+PLAN_VERSION = 14
 
 # A region's layers that have no parameters, by the name that a plan holds.
 PlainLayer = Literal["sum", "gate", "rotary", "copy"]

@@ -107,7 +107,8 @@ class AttentionFinder:
                 inputs = [tensors[name] for name in each.inputs]
                 is_norm = isinstance(each.layer, LayerNorm)
                 tensors[each.output] = _normalised(inputs[0], each.layer) if is_norm else _rotated(*inputs)
-            mixed = _attended(last.layer, *(tensors[name] for name in last.inputs), mask)
+            queries, keys, values = (tensors[name] for name in last.inputs)
+            mixed = _attended(last.layer, queries, keys, values, mask)
         except ValueError:  # a table or a mask of another shape than the kernel takes
             return False
         expected = split_into_heads(tensors[last.output], mixed.shape[-1])

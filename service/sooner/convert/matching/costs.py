@@ -16,9 +16,9 @@ from sooner.convert.reading.graph import RESHAPES, Graph, operator
 from sooner.runtime.costs import Workload, at_length
 
 # In multiply-adds: what onnxruntime spends on a node, and on each value that a node writes.
-_NODE, _VALUE = 20_000, 6
+_NODE, _VALUE = 20_000, 40
 # The kernel keeps its values in the cache, and joins operations.
-_VALUE_IN_KERNEL = 3
+_VALUE_IN_KERNEL = 14
 # The length at which the layered share is stated. In a short text, attention would hardly count.
 _PARAGRAPH_TOKENS = 256
 

@@ -33,7 +33,8 @@ def head_scores(layer: Attention, queries: NDArray[Any], keys: NDArray[Any]) -> 
     if layer.relative:
         scores += _by_distance(queries, layer.relative.keys)
         scores += _by_distance(keys, layer.relative.queries).swapaxes(2, 3)
-    return scores * np.float32(layer.scale)
+    scores *= np.float32(layer.scale)
+    return scores
 
 
 def _by_distance(heads: NDArray[Any], table: NDArray[Any]) -> NDArray[Any]:

@@ -29,7 +29,7 @@ class SideInputWriter:
         """Applies the masking to scores of zero. It comes last node first, each with its input of scores."""
         mask = self.constant(np.float32(0))
         for node, scores in reversed(masking):
-            mask = self._like(node, [mask if name == scores else self.unexpanded(name) for name in node.input])
+            mask = self._like(node, [mask if name == scores else self._unexpanded(name) for name in node.input])
         return mask if masking else None
 
     def causal_mask(self, tokens_like: str) -> str:
@@ -57,18 +57,18 @@ class SideInputWriter:
     def _sizes(self, name: str, *axes: int) -> str:
         return self._node("Gather", self._node("Shape", name), self.constant(np.array(axes)))
 
-    def unexpanded(self, name: str) -> str:
+    def _unexpanded(self, name: str) -> str:
         """The same values, without the axes along which they only repeat. Their reader must broadcast."""
         node = self._graph.producers.get(name)
         if node is None or name not in self._graph.variable:
             return self._first_equal(name)
         if operator(node) == "Expand":
-            return self.unexpanded(node.input[0])
+            return self._unexpanded(node.input[0])
         if operator(node) == "And" and len(kept := [each for each in node.input if not self._is_all_true(each)]) == 1:
-            return self.unexpanded(kept[0])
+            return self._unexpanded(kept[0])
         if operator(node) in _ELEMENTWISE:
             if name not in self._unexpanded_names:
-                self._unexpanded_names[name] = self._like(node, [self.unexpanded(each) for each in node.input])
+                self._unexpanded_names[name] = self._like(node, [self._unexpanded(each) for each in node.input])
             return self._unexpanded_names[name]
         return self._first_equal(name)
 

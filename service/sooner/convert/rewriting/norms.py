@@ -65,7 +65,7 @@ def _epsilon(graph: Graph, trace: Trace, start: str, end: str) -> float | None:
     *leading, width = trace.sizes[start][0]
     if trace.shapes[start][-1] is None:
         return None
-    scales = np.float32([_TINY, 1e-4, 1e-3, 1e-2, 1, 1e4])
+    scales = np.array([_TINY, 1e-4, 1e-3, 1e-2, 1, 1e4], np.float32)
     x = np.random.default_rng(0).uniform(0.5, 1, (len(scales), *[2] * (len(leading) - 1), width)).astype(np.float32)
     x *= scales.reshape(-1, *[1] * len(leading))
     try:

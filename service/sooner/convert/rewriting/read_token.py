@@ -5,6 +5,7 @@ before the region. Each request then shows whether the region's last layer is ne
 """
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 from onnx import NodeProto, helper
@@ -20,7 +21,9 @@ def with_read_tokens(
     graph: Graph, sizes: Sizes, states: str, first: str, after_products: Collection[str]
 ) -> tuple[Graph, str] | None:
     """The graph with a tensor of the places that are read of `states`, and its name. `first` has as many tokens."""
-    start, picking = states, list[NodeProto]()
+    start, picking, leading = states, list[NodeProto](), [shape[:2] for shape in sizes[first]]
+    if [shape[:-1] for shape in sizes[states]] != leading:
+        return None
     while not picking or operator(picking[-1]) not in _PICKS:
         name = picking[-1].output[0] if picking else start
         node = graph.only_user(name, ignored=SHAPE_READERS)
@@ -28,7 +31,7 @@ def with_read_tokens(
             return None
         is_by_token = operator(node) in _BY_TOKEN and graph.variable.intersection(node.input) == {name}
         is_by_token &= operator(node) != "MatMul" or node.input[0] == name
-        if is_by_token and not picking and [at[:-1] for at in sizes[node.output[0]]] == [at[:2] for at in sizes[first]]:
+        if is_by_token and not picking and [at[:-1] for at in sizes[node.output[0]]] == leading:
             start = node.output[0]
         elif operator(node) in RESHAPES | _PICKS and node.input[0] == name:
             picking.append(node)
@@ -46,7 +49,7 @@ def with_read_tokens(
         return f"{states}/sooner/read/{part}"
 
     values = {"zero": 0, "one": 1, "column": [-1, 1], "leading": [0, 1], "width": [width]}
-    steps = [
+    steps: list[tuple[str, list[str], str, dict[str, Any]]] = [
         ("Shape", [first], "sizes", {}),
         ("Gather", [name_of("sizes"), name_of("one")], "count", {}),
         ("Range", [name_of("zero"), name_of("count"), name_of("one")], "range", {}),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
-from sooner.runtime.plan import AttentionPlan, ChainPlan, LookupPlan, Plan, RegionPlan
+from sooner.runtime.plan import AttentionPlan, ChainPlan, LookupPlan, Plan, RegionPlan, StagePlan
 from sooner.runtime.program import Fitted, Step, Traits
 from sooner.runtime.programs.stages import ChainStage, LookupStage, RegionStage, SubgraphStage
 from sooner.runtime.programs.summary import bytes_read, describe_plan
@@ -228,7 +228,7 @@ def _without_cache_outputs(plan: Plan) -> Plan:
         return tuple(name for name in names if name not in dropped)
 
     outputs = tuple(spec for spec in signature.outputs if not spec.is_cache)
-    needed, stages = {*kept(plan.scores), *(spec.name for spec in outputs)}, []
+    needed, stages = {*kept(plan.scores), *(spec.name for spec in outputs)}, list[StagePlan]()
     for stage in reversed(plan.stages):
         assert not isinstance(stage, ChainPlan)
         if wanted := tuple(name for name in stage.outputs if name in needed):
