@@ -8,7 +8,7 @@ from onnx_graphs import GraphBuilder, all_steps, load_program, onnxruntime_outpu
 from sooner import SoonerError
 from sooner.predict.loading import load_converted
 from sooner.runtime.program import LENGTHS
-from sooner.runtime.programs.stages import RegionStage, SubgraphStage
+from sooner.runtime.programs.staged import RegionStage, SubgraphStage
 from sooner.runtime.sessions import Session
 from transformer_graphs import WORDS, token_rows, transformer
 

@@ -62,7 +62,7 @@ def test_a_fault_of_ours_is_a_500_for_one_request_and_its_batch_is_logged_and_co
 
 
 def test_a_stage_that_falls_back_to_exact_shows_in_the_log_and_the_metrics(tmp_path):
-    breaking = "from sooner.runtime.programs.stages import RegionStage; RegionStage.run = lambda *_: int('unfit')"
+    breaking = "from sooner.runtime.programs.staged import RegionStage; RegionStage.run = lambda *_: int('unfit')"
     program = [sys.executable, "-c", f"{breaking}; from sooner import cli; cli.main()"]
     folder = rotated_folder(tmp_path / "text")
     sooner.load(folder)  # into the cache, since a conversion would leave a failing stage out

@@ -62,3 +62,11 @@ def test_a_calibration_of_release_0_2_keeps_its_planes_until_the_next(path, tmp_
 
     model.calibrate(token_rows(300), fit=False)
     assert model.describe()["bits"] == load().describe()["bits"] == list(bits_with_tokens())
+
+
+def test_sixteen_bits_stay_plain_for_a_calibration_of_release_0_3(path):
+    """That release had no rotated plane of 16 bits."""
+    shutil.copy(RELEASED / "transformer-0.3-plain-16.calibration", path.with_suffix(".calibration"))
+    model = sooner.load(path, bits=[8, 16], decision="argmax", risk=0.05, threads=1)
+    assert model.describe()["planes"] == "plain"
+    assert np.mean(list(model.refine(token_rows(20, seed=1)))[-1].row_resolutions < 3) > 0.8

@@ -123,11 +123,13 @@ def _staged(
     workload = count_multiplications(graph, trace, products)
     parts: Sequence[FoundChain | FoundRegion] = []
     written, varied, caches = graph, trace, list[str]()
-    rotated = workload.suits_rotation and not plain and set(bits or ()) <= set(rotation.BITS)
+    has_tokens = any(_has_tokens(product, trace) for product in products.values())
+    rotated_bits = set(rotation.BITS) if has_tokens else set(rotation.BITS) - {16}
+    rotated = workload.suits_rotation and not plain and rotated_bits.issuperset(bits or ())
     if rotated:
         runs = [{name: trace.sample[name] for name in graph.inputs}, _one_row(reference, rows)]
         varied = trace_of(graph, runs, rows_vary=False)
-        if bits is None and any(_has_tokens(product, trace) for product in products.values()):
+        if bits is None and has_tokens:
             bits = bits_with_tokens()
         forms = Forms.of(bits) if bits else Forms.ROTARY
         caches = empty_caches(graph, varied) if forms >= Forms.DECODERS else []

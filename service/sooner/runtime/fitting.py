@@ -12,8 +12,8 @@ from sooner.kernels.layers import Dense, Floats
 from sooner.runtime.plan import ChainPlan, DensePlan, Plan, RegionPlan, RotatedPlan
 from sooner.runtime.program import LENGTHS
 from sooner.runtime.programs import only_chain
+from sooner.runtime.programs.chain_stage import mapped_layers
 from sooner.runtime.programs.staged import StagedProgram
-from sooner.runtime.programs.stages import mapped_layers
 from sooner.runtime.signature import Tensors, TensorSpec
 from sooner.weights.archive import Archive
 from sooner.weights.fitting import Moments

@@ -17,7 +17,7 @@ from sooner.runtime.costs import Workload
 from sooner.runtime.plan import Plan
 from sooner.runtime.program import Program, Step, Traits
 from sooner.runtime.programs import only_chain
-from sooner.runtime.programs.stages import mapped_layers
+from sooner.runtime.programs.chain_stage import mapped_layers
 from sooner.runtime.signature import Tensors, TensorSpec
 from sooner.stopping.scores import linked
 from sooner.weights.archive import Archive

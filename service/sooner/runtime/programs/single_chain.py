@@ -13,7 +13,7 @@ from sooner.kernels.layers import Dense, Floats, Layer, TwoBitPlane
 from sooner.runtime.costs import Workload
 from sooner.runtime.plan import ChainPlan, Plan
 from sooner.runtime.program import Fitted, Step, Traits
-from sooner.runtime.programs.stages import mapped_layers
+from sooner.runtime.programs.chain_stage import mapped_layers
 from sooner.runtime.programs.summary import bytes_read, describe_plan
 from sooner.runtime.signature import Tensors
 from sooner.weights.archive import Archive

@@ -19,7 +19,7 @@ from sooner.runtime.plan import (
     StagePlan,
     SubgraphPlan,
 )
-from sooner.runtime.programs.stages import mapped_layers
+from sooner.runtime.programs.chain_stage import mapped_layers
 from sooner.weights.archive import Archive
 
 
