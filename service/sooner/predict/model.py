@@ -363,19 +363,15 @@ def _checked(options: dict[str, Any]) -> StopOptions:
 
 def _events(prediction: Prediction) -> Iterator[Event]:
     yield from events(prediction)
-    _audit(prediction)
+    if follow_up := prediction.follow_up():  # without a server, learning takes the caller's time
+        complete(follow_up.work)
 
 
 def _last_event(prediction: Prediction) -> Event:
     event: Event = complete(prediction)
-    _audit(prediction)
-    return event
-
-
-def _audit(answered: Prediction) -> None:
-    """Without a server, audits run on the caller's time."""
-    if follow_up := answered.follow_up():
+    if follow_up := prediction.follow_up():
         complete(follow_up.work)
+    return event
 
 
 @lru_cache(maxsize=256)

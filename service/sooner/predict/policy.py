@@ -64,7 +64,7 @@ class Policy:
         if self.signature.overridden(inputs):  # the error bars were measured with the defaults
             rule = self._rule(decision, options, NO_TEXT, calibrated=False)
             plan = ResolutionPlan(options, rule, self._resolutions(rule, options, last_only, NO_TEXT, USUAL_TOKENS))
-        elif texts := self.task.kinds_of(inputs):
+        elif self.task.takes_text and (texts := self.task.kinds_of(inputs)):
             return self._plan_texts(decision, options, last_only, texts)
         else:
             plan = self.plan(decision, options, last_only)

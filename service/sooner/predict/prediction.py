@@ -61,6 +61,15 @@ class Piece:
 
 
 class Prediction:
+    """Its overhead is much of a small model's time, so the usual way, one piece that settles at once, is kept short."""
+
+    carry_bytes = 0
+    last: Event | None = None
+    exact_pieces: tuple[Piece, ...] = ()  # with their scores, if the learner wants every row
+    _columns: Sequence[Any] = ()  # each row's latest results, as arrays of shape (rows, ...)
+    _columns_are_released = False
+    _not_finite: tuple[int, ...] = ()
+
     def __init__(
         self,
         task: Task,
@@ -76,20 +85,13 @@ class Prediction:
         self.task, self.inputs = task, question.inputs
         self.plan = plan = parts[0][1]
         self.options = options = plan.options
-        self.program = task.program_giving(program, options.outputs)
+        self.program = program if options.outputs is None else task.program_giving(program, options.outputs)
         self.deadline = None if options.deadline_ms is None else arrived + options.deadline_ms / 1000
         # Rows that affect each other go on or stop as one, and share a pass with no other request.
-        self.divisible = program.signature.divisible(self.inputs)
-        self.rows = len(next(iter(self.inputs.values()))) if self.divisible else 1
-        self.carry_bytes = 0
-        self.last: Event | None = None
-        self.exact_pieces: list[Piece] = []  # with their scores, if the learner wants every row
+        self.divisible = program.signature.divisible(question.inputs)
+        self.rows = self._without_result = len(next(iter(self.inputs.values()))) if self.divisible else 1
         self._question, self._parts, self._learn_from = question, parts, learn_from
-        self._columns: list[Any] = []  # each row's latest results, as arrays of shape (rows, ...)
-        self._columns_are_released = False
         self._later: dict[int, deque[Piece]] = {}  # by the resolution that they wait for
-        self._not_finite: list[int] = []
-        self._without_result = self.rows
         if len(parts) == 1:
             self.resolution, self._waiting = plan.resolutions[0], deque([Piece(None, self.rows, self.inputs, plan)])
             self.rows_left = self._unanswered = self.rows
@@ -162,12 +164,12 @@ class Prediction:
         else:
             error_bars = probability_errors = angles = None if plan.rule.bars is None else np.zeros(piece.count, "f")
             if plan.share_to_learn == 1:
-                self.exact_pieces.append(replace(piece, exact=Step({}, judged, noise, None)))
+                self.exact_pieces += (replace(piece, exact=Step({}, judged, noise, None)),)
         if resolution == plan.resolutions[0]:
             self._without_result -= piece.count
         if self.task.needs_finite_scores and resolution == plan.resolutions[-1] and not np.isfinite(scores).all():
             faulty = np.flatnonzero(~np.isfinite(judged).reshape(piece.count, -1).all(axis=1))
-            self._not_finite += (faulty if piece.rows is None else piece.rows[faulty]).tolist()
+            self._not_finite += tuple(faulty if piece.rows is None else piece.rows[faulty])
 
         reached = np.empty(piece.count if self.divisible else _rows_in(self.inputs, outputs), np.int64)
         reached.fill(resolution)

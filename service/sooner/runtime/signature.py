@@ -85,8 +85,9 @@ class Signature:
 
     def overridden(self, inputs: Tensors) -> bool:
         """Whether a request gives what the plan took for granted: an optional input, or earlier tokens."""
-        gives_optional = bool(self.optional_inputs) and any(spec.name in inputs for spec in self.optional_inputs)
-        return gives_optional or self.has_earlier_tokens(inputs)
+        if not (self.optional_inputs or self._caches):
+            return False
+        return any(spec.name in inputs for spec in self.optional_inputs) or self.has_earlier_tokens(inputs)
 
     def has_earlier_tokens(self, inputs: Tensors) -> bool:
         return bool(self._caches) and any(inputs[name].size for name in self._caches)
@@ -135,5 +136,9 @@ class Signature:
 
 def shared_rows(inputs: Tensors) -> int:
     """The length of axis 0 if every input has the same and not all are empty; otherwise 0."""
-    rows = {len(tensor) if tensor.ndim else 0 for tensor in inputs.values()}
-    return rows.pop() if len(rows) == 1 and any(tensor.size for tensor in inputs.values()) else 0
+    rows, size = None, 0
+    for tensor in inputs.values():
+        if not tensor.ndim or rows not in (None, len(tensor)):
+            return 0
+        rows, size = len(tensor), size + tensor.size
+    return rows if rows and size else 0

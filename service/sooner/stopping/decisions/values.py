@@ -198,11 +198,19 @@ class Rule:
         self.needs_bars = tests.decision or tests.tolerance is not None or tests.probability_tolerance is not None
         self._reads_outputs = tests.gray_zone is not None or tests.margin is not None
         self.can_stop = bars is not None if self.needs_bars else self._reads_outputs
-        self._output_criteria = [self._criteria_for_outputs(bar) for bar in bars or ()]
-        self._probability_criteria = [self._criteria_for_probabilities(bar) for bar in bars or ()]
+        self._criteria = [self._criteria_for(bar) for bar in bars or ()]
 
     def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
-        verdict = self._by_bars(scores, noise, resolution)
+        if self.bars is None:
+            finite = per_row(np.minimum, np.isfinite(scores))
+            verdict = Verdict(finite, int(np.count_nonzero(finite)))
+        else:
+            judged, (for_outputs, for_probabilities) = self.decision.judged(scores), self._criteria[resolution - 1]
+            settled, error_bars, count = judge(for_outputs, judged, noise)
+            verdict = Verdict(settled, count, error_bars, error_bars if self.decision.probability_link else None)
+            if for_probabilities is not None:
+                close_enough, probability_errors, _ = judge(for_probabilities, judged, noise)
+                verdict = Verdict(settled, count, error_bars, probability_errors).only(close_enough)
         if not self.can_stop:
             return verdict.only(np.zeros(len(scores), bool))
         return verdict.only(self._outputs_are_clear(scores)) if self._reads_outputs else verdict
@@ -222,24 +230,11 @@ class Rule:
             return None
         clearances = self.decision.sample_clearances(samples)
         settled = np.full(clearances.shape, self.can_stop)
-        for index, both in enumerate(zip(self._output_criteria, self._probability_criteria, strict=True)):
+        for index, both in enumerate(self._criteria):
             scores, noise = clearances[:, [index]].clip(max=_MAX_SCORE), samples["noise"][:, index].copy()
             for criteria in filter(None, both):
                 settled[:, index] &= judge(_for_clearances(criteria), scores, noise)[0]
         return settled
-
-    def _by_bars(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
-        if self.bars is None:
-            finite = per_row(np.minimum, np.isfinite(scores))
-            return Verdict(finite, int(np.count_nonzero(finite)))
-        scores = self.decision.judged(scores)
-        settled, error_bars, count = judge(self._output_criteria[resolution - 1], scores, noise)
-        criteria = self._probability_criteria[resolution - 1]
-        if criteria is None:
-            return Verdict(settled, count, error_bars, error_bars if self.decision.probability_link else None)
-        close_enough, probability_errors, _ = judge(criteria, scores, noise)
-        settled &= close_enough
-        return Verdict(settled, int(np.count_nonzero(settled)), error_bars, probability_errors)
 
     @np.errstate(all="ignore")
     def _outputs_are_clear(self, scores: Floats) -> NDArray[np.bool_]:
@@ -252,30 +247,25 @@ class Rule:
             clear &= self.decision.output_margins(scores) >= self.tests.margin
         return clear
 
-    def _criteria_for_outputs(self, bar: ErrorBar) -> Criteria:
-        decision, tests = self.decision, self.tests
-        clearance = decision.clearance_test if tests.decision else Clearance.NOTHING
-        return self._criteria(bar, decision.output_link, decision.output_error, clearance, tests.tolerance)
-
-    def _criteria_for_probabilities(self, bar: ErrorBar) -> Criteria | None:
-        """None if there are no probabilities, or if the test of the outputs gives all that is needed of them."""
-        decision, tolerance = self.decision, self.tests.probability_tolerance
-        link = decision.probability_link
-        if link is None or (link == decision.output_link and tolerance is None):
-            return None
-        return self._criteria(bar, link, decision.probability_error, Clearance.NOTHING, tolerance)
-
-    def _criteria(
-        self, bar: ErrorBar, link: Link, error: ErrorName, clearance: Clearance, tolerance: float | None
-    ) -> Criteria:
-        return Criteria(
-            link=CODES[link],
-            clearance=clearance,
-            boundary=self.decision.boundary,
-            deciding_bound=getattr(bar, self.decision.deciding_error),
-            output_bound=getattr(bar, error),
+    def _criteria_for(self, bar: ErrorBar) -> tuple[Criteria, Criteria | None]:
+        """Of the outputs, and of the probabilities if there are any and the first test does not cover them."""
+        decision, tests, link = self.decision, self.tests, self.decision.probability_link
+        for_outputs = Criteria(
+            link=CODES[decision.output_link],
+            clearance=decision.clearance_test if tests.decision else Clearance.NOTHING,
+            boundary=decision.boundary,
+            deciding_bound=getattr(bar, decision.deciding_error),
+            output_bound=getattr(bar, decision.output_error),
             usual_noise=bar.usual_noise,
-            tolerance=math.inf if tolerance is None else tolerance,
+            tolerance=math.inf if tests.tolerance is None else tests.tolerance,
+        )
+        if link is None or (link == decision.output_link and tests.probability_tolerance is None):
+            return for_outputs, None
+        return for_outputs, for_outputs._replace(
+            link=CODES[link],
+            clearance=Clearance.NOTHING,
+            output_bound=getattr(bar, decision.probability_error),
+            tolerance=math.inf if tests.probability_tolerance is None else tests.probability_tolerance,
         )
 
 
