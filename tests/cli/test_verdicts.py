@@ -65,6 +65,12 @@ def test_a_difference_within_the_noise_is_no_gain(noise, said):
     assert said in bench_verdict({"decision": "argmax"}, "m", Comparison(lines, 1, None))
 
 
+@pytest.mark.parametrize(("noise", "said"), [(0.1, "does not gain"), (0.5, "No verdict")])
+def test_much_noise_may_also_hide_a_gain(noise, said):
+    lines = [BenchLine(name, 1, 1, 1.0, noise=noise) for name in (FIRST, EXACT)]
+    assert said in bench_verdict({"decision": "argmax"}, "m", Comparison(lines, 1, None))
+
+
 @pytest.mark.parametrize("laps", [2, 3, 12])
 def test_the_noise_covers_the_chance_difference_of_equal_functions_19_times_in_20(laps):
     times = np.random.default_rng(0).lognormal(sigma=0.3, size=(1000, 2, laps, 1))

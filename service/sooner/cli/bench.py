@@ -22,7 +22,7 @@ def bench(
     reading: Annotated[flags.Reading, flags.flags_of(flags.Reading)],
     loading: Annotated[flags.Loading, flags.flags_of(flags.Loading, "decision", "pooling", "data_dir")],
     options: Annotated[StopOptions, flags.request_flags(*_OPTIONS, *flags.OPTIONS_THAT_SHAPE_TEXTS)],
-    file: Annotated[Path | None, Argument(metavar="[FILE]", help="Real rows, as for `predict`.")] = None,
+    file: Annotated[Path | None, Argument(metavar="FILE", help="Real rows, as for `predict`.")] = None,
     batch: Annotated[int, Option(min=1, help="Rows in each call. A reranker's call is one query.")] = 1,
     threads: Annotated[int, Option(min=1, help="Threads for Sooner, and as many for onnxruntime.")] = 1,
     seconds: Annotated[float, Option(min=0.01, max=86_400, help="How long to measure, in all.")] = 12,

@@ -29,7 +29,7 @@ def calibrate(
     reading: Annotated[flags.Reading, flags.flags_of(flags.Reading)],
     loading: Annotated[flags.Loading, flags.flags_of(flags.Loading)],
     options: Annotated[StopOptions, flags.request_flags(*flags.OPTIONS_THAT_SHAPE_TEXTS)],
-    file: Annotated[Path | None, Argument(metavar="[FILE]", help=f"{flags.FILE_FORMATS}; - is stdin.")] = None,
+    file: Annotated[Path | None, Argument(metavar="FILE", help=f"{flags.FILE_FORMATS}; - is stdin.")] = None,
     provisional: Annotated[
         bool, Option("--provisional", help="If the texts are too few for the risk, add made-up ones. No guarantee.")
     ] = False,

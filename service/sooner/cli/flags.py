@@ -156,7 +156,8 @@ def _server_settings(values: dict[str, Any]) -> Settings:
     raise SoonerError(f"{flag_of(name) if name in values else f'SOONER_{name.upper()}'}: {problem}", "bad_option")
 
 
-def _flag(name: str, kind: Any, help: str | None, metavar: str | None, panel: str | None) -> inspect.Parameter:
+def _flag(name: str, kind: Any, help: str, metavar: str | None, panel: str | None) -> inspect.Parameter:
+    help = help.replace("[", r"\[")  # or rich would take [low, high] for a style
     option = Option(help=help, metavar=" " if kind is bool else metavar, show_default=False, rich_help_panel=panel)
     annotation = Annotated[kind | None, option]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

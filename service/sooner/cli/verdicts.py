@@ -32,6 +32,9 @@ def _bench_finding(model: dict[str, Any], path: str, comparison: Comparison) -> 
     # The line on which the verdict turns.
     fast = [line for line in (settled, first, exact) if line and line.faster >= _MIN_GAIN]
     best = settled if settled in fast else max(fast, key=lambda line: line.faster, default=None)
+    if best is None:  # but much noise may hide a gain, as it may feign one
+        noisy = [line for line in (settled, first, exact) if line and 1 + (line.noise or 0) > _MIN_GAIN]
+        best = next((line for line in noisy if line.faster * (1 + (line.noise or 0)) >= _MIN_GAIN), None)
     if best is None:
         cause = "it has no large dense layer" if first is None else "even resolution 1 is hardly faster, if at all"
         return f"This model does not gain: {cause}. {exact_speed}", "for speed alone, stay with onnxruntime."
