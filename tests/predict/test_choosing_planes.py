@@ -10,6 +10,7 @@ import sooner
 from onnx_graphs import GraphBuilder
 from sooner.kernels.rotated import bits_with_tokens
 from sooner.predict.calibration.files import identity_in
+from text_models import sentences, tokenizer
 from transformer_graphs import token_rows
 
 RELEASED = Path(__file__).parent / "released"
@@ -70,3 +71,15 @@ def test_sixteen_bits_stay_plain_for_a_calibration_of_release_0_3(path):
     model = sooner.load(path, bits=[8, 16], decision="argmax", risk=0.05, threads=1)
     assert model.describe()["planes"] == "plain"
     assert np.mean(list(model.refine(token_rows(20, seed=1)))[-1].row_resolutions < 3) > 0.8
+
+
+@pytest.mark.parametrize(("folder", "bits", "provisional"), [("0.4-avx2", [7, 16], True), ("0.4-vnni", [8, 16], False)])
+def test_a_calibration_of_format_4_keeps_its_planes_on_any_cpu(path, timed, folder, bits, provisional):
+    timed(1, 2, 20)
+    shutil.copy(RELEASED / folder / "transformer.calibration", path.parent)
+    tokenizer().save(str(path.with_name("tokenizer.json")))
+    model, texts = sooner.load(path, decision="argmax"), sentences(100, seed=1)
+    described, event = model.describe(), model.predict(texts)
+    assert (described["bits"], described["calibration"]["provisional"]) == (bits, provisional)
+    assert np.mean(event.row_resolutions < 3) > 0.9
+    assert event.decisions.tolist() == model.predict(texts, early_stop=False).decisions.tolist()

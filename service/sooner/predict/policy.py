@@ -16,7 +16,7 @@ from sooner.stopping.decisions.values import Decision, Rule
 from sooner.stopping.options import NO_OPTIONS, OPTIONS_OF_EVERY_MODEL, StopOptions
 from sooner.stopping.skipping import USUAL_TOKENS, cheapest_selection, faster_resolutions
 from sooner.tasks.task import Question, Task
-from sooner.text.made_up import NO_TEXT
+from sooner.text.rows import NO_TEXT
 
 _STOP_OPTIONS = frozenset({"early_stop", "gray_zone", "margin", "risk", "tolerance"})
 _MAX_CACHED = 1024

@@ -16,10 +16,10 @@ from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
 from sooner.tasks.task import Finish, OnTokens, Question, RowResults, Task
 from sooner.text.loading import TextModel
-from sooner.text.made_up import kind_of, made_up_texts
+from sooner.text.made_up import made_up_texts
 from sooner.text.pooling import EMBEDDING
 from sooner.text.program import TextProgram, resized
-from sooner.text.rows import TEXT, count_texts, is_text
+from sooner.text.rows import TEXT, count_texts, is_text, kind_of
 
 TokenRows = NDArray[Any]  # (rows,) of `Tokens`
 

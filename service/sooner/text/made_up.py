@@ -1,19 +1,11 @@
-"""The kinds of text whose rounding errors differ, and texts of each kind, made up from a tokenizer's own vocabulary.
+"""Texts of every kind, made up from a tokenizer's own vocabulary.
 
 Made-up texts mean nothing, but their errors are about as large as those of real texts of their kind, or larger.
 """
 
-import bisect
-
 import numpy as np
 
 from sooner.text.tokenizer import Tokenizer
-
-# Errors that differ from token to token average out, so the number of different tokens predicts a text's error.
-# Stored calibrations hold these numbers. Neighbours are alike, and the first two kinds are the odd ones.
-REPETITIVE, FEW_TOKENS, NO_TEXT = 0, 1, 6
-_MOST_DIFFERENT_TOKENS = (6, 12, 24, 64)  # in FEW_TOKENS and the kinds after it, the special tokens included
-_REPEATS = 3  # of each token on average, in a repetitive text
 
 COUNT = 400
 _ODD_SHARE = 0.25
@@ -31,12 +23,6 @@ _MARKS = (",", ".", ".", "?")
 _ODD_PHRASE_WORDS, _ODD_REPEATS = (1, 6), (1, 32)
 _CHARACTERS = "-=.*_!?#/01ax"
 _WORD_START_MARKERS = "Ġ▁ "
-
-
-def kind_of(tokens: int, different_tokens: int) -> int:
-    if tokens >= _REPEATS * different_tokens:
-        return REPETITIVE
-    return FEW_TOKENS + bisect.bisect_left(_MOST_DIFFERENT_TOKENS, different_tokens)
 
 
 def made_up_texts(tokenizer: Tokenizer, share_of_pairs: float) -> list[tuple[str, ...]]:

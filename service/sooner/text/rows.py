@@ -1,5 +1,6 @@
 """A text model's rows: the forms in which a caller may send texts, and the tokens that each row becomes."""
 
+import bisect
 import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,12 @@ from sooner.text.long_texts import ID, START, WORD, Table
 
 TEXT, TEXT_PAIR = "text", "text_pair"  # the names of a text model's inputs
 
+# Errors that differ from token to token average out, so the number of different tokens predicts a text's error.
+# Stored calibrations hold these numbers. Neighbours are alike, and the first two kinds are the odd ones.
+REPETITIVE, FEW_TOKENS, NO_TEXT = 0, 1, 6
+_MOST_DIFFERENT_TOKENS = (6, 12, 24, 64)  # in FEW_TOKENS and the kinds after it, the special tokens included
+_REPEATS = 3  # of each token on average, in a repetitive text
+
 
 def is_text(x: Any) -> bool:
     """Whether `x` is meant as text. `text_rows` checks the rest."""
@@ -24,6 +31,12 @@ def is_text(x: Any) -> bool:
             return TEXT in x
         x = next(iter(x), None) if _is_sequence(x) else x
     return isinstance(x.item() if isinstance(x, np.ndarray) and not x.ndim else x, str | bytes)
+
+
+def kind_of(tokens: int, different_tokens: int) -> int:
+    if tokens >= _REPEATS * different_tokens:
+        return REPETITIVE
+    return FEW_TOKENS + bisect.bisect_left(_MOST_DIFFERENT_TOKENS, different_tokens)
 
 
 def count_texts(x: Any) -> int:

@@ -10,7 +10,7 @@ import text_models as tiny
 from sooner.predict.calibration.bars import FAMILY, Calibration
 from sooner.predict.calibration.samples import sample_type
 from sooner.stopping.decisions.cosine import angles
-from sooner.text.made_up import FEW_TOKENS, NO_TEXT, REPETITIVE, kind_of
+from sooner.text.rows import FEW_TOKENS, NO_TEXT, REPETITIVE, kind_of
 
 RISK = 0.02  # needs 336 samples
 ORDINARY = kind_of(10, 10)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sooner.predict.calibration.statistics import Audit, samples_for, shared_ranks
 from sooner.stopping.decisions.values import Bars, Decision, ErrorBar, ErrorName, Samples
 from sooner.stopping.options import StopOptions
-from sooner.text.made_up import FEW_TOKENS, NO_TEXT
+from sooner.text.rows import FEW_TOKENS, NO_TEXT
 
 Table = NDArray[np.float64]  # (kinds of text or rows, early resolutions)
 

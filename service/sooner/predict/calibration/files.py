@@ -17,7 +17,7 @@ from sooner.predict.calibration.samples import sample_type
 from sooner.predict.calibration.statistics import Audit
 from sooner.stopping.decisions.values import Samples
 from sooner.storage import atomic_write
-from sooner.text.made_up import NO_TEXT, kind_of
+from sooner.text.rows import NO_TEXT, kind_of
 
 VERSION = 4
 # The fields of a sample that came with version 3, and their values in the samples of older files.

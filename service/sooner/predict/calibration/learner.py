@@ -20,7 +20,7 @@ from sooner.stopping.decisions.values import Decision, Samples
 from sooner.stopping.options import DEFAULT_RISK, StopOptions
 from sooner.stopping.skipping import first_true
 from sooner.storage import remove_abandoned_partial_files
-from sooner.text.made_up import NO_TEXT
+from sooner.text.rows import NO_TEXT
 
 MAX_SAMPLES = 50_000  # or as many as `calibrate` was given; the oldest make room
 

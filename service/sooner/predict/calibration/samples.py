@@ -13,7 +13,7 @@ from sooner.runtime.signature import Tensors
 from sooner.stopping.decisions.values import Decision, Samples
 from sooner.stopping.scores import margins, per_row
 from sooner.tasks.task import Task
-from sooner.text.made_up import NO_TEXT
+from sooner.text.rows import NO_TEXT
 
 
 class Observed(NamedTuple):
