@@ -159,18 +159,30 @@ def test_an_exported_folder_answers_alike_by_itself(hub, embedder, tmp_path):
 @pytest.mark.parametrize(
     "file", ["modules.json", "sentence_bert_config.json", "config_sentence_transformers.json", "tokenizer_config.json"]
 )
+@pytest.mark.parametrize("has_listing", [True, False])
 def test_an_incomplete_cache_is_refused_offline_by_the_name_of_what_it_lacks(
-    hub, embedder, tmp_path, monkeypatch, file
+    hub, embedder, tmp_path, monkeypatch, file, has_listing
 ):
     (embedder / "tokenizer_config.json").write_text("{}")
     hub.publish(embedder)
     snapshot = Path(snapshot_download("acme/tiny", ignore_patterns=[file]))
+    if not has_listing:
+        shutil.rmtree(snapshot.parent.with_name("trees"))
     monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
     with pytest.raises(sooner.SoonerError, match=f"cache has no {file} for hf:acme/tiny"):
         sooner.load(NAME)
     assert not list((tmp_path / "assets").rglob("*.onnx"))
     shutil.copy(embedder / file, snapshot)
     np.testing.assert_allclose(vector(sooner.load(NAME)), right_vector(embedder), atol=1e-5)
+
+
+def test_a_whole_cache_serves_offline_although_its_repository_lacks_a_usual_file(hub, embedder, monkeypatch):
+    (embedder / "config_sentence_transformers.json").unlink()
+    hub.publish(embedder)
+    snapshot_download("acme/tiny")
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    for _ in range(2):
+        np.testing.assert_allclose(vector(sooner.load(NAME)), right_vector(embedder), atol=1e-5)
 
 
 def test_a_reranker_that_release_0_3_fetched_gets_its_chat_template(hub, tmp_path):

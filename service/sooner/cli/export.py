@@ -20,15 +20,8 @@ def export(
     """Write a model folder that needs neither the network nor PyTorch, with its calibration and settings."""
     from sooner.cli.inputs.files import open_model
     from sooner.sources.folder import present_files
-    from sooner.sources.written_folders import (
-        GRAPH,
-        Origin,
-        build_tokenizer_in,
-        copy_files,
-        data_files,
-        filling,
-        read_origin,
-    )
+    from sooner.sources.tokenizer_files import tokenizer_files
+    from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, filling, read_origin
     from sooner.storage import default_data_dir
     from sooner.tasks.settings import calibration_path, fitted_path, settings_path
 
@@ -48,10 +41,13 @@ def export(
         copy_files(files, partial)
         if loading.pooling:
             _set_pooling(settings_path(partial / GRAPH), loading.pooling)
-        if model.task.takes_text:
-            build_tokenizer_in(partial)
+        if model.task.text:  # as transformers has built it, so that the copy starts without that
+            tokenizer_files(model.task.text.folder).write(partial)
         if location.from_hub:
-            (read_origin(graph.parent) or Origin(location.hub_id)).write(partial)
+            origin = read_origin(graph.parent) or Origin(location.hub_id)
+            Origin(origin.hub_id, origin.commit, origin.checkpoint, origin.complete).write(
+                partial
+            )  # in today's version
 
     if calibration["provisional"]:
         print(f"Wrote {folder}, with its provisional calibration.")

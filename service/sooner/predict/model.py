@@ -31,8 +31,8 @@ from sooner.tasks.embedding import DEFAULT_MIN_COSINE
 from sooner.tasks.events import Event
 from sooner.tasks.reranking import DOCUMENTS, QUERY
 from sooner.tasks.settings import ModelSettings, calibration_path, fitted_path, read_settings, settings_path
-from sooner.tasks.tables import is_table, selection_for, table_rows
 from sooner.tasks.task import OnTokens, Task
+from sooner.tasks.tensors import is_table, selection_for, table_rows
 from sooner.text.rows import TEXT
 from sooner.weights.fitted import FittedPlanes, unfitted_identity
 from sooner.work import complete, events

@@ -67,11 +67,13 @@ def check_exportable(name: object, folder: ModelFolder) -> None:
 
 def check_earlier_export(place: Path) -> None:
     """An earlier release exported a model with code of its own as the stock architecture."""
+    if (read_origin(place) or Origin()).version > 1:
+        return
     try:
         folder = read_folder(place)
     except SoonerError:  # a damaged file does not keep a model from taking tensors
         return
-    if folder.is_export and folder.has_own_code:
+    if folder.has_built_tokenizer and folder.has_own_code:  # beside a shipped graph, it built no tokenizer
         raise SoonerError(f"the export in {place} is of another model: {_why_not_exported(folder)}", "bad_model")
 
 
@@ -118,7 +120,9 @@ def exported_folder(source: Path, splade: bool) -> Path:
         def is_current() -> bool:
             return (folder / GRAPH).is_file() and (read_origin(folder) or Origin()).checkpoint == origin.checkpoint
 
-        if not is_current():
+        if is_current():
+            check_earlier_export(folder)
+        else:
             check_exportable(source, read_folder(source))
             with locked(folder):
                 if not is_current():

@@ -24,7 +24,6 @@ DESCRIBING_FILES = (
     *SENTENCE_FILES,
 )
 PLAIN_CLASS = "TokenizersBackend"  # transformers' class that takes tokenizer.json as it is
-ORIGIN = "sooner.json"  # in a folder that Sooner wrote
 
 _DEFAULT_MAX_TOKENS = 512
 _UNLIMITED = 1 << 24  # transformers writes 1e30 for "no limit"
@@ -98,12 +97,6 @@ class ModelFolder:
     def has_segments(self) -> bool:
         """For a tokenizer without settings: whether transformers' class for this type of model gives segment ids."""
         return not self.model_type or self.model_type in _WITH_SEGMENTS
-
-    @property
-    def is_export(self) -> bool:
-        """Whether Sooner made its graph. A tokenizer that was built for a shipped graph says so."""
-        is_ours = self.has_built_tokenizer and (self.path / ORIGIN).exists()
-        return is_ours and not self.tokenizer_config.get("shipped_graph")
 
     @property
     def files_without_tokenizer(self) -> dict[str, Path]:

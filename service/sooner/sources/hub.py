@@ -12,32 +12,18 @@ from huggingface_hub import constants, errors
 from huggingface_hub.utils import disable_progress_bars
 
 from sooner.errors import SoonerError
+from sooner.sources import checkpoints
 from sooner.sources import folder as names
-from sooner.sources.checkpoints import (
-    WEIGHTS,
-    WEIGHTS_INDEX,
-    can_export,
-    check_exportable,
-    export_checkpoint,
-    export_folder,
-    shard_names,
-)
+from sooner.sources.checkpoints import WEIGHTS, WEIGHTS_INDEX
 from sooner.sources.folder import CONFIG, DESCRIBING_FILES, TOKENIZER, TOKENIZER_CONFIG, present_files, read_folder
 from sooner.sources.names import GRAPH_FILES, FetchError, HubName, best_variant, warn_of_variant
 from sooner.sources.sentence_config import MODEL_CONFIG, MODULES, SENTENCE_FILES, TRANSFORMER_CONFIGS, listed_files
-from sooner.sources.written_folders import (
-    GRAPH,
-    Origin,
-    copy_files,
-    data_files,
-    locked,
-    read_origin,
-    replacing,
-)
+from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, locked, read_origin, replacing
 
 _TIMEOUT_SECONDS = 30
 _COMPLETING_TIMEOUT_SECONDS = 5  # the model can be served without an answer
 _VOCABULARIES = (*names.VOCABULARIES, names.MERGES)
+_SETTINGS_FILES = (CONFIG, TOKENIZER_CONFIG, names.CHAT_TEMPLATE, names.ADAPTER_CONFIG, *SENTENCE_FILES)
 
 _log = logging.getLogger("sooner")
 
@@ -81,7 +67,7 @@ class _Repository:
         if str(model_folder / WEIGHTS) in self.files:
             return self.download([str(model_folder / WEIGHTS)])
         index = self.download([str(model_folder / WEIGHTS_INDEX)]) / model_folder / WEIGHTS_INDEX
-        return self.download_all([str(model_folder / shard) for shard in shard_names(index)], WEIGHTS_INDEX)
+        return self.download_all([str(model_folder / shard) for shard in checkpoints.shard_names(index)], WEIGHTS_INDEX)
 
     def download_all(self, needed: list[str], needed_by: str) -> Path:
         if missing := [file for file in needed if file not in self.files]:
@@ -95,8 +81,9 @@ class _Repository:
 
 
 def fetch(name: HubName, splade: bool = False) -> Path:
-    folder = export_folder(name.file_name, splade)
+    folder = checkpoints.export_folder(name.file_name, splade)
     if _is_usable(folder):
+        checkpoints.check_earlier_export(folder)
         if _may_lack_files(folder):
             _complete(folder, name)
         return folder
@@ -148,8 +135,8 @@ def _fill(folder: Path, repository: _Repository, splade: bool) -> None:
         model_folder = PurePosixPath(listed_files(snapshot).model_folder.relative_to(snapshot))
         has_weights = any(str(model_folder / file) in files for file in (WEIGHTS, WEIGHTS_INDEX))
         if has_weights and (graph is None or _is_better_exported(read_folder(snapshot))):
-            check_exportable(name, read_folder(snapshot))
-            export_checkpoint(name, repository.download_weights(model_folder), folder, splade)
+            checkpoints.check_exportable(name, read_folder(snapshot))
+            checkpoints.export_checkpoint(name, repository.download_weights(model_folder), folder, splade)
             return
     if graph is None:
         if (graph := best_variant(files)) is None:
@@ -166,7 +153,9 @@ def _fill(folder: Path, repository: _Repository, splade: bool) -> None:
 
 def _is_better_exported(folder: names.ModelFolder) -> bool:
     """Model2Vec's graph takes no rows of tokens. A language model's gives every word's logit, and no token states."""
-    return folder.sentence.is_static or (folder.is_language_model and not folder.has_own_code and can_export())
+    return folder.sentence.is_static or (
+        folder.is_language_model and not folder.has_own_code and checkpoints.can_export()
+    )
 
 
 def _no_weights(repository: _Repository) -> SoonerError:
@@ -216,18 +205,23 @@ def _commit_of_release_0_2(folder: Path, name: HubName) -> str | None:
 def _check_cached_files(name: HubName, commit: str | None, folder: Path) -> None:
     """Another program may have filled the cache with only the files that it needed."""
     found = present_files(folder / "onnx").keys()
-    # The hub's client notes each file that it asked for in vain.
-    absent = _snapshots(name).with_name(".no_exist") / str(commit)
-    needed = [[CONFIG, MODULES], [TOKENIZER_CONFIG, names.IMAGE_CONFIG, names.PROCESSOR_CONFIG]]
-    if not found.isdisjoint(SENTENCE_FILES):
-        needed += [[MODULES], [MODEL_CONFIG], list(TRANSFORMER_CONFIGS)]
-    if MODULES in found and read_folder(folder).sentence.is_static:
-        needed = [[TOKENIZER]]
-    for choices in needed:
-        if found.isdisjoint(choices) and not (absent / choices[0]).exists():
-            fault = f"the hub is out of reach, and Hugging Face's cache has no {choices[0]} for {name}"
-            remedy = "load it once with the hub in reach, or give a model folder"
-            raise FetchError(f"{fault}, which may change its answers; {remedy}", "bad_model")
+    if found.isdisjoint((TOKENIZER, *names.VOCABULARIES)):  # it takes no text, and says so
+        return
+    try:
+        listed = {file.path for file in hub.get_cached_repo_tree(name.repository, revision=commit)}
+        missing = [file for file in _SETTINGS_FILES if file in listed and file not in found]
+    except errors.CachedRepoTreeNotFoundError:
+        # Then it needs the usual files, unless the hub's client has noted that it asked for them in vain.
+        usual = [CONFIG, TOKENIZER_CONFIG]
+        if not found.isdisjoint(SENTENCE_FILES):
+            is_static = read_folder(folder).sentence.is_static
+            usual = [MODULES, MODEL_CONFIG] + ([] if is_static else [*usual, TRANSFORMER_CONFIGS[0]])
+        absent = _snapshots(name).with_name(".no_exist") / str(commit)
+        missing = [file for file in usual if file not in found and not (absent / file).exists()]
+    if missing:
+        fault = f"the hub is out of reach, and Hugging Face's cache has no {missing[0]} for {name}"
+        remedy = "load it once with the hub in reach, or give a model folder"
+        raise FetchError(f"{fault}, which may change its answers; {remedy}", "bad_model")
 
 
 def _open(name: HubName, revision: str | None, timeout: float) -> _Repository:

@@ -25,13 +25,7 @@ class Location(NamedTuple):
 
 def locate(path: Path, data_dir: Path | None, pooling: str | None = None) -> Location:
     """A model from the hub is fetched, and a checkpoint exported, unless that has been done before."""
-    location = _located(path, data_dir, splade=pooling == "splade")
-    if location.from_hub:
-        check_earlier_export(location.graph.parent)
-    return location
-
-
-def _located(path: Path, data_dir: Path | None, splade: bool) -> Location:
+    splade = pooling == "splade"
     if is_hub_name(path):
         from sooner.sources.hub import fetch
 
@@ -60,6 +54,8 @@ def _located(path: Path, data_dir: Path | None, splade: bool) -> Location:
 
 def _local(name: str, graph: Path) -> Location:
     origin = read_origin(graph.parent) if graph.name == GRAPH else None
+    if origin:
+        check_earlier_export(graph.parent)
     return Location(name, graph, graph, hub_id=origin.hub_id if origin else None, from_hub=origin is not None)
 
 

@@ -12,11 +12,10 @@ from typing import NamedTuple
 from sooner.errors import SoonerError
 from sooner.runtime.data_files import named_data_files
 from sooner.sources.files import read_object
-from sooner.sources.folder import ORIGIN, read_folder
-from sooner.sources.tokenizer_files import tokenizer_files
 from sooner.storage import atomic_write
 
 GRAPH = "model.onnx"
+_ORIGIN = "sooner.json"
 _ORIGIN_VERSION = 2  # folders of version 1 lack chat templates and processor_config.json
 
 
@@ -30,20 +29,19 @@ class Origin(NamedTuple):
     version: int = _ORIGIN_VERSION
 
     def write(self, folder: Path) -> None:
-        with atomic_write(folder / ORIGIN) as file:
+        with atomic_write(folder / _ORIGIN) as file:
             file.write(json.dumps(self._asdict(), indent=2).encode())
 
 
 def read_origin(folder: Path) -> Origin | None:
     """None if the folder does not say, or what it says is damaged: no answer depends on it."""
     try:
-        stated = read_object(folder / ORIGIN)
+        stated = read_object(folder / _ORIGIN)
     except SoonerError:
         return None
     hub_id, commit, checkpoint = (stated.get(name) and str(stated[name]) for name in Origin._fields[:3])
-    return Origin(
-        hub_id, commit, checkpoint, stated.get("complete") is True, 1 if stated.get("version") == 1 else _ORIGIN_VERSION
-    )
+    version = 1 if stated.get("version") == 1 else _ORIGIN_VERSION
+    return Origin(hub_id, commit, checkpoint, stated.get("complete") is True, version)
 
 
 def kept_folder(name: str) -> Path:
@@ -98,15 +96,6 @@ def copy_files(files: Mapping[str, Path], folder: Path) -> None:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with path.open("rb") as source, atomic_write(folder / name) as target:
             shutil.copyfileobj(source, target, 1 << 20)
-
-
-def build_tokenizer_in(folder: Path) -> None:
-    """In a copy of a model's folder, which can then start without transformers."""
-    described = read_folder(folder)
-    if not described.has_built_tokenizer:
-        built = tokenizer_files(described)
-        if built.settings != described.tokenizer_config:
-            built._replace(settings=built.settings | {"shipped_graph": True}).write(folder)
 
 
 def data_files(graph: Path) -> dict[str, Path]:

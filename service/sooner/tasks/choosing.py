@@ -28,6 +28,8 @@ from sooner.text.loading import TextModel, load_text, takes_tokens, text_refused
 from sooner.text.pooling import EMBEDDING, SPARSE
 from sooner.text.rows import is_text
 
+_IMAGE_FILES = {IMAGE_CONFIG, PROCESSOR_CONFIG}
+
 _log = logging.getLogger("sooner")
 
 
@@ -53,60 +55,56 @@ class Tasks(NamedTuple):
 
         teaches = self.own is None or self.own.has_graph_scores
         task = TensorTask(self.tensor_decision, signature, selection, explain, teaches=teaches)
-        task.note = self.text_fault and f"it takes only tensors: {self.text_fault}"
+        task.note = f"it takes only tensors: {self.text_fault}" if self.text_fault else None
         return task
 
 
 def choose_tasks(location: Location, graph: Program, settings: ModelSettings) -> Tasks:
     stated = _stated_decision(location.name, graph.signature.head, settings)
-    if not takes_tokens(graph.signature):
-        classes = _classes_of_a_row(graph.signature)
-        if location.from_hub and classes and settings.decision != "value":
-            stated = _labelled(stated, read_folder(location.graph.parent), classes, settings, by_token=False)
-        if (
-            classes
-            and takes_pixels(graph.signature)
-            and present_files(location.graph.parent).keys() & {IMAGE_CONFIG, PROCESSOR_CONFIG}
-        ):
-            return _image_tasks(location, graph.signature, stated, classes, settings)
-        return Tasks(None, stated, location.graph)
+    classes, place = _classes_of_a_row(graph.signature), location.graph.parent
+    if location.from_hub and classes and not takes_tokens(graph.signature):
+        stated = _labelled(stated, read_folder(place), classes, settings)
+    task: Task | None = None
     try:
-        text = load_text(
-            location.graph,
-            graph,
-            max_tokens=settings.max_tokens,
-            prompts=settings.prompts,
-            pooling_mode=settings.pooling,
-            default_pooling=settings.default_pooling,
-            normalize=settings.normalize,
-            may_embed=stated.kind == "value",
-        )
-        if text is None:
-            return Tasks(None, stated, location.graph)
-        task = _text_task(text, graph.signature.head, stated, settings)
-        if note := _note(text):
-            task.note = note
-            _log.warning("%s: %s", location.name, note)
-        return Tasks(task, stated, location.graph)
+        if takes_tokens(graph.signature):
+            task = _task_with_tokenizer(location, graph, stated, settings)
+        elif classes and takes_pixels(graph.signature) and present_files(place).keys() & _IMAGE_FILES:
+            task = _image_task(read_folder(place), graph.signature, stated, classes, settings)
     except SoonerError as fault:
-        _log.warning("%s takes no text, only tensors: %s", location.name, fault)
+        inputs = "text" if takes_tokens(graph.signature) else "image files"
+        _log.warning("%s takes no %s, only tensors: %s", location.name, inputs, fault)
         return Tasks(None, stated, location.graph, fault)
+    return Tasks(task, stated, location.graph)
 
 
-def _image_tasks(
-    location: Location, signature: Signature, stated: Decision, classes: int, settings: ModelSettings
-) -> Tasks:
-    try:
-        folder, decision = read_folder(location.graph.parent), stated
-        if not folder.image_config:
-            return Tasks(None, stated, location.graph)
-        if settings.decision != "value":
-            decision = _labelled(stated, folder, classes, settings, by_token=False)
-        task = ImageScoring if decision.kind == "value" and decision.labels else ImageClassification
-        return Tasks(task(decision, folder, signature.inputs[0]), stated, location.graph)
-    except SoonerError as fault:
-        _log.warning("%s takes no image files, only tensors: %s", location.name, fault)
-        return Tasks(None, stated, location.graph, fault)
+def _image_task(
+    folder: ModelFolder, signature: Signature, stated: Decision, classes: int, settings: ModelSettings
+) -> Task | None:
+    if not folder.image_config:
+        return None
+    decision = _labelled(stated, folder, classes, settings)
+    task = ImageScoring if decision.kind == "value" and decision.labels else ImageClassification
+    return task(decision, folder, signature.inputs[0])
+
+
+def _task_with_tokenizer(location: Location, graph: Program, stated: Decision, settings: ModelSettings) -> Task | None:
+    text = load_text(
+        location.graph,
+        graph,
+        max_tokens=settings.max_tokens,
+        prompts=settings.prompts,
+        pooling_mode=settings.pooling,
+        default_pooling=settings.default_pooling,
+        normalize=settings.normalize,
+        may_embed=stated.kind == "value",
+    )
+    if text is None:
+        return None
+    task = _text_task(text, graph.signature.head, stated, settings)
+    if note := _note(text):
+        task.note = note
+        _log.warning("%s: %s", location.name, note)
+    return task
 
 
 def _text_task(text: TextModel, head: Head, stated: Decision, settings: ModelSettings) -> Task:
@@ -120,9 +118,7 @@ def _text_task(text: TextModel, head: Head, stated: Decision, settings: ModelSet
         decided, by_token = head.outputs[0], head.outputs[0] in text.padding.token_outputs
     else:
         return TextTask(stated, text)
-    decision = stated
-    if settings.decision != "value":
-        decision = _labelled(stated, text.folder, text.classes, settings, by_token=by_token)
+    decision = _labelled(stated, text.folder, text.classes, settings, by_token=by_token)
     if decision.kind == "value" and not by_token:
         if text.classes == 1 and decision.link == "identity":
             return Reranking(text, str(decision.labels[0]) if decision.labels else "LABEL_0")
@@ -178,10 +174,10 @@ def _stated_decision(name: str, head: Head, settings: ModelSettings) -> Decision
 
 
 def _labelled(
-    stated: Decision, folder: ModelFolder, classes: int, settings: ModelSettings, *, by_token: bool
+    stated: Decision, folder: ModelFolder, classes: int, settings: ModelSettings, *, by_token: bool = False
 ) -> Decision:
     """The decision that config.json describes. One that is stated is kept, and gets the labels."""
-    labels = folder.labels(classes)
+    labels = None if settings.decision == "value" else folder.labels(classes)
     multi_label = folder.multi_label and not by_token
     if labels is None:
         return stated

@@ -84,12 +84,10 @@ class Task(ABC):
     @property
     def fingerprint(self) -> str:
         """A hash of all but the graph that the exact answers depend on."""
-        parts = self.fingerprint_parts()
-        return (
-            xxhash.xxh3_128_hexdigest(json.dumps([self.name, self.labels, parts], sort_keys=True).encode())
-            if parts
-            else ""
-        )
+        if not (parts := self.fingerprint_parts()):
+            return ""
+        described = json.dumps([self.name, self.labels, self.score_function, parts], sort_keys=True)
+        return xxhash.xxh3_128_hexdigest(described.encode())
 
     def fingerprint_parts(self) -> list[Any]:
         return []

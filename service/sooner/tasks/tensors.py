@@ -1,17 +1,19 @@
-"""Any model, given its graph's own inputs: arrays, or tables of them."""
+"""Any model, given its graph's own inputs: arrays, or tables of them, such as data frames and records."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sooner.errors import SoonerError
+from sooner.formats.json_tables import is_split_frame, rows_of
 from sooner.formats.selection import Selection
+from sooner.formats.table import Input, Table
 from sooner.runtime.inputs import prepare_inputs
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Signature, Tensors
 from sooner.stopping.decisions.values import Decision
-from sooner.tasks.tables import is_table, table_rows
 from sooner.tasks.task import Task
 
 
@@ -49,3 +51,41 @@ class TensorTask(Task):
 
     def signature_of(self, program: Program) -> Signature:
         return self._signature
+
+
+def selection_for(signature: Signature, columns: Sequence[str]) -> Selection:
+    """`columns` name the values in a row of the model's only input."""
+    specs = signature.inputs
+    inputs = [Input(spec.name, spec.dtype, spec.non_finite) for spec in specs]
+    inputs += [Input(spec.name, spec.dtype, spec.non_finite, optional=True) for spec in signature.optional_inputs]
+    has_rows = len(specs) == 1 and len(specs[0].shape) > 1
+    width = (math.prod(size or 0 for size in specs[0].shape[1:]) or None) if has_rows else None
+    if columns and len(specs) != 1:
+        fault = f"this model has {len(specs)} inputs, and columns are matched to their names"
+        raise SoonerError(f"columns: {fault}; leave it out", "bad_option")
+    if columns and (len(set(columns)) < len(columns) or width not in (None, len(columns))):
+        fault = f"{len(set(columns))} different names are given for {width or len(columns)} values in a row"
+        raise SoonerError(f"columns: {fault}; give one name for each", "bad_option")
+    return Selection((), tuple(inputs), width, tuple(columns))
+
+
+def is_table(x: Any, selection: Selection) -> bool:
+    """Whether `x` has named columns: a data frame, or one of the forms that pandas' `to_dict` gives."""
+    if isinstance(x, list):
+        return bool(x) and isinstance(x[0], dict)
+    if not isinstance(x, dict):
+        return hasattr(x, "columns") and hasattr(x, "to_numpy")
+    if x and (is_split_frame(x) or all(isinstance(column, dict) for column in x.values())):
+        return True
+    several = len(x) > 1 or any(name in x for name in selection.columns)
+    return several and len(selection.required) == 1 and not any(each.name in x for each in selection.inputs)
+
+
+def table_rows(x: Any, selection: Selection) -> Any:
+    if not isinstance(x, list | Mapping):
+        names = {str(name): name for name in x.columns}
+        if len(names) < len(x.columns) and not selection.columns:
+            return x.to_numpy()
+        titles = list(map(str, x.columns))
+        return next(selection.take([Table(titles, lambda at: np.asarray(x[names[titles[at]]]))]))
+    return rows_of(x, selection)

@@ -28,7 +28,7 @@ from sooner.predict.model import Model
 from sooner.predict.prediction import Prediction
 from sooner.stopping.options import OPTIONS_OF_EVERY_MODEL, StopOptions
 from sooner.tasks.events import Doc, Event
-from sooner.tasks.tables import is_table, table_rows
+from sooner.tasks.tensors import is_table, table_rows
 from sooner.text.loading import takes_tokens
 
 router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=DirectRoute)
