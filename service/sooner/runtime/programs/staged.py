@@ -244,19 +244,19 @@ class StagedProgram:
                 if self._plan.chains:  # which say in plainer words than onnxruntime that a width is wrong
                     self._run(inputs, 1, None)
                 raise
-            return self._step(tensors, rows, None, None)
+            return self._step(tensors, rows, [], None)
 
         invariant = carry.invariant if carry else None
         earlier = carry.chains if carry and planes else {}
-        carries, squares = {}, None
+        carries, noises = {}, list[tuple[Stage, Floats]]()
         for index, stage in enumerate(self._stages):
             if isinstance(stage, ChainStage):
                 noise, kept = stage.run(tensors, planes, earlier.get(stage.ends.output))
                 if kept is not None:
                     carries[stage.ends.output] = kept
-                squares = self._with_noise(squares, noise, stage, rows)
+                noises.append((stage, noise))
             elif isinstance(stage, RegionStage):
-                squares = self._with_noise(squares, stage.run(tensors, resolution), stage, rows)
+                noises.append((stage, stage.run(tensors, resolution)))
             elif index:
                 stage.run(tensors)
             elif invariant is None:
@@ -267,18 +267,23 @@ class StagedProgram:
             for name in self._unused_after[index]:
                 del tensors[name]
         kept_for_next = planes and self.traits.incremental
-        return self._step(tensors, rows, squares, StagedCarry(rows, invariant, carries) if kept_for_next else None)
+        return self._step(tensors, rows, noises, StagedCarry(rows, invariant, carries) if kept_for_next else None)
 
-    def _with_noise(self, squares: NDArray[Any] | None, noise: Floats, stage: Stage, rows: int) -> NDArray[Any] | None:
-        """`squares`, and for each of the request's rows the mean square of this stage's noise."""
-        by_rows = self._by_rows and rows > 0
-        if not noise.size or (by_rows and stage.inputs[0] not in self._plan.row_major):
-            return squares
-        parts = np.square(noise, dtype=np.float64).reshape(rows if by_rows else 1, -1)
+    def _noise(self, noises: Sequence[tuple[Stage, Floats]], rows: int) -> Floats:
+        """For each of the request's rows, the root of the sum of each stage's mean square."""
+        by_rows, count = self._by_rows and rows > 0, rows or 1
+        usable = [at for stage, at in noises if at.size and (not by_rows or stage.inputs[0] in self._plan.row_major)]
+        if not usable:
+            return _ONE.repeat(count)
+        if by_rows and len(usable) == 1 and len(usable[0]) == rows:  # as for a transformer, so it is worth sparing
+            return usable[0]
+        squares = [np.square(each, dtype=np.float64).reshape(rows if by_rows else 1, -1) for each in usable]
         # Bars that were measured row by row must hold for the noisiest row of a whole request.
         worst = self.signature.independent_rows and not rows
-        added: NDArray[Any] = parts.max(axis=1) if worst else parts.sum(axis=1) / parts.shape[1]
-        return added if squares is None else added + squares
+        total = sum(each.max(axis=1) if worst else each.sum(axis=1) / each.shape[1] for each in squares)
+        with np.errstate(over="ignore"):
+            noise: Floats = np.sqrt(total).astype(np.float32)
+        return noise if by_rows else noise.repeat(count)
 
     def select(self, carry: StagedCarry, rows: NDArray[np.intp] | slice) -> StagedCarry | None:
         if not self._divisible(carry):
@@ -320,22 +325,18 @@ class StagedProgram:
         by_rows = self._plan.row_major.issuperset(carry.invariant or ())
         return carry.invariant if by_rows else None
 
-    def _step(self, tensors: Tensors, rows: int, squares: NDArray[Any] | None, carry: StagedCarry | None) -> Step:
+    def _step(
+        self, tensors: Tensors, rows: int, noises: Sequence[tuple[Stage, Floats]], carry: StagedCarry | None
+    ) -> Step:
         outputs = {spec.name: tensors[spec.name] for spec in self.signature.outputs}
         if rows and any(output.shape[:1] != (rows,) for output in outputs.values()):
             fault = f"the model did not give one result for each of {rows} rows"
             raise SoonerError(f"{fault}; give one row in each request", "bad_shape")
-        rows = rows or 1
-        scores = self._scores(tensors, rows)
+        scores = self._scores(tensors, rows or 1)
         if scores.dtype != np.float32:
             with np.errstate(over="ignore"):
                 scores = scores.astype(np.float32)
-        if squares is None:
-            noise = _ONE.repeat(rows)
-        else:
-            with np.errstate(over="ignore"):
-                noise = np.sqrt(squares).astype(np.float32)
-        return Step(outputs, np.ascontiguousarray(scores), noise if len(noise) == rows else noise.repeat(rows), carry)
+        return Step(outputs, np.ascontiguousarray(scores), self._noise(noises, rows), carry)
 
     def _scores(self, tensors: Tensors, rows: int) -> NDArray[Any]:
         head, parts = self.signature.head, [tensors[name] for name in self._plan.scores]
