@@ -3,7 +3,6 @@
 import asyncio
 import io
 import itertools
-import math
 import secrets
 import threading
 import time
@@ -28,7 +27,7 @@ from sooner.serving.service import Service, shutting_down
 RequestId = str | int | None  # the caller's own, which events and errors echo
 Header = tuple[bytes, bytes]
 
-CALL = "sooner.call"  # its key in the ASGI scope
+CALL, WRITE_REPLY = "sooner.call", "sooner.write_reply"  # keys in the ASGI scope
 _UNPACK_STEP = 1 << 20
 _RUN = secrets.token_hex(4)
 _numbers = itertools.count(1)
@@ -84,26 +83,26 @@ class Reservation:
     _lock = threading.Lock()  # it also grows on the pool's threads
 
     def __init__(self, backend: Backend) -> None:
-        self._backend, self._size = backend, 0
-        self._free_up_to: float = SMALL_BYTES
+        self._backend, self._size, self._is_released = backend, 0, False
 
     def grow_to(self, size: int) -> None:
         """A lone request is always let in."""
+        if size <= SMALL_BYTES:
+            return
         backend = self._backend
         with self._lock:
-            if size <= self._free_up_to:
+            if size <= self._size or self._is_released:  # a thread may still be ending its step
                 return
             of_others = backend.buffered_bytes - self._size
             if of_others and of_others + size > backend.settings.max_buffered_bytes:
                 fault = "other large requests fill the memory set aside for them (--max-buffered-bytes)"
                 raise SoonerError(f"{fault}; try again shortly", "queue_full")
-            backend.buffered_bytes = of_others + size
-            self._size = self._free_up_to = size
+            backend.buffered_bytes, self._size = of_others + size, size
 
     def release(self) -> None:
         with self._lock:
             self._backend.buffered_bytes -= self._size
-            self._size, self._free_up_to = 0, math.inf  # a thread may still be ending its step
+            self._size, self._is_released = 0, True
 
 
 class Call:
@@ -153,8 +152,13 @@ class Call:
         except OSError:  # how ASGI reports a client that has left
             raise WebSocketDisconnect from None
 
-    async def reply(self, response: Response) -> None:
-        await response(self.scope, self._receive, self.send)
+    async def reply(self, reply: Reply) -> None:
+        # The answer to a page must pass the layer that adds CORS headers.
+        write = None if b"origin" in self.headers else self.scope.get(WRITE_REPLY)
+        if write and write(self.scope, reply, self.reply_headers):
+            self.status = reply.status_code
+        else:
+            await reply(self.scope, self._receive, self.send)
 
     def on_leaving(self, react: Callable[[], object]) -> None:
         """Set what happens when an HTTP client leaves."""

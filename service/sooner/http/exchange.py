@@ -33,6 +33,7 @@ JSON_GROWTH = 3  # a float32's four bytes become twelve characters
 # Texts this short are tokenized on the event loop, where that costs less than a hand-off to a thread.
 _SHORT_BYTES = 1 << 10
 _OPTION_COUNT = len(StopOptions.model_fields)
+_SCALARS = frozenset({bool, int, float, type(None)})
 _CANCELLED = SoonerError("the request was cancelled before its first resolution", "cancelled")  # only ever copied
 
 
@@ -243,8 +244,11 @@ class PredictionRequest(Asked):
         return prediction
 
     def event_bytes(self, event: Event) -> int:
-        arrays = [each for each in (*event.outputs.values(), event.indices, event.values) if each is not None]
-        return sum([sum(row.nbytes for row in at) if is_ragged(at) else at.nbytes for at in arrays])
+        size = 0
+        for array in (*event.outputs.values(), event.indices, event.values):
+            if array is not None:
+                size += sum(row.nbytes for row in array) if is_ragged(array) else array.nbytes
+        return size
 
     def require_settled(self, event: Event) -> None:
         """For callers that do not read `reason`: only a limit that they set themselves may leave an answer rough."""
@@ -281,10 +285,9 @@ def first_fields(fields: dict[str, Any], count: int) -> dict[str, Any]:
 def stop_options(fields: dict[str, Any]) -> StopOptions:
     if not fields:
         return NO_OPTIONS
-    fields = first_fields(fields, _OPTION_COUNT)
-    if all(type(value) in (bool, int, float) for value in fields.values()):
+    if len(fields) <= _OPTION_COUNT and _SCALARS.issuperset(map(type, fields.values())):
         return _known_options(tuple(fields), *fields.values())
-    return validated(StopOptions, fields)
+    return validated(StopOptions, first_fields(fields, _OPTION_COUNT))
 
 
 @lru_cache(maxsize=256, typed=True)

@@ -1,6 +1,6 @@
 """What uvicorn's HTTP protocol lacks: limits on headers, connections and idle time, and ignoring `Upgrade: h2c`.
 
-It also tells a call that its client has left, which ASGI would take a task for each request to notice.
+It also saves what ASGI would cost each request: a task to notice that the client has left, and a second write.
 This file alone depends on uvicorn's internals, so pyproject.toml bounds uvicorn's version.
 """
 
@@ -12,7 +12,8 @@ from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from sooner.errors import SoonerError
-from sooner.http.call import CALL
+from sooner.http.call import CALL, WRITE_REPLY, Header, Reply
+from sooner.http.pool import SMALL_BYTES
 from sooner.http.refusals import error_reply
 from sooner.http.settings import Settings
 
@@ -78,6 +79,7 @@ class LimitedProtocol(HttpToolsProtocol):
             self._head_without_upgrade = b"\r\n".join([start, *headers, b"", b""])
         else:
             super().on_headers_complete()
+            cast(Scope, self.scope)[WRITE_REPLY] = self._write_reply
 
     def on_body(self, body: bytes) -> None:
         self._received_outside_body = 0
@@ -89,8 +91,23 @@ class LimitedProtocol(HttpToolsProtocol):
             if not self.pipeline:  # after a large body, reading is paused, and a close would go unnoticed
                 self.flow.resume_reading()
 
-    def timeout_keep_alive_handler(self) -> None:
-        """`_check_idle` closes idle connections instead."""
+    def on_response_complete(self) -> None:
+        """uvicorn would also set a timer, but `_check_idle` closes idle connections."""
+        if self.pipeline:
+            super().on_response_complete()
+        elif not self.transport.is_closing():
+            self.flow.resume_reading()
+
+    def _write_reply(self, scope: Scope, reply: Reply, headers: list[Header]) -> bool:
+        """Head and body in one write. False in all but the usual case, and ASGI then sends them."""
+        cycle = self.cycle
+        is_usual = cycle.scope is scope and scope["method"] == "POST" and cycle.keep_alive
+        if not is_usual or self.flow.write_paused or self.transport.is_closing() or len(reply.body) > SMALL_BYTES:
+            return False
+        self.transport.write(_response(reply, [*cycle.default_headers, *headers]))
+        cycle.response_started = cycle.response_complete = True
+        self.on_response_complete()
+        return True
 
     def _check_idle_later(self) -> None:
         self._idle_timer = self.loop.call_later(self._settings.idle_seconds / _CHECKS_PER_IDLE_TIME, self._check_idle)
@@ -124,7 +141,10 @@ class LimitedProtocol(HttpToolsProtocol):
         if self.transport.is_closing():
             return
         if self.cycle is None or self.cycle.response_complete or not self.cycle.response_started:
-            reply = error_reply(error)
-            headers = [b"%s: %s\r\n" % header for header in (*reply.raw_headers, (b"connection", b"close"))]
-            self.transport.write(b"".join([STATUS_LINE[reply.status_code], *headers, b"\r\n", reply.body]))
+            self.transport.write(_response(error_reply(error), [(b"connection", b"close")]))
         self.transport.close()
+
+
+def _response(reply: Reply, more_headers: list[Header]) -> bytes:
+    headers = b"\r\n".join(map(b": ".join, reply.raw_headers + more_headers))
+    return b"".join([STATUS_LINE[reply.status_code], headers, b"\r\n\r\n", reply.body])

@@ -6,7 +6,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, Literal, Self
 
 from sooner.errors import SoonerError
@@ -29,16 +28,10 @@ class EventStream:
     Use it on the event loop only, and close it. It ends once: with a final event or with an error.
     """
 
-    __slots__ = ("_errors", "_events", "_on_close", "_on_end", "_waiter", "ended", "first_ms", "ticket")
-
-    def __init__(
-        self,
-        ticket: Ticket,
-        on_end: Callable[["EventStream", Release | SoonerError], None],
-        on_close: Callable[["EventStream"], None],
-    ) -> None:
+    def __init__(self, ticket: Ticket, on_end: Callable[[Self], None], on_close: Callable[[Self], None]) -> None:
         self.ticket, self._on_end, self._on_close = ticket, on_end, on_close
         self.ended = False
+        self.final_event: Release | None = None
         self.first_ms: float | None = None  # from arrival to the first event for the reader
         self._events: deque[Release] = deque()
         self._errors: list[SoonerError] = []
@@ -101,13 +94,13 @@ class EventStream:
             self.ended = True
         elif outcome.final or not self.ticket.last_only:
             self._events.append(outcome)
-            self.ended = outcome.final
+            self.ended, self.final_event = outcome.final, outcome if outcome.final else None
             if self.first_ms is None:
                 self.first_ms = outcome.elapsed_ms
         else:
             return
         if self.ended:
-            self._on_end(self, outcome)
+            self._on_end(self)
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 
@@ -164,7 +157,7 @@ class Service:
         is_alone = not self._in_flight and not is_overloaded
         self._scheduler.cores = self._load.cores_for_passes(is_alone, now)
         self._runner.add(ticket, lag=self._load.lag_seconds(is_overloaded) if ticket.deadline < math.inf else 0)
-        stream = self._in_flight[ticket] = EventStream(ticket, self._end, self._unclosed.discard)
+        stream = self._in_flight[ticket] = EventStream(ticket, self._end, self._close)
         self._unclosed.add(stream)
         if ticket.deadline < math.inf:
             self._check_deadlines_at(stream.check_deadline(now))
@@ -172,7 +165,13 @@ class Service:
 
     def forget(self, name: str) -> None:
         """Drop the queue and the metrics of something that was deleted, once its last request has been answered."""
-        self._after_writing(partial(self._forget_if_unused, name))
+        if any(stream.ticket.work.name == name for stream in self._unclosed):
+            self._loop.call_later(_FORGET_RETRY_SECONDS, self.forget, name)
+            return
+        with self._runner.lock:
+            self._scheduler.forget(name)
+            if self.metrics:
+                self.metrics.forget(name)
 
     @contextmanager
     def streaming(self, interrupt: Callable[[], object], *, ends_by_itself: bool) -> Iterator[None]:
@@ -209,27 +208,17 @@ class Service:
                 else:
                     stream.deliver(outcome)
 
-    def _end(self, stream: EventStream, outcome: Release | SoonerError) -> None:
-        ticket = stream.ticket
-        del self._in_flight[ticket]
-        self._runner.remove(ticket)
-        if not isinstance(outcome, SoonerError):
-            self._after_writing(partial(self._after_answer, stream, outcome))
+    def _end(self, stream: EventStream) -> None:
+        del self._in_flight[stream.ticket]
+        self._runner.remove(stream.ticket)
 
-    def _after_writing(self, action: Callable[[], None]) -> None:
-        """Two turns of the loop from now, an answer that is ready has been written."""
-        self._loop.call_soon(self._loop.call_soon, action)
-
-    def _forget_if_unused(self, name: str) -> None:
-        if any(stream.ticket.work.name == name for stream in self._unclosed):
-            self._loop.call_later(_FORGET_RETRY_SECONDS, self.forget, name)
+    def _close(self, stream: EventStream) -> None:
+        """The answer has been written, so counting it and queueing its audit delay nobody."""
+        if stream not in self._unclosed:
             return
-        with self._runner.lock:
-            self._scheduler.forget(name)
-            if self.metrics:
-                self.metrics.forget(name)
-
-    def _after_answer(self, stream: EventStream, last: Release) -> None:
+        self._unclosed.remove(stream)
+        if (last := stream.final_event) is None:
+            return
         work = stream.ticket.work
         if self.metrics:
             self.metrics.count_answer(work, last, stream.first_ms or last.elapsed_ms, stream.ticket.queued_seconds)

@@ -101,7 +101,9 @@ def embed(incoming: Incoming) -> Answer:
             **_id_and_meta(incoming, event, input_tokens=event.tokens),
         }
 
-    options = {"normalize": True, "dimensions": body.output_dimension, **_TRUNCATIONS.get(body.truncate, {})}
+    options = {"normalize": True, **_TRUNCATIONS.get(body.truncate, {})}
+    if body.output_dimension:
+        options["dimensions"] = body.output_dimension
     read = texts.copy()
     return incoming.vectors(model, read, to_json, **options).cutting(read, body.max_tokens)
 

@@ -20,7 +20,6 @@ from sooner.http.exchange import MAX_KEYS, Exchange, PredictionRequest, stop_opt
 from sooner.http.fields import query_fields
 from sooner.http.routing import json_body, route
 from sooner.predict.model import Model
-from sooner.predict.policy import options_of
 from sooner.predict.prediction import Prediction
 from sooner.stopping.options import StopOptions, validated
 from sooner.stopping.scores import linked
@@ -37,7 +36,7 @@ MAX_TEXTS = 2048  # OpenAI's limit, and the lowest of these protocols'
 # These callers read the scores themselves, and not only the decision.
 PROBABILITY_TOLERANCE = 0.02
 
-_OUR_OPTIONS = StopOptions.model_fields.keys() - {"outputs"}  # the protocol says what is sent
+_OUR_OPTIONS = frozenset(StopOptions.model_fields) - {"outputs"}  # the protocol says what is sent
 # Clients send these whatever the model is, so they count only where they suit it.
 _THEIR_OPTIONS_TOO = frozenset({"truncation_direction", "normalize", "dimensions"})
 _PRECISION_FIELDS = ("resolution", "resolutions", "exact", "reason", "error_bar", "probability_error", "cosine")
@@ -151,14 +150,13 @@ class Incoming:
 
     def answer(self, model: Model, inputs: Any, to_json: Callable[[Event], Any], **options: Any) -> "Answer":
         """`options` are those that the protocol sets. The model's settings come before the default tolerance."""
-        fields = {name: value for name, value in self.fields.items() if name in _OUR_OPTIONS}
-        fields |= {name: value for name, value in options.items() if value is not None}
-        suited = options_of(model.task)
-        for name in _THEIR_OPTIONS_TOO - suited:
-            fields.pop(name, None)
+        fields = {name: self.fields[name] for name in _OUR_OPTIONS.intersection(self.fields)} | options
+        task_options = model.task.options | model.task.decision.options
+        for name in _THEIR_OPTIONS_TOO.intersection(fields) - task_options:
+            del fields[name]
         if "truncation_direction" in fields:
             fields["truncation_direction"] = str(fields["truncation_direction"]).lower()
-        if "probability_tolerance" in suited and model.settings.probability_tolerance is None:
+        if "probability_tolerance" in task_options and model.settings.probability_tolerance is None:
             fields.setdefault("probability_tolerance", PROBABILITY_TOLERANCE)
         checked = stop_options(fields)
         wants_vectors = model.task.vector_output or model.task.gives_sparse
@@ -245,13 +243,13 @@ class Answer(PredictionRequest):
 
     def encode(self, event: Event) -> Reply:
         self.require_settled(event)
-        precision = {name: getattr(event, name) for name in (*_PRECISION_FIELDS, "tokens")}
-        if event.error_bar is None and event.exact:
-            precision["error_bar"] = 0.0
+        precision = {name: value for name in _PRECISION_FIELDS if (value := getattr(event, name)) is not None}
+        if event.exact:
+            precision.setdefault("error_bar", 0.0)
         if event.truncated is not None:
-            precision["truncated"] = event.truncated.tolist().count(True)
-        precision = {name: value for name, value in precision.items() if value is not None}
-        headers = [(_HEADERS[name], str(value).lower().encode()) for name, value in precision.items()]
+            precision["tokens"], precision["truncated"] = event.tokens, event.truncated.tolist().count(True)
+        texts = dump_json(list(precision.values())).translate(None, b'[]"').split(b",")
+        headers = zip(map(_HEADERS.__getitem__, precision), texts, strict=True)
         value = self._to_json(event)
         return Reply(dump_json(value | {"sooner": precision} if isinstance(value, dict) else value), headers=headers)
 
