@@ -11,7 +11,6 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from servers import serve, wait_until
-from sooner.http.logs import AccessLog
 from sooner.http.middleware import Middleware
 from sooner.http.routing import Dialect
 from sooner.http.server import _announce
@@ -108,7 +107,7 @@ def test_nor_may_such_a_name_where_the_server_listens_on_every_address_without_a
     async def status_for(host, **settings):
         backend = SimpleNamespace(settings=Settings(host="0.0.0.0", **settings))
         backend.service, backend.buffered_bytes = SimpleNamespace(stopping=False, metrics=None), 0
-        app = Middleware(backend, [Dialect(APIRouter())], PlainTextResponse("in"), AccessLog(backend.settings))
+        app = Middleware(backend, [Dialect(APIRouter())], PlainTextResponse("in"))
         async with httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url=f"http://{host}") as client:
             return (await client.post("/v1/jobs", headers={"origin": f"http://{host}", "x-api-key": "k"})).status_code
 

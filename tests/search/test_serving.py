@@ -17,8 +17,7 @@ from sooner.search import planes
 from sooner.search.pending import PendingPlanes
 from sooner.search.request import Search
 from sooner.search.shards import HostLost, ShardedPlanes, ShardStore
-from sooner.serving.queues import Ticket
-from sooner.serving.scheduler import Scheduler
+from sooner.serving.scheduler import Scheduler, Ticket
 
 MATRIX = clustered(3001, 24)
 QUERIES = MATRIX[::600] + np.float32(0.1)

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from sooner import SoonerError
-from sooner.serving.queues import Ticket
-from sooner.serving.scheduler import IDLE_AFTER_SECONDS, Scheduler
+from sooner.serving.scheduler import IDLE_AFTER_SECONDS, Scheduler, Ticket
 
 
 class Rows:

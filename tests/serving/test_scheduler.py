@@ -6,8 +6,7 @@ import pytest
 import sooner
 from small_models import rows, saved
 from sooner.predict.calibration.teacher import BACKGROUND_SHARE
-from sooner.serving.queues import MAX_WAIT_SECONDS, Ticket
-from sooner.serving.scheduler import Scheduler
+from sooner.serving.scheduler import MAX_WAIT_SECONDS, Scheduler, Ticket
 from sooner.stopping.options import StopOptions
 
 SECONDS_PER_ROW = {1: 0.0005, 2: 0.001, 3: 0.004}

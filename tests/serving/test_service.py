@@ -32,6 +32,10 @@ class Held:
         prediction = self.model.prepare({"x": x}, StopOptions(**options), last_only=last_only)
         return self.service.submit(prediction, last_only=last_only)
 
+    async def answer(self, x, **options):
+        with self.submit(x, last_only=True, **options) as stream:
+            return await stream.last()
+
     async def until(self, condition):
         async with asyncio.timeout(30):
             while not condition():
@@ -111,7 +115,7 @@ def test_a_cancel_ends_the_stream_and_its_work(held):
         stream.cancel()
         assert [(event.resolution, event.reason) async for event in stream] == [(1, "cancelled")]
         held.go.release(100)
-        await held.submit(rows(2), last_only=True).last()
+        await held.answer(rows(2))
 
     held.play(scenario)
     assert (3, 1) not in held.passes
@@ -130,11 +134,11 @@ def test_a_reader_that_never_reads_holds_up_nobody(held):
 def test_a_fresh_model_learns_from_its_traffic_then_stops_early_and_is_audited(held):
     async def scenario():
         held.go.release(100_000)
-        events = [await held.submit(rows(1, seed), last_only=True).last() for seed in range(400)]
+        events = [await held.answer(rows(1, seed)) for seed in range(400)]
         assert all(event.exact for event in events[:336])
         await held.until(lambda: held.model.describe()["calibration"]["state"] == "calibrated")
         assert sum(count for resolution, count in held.passes if resolution == 3) <= 440, "exact was computed twice"
-        events = [await held.submit(rows(1, seed), last_only=True).last() for seed in range(400, 500)]
+        events = [await held.answer(rows(1, seed)) for seed in range(400, 500)]
         assert np.mean([event.exact for event in events]) < 0.3
         await held.until(lambda: held.model.describe()["calibration"]["audit"]["rows"] > 20)
 
@@ -144,10 +148,10 @@ def test_a_fresh_model_learns_from_its_traffic_then_stops_early_and_is_audited(h
 def test_learning_waits_for_the_answer_and_measures_what_calibrate_would(held):
     async def scenario():
         held.go.release(2)  # an unmeasured pass takes 4 rows
-        assert (await held.submit(rows(7), last_only=True).last()).exact
+        assert (await held.answer(rows(7))).exact
         assert held.passes[:2] == [(3, 4), (3, 3)]
         held.go.release(100)
-        await held.submit(rows(5, seed=1), last_only=True, learn=False).last()
+        await held.answer(rows(5, seed=1), learn=False)
         await held.until(lambda: held.model.describe()["calibration"]["samples_seen"] == 7)
 
     held.play(scenario)

@@ -2,17 +2,14 @@
 
 from fastapi import Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
-from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
 from sooner.http.call import Backend, call_of
-from sooner.http.logs import AccessLog
 from sooner.http.middleware import Middleware
-from sooner.http.native import jobs, matrices, metrics, models, page, page_reading, predictions, searches
+from sooner.http.native import jobs, matrices, metrics, page, predictions, searches
 from sooner.http.open_inference import infer, metadata
 from sooner.http.other_servers import cohere, huggingface, openai, tei
 from sooner.http.routing import ERRORS, Dialect
@@ -21,11 +18,11 @@ from sooner.http.routing import ERRORS, Dialect
 DIALECTS = [
     *[Dialect(module.router) for module in (predictions, infer)],
     *[module.DIALECT for module in (openai, cohere, tei, huggingface)],
-    *[Dialect(module.router) for module in (models, metadata, searches, matrices, jobs, page, page_reading)],
+    *[Dialect(module.router) for module in (metadata, searches, matrices, jobs, page)],
 ]
 
 
-def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
+def create_app(backend: Backend) -> Middleware:
     settings = backend.settings
     api = FastAPIOffline(  # serves the scripts of /docs itself
         title="Sooner",
@@ -42,12 +39,7 @@ def create_app(backend: Backend, access_log: AccessLog) -> ASGIApp:
     if settings.metrics:
         api.include_router(metrics.router)
     api.mount("/static", page.PageFiles(directory=page.STATIC))
-    app = Middleware(backend, DIALECTS, api, access_log)
-    if not settings.allow_origins:
-        return app
-    return CORSMiddleware(
-        app, allow_origins=settings.allow_origins, allow_methods=["*"], allow_headers=["*"], expose_headers=["*"]
-    )
+    return Middleware(backend, DIALECTS, api)
 
 
 async def _leave_to_middleware(request: HTTPConnection, error: Exception) -> Response:

@@ -1,33 +1,28 @@
 """Logs for people or as JSON, on standard error. A thread writes them, so that a stuck reader never stops serving."""
 
-import asyncio
 import atexit
+import json
 import logging
 import queue
 import sys
 import threading
 import time
 from contextlib import suppress
-from functools import lru_cache
 
 import orjson
-from starlette.types import Scope
 
 from sooner.http.settings import Settings
 
-_FLUSH_SECONDS = 0.1
 _MAX_WAITING_WRITES = 256
 _waiting: queue.Queue[str] = queue.Queue(_MAX_WAITING_WRITES)
 
 # Time, request id, client, method, raw path, status, error code, seconds. Never the query string, where
 # callers put what they should not. A plain tuple is made in a tenth of the time of a named one.
-_RequestLine = tuple[float, str, tuple[str, int] | None, str, bytes, int, str | None, float]
+RequestLine = tuple[float, str, tuple[str, int] | None, str, bytes, int, str | None, float]
 
 
 def configure_logs(settings: Settings) -> None:
-    handler = _QueuedHandler()
-    handler.setFormatter(_JsonFormatter() if settings.log_format == "json" else _TextFormatter())
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.basicConfig(handlers=[_Handler(settings.log_format == "json")], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
     logging.getLogger("sooner").setLevel(settings.log_level.upper())
     # Below this level uvicorn logs query strings and WebSocket headers, the key among them.
@@ -42,28 +37,12 @@ def flush_logs() -> None:
         time.sleep(0.005)
 
 
-class AccessLog:
-    """Collects lines on the event loop and writes many at once: `logging` would cost a tenth of a small request."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._is_on = settings.access_log and settings.log_level in ("debug", "info")
-        self._format = _request_as_json if settings.log_format == "json" else _request_as_text
-        self._lines: list[_RequestLine] = []
-
-    def add(self, scope: Scope, method: str, request_id: str, status: int, code: str | None, seconds: float) -> None:
-        if self._is_on:
-            if not self._lines:
-                asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self.flush)
-            path = scope.get("raw_path", b"")
-            self._lines.append((time.time(), request_id, scope.get("client"), method, path, status, code, seconds))
-
-    def flush(self) -> None:
-        lines, self._lines = self._lines, []
-        if lines:
-            _write("".join(map(self._format, lines)))
+def log_requests(lines: list[RequestLine], *, as_json: bool) -> None:
+    """Many at once, since `logging` would cost a tenth of a small request."""
+    _write("".join(map(_request_as_json if as_json else _request_as_text, lines)))
 
 
-def _request_as_text(line: _RequestLine) -> str:
+def _request_as_text(line: RequestLine) -> str:
     when, request_id, client, method, raw_path, status, code, seconds = line
     return (
         f"{_timestamp(when)} INFO {client[0] if client else '-'} {method} {_printable(raw_path)} "
@@ -71,7 +50,7 @@ def _request_as_text(line: _RequestLine) -> str:
     )
 
 
-def _request_as_json(line: _RequestLine) -> str:
+def _request_as_json(line: RequestLine) -> str:
     when, request_id, client, method, raw_path, status, code, seconds = line
     fields = {
         "time": _timestamp(when),
@@ -88,42 +67,28 @@ def _request_as_json(line: _RequestLine) -> str:
     return orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE).decode()
 
 
-@lru_cache(maxsize=64)
 def _printable(raw_path: bytes) -> str:
     return repr(raw_path[:200])[2:-1]
 
 
 def _timestamp(when: float) -> str:
-    return f"{_whole_second(int(when))}.{int(when % 1 * 1000):03d}Z"
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(when))}.{int(when % 1 * 1000):03d}Z"
 
 
-@lru_cache(maxsize=2)
-def _whole_second(second: int) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
+class _Handler(logging.Handler):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
 
-
-class _TextFormatter(logging.Formatter):
-    def formatMessage(self, record: logging.LogRecord) -> str:
-        request = f" [{record.request_id}]" if hasattr(record, "request_id") else ""
-        return f"{_timestamp(record.created)} {record.levelname} {record.message}{request}"
-
-
-class _JsonFormatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        fields = {"time": _timestamp(record.created), "level": record.levelname.lower(), "message": record.getMessage()}
-        if hasattr(record, "request_id"):
-            fields["request_id"] = record.request_id
-        if record.exc_info:
-            fields["traceback"] = self.formatException(record.exc_info)
-        return orjson.dumps({key: text.encode(errors="replace").decode() for key, text in fields.items()}).decode()
-
-
-class _QueuedHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        try:
-            _write(self.format(record) + "\n")
-        except Exception:
-            self.handleError(record)
+        fields = {"time": _timestamp(record.created), "level": record.levelname.lower(), "message": record.getMessage()}
+        line = f"{fields['time']} {record.levelname} {fields['message']}"
+        if request_id := getattr(record, "request_id", None):
+            fields["request_id"], line = request_id, f"{line} [{request_id}]"
+        if record.exc_info:
+            fields["traceback"] = logging.Formatter().formatException(record.exc_info)
+            line += "\n" + fields["traceback"]
+        _write((json.dumps(fields, separators=(",", ":")) if self._as_json else line) + "\n")
 
 
 def _write(text: str) -> None:

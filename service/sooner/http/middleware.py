@@ -1,5 +1,6 @@
 """The one layer that every request passes: who may call, the way to its route, its errors, its log line and metrics."""
 
+import asyncio
 import base64
 import binascii
 import hashlib
@@ -17,7 +18,7 @@ from starlette.websockets import WebSocketDisconnect
 
 from sooner.errors import SoonerError
 from sooner.http.call import Backend, Call, Reply
-from sooner.http.logs import AccessLog
+from sooner.http.logs import RequestLine, log_requests
 from sooner.http.refusals import as_refusal
 from sooner.http.routing import Dialect, DirectRoute
 from sooner.serving.service import shutting_down
@@ -28,17 +29,20 @@ SUBPROTOCOL = "sooner"
 _KEY_SUBPROTOCOL = "sooner.key."
 
 _PROBES = frozenset({"/v2/health/live", "/v2/health/ready", "/health", "/ping"})
+_LOG_EVERY_SECONDS = 0.1
 _CLIENT_LEFT = 499  # never sent; as nginx logs it
 
 
 class Middleware:
-    def __init__(self, backend: Backend, dialects: Sequence[Dialect], rest: ASGIApp, access_log: AccessLog) -> None:
+    def __init__(self, backend: Backend, dialects: Sequence[Dialect], rest: ASGIApp) -> None:
         """A request for none of the dialects' direct routes goes on to `rest`. The first dialect is the default."""
-        self._backend, self._dialects, self._rest, self._access_log = backend, dialects, rest, access_log
+        self._backend, self._dialects, self._rest = backend, dialects, rest
         key = backend.settings.api_key
         # Digests have one length, so that comparing them does not give away even the key's length.
         self._key_digest = hashlib.sha256(key.get_secret_value().encode()).digest() if key else None
         self._find = lru_cache(maxsize=256)(self._match)
+        self._logs_requests = backend.settings.access_log and backend.settings.log_level in ("debug", "info")
+        self._lines: list[RequestLine] = []
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         service, call = self._backend.service, Call(self._backend, scope, receive, send)
@@ -70,11 +74,18 @@ class Middleware:
             del refusal  # or its traceback and this frame would hold the body until the next collection
         finally:
             call.close()
-            status = call.status or _CLIENT_LEFT
+            status, seconds = call.status or _CLIENT_LEFT, time.monotonic() - call.arrived
             if service.metrics:
                 service.metrics.count_request(getattr(scope.get("route"), "path", "other"), status, call.code)
-            if not (is_reading and path.endswith(("/health", "/ping", "/live", "/ready"))):
-                self._access_log.add(scope, method, call.id, status, call.code, time.monotonic() - call.arrived)
+            if self._logs_requests and not (is_reading and path.endswith(("/health", "/ping", "/live", "/ready"))):
+                if not self._lines:
+                    asyncio.get_running_loop().call_later(_LOG_EVERY_SECONDS, self.flush_log)
+                client, raw_path = scope.get("client"), scope.get("raw_path", b"")
+                self._lines.append((time.time(), call.id, client, method, raw_path, status, call.code, seconds))
+
+    def flush_log(self) -> None:
+        lines, self._lines = self._lines, []
+        log_requests(lines, as_json=self._backend.settings.log_format == "json")
 
     def _match(self, method: str | None, path: str) -> tuple[Dialect, DirectRoute | None, dict[str, str]]:
         """The dialect whose callers use this path; and its direct route, with the path's parameters."""

@@ -4,16 +4,18 @@ FastAPI's layers and dependency injection would add half again to the event loop
 only documents a `DirectRoute`, and the middleware calls it. Arrays never pass through the documented schemas.
 """
 
+import dataclasses
 from collections.abc import Awaitable, Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 from fastapi import APIRouter, Request
 from fastapi.routing import APIRoute
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from sooner.errors import SoonerError
 from sooner.http.call import Reply, RequestId
 from sooner.http.refusals import error_reply
+from sooner.tasks.events import Doc
 
 Responses = dict[int | str, dict[str, Any]]
 Endpoint = Callable[[Request], Awaitable[Any]]
@@ -53,6 +55,16 @@ EVENT_STREAM: Responses = {
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 
 
+def documented(cls: Any, **changed: Any) -> type[BaseModel]:
+    """The schema of a dataclass. `changed` has the types in JSON of arrays that lack a `Doc`, and further fields."""
+    schema: dict[str, Any] = {}
+    for field in dataclasses.fields(cls):
+        python_type, doc = get_args(field.type) if get_origin(field.type) is Annotated else (field.type, Doc(""))
+        default = ... if field.default is dataclasses.MISSING else None
+        schema[field.name] = doc.json_type or python_type, Field(default, description=doc.text or None)
+    return create_model(cls.__name__, __doc__=cls.__doc__, __base__=Closed, **schema | changed)
+
+
 def error_responses(**json_types: str) -> Responses:
     """Errors that have these fields."""
     properties = {name: {"type": json_type} for name, json_type in json_types.items()}
@@ -80,6 +92,8 @@ def _inlined(node: Any, definitions: dict[str, Any]) -> Any:
 def route(router: APIRouter, *paths: str, **document: Any) -> Callable[[Endpoint], Endpoint]:
     """One endpoint on several paths, which may hold a model's `name` and `version`. It reads them from the request."""
 
+    document.setdefault("response_model", None)
+
     def add(endpoint: Endpoint) -> Endpoint:
         # FastAPI documents a path's parameters from the endpoint's own.
         async def named(request: Request, name: str) -> Any:
@@ -95,7 +109,7 @@ def route(router: APIRouter, *paths: str, **document: Any) -> Callable[[Endpoint
                 methods=["POST" if "openapi_extra" in document else "GET"],
                 name=endpoint.__name__,
                 description=endpoint.__doc__,
-                **{"response_model": None, **document},
+                **document,
             )
         return endpoint
 

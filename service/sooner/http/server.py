@@ -11,7 +11,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AsyncExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -19,12 +19,13 @@ from typing import Any
 
 import uvicorn
 import uvloop
+from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
 from sooner.http.app import create_app
 from sooner.http.call import Backend
-from sooner.http.logs import AccessLog, configure_logs, flush_logs
+from sooner.http.logs import configure_logs, flush_logs
 from sooner.http.middleware import is_loopback
 from sooner.http.protocol import LimitedProtocol
 from sooner.http.settings import Settings
@@ -47,15 +48,8 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
     configure_logs(settings)
     _allow_open_files(settings.max_connections)
     sys.setswitchinterval(0.0003)  # by default, a worker may wait 5 ms for the GIL after every pass
-    overrides: dict[str, Any] = settings.model_dump(include={"decision", "pooling"}, exclude_none=True)
-    loader = ModelLoader(
-        paths,
-        calibrate=settings.calibrate,
-        threads=settings.threads,
-        data_dir=settings.data_dir,
-        learn=settings.learn,
-        **overrides,
-    )
+    loading = settings.model_dump(include={"calibrate", "threads", "data_dir", "learn"})
+    loader = ModelLoader(paths, **loading, **settings.model_dump(include={"decision", "pooling"}, exclude_none=True))
     try:
         with _listen(settings.host, settings.port) as listener, trimming_heap():
             uvloop.run(_serve(settings, loader, listener, when_ready))
@@ -66,50 +60,44 @@ def run_server(settings: Settings, paths: Sequence[Path], when_ready: Callable[[
 async def _serve(
     settings: Settings, loader: ModelLoader, listener: socket.socket, when_ready: Callable[[str], object] | None
 ) -> None:
-    async with AsyncExitStack() as stack:
-        stack.callback((access_log := AccessLog(settings)).flush)
+    with ExitStack() as stack:
         matrices = stack.enter_context(closing(MatrixStore(settings.data_dir, settings)))
         jobs = stack.enter_context(closing(JobService(matrices, settings)))
         stack.callback(loader.close)
         metrics = Metrics() if settings.metrics else None
         service = Service(threads=settings.threads, queue_limit=settings.queue_limit, metrics=metrics)
         stack.callback(service.close)
-        loader.on_removed = partial(asyncio.get_running_loop().call_soon_threadsafe, service.forget)
+        loop = asyncio.get_running_loop()
+        loader.on_removed = lambda name: loop.call_soon_threadsafe(service.forget, name)
         backend = Backend(settings, loader.registry, service, matrices, jobs)
-        await _load_and_serve(_UvicornServer(create_app(backend, access_log), backend), loader, listener, when_ready)
-
-
-async def _load_and_serve(
-    server: "_UvicornServer", loader: ModelLoader, listener: socket.socket, when_ready: Callable[[str], object] | None
-) -> None:
-    settings = server.backend.settings
-    url = _url(settings.host, listener.getsockname()[1])
-    failures: list[Exception] = []
-
-    def load_and_watch() -> None:
-        try:
-            loader.load()
-        except Exception as error:
-            failures.append(error)
-            server.should_exit = True
-            return
-        _announce(settings, url, loader.registry.missing)
-        if when_ready:
-            threading.Thread(target=when_ready, args=[url], daemon=True).start()
-        loader.watch(settings.reload_seconds)
-
-    gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
-    gc.set_threshold(10_000)  # a request makes many objects and few cycles
-    threading.Thread(target=load_and_watch, name="sooner-models", daemon=True).start()
-    await server.serve([listener])
-    if failures:
-        raise failures[0]
+        stack.callback((app := create_app(backend)).flush_log)
+        server = _UvicornServer(app, backend)
+        url = _url(settings.host, listener.getsockname()[1])
+        gc.freeze()  # or each full collection would walk every imported module, for tens of milliseconds
+        gc.set_threshold(10_000)  # a request makes many objects and few cycles
+        threading.Thread(target=server.load, args=[loader, url, when_ready], name="sooner-models", daemon=True).start()
+        await server.serve([listener])
+        if server.failure:
+            raise server.failure
 
 
 class _UvicornServer(uvicorn.Server):
     def __init__(self, app: ASGIApp, backend: Backend) -> None:
         super().__init__(_config(app, backend.settings))
         self.backend = backend
+        self.failure: Exception | None = None
+
+    def load(self, loader: ModelLoader, url: str, when_ready: Callable[[str], object] | None) -> None:
+        """Load the models while the probes are answered, and then watch their files."""
+        try:
+            loader.load()
+        except Exception as error:
+            self.failure, self.should_exit = error, True
+            return
+        _announce(self.backend.settings, url, loader.registry.missing)
+        if when_ready:
+            threading.Thread(target=when_ready, args=[url], daemon=True).start()
+        loader.watch(self.backend.settings.reload_seconds)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         """Unlike uvicorn's, this does not raise the signal again at the end: an orderly stop exits with 0."""
@@ -138,6 +126,8 @@ class _UvicornServer(uvicorn.Server):
 
 
 def _config(app: ASGIApp, settings: Settings) -> uvicorn.Config:
+    if origins := settings.allow_origins:
+        app = CORSMiddleware(app, origins, allow_methods=["*"], allow_headers=["*"], expose_headers=["*"])
     protocol: Any = partial(LimitedProtocol, settings)
     return uvicorn.Config(
         app,

@@ -102,7 +102,7 @@ def _models_of_model_folder(folder: Path, report: Report) -> list[DiscoveredMode
 def _models_inside(folder: Path, report: Report) -> Iterator[DiscoveredModel]:
     """NAME.onnx, NAME/VERSION/model.onnx, and each model folder NAME."""
     for entry in _visible(folder):
-        if _is_file(entry):
+        if os.path.isfile(entry):
             if entry.suffix.lower() == ".onnx":
                 yield _model_in_file(entry)
         elif not os.access(entry, os.R_OK | os.X_OK):
@@ -135,10 +135,10 @@ def _versions(folder: Path, name: str, report: Report) -> list[DiscoveredModel] 
         return []
     # Triton keeps a model with external data in a folder of the file's name.
     paths = {number: entry / config.file_name for number, entry in folders.items()}
-    paths = {number: path if _is_file(path) else path / MODEL_FILE for number, path in paths.items()}
-    present = [number for number, path in paths.items() if _is_file(path)]
+    paths = {number: path if os.path.isfile(path) else path / MODEL_FILE for number, path in paths.items()}
+    present = [number for number, path in paths.items() if os.path.isfile(path)]
     padded = [entry for entry in numbered if entry not in folders.values() and (entry / config.file_name).exists()]
-    if not present and (graph_in(folder) or not (padded or _is_file(folder / CONFIG_FILE))):
+    if not present and (graph_in(folder) or not (padded or os.path.isfile(folder / CONFIG_FILE))):
         return None
     for entry in padded:
         remedy = f"Triton ignores such a version too; call it {int(entry.name)}"
@@ -165,10 +165,3 @@ def _visible(folder: Path) -> list[Path]:
         return sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
     except OSError:  # lost+found, say
         return []
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:
-        return False

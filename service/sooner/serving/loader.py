@@ -103,8 +103,7 @@ class ModelLoader:
             is_steady = now[key] == before.get(key)
             if is_steady and self._has_changed(key, now[key]):
                 self._load(model, required=False)
-        self._drop_other_versions(found)
-        self._drop_removed(now.keys() | before.keys())
+        self._drop_unwanted(found, seen_before={name for name, _ in before})
         return now
 
     def _has_changed(self, key: _Key, now: Snapshot) -> bool:
@@ -148,32 +147,22 @@ class ModelLoader:
         failed = {name: f"could not be loaded: {fault}" for name, fault in self._load_faults.items()}
         self.registry.faults = skipped | failed
 
-    def _drop_other_versions(self, found: dict[_Key, DiscoveredModel]) -> None:
-        """Those that are no longer asked for, once the highest that is has been loaded."""
-        wanted_by_name: dict[str, list[str]] = {}
-        for name, version in found:
-            wanted_by_name.setdefault(name, []).append(version)
-        for name, wanted in wanted_by_name.items():
-            versions = [served.version for served in self.registry.served_as(name)]
-            if wanted[0] in versions:
-                for version in set(versions) - set(wanted):
-                    self._drop(name, version)
-
-    def _drop_removed(self, seen_lately: set[_Key]) -> None:
-        """Those that were found in a folder of models. One that the user named stays, as the server needs it."""
-        names = {name for name, _ in seen_lately}
-        for key, (found, _) in list(self._served.items()):
-            if found.name not in names and not found.is_named and not os.path.lexists(found.path):
-                self._drop(*key)
-                logger.info("%s is no longer served, since %s is gone", found.name, found.path)
-                self.on_removed(found.name)
-
-    def _drop(self, name: str, version: str) -> None:
-        versions = self.registry.served_as(name)
-        self.registry.serve(name, [served for served in versions if served.version != version])
-        del self._served[name, version], self._tried[name, version]
-        self._load_faults.pop(name, None)
-        next(served for served in versions if served.version == version).model.close()
+    def _drop_unwanted(self, found: dict[_Key, DiscoveredModel], seen_before: set[str]) -> None:
+        """Other versions, once the highest wanted one is served; and models that are gone from a folder of models."""
+        highest = {name: version for name, version in reversed(found)}
+        for key, (model, _) in list(self._served.items()):
+            name, version = key
+            is_replaced = key not in found and (name, highest.get(name)) in self._served
+            is_missing = name not in highest and name not in seen_before and not os.path.lexists(model.path)
+            if is_replaced or (is_missing and not model.is_named):
+                dropped, versions = self.registry.find(name, version), self.registry.served_as(name)
+                self.registry.serve(name, [served for served in versions if served is not dropped])
+                del self._served[key], self._tried[key]
+                dropped.model.close()
+                logger.info("%s is no longer served from %s", name, model.path)
+                if is_missing:
+                    self._load_faults.pop(name, None)
+                    self.on_removed(name)
 
     def _load(self, found: DiscoveredModel, *, required: bool) -> None:
         registry, name = self.registry, found.name

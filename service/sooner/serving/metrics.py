@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import Any
 
@@ -85,13 +85,20 @@ class Metrics:
 
     def families(self) -> Iterator[Metric]:
         for name, (help, labels) in _COUNTERS.items():
-            counter = CounterMetricFamily(f"sooner_{name}", help, labels=labels)
-            for key, count in self._counts[name].copy().items():
-                counter.add_metric(list(map(str, key)), count)
-            yield counter
+            yield family(CounterMetricFamily, name, help, labels, self._counts[name].copy())
         bounds = [*(str(float(bound)) for bound in _BUCKET_SECONDS), "+Inf"]
         for name, help in _HISTOGRAMS.items():
-            family = HistogramMetricFamily(f"sooner_{name}", help, labels=["model"])
+            histograms = HistogramMetricFamily(f"sooner_{name}", help, labels=["model"])
             for model, histogram in self._histograms[name].items():
-                family.add_metric([model], list(zip(bounds, accumulate(histogram.counts), strict=True)), histogram.sum)
-            yield family
+                buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
+                histograms.add_metric([model], buckets, histogram.sum)
+            yield histograms
+
+
+def family(kind: Any, name: str, help: str, labels: list[str], values: Mapping[Any, float | None]) -> Metric:
+    """`values` are by label, or by tuple of labels. None is left out."""
+    made: Metric = kind(f"sooner_{name}", help, labels=labels)
+    for key, value in values.items():
+        if value is not None:
+            kind.add_metric(made, list(map(str, key)) if isinstance(key, tuple) else [key], value)
+    return made

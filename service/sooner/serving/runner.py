@@ -7,13 +7,12 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from sooner.errors import SoonerError, out_of_memory
 from sooner.kernels import available_threads, limit_threads
 from sooner.serving.metrics import Metrics
-from sooner.serving.queues import Batch, Ticket
-from sooner.serving.scheduler import Pass, Scheduler
+from sooner.serving.scheduler import Batch, Pass, Scheduler, Ticket
 from sooner.work import Release
 
 _log = logging.getLogger(__name__)
@@ -179,13 +178,11 @@ class LoopLoad:
         self._turn_seconds += (time.monotonic() - start - self._turn_seconds) / 2
 
 
-class _Computed(NamedTuple):
-    outcomes: list[tuple[Ticket, Release | SoonerError]]
-    batch_failed: bool
+def _compute(batch: Batch) -> tuple[list[tuple[Ticket, Release | SoonerError]], bool]:
+    """If the pieces fail together, each runs alone, so that only the request at fault gets an error.
 
-
-def _compute(batch: Batch) -> _Computed:
-    """If the pieces fail together, each runs alone, so that only the request at fault gets an error."""
+    Returns the outcomes, and whether that happened.
+    """
     outcomes: list[tuple[Ticket, Release | SoonerError]] = []
     pieces: list[tuple[Ticket, Any]] = []
     for ticket, count in zip(batch.tickets, batch.counts, strict=True):
@@ -201,7 +198,7 @@ def _compute(batch: Batch) -> _Computed:
                 outcomes.append((ticket, event))
         except Exception as error:
             outcomes.append((ticket, _for_caller(error, ticket)))
-    return _Computed(outcomes, batch_failed=len(pieces) > 1 and results is None)
+    return outcomes, len(pieces) > 1 and results is None
 
 
 def _run_together(pieces: list[tuple[Ticket, Any]]) -> Sequence[Any] | None:

@@ -10,9 +10,8 @@ from typing import Any, Literal, Self
 
 from sooner.errors import SoonerError
 from sooner.serving.metrics import Metrics
-from sooner.serving.queues import Ticket, queue_too_long
 from sooner.serving.runner import LoopLoad, Outcome, Runner
-from sooner.serving.scheduler import Scheduler
+from sooner.serving.scheduler import Scheduler, Ticket
 from sooner.work import Release, Work
 
 _FORGET_RETRY_SECONDS = 0.1
@@ -28,7 +27,7 @@ class EventStream:
     Use it on the event loop only, and close it. It ends once: with a final event or with an error.
     """
 
-    def __init__(self, ticket: Ticket, on_end: Callable[[Self], None], on_close: Callable[[Self], None]) -> None:
+    def __init__(self, ticket: Ticket, on_end: Callable[[Any], None], on_close: Callable[[Any], None]) -> None:
         self.ticket, self._on_end, self._on_close = ticket, on_end, on_close
         self.ended = False
         self.final_event: Release | None = None
@@ -145,8 +144,7 @@ class Service:
         if self._scheduler.is_overloaded(name, now):
             start = now + self._load.lag_seconds(is_overloaded=True)
             with self._runner.lock:
-                if not self._scheduler.has_time(name, deadline, start):
-                    raise queue_too_long()
+                self._scheduler.check_time(name, deadline, start)
 
     def submit(self, work: Work, *, last_only: bool) -> EventStream:
         """Queue the work, or refuse it. The caller closes the stream, which cancels what is left."""

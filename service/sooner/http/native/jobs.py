@@ -4,7 +4,7 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Header, Query, Request, Response, WebSocket
 from pydantic import ConfigDict, Field
@@ -16,11 +16,11 @@ from sooner.formats.json_slices import parse_in_slices
 from sooner.http.call import Backend, Call, Reply, backend_of, call_of
 from sooner.http.exchange import Messages, in_utf8
 from sooner.http.native.matrices import Numbers, Rows
-from sooner.http.routing import EVENT_STREAM, Closed, Responses, json_body
+from sooner.http.routing import EVENT_STREAM, Closed, Responses, documented, json_body
 from sooner.http.streams import relay, send_sse
-from sooner.jobs.events import JobStatus, JobUpdate, Reason, State
+from sooner.jobs.dispatcher import WorkerStatus
+from sooner.jobs.events import JobStatus, JobUpdate, State
 from sooner.jobs.request import JobRequest, JobRequestOptions
-from sooner.jobs.workers.health import WorkerState
 from sooner.matrices.store import NAME_PATTERN
 from sooner.stopping.options import validated
 
@@ -29,6 +29,7 @@ router = APIRouter(prefix="/v1", tags=["jobs"])
 _ARRAYS = ("matrix", "vector", "bias")
 _LAST_NUMBER = 2**31
 _NO_MORE_EVENTS: Responses = {204: {"description": "Last-Event-ID is that of the final event"}}
+_JOB = documented(JobStatus, last=documented(JobUpdate, result=list[float] | None) | None)
 _After = Annotated[int, Query(ge=0, le=_LAST_NUMBER, description="Leave out this many events.")]
 
 
@@ -40,35 +41,14 @@ class NewJob(JobRequestOptions):
     bias: Numbers | None = Field(None, description="Added to the product: one number a row.")
 
 
-class JobEvent(Closed):
-    id: str
-    resolution: int = Field(description="0 if the job ended before its first resolution.")
-    resolutions: int
-    result: list[float] | None = Field(description="null at resolution 0.")
-    bound: float | None = Field(description="No entry of `result` is further than this from the true product.")
-    exact: bool = Field(description="The last resolution, and within float32 rounding of the true product.")
-    final: bool
-    reason: Reason | None = Field(description="Why the job ended; only the final event has one.")
-    elapsed_ms: float = Field(description="Since the job arrived.")
-    computing_ms: float = Field(description="Since it left the queue.")
-    detail: str | None = Field(description="In words, where a job failed or reached no resolution.")
-
-
 class AcceptedJob(Closed):
     id: str
     state: State
 
 
-class _Known(AcceptedJob):
+class JobSummary(AcceptedJob):
     matrix: str | None = Field(description="null if the matrix came with the job.")
     created: float = Field(description="Unix time.")
-
-
-class Job(_Known):
-    last: JobEvent | None = Field(description="Its latest event.")
-
-
-class JobSummary(_Known):
     resolution: int
     resolutions: int | None
     bound: float | None
@@ -78,18 +58,6 @@ class JobList(Closed):
     jobs: list[JobSummary] = Field(description="The running job, the queue in order, then the latest that ended.")
     queued: int = Field(description="How many jobs wait, listed or not.")
     stored_bytes: int
-
-
-class Worker(Closed):
-    name: str
-    state: WorkerState
-    speed: float | None = Field(description="Bytes of digits a second; null until it has been measured.")
-    tasks_done: int
-    host: str | None
-
-
-class WorkerList(Closed):
-    workers: list[Worker]
 
 
 @router.post("/jobs", status_code=202, response_model=AcceptedJob, openapi_extra=json_body(NewJob))
@@ -120,12 +88,12 @@ async def list_jobs(request: Request, limit: Annotated[int, Query(ge=1, le=10_00
     return await _reply_with(request, listed)
 
 
-@router.get("/jobs/{id}", response_model=Job)
+@router.get("/jobs/{id}", response_model=_JOB)
 async def describe_job(request: Request, id: str) -> Response:
     return await _reply_with(request, lambda: backend_of(request).jobs.status(id))
 
 
-@router.delete("/jobs/{id}", response_model=Job)
+@router.delete("/jobs/{id}", response_model=_JOB)
 async def cancel_job(request: Request, id: str) -> Response:
     """Its last resolution stands. A job that has ended stays as it is."""
     return await _reply_with(request, lambda: backend_of(request).jobs.cancel(id))
@@ -158,7 +126,7 @@ async def job_socket(websocket: WebSocket, id: str, after: _After = 0) -> None:
     await relay(websocket, _encoded(backend, await backend.jobs.follow(id, after)), id)
 
 
-@router.get("/workers", response_model=WorkerList)
+@router.get("/workers", response_model=dict[Literal["workers"], list[WorkerStatus]])
 async def list_workers(request: Request) -> Response:
     return await _reply_with(request, lambda: {"workers": backend_of(request).jobs.workers()})
 

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from functools import partial
 from pathlib import Path as FilePath
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import Field, TypeAdapter
@@ -37,11 +37,7 @@ class Matrix(Closed):
     search_progress: float | None = Field(description="Of its search planes, from 0 to 1; null until they are needed.")
 
 
-class MatrixList(Closed):
-    matrices: list[Matrix]
-
-
-@router.get("/matrices", response_model=MatrixList)
+@router.get("/matrices", response_model=dict[Literal["matrices"], list[Matrix]])
 async def list_matrices(request: Request) -> Response:
     stored = sorted(backend_of(request).matrices.by_name.copy().items())
     return Reply(dump_json({"matrices": [_described(matrix) for _, matrix in stored]}))

@@ -1,37 +1,30 @@
 """The /metrics route: the counters, and the gauges that are read from the running server at each scrape."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import get_args
+from types import SimpleNamespace
+from typing import Any, get_args
 
 from fastapi import APIRouter, Request, Response
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.core import Metric
 
 from sooner.http.call import Backend, backend_of
 from sooner.jobs.service import JobService
 from sooner.jobs.workers.health import WorkerState
 from sooner.predict.model import Model
 from sooner.serving.calibrations import CalibrationState, calibration_state
+from sooner.serving.metrics import family
 
 router = APIRouter(tags=["operation"])
 
 _AUDIT_GAUGES = {
-    "rows": ("sooner_audited_rows", "Rows carried on to exact after their answer had gone."),
-    "changed": ("sooner_audit_changed_rows", "Audited rows whose decision differed from exact."),
-    "disagreement": ("sooner_audit_disagreement", "The share of audited rows whose decision differed from exact."),
+    "rows": ("audited_rows", "Rows carried on to exact after their answer had gone."),
+    "changed": ("audit_changed_rows", "Audited rows whose decision differed from exact."),
+    "disagreement": ("audit_disagreement", "The share of audited rows whose decision differed from exact."),
 }
-
-
-@dataclass(eq=False)
-class _Snapshot(Collector):
-    families: list[Metric]
-
-    def collect(self) -> list[Metric]:
-        return self.families
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
@@ -41,12 +34,11 @@ async def metrics(request: Request) -> Response:
     on_the_loop = list(_service_families(backend))
 
     def render() -> bytes:
-        models = backend.registry.models
-        others = [*_model_families(models), *_audit_families(models), *_job_families(backend.jobs)]
-        registry = CollectorRegistry()
-        registry.register(_Snapshot(on_the_loop + others))
-        ProcessCollector(registry=registry)
-        return generate_latest(registry)
+        others = [*_model_families(backend.registry.models), *_job_families(backend.jobs)]
+        collector: Any = SimpleNamespace(
+            collect=lambda: [*on_the_loop, *others, *ProcessCollector(registry=None).collect()]
+        )
+        return generate_latest(collector)
 
     return Response(await backend.pool.wait_for(render), media_type="text/plain; version=0.0.4; charset=utf-8")
 
@@ -64,48 +56,28 @@ def _service_families(backend: Backend) -> Iterator[Metric]:
         ("buffered_bytes", "Memory held by large requests.", backend.buffered_bytes),
         ("loop_tasks", "Tasks on the event loop.", len(asyncio.all_tasks())),
     ]:
-        yield GaugeMetricFamily(f"sooner_{name}", help, value)
+        yield Gauge(f"sooner_{name}", help, value)
 
 
 def _model_families(models: list[Model]) -> Iterator[Metric]:
-    states = GaugeMetricFamily("sooner_calibration", "1 for the kind that the model has.", labels=["model", "state"])
-    samples = GaugeMetricFamily("sooner_calibration_samples", "Real rows in the calibration.", labels=["model"])
-    fallbacks = CounterMetricFamily(
-        "sooner_exact_fallbacks", "Early passes that failed, and were computed exactly instead.", labels=["model"]
-    )
-    for model in models:
-        for state in get_args(CalibrationState):
-            states.add_metric([model.name, state], state == calibration_state(model))
-        samples.add_metric([model.name], len(model.learner.calibration.samples))
-        fallbacks.add_metric([model.name], model.graph.traits.fallbacks.count)
-    yield from (states, samples, fallbacks)
-
-
-def _audit_families(models: list[Model]) -> Iterator[Metric]:
+    kinds = get_args(CalibrationState)
+    states = {(model.name, kind): kind == calibration_state(model) for model in models for kind in kinds}
+    yield family(Gauge, "calibration", "1 for the kind that the model has.", ["model", "state"], states)
+    samples = {model.name: len(model.learner.calibration.samples) for model in models}
+    yield family(Gauge, "calibration_samples", "Real rows in the calibration.", ["model"], samples)
+    fallbacks = {model.name: model.graph.traits.fallbacks.count for model in models}
+    yield family(Counter, "exact_fallbacks", "Failed early passes that were computed exactly.", ["model"], fallbacks)
     audits = {model.name: model.learner.describe()["audit"] for model in models}
     for key, (name, help) in _AUDIT_GAUGES.items():
-        family = GaugeMetricFamily(name, help, labels=["model"])
-        for model, audit in audits.items():
-            if audit[key] is not None:
-                family.add_metric([model], audit[key])
-        yield family
+        yield family(Gauge, name, help, ["model"], {model: audit[key] for model, audit in audits.items()})
 
 
 def _job_families(jobs: JobService) -> Iterator[Metric]:
-    yield GaugeMetricFamily("sooner_job_queue_depth", "Jobs that wait for their turn.", jobs.queue_depth)
-    yield GaugeMetricFamily("sooner_stored_bytes", "Matrices, jobs and results on disk.", jobs.stored_bytes)
-    ended = CounterMetricFamily("sooner_jobs", "Jobs that have ended, by why they stopped.", labels=["reason"])
-    for reason, count in jobs.endings.copy().items():
-        ended.add_metric([reason], count)
-    yield ended
-
+    yield Gauge("sooner_job_queue_depth", "Jobs that wait for their turn.", jobs.queue_depth)
+    yield Gauge("sooner_stored_bytes", "Matrices, jobs and results on disk.", jobs.stored_bytes)
+    yield family(Counter, "jobs", "Jobs that have ended, by why they stopped.", ["reason"], jobs.endings.copy())
     workers = jobs.workers()
-    states = GaugeMetricFamily("sooner_workers", "Job workers, by state.", labels=["state"])
-    counts = Counter(worker.state for worker in workers)
-    for state in get_args(WorkerState):
-        states.add_metric([state], counts[state])
-    yield states
-    speeds = GaugeMetricFamily("sooner_worker_speed", "Bytes of digits a second; 0 until measured.", labels=["worker"])
-    for worker in workers:
-        speeds.add_metric([worker.name], worker.speed or 0)
-    yield speeds
+    states = {state: sum(worker.state == state for worker in workers) for state in get_args(WorkerState)}
+    yield family(Gauge, "workers", "Job workers, by state.", ["state"], states)
+    speeds = {worker.name: worker.speed or 0 for worker in workers}
+    yield family(Gauge, "worker_speed", "Bytes of digits a second; 0 until measured.", ["worker"], speeds)

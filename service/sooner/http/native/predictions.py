@@ -1,17 +1,17 @@
-"""Predictions: JSON, MessagePack or a file in, and events out."""
+"""The served models, and their predictions: JSON, MessagePack or a file in, and events out."""
 
-import dataclasses
 import struct
-from collections.abc import Iterator
+import time
 from functools import partial
-from typing import Annotated, Any, get_args, get_origin
+from typing import Any
 
 import msgspec
 import numpy as np
 import orjson
 from fastapi import APIRouter, Request, Response, WebSocket
 from numpy.typing import NDArray
-from pydantic import Field, create_model
+from pydantic import BaseModel, ConfigDict, Field
+from starlette.convertors import StringConvertor, register_url_convertor
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json, read_array
@@ -22,24 +22,71 @@ from sooner.http.call import Reply, backend_of, call_of
 from sooner.http.exchange import Exchange, PredictionRequest, is_ragged, stop_options
 from sooner.http.fields import length_check, parse_rows_json, query_fields, take_id, task_inputs
 from sooner.http.native.msgpack import pack, packed_tensor, unpack_inputs, unpack_request
-from sooner.http.routing import BINARY, EVENT_STREAM, Closed, DirectRoute, json_body
+from sooner.http.routing import BINARY, EVENT_STREAM, DirectRoute, documented, json_body
 from sooner.http.streams import Cancel, RequestSocket, cancel_of, exchange_over_sse
 from sooner.predict.model import Model
 from sooner.predict.prediction import Prediction
 from sooner.stopping.options import OPTIONS_OF_EVERY_MODEL, StopOptions
-from sooner.tasks.events import Doc, Event
+from sooner.tasks.events import Event
 from sooner.tasks.tensors import is_table, table_rows
 from sooner.text.loading import takes_tokens
 
 router = APIRouter(prefix="/v1/models", tags=["predictions"], route_class=DirectRoute)
 
+_STARTED = int(time.time())
 # An object with one of these is a request. The names of the other options may as well be those of a table's columns.
 _REQUEST_FIELDS = {"id", "cancel", *OPTIONS_OF_EVERY_MODEL} - {"outputs"}
+_INFINITIES = Field(None, description="By output, the flat indices of any `positive` and `negative` infinities.")
 _FILE_OPTIONS = {
     "drop": {"type": "string", "description": "Columns of a file to leave out, with commas between them."},
     "text": {"type": "string", "description": "The column of a file that holds texts; two for pairs."},
     "header": {"type": "boolean", "description": "Whether a table's first row names its columns."},
 }
+
+
+class _HubId(StringConvertor):
+    regex = "[^/]+/(?!(?:predict|stream|ws)$)[^/]+"
+
+
+register_url_convertor("hub_id", _HubId())
+
+
+class ModelDescription(BaseModel):
+    """What `sooner inspect` shows, with the state of calibration."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: str
+
+
+class ModelList(BaseModel):
+    models: list[ModelDescription]
+    object: str
+    data: list[dict[str, Any]] = Field(description="The models as OpenAI lists them.")
+
+
+@router.get("", response_model=ModelList)
+async def list_models(request: Request) -> Response:
+    """`object` and `data` are for OpenAI's clients."""
+    backend = backend_of(request)
+    models = backend.registry.models
+    described = await backend.pool.wait_for(lambda: list(map(_described, models)))
+    return Reply(dump_json({"models": described, "object": "list", "data": list(map(_for_openai, models))}))
+
+
+@router.get("/{name:hub_id}", include_in_schema=False)
+@router.get("/{name}", response_model=ModelDescription)
+async def describe_model(request: Request, name: str) -> Response:
+    backend = backend_of(request)
+    return Reply(dump_json(await backend.pool.wait_for(_described, backend.registry.get(name))))
+
+
+def _described(model: Model) -> dict[str, Any]:
+    return model.describe() | _for_openai(model)
+
+
+def _for_openai(model: Model) -> dict[str, Any]:
+    return {"id": model.name, "object": "model", "created": _STARTED, "owned_by": "sooner"}
 
 
 class PredictionBody(StopOptions):
@@ -54,15 +101,6 @@ class PredictionBody(StopOptions):
     )
 
 
-def _event_fields() -> Iterator[tuple[str, Any]]:
-    for field in dataclasses.fields(Event):
-        python_type, doc = get_args(field.type) if get_origin(field.type) is Annotated else (field.type, Doc(""))
-        default = ... if field.default is dataclasses.MISSING else None
-        yield field.name, (doc.json_type or python_type, Field(default, description=doc.text or None))
-    infinities = "Only if an output has any: the flat indices of its `positive` and `negative` infinities."
-    yield "infinities", (dict[str, dict[str, list[int]]], Field(None, description=infinities))
-
-
 def _request_document() -> dict[str, Any]:
     files = ("application/msgpack", "application/x-npy", "application/x-npz", "text/csv", "text/plain")
     images = ("image/jpeg", "image/png", "image/webp")
@@ -74,7 +112,7 @@ def _request_document() -> dict[str, Any]:
 
 @router.post(
     "/{name}/predict",
-    response_model=create_model("Event", __doc__=Event.__doc__, __base__=Closed, **dict(_event_fields())),
+    response_model=documented(Event, infinities=(dict[str, dict[str, list[int]]], _INFINITIES)),
     responses={200: {"content": {"application/msgpack": BINARY}}},
     openapi_extra=_request_document(),
 )

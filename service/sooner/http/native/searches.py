@@ -14,10 +14,10 @@ from sooner.http.call import Reply, backend_of, call_of
 from sooner.http.exchange import Asked, Exchange, first_fields
 from sooner.http.fields import MAX_ID_LENGTH, parse_identified_json, query_fields, take_id
 from sooner.http.native.matrices import Numbers, Rows
-from sooner.http.routing import EVENT_STREAM, Closed, DirectRoute, json_body
+from sooner.http.routing import EVENT_STREAM, DirectRoute, documented, json_body
 from sooner.http.streams import Cancel, RequestSocket, cancel_of, exchange_over_sse
 from sooner.matrices.store import queue_name
-from sooner.search.request import Reason, Search, SearchEvent, SearchRequestOptions
+from sooner.search.request import Search, SearchEvent, SearchRequestOptions
 
 router = APIRouter(prefix="/v1/matrices", tags=["search"], route_class=DirectRoute)
 
@@ -34,24 +34,13 @@ class SearchRequest(SearchRequestOptions):
     id: str | int | None = Field(None, description=f"Echoed in every event; at most {MAX_ID_LENGTH} characters.")
 
 
-class SearchResult(Closed):
-    id: str | int | None
-    resolution: int
-    resolutions: int
-    rows: list[list[int]] = Field(description="For each query the best rows so far, best first.")
-    scores: list[list[float]] = Field(description="Their exact scores; for l2, distances.")
-    bound: list[float] = Field(description="No row left out scores better than the k-th by more than this.")
-    candidates: list[int] = Field(description="For each query, the rows that are not yet ruled out.")
-    exact: bool = Field(description="The rows are those of a float64 brute-force search.")
-    final: bool
-    reason: Reason | None = Field(description="Why the search ended; only the final event has one.")
-    elapsed_ms: float
-
-
+_RESULT = documented(
+    SearchEvent, rows=list[list[int]], scores=list[list[float]], bound=list[float], candidates=list[int]
+)
 _REQUEST = json_body(SearchRequest, "application/x-npy", "text/csv")
 
 
-@router.post("/{name}/search", response_model=SearchResult, openapi_extra=_REQUEST)
+@router.post("/{name}/search", response_model=_RESULT, openapi_extra=_REQUEST)
 async def search(request: Request, name: str) -> None:
     """The last event. Options may stand in the query string, as they must for a file of queries."""
     backend_of(request).matrices.get(name)  # before the body is read

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib.metadata import version as installed_version
+from typing import Any
 
 import numpy as np
 from fastapi import APIRouter, Request, Response
@@ -28,12 +29,6 @@ class TensorMetadata(BaseModel):
     shape: list[int]
 
 
-class ServerMetadata(BaseModel):
-    name: str
-    version: str
-    extensions: list[str]
-
-
 class ModelMetadata(BaseModel):
     name: str
     versions: list[str]
@@ -42,24 +37,6 @@ class ModelMetadata(BaseModel):
     outputs: list[TensorMetadata]
     text_inputs: list[TensorMetadata] | None = Field(None, description="What a text model takes in place of `inputs`.")
     text_outputs: list[TensorMetadata] | None = Field(None, description="What it then gives beside `outputs`.")
-
-
-class TensorConfig(BaseModel):
-    name: str
-    data_type: str = Field(examples=["TYPE_FP32"])
-    format: str = "FORMAT_NONE"
-    dims: list[int] = Field(description="Without the batch axis, unless max_batch_size is 0.")
-
-
-class ModelConfig(BaseModel):
-    """The part of Triton's model configuration that applies."""
-
-    name: str
-    platform: str = "onnxruntime_onnx"
-    backend: str = "onnxruntime"
-    max_batch_size: int
-    input: list[TensorConfig]
-    output: list[TensorConfig]
 
 
 def model_paths(ending: str) -> tuple[str, str]:
@@ -85,8 +62,8 @@ async def ready(request: Request) -> Response:
 
 @router.get("")
 @router.get("/", include_in_schema=False)
-async def server_metadata() -> ServerMetadata:
-    return ServerMetadata(name="sooner", version=VERSION, extensions=_EXTENSIONS)
+async def server_metadata() -> dict[str, str | list[str]]:
+    return {"name": "sooner", "version": VERSION, "extensions": _EXTENSIONS}
 
 
 @route(router, *model_paths(""), response_model=ModelMetadata, response_model_exclude_none=True)
@@ -108,21 +85,25 @@ async def model_metadata(request: Request) -> ModelMetadata:
     )
 
 
-@route(router, *model_paths("/config"), response_model=ModelConfig)
-async def model_config(request: Request) -> ModelConfig:
+@route(router, *model_paths("/config"), response_model=dict[str, Any])
+async def model_config(request: Request) -> dict[str, Any]:
+    """The part of Triton's model configuration that applies. `dims` lack the batch axis, if there is one."""
     signature = served_by_path(request).model.signature
     batched = is_batched(signature)
 
-    def configured(tensor: TensorMetadata) -> TensorConfig:
+    def configured(tensor: TensorMetadata) -> dict[str, Any]:
         data_type = f"TYPE_{tensor.datatype.replace('BYTES', 'STRING')}"
-        return TensorConfig(name=tensor.name, data_type=data_type, dims=tensor.shape[1:] if batched else tensor.shape)
+        dims = tensor.shape[1:] if batched else tensor.shape
+        return {"name": tensor.name, "data_type": data_type, "format": "FORMAT_NONE", "dims": dims}
 
-    return ModelConfig(
-        name=request.path_params["name"],
-        max_batch_size=backend_of(request).settings.max_rows if batched else 0,
-        input=list(map(configured, _described(signature.inputs))),
-        output=list(map(configured, _described(signature.outputs))),
-    )
+    return {
+        "name": request.path_params["name"],
+        "platform": "onnxruntime_onnx",
+        "backend": "onnxruntime",
+        "max_batch_size": backend_of(request).settings.max_rows if batched else 0,
+        "input": list(map(configured, _described(signature.inputs))),
+        "output": list(map(configured, _described(signature.outputs))),
+    }
 
 
 @route(router, *model_paths("/ready"), response_model=dict[str, str | bool])

@@ -276,7 +276,7 @@ def ranked(event: Event, function: ScoreFunction = "sigmoid") -> list[tuple[int,
 
 def applied(function: ScoreFunction, logits: NDArray[Any]) -> NDArray[Any]:
     """In float64, where high scores do not all round to 1."""
-    return logits if function == "none" else linked(logits.astype(np.float64), function)  # type: ignore[arg-type]
+    return logits if function == "none" else linked(logits.astype(np.float64), function)
 
 
 def _best_first(labels: Sequence[int | str], scores: NDArray[Any], top_k: int | None) -> LabelScores:
