@@ -127,6 +127,7 @@ def watched(tmp_path_factory):
 
 
 def test_a_second_server_on_one_data_folder_is_told_the_remedy(watched):
+    watched[0].http.put("/v1/matrices/stored", json=[[1]]).raise_for_status()
     assert "another --data-dir" in failure("--data-dir", watched[1] / "data")
 
 

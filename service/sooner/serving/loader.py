@@ -149,7 +149,7 @@ class ModelLoader:
 
     def _drop_unwanted(self, found: dict[_Key, DiscoveredModel], seen_before: set[str]) -> None:
         """Other versions, once the highest wanted one is served; and models that are gone from a folder of models."""
-        highest = {name: version for name, version in reversed(found)}
+        highest = dict(reversed(found.keys()))
         for key, (model, _) in list(self._served.items()):
             name, version = key
             is_replaced = key not in found and (name, highest.get(name)) in self._served

@@ -103,7 +103,8 @@ class Runner:
                 self._wake_if_needed(started)
             elif not self._closing:
                 wake_at = self._sleeping[wake] = self._scheduler.next_start(started)
-        self._send([(ticket, None) for ticket in late])
+        if late:
+            self._send([(ticket, None) for ticket in late])
         if chosen is not None:
             self._run(chosen, started)
         return wake_at

@@ -242,9 +242,10 @@ class ModelQueue:
                 self._leave_backlog(ticket)
 
     def _count_rows_that_go_on(self, batch: Batch) -> None:
-        works = [ticket.work for ticket in batch.tickets]
-        unfinished = [work for work in works if work.last is not None and not work.last.final]
-        going_on = sum([work.size_of(work.rows_left) for work in unfinished])
+        going_on = 0
+        for ticket in batch.tickets:
+            if (last := ticket.work.last) is not None and not last.final:
+                going_on += ticket.work.size_of(ticket.work.rows_left)
         self._first_step_size = self._first_step_size * _KEPT_OF_EARLIER_PASSES + batch.size
         self._second_step_size = self._second_step_size * _KEPT_OF_EARLIER_PASSES + going_on
 

@@ -8,6 +8,7 @@ from fastapi import APIRouter
 from pydantic import Field, SkipValidation
 
 from sooner.errors import SoonerError
+from sooner.formats import dump_json
 from sooner.http.call import Reply, RequestId
 from sooner.http.other_servers.incoming import MAX_TEXTS, Answer, Body, Incoming, Vectors, prediction_route
 from sooner.http.refusals import message_of, refusal, status_on_other_servers
@@ -45,7 +46,7 @@ def encoded(vectors: Vectors, format: str) -> list[Any]:
     """One at a time, so that other threads run in between."""
     if format == "base64":
         return [base64.b64encode(vector.tobytes()).decode() for vector in vectors]
-    return [orjson.Fragment(orjson.dumps(vector, option=orjson.OPT_SERIALIZE_NUMPY)) for vector in vectors.copy()]
+    return [orjson.Fragment(dump_json(vector)) for vector in vectors]
 
 
 def encode_error(error: SoonerError, id: RequestId) -> Reply:
