@@ -220,10 +220,12 @@ class PredictionRequest(Asked):
         self.queue, self.deadline_ms = model.name, options.deadline_ms or model.settings.deadline_ms
 
     def is_quick(self, size: int) -> bool:
-        """A small image file may take long to decode, and a few texts with many labels make many pairs."""
+        """Even a small request may take long: an image to decode, many labels to pair, or a chat template to run."""
         task = self.model.task
-        most = _SHORT_BYTES if task.takes_text else SMALL_BYTES
-        return size <= most and not task.takes_images and not (self.options.labels or self.model.settings.labels)
+        if task.text is None:
+            return size <= SMALL_BYTES and not task.takes_images
+        has_labels = self.options.labels or self.model.settings.labels
+        return size <= _SHORT_BYTES and not has_labels and not task.text.tokenizer.has_chat_template
 
     def prepare(self, exchange: Exchange) -> Prediction:
         model, inputs, self.inputs = self.model, self.inputs, None

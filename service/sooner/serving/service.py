@@ -24,7 +24,7 @@ def shutting_down() -> SoonerError:
 class EventStream:
     """One request's events. It holds at most one for each step, so a slow reader costs no worker and little memory.
 
-    Use it on the event loop only, and close it. It ends once: with a final event or with an error.
+    Use it on the event loop only, in a `with` block. It ends once: with a final event or with an error.
     """
 
     def __init__(self, ticket: Ticket, on_end: Callable[[Any], None], on_close: Callable[[Any], None]) -> None:
@@ -40,7 +40,9 @@ class EventStream:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
+        """Once the last event has been sent, or the client has left."""
+        self.cancel()
+        self._on_close(self)
 
     def __aiter__(self) -> Self:
         return self
@@ -62,11 +64,6 @@ class EventStream:
 
     def cancel(self) -> None:
         self.cut_short("cancelled")
-
-    def close(self) -> None:
-        """Call this once the last event has been sent, or the client has left."""
-        self.cancel()
-        self._on_close(self)
 
     def cut_short(self, reason: Literal["deadline", "cancelled"]) -> None:
         if self.ended:
@@ -212,8 +209,6 @@ class Service:
 
     def _close(self, stream: EventStream) -> None:
         """The answer has been written, so counting it and queueing its audit delay nobody."""
-        if stream not in self._unclosed:
-            return
         self._unclosed.remove(stream)
         if (last := stream.final_event) is None:
             return

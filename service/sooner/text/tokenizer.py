@@ -70,6 +70,10 @@ class Tokenizer:
         self._templates = {count: Template(self._library.encode(*[example] * count), segment_ids) for count in (1, 2)}
         self._templates[_BARE] = Template(self._library.encode(example, add_special_tokens=False), segment_ids)
 
+    @property
+    def has_chat_template(self) -> bool:
+        return bool(self._chat_rows)
+
     def use_chat_template(self, folder: ModelFolder, count: int) -> str | None:
         """For the rows of `count` texts. If it cannot carry those, they are refused, and this returns why."""
         if (source := folder.chat_template) is None:

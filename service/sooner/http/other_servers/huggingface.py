@@ -57,21 +57,14 @@ def infer(incoming: Incoming) -> Answer:
     if task.ranks and isinstance(inputs, dict) and "source_sentence" in inputs:
         query, documents = incoming.source_and_sentences(inputs)
         return incoming.answer(model, {"query": query, "documents": documents}, _relevance)
-    if body.candidate_labels is not None and task.takes_text:
-        return _classify_zero_shot(incoming, model, body, one_or_all)
+    if (labels := body.candidate_labels) is not None and task.takes_text:
+        labels = labels if isinstance(labels, str) else incoming.texts("candidate_labels", labels)
+        return incoming.label_scores(model, incoming.texts("inputs", inputs), one_or_all, None, labels=labels)
     rows = incoming.items("inputs", inputs if isinstance(inputs, list) else [inputs])
     function = body.function_to_apply or task.score_function
     if task.takes_images:
         return incoming.label_scores(model, rows, one_or_all, function, body.top_k or _IMAGE_LABELS)
     return incoming.label_scores(model, rows, list, function, body.top_k)
-
-
-def _classify_zero_shot(incoming: Incoming, model: Model, body: InferenceBody, shaped: Callable[[Any], Any]) -> Answer:
-    labels = body.candidate_labels
-    if isinstance(labels, str):
-        labels = [label.strip() for label in labels.split(",") if label.strip()]
-    texts, labels = incoming.texts("inputs", body.inputs), incoming.texts("candidate_labels", labels)
-    return incoming.label_scores(model, texts, shaped, None, labels=labels)
 
 
 def _tag(incoming: Incoming, model: Model, body: InferenceBody, shaped: Callable[[Any], Any]) -> Answer:
