@@ -28,7 +28,7 @@ def check_serving(http: httpx.Client) -> None:
 
 def main(program: str, source: str) -> None:
     with tempfile.TemporaryDirectory() as cache:
-        environment = {"SOONER_CACHE_DIR": cache, "PYTHONPATH": ""}
+        environment = {"SOONER_CACHE_DIR": cache, "PYTHONPATH": "", "PATH": "/nowhere"}
         with serve(command="demo", program=[program], env=environment) as server:
             wait_until(lambda: server.answers() and server.url in server.log(), what="the demo's last line")
             for words in f"{kernel_name()} kernel", "SSE", "WebSocket", "settled":

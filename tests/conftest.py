@@ -1,5 +1,4 @@
 import os
-import tempfile
 from pathlib import Path
 
 import pytest
@@ -18,7 +17,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # Every test process and server shares the compiled kernels.
-KERNELS = Path(tempfile.gettempdir()) / f"sooner-test-kernels-{os.getuid()}"
+KERNELS = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sooner-ci/kernels"
 
 ROOT = Path(__file__).parent.parent
 
