@@ -104,7 +104,8 @@ def check_own_models(folder: Path) -> None:
     run(ENGINE, "build", *keeps_health_check, "--network", "none", "--tag", BAKED, folder)
     with served(BAKED) as first, served(BAKED) as second:
         assert inside(first, "early_answers") == inside(second, "early_answers")
-    print("replicas of a baked image start offline, stop early and answer alike")
+        assert "compiling" not in run(ENGINE, "logs", first, check=False)
+    print("replicas of a baked image start offline, compile nothing, stop early and answer alike")
 
 
 def check_server_service() -> None:
