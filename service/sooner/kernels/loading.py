@@ -16,7 +16,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xxhash
 
 from sooner.errors import SoonerError
@@ -45,8 +44,7 @@ def load(name: str, *, holds_gil: bool = False, **constants: Any) -> Kernel:
 def _load(request: str, instruction_set: str) -> Kernel:
     from sooner.kernels.vectors.machine_code import link  # loads LLVM
 
-    entry = link(machine_code(request, instruction_set))
-    return lambda *arguments: entry(arguments, np.ndarray)
+    return link(machine_code(request, instruction_set))
 
 
 def machine_code(request: str, instruction_set: str) -> bytes:

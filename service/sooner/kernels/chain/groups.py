@@ -101,7 +101,7 @@ def add_digits(group: Group, left: Vector, right: Vector, bits: int) -> None:
 def column_sums(sums: Pointer) -> Vector:
     """The next 2 · REGISTER_BYTES sums of a plane, which stand as `_interleave` left them, in the columns' order."""
     places = np.arange(2 * REGISTER_BYTES).reshape(2, DEPTH, REGISTER_BYTES // 16, 16 // DEPTH)
-    return sums.view(np.int32).load(places.size)[places.transpose(2, 0, 1, 3).flat]
+    return sums.view(np.int32).load(places.size)[places.transpose(2, 0, 1, 3).ravel()]
 
 
 def _interleave(rows: Sequence[Vector]) -> list[Vector]:

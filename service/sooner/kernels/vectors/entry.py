@@ -31,10 +31,10 @@ _INT64 = ir.IntType(64)
 def code_for(function: Callable[..., Any], constants: Mapping[str, Any], holds_gil: bool) -> list[str]:
     """The kernel, all that it calls and its entry, as modules in LLVM's language."""
     module = ir.Module()
-    entry = ir.Function(module, ir.FunctionType(_INT64, [cgutils.voidptr_t] * 2), ENTRY)
+    entry = ir.Function(module, ir.FunctionType(cgutils.voidptr_t, [cgutils.voidptr_t] * 2), ENTRY)
     start, body = entry.append_basic_block(), entry.append_basic_block()
     ir.IRBuilder(start).branch(body)
-    builder, (arguments, ndarray) = ir.IRBuilder(body), entry.args
+    builder, (ndarray, arguments) = ir.IRBuilder(body), entry.args
     unboxer, annotations = _Unboxer(builder, ndarray), get_type_hints(function, include_extras=True)
     parameters = list(inspect.signature(function).parameters)
     given = {name: annotations[name] for name in parameters if name not in constants}
@@ -52,7 +52,8 @@ def code_for(function: Callable[..., Any], constants: Mapping[str, Any], holds_g
     with emitting_into(builder):
         unboxer.refuse_if(Vector(status.is_error, bool), f"the kernel {function.__name__} failed")
     returned = kernel.signature.return_type
-    builder.ret(_INT64(0) if returned == types.none else context.cast(builder, result, returned, types.int64))
+    number = _INT64(0) if returned == types.none else context.cast(builder, result, returned, types.int64)
+    builder.ret(unboxer.python.long_from_longlong(number))
     return [str(module), str(traced_code), *numba_code]
 
 
@@ -67,7 +68,7 @@ class _Unboxer:
         with when(condition):
             type_error = context.get_c_value(self._builder, cgutils.voidptr_t, "PyExc_TypeError")
             self.python.err_set_string(self._builder.load(type_error), message)
-            self._builder.ret(_INT64(0))
+            self._builder.ret(cgutils.voidptr_t(None))
 
     def fields(self, boxed: ir.Value, annotations: Mapping[str, Any], name: str) -> list[tuple[types.Type, ir.Value]]:
         size = Vector(self.python.tuple_size(boxed), np.int64)

@@ -7,12 +7,14 @@ from functools import cache
 from typing import Any
 
 from llvmlite import binding
+from numpy import ndarray
 from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[import-not-found]
 
 ENTRY = "sooner_kernel"
+_NAME, _TAKES_A_TUPLE = ctypes.c_char_p(ENTRY.encode()), 1
 
 _linking = threading.Lock()
-_engines: list[Any] = []  # they own the code, which helper threads run until the process ends
+_linked: list[Any] = []  # each engine owns its code, which helper threads run until the process ends
 
 
 @cache
@@ -46,14 +48,17 @@ def object_code(modules: Sequence[str], features: Sequence[str], *, as_text: boo
     return machine.emit_assembly(whole).encode() if as_text else machine.emit_object(whole)
 
 
-def link(code: bytes) -> Callable[[Any, type], int]:
+def link(code: bytes) -> Callable[..., int]:
+    """As a built-in function, which is quicker to call than one of ctypes. Its `self` is NumPy's array type."""
     with _linking:
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine(()))
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        _engines.append(engine)
-        address = engine.get_function_address(ENTRY)
-    return ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.py_object, ctypes.py_object)(address)
+        name, address = ctypes.cast(_NAME, ctypes.c_void_p), engine.get_function_address(ENTRY)
+        method = (ctypes.c_void_p * 4)(name, address, _TAKES_A_TUPLE, None)  # a PyMethodDef
+        _linked.append((engine, method))
+    signature = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    return signature(("PyCFunction_NewEx", ctypes.pythonapi))(method, ndarray, None)
 
 
 def _target_machine(features: Sequence[str]) -> Any:
