@@ -115,16 +115,16 @@ SPAN = 2 * TARGET.lanes  # `apply` takes so many numbers at a time
 
 
 @traced
-def apply(code: Vector, operand: Pointer, values: Pointer, outputs: Pointer, count: Vector) -> None:
+def apply(code: Vector, operand: Pointer, values: Pointer, outputs: Pointer, count: Vector, span: int = SPAN) -> None:
     """The elementwise function with this number in `layers.CODES`. `outputs` may be `values`.
 
     Rows, and an operand with a number for each column, must be padded to a multiple of 32 numbers.
     """
     for name, activation in ACTIVATIONS.items():
         with when(code == CODES[name]):
-            for at in loop(0, count, SPAN):
-                outputs[at] = activation((values + at).load(SPAN), operand)
+            for at in loop(0, count, span):
+                outputs[at] = activation((values + at).load(span), operand)
     for name, combine in BY_COLUMN.items():
         with when(code == CODES[name]):
-            for at in loop(0, count, SPAN):
-                outputs[at] = combine((values + at).load(SPAN), (operand + at).load(SPAN))
+            for at in loop(0, count, span):
+                outputs[at] = combine((values + at).load(span), (operand + at).load(span))

@@ -1,6 +1,7 @@
 """The innermost loops of a chain: a group of matrix rows, each times its factor, is added to the sums."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from sooner.kernels.vectors.operators import Pointer, Vector, concatenate, full,
 TOP_FACTOR = 63
 # The sum of this many products of a digit and a factor fits in 16 bits too.
 GROUP = 32
+# Floats at a time, except in a tile. Multiplying sixteen lowers some CPUs' clock for a millisecond, which would cost
+# a small model's callers more than the whole kernel does.
+SPAN = 8
 DOT, REGISTER_BYTES = TARGET.bytes, 4 * TARGET.lanes
 DEPTH = np.dtype(DOT.sums).itemsize  # so many matrix rows are interleaved, and meet in each sum
 
@@ -38,20 +42,24 @@ class Group(NamedTuple):
 
 def add_floats(group: Group, left: Vector, right: Vector) -> None:
     tiled = group.height is not None
-    for column, width in _pieces(left, right, ((TARGET.tile_registers if tiled else 4) * TARGET.lanes, 4, 1)):
-        weights: Iterable[Vector] = (group.source(index, 4 * column).load(width) for index in range(group.size))
+    length, count = (TARGET.lanes, TARGET.tile_registers) if tiled else (SPAN, TARGET.lanes // 2)
+    for start, width in _pieces(left, right, (count * length, 4, 1)):
+        columns, size = [start + at for at in range(0, width, length)], min(width, length)
+        weights: Iterable[list[Vector]] = (
+            [group.source(index, 4 * column).load(size) for column in columns] for index in range(group.size)
+        )
         if tiled:  # it loads them once; a lone row loads each as it needs it
             weights = list(weights)
-            for index in range(group.size, 2 * group.size):
-                for line in range(0, width, 16):
-                    group.source(index, 4 * (column + line)).prefetch()
+            for index, line in product(range(group.size), range(0, width, 16)):
+                group.source(group.size + index, 4 * (start + line)).prefetch()
         for rows in group.rows(4, 1):
-            sums = [group.sums.at(row, column).load(width) for row in rows]
-            for index, weight in enumerate(weights):
-                factors = [group.factors[row, group.at + index] for row in rows]
-                sums = [multiply_add(weight, *each) for each in zip(factors, sums, strict=True)]
-            for row, total in zip(rows, sums, strict=True):
-                group.sums[row, column] = total
+            places = [group.sums.at(*each) for each in product(rows, columns)]
+            sums = [place.load(size) for place in places]
+            for index, parts in enumerate(weights):
+                terms = product([group.factors[row, group.at + index] for row in rows], parts)
+                sums = [multiply_add(*term, total) for term, total in zip(terms, sums, strict=True)]
+            for place, total in zip(places, sums, strict=True):
+                place.store(total)
 
 
 def add_digits(group: Group, left: Vector, right: Vector, bits: int) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 
 from sooner.kernels.arrays import Floats1, Floats2, Floats4
 from sooner.kernels.chain import DENSE, Step
-from sooner.kernels.chain.groups import REGISTER_BYTES, TOP_FACTOR, column_sums
+from sooner.kernels.chain.groups import REGISTER_BYTES, SPAN, TOP_FACTOR, column_sums
 from sooner.kernels.chain.products import FLOATS, TOTAL, UNIT, Batch, fill, multiply
-from sooner.kernels.functions import SPAN, apply, exp, nearest
+from sooner.kernels.functions import apply, exp, nearest
 from sooner.kernels.layers import CODES
 from sooner.kernels.pool import Team
 from sooner.kernels.teamwork import parallel, rest, share_of, wake
@@ -53,7 +53,7 @@ def _run_share(share: int, team: Team, steps: tuple[Step, ...], link: int, work:
         for step in steps:
             if step.function != DENSE:
                 for row in range(batch.rows):
-                    apply(step.function, step.operand, batch.values[row], batch.values[row], step.outputs)
+                    _apply(step.function, step.operand, batch.values[row], batch.values[row], step.outputs)
             elif work.planes and len(step.packed):
                 _run_on_planes(team, batch, step, work, first)
             else:
@@ -61,14 +61,14 @@ def _run_share(share: int, team: Team, steps: tuple[Step, ...], link: int, work:
                     _copy(batch.values[row], batch.factors[row], step.weights.shape[1])
                 multiply(team, batch, step.weights[0], FLOATS)
                 for row in range(batch.rows):
-                    apply(ADD, step.operand, batch.sums[row], batch.values[row], step.outputs)
+                    _apply(ADD, step.operand, batch.sums[row], batch.values[row], step.outputs)
         for row in range(batch.rows):
             values = batch.values[row]
             _copy(values, work.scores[first + row], outputs)
             if link in (SOFTMAX, LOG_SOFTMAX):
                 _softmax(values, outputs, link == LOG_SOFTMAX)
             else:
-                apply(link, values, values, values, outputs)
+                _apply(link, values, values, values, outputs)
             _copy(values, work.outputs[first + row], outputs)
 
 
@@ -100,6 +100,11 @@ def _run_on_planes(team: Team, batch: Batch, step: Step, work: Pass, first: int)
     for row in range(batch.rows if carries else 0):
         work.carry[first + row, 0] = work.planes
         _copy(batch.values[row], pointer(work.carry[first + row]) + step.totals_at, step.outputs)
+
+
+@traced
+def _apply(function: Vector, operand: Pointer, values: Pointer, outputs: Pointer, count: Vector) -> None:
+    apply(function, operand, values, outputs, count, SPAN)
 
 
 @traced
@@ -152,9 +157,10 @@ def _round_change(
 def _add_sums(batch: Batch, row: Vector, steps: Pointer, offsets: Pointer, count: Vector) -> None:
     unit, total, width = batch.notes[row, UNIT], batch.notes[row, TOTAL], 2 * REGISTER_BYTES
     for at in loop(0, count, width):
-        sums = column_sums(batch.sums.at(row, at)).astype(np.float32)
-        change = sums * (steps + at).load(width) + total * (offsets + at).load(width)
-        batch.values[row, at] = batch.values.at(row, at).load(width) + unit * change
+        for index, sums in enumerate(column_sums(batch.sums.at(row, at)).split(SPAN)):
+            column = at + index * SPAN
+            change = sums.astype(np.float32) * (steps + column).load(SPAN) + total * (offsets + column).load(SPAN)
+            batch.values[row, column] = batch.values.at(row, column).load(SPAN) + unit * change
 
 
 @traced

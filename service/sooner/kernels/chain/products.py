@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sooner.kernels.arrays import Bytes2, Floats2
-from sooner.kernels.chain.groups import GROUP, Group, add_digits, add_floats
-from sooner.kernels.functions import SPAN
+from sooner.kernels.chain.groups import GROUP, SPAN, Group, add_digits, add_floats
 from sooner.kernels.packing import LINE_COLUMNS
 from sooner.kernels.pool import Team
 from sooner.kernels.teamwork import parallel, share_of
@@ -103,6 +102,7 @@ def _gather_live(batch: Batch, first: Vector, last: Vector, matrix: Pointer, bit
             live[count.value] = (at + ((mask.value - 1) & ~mask.value).bit_count()).astype(np.uint32)
             count.value += 1
             mask.value &= mask.value - 1
+    groups = (count.value + GROUP - 1) // GROUP
     # The last input fills up its group, and the next that is prefetched, since no other matrix row may be read.
     live[count.value] = v.full(2 * GROUP, live[v.maximum(count.value - 1, 0)])
     for row in loop(first, last):
@@ -110,11 +110,10 @@ def _gather_live(batch: Batch, first: Vector, last: Vector, matrix: Pointer, bit
         for index in loop(count.value):
             factors[index] = factors[live[index]]
         factors[count.value] = v.full(GROUP, 0)
-        for at in loop(0, v.where(bits == FLOATS, 0, count.value), GROUP):
-            factors.view(np.int8)[at] = (factors + at).load(GROUP).astype(np.int32).astype(np.int8)
-    for at in loop(0, count.value + GROUP, GROUP):
-        live[at] = (live + at).load(GROUP) * v.scalar(matrix.shape[1] // 4, np.uint32)
-    groups = (count.value + GROUP - 1) // GROUP
+        for at in loop(0, v.where(bits == FLOATS, 0, groups * GROUP), SPAN):
+            factors.view(np.int8)[at] = (factors + at).load(SPAN).astype(np.int32).astype(np.int8)
+    for at in loop(0, (groups + 1) * GROUP, SPAN):
+        live[at] = (live + at).load(SPAN) * v.scalar(matrix.shape[1] // 4, np.uint32)
     batch.notes[first, GROUPS] = groups.astype(np.float32)
     return groups
 
