@@ -86,10 +86,14 @@ def test_planes_follow_from_the_graph(tmp_path):
     assert planes("Tanh", 1000, bits=(4, 12))[0] == "plain"
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_graphs_of_tokens(tmp_path, seed):
     g = GraphBuilder(seed)
-    tensors = [g.dense(g.input("n", "tokens", 70), 70, 200)]
+    if seed < 6:
+        tensors, x = [g.dense(g.input("n", "tokens", 70), 70, 200)], None
+    else:
+        tensors = [g.Gather(g.weights(WORDS, 200) * 14, g.input("n", "tokens", dtype=np.int64))]
+        x = g.random.integers(WORDS, size=(3, 5))
     moves = [
         lambda a, b: g.dense(a, 200, 200),
         lambda a, b: g.Add(a, b),
@@ -102,7 +106,11 @@ def test_random_graphs_of_tokens(tmp_path, seed):
     for move in g.random.integers(len(moves), size=12):
         tensors.append(moves[move](tensors[-1], g.random.choice(tensors)))
     path = g.save(tmp_path, g.dense(tensors[-1], 200, 200))
-    assert checked(path, {"x": g.random.normal(size=(3, 5, 70)).astype(np.float32)}).describe()["planes"] == "rotated"
+    inputs = {"x": g.random.normal(size=(3, 5, 70)).astype(np.float32) if x is None else x}
+    assert checked(path, inputs).describe()["planes"] == "rotated"
+
+    _, sixteen_bits, exact = all_steps(load_program(path), inputs)
+    assert 0 < np.linalg.norm(sixteen_bits.scores - exact.scores) < 1e-3 * np.linalg.norm(exact.scores)
 
 
 @pytest.mark.parametrize("spelling", [{}, {"norm": "spelt", "pre_norm": True}, {"head": "tokens"}], ids=str)

@@ -106,8 +106,8 @@ def _with_reading(
 ) -> tuple[Graph, FoundRegion]:
     """With what tells which tokens of `states` are read: the caller of an output, or else the graph's own head."""
     # A row's noise is that of the first product, and must not depend on what is read.
-    measured = next(each.output for each in region.operations if isinstance(each.layer, Product))
-    pooled = frozenset(region.widths.keys() - _of_every_token(region.operations, {*region.inputs, measured}))
+    measured = [each.output for each in region.operations if isinstance(each.layer, Product)][:1]
+    pooled = frozenset(region.widths.keys() - _of_every_token(region.operations, {*region.inputs, *measured}))
     if states in graph.outputs and not graph.consumers[states]:
         return graph, replace(region, reading=TokenReading(states, READ, pooled))
     if found := with_read_tokens(graph, sizes, states, first, after_products):
