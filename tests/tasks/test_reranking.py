@@ -110,7 +110,7 @@ def computed(model, monkeypatch, documents, **options):
 
 
 def test_the_early_pass_is_skipped_where_it_would_not_pay(model, monkeypatch):
-    assert computed(model, monkeypatch, DOCUMENTS, top_n=15)[1] == [3] * 20
+    assert computed(model, monkeypatch, DOCUMENTS, top_n=15)[1][:20] == [2] * 20
     assert computed(model, monkeypatch, DOCUMENTS, top_n=1)[1][:20] == [1] * 20
 
 

@@ -12,6 +12,7 @@ from sooner.predict.calibration.learner import Learner
 from sooner.predict.calibration.teacher import Teacher
 from sooner.predict.prediction import Part, ResolutionPlan
 from sooner.runtime.program import Program
+from sooner.stopping.decisions.ranking import RankingRule
 from sooner.stopping.decisions.values import Decision, Rule
 from sooner.stopping.options import NO_OPTIONS, OPTIONS_OF_EVERY_MODEL, StopOptions
 from sooner.stopping.skipping import USUAL_TOKENS, cheapest_selection, faster_resolutions
@@ -21,6 +22,7 @@ from sooner.text.rows import NO_TEXT
 _STOP_OPTIONS = frozenset({"early_stop", "gray_zone", "margin", "risk", "tolerance"})
 _MAX_CACHED = 1024
 _SHORTEST_CLASS_TOKENS = 16
+_SAMPLES_TO_PLAN_BY = 5000  # a learning server plans again every few seconds, on its event loop
 
 
 class Policy:
@@ -125,7 +127,7 @@ class Policy:
         plans = [self.plan(decision, options, last_only, kind, tokens) for kind, tokens in rows_like]
         if len(plans) == 1:
             return ((None, plans[0]),)
-        if plans[0].rule.joint:  # the rows with most of the tokens decide for all
+        if isinstance(plans[0].rule, RankingRule):  # the rows with most of the tokens decide for all
             sizes = [tokens * len(rows) for (_, tokens), rows in rows_like.items()]
             plans = [plan._replace(resolutions=plans[np.argmax(sizes)].resolutions) for plan in plans]
         return [(np.array(rows), plan) for rows, plan in zip(rows_like.values(), plans, strict=True)]
@@ -167,8 +169,8 @@ class Policy:
         calibration = self._in_force(options)
         if rule.bars is None or rule.decision.cut_off not in (None, calibration.threshold):
             return None
-        samples = calibration.typical_samples[samples_like(calibration.typical_samples, kind)]
-        settled = rule.settled_samples(samples)
+        latest = calibration.typical_samples[-_SAMPLES_TO_PLAN_BY:]
+        settled = rule.settled_samples(samples := latest[samples_like(latest, kind)])
         if settled is None or not self.task.decides_each_token or not samples["tokens"].any():
             return settled
         # A row settles only if all of its tokens do, so one of twice the length settles as seldom as two samples.

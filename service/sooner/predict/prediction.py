@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.runtime.program import Carry, Program, Step
 from sooner.runtime.signature import Tensors, shared_rows
+from sooner.stopping.decisions.ranking import RankingRule
 from sooner.stopping.decisions.values import Rule, Verdict
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event, Reason
@@ -243,8 +244,8 @@ class Prediction:
         in_doubt: Rows | None
         if self._not_finite:
             in_doubt = np.sort(self._not_finite)
-        elif self.plan.rule.joint:
-            in_doubt = self._judge_together(scores, error_bars, reached)
+        elif isinstance(rule := self.plan.rule, RankingRule):
+            in_doubt = self._judge_together(rule, scores, error_bars, reached)
         else:
             in_doubt = self._unsettled_rows(len(reached)) if self._later else None
         is_exact = resolution == exact and min(reached.tolist(), default=exact) == exact
@@ -285,11 +286,10 @@ class Prediction:
         return np.sort(np.concatenate([np.arange(rows) if piece.rows is None else piece.rows for piece in pieces]))
 
     def _judge_together(
-        self, scores: NDArray[Any], error_bars: NDArray[Any], reached: NDArray[np.int64]
+        self, rule: RankingRule, scores: NDArray[Any], error_bars: NDArray[Any], reached: NDArray[np.int64]
     ) -> Rows | None:
         """The rows in doubt. The closest go on first, and none leaves this resolution before all have reached it."""
-        rule, resolution = self.plan.rule, self.resolution
-        in_doubt = rule.rows_in_doubt(scores, error_bars)
+        resolution, in_doubt = self.resolution, rule.rows_in_doubt(scores, error_bars)
         if not in_doubt.size:
             return None
         first = rule.rows_to_refine_first(scores, error_bars)

@@ -25,13 +25,9 @@ def cheapest_selection(settled: NDArray[np.bool_], costs: Sequence[float], incre
 
     If each resolution builds on the one before, the only choice is how many to try.
     """
-    choices: list[tuple[int, ...]]
-    if incremental:
-        choices = [tuple(range(1, count + 1)) for count in range(len(costs))]
-    else:
-        sharpest_early = len(costs) - 1
-        useful = (*faster_resolutions(costs[:-1]), sharpest_early)
-        choices = [choice for count in range(len(useful) + 1) for choice in combinations(useful, count)]
+    early = range(1, len(costs))
+    choices = [each for count in range(len(costs)) for each in combinations(early, count)]
+    choices = [each for each in choices if not incremental or each == tuple(early[: len(each)])]
     selections = [ResolutionSelection(choice, selection_cost(settled, costs, choice)) for choice in choices]
     cheapest = min(selections, key=lambda selection: selection.cost)
     exact_alone = selections[0]

@@ -15,10 +15,10 @@ from sooner.text.long_texts import ID, START, WORD, Table
 TEXT, TEXT_PAIR = "text", "text_pair"  # the names of a text model's inputs
 
 # Errors that differ from token to token average out, so the number of different tokens predicts a text's error.
-# Stored calibrations hold these numbers. Neighbours are alike, and the first two kinds are the odd ones.
-REPETITIVE, FEW_TOKENS, NO_TEXT = 0, 1, 6
-_MOST_DIFFERENT_TOKENS = (6, 12, 24, 64)  # in FEW_TOKENS and the kinds after it, the special tokens included
-_REPEATS = 3  # of each token on average, in a repetitive text
+# Stored calibrations hold these kinds. Between them lie the ordinary ones, in the order of `_MOST_DIFFERENT_TOKENS`.
+ODD_TEXT, NO_TEXT = 0, 5
+_MOST_DIFFERENT_TOKENS = (6, 12, 24, 64)  # in each kind but the last ordinary one, the special tokens included
+_ODD_REPEATS = 3  # of each token on average. A long text repeats its tokens as often by itself.
 
 
 def is_text(x: Any) -> bool:
@@ -34,9 +34,8 @@ def is_text(x: Any) -> bool:
 
 
 def kind_of(tokens: int, different_tokens: int) -> int:
-    if tokens >= _REPEATS * different_tokens:
-        return REPETITIVE
-    return FEW_TOKENS + bisect.bisect_left(_MOST_DIFFERENT_TOKENS, different_tokens)
+    kind = bisect.bisect_left(_MOST_DIFFERENT_TOKENS, different_tokens)
+    return ODD_TEXT if kind < len(_MOST_DIFFERENT_TOKENS) and tokens >= _ODD_REPEATS * different_tokens else kind
 
 
 def count_texts(x: Any) -> int:

@@ -10,7 +10,7 @@ import text_models as tiny
 from sooner.predict.calibration.bars import FAMILY, Calibration
 from sooner.predict.calibration.samples import sample_type
 from sooner.stopping.decisions.cosine import angles
-from sooner.text.rows import FEW_TOKENS, NO_TEXT, REPETITIVE, kind_of
+from sooner.text.rows import NO_TEXT, ODD_TEXT, kind_of
 
 RISK = 0.02  # needs 336 samples
 ORDINARY = kind_of(10, 10)
@@ -44,8 +44,8 @@ def observe_errors(model, kind, angle, count=1):
 
 
 def test_kinds():
-    sizes = [(3, 3), (6, 4), (12, 3), (400, 30), (7, 7), (13, 13), (30, 25), (300, 150)]
-    assert [kind_of(*size) for size in sizes] == [FEW_TOKENS, FEW_TOKENS, REPETITIVE, REPETITIVE, 2, 3, 4, 5]
+    sizes = [(3, 3), (6, 4), (12, 3), (400, 30), (7, 7), (13, 13), (30, 25), (300, 150), (3000, 800)]
+    assert [kind_of(*size) for size in sizes] == [*[ODD_TEXT] * 4, 1, 2, 3, 4, 4]
 
 
 @pytest.mark.parametrize("samples", [None, ordinary_texts(400)], ids=["provisional", "on ordinary texts"])
@@ -64,10 +64,10 @@ def test_odd_rows_with_large_errors_slow_only_their_like(folder, samples):
     model = load(folder, learn=True)
     model.calibrate(samples, fit=False)
     before = angle_bars(model)
-    observe_errors(model, FEW_TOKENS, 1.0, count=70)
+    observe_errors(model, ODD_TEXT, 1.0, count=70)
     after = angle_bars(model)
-    assert after[FEW_TOKENS] >= 1
-    assert (after[2:] <= before[2:]).all()
+    assert after[ODD_TEXT] >= 1
+    assert (after[1:] <= before[1:]).all()
     least = math.cos(1.01 * before[ORDINARY])
     event = model.predict([*ordinary_texts(2, seed=1), "ba ba"], min_cosine=least, learn=False)
     assert (event.row_resolutions.tolist(), event.cosine >= least) == ([1, 1, 3], True)
@@ -105,7 +105,7 @@ def test_over_many_splits_the_promise_holds_however_the_kinds_differ_from_their_
         samples["distance"] = np.abs(random.standard_t(3, (count, 2))) * sizes[samples["kind"], None] * [1, 0.01]
         return samples
 
-    made_up, traffic = drawn(400, np.ones(NO_TEXT)), drawn(20_000, np.array([30, 9, 1, 5, 2, 4]))
+    made_up, traffic = drawn(400, np.ones(NO_TEXT)), drawn(20_000, np.array([30, 1, 5, 2, 4]))
     shares = []
     for _ in range(200):
         calibration = Calibration(traffic[random.choice(len(traffic), 800)], made_up)
@@ -113,6 +113,15 @@ def test_over_many_splits_the_promise_holds_however_the_kinds_differ_from_their_
         shares.append([passed.mean(), passed[FAMILY[traffic["kind"]] == 0].mean()])
     assert np.mean(np.array(shares)[:, 0] > risk) <= 0.05
     assert np.mean(shares, axis=0)[1] > risk / 4, "the bars are far wider than they need be"
+
+
+@pytest.mark.parametrize(("scatter", "headroom"), [(0.05, 1.4), (0.3, 3)])
+def test_angles_that_scatter_widely_get_more_headroom(scatter, headroom):
+    made_up = np.zeros(100, sample_type(1))
+    made_up["kind"], made_up["noise"] = ORDINARY, 1
+    made_up["angle"] = np.random.default_rng(0).lognormal(-4, scatter, (100, 1))
+    (bar,) = Calibration(made_up[:0], made_up, stands_in=True).stand_in.bars(RISK, ORDINARY)
+    assert bar.angle == pytest.approx(headroom * made_up["angle"].max())
 
 
 def test_answering_and_learning_together_cost_less_than_exact_answers(folder, timed, monkeypatch):

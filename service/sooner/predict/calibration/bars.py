@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from sooner.predict.calibration.statistics import Audit, samples_for, shared_ranks
 from sooner.stopping.decisions.values import Bars, Decision, ErrorBar, ErrorName, Samples
 from sooner.stopping.options import StopOptions
-from sooner.text.rows import FEW_TOKENS, NO_TEXT
+from sooner.text.rows import NO_TEXT, ODD_TEXT
 
 Table = NDArray[np.float64]  # (kinds of text or rows, early resolutions)
 
 _KINDS = np.arange(NO_TEXT + 1)
-FAMILY = (_KINDS <= FEW_TOKENS).astype(np.intp)  # of each kind: 1 if it is odd
+FAMILY = (_KINDS == ODD_TEXT).astype(np.intp)  # of each kind
 # The first rows only set the usual noise. Leaving them out of the ranks keeps the guarantee exact.
 BASELINE_ROWS = 100
 # Errors of rows beyond this multiple of the usual noise are scaled down before ranking, so no outlier sets every bar.
@@ -34,8 +34,10 @@ _MIN_REAL_ROWS_TO_PLAN_BY = 200
 # A kind with fewer samples than this borrows its neighbours'.
 _MIN_SAMPLES_OF_A_KIND = 40
 # A score's errors have a long tail, which a few hundred texts do not show; it is longest between close classes.
-# An angle is an average over a whole vector, and has a short one.
-_MADE_UP_HEADROOM = {"spread": 2.0, "distance": 1.5, "angle": 1.25}
+_HEADROOM = {"spread": 2.0, "distance": 1.5}
+# An angle's tail is short where a vector is an average over tokens, and long where it is one token's, as in a decoder.
+# The scatter of the made-up angles' logarithms tells which: it is about 0.1 in the first case, and 0.2 in the second.
+_ANGLE_HEADROOM = ((0.125, 0.21), (1.4, 3.0))
 # Nothing averages out in an odd text, and real samples seldom hold one, so its headroom is larger and never goes.
 _ODD_HEADROOM = 2.0
 
@@ -143,7 +145,7 @@ class Calibration:
 
     def _bounds(self, name: ErrorName, risk: float) -> Table:
         if self.provisional:
-            bounds = self._floor(name, risk=0, headroom=_MADE_UP_HEADROOM[name])
+            bounds = self._floor(name, risk=0)
             np.maximum.at(bounds, self.samples["kind"], self._errors(self.samples, name))
             return bounds
         bounds, own = self._guaranteed(name, risk), self.at_least
@@ -161,14 +163,18 @@ class Calibration:
         by_family = np.where(family[kinds, None] == np.arange(families), factors.max(axis=1, keepdims=True), 0)
         return floor * np.maximum(1, self._ranked(by_family, risk))[family, None]
 
-    def _floor(self, name: ErrorName, risk: float, headroom: float = 1) -> Table:
-        """For each kind, the error of its made-up texts that few enough of them pass; without any, just a scale."""
+    def _floor(self, name: ErrorName, risk: float) -> Table:
+        """For each kind, the error that few enough of its made-up texts pass; without any, just a scale."""
         floor = np.ones((len(_KINDS), self.resolutions))
         if self.made_up is not None:
-            errors = self._errors(self.made_up, name)
             for kind in _KINDS.tolist():
-                floor[kind] = np.quantile(errors[samples_like(self.made_up, kind)], 1 - risk, axis=0, method="higher")
-        return floor * np.where(FAMILY, _ODD_HEADROOM, headroom)[:, None]
+                errors = self._errors(self.made_up[samples_like(self.made_up, kind)], name)
+                floor[kind] = np.quantile(errors, 1 - risk, axis=0, method="higher")
+                if self.provisional and kind != ODD_TEXT:
+                    scatter = np.log(errors.clip(max=np.pi)).std(axis=0)
+                    floor[kind] *= np.interp(scatter, *_ANGLE_HEADROOM) if name == "angle" else _HEADROOM[name]
+        floor[ODD_TEXT] *= _ODD_HEADROOM
+        return floor
 
     def _ranked(self, errors: Table, risk: float) -> NDArray[np.float64]:
         """For each column, the error that few enough samples pass. The columns share the risk.

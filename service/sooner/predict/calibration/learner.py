@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from sooner.predict.calibration import files
 from sooner.predict.calibration.bars import FAMILY, Calibration
 from sooner.predict.calibration.samples import merged, sample_type
-from sooner.predict.calibration.statistics import Audit
 from sooner.runtime.program import Program
 from sooner.stopping.decisions.values import Decision, Samples
 from sooner.stopping.options import DEFAULT_RISK, StopOptions
@@ -65,9 +64,8 @@ class Learner:
         self._has_warned = False  # of a data folder that cannot be written
         self._successor: Learner | None = None
         self.read_from: Path | None = None  # the file of the calibration that `opened` chose
-        self._start_from(
-            Calibration(np.zeros(0, sample_type(resolutions)), threshold=decision.cut_off, measures=measures)
-        )
+        no_samples = np.zeros(0, sample_type(resolutions))
+        self._start_from(Calibration(no_samples, threshold=decision.cut_off, measures=measures))
 
     def opened(self) -> "Learner":
         """Read the calibration: the one that a server learnt, unless `calibrate` has replaced the model's own since."""
@@ -104,10 +102,9 @@ class Learner:
     def start_over(self, calibration: Calibration) -> Path | None:
         """Serve by a new calibration, and return where it is stored: beside the model if it can be."""
         calibration = replace(calibration, threshold=self.decision.cut_off, measures=self._measures)
+        calibration.audit.seen = len(calibration.samples)
         with self._lock:
-            self._start_from(
-                replace(calibration, origin=self.calibration.origin, audit=Audit(len(calibration.samples)))
-            )
+            self._start_from(replace(calibration, origin=self.calibration.origin))
         return self._store()
 
     def add_stand_in(self, made_up: Samples, risk: float | None) -> Path | None:
@@ -128,8 +125,6 @@ class Learner:
         return self._store()
 
     def add_floor(self, made_up: Samples) -> None:
-        if self._successor:
-            self._successor.add_floor(made_up)
         with self._lock:
             if self.calibration.made_up is None:
                 self.calibration = replace(self.calibration, made_up=made_up)
@@ -289,13 +284,8 @@ class Learner:
         widening = np.minimum(factors * (self.calibration.widening or 1), _MAX_WIDENING)
         self.calibration = replace(self.calibration, widening=tuple(widening.tolist()))
         self._rows_since_alarm = set()
-        widest = factors.reshape(2, -1).max(axis=0)
-        _log.warning(
-            "%s: the audit found more errors beyond their bars than the risk %g allows, so the gray zone widens %s",
-            self._name,
-            self.risk,
-            " and ".join(f"{most:.3g}× at resolution {at}" for at, most in enumerate(widest, 1) if most > 1),
-        )
+        cause = f"the audit found more errors beyond their bars than the risk {self.risk:g} allows"
+        _log.warning("%s: %s, so the gray zone widens up to %.3g×", self._name, cause, factors.max())
 
     def _merge_pending(self) -> None:
         if not self._pending:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats, Link
 from sooner.kernels.verdict import Clearance
-from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Kind, Rule, Samples, Tests
+from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Kind, Rule, Samples
 from sooner.stopping.options import StopOptions
 from sooner.stopping.scores import linked, log_odds, per_row, top_classes
 
@@ -60,21 +60,12 @@ class Argmax(Choice):
             return "softmax" if self.logits else None
         return "softmax" if self.ignores_shifts else "sigmoid"
 
-    def probabilities(self, scores: Floats) -> Floats | None:
-        return None if self.probability_link is None else linked(scores, self.probability_link)
-
     def choose(self, scores: Floats) -> NDArray[np.int64]:
         return top_classes(scores)
 
     def gray_zone_values(self, scores: Floats) -> Floats:
-        self.check_gray_zone(scores.shape[-1])
         # The second class's chance against the first: its logit, or its logarithm, alone says nothing of the decision.
         return linked(scores, "softmax")[..., 1:]
-
-    def check_gray_zone(self, classes: int | None) -> None:
-        if classes not in (None, 2):
-            fault = f"gray_zone suits threshold and two-class models, and this one has {classes} classes"
-            raise SoonerError(f"{fault}; give margin instead", "bad_option")
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +104,6 @@ class Threshold(Choice):
         # Under a softmax, a threshold is met by one class's odds against the rest, as under a sigmoid.
         return log_odds(scores) if self.ignores_shifts else scores
 
-    def probabilities(self, scores: Floats) -> Floats | None:
-        return None if self.probability_link is None else linked(self.judged(scores), "sigmoid")
-
     def choose(self, scores: Floats) -> NDArray[np.int64]:
         """1 for each score above the threshold."""
         above = (self._beyond_threshold(scores) > 0).astype(np.int64)
@@ -132,9 +120,6 @@ class Threshold(Choice):
 
     def with_threshold(self, threshold: float) -> "Threshold":
         return replace(self, threshold=threshold)
-
-    def check_gray_zone(self, classes: int | None) -> None:
-        """Every threshold model has one."""
 
     @property
     def _threshold_probability(self) -> float:
@@ -166,7 +151,7 @@ class TokenLabels(Argmax):
     def rule(self, options: StopOptions, bars: Bars | None, classes: int | None) -> Rule:
         # A word's label then depends on its tokens' probabilities, which settled labels do not pin down.
         if options.aggregation in ("max", "average"):
-            return Rule(self, bars, Tests())
+            return Rule(self, bars)
         return super().rule(options, bars, classes)
 
     def decide(self, scores: Floats) -> NDArray[Any]:

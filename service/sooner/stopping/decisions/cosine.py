@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
 from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Rule, Samples, Verdict
-from sooner.stopping.options import StopOptions
+from sooner.stopping.options import NO_OPTIONS, StopOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +40,19 @@ class Cosine(Decision):
         if options.dimensions and classes and options.dimensions > classes:
             fault = f"dimensions: this model's vectors have {classes}, not {options.dimensions}"
             raise SoonerError(f"{fault}; give at most {classes}, or leave it out", "bad_option")
-        return CosineRule(super().rule(options, bars, classes), options, width=classes)
+        self.check(options, classes)
+        return CosineRule(self, bars, options, width=classes)
 
 
 class CosineRule(Rule):
     """A vector stops at the first resolution whose bar on the angle is narrow enough."""
 
-    def __init__(self, plain: Rule, options: StopOptions, width: int | None) -> None:
-        super().__init__(plain.decision, plain.bars, plain.tests)
+    def __init__(self, decision: Cosine, bars: Bars | None, options: StopOptions, width: int | None) -> None:
+        super().__init__(decision, bars, NO_OPTIONS if options.early_stop is False else options)
         self._dimensions, self._width = options.dimensions, width
         self._max_angle = math.inf
-        if options.min_cosine is not None and options.early_stop is not False:
-            self._max_angle = math.acos(options.min_cosine)
+        if self.tests.min_cosine is not None:
+            self._max_angle = math.acos(self.tests.min_cosine)
             self.needs_bars, self.can_stop = True, self.bars is not None
 
     def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
-from sooner.stopping.decisions.values import Bars, Decision, Rule, Samples, Tests, Verdict
+from sooner.stopping.decisions.values import Bars, Decision, Rule, Samples, Verdict
 from sooner.stopping.options import StopOptions
 from sooner.stopping.scores import probability_bar
 
@@ -43,9 +43,8 @@ class Ranking(Decision):
             fault = "gray_zone and margin judge one row, and a ranking compares rows"
             raise SoonerError(f"{fault}; give risk, tolerance or probability_tolerance", "bad_option")
         if options.early_stop is False or bars is None:
-            return Rule(self, bars, Tests(decision=options.early_stop is not False))
-        tests = Tests(decision=True, tolerance=options.tolerance, probability_tolerance=options.probability_tolerance)
-        return RankingRule(self, bars, tests)
+            return Rule(self, bars, decides=options.early_stop is not False)
+        return RankingRule(self, bars, options, decides=True)
 
     def grouped(self, scores: Floats) -> Floats:
         """(groups, group size): the scores to rank by."""
@@ -82,8 +81,9 @@ class SoftmaxRanking(Ranking):
 
 
 class RankingRule(Rule):
+    """It looks at all of a request's rows together."""
+
     decision: Ranking
-    joint: ClassVar[bool] = True
 
     def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
         """No row goes on for its own sake; `rows_in_doubt` says which do."""
@@ -91,11 +91,13 @@ class RankingRule(Rule):
         return Verdict(np.ones(len(scores), bool), len(scores), error_bars)
 
     def rows_in_doubt(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
+        """The rows that must be sharper, given every row's latest scores. An exact row's bar is 0."""
         values, bars = self._grouped(scores, error_bars)
         overlapping = _overlaps(values, bars, bars, self.decision.places) > 0
         return np.flatnonzero((overlapping | self._too_rough(values, bars)) & (bars > 0))
 
     def rows_to_refine_first(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
+        """Those of `rows_in_doubt` whose sharper scores may settle others."""
         values, bars = self._grouped(scores, error_bars)
         places, is_rough = self.decision.places, bars > 0
         # A row whose bar holds a rival's very score will hardly be settled by refining that rival.

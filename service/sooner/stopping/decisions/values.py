@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.kernels.layers import CODES, Floats, Link
 from sooner.kernels.verdict import Clearance, Criteria, judge
-from sooner.stopping.options import StopOptions
+from sooner.stopping.options import NO_OPTIONS, StopOptions
 from sooner.stopping.scores import linked, margins, per_row
 
 Kind = Literal["argmax", "threshold", "value"]
@@ -32,16 +32,6 @@ class ErrorBar(NamedTuple):
 
 
 Bars = tuple[ErrorBar, ...]  # of each early resolution
-
-
-class Tests(NamedTuple):
-    """A row stops when it passes every test that is set; with none set, it goes on."""
-
-    decision: bool = False  # no error within the bar could change it
-    tolerance: float | None = None
-    probability_tolerance: float | None = None
-    gray_zone: tuple[float, float] | None = None
-    margin: float | None = None
 
 
 class Verdict(NamedTuple):
@@ -127,7 +117,7 @@ class Decision:
         return linked(scores, self.link)
 
     def probabilities(self, scores: Floats) -> Floats | None:
-        return None
+        return None if self.probability_link is None else linked(self.judged(scores), self.probability_link)
 
     def decide(self, scores: Floats) -> NDArray[Any] | None:
         return None
@@ -150,52 +140,39 @@ class Decision:
 
     def rule(self, options: StopOptions, bars: Bars | None, classes: int | None) -> "Rule":
         """`classes` is the length of the scores' last axis, where that is known before the model has run."""
-        if options.gray_zone is not None:
-            self.check_gray_zone(classes)
-        if options.margin is not None:
-            self._check_margin(classes)
+        self.check(options, classes)
         if options.early_stop is False:
-            return Rule(self, bars, Tests())
+            return Rule(self, bars)
         has_own_test = (options.tolerance, options.gray_zone, options.margin) != (None, None, None)
         has_clearance = self.clearance_test != Clearance.NOTHING
-        tests = Tests(
-            decision=has_clearance and (options.risk is not None or not has_own_test),
-            tolerance=options.tolerance,
-            probability_tolerance=options.probability_tolerance,
-            gray_zone=options.gray_zone,
-            margin=options.margin,
-        )
-        return Rule(self, bars, tests)
+        return Rule(self, bars, options, decides=has_clearance and (options.risk is not None or not has_own_test))
 
-    def gray_zone_values(self, scores: Floats) -> Floats:
-        """What the option `gray_zone` is compared with."""
-        self.check_gray_zone(scores.shape[-1])
-        return self.outputs(scores)
-
-    def output_margins(self, scores: Floats) -> Floats:
-        """What the option `margin` is compared with."""
-        self._check_margin(scores.shape[-1])
-        outputs = self.outputs(scores)
-        return per_row(np.minimum, np.abs(2 * outputs - 1)) if scores.shape[-1] == 1 else margins(outputs)
-
-    def check_gray_zone(self, classes: int | None) -> None:
-        remedy = 'declare decision = "threshold" in its NAME.toml, or give tolerance'
-        raise SoonerError(f"gray_zone suits a classifier, and this model has bare outputs; {remedy}", "bad_option")
-
-    def _check_margin(self, classes: int | None) -> None:
-        if classes == 1 and self.link != "sigmoid":
+    def check(self, options: StopOptions, classes: int | None) -> None:
+        """Refuse a `gray_zone` or a `margin` that these scores do not have."""
+        if options.gray_zone is not None and self.kind == "value":
+            remedy = 'declare decision = "threshold" in its NAME.toml, or give tolerance'
+            raise SoonerError(f"gray_zone suits a classifier, and this model has bare outputs; {remedy}", "bad_option")
+        if options.gray_zone is not None and self.kind == "argmax" and classes not in (None, 2):
+            fault = f"gray_zone suits threshold and two-class models, and this one has {classes} classes"
+            raise SoonerError(f"{fault}; give margin instead", "bad_option")
+        if options.margin is not None and classes == 1 and self.link != "sigmoid":
             fault = "margin needs two outputs to compare, and this model has one"
             raise SoonerError(f"{fault}; give gray_zone or tolerance", "bad_option")
 
+    def gray_zone_values(self, scores: Floats) -> Floats:
+        """What the option `gray_zone` is compared with."""
+        return self.outputs(scores)
+
 
 class Rule:
-    """Judges each row by itself. A rule that is `joint` also looks at all of a request's rows together."""
+    """A row stops when it passes every test that `tests` sets; with none set, it goes on."""
 
-    joint: ClassVar[bool] = False
-
-    def __init__(self, decision: Decision, bars: Bars | None, tests: Tests) -> None:
-        self.decision, self.bars, self.tests = decision, bars, tests
-        self.needs_bars = tests.decision or tests.tolerance is not None or tests.probability_tolerance is not None
+    def __init__(
+        self, decision: Decision, bars: Bars | None, tests: StopOptions = NO_OPTIONS, *, decides: bool = False
+    ) -> None:
+        """With `decides`, one more test is that no error within the bar could change the row's decision."""
+        self.decision, self.bars, self.tests, self.decides = decision, bars, tests, decides
+        self.needs_bars = decides or tests.tolerance is not None or tests.probability_tolerance is not None
         self._reads_outputs = tests.gray_zone is not None or tests.margin is not None
         self.can_stop = bars is not None if self.needs_bars else self._reads_outputs
         self._criteria = [self._criteria_for(bar) for bar in bars or ()]
@@ -215,14 +192,6 @@ class Rule:
             return verdict.only(np.zeros(len(scores), bool))
         return verdict.only(self._outputs_are_clear(scores)) if self._reads_outputs else verdict
 
-    def rows_in_doubt(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
-        """For a joint rule: the rows that must be sharper, given every row's latest scores. An exact row's bar is 0."""
-        raise NotImplementedError
-
-    def rows_to_refine_first(self, scores: Floats, error_bars: Floats) -> NDArray[np.intp]:
-        """Those of `rows_in_doubt` to take first, since their sharper scores may settle others."""
-        return self.rows_in_doubt(scores, error_bars)
-
     def settled_samples(self, samples: Samples) -> NDArray[np.bool_] | None:
         """(rows, resolutions): whether each sample would stop there if it got there. None where that is not known."""
         is_in_probabilities = self.decision.output_link in ("sigmoid", "softmax")
@@ -238,13 +207,16 @@ class Rule:
 
     @np.errstate(all="ignore")
     def _outputs_are_clear(self, scores: Floats) -> NDArray[np.bool_]:
+        self.decision.check(self.tests, scores.shape[-1])
         clear = np.ones(len(scores), bool)
         if self.tests.gray_zone is not None:
             low, high = self.tests.gray_zone
             values = self.decision.gray_zone_values(scores)
             clear &= per_row(np.minimum, (values < low) | (values > high))
         if self.tests.margin is not None:
-            clear &= self.decision.output_margins(scores) >= self.tests.margin
+            outputs = self.decision.outputs(scores)
+            gaps = per_row(np.minimum, np.abs(2 * outputs - 1)) if scores.shape[-1] == 1 else margins(outputs)
+            clear &= gaps >= self.tests.margin
         return clear
 
     def _criteria_for(self, bar: ErrorBar) -> tuple[Criteria, Criteria | None]:
@@ -252,7 +224,7 @@ class Rule:
         decision, tests, link = self.decision, self.tests, self.decision.probability_link
         for_outputs = Criteria(
             link=CODES[decision.output_link],
-            clearance=decision.clearance_test if tests.decision else Clearance.NOTHING,
+            clearance=decision.clearance_test if self.decides else Clearance.NOTHING,
             boundary=decision.boundary,
             deciding_bound=getattr(bar, decision.deciding_error),
             output_bound=getattr(bar, decision.output_error),
