@@ -5,7 +5,8 @@ import itertools
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import closing
 from functools import lru_cache
 from typing import Any, TypeVar, TypeVarTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.formats import Input, parse_json
 from sooner.formats.decoding import charset_of, decode
 from sooner.formats.json_slices import parse_in_slices
 from sooner.http.call import Call, LimitError, Reply, RequestId, Reservation
@@ -108,6 +110,11 @@ class Exchange:
         self._body_bytes = len(body)
         return read(self, body) if self._size <= SMALL_BYTES else await self._in_pool(read, self, body)
 
+    async def read(self, decode: Decode[_Result]) -> _Result:
+        """The whole way of a call that needs only its body decoded."""
+        with closing(self):
+            return await self.decode(await self.call.read_body(), decode)
+
     async def prepare(self, step: Callable[["Exchange"], _Result], *, is_quick: bool = False) -> _Result:
         """`step` calls `count_tokens` as it goes, and can be stopped there."""
         backend = self.call.backend
@@ -136,9 +143,14 @@ class Exchange:
         self._stream = self._events = None
         self._end_turn()
 
-    def parse_json(self, body: bytes, **how: Any) -> Any:
-        """`how` is as for `parse_in_slices`."""
-        return parse_in_slices(in_utf8(self.call, body), max_depth=self.settings.max_depth, **how)
+    def parse_json(self, body: bytes, inputs: Sequence[Input] = (), **slicing: Any) -> Any:
+        """The body may have declared another charset than UTF-8. `slicing` is for `parse_in_slices`."""
+        media_type, max_depth = self.call.media_type, self.settings.max_depth
+        if ";" in media_type and (charset := charset_of(media_type)) not in (None, "utf-8"):
+            body = decode(body, charset).encode(errors="replace")
+        if len(body) <= SMALL_BYTES:
+            return parse_json(body, max_depth=max_depth, inputs=inputs)
+        return parse_in_slices(body, max_depth=max_depth, inputs=inputs, **slicing)
 
     def check_rows(self, rows: int) -> None:
         if rows > self.settings.max_rows:
@@ -267,12 +279,6 @@ class PredictionRequest(Asked):
 def is_ragged(output: NDArray[Any]) -> bool:
     """Texts of different lengths give an array for each row."""
     return output.dtype.hasobject and output.size > 0 and isinstance(output.flat[0], np.ndarray)
-
-
-def in_utf8(call: Call, text: bytes) -> bytes:
-    """A body of text that may have declared another charset."""
-    charset = charset_of(call.media_type) if b";" in call.headers.get(b"content-type", b"") else None
-    return text if charset in (None, "utf-8", "utf8") else decode(text, charset).encode(errors="replace")
 
 
 def too_many_rows(finding: str, max_rows: int) -> SoonerError:

@@ -106,13 +106,18 @@ def validated(schema: type[_Schema], values: Mapping[str, Any]) -> _Schema:
     try:
         return schema.model_validate({name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()})
     except ValidationError as error:
-        fault = error.errors(include_url=False)[0]
+        raise explained(schema, error) from None
+
+
+def explained(schema: type[BaseModel], error: ValidationError) -> SoonerError:
+    fault = error.errors(include_url=False)[0]
     name = str(fault["loc"][0])[:80] if fault["loc"] else ""
     if fault["type"] == "extra_forbidden":
         close = difflib.get_close_matches(name, schema.model_fields, n=1)
         hint = f"did you mean {close[0]!r}? The" if close else "the"
-        raise SoonerError(f"unknown option {name!r}; {hint} options are {', '.join(schema.model_fields)}", "bad_option")
+        known = ", ".join(schema.model_fields)
+        return SoonerError(f"unknown option {name!r}; {hint} options are {known}", "bad_option")
     problem = fault["msg"].removeprefix("Value error, ")
     if name == "gray_zone" and fault["type"] != "value_error":
         problem = "give two numbers, as in [0.3, 0.6]"
-    raise SoonerError(f"{name}: {problem}" if name else problem, "bad_option")
+    return SoonerError(f"{name}: {problem}" if name else problem, "bad_option")

@@ -12,9 +12,8 @@ from starlette.types import Receive, Scope, Send
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.formats.json_slices import parse_in_slices
 from sooner.http.call import Backend, Call, Reply, backend_of, call_of
-from sooner.http.exchange import Messages, in_utf8
+from sooner.http.exchange import Exchange, Messages
 from sooner.http.native.matrices import Numbers, Rows
 from sooner.http.routing import EVENT_STREAM, Closed, Responses, documented, json_body
 from sooner.http.streams import relay, send_sse
@@ -66,10 +65,8 @@ async def submit_job(
     idempotency_key: Annotated[str, Header(max_length=256, description="Sent again, it gives the same job.")] = "",
 ) -> Response:
     """Answers once the job is on disk."""
-    created = time.time()
-    call = call_of(request)
-    body, backend = await call.read_body(), call.backend
-    asked = await backend.pool.compute(len(body), _read_job, call, body)
+    created, backend = time.time(), backend_of(request)
+    asked = await Exchange(call_of(request)).read(_read_job)
     job = await backend.pool.wait_for(backend.jobs.submit, asked, idempotency_key or None, created)
     reply = Reply(dump_json({"id": job.id, "state": job.state}), status=202)
     reply.headers["location"] = f"{request.scope['root_path']}/v1/jobs/{job.id}"
@@ -143,8 +140,8 @@ async def _is_final(backend: Backend, id: str, number: int) -> bool:
         return await anext(later, None) is None
 
 
-def _read_job(call: Call, body: bytes) -> JobRequest:
-    fields = parse_in_slices(in_utf8(call, body), max_depth=call.backend.settings.max_depth)
+def _read_job(exchange: Exchange, body: bytes) -> JobRequest:
+    fields = exchange.parse_json(body)
     if not isinstance(fields, dict) or fields.get("matrix") is None or fields.get("vector") is None:
         raise SoonerError('a job is {"matrix": NAME or a list of rows, "vector": [numbers]}', "bad_request")
     options = validated(JobRequestOptions, {name: value for name, value in fields.items() if name not in _ARRAYS})

@@ -1,7 +1,6 @@
 """The page, its files, the sample digits that it offers, and reading what is given to it."""
 
 import json
-from contextlib import closing
 from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +17,7 @@ from sooner.errors import SoonerError
 from sooner.formats import KeptColumns, Selection, dump_json, read_array
 from sooner.formats.texts import read_texts
 from sooner.http.call import Reply, backend_of, call_of
-from sooner.http.exchange import Decode, Exchange
+from sooner.http.exchange import Exchange
 from sooner.storage import SHIPPED
 
 STATIC = Path(__file__).parents[1] / "static"
@@ -76,25 +75,20 @@ async def samples(
 @router.post("/page/vector", include_in_schema=False)
 async def vector(request: Request) -> Response:
     """One row, or one column, of numbers."""
-    return await _read(request, _vector_in)
+    return Reply(await Exchange(call_of(request)).read(_vector_in))
 
 
 @router.post("/page/texts", include_in_schema=False)
 async def texts(request: Request, text: str = "") -> Response:
     """A file's texts, and its other columns. `text` names the column of texts, or two for pairs."""
-    return await _read(request, partial(_texts_in, _names(text)))
+    return Reply(await Exchange(call_of(request)).read(partial(_texts_in, _names(text))))
 
 
 @router.post("/page/models/{name}/columns", include_in_schema=False)
 async def columns(request: Request, name: str, drop: str = "") -> Response:
     """The columns of a table that the model does not read."""
     selection = backend_of(request).registry.get(name).selection._replace(drop=_names(drop))
-    return await _read(request, partial(_columns_in, selection))
-
-
-async def _read(request: Request, read: Decode[bytes]) -> Reply:
-    with closing(Exchange(call_of(request))) as exchange:
-        return Reply(await exchange.decode(await exchange.call.read_body(), read))
+    return Reply(await Exchange(call_of(request)).read(partial(_columns_in, selection)))
 
 
 def _names(listed: str) -> list[str]:

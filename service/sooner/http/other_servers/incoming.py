@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from fastapi import APIRouter, Request
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from sooner.errors import SoonerError, shown
 from sooner.formats import dump_json
@@ -21,7 +21,7 @@ from sooner.http.fields import query_fields
 from sooner.http.routing import json_body, route
 from sooner.predict.model import Model
 from sooner.predict.prediction import Prediction
-from sooner.stopping.options import StopOptions, validated
+from sooner.stopping.options import StopOptions, explained
 from sooner.stopping.scores import linked
 from sooner.tasks.events import Event
 from sooner.tasks.task import ScoreFunction
@@ -113,7 +113,10 @@ class Incoming:
                 self.fields |= {name: value for name, value in given.items() if value is not None}
 
     def read(self, schema: type[_Body]) -> _Body:
-        return validated(schema, self.fields)
+        try:
+            return schema.model_validate(self.fields)
+        except ValidationError as error:
+            raise explained(schema, error) from None
 
     def model(self, *tasks: str) -> Model:
         return find_model(self.call, tasks, self.fields.get("model"))
