@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 import huggingface_hub as hub
 from huggingface_hub import constants, errors
-from huggingface_hub.utils import disable_progress_bars
+from huggingface_hub.utils.tqdm import disable_progress_bars
 
 from sooner.errors import SoonerError
 from sooner.sources import checkpoints

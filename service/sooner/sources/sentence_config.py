@@ -116,9 +116,9 @@ def read_sentence_config(files: dict[str, Path], model_config: dict[str, Any]) -
     prompts = overall.get("prompts") or {}
     if not isinstance(prompts, dict) or not all(isinstance(text, str | None) for text in prompts.values()):
         raise damaged(files[MODEL_CONFIG], "its prompts are not texts by name")
-    for name in ("truncate_dim", "max_active_dims"):
-        if overall.get(name) is not None and not (isinstance(overall[name], int) and overall[name] > 0):
-            raise damaged(files[MODEL_CONFIG], f"its {name} is not a positive whole number")
+    for size in ("truncate_dim", "max_active_dims"):
+        if overall.get(size) is not None and not (isinstance(overall[size], int) and overall[size] > 0):
+            raise damaged(files[MODEL_CONFIG], f"its {size} is not a positive whole number")
     first = listed[0][0] if listed else "Transformer"
     if first == "MLMTransformer":  # its older name
         first, own = "Transformer", {"transformer_task": "fill-mask"} | own

@@ -21,8 +21,7 @@ from sooner.errors import SoonerError
 from sooner.sources import folder as names
 from sooner.sources.files import read_text, unsupported
 from sooner.sources.folder import ModelFolder, read_folder
-from sooner.storage import atomic_write, file_hash
-from sooner.weights.cache import cache_folder
+from sooner.storage import atomic_write, cache_folder, file_hash
 
 _CACHE_VERSION = 1
 _SOURCES = (names.CONFIG, *names.TOKENIZER_FILES)

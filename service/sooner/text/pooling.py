@@ -117,7 +117,7 @@ class Pooling:
 
     def read_token(self, row: Tokens) -> int | None:
         """The only one whose values are read, if there is such a token."""
-        return {("cls",): row.unpooled, ("lasttoken",): len(row) - 1}.get(self.modes)
+        return row.unpooled if self.modes == ("cls",) else len(row) - 1 if self.modes == ("lasttoken",) else None
 
     def describe(self) -> dict[str, Any]:
         return {

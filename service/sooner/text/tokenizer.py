@@ -362,8 +362,8 @@ def _library_of(files: TokenizerFiles, lower_case: bool) -> tuple[Any, bool]:
     if getattr(library.model, "dropout", None):  # it is for training, and makes the tokens random
         library.model.dropout = None
     if lower_case:
-        own = library.normalizer
-        steps = list(own) if isinstance(own, normalizers.Sequence) else [] if own is None else [own]
+        own: Any = library.normalizer
+        steps = list(own) if type(own).__name__ == "Sequence" else [] if own is None else [own]
         if not any(isinstance(step, normalizers.Lowercase) for step in steps):
             library.normalizer = normalizers.Sequence([normalizers.Lowercase(), *steps])
     return library, side == "left"
