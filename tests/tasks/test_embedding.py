@@ -109,3 +109,12 @@ def test_angles():
 def test_bad_input(tmp_path, call, message):
     with pytest.raises(sooner.SoonerError, match=message):
         call(sooner.load(tiny.rotated_folder(tmp_path, "encoder")))
+
+
+def test_a_calibration_waits_unharmed_until_its_pooling_is_named(model, tmp_path):
+    (tmp_path / "model.toml").unlink()
+    unpooled = sooner.load(tmp_path, risk=RISK)
+    assert unpooled.predict("ba de fi", tolerance=1e9).exact
+    unpooled.calibrate()
+    assert sooner.load(tmp_path, risk=RISK, pooling="cls").predict("ba de fi", min_cosine=0.5).exact
+    assert not sooner.load(tmp_path, risk=RISK, pooling="mean").predict("ba de fi", min_cosine=0.5).exact
