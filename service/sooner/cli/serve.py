@@ -40,7 +40,8 @@ def demo(settings: Annotated[Settings, server_flags()]) -> None:
     if "log_level" not in settings.model_fields_set:
         settings = settings.model_copy(update={"log_level": "warning"})
     key = settings.api_key.get_secret_value() if settings.api_key else None
-    run_server(settings, [SHIPPED], partial(show_tour, api_key=key))
+    models = [SHIPPED / f"{name}.onnx" for name in ("digits", "parity", "parity-paper")]
+    run_server(settings, models, partial(show_tour, api_key=key))
 
 
 def _with_hub_names_whole(paths: list[Path]) -> list[Path]:

@@ -42,7 +42,7 @@ class Group(NamedTuple):
 
 def add_floats(group: Group, left: Vector, right: Vector) -> None:
     tiled = group.height is not None
-    length, count = (TARGET.lanes, TARGET.tile_registers) if tiled else (SPAN, TARGET.lanes // 2)
+    length, count = (TARGET.lanes, TARGET.tile_registers) if tiled else (SPAN, 2)
     for start, width in _pieces(left, right, (count * length, 4, 1)):
         columns, size = [start + at for at in range(0, width, length)], min(width, length)
         weights: Iterable[list[Vector]] = (
