@@ -168,7 +168,10 @@ class Calibration:
         floor = np.ones((len(_KINDS), self.resolutions))
         if self.made_up is not None:
             for kind in _KINDS.tolist():
-                errors = self._errors(self.made_up[samples_like(self.made_up, kind)], name)
+                like = samples_like(self.made_up, kind)
+                if name != "angle":  # a score's tail shows only in many texts, so all ordinary ones count
+                    like |= self.made_up["kind"] != ODD_TEXT
+                errors = self._errors(self.made_up[like], name)
                 floor[kind] = np.quantile(errors, 1 - risk, axis=0, method="higher")
                 if self.provisional and kind != ODD_TEXT:
                     scatter = np.log(errors.clip(max=np.pi)).std(axis=0)
