@@ -11,7 +11,7 @@ from brute_force import best_rows
 from job_tools import DataFolder, events, flip_a_bit, submit
 from sooner.errors import SoonerError
 from sooner.matrices.database import FORMAT_VERSION
-from sooner.search.planes import Query
+from sooner.search.passes import Query
 
 W = np.arange(240).reshape(40, 6) * 37 % 101 - 50
 X = np.array([3, -1, 4, 1, -5, 9])

@@ -8,7 +8,7 @@ from guard_pages import guarded
 from sooner.kernels.cpu import supported_sets
 from sooner.search import passes
 from sooner.search.encoding import encode_with
-from sooner.search.passes import SearchKernel, row_mask
+from sooner.search.passes import Query, SearchKernel, row_mask
 
 # The first plane's bits, the metric, the shape, and the rows' type. The largest k leads to a flat scan.
 CASES = [
@@ -31,7 +31,7 @@ def searched(bits, metric, shape, dtype, k):
     vectors = clustered(31, shape[1], seed=1).astype(np.float64)
     planes, longest = encode_with(guarded(matrix.astype("f8")), bits, np.eye(shape[1])[0], threads=1)
     kernel = SearchKernel(all_guarded(planes), longest, guarded(matrix), threads=2)
-    queries = [all_guarded(kernel.start(vector, metric, k, None)) for vector in vectors]
+    queries = [Query(vector, metric, k, None) for vector in vectors]
     rankings = [kernel.advance(queries, step) for step in ([1, 2, 3] if k < 100 else [3])]
     if shape[1] > 1:  # otherwise all cosines tie
         assert [each.rows.tolist() for each in rankings[-1]] == [best_rows(matrix, v, k, metric) for v in vectors]
@@ -43,6 +43,8 @@ def searched(bits, metric, shape, dtype, k):
 def test_every_instruction_set_gives_the_same_bits_and_stays_within_its_buffers(case, monkeypatch):
     monkeypatch.setattr(passes, "aligned_empty", lambda shape, dtype: guarded(np.full(shape, 77, dtype)))
     monkeypatch.setattr(passes, "_workspaces", passes._workspaces.__wrapped__)
+    take_state = SearchKernel._take_state
+    monkeypatch.setattr(SearchKernel, "_take_state", lambda *arguments: all_guarded(take_state(*arguments)))
     results = []
     for name in supported_sets():
         monkeypatch.setenv("SOONER_KERNEL", name)
@@ -59,7 +61,7 @@ def test_the_bound_holds_for_the_query_that_a_row_misleads_most(bits):
     kernel = SearchKernel(*encode_with(matrix, bits, mean, threads=1), matrix, threads=1)
 
     def slack(vector):
-        (ranking,) = kernel.advance([kernel.start(vector, "cosine", 1, None)], 1)
+        (ranking,) = kernel.advance([Query(vector, "cosine", 1, None)], 1)
         return ranking.ceiling - ranking.scores[0]
 
     worst = np.array([slack(-axis) - slack(axis) for axis in np.eye(columns)])
@@ -74,5 +76,6 @@ def test_what_does_not_fit_the_planes_is_refused():
     with pytest.raises(ValueError, match="do not fit"):
         SearchKernel(planes, longest, matrix[1:], threads=1)
     for columns, rows in (9, 20), (8, 21), (8, 16):
+        query = Query(np.ones(columns), "dot", 1, row_mask(np.ones(rows, bool)))
         with pytest.raises(ValueError, match="does not fit"):
-            SearchKernel(planes, longest, matrix, 1).start(np.ones(columns), "dot", 1, row_mask(np.ones(rows, bool)))
+            SearchKernel(planes, longest, matrix, 1).advance([query], 1)

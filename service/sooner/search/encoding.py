@@ -13,7 +13,7 @@ from sooner.errors import SoonerError
 from sooner.formats.numeric import checked_numbers
 from sooner.kernels.arrays import LINE_BYTES
 from sooner.kernels.search.layout import BLOCK_ROWS, CHUNK_ROWS, TAIL_BYTES, TOTAL_BITS, Planes
-from sooner.search.passes import SearchKernel
+from sooner.search.passes import Query, SearchKernel
 from sooner.search.rows import Rows
 
 Doubles = NDArray[np.float64]
@@ -167,6 +167,6 @@ def _two_bits_pay(sample: Doubles, rows: int, mean: Doubles, threads: int) -> bo
     others = np.delete(sample, held_out, axis=0)
     kernel = SearchKernel(*encode_with(others, 2, mean, threads), others, threads)
     k = max(1, round(_TRIAL_K * len(others) / rows))  # the same share of the rows as in a search of them all
-    queries = [kernel.start(vector, "cosine", k, None) for vector in sample[held_out] if vector.any()]
+    queries = [Query(vector, "cosine", k, None) for vector in sample[held_out] if vector.any()]
     candidates = sum(ranking.open for ranking in kernel.advance(queries, 1))
     return candidates * _ROWS_PER_CANDIDATE < len(queries) * len(others)

@@ -5,6 +5,7 @@ import mmap
 import os
 import threading
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -13,7 +14,16 @@ from numpy.typing import NDArray
 
 from sooner.kernels.arrays import LINE_BYTES, aligned_empty
 from sooner.kernels.search import layout
-from sooner.kernels.search.layout import BLOCK_ROWS, CHUNK_ROWS, MAX_TILE, STEPS, Doubles1, Masks, Planes, StoredRows
+from sooner.kernels.search.layout import (
+    BLOCK_ROWS,
+    CHUNK_ROWS,
+    MAX_TILE,
+    STEPS,
+    Doubles1,
+    Masks,
+    Planes,
+    StoredRows,
+)
 
 Metric = Literal["dot", "cosine", "l2"]
 
@@ -21,12 +31,22 @@ CANDIDATE_BYTES = layout.CANDIDATE.itemsize
 _METRICS = get_args(Metric)
 _PARALLEL_MIN_BYTES = 1 << 20  # with less to read, a pass is done before a sleeping helper wakes up
 _SLAB_BYTES = 1 << 18  # of rows, which stay in the cache while the queries of a flat scan pass over them
-_HUGE_PAGES_MIN_BYTES = 4 << 20  # NumPy asks for them from this size on
+_MAX_SCAN_QUERIES, _MAX_SCAN_BYTES = 64, 1 << 30  # the bytes of their candidates, if the scan rules nothing out
+_KEPT_ROOM_BYTES = 1 << 19  # of a query's room for candidates, since fresh pages are slow
 # Finding each of the k best rows takes about as long as scoring this many.
 _ROWS_PER_HIT = 16
 # A flat scan takes as long as finding and scoring one row in this many by the planes. From _SHARED_QUERIES on, it is
 # bound by arithmetic rather than by memory, and much cheaper for each.
 _FLAT_SHARE_ALONE, _FLAT_SHARE_SHARED, _SHARED_QUERIES = 2, 10, 4
+
+
+@dataclass(slots=True)
+class Query:
+    vector: Doubles1
+    metric: Metric
+    k: int
+    allowed: Masks | None  # from `row_mask`, with k rows or more
+    state: Any = None  # what the matrix keeps between resolutions. If it is dropped, the query starts over.
 
 
 class Ranking(NamedTuple):
@@ -53,52 +73,60 @@ class SearchKernel:
         columns, is_mapped = len(planes.mean), isinstance(values, np.ndarray)
         mapped = values.reshape(-1).view(np.uint8) if isinstance(values, np.ndarray) else np.empty(0, np.uint8)
         self._planes, self._longest = planes, longest
-        self._rows = StoredRows(columns, values.itemsize, columns * values.itemsize, mapped, -1, offset)
+        self._rows = StoredRows(columns, values.itemsize, columns * values.itemsize, mapped, offset, -1)
         if values.itemsize not in (4, 8) or len(mapped) != is_mapped * planes.rows * self._rows.row_bytes:
             raise ValueError("the stored rows do not fit the planes")
         self._all_rows = row_mask(np.ones(planes.rows, bool))
         self._advance = load("sooner.kernels.search.steps:advance")
-        self._scan_flat = load("sooner.kernels.search.steps:scan_flat")
         self._pool = Pool(threads)
 
-    def start(self, vector: Doubles1, metric: Metric, k: int, allowed: Masks | None) -> layout.Query:
-        """`allowed` comes from `row_mask`, and must have k rows or more."""
-        allowed, columns = self._all_rows if allowed is None else allowed, self._rows.columns
-        if len(vector) != columns or len(allowed) != len(self._all_rows) or allowed[-1] > self._all_rows[-1]:
+    def advance(self, queries: Sequence[Query], step: int, file: int = -1) -> list[Ranking]:
+        """To the end of `step`. As many as have room share one scan."""
+        room = _room(threading.get_ident(), self._planes.rows)
+        rankings = []
+        for first in range(0, len(queries), len(room.candidates)):
+            batch = queries[first : first + len(room.candidates)]
+            states = tuple(map(self._take_state, batch, room.candidates))
+            self._run(states, step, file)
+            for place, (query, state) in enumerate(zip(batch, states, strict=True)):
+                ranking = _ranking(state)
+                query.state = layout.Query(*state[:-1], state.candidates[: ranking.open].copy())
+                rankings.append(ranking)
+                room.trim(place)
+        return rankings
+
+    def _take_state(self, query: Query, candidates: layout.Candidates) -> layout.Query:
+        """The query is without it during a pass, so that it starts over after an error."""
+        state: layout.Query | None = query.state
+        query.state = None
+        if state:
+            return state
+        allowed, columns = self._all_rows if query.allowed is None else query.allowed, self._rows.columns
+        if len(query.vector) != columns or len(allowed) != len(self._all_rows) or allowed[-1] > self._all_rows[-1]:
             raise ValueError("the query does not fit the planes")
         counts, reals = np.zeros(layout.COUNTS, np.int64), np.empty(layout.REALS)
-        counts[layout.STEP], reals[layout.LONGEST] = 0 if k else STEPS, self._longest
+        counts[layout.STEP], reals[layout.LONGEST] = 0 if query.k else STEPS, self._longest
         terms, digits = np.empty(len(layout.Terms._fields), np.float32), np.zeros((5, columns + LINE_BYTES), np.uint8)
-        hits = np.empty(k, layout.HIT), np.empty(k, layout.HIT)
-        candidates = _room_for_candidates(self._planes.rows)
-        return layout.Query(_METRICS.index(metric), vector, allowed, counts, reals, terms, digits, candidates, *hits)
+        best, likeliest = np.empty(query.k, layout.HIT), np.empty(query.k, layout.HIT)
+        metric = _METRICS.index(query.metric)
+        return layout.Query(metric, query.vector, allowed, counts, reals, terms, digits, best, likeliest, candidates)
 
-    def advance(self, queries: Sequence[layout.Query], step: int, file: int = -1) -> list[Ranking]:
-        """To the end of `step`, sharing one scan. After an error, the queries must be started again."""
-        rows, most_open = self._planes.rows, layout.NO_ROW
-        if step == STEPS and rows > 2 * CHUNK_ROWS:
-            most_open = rows // (_FLAT_SHARE_ALONE if len(queries) < _SHARED_QUERIES else _FLAT_SHARE_SHARED)
-        with self._pool.team(sum(map(self._bytes_to_read, queries)) >= _PARALLEL_MIN_BYTES) as team:
-            self._advance(team, self._batch(queries, team.threads, file), step, most_open, most_open // _ROWS_PER_HIT)
-            flat = [query for query in queries if query.counts[layout.STEP] == layout.GAVE_UP]
-            for metric in {query.metric for query in flat}:
-                alike = [query for query in flat if query.metric == metric]
-                vectors = aligned_empty((len(alike) + MAX_TILE, self._rows.columns), np.float64)
-                vectors[: len(alike)], vectors[len(alike) :] = [query.vector for query in alike], 0
-                self._scan_flat(team, self._batch(alike, team.threads, file), vectors)
-        if any(query.counts[layout.FAILED] for query in queries):
+    def _run(self, states: tuple[layout.Query, ...], step: int, file: int) -> None:
+        planes, most_open = self._planes, layout.NO_ROW
+        if step == STEPS and planes.rows > 2 * CHUNK_ROWS:
+            most_open = planes.rows // (_FLAT_SHARE_ALONE if len(states) < _SHARED_QUERIES else _FLAT_SHARE_SHARED)
+        rows = StoredRows(*self._rows[:-1], file)
+        with self._pool.team(sum(map(self._bytes_to_read, states)) >= _PARALLEL_MIN_BYTES) as team:
+            workspaces = _workspaces(threading.get_ident(), team.threads, rows.columns)
+            batch = layout.Batch(
+                planes, rows, states, workspaces, np.empty(len(states), np.int64), np.empty(1, np.int64)
+            )
+            self._advance(team, batch, step, most_open, most_open // _ROWS_PER_HIT)
+        if any(state.counts[layout.FAILED] for state in states):
             raise OSError(errno.EIO, os.strerror(errno.EIO))
-        return [_ranking(query) for query in queries]
 
-    def _bytes_to_read(self, query: layout.Query) -> int:
-        counts = query.counts
-        return int(counts[layout.OPEN] * self._rows.row_bytes) if counts[layout.STEP] else self._planes.first.size
-
-    def _batch(self, queries: Sequence[layout.Query], threads: int, file: int) -> layout.Batch:
-        rows = self._rows if file < 0 else self._rows._replace(file=file)
-        workspaces = _workspaces(threading.get_ident(), threads, rows.columns)
-        chosen, turn = np.empty(len(queries), np.int64), np.empty(1, np.int64)
-        return layout.Batch(self._planes, rows, tuple(queries), workspaces, chosen, turn)
+    def _bytes_to_read(self, state: layout.Query) -> int:
+        return len(state.candidates) * self._rows.row_bytes if state.counts[layout.STEP] else self._planes.first.size
 
 
 def row_mask(allowed: NDArray[np.bool_]) -> Masks:
@@ -106,16 +134,26 @@ def row_mask(allowed: NDArray[np.bool_]) -> Masks:
     return (np.append(bits, np.uint8(0)) if len(bits) % 2 else bits).view(np.uint16)
 
 
-def kept(query: layout.Query) -> layout.Query:
-    """The same query between two steps, without the room that its scan needed."""
-    return query._replace(candidates=query.candidates[: query.counts[layout.OPEN]].copy())
+class _Room:
+    """For each query of a scan to keep every row as a candidate, in pages that cost nothing until they are used."""
+
+    def __init__(self, rows: int) -> None:
+        self._size = -(-rows * CANDIDATE_BYTES // mmap.PAGESIZE) * mmap.PAGESIZE
+        queries = min(_MAX_SCAN_QUERIES, _MAX_SCAN_BYTES // self._size + 1)
+        self._memory = mmap.mmap(-1, queries * self._size, mmap.MAP_PRIVATE)
+        self.candidates = list(np.frombuffer(self._memory, layout.CANDIDATE).reshape(queries, -1))
+
+    def trim(self, place: int) -> None:
+        if self._size > _KEPT_ROOM_BYTES:
+            self._memory.madvise(
+                mmap.MADV_DONTNEED, place * self._size + _KEPT_ROOM_BYTES, self._size - _KEPT_ROOM_BYTES
+            )
 
 
-def _room_for_candidates(rows: int) -> layout.Candidates:
-    """For every row, in pages that cost nothing until they are used. So they must not be huge ones."""
-    if rows * CANDIDATE_BYTES < _HUGE_PAGES_MIN_BYTES:
-        return np.empty(rows, layout.CANDIDATE)
-    return np.frombuffer(mmap.mmap(-1, rows * CANDIDATE_BYTES, mmap.MAP_PRIVATE), layout.CANDIDATE)
+@lru_cache(maxsize=4)
+def _room(caller: int, rows: int) -> _Room:
+    """Each calling thread has its own."""
+    return _Room(rows)
 
 
 @lru_cache(maxsize=16)
@@ -123,7 +161,8 @@ def _workspaces(caller: int, threads: int, columns: int) -> tuple[layout.Workspa
     """Each calling thread has its own."""
     return tuple(
         layout.Workspace(
-            vector=aligned_empty((columns,), np.float64),
+            vectors=aligned_empty((MAX_TILE, columns), np.float64),
+            totals=aligned_empty((MAX_TILE + 1, CHUNK_ROWS), np.float64),
             digits=aligned_empty((-(-columns // 16) * 4, MAX_TILE), np.int32),
             sums=aligned_empty((MAX_TILE, CHUNK_ROWS), np.int32),
             keys=aligned_empty((2, CHUNK_ROWS), np.float32),
@@ -134,7 +173,8 @@ def _workspaces(caller: int, threads: int, columns: int) -> tuple[layout.Workspa
     )
 
 
-def _ranking(query: layout.Query) -> Ranking:
-    open = int(query.counts[layout.OPEN])
-    best = query.best[::-1].copy()
-    return Ranking(best["row"], best["score"], open, float(query.reals[layout.CEILING]) if open else -np.inf)
+def _ranking(state: layout.Query) -> Ranking:
+    open, best = state.counts.item(layout.OPEN), state.best[::-1]
+    return Ranking(
+        best["row"].copy(), best["score"].copy(), open, state.reals.item(layout.CEILING) if open else -np.inf
+    )

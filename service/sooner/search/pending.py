@@ -8,8 +8,8 @@ from concurrent.futures import Future
 
 from sooner.errors import SoonerError
 from sooner.search.encoding import Progress
-from sooner.search.passes import Ranking
-from sooner.search.planes import Query, Searchable
+from sooner.search.passes import Query, Ranking
+from sooner.search.planes import Searchable
 
 _LOG_EVERY_SECONDS = 2
 

@@ -15,26 +15,14 @@ from pydantic import TypeAdapter
 from sooner.errors import SoonerError
 from sooner.formats import read_array
 from sooner.formats.numeric import checked_numbers
-from sooner.kernels.search.layout import Masks
-from sooner.search.encoding import Doubles, PlaneArrays, Progress, array_sizes, chunks, encode, planes_of, stored_dtype
-from sooner.search.passes import CANDIDATE_BYTES, Metric, Ranking, SearchKernel, kept
+from sooner.search.encoding import PlaneArrays, Progress, array_sizes, chunks, encode, planes_of, stored_dtype
+from sooner.search.passes import Query, Ranking, SearchKernel
 from sooner.search.rows import RowFile, Rows
 from sooner.storage import stamp_of
 from sooner.weights.archive import Archive, ArchiveWriter, Stored
 from sooner.weights.cache import build_entry, entry_path, find_entry, temporary_entry
 
 VERSION = 1  # of the file of planes. One of another version is made again.
-_MAX_SCAN_QUERIES = 64
-_MAX_SCAN_BYTES = 1 << 30  # of candidates, if a shared scan rules nothing out
-
-
-@dataclass(slots=True)
-class Query:
-    vector: Doubles
-    metric: Metric
-    k: int
-    allowed: Masks | None  # from `row_mask`
-    state: Any = None  # what the matrix keeps between resolutions. If it is dropped, the query starts over.
 
 
 class Searchable(Protocol):
@@ -122,21 +110,8 @@ class SearchPlanes:
         return SearchPlanes(description, archive, threads, rows if description.values_in_source else None)
 
     def advance(self, queries: Sequence[Query], resolution: int) -> list[Ranking]:
-        size = min(_MAX_SCAN_QUERIES, _MAX_SCAN_BYTES // (self.shape[0] * CANDIDATE_BYTES) + 1)
-        rankings: list[Ranking] = []
         with self._source.reading() if self._source else nullcontext(self._archive.descriptor) as file:
-            for first in range(0, len(queries), size):
-                batch = queries[first : first + size]
-                states = [self._take_state(query) for query in batch]
-                rankings += self._kernel.advance(states, resolution, -1 if file is None else file)
-                for query, state in zip(batch, states, strict=True):
-                    query.state = kept(state)
-        return rankings
-
-    def _take_state(self, query: Query) -> Any:
-        """The query is without it during a pass, so that it starts over after an error."""
-        state, query.state = query.state, None
-        return state or self._kernel.start(query.vector, query.metric, query.k, query.allowed)
+            return self._kernel.advance(queries, resolution, -1 if file is None else file)
 
 
 def planes_bytes(values: Rows) -> int:

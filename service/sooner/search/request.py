@@ -13,8 +13,8 @@ from sooner.errors import SoonerError
 from sooner.formats.numeric import checked_numbers
 from sooner.kernels.search.layout import BLOCK_ROWS, STEPS
 from sooner.search.encoding import Doubles, checked_lengths
-from sooner.search.passes import CANDIDATE_BYTES, NOTHING, Metric, Ranking, row_mask
-from sooner.search.planes import Query, Searchable
+from sooner.search.passes import CANDIDATE_BYTES, NOTHING, Metric, Query, Ranking, row_mask
+from sooner.search.planes import Searchable
 from sooner.stopping.options import validated
 
 MAX_K = 10_000

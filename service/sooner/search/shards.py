@@ -22,8 +22,8 @@ from numpy.typing import NDArray
 
 from sooner.kernels.search.layout import BLOCK_ROWS
 from sooner.search.encoding import Progress, checked_lengths, chunks, stored_dtype
-from sooner.search.passes import CANDIDATE_BYTES, Ranking
-from sooner.search.planes import Query, SearchPlanes
+from sooner.search.passes import CANDIDATE_BYTES, Query, Ranking
+from sooner.search.planes import SearchPlanes
 from sooner.search.rows import Rows
 
 _RETRY_SECONDS = 10

@@ -1,11 +1,14 @@
 """What the planes prove of a row's score. `layout.py` has the proof."""
 
+from itertools import product
+
 import numpy as np
 
 from sooner.kernels.arrays import LINE_BYTES
 from sooner.kernels.instruction_sets import TARGET
 from sooner.kernels.search.layout import (
     BLOCK_ROWS,
+    CHUNK_ROWS,
     DIGIT_SUM,
     DOT,
     L2,
@@ -22,20 +25,21 @@ from sooner.kernels.vectors.operators import (
     Variable,
     Vector,
     cases,
-    concatenate,
     full,
     loop,
     maximum,
     minimum,
     scalar,
+    stack_array,
     when,
 )
 from sooner.kernels.vectors.tracing import traced
 
 REGISTER_BYTES = 4 * TARGET.lanes
 PARTS = BLOCK_ROWS // TARGET.lanes  # registers for the sums of a block
-TILE = 4 * TARGET.tile_registers // PARTS  # the most queries whose sums fit in the registers
-AHEAD_BYTES = 4096
+BLOCK_SUMS = 4 * TARGET.tile_registers // PARTS  # so many fit in the registers
+TILE = min(MAX_TILE, BLOCK_SUMS)
+AHEAD_BYTES = 2048
 
 
 @traced
@@ -51,38 +55,43 @@ def add_to_tile(query: Query, place: Vector, first: Vector, count: Vector, work:
 @traced
 def multiply_blocks(planes: Planes, first: Vector, count: Vector, tile: Vector, work: Workspace) -> None:
     """The first plane times a tile of queries, for those of `count` blocks that `work.masks` wants."""
+    wanted, found = stack_array(np.int64, CHUNK_ROWS // BLOCK_ROWS), Variable(scalar(0, np.int64))
+    for block in loop(count):
+        wanted[found.value] = block
+        found.value += (work.masks[block] != 0).astype(np.int64)
     for bits in cases(planes.first_bits, (2, 4)):
         for queries in cases(tile, (2**power for power in range(TILE.bit_length()))):
-            for block in loop(count):
-                with when(work.masks[block] != 0):
-                    for by_row in planes.scales, planes.mean_gaps, planes.lengths:  # for `bound_blocks`
-                        (by_row + (first + block) * BLOCK_ROWS).prefetch()
-                    sums = _multiply_block(planes.first[first + block], bits, work.digits, queries)
-                    for query in range(queries):
-                        work.sums[query, block * BLOCK_ROWS] = sums[query]
+            # Blocks that lie far apart are read together, since several streams use the memory's bandwidth best.
+            streams = min(4, BLOCK_SUMS // queries)
+            apart = (found.value + (streams - 1)) // streams
+            for turn in loop(apart):
+                blocks = [wanted[minimum(turn + stream * apart, found.value - 1)] for stream in range(streams)]
+                for block, by_row in product(blocks, (planes.scales, planes.mean_gaps, planes.lengths)):
+                    (by_row + (first + block) * BLOCK_ROWS).prefetch()  # for `bound_blocks`
+                sums = _multiply([planes.first[first + block] for block in blocks], bits, work.digits, queries)
+                for (query, stream, part), total in sums.items():
+                    work.sums[query, blocks[stream] * BLOCK_ROWS + part * TARGET.lanes] = total.value
 
 
-def _multiply_block(lines: Pointer, bits: int, digits: Pointer, queries: int) -> list[Vector]:
-    dot, fields, count = TARGET.bytes, 8 // bits, lines.shape[0]
-    places = [(query, part) for query in range(queries) for part in range(PARTS)]
-    # A small tile has too few sums to hide the latency of `dot.add`, so its fields get sums of their own.
-    splits = min(fields, max(1, 8 // len(places)))
-    span = 32767 // (2 * 127 * (2**bits - 1)) // (fields // splits) if dot.narrow else 2**30  # lines before an overflow
+def _multiply(blocks: list[Pointer], bits: int, digits: Pointer, queries: int) -> dict[tuple[int, int, int], Variable]:
+    """A register of sums for each query, block and part of a block."""
+    dot, fields, lines = TARGET.bytes, 8 // bits, blocks[0].shape[0]
+    places = list(product(range(queries), range(len(blocks)), range(PARTS)))
+    span = 32767 // (2 * 127 * (2**bits - 1)) // fields if dot.narrow else 2**30  # lines before a sum may overflow
     totals = {place: Variable(full(TARGET.lanes, 0, np.int32)) for place in places}
-    for start in loop(0, count, span):
-        sums = {place: [Variable(TARGET.zeros(dot)) for _ in range(splits)] for place in places}
-        for line in loop(start, minimum(start + span, count)):
-            address = lines + line * LINE_BYTES
-            (address + AHEAD_BYTES).prefetch()
+    for start in loop(0, lines, span):
+        sums = {place: Variable(TARGET.zeros(dot)) for place in places}
+        for line in loop(start, minimum(start + span, lines)):
+            for block in blocks:
+                (block.at(line, 0) + AHEAD_BYTES).prefetch()
             for field in range(fields):
-                parts = [_field(address + part * REGISTER_BYTES, bits, field) for part in range(PARTS)]
-                for query, part in places:
+                for (query, stream, part), running in sums.items():
+                    rows = _field(blocks[stream].at(line, part * REGISTER_BYTES), bits, field)
                     four = full(TARGET.lanes, (digits + ((line * fields + field) * MAX_TILE + query)).load())
-                    running = sums[query, part][field % splits]
-                    running.value = dot.add(running.value, parts[part], four.view(np.int8))
+                    running.value = dot.add(running.value, rows, four.view(np.int8))
         for place in places:
-            totals[place].value += sum(TARGET.widen(running.value) for running in sums[place])
-    return [concatenate([totals[query, part].value for part in range(PARTS)]) for query in range(queries)]
+            totals[place].value += TARGET.widen(sums[place].value)
+    return totals
 
 
 @traced
@@ -96,14 +105,15 @@ def bound_blocks(
         with when(mask.value != 0):
             own, row = block * BLOCK_ROWS, (first + block) * BLOCK_ROWS
             step, error = _step_and_error((planes.scales + row).load(BLOCK_ROWS))
-            product = _centred((sums + own).load(BLOCK_ROWS), digit_sum, planes.first_bits) * terms.half_step
+            rough = _centred((sums + own).load(BLOCK_ROWS), digit_sum, planes.first_bits) * terms.half_step
             mean_gap = (planes.mean_gaps + row).load(BLOCK_ROWS)
-            gap = terms.base + terms.slope * mean_gap - step * (product + terms.rounding)
+            gap = terms.base + terms.slope * mean_gap - step * (rough + terms.rounding)
             bound = _key(query, terms, gap - terms.error_weight * error, (planes.lengths + row).load(BLOCK_ROWS))
             work.keys[0, own], work.keys[1, own] = gap, bound
             mask.value &= (bound >= threshold.astype(np.float32)).bits()
         work.masks[block] = mask.value.astype(np.uint16)
-        found.value += mask.value.bit_count()
+    for row in loop(0, count * BLOCK_ROWS, 64):
+        found.value += marks_from(work, row).bit_count()
     return found.value
 
 
@@ -138,10 +148,10 @@ def refined(planes: Planes, query: Query, row: Vector, gap: Vector) -> tuple[Vec
 
 @traced
 def prefetch_second(planes: Planes, row: Vector) -> None:
-    packed, last = _second_row(planes, row), planes.second_bytes + (TAIL_BYTES - 1)
-    for at in loop(0, last, LINE_BYTES):
-        (packed + at).prefetch(1)
-    (packed + last).prefetch(1)
+    """All that `refined` reads, which is whole registers and the tail."""
+    last = maximum(planes.second_bytes + (TAIL_BYTES - 1), planes.second_bytes - 1 | REGISTER_BYTES - 1)
+    for at in loop(0, last + LINE_BYTES, LINE_BYTES):
+        (_second_row(planes, row) + minimum(at, last)).prefetch()
 
 
 @traced

@@ -24,12 +24,12 @@ from sooner.kernels.arrays import Bytes1, Bytes2, Bytes3, Floats1, Floats2, Ints
 TOTAL_BITS = 6  # of both planes
 BLOCK_ROWS = 16
 CHUNK_ROWS = 2048  # one thread's task, which stays in its cache while the queries of a batch pass over it
-MAX_TILE = 16  # queries that share one reading of a row
+MAX_TILE = 8  # queries that share one reading of a row, or of its digits
 TAIL_BYTES = 8
 
 DOT, COSINE, L2 = range(3)
 STEPS = 3  # the first plane, the second plane, the stored rows
-GAVE_UP = -1  # in place of a step: a flat scan will be faster
+GAVE_UP = -1  # less the metric, in place of a step: a flat scan will be faster
 NO_ROW = 2**32 - 1
 
 # `bound` is the best key that the row can have. `gap` and its key `likely` leave out the term with |w − ŵ|.
@@ -68,8 +68,8 @@ class StoredRows(NamedTuple):
     itemsize: int  # of float32 or float64
     row_bytes: int
     mapped: Bytes1  # may be empty
+    offset: int  # in the file
     file: int  # may be −1
-    offset: int
 
 
 class Terms(NamedTuple):
@@ -99,15 +99,16 @@ class Query(NamedTuple):
     reals: Doubles1
     terms: Floats1
     digits: Bytes2  # v̂, signed and padded with zeros. Row 0 is for the first plane; then the second's fields.
-    candidates: Candidates  # the first OPEN are the rows that are neither scored nor ruled out
     best: Hits  # (k,)
     likeliest: Hits  # (k,)
+    candidates: Candidates  # the first OPEN are the rows that are neither scored nor ruled out
 
 
 class Workspace(NamedTuple):
     """One thread's."""
 
-    vector: Doubles1
+    vectors: Doubles2  # (MAX_TILE, columns)
+    totals: Doubles2  # (MAX_TILE + 1, CHUNK_ROWS)
     digits: Words2  # (groups of four columns, MAX_TILE)
     sums: Words2  # (MAX_TILE, CHUNK_ROWS)
     keys: Floats2  # (2, CHUNK_ROWS)

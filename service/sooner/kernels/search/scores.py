@@ -1,11 +1,11 @@
 """Exact scores from the stored rows, and the k best of them. Every instruction set and tile gives the same bits."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sooner.kernels.arrays import LINE_BYTES
+from sooner.kernels.arrays import LINE_BYTES, Ints1
 from sooner.kernels.instruction_sets import TARGET
 from sooner.kernels.search.layout import (
     BLOCK_ROWS,
@@ -16,9 +16,9 @@ from sooner.kernels.search.layout import (
     L2,
     LENGTH,
     LOCK,
+    MAX_TILE,
     Batch,
     Candidates,
-    Doubles2,
     Hits,
     Query,
     StoredRows,
@@ -42,13 +42,11 @@ from sooner.kernels.vectors.operators import (
 from sooner.kernels.vectors.tracing import kernel, pointer, traced
 
 LANES = 8  # running sums of one score
-TILE = min(8, TARGET.tile_registers * TARGET.lanes // 4)  # queries of a flat scan that share the reading of a row
+TILE = min(MAX_TILE, TARGET.tile_registers * TARGET.lanes // 4)
 # Reading rows from the file keeps them out of the process's memory. From one row in this many, a mapping is faster.
 MAPPED_MIN_SHARE = 256
 AHEAD_ROWS = 4
 RWF_NOWAIT, POSIX_FADV_WILLNEED = 8, 3
-
-Sums = tuple[tuple[Vector, ...], Vector]  # for each query, and the row's sum of squares
 
 
 @kernel
@@ -68,40 +66,33 @@ def score_candidates(batch: Batch, work: Workspace, query: Query, candidates: Ca
             waits = True
             if not _read(rows, row, 1, work.rows):
                 query.counts[FAILED] = 1
-        (total,), square = _sums_of_one(rows, values, upcoming, query.metric, query.vector)
-        _offer_exact(query, _score(query.metric, total, square, query.reals[LENGTH]), row)
+        _offer_exact(query, _score_row(rows, values, upcoming, query), row)
 
 
 @kernel
-def score_chunk(chunk: int, batch: Batch, work: Workspace, vectors: Doubles2) -> None:
-    """A flat scan, for queries of one metric. `vectors` has theirs, aligned, and padded to MAX_TILE rows."""
-    rows, queries, metric = batch.rows, batch.queries, batch.queries[0].metric
+def score_chunk(batch: Batch, work: Workspace, chunk: int, chosen: Ints1) -> None:
+    """Part of a flat scan, for queries of one metric."""
+    rows = batch.rows
     end, slab = min((chunk + 1) * CHUNK_ROWS, batch.planes.rows), len(work.rows) // rows.row_bytes
     for first in range(chunk * CHUNK_ROWS, end, slab):
         count = min(slab, end - first)
-        start = pointer(rows.mapped) + first * rows.row_bytes if len(rows.mapped) else pointer(work.rows)
+        values = pointer(rows.mapped) + first * rows.row_bytes if len(rows.mapped) else pointer(work.rows)
         if not len(rows.mapped) and not _read(rows, first, count, work.rows):
-            queries[0].counts[FAILED] = 1
+            batch.queries[chosen[0]].counts[FAILED] = 1
             return
-        for leader in range(0, len(queries), TILE):
-            tile = queries[leader : leader + TILE]
-            for row in range(first, first + count):
-                values = start + (row - first) * rows.row_bytes
-                upcoming = values + AHEAD_ROWS * rows.row_bytes
-                if len(tile) == 1:
-                    (total,), square = _sums_of_one(rows, values, upcoming, metric, vectors[leader])
-                    _offer_allowed(tile[0], total, square, row)
-                else:
-                    totals, square = _sums_of_tile(rows, values, upcoming, metric, vectors[leader:])
-                    for at in range(len(tile)):
-                        _offer_allowed(tile[at], totals[at], square, row)
-
-
-@kernel
-def _offer_allowed(query: Query, total: float, square: float, row: int) -> None:
-    score = _score(query.metric, total, square, query.reals[LENGTH])
-    if score >= query.best[0].score and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
-        _offer_exact(query, score, row)
+        for leader in range(0, len(chosen), TILE):
+            tile = chosen[leader : leader + TILE]
+            for place in range(TILE):  # a tile that is not full repeats its last query
+                query = batch.queries[tile[min(place, len(tile) - 1)]]
+                for column in range(rows.columns):
+                    work.vectors[place, column] = query.vector[column]
+            _sum_rows(rows, values, count, query.metric, len(tile) > 1, work)
+            for place, number in enumerate(tile):
+                query = batch.queries[number]
+                for row in range(first, first + count):
+                    score = _score(query, work.totals[place, row - first], work.totals[TILE, row - first])
+                    if score >= query.best[0].score and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
+                        _offer_exact(query, score, row)
 
 
 @kernel
@@ -158,38 +149,45 @@ def _change_lock(counts: Pointer, old: Vector, new: Vector) -> Vector:
 
 
 @traced
-def _score(metric: Vector, total: Vector, square: Vector, query_length: Vector) -> Vector:
-    score = Variable(total)
-    with when(metric == COSINE):
-        score.value = where(square > 0.0, total / (sqrt(square) * query_length), 0.0)
-    with when(metric == L2):
-        score.value = -sqrt(total)
-    return score.value
-
-
-@traced
 def squared_length(x: Pointer) -> Vector:
     return _sums(x, x, DOT, [x], x.shape[0])[0]
 
 
 @traced
-def _sums_of_one(rows: StoredRows, row: Pointer, upcoming: Pointer, metric: Vector, query: Pointer) -> Sums:
-    return _sums_of_stored(rows, row, upcoming, metric, [query])
+def _score_row(rows: StoredRows, row: Pointer, upcoming: Pointer, query: Query) -> Vector:
+    score = Variable(scalar(0.0, np.float64))
+    for dtype, metric in _kinds(rows, query.metric):
+        score.value = _score(query, *_sums(row.view(dtype), upcoming.view(dtype), metric, [query.vector], rows.columns))
+    return score.value
 
 
 @traced
-def _sums_of_tile(rows: StoredRows, row: Pointer, upcoming: Pointer, metric: Vector, queries: Pointer) -> Sums:
-    return _sums_of_stored(rows, row, upcoming, metric, [queries[at] for at in range(TILE)])
+def _sum_rows(rows: StoredRows, first: Pointer, count: Vector, metric: Vector, shared: Vector, work: Workspace) -> None:
+    """Writes the sums for `work.vectors`, or unless it is `shared` for the first, and behind them those of squares."""
+    for dtype, known in _kinds(rows, metric):
+        for tile in cases(where(shared, TILE, 1), (1, TILE)):
+            for at in loop(count):
+                row, queries = first.view(dtype) + at * rows.columns, [work.vectors[place] for place in range(tile)]
+                *totals, square = _sums(row, row + AHEAD_ROWS * rows.columns, known, queries, rows.columns)
+                for place, total in (*enumerate(totals), (TILE, square)):
+                    work.totals[place, at] = total
 
 
-def _sums_of_stored(rows: StoredRows, row: Pointer, upcoming: Pointer, metric: Vector, queries: list[Pointer]) -> Sums:
-    columns, results = rows.columns, [Variable(scalar(0.0, np.float64)) for _ in range(len(queries) + 1)]
+def _kinds(rows: StoredRows, metric: Vector) -> Iterator[tuple[str, int]]:
+    """The body is compiled for each type of row and each metric."""
     for size in cases(rows.itemsize, (4, 8)):
         for known in cases(metric, (DOT, COSINE, L2)):
-            sums = _sums(row.view(f"f{size}"), upcoming.view(f"f{size}"), known, queries, columns)
-            for result, total in zip(results, sums, strict=True):
-                result.value = total
-    return tuple(result.value for result in results[:-1]), results[-1].value
+            yield f"f{size}", known
+
+
+@traced
+def _score(query: Query, total: Vector, square: Vector) -> Vector:
+    score = Variable(total)
+    with when(query.metric == COSINE):
+        score.value = where(square > 0.0, total / (sqrt(square) * query.reals[LENGTH]), 0.0)
+    with when(query.metric == L2):
+        score.value = -sqrt(total)
+    return score.value
 
 
 def _sums(row: Pointer, upcoming: Pointer, metric: int, queries: Sequence[Pointer], columns: Index) -> list[Vector]:

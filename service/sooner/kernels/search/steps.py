@@ -35,7 +35,6 @@ from sooner.kernels.search.layout import (
     THRESHOLD,
     TRIED,
     Batch,
-    Doubles2,
     Hits,
     Query,
     Workspace,
@@ -47,7 +46,7 @@ from sooner.kernels.vectors.tracing import kernel
 CHUNK_BLOCKS = CHUNK_ROWS // BLOCK_ROWS
 CHOICE_PER_HIT = 32  # a query's k likeliest candidates are scored once there are this many times k to choose from
 TRIAL_PART, TRIAL_CANDIDATES = 8, 128  # after this part of the first plane, so many show what the second would leave
-AHEAD_CANDIDATES = 12
+AHEAD_CANDIDATES = 16
 LOWEST_KEY = -3e38  # a candidate that has been scored gets a bound below it
 
 
@@ -57,26 +56,22 @@ def advance(team: Team, batch: Batch, last_step: int, most_open: int, largest_k:
     wake(team)
     _each(team, batch, _choose(batch, 0), _begin, largest_k)
     for step in range(last_step):
+        if step == 2:
+            for query in batch.queries:
+                if query.counts[STEP] == 2 and query.counts[OPEN] > most_open:
+                    _give_up(query)
         if step == 0:
             _scan_first_plane(team, batch, most_open)
         count = _choose(batch, step)
         if step > 0:
             _each(team, batch, count * team.threads, _read_share, team.threads)
-        _each(team, batch, count, _end_step, most_open)
+        _each(team, batch, count, _end_step, 0)
+    for metric in range(3):
+        count = _choose(batch, GAVE_UP - metric)
+        if count:
+            _each(team, batch, _chunk_count(batch), _score_in_turn, count)
+            _each(team, batch, count, _end_step, 0)
     rest(team)
-
-
-@kernel
-def scan_flat(team: Team, batch: Batch, vectors: Doubles2) -> None:
-    """Scores every row, for queries of one metric that gave up. The worst of their best still holds as a floor."""
-    for query in batch.queries:
-        _empty(query.best, query.best[0].score)
-    wake(team)
-    _each(team, batch, _chunk_count(batch), _score_in_turn, vectors)
-    rest(team)
-    for query in batch.queries:
-        sort(query.best)
-        query.counts[STEP], query.counts[OPEN] = STEPS, 0
 
 
 @kernel
@@ -95,9 +90,18 @@ def _scan_first_plane(team: Team, batch: Batch, most_open: int) -> None:
 @kernel
 def _begin(index: int, batch: Batch, work: Workspace, largest_k: int) -> None:
     query = batch.queries[batch.chosen[index]]
-    encode_query(batch.planes, query, work.vector)
+    encode_query(batch.planes, query, work.vectors[0])
     _empty(query.best, -np.inf)
-    query.reals[THRESHOLD], query.counts[STEP] = LOWEST_KEY, GAVE_UP if len(query.best) > largest_k else 0
+    query.reals[THRESHOLD] = LOWEST_KEY
+    if len(query.best) > largest_k:
+        _give_up(query)
+
+
+@kernel
+def _give_up(query: Query) -> None:
+    """The flat scan will offer every row again, so only the worst of the best stays, as a floor."""
+    _empty(query.best, query.best[0].score)
+    query.counts[STEP] = GAVE_UP - query.metric
 
 
 @kernel
@@ -144,16 +148,16 @@ def _end_round(index: int, batch: Batch, work: Workspace, most_open: int) -> Non
             bound, _ = refined(batch.planes, query, candidate.row, candidate.gap)
             left += min(bound, candidate.bound) >= query.reals[THRESHOLD]
         if query.counts[OPEN] * left > most_open * TRIAL_CANDIDATES:
-            query.counts[STEP] = GAVE_UP
+            _give_up(query)
 
 
 @kernel
-def _end_step(index: int, batch: Batch, work: Workspace, most_open: int) -> None:
+def _end_step(index: int, batch: Batch, work: Workspace, _: int) -> None:
     """Removes the candidates that the threshold rules out, and bounds the scores of the others."""
     query = batch.queries[batch.chosen[index]]
-    step = query.counts[STEP] + 1
+    step = query.counts[STEP] + 1 if query.counts[STEP] >= 0 else STEPS
     if step == STEPS:
-        query.counts[OPEN] = 0
+        query.counts[OPEN] = query.counts[TRIED] = 0
     _score_likeliest(batch, work, query)
     sort(query.best)
     threshold, kept, highest = query.reals[THRESHOLD], 0, np.float32(LOWEST_KEY)
@@ -161,8 +165,7 @@ def _end_step(index: int, batch: Batch, work: Workspace, most_open: int) -> None
         bound = candidate.bound
         query.candidates[kept] = candidate
         kept, highest = kept + (bound >= threshold), max(highest, bound)
-    query.counts[STEP] = STEPS if not kept else GAVE_UP if step == 2 and kept > most_open else step
-    query.counts[OPEN], query.counts[TRIED] = kept, 0
+    query.counts[STEP], query.counts[OPEN], query.counts[TRIED] = step if kept else STEPS, kept, 0
     query.reals[CEILING] = _score_of_key(query, highest)
 
 
@@ -205,8 +208,8 @@ def _read_share(index: int, batch: Batch, work: Workspace, shares: int) -> None:
 
 
 @kernel
-def _score_in_turn(index: int, batch: Batch, work: Workspace, vectors: Doubles2) -> None:
-    score_chunk(_chunk_in_turn(batch, index), batch, work, vectors)
+def _score_in_turn(index: int, batch: Batch, work: Workspace, queries: int) -> None:
+    score_chunk(batch, work, _chunk_in_turn(batch, index), batch.chosen[:queries])
 
 
 @kernel
