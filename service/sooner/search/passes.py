@@ -107,9 +107,11 @@ class SearchKernel:
         counts, reals = np.zeros(layout.COUNTS, np.int64), np.empty(layout.REALS)
         counts[layout.STEP], reals[layout.LONGEST] = 0 if query.k else STEPS, self._longest
         terms, digits = np.empty(len(layout.Terms._fields), np.float32), np.zeros((5, columns + LINE_BYTES), np.uint8)
-        best, likeliest = np.empty(query.k, layout.HIT), np.empty(query.k, layout.HIT)
+        best, likeliest = np.empty(2 * query.k, layout.HIT), np.empty(2 * query.k, layout.HIT)
         metric = _METRICS.index(query.metric)
-        return layout.Query(metric, query.vector, allowed, counts, reals, terms, digits, best, likeliest, candidates)
+        return layout.Query(
+            metric, query.k, query.vector, allowed, counts, reals, terms, digits, best, likeliest, candidates
+        )
 
     def _run(self, states: tuple[layout.Query, ...], step: int, file: int) -> None:
         planes, most_open = self._planes, layout.NO_ROW
@@ -127,6 +129,13 @@ class SearchKernel:
 
     def _bytes_to_read(self, state: layout.Query) -> int:
         return len(state.candidates) * self._rows.row_bytes if state.counts[layout.STEP] else self._planes.first.size
+
+
+def best_first(rows: NDArray[np.int64], scores: Doubles1) -> NDArray[np.intp]:
+    """Equal scores go to the lower row. Many scores are first sorted by themselves, which is ten times as fast."""
+    if len(scores) > 100 and np.diff(scores[order := np.argsort(-scores)]).all():
+        return order
+    return np.lexsort((rows, -scores))
 
 
 def row_mask(allowed: NDArray[np.bool_]) -> Masks:
@@ -174,7 +183,7 @@ def _workspaces(caller: int, threads: int, columns: int) -> tuple[layout.Workspa
 
 
 def _ranking(state: layout.Query) -> Ranking:
-    open, best = state.counts.item(layout.OPEN), state.best[::-1]
-    return Ranking(
-        best["row"].copy(), best["score"].copy(), open, state.reals.item(layout.CEILING) if open else -np.inf
-    )
+    open, best = state.counts.item(layout.OPEN), state.best[: state.k]
+    rows, scores = best["row"], best["score"]
+    order = best_first(rows, scores)
+    return Ranking(rows[order], scores[order], open, state.reals.item(layout.CEILING) if open else -np.inf)

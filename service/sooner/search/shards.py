@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from sooner.kernels.search.layout import BLOCK_ROWS
 from sooner.search.encoding import Progress, checked_lengths, chunks, stored_dtype
-from sooner.search.passes import CANDIDATE_BYTES, Query, Ranking
+from sooner.search.passes import CANDIDATE_BYTES, Query, Ranking, best_first
 from sooner.search.planes import SearchPlanes
 from sooner.search.rows import Rows
 
@@ -244,7 +244,7 @@ def _merged(rankings: Sequence[Ranking], ranges: Sequence[range], k: int) -> Ran
     """One query's ranking of the whole matrix, from that of each shard."""
     rows = np.concatenate([ranking.rows + shard.start for ranking, shard in zip(rankings, ranges, strict=True)])
     scores = np.concatenate([ranking.scores for ranking in rankings])
-    best = np.lexsort((rows, -scores))[:k]
+    best = best_first(rows, scores)[:k]
     unsettled = [ranking for ranking in rankings if ranking.open and ranking.ceiling >= scores[best[-1]]]
     ceiling = max([ranking.ceiling for ranking in unsettled], default=-np.inf)
     return Ranking(rows[best], scores[best], sum(ranking.open for ranking in unsettled), ceiling)

@@ -37,7 +37,7 @@ CANDIDATE = np.dtype([("row", np.uint32), ("bound", np.float32), ("gap", np.floa
 HIT = np.dtype([("score", np.float64), ("row", np.int64)])  # higher is better, so a distance is negated
 
 Candidates = Annotated[Any, CANDIDATE, 1]
-Hits = Annotated[Any, HIT, 1]  # a heap, with the worst first; after each pass, `Query.best` is sorted
+Hits = Annotated[Any, HIT, 1]  # see hits.py
 Doubles1 = Annotated[Any, np.float64, 1]
 Doubles2 = Annotated[Any, np.float64, 2]
 Masks = Annotated[Any, np.uint16, 1]  # for each block, a bit for each row
@@ -86,21 +86,22 @@ class Terms(NamedTuple):
 
 
 # The places in `Query.counts`. The first TRIED candidates have had their chance to be scored early.
-STEP, OPEN, TRIED, DIGIT_SUM, LOCK, FAILED = range(COUNTS := 6)
+STEP, OPEN, TRIED, DIGIT_SUM, EXTRA, LOCK, FAILED = range(COUNTS := 7)
 # The places in `Query.reals`. No open candidate has a better score than the CEILING.
-LONGEST, LENGTH, THRESHOLD, CEILING = range(REALS := 4)
+LONGEST, LENGTH, FLOOR, THRESHOLD, CEILING = range(REALS := 5)
 
 
 class Query(NamedTuple):
     metric: int
+    k: int
     vector: Doubles1
     allowed: Masks
     counts: Ints1
     reals: Doubles1
     terms: Floats1
     digits: Bytes2  # v̂, signed and padded with zeros. Row 0 is for the first plane; then the second's fields.
-    best: Hits  # (k,)
-    likeliest: Hits  # (k,)
+    best: Hits  # by exact score; they have the FLOOR, and EXTRA ones
+    likeliest: Hits
     candidates: Candidates  # the first OPEN are the rows that are neither scored nor ruled out
 
 

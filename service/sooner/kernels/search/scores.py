@@ -1,4 +1,4 @@
-"""Exact scores from the stored rows, and the k best of them. Every instruction set and tile gives the same bits."""
+"""Exact scores from the stored rows. Every instruction set and tile gives the same bits."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -7,19 +7,21 @@ import numpy as np
 
 from sooner.kernels.arrays import LINE_BYTES, Ints1
 from sooner.kernels.instruction_sets import TARGET
+from sooner.kernels.search.hits import offer
 from sooner.kernels.search.layout import (
     BLOCK_ROWS,
     CHUNK_ROWS,
     COSINE,
     DOT,
+    EXTRA,
     FAILED,
+    FLOOR,
     L2,
     LENGTH,
     LOCK,
     MAX_TILE,
     Batch,
     Candidates,
-    Hits,
     Query,
     StoredRows,
     Workspace,
@@ -91,56 +93,19 @@ def score_chunk(batch: Batch, work: Workspace, chunk: int, chosen: Ints1) -> Non
                 query = batch.queries[number]
                 for row in range(first, first + count):
                     score = _score(query, work.totals[place, row - first], work.totals[TILE, row - first])
-                    if score >= query.best[0].score and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
+                    if score >= query.reals[FLOOR] and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
                         _offer_exact(query, score, row)
 
 
 @kernel
 def _offer_exact(query: Query, score: float, row: int) -> None:
-    """Several threads may do so at once. The worst score only rises, so it can be read without the lock."""
-    if score >= query.best[0].score:
+    """Several threads may do so at once. The floor only rises, so it can be read without the lock."""
+    if score >= query.reals[FLOOR]:
         while not _change_lock(query.counts, 0, 1):
             pass
-        offer(query.best, score, row)
+        query.counts[EXTRA] = offer(query.best, query.counts[EXTRA], score, row)
+        query.reals[FLOOR] = query.best[query.k - 1].score
         _change_lock(query.counts, 1, 0)
-
-
-@kernel
-def offer(heap: Hits, score: float, row: int) -> None:
-    """Takes the place of the worst hit, if it is better."""
-    if is_better(score, row, heap[0].score, heap[0].row):
-        _replace_worst(heap, score, row)
-
-
-@kernel
-def sort(heap: Hits) -> None:
-    """Worst first, which is still a heap."""
-    for last in range(len(heap) - 1, 0, -1):
-        score, row = heap[last].score, heap[last].row
-        heap[last] = heap[0]
-        _replace_worst(heap[:last], score, row)
-    for at in range(len(heap) // 2):
-        score, row = heap[at].score, heap[at].row
-        heap[at] = heap[-1 - at]
-        heap[-1 - at].score, heap[-1 - at].row = score, row
-
-
-@kernel
-def _replace_worst(heap: Hits, score: float, row: int) -> None:
-    at, child = 0, 1
-    while child < len(heap):
-        sibling = min(child + 1, len(heap) - 1)
-        child += is_better(heap[child].score, heap[child].row, heap[sibling].score, heap[sibling].row)
-        if is_better(heap[child].score, heap[child].row, score, row):
-            break
-        heap[at] = heap[child]
-        at, child = child, 2 * child + 1
-    heap[at].score, heap[at].row = score, row
-
-
-@kernel
-def is_better(score: float, row: int, other_score: float, other_row: int) -> bool:
-    return (score > other_score) | ((score == other_score) & (row < other_row))
 
 
 @traced

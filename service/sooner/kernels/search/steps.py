@@ -19,11 +19,14 @@ from sooner.kernels.search.bounds import (
     refined,
 )
 from sooner.kernels.search.encoding import encode_query
+from sooner.kernels.search.hits import empty, is_better, offer, select
 from sooner.kernels.search.layout import (
     BLOCK_ROWS,
     CEILING,
     CHUNK_ROWS,
     COSINE,
+    EXTRA,
+    FLOOR,
     GAVE_UP,
     L2,
     LENGTH,
@@ -35,11 +38,10 @@ from sooner.kernels.search.layout import (
     THRESHOLD,
     TRIED,
     Batch,
-    Hits,
     Query,
     Workspace,
 )
-from sooner.kernels.search.scores import is_better, offer, score_candidates, score_chunk, sort
+from sooner.kernels.search.scores import score_candidates, score_chunk
 from sooner.kernels.teamwork import fetch_and_add, parallel, rest, share_of, wake
 from sooner.kernels.vectors.tracing import kernel
 
@@ -55,22 +57,20 @@ def advance(team: Team, batch: Batch, last_step: int, most_open: int, largest_k:
     """Takes each query to the end of `last_step`, unless it gives up for its k or for the rows that it must score."""
     wake(team)
     _each(team, batch, _choose(batch, 0), _begin, largest_k)
-    for step in range(last_step):
-        if step == 2:
-            for query in batch.queries:
-                if query.counts[STEP] == 2 and query.counts[OPEN] > most_open:
-                    _give_up(query)
-        if step == 0:
-            _scan_first_plane(team, batch, most_open)
-        count = _choose(batch, step)
-        if step > 0:
-            _each(team, batch, count * team.threads, _read_share, team.threads)
-        _each(team, batch, count, _end_step, 0)
+    _scan_first_plane(team, batch, most_open)
+    _each(team, batch, _choose(batch, 0), _end_step, 1)
+    for step in range(2, last_step + 1):
+        for query in batch.queries:
+            if step == STEPS and query.counts[STEP] == 2 and query.counts[OPEN] > most_open:
+                _give_up(query)
+        count = _choose(batch, step - 1)
+        _each(team, batch, count * team.threads, _read_share, team.threads)
+        _each(team, batch, count, _end_step, step)
     for metric in range(3):
         count = _choose(batch, GAVE_UP - metric)
         if count:
             _each(team, batch, _chunk_count(batch), _score_in_turn, count)
-            _each(team, batch, count, _end_step, 0)
+            _each(team, batch, count, _end_step, STEPS)
     rest(team)
 
 
@@ -78,7 +78,7 @@ def advance(team: Team, batch: Batch, last_step: int, most_open: int, largest_k:
 def _scan_first_plane(team: Team, batch: Batch, most_open: int) -> None:
     """In rounds that each double the rows scanned, and end by raising the thresholds."""
     chunks, done = _chunk_count(batch), 0
-    while done < chunks:
+    while done < chunks and _choose(batch, 0):
         count, end = _choose(batch, 0), min(max(2 * done, 1), chunks)
         _each(team, batch, end - done, _scan_chunk, (count, done))
         is_trial = done * TRIAL_PART < chunks <= end * TRIAL_PART
@@ -91,16 +91,16 @@ def _scan_first_plane(team: Team, batch: Batch, most_open: int) -> None:
 def _begin(index: int, batch: Batch, work: Workspace, largest_k: int) -> None:
     query = batch.queries[batch.chosen[index]]
     encode_query(batch.planes, query, work.vectors[0])
-    _empty(query.best, -np.inf)
-    query.reals[THRESHOLD] = LOWEST_KEY
-    if len(query.best) > largest_k:
+    empty(query.best, -np.inf)
+    query.reals[FLOOR], query.reals[THRESHOLD] = -np.inf, LOWEST_KEY
+    if query.k > largest_k:
         _give_up(query)
 
 
 @kernel
 def _give_up(query: Query) -> None:
     """The flat scan will offer every row again, so only the worst of the best stays, as a floor."""
-    _empty(query.best, query.best[0].score)
+    empty(query.best, query.reals[FLOOR])
     query.counts[STEP] = GAVE_UP - query.metric
 
 
@@ -139,7 +139,7 @@ def _collect(batch: Batch, work: Workspace, query: Query, place: int, first: int
 @kernel
 def _end_round(index: int, batch: Batch, work: Workspace, most_open: int) -> None:
     query = batch.queries[batch.chosen[index]]
-    if query.counts[OPEN] - query.counts[TRIED] >= CHOICE_PER_HIT * len(query.best):
+    if query.counts[OPEN] - query.counts[TRIED] >= CHOICE_PER_HIT * query.k:
         _score_likeliest(batch, work, query)
     if query.counts[OPEN] > most_open and query.reals[THRESHOLD] > LOWEST_KEY:
         left = 0
@@ -152,14 +152,12 @@ def _end_round(index: int, batch: Batch, work: Workspace, most_open: int) -> Non
 
 
 @kernel
-def _end_step(index: int, batch: Batch, work: Workspace, _: int) -> None:
+def _end_step(index: int, batch: Batch, work: Workspace, step: int) -> None:
     """Removes the candidates that the threshold rules out, and bounds the scores of the others."""
     query = batch.queries[batch.chosen[index]]
-    step = query.counts[STEP] + 1 if query.counts[STEP] >= 0 else STEPS
-    if step == STEPS:
+    if step == STEPS:  # all have been scored
         query.counts[OPEN] = query.counts[TRIED] = 0
     _score_likeliest(batch, work, query)
-    sort(query.best)
     threshold, kept, highest = query.reals[THRESHOLD], 0, np.float32(LOWEST_KEY)
     for candidate in query.candidates[: query.counts[OPEN]]:
         bound = candidate.bound
@@ -172,12 +170,14 @@ def _end_step(index: int, batch: Batch, work: Workspace, _: int) -> None:
 @kernel
 def _score_likeliest(batch: Batch, work: Workspace, query: Query) -> None:
     """Scores the k most promising of the candidates that have not been tried, which raises the threshold."""
-    untried, heap = query.candidates[query.counts[TRIED] : query.counts[OPEN]], query.likeliest
-    _empty(heap, query.reals[THRESHOLD])
+    untried, likeliest = query.candidates[query.counts[TRIED] : query.counts[OPEN]], query.likeliest
+    empty(likeliest, query.reals[THRESHOLD])
+    extra, floor = 0, likeliest[query.k - 1]  # a view
     for candidate in untried:
-        if candidate.likely >= heap[0].score:
-            offer(heap, np.float64(candidate.likely), np.int64(candidate.row))
-    key, last_row, count = heap[0].score, heap[0].row, 0
+        if candidate.likely >= floor.score:
+            extra = offer(likeliest, extra, np.float64(candidate.likely), np.int64(candidate.row))
+    select(likeliest, extra)
+    key, last_row, count = floor.score, floor.row, 0
     for at in range(len(untried)):  # move them to the front
         likely, row = np.float64(untried[at].likely), np.int64(untried[at].row)
         if likely >= key and not is_better(key, last_row, likely, row):
@@ -185,7 +185,9 @@ def _score_likeliest(batch: Batch, work: Workspace, query: Query) -> None:
             untried[count].row, untried[count].bound, untried[count].likely = row, -np.inf, -np.inf
             count += 1
     score_candidates(batch, work, query, untried[:count])
-    key = max(_key_of_score(query, query.best[0].score), LOWEST_KEY)
+    select(query.best, query.counts[EXTRA])
+    query.counts[EXTRA], query.reals[FLOOR] = 0, query.best[query.k - 1].score
+    key = max(_key_of_score(query, query.reals[FLOOR]), LOWEST_KEY)
     query.counts[TRIED], query.reals[THRESHOLD] = query.counts[OPEN], np.float32(key - abs(key) * 2e-7 - 1e-37)
 
 
@@ -230,13 +232,6 @@ def _score_of_key(query: Query, key: float) -> float:
     if query.metric == L2:
         return -math.sqrt(max(-key, 0.0)) * max(length, longest)
     return key * length * longest
-
-
-@kernel
-def _empty(heap: Hits, floor: float) -> None:
-    """Any row that reaches the floor is better than these hits."""
-    for hit in heap:
-        hit.score, hit.row = floor, NO_ROW
 
 
 @kernel
