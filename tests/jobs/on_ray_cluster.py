@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -36,7 +37,7 @@ def server(cluster):
     ) as server:
         yield server
         assert server.stop() == 0
-        print(server.log())  # shown after a failure
+        print(*(line for line in server.log().splitlines() if "/v1/" not in line), sep="\n")  # shown after a failure
         assert "Traceback" not in server.log()
 
 
@@ -50,6 +51,7 @@ def client(server):
 
 
 def states(client):
+    time.sleep(0.2)  # the cluster needs the cores more than this does
     return sorted(worker.state for worker in client.workers())
 
 

@@ -66,7 +66,7 @@ def _work_while(shared: Ints1, word: int) -> None:
             spins = 0
         else:
             spins += 1
-            _spin(spins)
+            spin(spins)
 
 
 @kernel
@@ -91,7 +91,7 @@ def _claim(shared: Pointer, left: Vector) -> Vector:
 
 
 @traced
-def _spin(spins: Vector) -> None:
+def spin(spins: Vector) -> None:
     with when((spins > SPINS_BEFORE_YIELDING) & (spins % 64 == 0)):
         call("sched_yield", returns=np.int32)  # the thread that we wait for may need this very core
     if platform.machine() == "x86_64":

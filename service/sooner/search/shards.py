@@ -218,7 +218,7 @@ def _fresh_copy(query: Query) -> Query:
 
 
 def _array_bytes(query: Query) -> int:
-    return query.vector.nbytes + (0 if query.allowed is None else query.allowed.nbytes)
+    return sum(array.nbytes for array in (query.vector, query.allowed) if array is not None)
 
 
 def _shard_ranges(rows: int, count: int) -> list[range]:

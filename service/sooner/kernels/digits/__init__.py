@@ -18,11 +18,11 @@ _GROUP = 4 * RUN  # columns in a run of uint16
 
 def pack_block(digits: NDArray[Any]) -> Packed:
     """Whole numbers (rows, columns) in the narrowest form that holds them."""
-    dtype = np.min_scalar_type(min(low := int(digits.min(initial=0)), -(high := int(digits.max(initial=0))) - 1))
+    low, high = int(digits.min(initial=0)), int(digits.max(initial=0))
     if low < -8 or high > 7 or digits.shape[1] <= 2 * RUN:
-        return _padded(digits, RUN, dtype)
+        return _padded(digits, RUN, np.min_scalar_type(min(low, -high - 1)))
     nibbles = _padded(digits, _GROUP, np.int16).view(np.uint16).reshape(len(digits), -1, 4, RUN) & 15
-    words: Packed = np.bitwise_or.reduce(nibbles << np.uint16([[0], [4], [8], [12]]), axis=2)
+    words: Packed = np.bitwise_or.reduce(nibbles << np.array([[0], [4], [8], [12]], np.uint16), axis=2)
     return words.reshape(len(digits), -1)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from sooner.kernels.arrays import LINE_BYTES, Bytes1, Bytes2, Ints1
 from sooner.kernels.digits import RUN
 from sooner.kernels.instruction_sets import TARGET
-from sooner.kernels.vectors.operators import Pointer, Variable, Vector, cases, full, loop, minimum
+from sooner.kernels.vectors.operators import Pointer, Variable, Vector, cases, full, loop, minimum, scalar
 from sooner.kernels.vectors.tracing import kernel, traced
 
 BAND = 4  # rows that share the loads of the vector
@@ -35,7 +35,7 @@ def _multiply_band(
     block: Pointer, bits: Vector, vector: Pointer, vector_size: Vector, sums: Pointer, first: Vector, apart: Vector
 ) -> None:
     numbers = [minimum(first + row * apart, block.shape[0] - 1) for row in range(BAND)]
-    rows, columns = [block[number] for number in numbers], block.shape[1] * 8 // bits
+    rows, columns = [block[number] for number in numbers], scalar(block.shape[1], np.int64) * 8 // bits
     for known in cases(bits, (4, 8, 16, 32, 64)):
         for size in cases(vector_size, (2, 8)):
             multiply_rows = _in_words if known <= 16 and size == 2 else _in_longs

@@ -21,6 +21,7 @@ from sooner.kernels.search.layout import (
     Workspace,
 )
 from sooner.kernels.vectors.operators import (
+    Index,
     Pointer,
     Variable,
     Vector,
@@ -171,7 +172,7 @@ def _key(query: Query, terms: Terms, gap: Vector, length: Vector) -> Vector:
     return key.value
 
 
-def _centred(sums: Vector, digit_sum: Vector, bits: Vector) -> Vector:
+def _centred(sums: Vector, digit_sum: Vector, bits: Index) -> Vector:
     """Twice v̂·ŵ, in the steps of both. The digits' offset is taken off in integers, where nothing cancels."""
     offset = (digit_sum << bits) - digit_sum
     return (2 * sums - offset.astype(np.int32)).astype(np.float32)

@@ -4,6 +4,8 @@ An array has room for 2·k. Its first k are the best as of the last selection, a
 Better hits that have come since lie behind them, and the caller counts these `extra` ones.
 """
 
+from typing import Any
+
 from sooner.kernels.search.layout import NO_ROW, Hits
 from sooner.kernels.vectors.tracing import kernel
 
@@ -16,7 +18,7 @@ def empty(hits: Hits, floor: float) -> None:
 
 
 @kernel
-def offer(hits: Hits, extra: int, score: float, row: int) -> int:
+def offer(hits: Hits, extra: int, score: float, row: Any) -> int:
     """Returns the new number of extra hits."""
     k = len(hits) // 2
     if is_better(score, row, hits[k - 1].score, hits[k - 1].row):
@@ -45,7 +47,7 @@ def select(hits: Hits, extra: int) -> None:
 
 
 @kernel
-def is_better(score: float, row: int, other_score: float, other_row: int) -> bool:
+def is_better(score: float, row: Any, other_score: float, other_row: Any) -> bool:
     return (score > other_score) | ((score == other_score) & (row < other_row))
 
 

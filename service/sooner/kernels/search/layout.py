@@ -88,7 +88,7 @@ class Terms(NamedTuple):
 # The places in `Query.counts`. The first TRIED candidates have had their chance to be scored early.
 STEP, OPEN, TRIED, DIGIT_SUM, EXTRA, LOCK, FAILED = range(COUNTS := 7)
 # The places in `Query.reals`. No open candidate has a better score than the CEILING.
-LONGEST, LENGTH, FLOOR, THRESHOLD, CEILING = range(REALS := 5)
+LONGEST, LENGTH, THRESHOLD, CEILING = range(REALS := 4)
 
 
 class Query(NamedTuple):
@@ -100,7 +100,7 @@ class Query(NamedTuple):
     reals: Doubles1
     terms: Floats1
     digits: Bytes2  # v̂, signed and padded with zeros. Row 0 is for the first plane; then the second's fields.
-    best: Hits  # by exact score; they have the FLOOR, and EXTRA ones
+    best: Hits  # by exact score; the LOCK guards them, and the count of their EXTRA ones
     likeliest: Hits
     candidates: Candidates  # the first OPEN are the rows that are neither scored nor ruled out
 

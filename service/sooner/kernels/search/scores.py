@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from sooner.kernels.search.layout import (
     DOT,
     EXTRA,
     FAILED,
-    FLOOR,
     L2,
     LENGTH,
     LOCK,
@@ -26,6 +26,7 @@ from sooner.kernels.search.layout import (
     StoredRows,
     Workspace,
 )
+from sooner.kernels.teamwork import spin
 from sooner.kernels.vectors.operators import (
     Index,
     Pointer,
@@ -68,7 +69,10 @@ def score_candidates(batch: Batch, work: Workspace, query: Query, candidates: Ca
             waits = True
             if not _read(rows, row, 1, work.rows):
                 query.counts[FAILED] = 1
-        _offer_exact(query, _score_row(rows, values, upcoming, query), row)
+        score = _score_row(rows, values, upcoming, query)
+        _lock(query.counts)
+        query.counts[EXTRA] = offer(query.best, query.counts[EXTRA], score, row)
+        _change_lock(query.counts, 1, 0)
 
 
 @kernel
@@ -91,21 +95,23 @@ def score_chunk(batch: Batch, work: Workspace, chunk: int, chosen: Ints1) -> Non
             _sum_rows(rows, values, count, query.metric, len(tile) > 1, work)
             for place, number in enumerate(tile):
                 query = batch.queries[number]
+                _lock(query.counts)
+                extra, floor = query.counts[EXTRA], query.best[query.k - 1]  # a view
                 for row in range(first, first + count):
                     score = _score(query, work.totals[place, row - first], work.totals[TILE, row - first])
-                    if score >= query.reals[FLOOR] and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
-                        _offer_exact(query, score, row)
+                    if score >= floor.score and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
+                        extra = offer(query.best, extra, score, row)
+                query.counts[EXTRA] = extra
+                _change_lock(query.counts, 1, 0)
 
 
 @kernel
-def _offer_exact(query: Query, score: float, row: int) -> None:
-    """Several threads may do so at once. The floor only rises, so it can be read without the lock."""
-    if score >= query.reals[FLOOR]:
-        while not _change_lock(query.counts, 0, 1):
-            pass
-        query.counts[EXTRA] = offer(query.best, query.counts[EXTRA], score, row)
-        query.reals[FLOOR] = query.best[query.k - 1].score
-        _change_lock(query.counts, 1, 0)
+def _lock(counts: Ints1) -> None:
+    """Several threads may have hits for one query."""
+    spins = 0
+    while not _change_lock(counts, 0, 1):
+        spins += 1
+        spin(spins)
 
 
 @traced
@@ -138,7 +144,7 @@ def _sum_rows(rows: StoredRows, first: Pointer, count: Vector, metric: Vector, s
                     work.totals[place, at] = total
 
 
-def _kinds(rows: StoredRows, metric: Vector) -> Iterator[tuple[str, int]]:
+def _kinds(rows: StoredRows, metric: Any) -> Iterator[tuple[str, int]]:
     """The body is compiled for each type of row and each metric."""
     for size in cases(rows.itemsize, (4, 8)):
         for known in cases(metric, (DOT, COSINE, L2)):
@@ -182,14 +188,14 @@ def _sums(row: Pointer, upcoming: Pointer, metric: int, queries: Sequence[Pointe
 def _read(rows: StoredRows, first: Vector, count: Vector, buffer: Pointer) -> Vector:
     """False if the file is too short, or cannot be read."""
     size, place = count * rows.row_bytes, rows.offset + first * rows.row_bytes
-    return call("pread", rows.file.astype(np.int32), buffer, size, place, returns=np.int64) == size
+    return call("pread", scalar(rows.file, np.int32), buffer, size, place, returns=np.int64) == size
 
 
 @traced
 def _read_if_cached(rows: StoredRows, row: Vector, buffer: Pointer) -> Vector:
     if sys.platform != "linux":
         return scalar(False, bool)
-    piece, file, one = stack_array(np.int64, 2), rows.file.astype(np.int32), scalar(1, np.int32)
+    piece, file, one = stack_array(np.int64, 2), scalar(rows.file, np.int32), scalar(1, np.int32)
     piece[0], piece[1] = buffer.as_number(), rows.row_bytes
     place, flags = rows.offset + row * rows.row_bytes, scalar(RWF_NOWAIT, np.int32)
     return call("preadv2", file, piece, one, place, flags, returns=np.int64) == rows.row_bytes
@@ -199,4 +205,11 @@ def _read_if_cached(rows: StoredRows, row: Vector, buffer: Pointer) -> Vector:
 def _announce(rows: StoredRows, row: Vector) -> None:
     if sys.platform == "linux":
         place, advice = rows.offset + row.astype(np.int64) * rows.row_bytes, scalar(POSIX_FADV_WILLNEED, np.int32)
-        call("posix_fadvise", rows.file.astype(np.int32), place, rows.row_bytes, advice, returns=np.int32)
+        call(
+            "posix_fadvise",
+            scalar(rows.file, np.int32),
+            place,
+            scalar(rows.row_bytes, np.int64),
+            advice,
+            returns=np.int32,
+        )

@@ -26,7 +26,6 @@ from sooner.kernels.search.layout import (
     CHUNK_ROWS,
     COSINE,
     EXTRA,
-    FLOOR,
     GAVE_UP,
     L2,
     LENGTH,
@@ -92,7 +91,7 @@ def _begin(index: int, batch: Batch, work: Workspace, largest_k: int) -> None:
     query = batch.queries[batch.chosen[index]]
     encode_query(batch.planes, query, work.vectors[0])
     empty(query.best, -np.inf)
-    query.reals[FLOOR], query.reals[THRESHOLD] = -np.inf, LOWEST_KEY
+    query.reals[THRESHOLD] = LOWEST_KEY
     if query.k > largest_k:
         _give_up(query)
 
@@ -100,7 +99,7 @@ def _begin(index: int, batch: Batch, work: Workspace, largest_k: int) -> None:
 @kernel
 def _give_up(query: Query) -> None:
     """The flat scan will offer every row again, so only the worst of the best stays, as a floor."""
-    empty(query.best, query.reals[FLOOR])
+    empty(query.best, query.best[query.k - 1].score)
     query.counts[STEP] = GAVE_UP - query.metric
 
 
@@ -186,8 +185,8 @@ def _score_likeliest(batch: Batch, work: Workspace, query: Query) -> None:
             count += 1
     score_candidates(batch, work, query, untried[:count])
     select(query.best, query.counts[EXTRA])
-    query.counts[EXTRA], query.reals[FLOOR] = 0, query.best[query.k - 1].score
-    key = max(_key_of_score(query, query.reals[FLOOR]), LOWEST_KEY)
+    query.counts[EXTRA] = 0
+    key = max(_key_of_score(query, query.best[query.k - 1].score), LOWEST_KEY)
     query.counts[TRIED], query.reals[THRESHOLD] = query.counts[OPEN], np.float32(key - abs(key) * 2e-7 - 1e-37)
 
 
@@ -225,7 +224,7 @@ def _key_of_score(query: Query, score: float) -> float:
 
 
 @kernel
-def _score_of_key(query: Query, key: float) -> float:
+def _score_of_key(query: Query, key: Any) -> float:
     length, longest = query.reals[LENGTH], query.reals[LONGEST]
     if query.metric == COSINE:
         return min(key + 1.0, 1 + 1e-9)
