@@ -41,6 +41,7 @@ def run_isolated(arguments, seconds):
             "HOME": home,
             "RAY_TMPDIR": home,
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_raylet_start_wait_time_s": "120",
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
         }
@@ -54,7 +55,15 @@ class Node:
 
     def __init__(self, number, head):
         self.ip, self._link = f"{_SUBNET}.{number}", f"node{number}"
-        script = f'read _ && ip link set lo up && ip address add {self.ip}/24 dev eth0 && ip link set eth0 up && "$@"'
+        steps = [
+            "read _",
+            "ip link set lo up",
+            f"ip address add {self.ip}/24 dev eth0",
+            "ip link set eth0 up",
+            'mount -t tmpfs own "$RAY_TMPDIR/ray"',  # or the nodes would take each other's sockets
+            '"$@"',
+        ]
+        script = " && ".join(steps)
         command = ["unshare", *_NEW_HOST, "sh", "-c", script, "sh", *_ray_start(self.ip, 1, f"--address={head}")]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
         wait_until(lambda: _network_of(self._process.pid) != _network_of("self"))

@@ -44,7 +44,7 @@ def server(cluster):
 @pytest.fixture(scope="module")
 def client(server):
     with Client(server.url) as client:
-        wait_until(lambda: states(client) == ["idle"] * 3, 120)
+        wait_until(lambda: states(client) == ["idle"] * 3, 180)
         client.put_matrix("w", W, partition=BITWISE)
         client.put_matrix("rows", ROWS, prepare="search")
         yield client

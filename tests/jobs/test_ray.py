@@ -14,12 +14,12 @@ from sooner.kernels.digits import pack_block, pack_vector
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(400)
+@pytest.mark.timeout(600)
 def test_on_a_real_cluster():
     need(find_spec("ray"), "the `ray` extra")
     need(unshare_command(), "network namespaces and the `ip` command, to give Ray hosts with no way out")
     scenarios = Path(__file__).with_name("on_ray_cluster.py")
-    run = run_isolated(["-m", "pytest", "-q", "-x", "--timeout=300", "-p", "no:cacheprovider", str(scenarios)], 360)
+    run = run_isolated(["-m", "pytest", "-q", "-x", "--timeout=300", "-p", "no:cacheprovider", str(scenarios)], 560)
     assert run.returncode == 0, run.stdout
 
 

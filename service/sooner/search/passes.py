@@ -82,7 +82,7 @@ class SearchKernel:
 
     def advance(self, queries: Sequence[Query], step: int, file: int = -1) -> list[Ranking]:
         """To the end of `step`. As many as have room share one scan."""
-        room = _room(threading.get_ident(), self._planes.rows)
+        room = _room(threading.get_ident(), self._planes.rows, min(1 << len(queries).bit_length(), _MAX_SCAN_QUERIES))
         rankings = []
         for first in range(0, len(queries), len(room.candidates)):
             batch = queries[first : first + len(room.candidates)]
@@ -146,9 +146,9 @@ def row_mask(allowed: NDArray[np.bool_]) -> Masks:
 class _Room:
     """For each query of a scan to keep every row as a candidate, in pages that cost nothing until they are used."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, queries: int) -> None:
         self._size = -(-rows * CANDIDATE_BYTES // mmap.PAGESIZE) * mmap.PAGESIZE
-        queries = min(_MAX_SCAN_QUERIES, _MAX_SCAN_BYTES // self._size + 1)
+        queries = min(queries, _MAX_SCAN_BYTES // self._size + 1)
         self._memory = mmap.mmap(-1, queries * self._size, mmap.MAP_PRIVATE)
         self.candidates = list(np.frombuffer(self._memory, layout.CANDIDATE).reshape(queries, -1))
 
@@ -159,10 +159,10 @@ class _Room:
             )
 
 
-@lru_cache(maxsize=4)
-def _room(caller: int, rows: int) -> _Room:
+@lru_cache(maxsize=8)
+def _room(caller: int, rows: int, queries: int) -> _Room:
     """Each calling thread has its own."""
-    return _Room(rows)
+    return _Room(rows, queries)
 
 
 @lru_cache(maxsize=16)
