@@ -142,3 +142,9 @@ def test_a_bare_table_may_have_a_column_named_like_an_option(server):
     table = {name: X[:, at].tolist() for at, name in enumerate("abcd")} | {"labels": [0] * len(X)}
     answer = server.http.post(f"{PREDICT}?drop=labels", json=table).json()
     assert answer["decisions"] == server.http.post(PREDICT, json={"inputs": X.tolist()}).json()["decisions"]
+
+
+def test_the_query_string_says_whether_csv_has_a_header(server):
+    for header, count in ("true", 1), ("false", 2):
+        event = server.http.post(f"/v1/models/small/predict?header={header}", content="1,2,3,4\n5,6,7,8\n").json()
+        assert len(event["decisions"]) == count

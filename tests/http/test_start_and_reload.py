@@ -131,6 +131,26 @@ def test_a_second_server_on_one_data_folder_is_told_the_remedy(watched):
     assert "another --data-dir" in failure("--data-dir", watched[1] / "data")
 
 
+def test_a_server_of_models_alone_needs_no_data_folder_and_starts_no_job_worker(tmp_path):
+    (tmp_path / "file").touch()
+    with serve(classifier(tmp_path / "alone.onnx"), "--data-dir", tmp_path / "file/data") as server:
+        assert answer(server, "alone")["final"]
+        assert server.http.get("/v1/workers").json() == {"workers": []}
+        refused = server.http.put("/v1/matrices/first", json=[[1]])
+        assert (refused.status_code, "--data-dir" in refused.json()["error"]) == (507, True)
+        assert server.stop() == 0
+        server.assert_no_traceback()
+
+
+def test_a_model_folder_answers_only_to_its_own_name(tmp_path):
+    (classifier(tmp_path / "named/model.onnx").parent / "config.json").write_text("{}")
+    loader = ModelLoader([tmp_path / "named"], threads=1)
+    loader.load()
+    assert loader.registry.get("named").name == "named"
+    with pytest.raises(SoonerError, match="unknown model 'model'"):
+        loader.registry.get("model")
+
+
 def test_a_broken_model_stops_no_other_and_is_served_once_mended(watched):
     server, folder = watched
     assert "could not be loaded" in server.http.get("/v1/models/broken").json()["error"]
