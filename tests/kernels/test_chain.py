@@ -147,7 +147,7 @@ def test_a_row_has_the_same_bits_in_any_batch_and_on_any_threads(path, threads):
         np.testing.assert_array_equal(resolutions(Chain(layers, threads=threads), x[:rows]), alone[:, :rows])
 
 
-@pytest.mark.parametrize("threads", [2, 3, 7])
+@pytest.mark.parametrize("threads", [pytest.param(2, marks=pytest.mark.arm), 3, 7])
 def test_threads_that_share_a_lone_row_count_each_live_input_once(path, threads):
     random = np.random.default_rng(4)
     layers = network(random, 300, 14001)
@@ -158,7 +158,6 @@ def test_threads_that_share_a_lone_row_count_each_live_input_once(path, threads)
         np.testing.assert_array_equal(resolutions(shared, x), resolutions(alone, x))
 
 
-@pytest.mark.arm
 def test_calls_from_several_threads_and_from_a_forked_child_share_the_pool():
     random = np.random.default_rng(3)
     chain, x = Chain(network(random, 100, 2100, 2100), threads=2), random.random((2, 100), np.float32)
