@@ -77,20 +77,22 @@ class PublicModel:
         runtime = on_openvino if "OpenVINO" in name else on_onnxruntime
         return encoders.on_graph(self._tokenizing(setup), runtime(file, threads))
 
-    def outputs(self, setup: Setup, rows: Sequence[Any], peer: str = REFERENCE) -> list[NDArray[Any]]:
-        """A peer's output for each row. It gets one at a time, since in dynamic int8 one row harms another."""
+    def outputs(
+        self, setup: Setup, rows: Sequence[Any], peer: str = REFERENCE, count: int | None = None
+    ) -> list[NDArray[Any]]:
+        """A peer's output for each of the first `count` rows. It gets one at a time, which is best for dynamic int8."""
         opened = cache(partial(self.peer, setup, peer, max(setup.threads)))
 
         def compute(part: Sequence[Any], target: Path) -> None:
             np.savez(target, *opened()(part, 1))
 
         outputs: list[NDArray[Any]] = []
-        for start in range(0, len(rows), _ROWS_IN_A_FILE):
+        for start in range(0, count or len(rows), _ROWS_IN_A_FILE):
             part = rows[start : start + _ROWS_IN_A_FILE]
             key = xxhash.xxh64_hexdigest(json.dumps([peer, part]).encode())
             with np.load(cached(self.folder(setup) / "outputs" / f"{key}.npz", partial(compute, part))) as stored:
                 outputs += stored.values()
-        return outputs
+        return outputs[:count]
 
     def _sentence_folder(self, parent: Path) -> Path:
         return cached(parent / self.checkpoint.name, partial(checkpoints.write_sentence_folder, self.checkpoint))

@@ -45,7 +45,7 @@ def answers_of(case: Case, setup: Setup, requests: Sequence[Request], peer: str 
     """A peer's answer to each of the case's first requests, in Sooner's form: vectors, a ranking, or decisions."""
     checkpoint = case.model.checkpoint
     rows = [row for request in case.requests(setup) for row in request]
-    outputs = iter(case.model.outputs(setup, rows, peer))
+    outputs = iter(case.model.outputs(setup, rows, peer, count=sum(map(len, requests))))
     by_request = [[next(outputs) for _ in request] for request in requests]
     if checkpoint.embeds:
         return by_request
