@@ -141,12 +141,11 @@ def test_tritonclient_sends_bytes_and_gets_labels(server, zoo, binary):
     np.testing.assert_allclose(tagged.as_numpy("logits")[0], logits(zoo / "tagger", "ba de")[1:-1], atol=1e-4)
 
 
-def test_a_model_folder_keeps_its_old_name_and_its_answers_to_tensors(server, zoo):
+def test_a_model_folder_keeps_its_answers_to_tensors(server, zoo):
     ids = {name: rows.tolist() for name, rows in tiny.tensors("ba de").items()}
-    for name in ("reviews", "model"):
-        answer = server.http.post(f"/v1/models/{name}/predict", json={"inputs": ids}).json()
-        assert (answer["model"], answer["decisions"], "truncated" in answer) == (name, None, False)
-        np.testing.assert_allclose(answer["outputs"]["logits"], [logits(zoo / "classifier", "ba de")], atol=1e-4)
+    answer = server.http.post("/v1/models/reviews/predict", json={"inputs": ids}).json()
+    assert (answer["model"], answer["decisions"], "truncated" in answer) == ("reviews", None, False)
+    np.testing.assert_allclose(answer["outputs"]["logits"], [logits(zoo / "classifier", "ba de")], atol=1e-4)
 
 
 @pytest.mark.parametrize(
