@@ -14,16 +14,7 @@ from numpy.typing import NDArray
 
 from sooner.kernels.arrays import LINE_BYTES, aligned_empty
 from sooner.kernels.search import layout
-from sooner.kernels.search.layout import (
-    BLOCK_ROWS,
-    CHUNK_ROWS,
-    MAX_TILE,
-    STEPS,
-    Doubles1,
-    Masks,
-    Planes,
-    StoredRows,
-)
+from sooner.kernels.search.layout import BLOCK_ROWS, CHUNK_ROWS, MAX_TILE, STEPS, Doubles1, Masks, Planes, StoredRows
 
 Metric = Literal["dot", "cosine", "l2"]
 
@@ -86,49 +77,44 @@ class SearchKernel:
         rankings = []
         for first in range(0, len(queries), len(room.candidates)):
             batch = queries[first : first + len(room.candidates)]
-            states = tuple(map(self._take_state, batch, room.candidates))
-            self._run(states, step, file)
-            for place, (query, state) in enumerate(zip(batch, states, strict=True)):
-                ranking = _ranking(state)
-                query.state = layout.Query(*state[:-1], state.candidates[: ranking.open].copy())
+            runs = tuple(map(self._take_state, batch, room.candidates))
+            self._run(runs, step, file)
+            for place, (query, run) in enumerate(zip(batch, runs, strict=True)):
+                ranking = _ranking(run)
+                query.state = layout.Query(*run[:-1], run.candidates[: ranking.open].copy())
                 rankings.append(ranking)
                 room.trim(place)
         return rankings
 
     def _take_state(self, query: Query, candidates: layout.Candidates) -> layout.Query:
         """The query is without it during a pass, so that it starts over after an error."""
-        state: layout.Query | None = query.state
+        run: layout.Query | None = query.state
         query.state = None
-        if state:
-            return state
+        if run:
+            return run
         allowed, columns = self._all_rows if query.allowed is None else query.allowed, self._rows.columns
         if len(query.vector) != columns or len(allowed) != len(self._all_rows) or allowed[-1] > self._all_rows[-1]:
             raise ValueError("the query does not fit the planes")
-        counts, reals = np.zeros(layout.COUNTS, np.int64), np.empty(layout.REALS)
-        counts[layout.STEP], reals[layout.LONGEST] = 0 if query.k else STEPS, self._longest
-        terms, digits = np.empty(len(layout.Terms._fields), np.float32), np.zeros((5, columns + LINE_BYTES), np.uint8)
+        record, digits = np.zeros(1, layout.STATE), np.zeros((5, columns + LINE_BYTES), np.uint8)
+        record["step"], record["longest"] = 0 if query.k else STEPS, self._longest
         best, likeliest = np.empty(2 * query.k, layout.HIT), np.empty(2 * query.k, layout.HIT)
         metric = _METRICS.index(query.metric)
-        return layout.Query(
-            metric, query.k, query.vector, allowed, counts, reals, terms, digits, best, likeliest, candidates
-        )
+        return layout.Query(metric, query.k, query.vector, allowed, record, digits, best, likeliest, candidates)
 
-    def _run(self, states: tuple[layout.Query, ...], step: int, file: int) -> None:
+    def _run(self, runs: tuple[layout.Query, ...], step: int, file: int) -> None:
         planes, most_open = self._planes, layout.NO_ROW
         if step == STEPS and planes.rows > 2 * CHUNK_ROWS:
-            most_open = planes.rows // (_FLAT_SHARE_ALONE if len(states) < _SHARED_QUERIES else _FLAT_SHARE_SHARED)
+            most_open = planes.rows // (_FLAT_SHARE_ALONE if len(runs) < _SHARED_QUERIES else _FLAT_SHARE_SHARED)
         rows = StoredRows(*self._rows[:-1], file)
-        with self._pool.team(sum(map(self._bytes_to_read, states)) >= _PARALLEL_MIN_BYTES) as team:
+        with self._pool.team(sum(map(self._bytes_to_read, runs)) >= _PARALLEL_MIN_BYTES) as team:
             workspaces = _workspaces(threading.get_ident(), team.threads, rows.columns)
-            batch = layout.Batch(
-                planes, rows, states, workspaces, np.empty(len(states), np.int64), np.empty(1, np.int64)
-            )
+            batch = layout.Batch(planes, rows, runs, workspaces, np.empty(len(runs), np.int64), np.empty(1, np.int64))
             self._advance(team, batch, step, most_open, most_open // _ROWS_PER_HIT)
-        if any(state.counts[layout.FAILED] for state in states):
+        if any(run.state["failed"][0] for run in runs):
             raise OSError(errno.EIO, os.strerror(errno.EIO))
 
-    def _bytes_to_read(self, state: layout.Query) -> int:
-        return len(state.candidates) * self._rows.row_bytes if state.counts[layout.STEP] else self._planes.first.size
+    def _bytes_to_read(self, run: layout.Query) -> int:
+        return len(run.candidates) * self._rows.row_bytes if run.state["step"][0] else self._planes.first.size
 
 
 def best_first(rows: NDArray[np.int64], scores: Doubles1) -> NDArray[np.intp]:
@@ -182,8 +168,8 @@ def _workspaces(caller: int, threads: int, columns: int) -> tuple[layout.Workspa
     )
 
 
-def _ranking(state: layout.Query) -> Ranking:
-    open, best = state.counts.item(layout.OPEN), state.best[: state.k]
+def _ranking(run: layout.Query) -> Ranking:
+    open, best = run.state["open"].item(), run.best[: run.k]
     rows, scores = best["row"], best["score"]
     order = best_first(rows, scores)
-    return Ranking(rows[order], scores[order], open, state.reals.item(layout.CEILING) if open else -np.inf)
+    return Ranking(rows[order], scores[order], open, run.state["ceiling"].item() if open else -np.inf)

@@ -1,6 +1,7 @@
 """What the planes prove of a row's score. `layout.py` has the proof."""
 
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from sooner.kernels.instruction_sets import TARGET
 from sooner.kernels.search.layout import (
     BLOCK_ROWS,
     CHUNK_ROWS,
-    DIGIT_SUM,
     DOT,
     L2,
     MAX_TILE,
@@ -17,7 +17,6 @@ from sooner.kernels.search.layout import (
     TOTAL_BITS,
     Planes,
     Query,
-    Terms,
     Workspace,
 )
 from sooner.kernels.vectors.operators import (
@@ -67,7 +66,7 @@ def multiply_blocks(planes: Planes, first: Vector, count: Vector, tile: Vector, 
             apart = (found.value + (streams - 1)) // streams
             for turn in loop(apart):
                 blocks = [wanted[minimum(turn + stream * apart, found.value - 1)] for stream in range(streams)]
-                for block, by_row in product(blocks, (planes.scales, planes.mean_gaps, planes.lengths)):
+                for block, by_row in product(blocks, _by_row(planes)):
                     (by_row + (first + block) * BLOCK_ROWS).prefetch()  # for `bound_blocks`
                 sums = _multiply([planes.first[first + block] for block in blocks], bits, work.digits, queries)
                 for (query, stream, part), total in sums.items():
@@ -96,26 +95,27 @@ def _multiply(blocks: list[Pointer], bits: int, digits: Pointer, queries: int) -
 
 
 @traced
-def bound_blocks(
-    planes: Planes, first: Vector, count: Vector, query: Query, threshold: Vector, sums: Pointer, work: Workspace
-) -> Vector:
-    """Writes each row's gap and bound to `work.keys`, marks the candidates in `work.masks`, and counts them."""
-    terms, digit_sum, found = _terms(query), query.counts[DIGIT_SUM], Variable(scalar(0, np.int64))
+def bound_blocks(planes: Planes, first: Vector, count: Vector, query: Query, sums: Pointer, work: Workspace) -> Vector:
+    """Writes each row's gap and bound to `work.keys`, and marks the candidates in `work.masks`.
+
+    Returns the place in the query's candidates from which it has made room for them.
+    """
+    state, found = _state(query), Variable(scalar(0, np.int64))
     for block in loop(count):
         mask = Variable(query.allowed[first + block].astype(np.int64))
         with when(mask.value != 0):
             own, row = block * BLOCK_ROWS, (first + block) * BLOCK_ROWS
-            step, error = _step_and_error((planes.scales + row).load(BLOCK_ROWS))
-            rough = _centred((sums + own).load(BLOCK_ROWS), digit_sum, planes.first_bits) * terms.half_step
-            mean_gap = (planes.mean_gaps + row).load(BLOCK_ROWS)
-            gap = terms.base + terms.slope * mean_gap - step * (rough + terms.rounding)
-            bound = _key(query, terms, gap - terms.error_weight * error, (planes.lengths + row).load(BLOCK_ROWS))
+            scales, h, lengths = ((each + row).load(BLOCK_ROWS) for each in _by_row(planes))
+            step, error = _step_and_error(scales)
+            rough = _product(state, (sums + own).load(BLOCK_ROWS), planes.first_bits)
+            gap = state.base + state.slope * h - step * (rough + state.rounding)
+            bound = _key(query, state, gap - state.error_weight * error, lengths)
             work.keys[0, own], work.keys[1, own] = gap, bound
-            mask.value &= (bound >= threshold.astype(np.float32)).bits()
+            mask.value &= (bound >= state.threshold).bits()
         work.masks[block] = mask.value.astype(np.uint16)
     for row in loop(0, count * BLOCK_ROWS, 64):
         found.value += marks_from(work, row).bit_count()
-    return found.value
+    return query.state.open.atomic_add(found.value)
 
 
 @traced
@@ -132,7 +132,7 @@ def lowest_bit(marks: Vector) -> Vector:
 @traced
 def refined(planes: Planes, query: Query, row: Vector, gap: Vector) -> tuple[Vector, Vector]:
     """A row's bound and likely key once the second plane is added to its `gap`."""
-    dot, terms, second_bits = TARGET.bytes, _terms(query), TOTAL_BITS - planes.first_bits
+    dot, state, second_bits = TARGET.bytes, _state(query), TOTAL_BITS - planes.first_bits
     packed, total = _second_row(planes, row), Variable(full(TARGET.lanes, 0, np.int32))
     for bits in cases(second_bits, (2, 4)):
         for at in loop(0, planes.second_bytes, REGISTER_BYTES):  # past the row's end, the query's digits are zero
@@ -143,8 +143,8 @@ def refined(planes: Planes, query: Query, row: Vector, gap: Vector) -> tuple[Vec
             total.value += TARGET.widen(sums)
     tail = packed + planes.second_bytes
     (step, error), length = _step_and_error(tail.view(np.uint32)[0]), tail.view(np.float32)[1]
-    gap -= step * (_centred(total.value.sum(), query.counts[DIGIT_SUM], second_bits) * terms.half_step)
-    return _key(query, terms, gap - terms.error_weight * error, length), _key(query, terms, gap, length)
+    gap -= step * _product(state, total.value.sum(), second_bits)
+    return _key(query, state, gap - state.error_weight * error, length), _key(query, state, gap, length)
 
 
 @traced
@@ -157,29 +157,34 @@ def prefetch_second(planes: Planes, row: Vector) -> None:
 
 @traced
 def likely_key(query: Query, gap: Vector, length: Vector) -> Vector:
-    return _key(query, _terms(query), gap, length)
+    return _key(query, _state(query), gap, length)
 
 
-def _key(query: Query, terms: Terms, gap: Vector, length: Vector) -> Vector:
+def _key(query: Query, state: SimpleNamespace, gap: Vector, length: Vector) -> Vector:
     """At least the key of any row of this length whose gap is `gap` or more. The constants cover float32 rounding."""
     key, underflow = Variable(-gap), 1e-29  # as for the cosine
     with when(query.metric == DOT):
         key.value = length * (1.000001 - gap) + underflow
     with when(query.metric == L2):
-        a, b = length * terms.row_factor, terms.query_length
+        a, b = length * state.longest_in_units, state.query_in_units
         radial = maximum(abs(a - b) - 4e-7 * (a + b), 0.0)
         key.value = underflow - 0.999998 * (radial * radial + 2.0 * a * b * maximum(gap, 0.0))
     return key.value
 
 
-def _centred(sums: Vector, digit_sum: Vector, bits: Index) -> Vector:
-    """Twice v̂·ŵ, in the steps of both. The digits' offset is taken off in integers, where nothing cancels."""
-    offset = (digit_sum << bits) - digit_sum
-    return (2 * sums - offset.astype(np.int32)).astype(np.float32)
+def _product(state: SimpleNamespace, sums: Vector, bits: Index) -> Vector:
+    """v̂·ŵ in steps of the plane. The digits' offset is taken off in integers, where nothing cancels."""
+    offset = (state.digit_sum << bits) - state.digit_sum
+    return (2 * sums - offset.astype(np.int32)).astype(np.float32) * state.half_step
 
 
-def _terms(query: Query) -> Terms:
-    return Terms(*(query.terms[place] for place in range(len(Terms._fields))))
+def _state(query: Query) -> SimpleNamespace:
+    """In registers."""
+    return SimpleNamespace(**{name: field[0] for name, field in vars(query.state).items()})
+
+
+def _by_row(planes: Planes) -> tuple[Pointer, Pointer, Pointer]:
+    return planes.scales, planes.mean_gaps, planes.lengths
 
 
 def _step_and_error(scales: Vector) -> tuple[Vector, Vector]:

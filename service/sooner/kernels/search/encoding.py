@@ -6,7 +6,7 @@ import numpy as np
 
 from sooner.kernels.arrays import Bytes1, Bytes3
 from sooner.kernels.functions import hadamard
-from sooner.kernels.search.layout import DIGIT_SUM, LENGTH, LONGEST, TOTAL_BITS, Doubles1, Doubles2, Planes, Query
+from sooner.kernels.search.layout import TOTAL_BITS, Doubles1, Doubles2, Planes, Query
 from sooner.kernels.search.scores import squared_length
 from sooner.kernels.vectors.operators import Pointer, Vector, loop
 from sooner.kernels.vectors.tracing import kernel, traced
@@ -44,21 +44,16 @@ def encode_query(planes: Planes, query: Query, v: Doubles1) -> None:
     for field in range(8 // (TOTAL_BITS - planes.first_bits)):
         for at in range(min(planes.second_bytes, len(v) - field * planes.second_bytes)):
             query.digits[1 + field, at] = query.digits[0, field * planes.second_bytes + at]
-    query.counts[DIGIT_SUM], query.reals[LENGTH] = digit_sum, length
+    state = query.state[0]
+    state.digit_sum, state.length = digit_sum, length
 
-    rounding, unit = math.sqrt(squared_length(v)), max(query.reals[LONGEST], length)
+    rounding, unit = math.sqrt(squared_length(v)), max(state.longest, length)
     width = FIRST_WIDTH_OF_TWO if planes.first_bits == 2 else WIDTH_OF_FOUR
-    terms = (
-        g * (1 - GAP_ROUNDING) - (len(v) + 64) * 2.0**-48,  # less the rounding of float64
-        1 - g - GAP_ROUNDING,
-        step / 2.0,
-        1.00001 * rounding * math.sqrt(len(v)) / width,  # |w| is at most step · √columns / width
-        1.00001 * (v_length + rounding),
-        length / unit,
-        query.reals[LONGEST] / unit,
-    )
-    for place, term in enumerate(terms):
-        query.terms[place] = term
+    state.base = g * (1 - GAP_ROUNDING) - (len(v) + 64) * 2.0**-48  # less the rounding of float64
+    state.slope, state.half_step = 1 - g - GAP_ROUNDING, step / 2.0
+    state.rounding = 1.00001 * rounding * math.sqrt(len(v)) / width  # |w| is at most step · √columns / width
+    state.error_weight = 1.00001 * (v_length + rounding)
+    state.query_in_units, state.longest_in_units = length / unit, state.longest / unit
 
 
 @kernel

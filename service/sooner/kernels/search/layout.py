@@ -72,23 +72,25 @@ class StoredRows(NamedTuple):
     file: int  # may be −1
 
 
-class Terms(NamedTuple):
-    """gap ≥ base + slope·h − step·(half_step·sum + rounding) − error_weight·|w − ŵ|, with the digits' centred sum."""
-
-    base: Any
-    slope: Any
-    half_step: Any
-    rounding: Any
-    error_weight: Any
-    # A distance is measured in units of the longest vector, to stay within float32.
-    query_length: Any
-    row_factor: Any
-
-
-# The places in `Query.counts`. The first TRIED candidates have had their chance to be scored early.
-STEP, OPEN, TRIED, DIGIT_SUM, EXTRA, LOCK, FAILED = range(COUNTS := 7)
-# The places in `Query.reals`. No open candidate has a better score than the CEILING.
-LONGEST, LENGTH, THRESHOLD, CEILING = range(REALS := 4)
+STATE = np.dtype(
+    [
+        ("longest", np.float64),  # of the rows' lengths
+        ("length", np.float64),
+        ("ceiling", np.float64),  # no open candidate has a better score
+        ("step", np.int64),  # the last that it has taken
+        ("open", np.int64),  # so many candidates are neither scored nor ruled out
+        ("tried", np.int64),  # and so many of them have had their chance to be scored early
+        ("extra", np.int64),  # of the best hits
+        ("lock", np.int64),  # of the best hits
+        ("failed", np.int64),  # to read a row
+        ("digit_sum", np.int64),
+        ("threshold", np.float32),
+        # gap ≥ base + slope·h − step·(half_step·sum + rounding) − error_weight·|w − ŵ|, with the digits' centred sum.
+        *[(name, np.float32) for name in ("base", "slope", "half_step", "rounding", "error_weight")],
+        # A distance is measured in units of the longest vector, to stay within float32.
+        *[(name, np.float32) for name in ("query_in_units", "longest_in_units")],
+    ]
+)
 
 
 class Query(NamedTuple):
@@ -96,13 +98,11 @@ class Query(NamedTuple):
     k: int
     vector: Doubles1
     allowed: Masks
-    counts: Ints1
-    reals: Doubles1
-    terms: Floats1
+    state: Annotated[Any, STATE, 1]  # one record
     digits: Bytes2  # v̂, signed and padded with zeros. Row 0 is for the first plane; then the second's fields.
-    best: Hits  # by exact score; the LOCK guards them, and the count of their EXTRA ones
+    best: Hits  # by exact score
     likeliest: Hits
-    candidates: Candidates  # the first OPEN are the rows that are neither scored nor ruled out
+    candidates: Candidates
 
 
 class Workspace(NamedTuple):

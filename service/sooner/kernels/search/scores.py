@@ -14,11 +14,7 @@ from sooner.kernels.search.layout import (
     CHUNK_ROWS,
     COSINE,
     DOT,
-    EXTRA,
-    FAILED,
     L2,
-    LENGTH,
-    LOCK,
     MAX_TILE,
     Batch,
     Candidates,
@@ -68,11 +64,11 @@ def score_candidates(batch: Batch, work: Workspace, query: Query, candidates: Ca
                 _announce(rows, later.row)
             waits = True
             if not _read(rows, row, 1, work.rows):
-                query.counts[FAILED] = 1
+                query.state[0].failed = 1
         score = _score_row(rows, values, upcoming, query)
-        _lock(query.counts)
-        query.counts[EXTRA] = offer(query.best, query.counts[EXTRA], score, row)
-        _change_lock(query.counts, 1, 0)
+        _lock(query)
+        query.state[0].extra = offer(query.best, query.state[0].extra, score, row)
+        _change_lock(query, 1, 0)
 
 
 @kernel
@@ -84,7 +80,7 @@ def score_chunk(batch: Batch, work: Workspace, chunk: int, chosen: Ints1) -> Non
         count = min(slab, end - first)
         values = pointer(rows.mapped) + first * rows.row_bytes if len(rows.mapped) else pointer(work.rows)
         if not len(rows.mapped) and not _read(rows, first, count, work.rows):
-            batch.queries[chosen[0]].counts[FAILED] = 1
+            batch.queries[chosen[0]].state[0].failed = 1
             return
         for leader in range(0, len(chosen), TILE):
             tile = chosen[leader : leader + TILE]
@@ -95,28 +91,28 @@ def score_chunk(batch: Batch, work: Workspace, chunk: int, chosen: Ints1) -> Non
             _sum_rows(rows, values, count, query.metric, len(tile) > 1, work)
             for place, number in enumerate(tile):
                 query = batch.queries[number]
-                _lock(query.counts)
-                extra, floor = query.counts[EXTRA], query.best[query.k - 1]  # a view
+                _lock(query)
+                extra, floor = query.state[0].extra, query.best[query.k - 1]  # a view
                 for row in range(first, first + count):
                     score = _score(query, work.totals[place, row - first], work.totals[TILE, row - first])
                     if score >= floor.score and query.allowed[row // BLOCK_ROWS] >> row % BLOCK_ROWS & 1:
                         extra = offer(query.best, extra, score, row)
-                query.counts[EXTRA] = extra
-                _change_lock(query.counts, 1, 0)
+                query.state[0].extra = extra
+                _change_lock(query, 1, 0)
 
 
 @kernel
-def _lock(counts: Ints1) -> None:
+def _lock(query: Query) -> None:
     """Several threads may have hits for one query."""
     spins = 0
-    while not _change_lock(counts, 0, 1):
+    while not _change_lock(query, 0, 1):
         spins += 1
         spin(spins)
 
 
 @traced
-def _change_lock(counts: Pointer, old: Vector, new: Vector) -> Vector:
-    return counts.at(LOCK).compare_and_swap(old, new)
+def _change_lock(query: Query, old: Vector, new: Vector) -> Vector:
+    return query.state.lock.compare_and_swap(old, new)
 
 
 @traced
@@ -155,7 +151,7 @@ def _kinds(rows: StoredRows, metric: Any) -> Iterator[tuple[str, int]]:
 def _score(query: Query, total: Vector, square: Vector) -> Vector:
     score = Variable(total)
     with when(query.metric == COSINE):
-        score.value = where(square > 0.0, total / (sqrt(square) * query.reals[LENGTH]), 0.0)
+        score.value = where(square > 0.0, total / (sqrt(square) * query.state.length[0]), 0.0)
     with when(query.metric == L2):
         score.value = -sqrt(total)
     return score.value

@@ -22,20 +22,12 @@ from sooner.kernels.search.encoding import encode_query
 from sooner.kernels.search.hits import empty, is_better, offer, select
 from sooner.kernels.search.layout import (
     BLOCK_ROWS,
-    CEILING,
     CHUNK_ROWS,
     COSINE,
-    EXTRA,
     GAVE_UP,
     L2,
-    LENGTH,
-    LONGEST,
     NO_ROW,
-    OPEN,
-    STEP,
     STEPS,
-    THRESHOLD,
-    TRIED,
     Batch,
     Query,
     Workspace,
@@ -60,7 +52,7 @@ def advance(team: Team, batch: Batch, last_step: int, most_open: int, largest_k:
     _each(team, batch, _choose(batch, 0), _end_step, 1)
     for step in range(2, last_step + 1):
         for query in batch.queries:
-            if step == STEPS and query.counts[STEP] == 2 and query.counts[OPEN] > most_open:
+            if step == STEPS and query.state[0].step == 2 and query.state[0].open > most_open:
                 _give_up(query)
         count = _choose(batch, step - 1)
         _each(team, batch, count * team.threads, _read_share, team.threads)
@@ -91,7 +83,7 @@ def _begin(index: int, batch: Batch, work: Workspace, largest_k: int) -> None:
     query = batch.queries[batch.chosen[index]]
     encode_query(batch.planes, query, work.vectors[0])
     empty(query.best, -np.inf)
-    query.reals[THRESHOLD] = LOWEST_KEY
+    query.state[0].threshold = LOWEST_KEY
     if query.k > largest_k:
         _give_up(query)
 
@@ -100,7 +92,7 @@ def _begin(index: int, batch: Batch, work: Workspace, largest_k: int) -> None:
 def _give_up(query: Query) -> None:
     """The flat scan will offer every row again, so only the worst of the best stays, as a floor."""
     empty(query.best, query.best[query.k - 1].score)
-    query.counts[STEP] = GAVE_UP - query.metric
+    query.state[0].step = GAVE_UP - query.metric
 
 
 @kernel
@@ -123,8 +115,7 @@ def _scan_chunk(index: int, batch: Batch, work: Workspace, progress: tuple[int, 
 @kernel
 def _collect(batch: Batch, work: Workspace, query: Query, place: int, first: int, count: int) -> None:
     """Appends the candidates among these blocks. Their order depends on the threads, so no result may depend on it."""
-    found = bound_blocks(batch.planes, first, count, query, query.reals[THRESHOLD], work.sums[place], work)
-    at = fetch_and_add(query.counts, OPEN, found)
+    at = bound_blocks(batch.planes, first, count, query, work.sums[place], work)
     for start in range(0, count * BLOCK_ROWS, 64):
         marks = marks_from(work, start)
         while marks:
@@ -138,15 +129,16 @@ def _collect(batch: Batch, work: Workspace, query: Query, place: int, first: int
 @kernel
 def _end_round(index: int, batch: Batch, work: Workspace, most_open: int) -> None:
     query = batch.queries[batch.chosen[index]]
-    if query.counts[OPEN] - query.counts[TRIED] >= CHOICE_PER_HIT * query.k:
+    state = query.state[0]
+    if state.open - state.tried >= CHOICE_PER_HIT * query.k:
         _score_likeliest(batch, work, query)
-    if query.counts[OPEN] > most_open and query.reals[THRESHOLD] > LOWEST_KEY:
+    if state.open > most_open and state.threshold > LOWEST_KEY:
         left = 0
         for trial in range(TRIAL_CANDIDATES):
-            candidate = query.candidates[trial * query.counts[OPEN] // TRIAL_CANDIDATES]
+            candidate = query.candidates[trial * state.open // TRIAL_CANDIDATES]
             bound, _ = refined(batch.planes, query, candidate.row, candidate.gap)
-            left += min(bound, candidate.bound) >= query.reals[THRESHOLD]
-        if query.counts[OPEN] * left > most_open * TRIAL_CANDIDATES:
+            left += min(bound, candidate.bound) >= state.threshold
+        if state.open * left > most_open * TRIAL_CANDIDATES:
             _give_up(query)
 
 
@@ -154,23 +146,25 @@ def _end_round(index: int, batch: Batch, work: Workspace, most_open: int) -> Non
 def _end_step(index: int, batch: Batch, work: Workspace, step: int) -> None:
     """Removes the candidates that the threshold rules out, and bounds the scores of the others."""
     query = batch.queries[batch.chosen[index]]
+    state = query.state[0]
     if step == STEPS:  # all have been scored
-        query.counts[OPEN] = query.counts[TRIED] = 0
+        state.open = state.tried = 0
     _score_likeliest(batch, work, query)
-    threshold, kept, highest = query.reals[THRESHOLD], 0, np.float32(LOWEST_KEY)
-    for candidate in query.candidates[: query.counts[OPEN]]:
+    threshold, kept, highest = state.threshold, 0, np.float32(LOWEST_KEY)
+    for candidate in query.candidates[: state.open]:
         bound = candidate.bound
         query.candidates[kept] = candidate
         kept, highest = kept + (bound >= threshold), max(highest, bound)
-    query.counts[STEP], query.counts[OPEN], query.counts[TRIED] = step if kept else STEPS, kept, 0
-    query.reals[CEILING] = _score_of_key(query, highest)
+    state.step, state.open, state.tried = step if kept else STEPS, kept, 0
+    state.ceiling = _score_of_key(query, highest)
 
 
 @kernel
 def _score_likeliest(batch: Batch, work: Workspace, query: Query) -> None:
     """Scores the k most promising of the candidates that have not been tried, which raises the threshold."""
-    untried, likeliest = query.candidates[query.counts[TRIED] : query.counts[OPEN]], query.likeliest
-    empty(likeliest, query.reals[THRESHOLD])
+    state = query.state[0]
+    untried, likeliest = query.candidates[state.tried : state.open], query.likeliest
+    empty(likeliest, state.threshold)
     extra, floor = 0, likeliest[query.k - 1]  # a view
     for candidate in untried:
         if candidate.likely >= floor.score:
@@ -184,19 +178,19 @@ def _score_likeliest(batch: Batch, work: Workspace, query: Query) -> None:
             untried[count].row, untried[count].bound, untried[count].likely = row, -np.inf, -np.inf
             count += 1
     score_candidates(batch, work, query, untried[:count])
-    select(query.best, query.counts[EXTRA])
-    query.counts[EXTRA] = 0
+    select(query.best, state.extra)
+    state.extra = 0
     key = max(_key_of_score(query, query.best[query.k - 1].score), LOWEST_KEY)
-    query.counts[TRIED], query.reals[THRESHOLD] = query.counts[OPEN], np.float32(key - abs(key) * 2e-7 - 1e-37)
+    state.tried, state.threshold = state.open, key - abs(key) * 2e-7 - 1e-37  # still below it in float32
 
 
 @kernel
 def _read_share(index: int, batch: Batch, work: Workspace, shares: int) -> None:
     """The second plane of some candidates, or in the last step their stored rows."""
     query = batch.queries[batch.chosen[index // shares]]
-    start, end = share_of(query.counts[OPEN], index % shares, shares)
+    start, end = share_of(query.state[0].open, index % shares, shares)
     candidates = query.candidates[start:end]
-    if query.counts[STEP] == 2:
+    if query.state[0].step == 2:
         score_candidates(batch, work, query, candidates)
         return
     for at in range(-AHEAD_CANDIDATES, len(candidates)):
@@ -215,7 +209,7 @@ def _score_in_turn(index: int, batch: Batch, work: Workspace, queries: int) -> N
 
 @kernel
 def _key_of_score(query: Query, score: float) -> float:
-    length, longest = query.reals[LENGTH], query.reals[LONGEST]
+    length, longest = query.state[0].length, query.state[0].longest
     if query.metric == COSINE:
         return score - 1
     if query.metric == L2:
@@ -225,7 +219,7 @@ def _key_of_score(query: Query, score: float) -> float:
 
 @kernel
 def _score_of_key(query: Query, key: Any) -> float:
-    length, longest = query.reals[LENGTH], query.reals[LONGEST]
+    length, longest = query.state[0].length, query.state[0].longest
     if query.metric == COSINE:
         return min(key + 1.0, 1 + 1e-9)
     if query.metric == L2:
@@ -239,7 +233,7 @@ def _choose(batch: Batch, step: int) -> int:
     count = 0
     for number in range(len(batch.queries)):
         batch.chosen[count] = number
-        count += batch.queries[number].counts[STEP] == step
+        count += batch.queries[number].state[0].step == step
     return count
 
 

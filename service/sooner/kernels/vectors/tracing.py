@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numba
@@ -142,6 +143,9 @@ def _for_tracing(builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> An
             array = context.make_array(kind)(context, builder, value)
             shape = [Vector(size, np.int64) for size in cgutils.unpack_tuple(builder, array.shape)]
             return Pointer(array.data, as_dtype(kind.dtype), shape)
+        case types.Array(dtype=types.Record()):  # the address of each field of the first record
+            start, fields = Pointer(context.make_array(kind)(context, builder, value).data, np.uint8), kind.dtype.fields
+            return SimpleNamespace(**{name: (start + at.offset).view(as_dtype(at.type)) for name, at in fields.items()})
         case types.BaseTuple():
             members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
             items = [_for_tracing(builder, *member) for member in members]
