@@ -13,15 +13,16 @@ from numpy.typing import NDArray
 Packed = NDArray[np.integer[Any]]
 
 RUN = 32  # items of a row
+OFFSET = 8  # is added to a 4-bit digit, since a mask takes it out faster than a sign can be extended
 _GROUP = 4 * RUN  # columns in a run of uint16
 
 
 def pack_block(digits: NDArray[Any]) -> Packed:
     """Whole numbers (rows, columns) in the narrowest form that holds them."""
     low, high = int(digits.min(initial=0)), int(digits.max(initial=0))
-    if low < -8 or high > 7 or digits.shape[1] <= 2 * RUN:
+    if low < -OFFSET or high >= OFFSET or digits.shape[1] <= 2 * RUN:
         return _padded(digits, RUN, np.min_scalar_type(min(low, -high - 1)))
-    nibbles = _padded(digits, _GROUP, np.int16).view(np.uint16).reshape(len(digits), -1, 4, RUN) & 15
+    nibbles = _padded(digits + OFFSET, _GROUP, np.uint16).reshape(len(digits), -1, 4, RUN)
     words: Packed = np.bitwise_or.reduce(nibbles << np.array([[0], [4], [8], [12]], np.uint16), axis=2)
     return words.reshape(len(digits), -1)
 
@@ -47,7 +48,12 @@ def multiplier() -> Callable[[Packed, Packed, bytearray], NDArray[np.int64] | No
     def multiply(block: Packed, vector: Packed, stop: bytearray) -> NDArray[np.int64] | None:
         bits, sums = 4 if block.dtype == np.uint16 else 8 * block.itemsize, np.empty(len(block), np.int64)
         columns = block.shape[1] * 8 * block.itemsize // bits
-        if block.shape[1] % RUN or not 0 <= len(vector) - columns < _GROUP or vector.itemsize not in (2, 8):
+        if (
+            block.shape[1] % RUN
+            or len(vector) % _GROUP
+            or not 0 <= len(vector) - columns < _GROUP
+            or vector.itemsize not in (2, 8)
+        ):
             raise ValueError("the block and the vector do not fit")
         flag = np.frombuffer(stop, np.uint8, 1)
         return sums if kernel(block.view(np.uint8), bits, vector.view(np.uint8), vector.itemsize, sums, flag) else None

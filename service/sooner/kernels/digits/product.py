@@ -3,7 +3,7 @@
 import numpy as np
 
 from sooner.kernels.arrays import LINE_BYTES, Bytes1, Bytes2, Ints1
-from sooner.kernels.digits import RUN
+from sooner.kernels.digits import OFFSET, RUN
 from sooner.kernels.instruction_sets import TARGET
 from sooner.kernels.vectors.operators import Pointer, Variable, Vector, cases, full, loop, minimum, scalar
 from sooner.kernels.vectors.tracing import kernel, traced
@@ -22,7 +22,19 @@ def multiply(block: Bytes2, bits: int, vector: Bytes1, vector_size: int, sums: I
         if _is_set(stop):
             return False
         _multiply_band(block, bits, vector, vector_size, sums, first, apart)
+    excess = OFFSET * _sum(vector, vector_size) if bits == 4 else 0
+    for row in range(len(sums)):
+        sums[row] -= excess
     return True
+
+
+@traced
+def _sum(vector: Pointer, vector_size: Vector) -> Vector:
+    total = Variable(full(8, 0, np.int64))
+    for size in cases(vector_size, (2, 8)):
+        for at in loop(0, vector.shape[0], 8 * size):
+            total.value += (vector + at).view(f"i{size}").load(8).astype(np.int64)
+    return total.value.sum()
 
 
 @traced
@@ -77,10 +89,10 @@ def _run_columns(bits: int) -> int:
 
 def _run(row: Pointer, bits: int, at: Vector, length: int) -> list[tuple[int, Vector]]:
     """The run that starts at a column, in pieces of this length, each with its first column within the run."""
-    run = row.view(np.int16) + (at >> 2) if bits == 4 else row.view(f"i{bits // 8}") + at
+    run = row.view(np.uint16) + (at >> 2) if bits == 4 else row.view(f"i{bits // 8}") + at
     for line in range(0, RUN * run.dtype.itemsize, LINE_BYTES):
         (run.view(np.uint8) + (line + AHEAD_BYTES)).prefetch(1)
     pieces = [(item, (run + item).load(length)) for item in range(0, RUN, length)]
     if bits == 4:
-        return [(nibble * RUN + item, words << 12 - 4 * nibble >> 12) for item, words in pieces for nibble in range(4)]
+        return [(nibble * RUN + item, words >> 4 * nibble & 15) for item, words in pieces for nibble in range(4)]
     return pieces
