@@ -32,6 +32,8 @@ class Event:
     entities: list[list[dict[str, Any]]] | None = None  # for a tagger: each row's
     probabilities: NDArray[np.float32] | None = None  # for a classifier: (rows, labels)
     probability_error: float | None = None  # their error bar
+    error_bars: NDArray[np.float32] | None = None  # each row's own `error_bar`, if they may differ
+    probability_errors: NDArray[np.float32] | None = None  # the same for `probability_error`
     labels: list[str] | None = None  # the names of the columns of `probabilities` or `values`
     values: NDArray[Any] | None = None  # for a scorer: (rows, labels); for a sparse embedder: each row's, at `indices`
     indices: NDArray[Any] | None = None  # for a sparse embedder: each row's token ids

@@ -68,6 +68,7 @@ class Matrix:
     partition: list[int] | None
     bytes: int
     search_progress: float | None = None
+    version: str | None = None  # changes when the matrix is replaced
 
 
 @dataclass(frozen=True, slots=True)

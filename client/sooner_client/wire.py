@@ -29,6 +29,8 @@ _ARRAY_FIELDS = {
     "probabilities": np.float32,
     "ranking": np.int64,
     "scores": np.float32,
+    "error_bars": np.float32,
+    "probability_errors": np.float32,
     "score_errors": np.float32,
     "unsettled": np.int64,
 }

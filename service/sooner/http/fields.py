@@ -38,11 +38,17 @@ def query_fields(query: bytes) -> dict[str, Any]:
     }
 
 
+def column_names(listed: str) -> list[str]:
+    return [name.strip() for name in listed.split(",") if name.strip()]
+
+
 def option_from_text(name: str, text: str) -> Any:
     """What cannot be read stays text, for the options' own check to explain."""
     if name == "id" or _OPTION_TYPES.get(name) == "string":
         return text
-    if name in ("drop", "text", *LIST_OPTIONS):
+    if name in ("drop", "text"):
+        return column_names(text)
+    if name in LIST_OPTIONS:
         return text.split(",")
     if name == "gray_zone":
         return [option_from_text("", part) for part in text.strip("[]() ").split(",")]

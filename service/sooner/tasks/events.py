@@ -44,6 +44,10 @@ class Event:
     entities: Annotated[list[list[dict[str, Any]]] | None, Doc("For a tagger: each row's entities.")] = None
     probabilities: Annotated[_Array | None, Doc("For a classifier: (rows, labels).", list[list[float | None]])] = None
     probability_error: Annotated[float | None, Doc("The error bar of `probabilities`.")] = None
+    error_bars: Annotated[_Array | None, Doc("Each row's own `error_bar`, if they may differ.", list[float | None])] = (
+        None
+    )
+    probability_errors: Annotated[_Array | None, Doc("The same for `probability_error`.", list[float | None])] = None
     labels: Annotated[list[str] | None, Doc("The names of the columns of `probabilities` or `values`.")] = None
     values: Annotated[
         _Array | None,

@@ -119,11 +119,15 @@ class Task(ABC):
         else:
             event.probabilities = decision.probabilities(scores)
         event.probability_error = largest(rows.probability_errors, exact=event.exact)
+        if has_own_bars(event):
+            event.error_bars, event.probability_errors = rows.error_bars, rows.probability_errors
 
     def add_values(self, event: Event, rows: RowResults) -> None:
         """A scorer's."""
         assert rows.scores is not None
         event.values, event.labels = self.decision.outputs(rows.scores), list(map(str, self.labels or ()))
+        if has_own_bars(event):
+            event.error_bars = rows.error_bars
 
     def usual_request(self, defaults: StopOptions) -> tuple[Decision, StopOptions]:
         """The request that gains from a calibration. `defaults` are the model's."""
@@ -199,3 +203,8 @@ def largest(bars: Floats | None, *, exact: bool = False) -> float | None:
     if bars is None:
         return 0.0 if exact else None
     return float(bars[0] if len(bars) == 1 else bars.max())
+
+
+def has_own_bars(event: Event) -> bool:
+    """Whether the largest of the rows' error bars may say too little of each."""
+    return not event.exact and len(event.row_resolutions) > 1

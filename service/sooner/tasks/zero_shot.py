@@ -16,7 +16,7 @@ from sooner.stopping.options import StopOptions
 from sooner.stopping.scores import linked
 from sooner.tasks.classification import Classification
 from sooner.tasks.events import Event
-from sooner.tasks.task import OnTokens, Question, RowResults, largest
+from sooner.tasks.task import OnTokens, Question, RowResults, has_own_bars, largest
 from sooner.tasks.texts import TokenRows
 from sooner.text.loading import TextModel
 from sooner.text.rows import text_rows
@@ -83,9 +83,8 @@ class ZeroShot(Classification):
         if rows.error_bars is not None:
             errors = ranking.probability_errors(scores, rows.error_bars.reshape(scores.shape)).ravel()
         event.probabilities = linked(scores, "softmax")
-        event.probability_error = largest(errors, exact=event.exact)
         event.decisions = np.array(labels, object)[scores.argmax(axis=1)]
-        self._by_text(pairs, labels, event, rows)
+        self._by_text(pairs, labels, event, errors)
 
     def _finish_each_alone(
         self, pairs: TokenRows, labels: tuple[str, ...], multi_label: bool, event: Event, rows: RowResults
@@ -94,15 +93,14 @@ class ZeroShot(Classification):
         assert event.decisions is not None
         names, passes = np.array(labels, object), event.decisions.reshape(-1, len(labels)) == 1
         event.probabilities = linked(self._each_alone.judged(rows.scores), "sigmoid").reshape(passes.shape)
-        event.probability_error = largest(rows.probability_errors, exact=event.exact)
         if multi_label:
             event.decisions = np.fromiter((names[row].tolist() for row in passes), object, len(passes))
         else:
             event.decisions = names.repeat(len(passes))
-        self._by_text(pairs, labels, event, rows)
+        self._by_text(pairs, labels, event, rows.probability_errors)
 
-    def _by_text(self, pairs: TokenRows, labels: tuple[str, ...], event: Event, rows: RowResults) -> None:
-        """From a row for each pair to a row for each text."""
+    def _by_text(self, pairs: TokenRows, labels: tuple[str, ...], event: Event, errors: Any) -> None:
+        """From a row for each pair to a row for each text. `errors` are the bars of the pairs' probabilities."""
         self.add_text_fields(pairs, event)
         assert event.truncated is not None
         shape = (-1, len(labels))
@@ -110,6 +108,9 @@ class ZeroShot(Classification):
         event.outputs = {name: output.reshape(*shape, *output.shape[1:]) for name, output in event.outputs.items()}
         event.row_resolutions = event.row_resolutions.reshape(shape).min(axis=1)
         event.truncated = np.asarray(event.truncated.reshape(shape).any(axis=1))
+        event.probability_error = largest(errors, exact=event.exact)
+        if errors is not None and has_own_bars(event):
+            event.probability_errors = errors.reshape(shape).max(axis=1)
         if event.unsettled is not None:
             event.unsettled = np.unique(event.unsettled // len(labels))
 

@@ -132,3 +132,43 @@ def test_a_matrix_that_was_deleted_elsewhere_is_never_replaced_by_another(visit,
         page.get_by_role("button", name=button).click()
         expect(section).to_contain_text("“gone” is no longer on the server")
         expect(section.locator(".verdict")).not_to_contain_text("Exact")
+
+
+def test_a_submit_says_what_has_become_of_it(visit, server):
+    server.http.put("/v1/matrices/few", json=[[1, 2]]).raise_for_status()
+    page, held = visit("#jobs"), []
+    page.route("**/v1/jobs", lambda route: held.append(route))
+    page.get_by_label("Matrix, kept on the server").select_option("few")
+    page.get_by_role("button", name="Submit ten").click()
+    expect(page.locator("#job-verdict")).to_contain_text("Submitting")
+    while len(held) < 10:
+        page.wait_for_timeout(20)
+    for route in held[:3]:
+        route.continue_()
+    for route in held[3:]:
+        route.fulfill(status=429, json={"error": "the queue is full", "code": "queue_full"})
+    expect(page.locator("#job-problem")).to_have_text(
+        "The server accepted 3 of the 10 jobs. Of the others: the queue is full"
+    )
+    expect(page.locator("#job-verdict")).to_contain_text("Exact")
+
+    page.context.set_offline(True)
+    page.get_by_role("button", name="Submit a job").click()
+    expect(page.locator("#job-problem")).to_contain_text("cannot be reached")
+    page.context.set_offline(False)
+    expect(page.locator("#job-problem")).to_contain_text("It is back: try again.")
+    server.http.delete("/v1/matrices/few")
+
+
+def test_a_finished_job_with_many_resolutions_opens_without_pauses_at_its_newest_row(visit, server):
+    body = {"matrix": [[0.3, 0.7]], "vector": [0.9, 0.1], "matrix_partition": list(range(0, -25, -1))}
+    job = server.http.post("/v1/jobs", json=body).json()
+    page = visit("#jobs", reduced_motion="no-preference")
+    button = page.get_by_role("button", name=job["id"][:6]).first
+    expect(button).to_contain_text("done")
+    page.clock.install(time=0)
+    page.clock.pause_at(60)  # so that any pause would last for ever
+    button.dispatch_event("click")
+    expect(page.locator("#job-result")).to_be_visible()
+    assert page.locator("#bounds tbody tr").count() > 20
+    expect(page.locator("#bounds tbody tr").last).to_be_in_viewport(ratio=0.9)

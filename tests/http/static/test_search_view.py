@@ -75,3 +75,43 @@ def test_the_latest_action_wins_while_a_search_is_shown(visit, server):
     expect(verdict).to_contain_text("in “late”")
     for name in "clusters", "late":
         server.http.delete(f"/v1/matrices/{name}")
+
+
+def test_close_scores_show_the_digits_that_differ_and_a_huge_row_number_gets_a_sentence(visit, server):
+    server.http.put("/v1/matrices/close", json=[[123456], [123457], [123458], [123459]]).raise_for_status()
+    page = searching(visit, "close")
+    page.get_by_label("Metric").select_option("dot")
+    page.get_by_label("Or paste a query").fill("1")
+    page.get_by_role("button", name="Search").click()
+    expect(page.locator("#hits .note:last-child")).to_have_text(["123459", "123458", "123457", "123456"])
+    page.get_by_label("Find what is like row").fill("1e21")
+    page.keyboard.press("Enter")
+    expect(page.locator("#search-form")).to_contain_text("A row is a whole number, from 0 to the matrix’s last.")
+    server.http.delete("/v1/matrices/close")
+
+
+def test_both_views_share_one_current_choice_and_old_results_go(visit, server):
+    server.http.put("/v1/matrices/both", json=[[1, 2], [3, 4]]).raise_for_status()
+    page = searching(visit, "both")
+    page.get_by_role("button", name="Search").click()
+    hits(page)
+    for name in "both", "added":
+        server.http.put(f"/v1/matrices/{name}", json=[[4, 3], [2, 1]]).raise_for_status()
+    expect(page.locator("#search-verdict")).to_contain_text("“both” has been replaced")
+    expect(page.locator("#hits")).to_be_hidden()
+    expect(page.get_by_label("Matrix to search")).to_contain_text("added, 2 × 2")
+    page.get_by_role("link", name="Jobs").click()
+    expect(page.get_by_label("Matrix, kept on the server")).to_have_value("both")
+    for name in "both", "added":
+        server.http.delete(f"/v1/matrices/{name}")
+
+
+def test_an_upload_that_fails_after_its_view_is_left_is_still_reported(visit):
+    page, held = visit("#search"), []
+    page.route("**/v1/matrices/words", lambda route: held.append(route))
+    with page.expect_request("**/v1/matrices/words"):
+        upload(page, "Upload a matrix", "words.csv", b"1,2\n3,x\n")
+    page.get_by_role("link", name="Jobs").click()
+    expect(page.locator("#jobs-view")).to_be_visible()
+    held[0].continue_()
+    expect(page.get_by_text("“words.csv” was not stored")).to_be_visible()

@@ -156,3 +156,16 @@ def test_after_a_restart_a_job_is_followed_again_and_loading_models_are_waited_f
     expect(following.locator("#job-result td").last).to_have_text("17.000000")
     for page in opened, following:
         expect(page.locator(".problem:visible")).to_have_count(0)
+
+
+def test_a_restart_keeps_the_chosen_model_and_its_rows(visit, server, digits):
+    page = predicting(visit)
+    send(page, digits[0])
+    expect(page.locator("#results h2")).to_have_text("All rows 100 rows")
+    server.kill()
+    with server.brake.holding("load"):
+        server.start(probe="live")
+        expect(page.locator("#model option:checked")).to_have_text("digits (loading)")
+    expect(page.locator("#model option:checked")).to_have_text("digits")
+    expect(page.get_by_text("Using digits.npy")).to_be_visible()
+    assert len(last_event(page)["decisions"]) == 100

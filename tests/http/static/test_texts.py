@@ -5,7 +5,7 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from pages import MARKUP, downloaded, last_event, paste, predicting, table_rows, upload
+from pages import MARKUP, MARKUP_LABELS, downloaded, last_event, paste, predicting, table_rows, upload
 from text_models import sentences
 
 
@@ -36,7 +36,7 @@ def test_typed_texts_get_labels_and_every_row_can_be_downloaded(visit):
 
 def test_tags_are_marked_in_the_text_and_a_file_is_read(visit):
     page = predicting(visit)
-    tags = typed(page, "text-tagger", ["🙂", "", "ba"])["decisions"]
+    tags = typed(page, "text-tagger", ["🙂", "\u200b", "ba"])["decisions"]
     expect(page.locator("#results mark")).to_have_text([f"🙂{tags[0][0]}", f"ba{tags[2][0]}"])
     page.get_by_role("button", name="Follow row 2").click()
     expect(page.locator("#verdict > b")).to_have_text("none")
@@ -70,11 +70,40 @@ def test_only_what_can_be_seen_is_sent_and_unequal_lists_are_refused(visit):
     page.get_by_text("Pairs, or a file").click()
     upload(page, "File of texts", "one.txt", b"mo")
     expect(shown_texts(page)).to_have_text(["mo"])
+    expect(page.get_by_role("textbox", name="Texts, one a line")).to_be_hidden()
     page.locator("#model").select_option("text-multi_label")
-    expect(shown_texts(page)).to_have_text(["ba", "de", "fi"])
+    assert last_event(page)["model"] == "text-multi_label"
+    expect(shown_texts(page)).to_have_text(["mo"])
+    page.get_by_role("button", name="Remove one.txt").click()
+    expect(shown_texts(page)).to_have_text(["ba | go", "de | ku", "fi | la"])
+
+
+def test_blank_lines_are_skipped_an_empty_cell_is_marked_and_a_cut_text_says_so(visit):
+    page = predicting(visit)
+    page.locator("#model").select_option("text-classifier")
+    page.get_by_role("textbox", name="Texts, one a line").fill("ku la " * 900 + "\n\n  \nba\n\n")
+    expect(shown_texts(page)).to_have_count(2)
+    expect(page.get_by_text("This text is longer than the model reads")).to_be_in_viewport()
+    expect(page.get_by_text("cut to the model’s length")).to_be_visible()
+    assert shown_texts(page).get_by_text("cut to").count() == 0  # where it would be clipped
+    expect(page.locator("#results")).to_contain_text("a text that a spreadsheet would run")
+
     page.get_by_text("Pairs, or a file").click()
-    expect(page.get_by_label("Second texts")).to_be_empty()
-    expect(page.get_by_text("one.txt")).to_be_hidden()
+    upload(page, "File of texts", "a.csv", b"id,text\n1,ba\n2,\n3,de\n")
+    expect(shown_texts(page)).to_have_text(["ba", "(empty)", "de"])
+    expect(page.get_by_text("longer than the model reads")).to_be_hidden()
+
+
+def test_each_model_keeps_its_rows_and_columns_may_be_listed_with_spaces(visit):
+    page = predicting(visit)
+    page.locator("#model").select_option(MARKUP)
+    page.get_by_label("Columns to leave out").fill("id, label")
+    paste(page, MARKUP, "id,label,a,b,c\n7,x,0,1,0")
+    decisions = last_event(page)["decisions"]
+    for model in "digits", "echo", MARKUP:
+        page.locator("#model").select_option(model)
+    assert last_event(page)["decisions"] == decisions == [MARKUP_LABELS[1]]
+    assert [(row["id"], row["label"]) for row in table_rows(page)] == [("7", "x")]
 
 
 @pytest.mark.slow

@@ -34,6 +34,7 @@ class Matrix(Closed):
     dtype: str
     partition: list[int] | None = Field(description="null: chosen by the server, row by row.")
     bytes: int
+    version: str = Field(description="It changes when the matrix is replaced.")
     search_progress: float | None = Field(description="Of its search planes, from 0 to 1; null until they are needed.")
 
 
@@ -133,5 +134,6 @@ def _described(matrix: StoredMatrix) -> dict[str, Any]:
         "dtype": matrix.dtype,
         "partition": matrix.partition,
         "bytes": matrix.bytes,
+        "version": matrix.file.path.stem,
         "search_progress": matrix.search.progress if matrix.search else None,
     }

@@ -18,6 +18,7 @@ from sooner.formats import KeptColumns, Selection, dump_json, read_array
 from sooner.formats.texts import read_texts
 from sooner.http.call import Reply, backend_of, call_of
 from sooner.http.exchange import Exchange
+from sooner.http.fields import column_names
 from sooner.storage import SHIPPED
 
 STATIC = Path(__file__).parents[1] / "static"
@@ -81,18 +82,14 @@ async def vector(request: Request) -> Response:
 @router.post("/page/texts", include_in_schema=False)
 async def texts(request: Request, text: str = "") -> Response:
     """A file's texts, and its other columns. `text` names the column of texts, or two for pairs."""
-    return Reply(await Exchange(call_of(request)).read(partial(_texts_in, _names(text))))
+    return Reply(await Exchange(call_of(request)).read(partial(_texts_in, column_names(text))))
 
 
 @router.post("/page/models/{name}/columns", include_in_schema=False)
 async def columns(request: Request, name: str, drop: str = "") -> Response:
     """The columns of a table that the model does not read."""
-    selection = backend_of(request).registry.get(name).selection._replace(drop=_names(drop))
+    selection = backend_of(request).registry.get(name).selection._replace(drop=column_names(drop))
     return Reply(await Exchange(call_of(request)).read(partial(_columns_in, selection)))
-
-
-def _names(listed: str) -> list[str]:
-    return listed.split(",") if listed else []
 
 
 def _vector_in(exchange: Exchange, body: bytes) -> bytes:

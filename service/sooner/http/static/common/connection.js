@@ -1,6 +1,6 @@
 // Whether the server is ready, loading or out of reach, and the banner that says so.
 
-import { $ } from "./dom.js";
+import { $, showProblem } from "./dom.js";
 import { sleep } from "./timing.js";
 
 const TICK_MS = 1000;
@@ -42,6 +42,14 @@ export async function checkConnection() {
 }
 
 export const connectionChange = () => new Promise((resolve) => waitingForChange.push(resolve));
+
+/** Shows an error. That the server cannot be reached is said only for as long as it is true. */
+export async function showFailure(node, { message, code }) {
+  showProblem(node, message);
+  if (code !== "unreachable") return;
+  while (known === UNREACHABLE) await connectionChange();
+  if (node.textContent === message) node.textContent = "The server was away when you tried this. It is back: try again.";
+}
 
 /** A server that hangs fails no request, so it is probed while any is slow. Returns the call that ends the watch. */
 export function watchRequest() {

@@ -20,6 +20,10 @@ const present = (children) => children.flat(Infinity).filter((child) => child !=
 
 export const span = (classes, ...children) => element(`span.${classes}`, {}, ...children);
 
+/** A user's text, or pair of texts. */
+export const shownText = (text) =>
+  [text].flat().map((part, at) => [at > 0 && " | ", part.trim() ? part : element("i.note", {}, "(empty)")]);
+
 export const tableRow = (cells, attributes = {}) =>
   element(
     "tr",
@@ -32,6 +36,13 @@ export function redraw(parent, ...children) {
   const key = parent.contains(document.activeElement) && document.activeElement.dataset.key;
   parent.replaceChildren(...present(children));
   if (key) parent.querySelector(`[data-key="${CSS.escape(key)}"]`)?.focus({ preventScroll: true });
+}
+
+/** Gives a `select` these options, unless it has them: replacing them would close its list. */
+export function offerChoices(select, options, chosen) {
+  const texts = (list) => JSON.stringify([...list].map(({ text }) => text));
+  if (texts(options) !== texts(select.options)) select.replaceChildren(...options);
+  if (chosen !== null && select.value !== chosen) select.value = chosen;
 }
 
 /** `reason` picks the colour. */

@@ -42,27 +42,28 @@ export function onFileChosen(input, listener) {
 export class FileField {
   file = null;
   #chip = element("div.chip", { hidden: true });
+  #remove;
 
   /** `listener` is called when the user chooses or removes a file. */
   constructor(input, listener) {
     input.closest("label").after(this.#chip);
-    const remove = () => {
-      this.clear();
+    this.#remove = () => {
+      this.use(null);
       input.focus();
       listener();
     };
     onFileChosen(input, (file) => {
-      this.file = file;
-      const button = element("button", { type: "button", "aria-label": `Remove ${file.name}`, onclick: remove }, "×");
-      this.#chip.replaceChildren(span("name", `Using ${file.name}`), button);
-      this.#chip.hidden = false;
+      this.use(file);
       listener();
     });
   }
 
-  clear() {
-    this.file = null;
-    this.#chip.hidden = true;
+  use(file) {
+    this.file = file ?? null;
+    this.#chip.hidden = !file;
+    if (!file) return;
+    const removing = { type: "button", "aria-label": `Remove ${file.name}`, onclick: this.#remove };
+    this.#chip.replaceChildren(span("name", `Using ${file.name}`), element("button", removing, "×"));
   }
 }
 

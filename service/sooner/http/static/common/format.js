@@ -29,6 +29,17 @@ export function digitsWithin(value, bound) {
   return value.toPrecision(digits);
 }
 
+/** Five digits, or as many more as tell different values apart and keep their whole parts. */
+export function distinctly(values) {
+  const rounded = (digits) => values.map((value) => Number(value.toPrecision(digits)));
+  const isEnough = (shown) =>
+    new Set(shown).size === new Set(values).size &&
+    shown.every((value, at) => Math.abs(value - values[at]) <= 0.5 || Math.abs(value) > 1e9);
+  let digits = 5;
+  while (!isEnough(rounded(digits))) digits++;
+  return rounded(digits).map(String);
+}
+
 export function percent(share) {
   if (share >= 0.9995 && share < 1) return ">99.9%";
   if (share > 0 && share < 0.0005) return "<0.1%";

@@ -2,32 +2,20 @@
 
 import { checkConnection, watchRequest } from "./connection.js";
 import { checkUnchanged } from "./files.js";
+import { remember, remembered } from "./storage.js";
 import { sleep } from "./timing.js";
 
-const KEY_ITEM = "sooner-key";
 const RETRY_MS = 1000;
 const PASSING_FAULTS = ["unreachable", "not_ready", "shutting_down", "queue_full"];
 const GATEWAY_STATUSES = [502, 503, 504];
 
-let key = remembered();
+let key = remembered("key", "");
 let whenUnauthorized = () => {};
-
-function remembered() {
-  try {
-    return sessionStorage.getItem(KEY_ITEM) ?? "";
-  } catch {
-    return ""; // storage is blocked
-  }
-}
 
 export function useKey(text) {
   // A header holds bytes, one to a character.
   key = String.fromCharCode(...new TextEncoder().encode(text.trim()));
-  try {
-    sessionStorage.setItem(KEY_ITEM, key);
-  } catch {
-    // it then lasts until the page is reloaded
-  }
+  remember("key", key);
 }
 
 export function onUnauthorized(listener) {

@@ -6,18 +6,25 @@ import { clearPad, onDrawn, showOnPad } from "./pad.js";
 import { markSample, offerSamples } from "./samples.js";
 
 let take;
+let digit = null;
 
-const sourceOf = (pixels) => pixels && (async () => post({ inputs: [pixels] }));
+export const digitSource = (pixels = digit) => pixels && (async () => post({ inputs: [pixels] }));
+
+function use(pixels) {
+  digit = pixels;
+  take(digitSource());
+}
 
 export function onDigit(listener) {
   take = listener;
   onDrawn((pixels) => {
     markSample(null);
-    take(sourceOf(pixels));
+    use(pixels);
   });
 }
 
 export function clearDigit() {
+  digit = null;
   markSample(null);
   clearPad();
 }
@@ -26,7 +33,7 @@ export function clearDigit() {
 export async function offerDigits(model, signal, isWanted) {
   const pick = (pixels) => {
     showOnPad(pixels);
-    take(sourceOf(pixels));
+    use(pixels);
   };
   const suggested = await retrying(() => offerSamples(model, pick, signal), { signal });
   if (isWanted() && $(".pad").dataset.state === "empty") suggested.click();

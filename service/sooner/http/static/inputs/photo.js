@@ -4,18 +4,16 @@ import { $, element } from "../common/dom.js";
 import { fileBody, onFileChosen } from "../common/files.js";
 
 const frame = $("#photo-frame");
+let chosen = null;
 
-export function clearPhoto() {
-  const image = frame.querySelector("img");
-  if (image) URL.revokeObjectURL(image.src);
-  frame.replaceChildren();
-}
+export const photoSource = () => chosen && (async () => fileBody(chosen));
 
 export function onPhoto(take) {
   onFileChosen($("#photo input"), (file) => {
-    clearPhoto();
+    chosen = file;
+    URL.revokeObjectURL(frame.querySelector("img")?.src);
     const onerror = ({ target }) => target.remove(); // the server says what is wrong with it
-    frame.append(element("img", { src: URL.createObjectURL(file), alt: file.name, onerror }));
-    take(async () => fileBody(file));
+    frame.replaceChildren(element("img", { src: URL.createObjectURL(file), alt: file.name, onerror }));
+    take(photoSource());
   });
 }

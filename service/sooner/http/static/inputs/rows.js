@@ -1,39 +1,51 @@
 // Rows that are pasted or uploaded. The server reads them, and says what is wrong with them.
 
 import { $ } from "../common/dom.js";
+import { Drafts } from "../common/drafts.js";
 import { FileField, fileBody } from "../common/files.js";
 import { call } from "../common/server.js";
 
 const form = $("#rows-form");
 const { text, drop, example } = form.elements;
 const upload = new FileField(form.elements.file, () => {
-  text.value = "";
+  type("");
   form.requestSubmit();
 });
+const drafts = new Drafts(form, upload);
 let inputs = [];
 
-/** What was given for another model is cleared. */
+function type(rows) {
+  text.value = rows;
+  drafts.keep(text);
+}
+
+/** Each model keeps its own rows. */
 export function offerRows(model) {
   inputs = model.inputs;
-  form.reset();
-  upload.clear();
+  drafts.switchTo(model.name);
   const shape = (spec) => (spec.shape ? `(${spec.shape.map((size) => size ?? "any").join(", ")})` : "any shape");
   $("#takes").textContent = `Takes ${inputs.map((spec) => `${spec.name}: ${spec.dtype} ${shape(spec)}`).join("; ")}.`;
+}
+
+/** The source for what the form holds now; null if it is empty. */
+export function rowSource() {
+  const typed = text.value.trim();
+  const request = upload.file ? fileBody(upload.file) : typed && pasted(typed);
+  return request ? sourceOf(request, drop.value.trim()) : null;
 }
 
 export function onRows(take) {
   form.addEventListener("submit", (submit) => {
     submit.preventDefault();
-    const typed = text.value.trim();
-    const request = upload.file ? fileBody(upload.file) : typed && pasted(typed);
-    take(request ? sourceOf(request, drop.value.trim()) : null);
+    take(rowSource());
   });
-  text.addEventListener("input", () => upload.clear());
+  text.addEventListener("input", () => upload.use(null));
   example.addEventListener("click", () => {
     const rows = inputs.map((spec) => [spec.name, random(spec.dtype, spec.shape ?? [1])]);
-    text.value = JSON.stringify(rows.length === 1 ? rows[0][1] : Object.fromEntries(rows));
+    type(JSON.stringify(rows.length === 1 ? rows[0][1] : Object.fromEntries(rows)));
     drop.value = "";
-    upload.clear();
+    drafts.keep(drop);
+    upload.use(null);
     form.requestSubmit();
   });
 }

@@ -1,6 +1,7 @@
 // The form of a text model: a text a line, typed or in a file. Only what can be seen in it is sent.
 
 import { $ } from "../common/dom.js";
+import { Drafts } from "../common/drafts.js";
 import { FileField, fileBody } from "../common/files.js";
 import { counted } from "../common/format.js";
 import { call, post } from "../common/server.js";
@@ -12,9 +13,10 @@ const form = $("#texts-form");
 const more = form.querySelector("details");
 const { query, first, labels, multi_label: multiLabel, second, column } = form.elements;
 const upload = new FileField(form.elements.file, () => form.requestSubmit());
+const drafts = new Drafts(form, upload);
 let design = {};
 
-const linesOf = (text) => (text ? text.replace(/\r?\n$/, "").split(/\r\n?|\n/) : []);
+const linesOf = (text) => text.split(/\r\n?|\n/).filter((line) => line.trim());
 
 const isShown = (field) => !field.closest("[hidden], details:not([open])");
 
@@ -22,40 +24,44 @@ const shownValue = (field) => (isShown(field) ? field.value : "");
 
 /**
  * `wanted` is a task's `{action, title, example, query, labels, takesPairs}`; `query` and `labels` are examples too,
- * and their fields are shown only if they are given. Of what was there for another model, only typed texts stay.
+ * and their fields are shown only if they are given. Texts go on to the next model, but not as its passages.
  */
 export function offerTexts(wanted) {
-  const typed = first.value !== design.example && !design.query === !wanted.query && first.value;
   design = wanted;
-  form.reset();
-  upload.clear();
-  more.open = false;
-  first.value = typed || design.example;
+  drafts.switchTo(design.query ? "passages" : "texts", {
+    first: design.example,
+    query: design.query,
+    labels: design.labels,
+  });
+  more.open = Boolean(upload.file || (design.takesPairs && second.value));
   first.rows = design.query ? 9 : 6;
-  query.value = design.query ?? "";
-  labels.value = design.labels ?? "";
   $("#first-title").textContent = design.title ?? "Texts, one a line";
   form.querySelector(".primary").textContent = design.action;
   showFields();
 }
 
+const usesFile = () => more.open && Boolean(upload.file);
+const hasLabels = () => Boolean(design.labels && labels.value.trim());
+const allowsPairs = () => design.takesPairs && !hasLabels();
+
 function showFields() {
-  const hasLabels = Boolean(design.labels && labels.value.trim());
-  const takesPairs = design.takesPairs && !hasLabels;
+  const takesPairs = allowsPairs();
   query.closest("label").hidden = !design.query;
   labels.closest("label").hidden = !design.labels;
-  multiLabel.closest("label").hidden = !hasLabels;
-  second.closest("label").hidden = !takesPairs;
+  multiLabel.closest("label").hidden = !hasLabels();
+  // A file takes the place of what is typed, which is kept for when it is removed.
+  first.closest("label").hidden = usesFile();
+  second.closest("label").hidden = !takesPairs || usesFile();
   more.querySelector("summary").textContent = takesPairs ? "Pairs, or a file" : "A file instead";
 }
 
 /** The source for what the form holds now; null if it is empty. */
 export function textSource() {
-  const file = more.open && upload.file;
+  const file = usesFile() && upload.file;
   const [firsts, seconds] = [linesOf(first.value), linesOf(shownValue(second))];
   const [question, textColumn, options] = [shownValue(query), column.value.trim(), zeroShotOptions()];
   const needsQuery = isShown(query);
-  const takesPairs = !second.closest("label").hidden;
+  const takesPairs = allowsPairs();
   if ((!file && !firsts.length) || (needsQuery && !question.trim())) return null;
   return async (model, signal) => {
     const { texts, columns } = file ? await readFile(file, textColumn, signal) : { texts: paired(firsts, seconds) };
@@ -98,11 +104,11 @@ function afterTyping(source) {
 export function onTexts(take) {
   form.addEventListener("submit", (submit) => {
     submit.preventDefault();
+    showFields();
     take(textSource());
   });
   form.addEventListener("input", ({ target }) => {
     if (target.type === "file" || (target === column && !upload.file)) return;
-    if (target === first || target === second) upload.clear();
     showFields();
     take(afterTyping(textSource()));
   });

@@ -16,27 +16,31 @@ const HEADLINES = {
 };
 
 const verdict = $("#job-verdict");
+const scroller = $("#job-card .scroll");
 const entries = new PagedTable($("#job-result"), "The result’s entries");
 let finished = null; // the job whose result is shown, and its final event
 
-export function showNoJob() {
+function showOnly(content) {
   showSteps([]);
   showResult(null);
-  showVerdict(verdict, { badge: "?", headline: "No job yet", detail: "Submit one, or pick one from the queue." });
+  showVerdict(verdict, content);
 }
 
-export function showLostJob(cause) {
-  showSteps([]);
-  showResult(null);
-  showVerdict(verdict, { badge: "×", headline: "The job cannot be followed", detail: cause, reason: "failed" });
-}
+export const showNoJob = () =>
+  showOnly({ badge: "?", headline: "No job yet", detail: "Submit one, or pick one from the queue." });
+
+export const showSubmitting = () =>
+  showOnly({ badge: "…", headline: "Submitting", detail: "A large matrix takes a while to store.", isBusy: true });
+
+export const showLostJob = (cause) =>
+  showOnly({ badge: "×", headline: "The job cannot be followed", detail: cause, reason: "failed" });
 
 export function showJob(job, events, { isReconnecting = false } = {}) {
   const last = events.at(-1);
-  showSteps(events);
-  showResult(last?.final && last.result ? { job, event: last } : null);
   const outcome = outcomeOf(job, last);
   showVerdict(verdict, isReconnecting ? { ...outcome, headline: "Reconnecting…", reason: "waiting" } : outcome);
+  showSteps(events);
+  showResult(last?.final && last.result ? { job, event: last } : null);
 }
 
 function outcomeOf({ id, matrix }, last) {
@@ -63,6 +67,7 @@ function showSteps(events) {
     return tableRow([resolution, bar, `± ${boundText(bound)}`, entry(result[0], bound), duration(elapsed_ms)]);
   };
   $("#bounds tbody").replaceChildren(...steps.map(step));
+  scroller.scrollTop = scroller.scrollHeight; // to the newest
 }
 
 /** Emphasises the digits that the bound proves. */

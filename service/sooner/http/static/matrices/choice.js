@@ -1,93 +1,112 @@
 // What jobs and searches share: the choice of a stored matrix, an upload or an example, and pasted vectors.
 
-import { element } from "../common/dom.js";
-import { fileBody } from "../common/files.js";
+import { showFailure } from "../common/connection.js";
+import { $, element, offerChoices } from "../common/dom.js";
+import { fileBody, onFileChosen } from "../common/files.js";
 import { call } from "../common/server.js";
+import { sleep } from "../common/timing.js";
 
 const LONGEST_NAME = 128;
+const POLL_MS = 2000;
 
 export const randomNumber = () => Math.random() * 2 - 1;
 
-/** A `select` of the stored matrices. Only the user and an upload ever change what is chosen in it. */
-export class MatrixChoice {
-  #select;
-  #note;
-  #example;
-  #stored = [];
-  #lastTurn = Promise.resolve();
-  #upload = null;
+// All views show the same list and the same choice. Only the user and an upload ever change that.
+const views = [];
+let stored = [];
+let chosenName = null;
+let lastTurn = Promise.resolve();
+let upload = null;
 
-  /** `example` is `{name, shape, values, query}`: `values()` makes a Float32Array, which is stored on first use. */
-  constructor(select, note, example) {
-    this.#select = select;
-    this.#note = note;
-    this.#example = example;
+export const storedMatrix = (name) => stored.find((matrix) => matrix.name === name);
+
+/**
+ * A view has a `form` with a `select` and a file input, a `note` and a place for a `problem`, and `onChange`, which is
+ * called with each new list. Its `example` is `{name, shape, values, query}`, and is stored on first use.
+ */
+export function offerMatrices(view) {
+  views.push(view);
+  view.select.addEventListener("change", () => chooseMatrix(view.select.value));
+  onFileChosen(view.form.elements.file, (file) => uploadMatrix(file, view));
+}
+
+/** Keeps the list current, since matrices also come and go elsewhere. */
+export async function watchMatrices(visit) {
+  while (!visit.aborted) {
+    if (!document.hidden) await inTurn(refresh).catch(() => {}); // the banner has the cause
+    await sleep(POLL_MS);
   }
+}
 
-  async refresh() {
-    this.#stored = (await call("v1/matrices")).matrices;
-    this.choose(this.#select.value);
-  }
+async function refresh() {
+  stored = (await call("v1/matrices")).matrices;
+  chooseMatrix(chosenName);
+  for (const view of views) view.onChange?.();
+}
 
-  choose(name) {
-    const option = (value, text) => element("option", { value }, text);
-    const options = this.#stored.map((matrix) => option(matrix.name, `${matrix.name}, ${matrix.shape.join(" × ")}`));
-    const example = this.#example;
-    if (!this.#find(example.name)) options.push(option(example.name, `a random example, ${example.shape.join(" × ")}`));
-    if (name && !options.some(({ value }) => value === name)) options.push(option(name, `${name} (deleted)`));
-    this.#select.replaceChildren(...options);
-    if (name) this.#select.value = name;
-  }
-
-  /** Resolves to the chosen matrix. An upload that is under way is the choice, so its failure is this one's too. */
-  async chosen() {
-    await this.#upload;
-    return this.#inTurn(async () => {
-      if (!this.#select.value) await this.refresh();
-      const name = this.#select.value;
-      const isNewExample = name === this.#example.name && !this.#find(name);
-      await this.refresh();
-      if (this.#find(name)) return this.#find(name);
-      if (isNewExample) return this.#store(name, npyOf(this.#example), this.#example.query);
-      throw new Error(`The matrix “${name}” is no longer on the server. Choose another, or upload it again.`);
-    });
-  }
-
-  async upload(file) {
-    const upload = this.#inTurn(() => this.#storeUnderOwnName(file));
-    this.#upload = upload;
-    try {
-      await upload;
-    } finally {
-      if (this.#upload === upload) this.#upload = null;
+export function chooseMatrix(name) {
+  chosenName = name;
+  const option = (value, text) => element("option", { value }, text);
+  for (const { select, example: own } of views) {
+    const options = stored.map((matrix) => option(matrix.name, `${matrix.name}, ${matrix.shape.join(" × ")}`));
+    for (const { example } of views) {
+      const isOffered = (example === own || example.name === name) && !storedMatrix(example.name);
+      if (isOffered) options.push(option(example.name, `a random example, ${example.shape.join(" × ")}`));
     }
+    const shown = name ?? (select.value || null);
+    if (shown && !options.some(({ value }) => value === shown)) options.push(option(shown, `${shown} (deleted)`));
+    offerChoices(select, options, shown);
   }
+}
 
-  async #storeUnderOwnName(file) {
-    const name = nameFor(file);
-    await this.refresh();
-    if (this.#find(name) && !confirm(`Replace the stored matrix “${name}”?`)) return;
-    this.#note.textContent = `Storing “${file.name}”…`;
-    await this.#store(name, file).finally(() => (this.#note.textContent = ""));
-    this.#note.textContent = `“${file.name}” is stored as ${name}.`;
-    this.choose(name);
-  }
+/** Resolves to the matrix that `select` shows. An upload that is under way is the choice, and may fail it. */
+export async function chosenMatrix(select) {
+  await upload;
+  return inTurn(async () => {
+    await refresh();
+    const name = select.value;
+    const { example } = views.find((view) => view.example.name === name) ?? {};
+    chooseMatrix(name);
+    if (storedMatrix(name)) return storedMatrix(name);
+    if (example) return store(name, npyOf(example), example.query);
+    throw new Error(`The matrix “${name}” is no longer on the server. Choose another, or upload it again.`);
+  });
+}
 
-  #find(name) {
-    return this.#stored.find((matrix) => matrix.name === name);
+async function uploadMatrix(file, { form, note, problem }) {
+  const own = (upload = inTurn(() => storeUnderOwnName(file, note)));
+  problem.textContent = "";
+  form.setAttribute("aria-busy", true);
+  try {
+    await own;
+  } catch (error) {
+    const message = `“${file.name}” was not stored: ${error.message}`;
+    showFailure(form.closest("[hidden]") ? $("#page-problem") : problem, { message, code: error.code });
   }
+  if (upload === own) upload = null;
+  form.setAttribute("aria-busy", false);
+}
 
-  async #store(name, file, query = "") {
-    const matrix = await call(`v1/matrices/${name}${query}`, { method: "PUT", ...fileBody(file) });
-    await this.refresh();
-    return matrix;
-  }
+async function storeUnderOwnName(file, note) {
+  const name = nameFor(file);
+  await refresh();
+  if (storedMatrix(name) && !confirm(`Replace the stored matrix “${name}”?`)) return;
+  note.textContent = `Storing “${file.name}”…`;
+  await store(name, file).finally(() => (note.textContent = ""));
+  note.textContent = `“${file.name}” is stored as ${name}.`;
+  chooseMatrix(name);
+}
 
-  #inTurn(action) {
-    const outcome = this.#lastTurn.then(action);
-    this.#lastTurn = outcome.catch(() => {});
-    return outcome;
-  }
+async function store(name, file, query = "") {
+  const matrix = await call(`v1/matrices/${name}${query}`, { method: "PUT", ...fileBody(file) });
+  await refresh();
+  return matrix;
+}
+
+function inTurn(action) {
+  const outcome = lastTurn.then(action);
+  lastTurn = outcome.catch(() => {});
+  return outcome;
 }
 
 /** A matrix's name holds only ASCII. Where the file's has more, a hash of it keeps different files apart. */

@@ -1,34 +1,33 @@
 // The job view: submit jobs, follow one of them, and keep the queue fresh.
 
+import { showFailure } from "../common/connection.js";
 import { $, showProblem } from "../common/dom.js";
 import { numbersOf, onSubmit } from "../common/fields.js";
-import { onFileChosen } from "../common/files.js";
 import { call, events, post, retrying } from "../common/server.js";
 import { LatestAction, beforeShowing, sleep } from "../common/timing.js";
-import { showJob, showLostJob, showNoJob } from "./bounds.js";
-import { MatrixChoice, randomNumber, vectorIn } from "./choice.js";
+import { showJob, showLostJob, showNoJob, showSubmitting } from "./bounds.js";
+import { chosenMatrix, offerMatrices, randomNumber, vectorIn, watchMatrices } from "./choice.js";
 import { fetchQueue, isLive, showQueue } from "./queue.js";
 
 const EVENT_PAUSE_MS = 160;
+const ALL_PAUSES_MS = 1500;
 const POLL_MS = { busy: 200, idle: 2000 };
+const EXAMPLE = { name: "example", shape: [2048, 1024], values: () => new Float32Array(2048 * 1024).map(randomNumber) };
 
 const form = $("#job-form");
 const fields = form.elements;
-const matrices = new MatrixChoice(fields.matrix, $("#job-upload"), {
-  name: "example",
-  shape: [2048, 1024],
-  values: () => new Float32Array(2048 * 1024).map(randomNumber),
-});
+const problem = $("#job-problem");
 const following = new LatestAction();
 const submitting = new LatestAction();
 let followed = null; // its `id`, and its `matrix`'s name
+let isSubmitting = false;
 let pollNow = () => {};
 
 export async function open(visit) {
   visit.addEventListener("abort", () => following.abort());
   if (followed) follow(followed);
-  else showNoJob();
-  reporting(() => retrying(() => matrices.refresh(), { signal: visit }));
+  else if (!isSubmitting) showNoJob();
+  watchMatrices(visit);
   while (!visit.aborted) {
     const woken = new Promise((resolve) => (pollNow = resolve));
     const isBusy = !document.hidden && (await refreshQueue(visit));
@@ -53,13 +52,13 @@ async function reporting(action) {
   try {
     await action();
   } catch (error) {
-    if (error.name !== "AbortError") showProblem($("#job-problem"), error.message);
+    if (error.name !== "AbortError") showFailure(problem, error);
   }
   pollNow();
 }
 
-/** One job at a time: a browser opens only six connections to a server. */
-async function follow(job) {
+/** One job at a time: a browser opens only six connections to a server. Only a new job's events are spaced out. */
+async function follow(job, isNewJob = false) {
   const signal = following.begin();
   let shown = [];
   followed = job;
@@ -72,7 +71,8 @@ async function follow(job) {
     const stream = events(`v1/jobs/${job.id}/events`, { signal, onOpen: () => showJob(job, shown) });
     for await (const event of stream) {
       const isNew = seen.length >= shown.length;
-      await beforeShowing(signal, isNew && seen.length ? EVENT_PAUSE_MS : 0);
+      const pauseMs = Math.min(EVENT_PAUSE_MS, ALL_PAUSES_MS / event.resolutions);
+      await beforeShowing(signal, isNewJob && isNew && seen.length ? pauseMs : 0);
       seen.push(event);
       if (isNew || event.final) shown = [...seen];
       showJob(job, shown);
@@ -89,7 +89,7 @@ async function follow(job) {
 }
 
 function cancel(id) {
-  showProblem($("#job-problem"), "");
+  showProblem(problem, "");
   reporting(() => call(`v1/jobs/${id}`, { method: "DELETE" }));
 }
 
@@ -97,29 +97,32 @@ function cancel(id) {
 async function submitJobs(count, signal) {
   const pasted = fields.vector.value;
   const options = numbersOf(form, "tolerance", "deadline_ms", "busy_deadline_ms");
-  const matrix = await matrices.chosen();
+  const matrix = await chosenMatrix(fields.matrix);
   const typed = await vectorIn(pasted);
   const submit = () => {
     const vector = typed ?? Array.from({ length: matrix.shape[1] }, randomNumber);
     return call("v1/jobs", post({ matrix: matrix.name, vector, ...options }));
   };
-  const [first] = await Promise.all(Array.from({ length: count }, submit));
-  if (!signal.aborted) follow({ id: first.id, matrix: matrix.name });
+  const outcomes = await Promise.allSettled(Array.from({ length: count }, submit));
+  const accepted = outcomes.flatMap(({ value }) => value ?? []);
+  if (accepted.length && !signal.aborted) follow({ id: accepted[0].id, matrix: matrix.name }, true);
+  const refusal = outcomes.find(({ reason }) => reason)?.reason;
+  if (refusal && accepted.length) {
+    throw new Error(`The server accepted ${accepted.length} of the ${count} jobs. Of the others: ${refusal.message}`);
+  }
+  if (refusal) throw refusal;
 }
 
-async function whileBusy(work) {
+onSubmit(form, async ({ submitter }) => {
   const signal = submitting.begin();
-  showProblem($("#job-problem"), "");
-  form.setAttribute("aria-busy", true);
-  await reporting(() => work(signal));
-  if (!signal.aborted) form.setAttribute("aria-busy", false);
-}
-
-onSubmit(form, ({ submitter }) => {
   following.abort();
-  followed = null;
-  showNoJob();
-  whileBusy((signal) => submitJobs(Number(submitter?.value ?? 1), signal));
+  [followed, isSubmitting] = [null, true];
+  showProblem(problem, "");
+  showSubmitting();
+  await reporting(() => submitJobs(Number(submitter?.value ?? 1), signal));
+  if (signal.aborted) return;
+  isSubmitting = false;
+  if (!followed) showNoJob();
 });
 
-onFileChosen(fields.file, (file) => whileBusy(() => matrices.upload(file)));
+offerMatrices({ form, select: fields.matrix, note: $("#job-upload"), problem, example: EXAMPLE });

@@ -1,12 +1,20 @@
 // The search view: pick a row or paste a vector, and watch the candidates shrink to the answer.
 
+import { showFailure } from "../common/connection.js";
 import { $, element, redraw, showProblem, showVerdict, span, tableRow } from "../common/dom.js";
 import { numbersOf, onSubmit } from "../common/fields.js";
-import { onFileChosen } from "../common/files.js";
-import { boundText, counted, duration, grouped } from "../common/format.js";
+import { boundText, counted, distinctly, duration, grouped } from "../common/format.js";
 import { call, events, post, retrying, waitingVerdict } from "../common/server.js";
 import { LatestAction, beforeShowing, sleep } from "../common/timing.js";
-import { MatrixChoice, randomNumber, vectorIn } from "./choice.js";
+import {
+  chooseMatrix,
+  chosenMatrix,
+  offerMatrices,
+  randomNumber,
+  storedMatrix,
+  vectorIn,
+  watchMatrices,
+} from "./choice.js";
 
 const EVENT_PAUSE_MS = 600;
 const PROGRESS_POLL_MS = 300;
@@ -20,13 +28,21 @@ const form = $("#search-form");
 const fields = form.elements;
 const verdict = $("#search-verdict");
 const steps = $("#candidates");
-const matrices = new MatrixChoice(fields.searched, $("#search-upload"), EXAMPLE);
+const problem = $("#search-problem");
 const action = new LatestAction();
+let searched = null; // the matrix whose rows are shown
 
 export function open(visit) {
   visit.addEventListener("abort", () => action.abort());
   if (verdict.dataset.reason !== "exact") showOnly(IDLE);
-  perform((signal) => retrying(() => matrices.refresh(), { signal }));
+  watchMatrices(visit);
+}
+
+function dropStaleRows() {
+  if (!searched || storedMatrix(searched.name)?.version === searched.version) return;
+  const fate = storedMatrix(searched.name) ? "replaced" : "deleted";
+  action.abort();
+  showOnly({ badge: "?", headline: `“${searched.name}” has been ${fate}`, detail: "Its results no longer hold." });
 }
 
 /** Like embeddings, each row has some close neighbours. */
@@ -38,6 +54,7 @@ function clusteredRows() {
 
 /** A verdict with no results under it. */
 function showOnly(content) {
+  searched = null;
   steps.hidden = $("#hits-card").hidden = true;
   showVerdict(verdict, content);
 }
@@ -45,13 +62,13 @@ function showOnly(content) {
 /** Takes the place of whatever the view was doing. */
 async function perform(work) {
   const signal = action.begin();
-  showProblem($("#search-problem"), "");
+  showProblem(problem, "");
   try {
     await work(signal);
   } catch (error) {
     if (signal.aborted) return;
     showOnly(IDLE);
-    showProblem($("#search-problem"), error.message);
+    showFailure(problem, error);
   }
 }
 
@@ -77,7 +94,7 @@ async function showProgress(name, isWaiting) {
 }
 
 async function search(asked, signal) {
-  const matrix = await matrices.chosen();
+  const matrix = await chosenMatrix(fields.searched);
   const request = await requestFor(matrix, asked, signal);
   const total = matrix.shape[0] - (request.exclude?.length ?? 0);
   const subject = request.exclude ? `row ${grouped(request.exclude[0])}` : "the query";
@@ -91,7 +108,7 @@ async function search(asked, signal) {
       await beforeShowing(signal, last ? EVENT_PAUSE_MS : 0);
       showStep(event, last, total, scope);
       showHits(event, last, matrix.name);
-      last = event;
+      [last, searched] = [event, matrix];
     }
   } finally {
     isWaiting = false;
@@ -123,6 +140,7 @@ function showStep(event, last, total, scope) {
 }
 
 function showHits(event, last, matrixName) {
+  const scores = distinctly(event.scores[0]);
   const hit = (row, rank) => {
     const isNew = Boolean(last && !last.rows[0].includes(row));
     const attributes = {
@@ -131,8 +149,7 @@ function showHits(event, last, matrixName) {
       "data-new": isNew,
       onclick: () => searchFrom(matrixName, row),
     };
-    const score = Number(event.scores[0][rank].toPrecision(5));
-    const parts = [span("note", `${rank + 1}.`), span("name", `Row ${row}`), span("note", `${score}`)];
+    const parts = [span("note", `${rank + 1}.`), span("name", `Row ${row}`), span("note", scores[rank])];
     return element("li", {}, element("button", attributes, parts));
   };
   $("#hits-card").hidden = false;
@@ -141,7 +158,7 @@ function showHits(event, last, matrixName) {
 
 /** The row's number means nothing in any other matrix that has been chosen since. */
 function searchFrom(matrixName, row) {
-  matrices.choose(matrixName);
+  chooseMatrix(matrixName);
   fields.row.value = row;
   fields.query.value = "";
   form.querySelector("button").focus({ preventScroll: true }); // the picked button is about to be removed
@@ -158,7 +175,10 @@ onSubmit(form, () => {
 fields.row.addEventListener("input", () => (fields.query.value = ""));
 fields.query.addEventListener("input", () => (fields.row.value = ""));
 
-onFileChosen(fields.file, (file) => {
+fields.file.addEventListener("change", () => {
+  action.abort();
   showOnly(IDLE);
-  perform(() => matrices.upload(file));
 });
+
+const note = $("#search-upload");
+offerMatrices({ form, select: fields.searched, note, problem, example: EXAMPLE, onChange: dropStaleRows });

@@ -91,13 +91,13 @@ function showOutcome(task, view, steps, { reached, state }) {
   });
 }
 
-function tally({ row_resolutions, resolutions, unsettled, final, error_bar, exact }) {
+function tally({ row_resolutions, resolutions, unsettled, final, error_bar, error_bars, exact }) {
   const counts = new Array(resolutions).fill(0);
   for (const resolution of row_resolutions) counts[resolution - 1]++;
   const parts = counts.flatMap((count, index) => (count ? `${grouped(count)} at resolution ${index + 1}` : []));
   const cutShort = final && unsettled?.length ? `; ${counted(unsettled.length, "row")} cut short` : "";
   return sentences(
     `Rows: ${parts.join(", ")}${cutShort}.`,
-    error_bar && !exact && "The error bar is the largest of theirs.",
+    error_bar && !error_bars && !exact && "The error bar is the largest of theirs.",
   );
 }

@@ -1,6 +1,6 @@
 // Every row's latest answer as a table, and the final answers as a CSV file.
 
-import { $, element, span, tableRow } from "../common/dom.js";
+import { $, element, shownText, span, tableRow } from "../common/dom.js";
 import { downloadCsv } from "../common/files.js";
 import { counted } from "../common/format.js";
 import { PagedTable } from "../common/table.js";
@@ -38,11 +38,12 @@ export function showResults(task, view) {
   if (!isWorthATable) return;
   shown = { task, view };
   const columns = columnsOf(task, view);
-  const rowAt = (row) =>
-    tableRow(
-      columns.map(({ cell }) => cell(row)),
-      { "data-state": stateOf(event, row) },
-    );
+  const order = task.order?.(view);
+  const rowAt = (place) => {
+    const row = order ? order[place] : place;
+    const cells = columns.map(({ cell }) => cell(row));
+    return tableRow(cells, { "data-state": stateOf(event, row) });
+  };
   table.show(
     columns.map(({ title }) => title),
     rows,
@@ -61,8 +62,8 @@ function columnsOf(task, view) {
     return element("button", { ...pick, "aria-label": `Follow row ${row + 1}` }, String(row + 1));
   };
   const text = (row) => [
-    task.markedText?.(view, row) ?? [input.texts[row]].flat().join(" | "),
-    !event.entities && event.truncated?.[row] && span("note", " (cut to the model’s length)"),
+    span("text", (input.texts[row].trim?.() && task.markedText?.(view, row)) || shownText(input.texts[row])),
+    !event.entities && event.truncated?.[row] && span("note", "cut to the model’s length"),
   ];
   const status = (row) => {
     const state = stateOf(event, row);
@@ -72,7 +73,7 @@ function columnsOf(task, view) {
   const kept = ({ name, values }) => ({ title: name, cell: (row) => span("kept", values[row]) });
   return [
     { title: "Row", cell: number },
-    ...(input.texts ? [{ title: "Text", cell: (row) => span("text", text(row)) }] : []),
+    ...(input.texts ? [{ title: "Text", cell: text }] : []),
     ...task.columns(view),
     ...(input.columns ?? []).map(kept),
     { title: "Resolution", cell: status },

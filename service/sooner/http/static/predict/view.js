@@ -4,13 +4,14 @@
 // It resolves to the request's `body`, `headers` and `query`, and the `texts` and `columns` to show beside answers.
 
 import { checkConnection, connectionChange } from "../common/connection.js";
-import { $, element, showProblem, showVerdict } from "../common/dom.js";
-import { grouped } from "../common/format.js";
+import { $, element, offerChoices, showProblem, showVerdict } from "../common/dom.js";
+import { counted, grouped } from "../common/format.js";
 import { call, events, modelPath, retrying, waitingVerdict } from "../common/server.js";
+import { remember, remembered } from "../common/storage.js";
 import { LatestAction, beforeShowing, sleep } from "../common/timing.js";
-import { clearDigit, offerDigits, onDigit } from "../inputs/digits.js";
-import { clearPhoto, onPhoto } from "../inputs/photo.js";
-import { offerRows, onRows } from "../inputs/rows.js";
+import { clearDigit, digitSource, offerDigits, onDigit } from "../inputs/digits.js";
+import { onPhoto, photoSource } from "../inputs/photo.js";
+import { offerRows, onRows, rowSource } from "../inputs/rows.js";
 import { takesDigits } from "../inputs/samples.js";
 import { offerTexts, onTexts, textSource } from "../inputs/texts.js";
 import { taskOf, taskShowing } from "../tasks/index.js";
@@ -32,6 +33,7 @@ const problem = $("#predict-problem");
 const request = new LatestAction();
 const offer = new LatestAction();
 let models = [];
+let wanted = remembered("model", null); // its name; only the user changes it
 let model;
 let source = null;
 let input = null; // what `source` resolved to
@@ -40,7 +42,7 @@ let shown;
 /** The list of models is read again while they load, and after the server has been away. */
 export async function open(visit) {
   visit.addEventListener("abort", () => [request, offer].forEach((action) => action.abort()));
-  let isFirst = true;
+  let isChosen = false;
   while (!visit.aborted) {
     const isComplete = (await checkConnection()) === "ready";
     try {
@@ -49,28 +51,36 @@ export async function open(visit) {
       if (!visit.aborted) showProblem($("#page-problem"), error.message);
       return;
     }
-    listModels(isComplete);
-    if (models.length && (isFirst || choice.value !== model.name)) {
-      chooseModel();
-      isFirst = false;
-    }
+    const isServed = listModels(isComplete);
+    if (isServed && !isChosen) chooseModel();
+    isChosen = isServed;
     await (isComplete ? connectionChange() : sleep(LOADING_POLL_MS));
   }
 }
 
+/** Returns whether the wanted model is served. While it is not, it stays chosen, and so its input stays too. */
 function listModels(isComplete) {
-  $("#no-models").hidden = models.length > 0 || !isComplete;
-  $("#predictor").hidden = !models.length;
   const names = models.map(({ name }) => name);
-  if (JSON.stringify(names) === JSON.stringify([...choice.options].map(({ value }) => value))) return;
-  choice.replaceChildren(...names.map((name) => element("option", { value: name }, name)));
-  choice.value = [model?.name, "digits", names[0]].find((name) => names.includes(name));
+  if (!model && isComplete && !names.includes(wanted)) wanted = null;
+  wanted ??= names.includes("digits") ? "digits" : (names[0] ?? null);
+  const options = names.map((name) => element("option", { value: name }, name));
+  const isServed = names.includes(wanted);
+  if (wanted !== null && !isServed) {
+    const state = isComplete ? "no longer served" : "loading";
+    options.push(element("option", { value: wanted, disabled: "" }, `${wanted} (${state})`));
+  }
+  offerChoices(choice, options, wanted);
+  $("#no-models").hidden = wanted !== null || !isComplete;
+  $("#predictor").hidden = !model && !isServed;
+  return isServed;
 }
 
 function chooseModel() {
   const earlier = model;
-  model = models[choice.selectedIndex];
-  if (earlier?.name !== model.name) offerInputs(earlier);
+  wanted = choice.value;
+  remember("model", wanted);
+  model = models.find(({ name }) => name === wanted);
+  if (earlier?.name !== model.name) offerInputs();
   showStopping(model);
   refine(EVENT_PAUSE_MS);
   const signal = offer.begin();
@@ -78,24 +88,21 @@ function chooseModel() {
   offerDigits(model, signal, () => !source).catch((error) => signal.aborted || showProblem(problem, error.message));
 }
 
-/** Shows the controls of this model's task, and no others. Only a digit, or typed texts, go on to the next model. */
-function offerInputs(earlier) {
-  const task = taskOf(model);
-  const takesRows = !model.text && !task.takesPhoto;
+/** Shows the controls of this model's task, and no others, with what the user last put into them. */
+function offerInputs() {
+  const takesPhoto = !model.text && Boolean(taskOf(model).takesPhoto);
+  const takesRows = !model.text && !takesPhoto;
   const hasPad = takesRows && takesDigits(model);
-  const keepsDigit = hasPad && earlier && takesDigits(earlier) && $(".pad").dataset.state !== "empty";
   $("#predictor").classList.toggle("for-text", Boolean(model.text));
   $("#texts-form").hidden = !model.text;
-  $("#photo").hidden = !task.takesPhoto;
+  $("#photo").hidden = !takesPhoto;
   $("#rows").hidden = !takesRows;
-  $("#rows").open = !hasPad;
   $("#digits").hidden = $("#credit").hidden = !hasPad;
   offerRows(model);
-  clearPhoto();
-  if (model.text) offerTexts(task.textForm(model));
-  if (keepsDigit) return;
-  clearDigit();
-  setSource(model.text ? textSource() : null);
+  if (model.text) offerTexts(taskOf(model).textForm(model));
+  const digit = hasPad && digitSource();
+  $("#rows").open = !hasPad || (!digit && Boolean(rowSource()));
+  setSource(model.text ? textSource() : takesPhoto ? photoSource() : digit || rowSource());
 }
 
 function setSource(given) {
@@ -170,11 +177,22 @@ function show(answer, isArriving = false) {
   const view = { ...answer, event, row };
   if (!event) showVerdict($("#verdict"), answer.status ?? { badge: "?", headline: task.invitation });
   task.showAnswer($("#answer"), view);
+  showCut(task, view);
   showResolutions(task, view, isArriving);
   showResults(task, view);
   $("#raw").hidden = !event;
   const json = JSON.stringify(event ?? null);
   $("#raw pre").textContent = json.length > MAX_JSON_CHARACTERS ? `${json.slice(0, MAX_JSON_CHARACTERS)} …` : json;
+}
+
+/** A tagger reads a long text whole, in windows. */
+function showCut(task, { event, row }) {
+  const cut = event?.truncated && !event.entities ? event.truncated : [];
+  const count = cut.filter(Boolean).length;
+  const isOwn = !task.judgesRowsTogether && cut[row];
+  const which = isOwn ? "This text is" : `${counted(count, "text")} in the table ${count > 1 ? "are" : "is"}`;
+  $("#cut").hidden = !count;
+  $("#cut").textContent = `${which} longer than the model reads, so the answer rests on a part.`;
 }
 
 choice.addEventListener("change", chooseModel);
@@ -191,6 +209,6 @@ onDigit(take);
 onTexts(take);
 onPhoto(take);
 onRows((given) => {
-  clearDigit();
+  if (!$("#digits").hidden) clearDigit();
   take(given);
 });

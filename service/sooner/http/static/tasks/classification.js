@@ -4,7 +4,7 @@ import { element, redraw, span } from "../common/dom.js";
 import { percent } from "../common/format.js";
 import { probabilityList } from "../predict/charts.js";
 import { decisionOf, ranked } from "../predict/scores.js";
-import { hasErrorBar, standing, tensors } from "./tensors.js";
+import { errorBarOf, quotation, standing, tensors } from "./tensors.js";
 
 const SHOWN_LABELS = 5;
 const MOST_OWN_LABELS = 12;
@@ -22,7 +22,7 @@ const ZERO_SHOT_FORM = {
 
 const labelNames = ({ model, event }) => (event.labels ?? model.labels).map(String);
 
-const errorOf = (event, row) => (hasErrorBar(event, row) ? (event.probability_error ?? 0) : 0);
+const errorOf = (event, row) => errorBarOf(event, row, "probability_error");
 
 export const classification = {
   ...tensors,
@@ -39,26 +39,25 @@ export const classification = {
   canShow: (model, event) => Boolean(event.probabilities && (event.labels ?? model.labels)),
 
   showAnswer(node, view) {
-    const { input, event, row } = view;
+    const { event, row } = view;
     if (!event) return redraw(node);
     const names = labelNames(view);
     const probabilities = event.probabilities[row];
     const chosen = [event.decisions[row]].flat().map(String);
     const count = Math.max(chosen.length, event.labels ? MOST_OWN_LABELS : SHOWN_LABELS);
     const label = (at) => ({ name: names[at], probability: probabilities[at], isChosen: chosen.includes(names[at]) });
-    const text = input.texts && element("p.quotation", {}, [input.texts[row]].flat().join(" | "));
-    redraw(node, text, probabilityList(ranked(probabilities).slice(0, count).map(label), errorOf(event, row)));
+    const likeliest = ranked(probabilities).slice(0, count).map(label);
+    redraw(node, quotation(view), probabilityList(likeliest, errorOf(event, row)));
   },
 
   step(view, first) {
     const { event, row } = view;
     const [best] = ranked(event.probabilities[row]);
     const error = errorOf(event, row);
-    const isOneOfMany = event.probabilities.length > 1; // an event has only the widest of its rows' bars
     const reading = [
       element("b", {}, labelNames(view)[best]),
       ` at ${percent(event.probabilities[row][best])}`,
-      error > 0 && span("note", ` ± ${percent(error)}${isOneOfMany ? " at most" : ""}`),
+      error > 0 && span("note", ` ± ${percent(error)}`),
     ];
     // A zero-shot decision is not one between the model's own classes, which the gauge shows.
     return { reading, ...(event.labels ? {} : standing(view, first)) };

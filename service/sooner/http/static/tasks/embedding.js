@@ -1,12 +1,14 @@
-// An embedder: how alike its texts are.
+// An embedder, dense or sparse: how alike its texts are.
 
-import { element, redraw, span } from "../common/dom.js";
+import { element, redraw, shownText, span } from "../common/dom.js";
 import { counted, grouped } from "../common/format.js";
+import { ranked } from "../predict/scores.js";
 import { numbered, tensors } from "./tensors.js";
 
 const OUTPUT = "sentence_embedding";
 const USUAL_MIN_COSINE = 0.99; // as in `embed`; `predict` by itself is exact
 const COMPARED = 8;
+const SHOWN_TERMS = 3;
 const EXAMPLE = [
   "How do I reset my password?",
   "I forgot my login details.",
@@ -15,33 +17,30 @@ const EXAMPLE = [
   "The cat sleeps in the sun.",
 ];
 
-function cosine(left, right) {
-  const dot = (a, b) => a.reduce((sum, value, at) => sum + value * b[at], 0);
-  return dot(left, right) / (Math.sqrt(dot(left, left) * dot(right, right)) || 1);
-}
+const dot = (left, right) => left.reduce((sum, value, at) => sum + value * right[at], 0);
+
+const cosine = (left, right) => dot(left, right) / (Math.sqrt(dot(left, left) * dot(right, right)) || 1);
 
 const vectorsOf = (event) => event.outputs[OUTPUT];
 
-function similarityTable(texts, vectors) {
-  const shown = vectors.slice(0, COMPARED);
+/** `measure(left, right)` compares two rows. */
+function similarityTable(texts, measure) {
+  if (texts.length < 2) return element("p.note", {}, "Add a second text to compare.");
+  const rows = [...texts.keys()].slice(0, COMPARED);
   const cell = (left, right) => {
     if (left === right) return element("td.same", {}, "1");
-    const similarity = cosine(left, right);
+    const similarity = measure(left, right);
     return element("td", { "--share": Math.max(0, similarity) }, similarity.toFixed(2));
   };
-  const line = (vector, row) => {
-    const heading = element("th", { scope: "row", title: texts[row] }, span("note", `${row + 1} `), String(texts[row]));
-    return element(
-      "tr",
-      {},
-      heading,
-      shown.map((other) => cell(vector, other)),
-    );
+  const line = (row) => {
+    const heading = element("th", { scope: "row", title: texts[row] }, span("note", `${row + 1} `), shownText(texts[row]));
+    return element("tr", {}, heading, rows.map((other) => cell(row, other)));
   };
-  const which = vectors.length > COMPARED ? ` of the first ${COMPARED}` : "";
-  const numbers = shown.map((_, row) => element("th", { scope: "col" }, String(row + 1)));
+  const which = texts.length > COMPARED ? ` of the first ${COMPARED}` : "";
+  const numbers = rows.map((row) => element("th", { scope: "col" }, String(row + 1)));
   const head = element("tr", {}, element("th", { scope: "col" }, `Cosine similarity${which}`), numbers);
-  return element("table.similarities", {}, element("thead", {}, head), element("tbody", {}, shown.map(line)));
+  const parts = [element("thead", {}, head), element("tbody", {}, rows.map(line))];
+  return element("table.similarities", { "--columns": rows.length }, parts);
 }
 
 export const embedding = {
@@ -58,11 +57,8 @@ export const embedding = {
 
   showAnswer(node, { input, event }) {
     if (!event) return redraw(node);
-    const isAlone = input.texts.length < 2;
-    redraw(
-      node,
-      isAlone ? element("p.note", {}, "Add a second text to compare.") : similarityTable(input.texts, vectorsOf(event)),
-    );
+    const vectors = vectorsOf(event);
+    redraw(node, similarityTable(input.texts, (left, right) => cosine(vectors[left], vectors[right])));
   },
 
   badge: () => null,
@@ -86,4 +82,36 @@ export const embedding = {
   },
 
   record: ({ event }, row) => numbered(OUTPUT, vectorsOf(event)[row]),
+};
+
+function sparseCosine({ indices, values }, left, right) {
+  const weights = new Map(indices[right].map((index, at) => [index, values[right][at]]));
+  const matched = indices[left].map((index) => weights.get(index) ?? 0);
+  const lengths = Math.sqrt(dot(values[left], values[left]) * dot(values[right], values[right]));
+  return dot(values[left], matched) / (lengths || 1);
+}
+
+function heaviestTerms({ indices, values }, row) {
+  const terms = ranked(values[row]).slice(0, SHOWN_TERMS);
+  return terms.map((at) => `${indices[row][at]}: ${values[row][at].toFixed(2)}`).join(", ");
+}
+
+export const sparseEmbedding = {
+  ...embedding,
+  query: {},
+
+  showAnswer: (node, { input, event }) =>
+    redraw(node, event && similarityTable(input.texts, (left, right) => sparseCosine(event, left, right))),
+
+  remarks: ({ event }) => `${counted(event.indices.length, "sparse vector")}.`,
+
+  columns: ({ event }) => [
+    { title: "Terms", cell: (row) => grouped(event.indices[row].length) },
+    { title: "The heaviest, by token id", cell: (row) => heaviestTerms(event, row) },
+  ],
+
+  record: ({ event }, row) => [
+    ["indices", event.indices[row]],
+    ["values", event.values[row]],
+  ],
 };

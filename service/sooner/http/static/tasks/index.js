@@ -14,15 +14,25 @@
 //   badge, headline, remarks  parts of the verdict
 //   step(view, first)         one resolution, as `{reading, whyItGoesOn, gauge, bars}`; `first` is the earliest event
 //   columns, markedText       the table of all rows
+//   order(view)               its rows, if not in the order of the input
 //   record(view, row)         the download's `[name, value]` pairs
 
 import { classification, imageClassification } from "./classification.js";
-import { embedding } from "./embedding.js";
+import { embedding, sparseEmbedding } from "./embedding.js";
 import { reranking } from "./reranking.js";
+import { scoring } from "./scoring.js";
 import { tagging } from "./tagging.js";
 import { tensors } from "./tensors.js";
 
-const TASKS = { classification, tagging, embedding, reranking, "image-classification": imageClassification };
+const TASKS = {
+  classification,
+  tagging,
+  embedding,
+  reranking,
+  scoring,
+  "image-classification": imageClassification,
+  "sparse-embedding": sparseEmbedding,
+};
 
 export const taskOf = (model) => TASKS[model.task] ?? tensors;
 

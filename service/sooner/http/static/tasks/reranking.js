@@ -1,6 +1,6 @@
 // A reranker: a query, and its passages moving into order, each with its error bar.
 
-import { element, redraw, span } from "../common/dom.js";
+import { element, redraw, shownText, span } from "../common/dom.js";
 import { counted, grouped } from "../common/format.js";
 import { prefersLessMotion } from "../common/timing.js";
 import { rangeBar } from "../predict/charts.js";
@@ -8,7 +8,6 @@ import { stateOf } from "../predict/scores.js";
 import { tensors } from "./tensors.js";
 
 const SHOWN = 10;
-const USUAL_EXACT_TOP = 3;
 const MOVE_MS = 400;
 const FORM = {
   action: "Rank",
@@ -54,7 +53,7 @@ function scaleOf(first, rows) {
 }
 
 function passages({ input, events, event }) {
-  const text = (row) => element("span.passage", { title: input.texts[row] }, String(input.texts[row]));
+  const text = (row) => element("span.passage", { title: input.texts[row] }, shownText(input.texts[row]));
   if (!event) {
     const unranked = (row) => element("li", { "data-row": row }, span("place"), text(row), rangeBar({ value: 0 }));
     return [...input.texts.keys()].slice(0, SHOWN).map(unranked);
@@ -88,8 +87,8 @@ export const reranking = {
   manualOption: () => "exact_top",
 
   explanation(rule) {
-    const count = rule.top_n ?? rule.exact_top ?? USUAL_EXACT_TOP;
-    return `A passage goes on while its error bar leaves the order of the best ${count} in doubt.`;
+    const count = rule.exact_top || rule.top_n;
+    return `A passage goes on while its error bar leaves ${count ? `the best ${count}` : "any place"} in doubt.`;
   },
 
   showAnswer(node, view) {
@@ -121,6 +120,8 @@ export const reranking = {
     const whyItGoesOn = doubtful ? `${grouped(doubtful)} ${why}` : "Goes on";
     return { reading: [element("b", {}, counted(scored, "passage")), " scored"], whyItGoesOn };
   },
+
+  order: ({ event }) => orderOf(event),
 
   columns: ({ event }) => [
     { title: "Rank", cell: (row) => grouped(placeOf(event, row)) },

@@ -1,6 +1,6 @@
 // Any model: its decision if it has one, and its scores at each resolution.
 
-import { element, span } from "../common/dom.js";
+import { element, shownText, span } from "../common/dom.js";
 import { sentences, short } from "../common/format.js";
 import { gauge, scoreBars } from "../predict/charts.js";
 import {
@@ -40,7 +40,7 @@ export const tensors = {
   step(view, first) {
     const { model, event, row } = view;
     const scores = shownScores(model, scoresOf(model, event, row));
-    const bars = scoreBars(scores, event.error_bar, givesProbabilities(model));
+    const bars = scoreBars(scores, errorBarOf(event, row), givesProbabilities(model));
     return { reading: readingOf(view), ...standing(view, first), bars };
   },
 
@@ -75,11 +75,16 @@ function readingOf({ model, event, row }) {
     isNamed ? [element("b", {}, decision), " at "] : `${outputName(model)}: `,
     shown(score),
     decision === null && scores.length > 1 && ", …",
-    hasErrorBar(event, row) && span("note", ` ± ${shown(event.error_bar)}`),
+    errorBarOf(event, row) > 0 && span("note", ` ± ${shown(errorBarOf(event, row))}`),
   ];
 }
 
-export const hasErrorBar = (event, row) => event.error_bar !== null && event.row_resolutions[row] < event.resolutions;
+/** The row's own `error_bar` or `probability_error`, where the event has one for each row; 0 if it has none. */
+export function errorBarOf(event, row, field = "error_bar") {
+  return event.row_resolutions[row] < event.resolutions ? (event[`${field}s`]?.[row] ?? event[field] ?? 0) : 0;
+}
+
+export const quotation = ({ input, row }) => input.texts && element("p.quotation", {}, shownText(input.texts[row]));
 
 /** The row against the gray zone, as a step's `gauge` and `whyItGoesOn`. */
 export function standing({ model, event, row, rule }, first) {
