@@ -119,3 +119,22 @@ def test_avx_vnni_compiles_to_its_own_instructions_even_where_it_cannot_run():
     text = subprocess.run([*command, "--assembly"], env=environment, capture_output=True, text=True, check=True).stdout
     assert text.count("vpdpbusd") == len(re.findall(r"\{vex\}\s+vpdpbusd\s+%ymm", text)) > 0
     assert not re.search(r"%zmm|%k[0-7]|%[xy]mm(1[6-9]|[23][0-9])", text)  # the registers of AVX-512
+
+
+def test_a_kernel_is_linked_when_the_free_pages_lie_gigabytes_apart():
+    program = f"""
+import ctypes, mmap
+from sooner.kernels import loading
+from sooner.kernels.vectors.machine_code import link
+code = loading.machine_code({JUDGE!r}, "portable")
+libc = ctypes.CDLL(None)
+libc.mmap.restype = ctypes.c_void_p
+reserve = lambda size: libc.mmap(None, ctypes.c_size_t(size), 0, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS, -1, 0)
+start = reserve(200 << 32)
+while reserve(4096) > start:
+    pass
+for hole in range(1, 200):
+    libc.munmap(ctypes.c_void_p(start + (hole << 32)), ctypes.c_size_t(4096 * (1 + hole % 3)))
+print(len([link(code) for _ in range(30)]))
+"""
+    assert output_of(start(program)) == "30"

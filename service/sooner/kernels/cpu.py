@@ -1,9 +1,7 @@
 """What this machine offers: an instruction set, and cores."""
 
 import os
-import sys
 from contextlib import suppress
-from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,13 +10,6 @@ from sooner.errors import SoonerError
 
 if TYPE_CHECKING:  # it loads LLVM, which commands such as --help do not need
     from sooner.kernels.instruction_sets import InstructionSet
-
-thread_limit = ContextVar("thread_limit", default=sys.maxsize)
-
-
-def limit_threads(threads: int) -> None:
-    """Caps the threads of the calling thread's later calls."""
-    thread_limit.set(threads)
 
 
 @cache

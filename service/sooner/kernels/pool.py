@@ -2,13 +2,15 @@
 
 import contextlib
 import os
+import sys
 import threading
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
 
 from sooner.kernels.arrays import Ints1
-from sooner.kernels.cpu import available_threads, thread_limit
+from sooner.kernels.cpu import available_threads
 from sooner.kernels.loading import Kernel, load
 
 
@@ -22,6 +24,14 @@ SHARED_WORDS = 32
 ALONE = Team(1, np.zeros(SHARED_WORDS, np.int64), -1)
 
 
+_thread_limit = ContextVar("thread_limit", default=sys.maxsize)
+
+
+def limit_threads(threads: int) -> None:
+    """Caps the threads of the calling thread's later calls."""
+    _thread_limit.set(threads)
+
+
 class Pool:
     """An operation makes one when it is loaded. `with pool.team(wanted) as team` lends it threads for one call."""
 
@@ -31,7 +41,7 @@ class Pool:
 
     def team(self, wanted: bool = True) -> contextlib.AbstractContextManager[Team]:
         """Helpers are not `wanted` for work that ends before a sleeping one is awake."""
-        threads = min(self.threads, thread_limit.get()) if wanted else 1
+        threads = min(self.threads, _thread_limit.get()) if wanted else 1
         return _Loan(threads, self._help) if threads > 1 and self._help else _NO_HELPERS
 
 

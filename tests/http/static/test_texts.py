@@ -144,7 +144,7 @@ def test_the_columns_that_a_model_does_not_read_stand_beside_its_answers(visit):
 
 @pytest.mark.parametrize(
     ("body", "message"),
-    [(b"[1, 2]", "row 1 is neither a text"), (b"", "nothing to read"), (b"\x89PNG....", "holds no texts")],
+    [(b"[1, 2]", "row 1 is 1; it must be text"), (b"", "nothing to read"), (b"\x89PNG....", "holds no texts")],
 )
 def test_a_file_without_texts_is_refused_with_the_cause(server, body, message):
     refusal = server.http.post("/page/texts", content=body)

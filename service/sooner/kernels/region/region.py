@@ -51,9 +51,10 @@ class Region:
         self._key_stride = max((step.second.stride for step, _ in attending), default=0)
         self._head_width = max((step.first.width // each.heads for step, each in attending), default=0) + 16
 
-        (self._bits,) = {each.bits for each in products} or {16}
+        (bits,) = {each.bits for each in products} or {16}
         # A model's two planes are compiled together, since they share most of the code.
-        planes = bits_with_tokens() if self._bits in bits_with_tokens() else (self._bits,)
+        planes = bits_with_tokens() if bits in bits_with_tokens() else (bits,)
+        self._block_lanes = layout.block_lanes(bits)
         has_relative = any(each.relative_keys.size for each in attentions)
         self._run = load("sooner.kernels.region.passes:run", planes=planes, has_relative=has_relative)
         self._pool = Pool(threads)
@@ -111,7 +112,7 @@ class Region:
         return Memory._make(
             scratch_arrays(
                 (np.float32, rows * self._row_floats),
-                (np.int32, self._blocks, rows, layout.block_lanes(self._bits)),
+                (np.int32, self._blocks, rows, self._block_lanes),
                 (np.float64, rows),
                 (np.int64, rows + 1),
                 (np.int32, len(self._masks) + 1, 3, rows),

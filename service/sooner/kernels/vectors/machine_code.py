@@ -51,7 +51,8 @@ def object_code(modules: Sequence[str], features: Sequence[str], *, as_text: boo
 def link(code: bytes) -> Callable[..., int]:
     """As a built-in function, which is quicker to call than one of ctypes. Its `self` is NumPy's array type."""
     with _linking:
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine(()))
+        # The code finds its constants by 32-bit offsets, and only llvmlite's own memory manager keeps the two together.
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine(()), use_lmm=True)
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         name, address = ctypes.cast(_NAME, ctypes.c_void_p), engine.get_function_address(ENTRY)
