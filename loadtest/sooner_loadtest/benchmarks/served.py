@@ -21,6 +21,7 @@ from sooner_loadtest.load.workloads import Predictions
 _LAPS = 3
 _CLIENTS = 32
 _DEADLINE_MS = 200
+_FLOOD_TEXTS = 1000
 
 
 class _OpenAiEmbeddings(Predictions):
@@ -67,7 +68,7 @@ def _embedding_rates(setup: Setup, case: Case, texts: list[str], threads: int) -
 def flood(setup: Setup) -> Iterator[Figure]:
     """DistilBERT offered three times its peak."""
     case = CASES["distilbert-reviews"]
-    requests = case.requests(setup)
+    requests = case.requests(setup)[:_FLOOD_TEXTS]
     exact = answers_of(case, setup, requests)
     with _sooner(setup, case.model, max(setup.threads)) as served:
         workload = Predictions(served.address, case.model.checkpoint.name, requests, exact, binary=False)
