@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.formats import dump_json
-from sooner_client.wire import EMBEDDING, MSGPACK, encode_request
+from sooner_client.wire import MSGPACK, encode_request
 from sooner_loadtest.load.address import Address
 from sooner_loadtest.load.http import Pool
 from sooner_loadtest.load.sockets import BLANK_ID, Sockets
 from sooner_loadtest.load.tally import Cosines, CountedEvent, Request, Summary, Tally
 
 JSON = "application/json"
+_EMBEDDING = "sentence_embedding"
 _ROUNDING = 1e-5  # of a cosine between two float32 answers
 
 
@@ -92,16 +93,16 @@ class Embeddings(Predictions):
         assert self.exact is not None
         exact = self.exact[sample]
         if bytes(event.outputs).startswith(b"{"):
-            vectors = np.array(msgspec.json.decode(event.outputs)[EMBEDDING], np.float32)
+            vectors = np.array(msgspec.json.decode(event.outputs)[_EMBEDDING], np.float32)
         else:
-            vectors = np.frombuffer(msgspec.msgpack.decode(event.outputs)[EMBEDDING]["data"], "<f4")
+            vectors = np.frombuffer(msgspec.msgpack.decode(event.outputs)[_EMBEDDING]["data"], "<f4")
         vectors = vectors.reshape(exact.shape)
         cosines = np.vecdot(vectors, exact) / np.sqrt(np.vecdot(vectors, vectors) * np.vecdot(exact, exact))
         least = float(cosines.min())
         return Cosines(float(cosines.mean()), least, agrees=least >= self.min_cosine - _ROUNDING)
 
     def exact_in(self, event: Mapping[str, Any]) -> Any:
-        return np.array(event["outputs"][EMBEDDING], np.float32)
+        return np.array(event["outputs"][_EMBEDDING], np.float32)
 
     def outcome(self, run: Summary) -> str:
         assert run.cosine is not None
