@@ -35,6 +35,8 @@ _MIN_REAL_ROWS_TO_PLAN_BY = 200
 _MIN_SAMPLES_OF_A_KIND = 40
 # A score's errors have a long tail, which a few hundred texts do not show; it is longest between close classes.
 _HEADROOM = {"spread": 2.0, "distance": 1.5}
+# A score's bar that is ten times narrower than the first resolution's can afford more, and it judges the closest calls.
+_SHARP_HEADROOM = 1.5
 # An angle's tail is short where a vector is an average over tokens, and long where it is one token's, as in a decoder.
 # The scatter of the made-up angles' logarithms tells which: it is about 0.1 in the first case, and 0.2 in the second.
 _ANGLE_HEADROOM = ((0.125, 0.21), (1.4, 3.0))
@@ -146,6 +148,8 @@ class Calibration:
     def _bounds(self, name: ErrorName, risk: float) -> Table:
         if self.provisional:
             bounds = self._floor(name, risk=0)
+            if name != "angle":
+                bounds[bounds < bounds[:, :1] / 10] *= _SHARP_HEADROOM
             np.maximum.at(bounds, self.samples["kind"], self._errors(self.samples, name))
             return bounds
         bounds, own = self._guaranteed(name, risk), self.at_least

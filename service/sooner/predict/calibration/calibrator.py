@@ -85,7 +85,7 @@ class Measured(NamedTuple):
     seconds: tuple[float, ...]  # of each resolution for one row. They are only reported, and decide nothing.
 
     def report(self, calibration: Calibration, plan: ResolutionPlan, path: Path | None) -> CalibrationReport:
-        """`plan` is that of the usual request, by the `calibration` that was self."""
+        """`plan` is that of the usual request, by the `calibration` that was measured."""
         rule, early, seconds = plan.rule, plan.resolutions[:-1], self.seconds
         risk = plan.options.risk
         assert rule.bars is not None

@@ -17,9 +17,9 @@ from sooner.stopping.scores import probability_bar
 
 _Mask = NDArray[np.bool_]
 
-# How many rows go on, about: this many for the first place, and this many more for each further one. Fitted to a
-# reranker's best 20 passages, where 1, 3, 5 and 10 places leave 0%, 15%, 35% and 70% of them in doubt.
-_IN_DOUBT_FOR_FIRST_PLACE, _IN_DOUBT_FOR_LATER_PLACE = 0.5, 1.6
+# About so many rows go on: the first of these for each logit of the bar, times the places to the power of the second.
+# Fitted to two rerankers' best 20 passages, where a bar of 0.14 and 3, 5 and 10 places leave 1, 3 and 10 in doubt.
+_IN_DOUBT_FOR_A_LOGIT, _GROWTH_WITH_PLACES = 2.1, 1.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +110,11 @@ class RankingRule(Rule):
         return np.flatnonzero(first)
 
     def settled_samples(self, samples: Samples) -> _Mask | None:
-        """An estimate, since samples are single rows. A sharper resolution leaves fewer rows in doubt."""
+        """An estimate, since samples are single rows."""
         assert self.bars is not None
         size, places = self.decision.group_size, self.decision.places
-        in_doubt = _IN_DOUBT_FOR_FIRST_PLACE + _IN_DOUBT_FOR_LATER_PLACE * (places - 1) if size > 1 else 0
-        widths = np.array([bar.distance for bar in self.bars])
-        with np.errstate(invalid="ignore"):
-            shares = in_doubt / size * np.sqrt(widths / widths[0])
+        in_doubt = _IN_DOUBT_FOR_A_LOGIT * places**_GROWTH_WITH_PLACES if size > 1 else 0
+        shares = np.array([in_doubt / size * bar.distance for bar in self.bars])
         settled = super().settled_samples(samples)
         return None if settled is None else settled & (np.linspace(0, 1, len(samples))[:, np.newaxis] >= shares)
 
