@@ -93,7 +93,7 @@ class Chain:
         work = (floats(x), before, planes, carry, outputs, scores, noise)  # a `passes.Pass`, but quicker to make
         with self._pool.team(self._work * rows >= _PARALLEL_MIN_WORK) as team:
             shares = team.threads if planes and rows >= _ROWS_PER_THREAD * team.threads else 1
-            batch = min(-(-rows // shares), self._batch) or 1
+            batch = max(min(-(-rows // shares), self._batch), team.threads)  # see `products._multiply_share`
             memory = scratch(4 * shares * _BUFFERS * batch * self._stride)
             buffers = np.ndarray((shares, _BUFFERS, batch, self._stride), _FLOAT32, memory)
             self._kernel(team, self._steps, self._link, work, buffers)

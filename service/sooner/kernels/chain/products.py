@@ -51,29 +51,42 @@ def multiply(team: Team, batch: Batch, matrix: Bytes2, bits: int) -> None:
     for row in range(0, batch.rows, height):
         groups += _gather_live(batch, row, row + height, matrix, bits)
     columns = matrix.shape[1] // 4 if bits == FLOATS else 2 * matrix.shape[1]  # of a 2-bit plane, half of them
-    strips = team.threads if groups * GROUP * height * columns >= SHARE_MIN_WORK else 1
-    arguments = (strips, batch, matrix, bits, columns, height)
-    parallel(Team(strips, team.shared, team.alarm), strips, _multiply_strip, arguments)
+    shares = team.threads if groups * GROUP * height * columns >= SHARE_MIN_WORK else 1
+    # Whole matrix rows stream faster than strips of them, but only whole numbers may be added in any order.
+    by_inputs = batch.rows == 1 and bits != FLOATS
+    arguments = (shares, by_inputs, batch, matrix, bits, columns, height)
+    parallel(Team(shares, team.shared, team.alarm), shares, _multiply_share, arguments)
+    for share in range(1, shares if by_inputs else 1):
+        _add_whole_numbers(batch.sums[share], batch.sums[0], columns * 4 // bits)
 
 
 @kernel
-def _multiply_strip(
-    strip: int, strips: int, batch: Batch, matrix: Bytes2, bits: int, columns: int, height: int
+def _multiply_share(
+    share: int, shares: int, by_inputs: bool, batch: Batch, matrix: Bytes2, bits: int, columns: int, height: int
 ) -> None:
-    """One thread's share of the columns. `height` rows go together."""
-    start, stop = share_of(-(-columns // LINE_COLUMNS), strip, strips)
-    start, stop = start * LINE_COLUMNS, min(stop * LINE_COLUMNS, columns)
+    """One thread's strip of the columns, or its share of a lone row's inputs, with sums of its own."""
+    start, stop = share_of(-(-columns // LINE_COLUMNS), share, shares)
+    start, stop = (0, columns) if by_inputs else (start * LINE_COLUMNS, min(stop * LINE_COLUMNS, columns))
+    sums = batch.sums[share if by_inputs else 0 :]
     width = TILE_SUMS // height // LINE_COLUMNS * LINE_COLUMNS
     for left in range(start, stop, width):
         right = min(left + width, stop)
         for row in range(batch.rows):
             for half in range(2 if bits == 2 else 1):
-                fill(pointer(batch.sums[row]) + half * columns + left, right - left, 0)
+                fill(pointer(sums[row]) + half * columns + left, right - left, 0)
         blocks = matrix.size * (right - left) // columns // BLOCK_BYTES + 1 if height < batch.rows else 1
         for block in range(blocks):
             for row in range(0, batch.rows, height):
-                first, last = share_of(int(batch.notes[row, GROUPS]), block, blocks)
-                _add_groups(batch, matrix, bits, row, height, (first, last), (left, right))
+                part, parts = (share, shares) if by_inputs else (block, blocks)
+                groups = share_of(int(batch.notes[row, GROUPS]), part, parts)
+                _add_groups(batch, sums, matrix, bits, row, height, groups, (left, right))
+
+
+@traced
+def _add_whole_numbers(terms: Pointer, sums: Pointer, count: Vector) -> None:
+    terms, sums = terms.view(np.int32), sums.view(np.int32)
+    for at in loop(0, count, SPAN):
+        sums[at] = (sums + at).load(SPAN) + (terms + at).load(SPAN)
 
 
 @traced
@@ -123,14 +136,14 @@ Span = tuple[Vector, Vector]
 
 @traced
 def _add_groups(
-    batch: Batch, matrix: Pointer, bits: Vector, row: Vector, height: Vector, groups: Span, columns: Span
+    batch: Batch, sums: Pointer, matrix: Pointer, bits: Vector, row: Vector, height: Vector, groups: Span, columns: Span
 ) -> None:
     live = batch.live[row].view(np.uint32)
     for kind in v.cases(bits, (2, 4, FLOATS)):
         for tiled in v.cases(v.minimum(height - 1, 1), (False, True)):
             size = GROUP // 2 if kind == FLOATS else GROUP
             for at in loop(groups[0] * GROUP, groups[1] * GROUP, size):
-                group = Group(matrix, live + at, at, size, row, height if tiled else None, batch.factors, batch.sums)
+                group = Group(matrix, live + at, at, size, row, height if tiled else None, batch.factors, sums)
                 if kind == FLOATS:
                     add_floats(group, *columns)
                 else:
