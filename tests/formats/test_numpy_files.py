@@ -32,19 +32,19 @@ def test_several_arrays_come_by_name_and_can_be_chosen(tmp_path):
     path = tmp_path / "rows.npz"
     np.savez(path, x=TABLE, y=np.arange(7))
     assert list(read_array(path)) == ["x", "y"]
-    assert read_array(path, drop=["y"]).tolist() == TABLE.tolist()
+    assert read_array(path, Selection(drop=["y"])).tolist() == TABLE.tolist()
     assert read_array(path, Selection(inputs=[Input("x")])).tolist() == TABLE.tolist()
     assert [batch["y"].tolist() for batch in read_batches(path, rows=4)] == [[0, 1, 2, 3], [4, 5, 6]]
 
 
 def test_records_are_columns():
     records = np.array([(1, 2.5, "a"), (3, 4.5, "b")], [("x", ">i4"), ("y", "f4"), ("id", "U1")])
-    assert read_array(saved(np.save, records), drop=["id"]).tolist() == [[1, 2.5], [3, 4.5]]
+    assert read_array(saved(np.save, records), Selection(drop=["id"])).tolist() == [[1, 2.5], [3, 4.5]]
 
 
 def test_one_row_without_its_batch_axis_is_never_cut_up(tmp_path):
     np.save(tmp_path / "image.npy", TABLE)
-    assert [batch.shape for batch in read_batches(tmp_path / "image.npy", rows=2, width=21)] == [(7, 3)]
+    assert [batch.shape for batch in read_batches(tmp_path / "image.npy", Selection(width=21), rows=2)] == [(7, 3)]
 
 
 @pytest.mark.parametrize(

@@ -103,19 +103,19 @@ def test_numbered_columns_are_a_header_but_counting_data_is_data():
 
 def test_columns_are_dropped_by_name_or_number():
     body = 'größe,note,y,z\n1,"a, b.",2,3\n4,,5,6\n'.encode("cp1252")
-    assert read_array(body, drop=["note", "4"]).tolist() == [[1, 2], [4, 5]]
-    assert read_array(body, drop=["größe", "2"], encoding="cp1252").tolist() == [[2, 3], [5, 6]]
+    assert read_array(body, Selection(drop=["note", "4"])).tolist() == [[1, 2], [4, 5]]
+    assert read_array(body, Selection(drop=["größe", "2"]), encoding="cp1252").tolist() == [[2, 3], [5, 6]]
     with pytest.raises(SoonerError, match="not UTF-8"):
-        read_array(body, drop=["größe", "2"])
-    assert read_array(b"cat,0,1\ndog,2,3", drop=["1"]).tolist() == [[0, 1], [2, 3]]
+        read_array(body, Selection(drop=["größe", "2"]))
+    assert read_array(b"cat,0,1\ndog,2,3", Selection(drop=["1"])).tolist() == [[0, 1], [2, 3]]
     with pytest.raises(SoonerError, match="did you mean 'note'"):
-        read_array(body, drop=["notes"])
+        read_array(body, Selection(drop=["notes"]))
 
 
 def test_the_models_width_names_a_column_too_many_and_settles_one_column_of_decimal_commas():
     with pytest.raises(SoonerError, match=r"row 2 has 3 columns and the model takes 2.*'label' or 'b'"):
-        read_array(b"label,a,b\n1,2,3", width=2)
-    assert read_array(b"x\n1,5\n2,25", width=1).tolist() == [[1.5], [2.25]]
+        read_array(b"label,a,b\n1,2,3", Selection(width=2))
+    assert read_array(b"x\n1,5\n2,25", Selection(width=1)).tolist() == [[1.5], [2.25]]
 
 
 def test_columns_named_after_the_inputs_come_back_by_name():
@@ -158,3 +158,11 @@ def test_the_caller_says_whether_numbered_columns_are_a_header(text):
 @pytest.mark.parametrize("text", [",x\n0,1.5\n1,2.5", ",0\n0,1.5\n1,2.5"])
 def test_one_column_beside_its_index(text):
     assert read_array(text.encode()).tolist() == [[1.5], [2.5]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['id,a,b\n"7,8,9",1.5,2\nx,3,4', "id;a;b\nx.png;1,5;2\ny.png;3;4", 'id,a,b\n"x\n5,6,7\n",1.5,2\ny,3,4'],
+)
+def test_a_column_that_is_not_read_never_changes_the_numbers(text):
+    assert read_array(text.encode(), Selection(drop=["id"])).tolist() == [[1.5, 2], [3, 4]]

@@ -186,3 +186,9 @@ def test_parquet_is_counted_before_a_repeated_text_is_unpacked(tmp_path, in_a_li
     message, peak_bytes = done.stdout.splitlines()
     assert "unpacks to over 268,435,456 bytes" in message  # the limit that any body has
     assert int(peak_bytes) < 20_000_000
+
+
+def test_a_file_of_texts_is_not_held_to_the_limit_of_a_body(tmp_path, monkeypatch):
+    monkeypatch.setattr("sooner.formats.reading._BODY_UNPACKED_LIMIT", 10)
+    (file := tmp_path / "texts.parquet").write_bytes(parquet_of({"text": ["ba de"] * 3}))
+    assert "3 rows" in printed("predict", model_folder(tmp_path / "model"), file)

@@ -141,7 +141,7 @@ def jobs(
     width = values.shape[1]
     vectors: Any = random.standard_normal((_VECTORS, width))
     if file:
-        vectors = next(read_batches(file, rows=_VECTORS, drop=drop, width=width))
+        vectors = next(read_batches(file, Selection(drop, width=width), rows=_VECTORS))
     if isinstance(vectors, dict) or vectors.shape[-1:] != (width,) or vectors.dtype.kind not in "biuf":
         raise SoonerError(f"{file} must hold rows of {width} numbers, one for each column of the matrix", "bad_shape")
     vectors = vectors.reshape(-1, width).astype(np.float64)

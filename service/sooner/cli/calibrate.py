@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from sooner.cli import flags
-from sooner.cli.running import print_table
+from sooner.cli.running import figure, print_table
 from sooner.errors import SoonerError
 from sooner.stopping.options import StopOptions
 
@@ -44,7 +44,6 @@ def calibrate(
     A text model needs no FILE: it is then calibrated on made-up texts, provisionally and with no guarantee.
     """
     from sooner.cli.inputs.files import InputFile, errors_in, open_model
-    from sooner.cli.plots import figure
     from sooner.cli.verdicts import calibration_verdict
     from sooner.runtime.signature import shared_rows
     from sooner.tasks.settings import settings_path

@@ -45,9 +45,8 @@ def export(
             tokenizer_files(model.task.text.folder).write(partial)
         if location.from_hub:
             origin = read_origin(graph.parent) or Origin(location.hub_id)
-            Origin(origin.hub_id, origin.commit, origin.checkpoint, origin.complete).write(
-                partial
-            )  # in today's version
+            # Made anew, so that it has today's version.
+            Origin(origin.hub_id, origin.commit, origin.checkpoint, origin.complete).write(partial)
 
     if calibration["provisional"]:
         print(f"Wrote {folder}, with its provisional calibration.")

@@ -4,10 +4,15 @@ import io
 import logging
 import math
 import sys
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import NoReturn
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
 
 from sooner.errors import SoonerError, printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class _LevelPrefix(logging.Formatter):
@@ -47,6 +52,20 @@ def print_table(
     for row in rows:
         table.add_row(*map(printable, row))
     Console(markup=False, highlight=False, emoji=False).print(table)
+
+
+@contextmanager
+def figure(path: Path, inches: tuple[float, float]) -> Iterator["Figure"]:
+    """For --plot: it is written to `path` at the end of the block, and refused before any work if it cannot be."""
+    if path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir():
+        raise SoonerError(f"cannot write {path}; give a .png, .svg or .pdf file in a folder that exists", "bad_option")
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise SoonerError("--plot needs matplotlib; install it with: pip install matplotlib", "bad_option") from None
+    drawing = Figure(inches, layout="constrained")
+    yield drawing
+    drawing.savefig(path)
 
 
 def counted(count: int, singular: str, plural: str) -> str:

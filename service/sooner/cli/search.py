@@ -41,7 +41,7 @@ def search(
     import numpy as np
 
     from sooner.cli.results.output import open_output
-    from sooner.formats import dump_json, read_batches
+    from sooner.formats import Selection, dump_json, read_batches
     from sooner.formats.writing import Results, is_npy
     from sooner.progress import progress_bar
     from sooner.search.index import Index
@@ -59,7 +59,7 @@ def search(
         progress = stack.enter_context(progress_bar(queries.name, shown, transient=True))
         count = exact = 0
         milliseconds = 0.0
-        for batch in read_batches(queries, rows=_BATCH_QUERIES, width=index.shape[1], progress=progress):
+        for batch in read_batches(queries, Selection(width=index.shape[1]), rows=_BATCH_QUERIES, progress=progress):
             vectors: Any = batch
             for last in index.refine(vectors, **asked) if as_json else [index.search(vectors, **asked)]:
                 if as_json:

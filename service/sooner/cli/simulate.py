@@ -1,6 +1,7 @@
 """`sooner simulate`."""
 
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import cycle, islice
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Option
 
-from sooner.cli.plots import check_plot, figure
-from sooner.cli.running import print_table
+from sooner.cli.running import figure, print_table
 from sooner.errors import SoonerError
+from sooner.progress import progress_bar
 
 if TYPE_CHECKING:
     from sooner.jobs.simulator import Scenario
@@ -75,12 +76,16 @@ def simulate(
     )
     if load is not None or arrival_rate is not None:
         scenario = replace(scenario, arrival_rate=load * sum(speeds) / work if load else arrival_rate or 0)
+    with figure(plot, (15, 4.5)) if plot else nullcontext() as drawing:
+        delays = with_one_shot(scenario)
+        _report(scenario, delays, json)
+        if drawing:
+            from sooner.jobs.figures import draw  # it imports matplotlib
+
+            with progress_bar("Sweeping", shown=True) as advance:
+                draw(scenario, delays, drawing, advance)
     if plot:
-        check_plot(plot)
-    delays = with_one_shot(scenario)
-    _report(scenario, delays, json)
-    if plot:
-        _draw(scenario, delays, plot)
+        print(f"Drew {plot}", file=sys.stderr)
     elif not json:
         print("\nAdd --plot FILE.png to draw the delays, delay against redundancy, and success against deadline.")
 
@@ -124,12 +129,3 @@ def _report(scenario: "Scenario", delays: "Reals", as_json: bool) -> None:
         print("The bound is for a queue without a deadline; delays are of the jobs that reached the resolution.")
     elif scenario.load >= 1:
         print("At a load of 1 or more the queue grows without end; add workers, or set --deadline.")
-
-
-def _draw(scenario: "Scenario", delays: "Reals", path: Path) -> None:
-    from sooner.jobs.figures import draw
-    from sooner.progress import progress_bar
-
-    with figure(path, (15, 4.5)) as drawing, progress_bar("Sweeping", shown=True) as advance:
-        draw(scenario, delays, drawing, advance)
-    print(f"Drew {path}", file=sys.stderr)

@@ -1,5 +1,6 @@
 """The number in a cell of CSV, however a spreadsheet writes it."""
 
+import itertools
 import math
 import re
 from collections import Counter
@@ -16,6 +17,7 @@ NON_FINITE_WORDS = {
     **dict.fromkeys(("-inf", "-infinity"), -math.inf),
 }
 
+_CELLS_THAT_SHOW_THE_MARK = 4096
 _PADDING = " \t\n\r\f\v\x1a\u00a0\u202f\u2009\u3000\u200b\ufeff"
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 # Grouped thousands that cannot be misread: the separator is no decimal mark, or is repeated, or the mark follows.
@@ -47,9 +49,13 @@ def is_data(cell: str) -> bool:
 class NumberReader:
     """Holds a file to one decimal mark, since among decimal commas 1.234 may be a thousand times what it seems."""
 
-    def __init__(self, delimiter: str, first_cells: Iterable[str]) -> None:
-        self._delimiter = delimiter
-        telling = (cell for cell in first_cells if _mark_of(cell) and not _THOUSANDS_OR_DECIMALS.fullmatch(cell))
+    def __init__(self, delimiter: str) -> None:
+        self.delimiter = delimiter
+
+    def find_mark(self, cells: Iterable[str]) -> None:
+        """From the file's first cells, before any is read."""
+        cells = itertools.islice(cells, _CELLS_THAT_SHOW_THE_MARK)
+        telling = (cell for cell in cells if _mark_of(cell) and not _THOUSANDS_OR_DECIMALS.fullmatch(cell))
         marks: Counter[str] = Counter(filter(None, (_mark_of(plain_form(cell) or "") for cell in telling)))
         self.mark = max(marks, key=marks.__getitem__, default=None)
         # Whether the other mark groups thousands. Most programs write points, so one decimal comma does not show that.
@@ -62,12 +68,12 @@ class NumberReader:
             raise SoonerError("is not a finite number; correct it, or drop the column", "bad_value", option="drop")
         mark, ambiguous = _mark_of(plain), bool(_THOUSANDS_OR_DECIMALS.fullmatch(cell.replace("−", "-")))
         if mark and mark != self.mark:
-            an_integer = whole and self.mark is None and mark == "," and self._delimiter != ";"
+            an_integer = whole and self.mark is None and mark == "," and self.delimiter != ";"
             if ambiguous and (self._groups or an_integer):
                 plain = plain.replace(mark, "")
             elif self.mark:
                 raise SoonerError(f"has {mark!r}, but the file's decimal mark is {self.mark!r}; use one", "bad_value")
-            elif mark == "," and self._delimiter != ";" and ambiguous:
+            elif mark == "," and self.delimiter != ";" and ambiguous:
                 fault = f"may mean {cell.replace(',', '')} or {cell.replace(',', '.')}"
                 raise SoonerError(f"{fault}; write it as one of those", "bad_value")
             else:

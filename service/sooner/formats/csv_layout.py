@@ -7,6 +7,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import IO, NamedTuple
 
 from sooner.errors import SoonerError, shown
@@ -25,7 +26,8 @@ _SAMPLED_CELLS = 16
 _log = logging.getLogger("sooner")
 
 
-class Record(NamedTuple):
+@dataclass(slots=True)
+class Record:
     number: int  # from 1, as a spreadsheet counts
     cells: list[str]
     line: str
@@ -51,7 +53,7 @@ class Layout(NamedTuple):
         return f"row {record.number}, column {at + 1}" + (f" ({shown(name)})" if name else "")
 
 
-def find_delimiter(text: IO[str], selection: Selection, header: bool | None) -> tuple[str, bool]:
+def find_delimiter(text: IO[str], selection: Selection) -> tuple[str, bool]:
     """Also whether the spaces around cells are the file's layout, as its header or its numbers show, and not text."""
     lines = list(itertools.islice((line for line in text if trim(line) and not _COMMENT.match(line)), 2 * _TITLE_ROWS))
     if lines and (declared := _DECLARED.fullmatch(lines[0])):

@@ -1,12 +1,12 @@
-"""CSV and TSV as tables. Python's `csv` splits the cells, and NumPy reads the numbers that are plainly written."""
+"""CSV and TSV as tables. Python's `csv` reads quoted cells, and NumPy reads the numbers that are plainly written."""
 
 import csv
 import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from operator import itemgetter
-from typing import IO, Literal
+from operator import attrgetter, itemgetter
+from typing import IO
 
 import numpy as np
 
@@ -19,32 +19,27 @@ from sooner.formats.table import NUMBERS, Array, Input, Table, in_blocks
 
 _QUOTED = re.compile(r'"((?>[^"]|"")*+)"')
 _HEAD_ROWS, _LEAST_HEAD_ROWS = 64, 8
-_CELLS_THAT_SHOW_THE_MARK = 4096
 
 csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))
 
 
 def csv_tables(text: IO[str], rows: int, selection: Selection, header: bool | None) -> Iterator[Table]:
     """`selection` helps to find the delimiter and the header, and says whether a row of empty cells is a row."""
-    delimiter, padded = find_delimiter(text, selection, header)
+    delimiter, padded = find_delimiter(text, selection)
     records, head, filled = _records(text, delimiter, padded), list[Record](), 0
-    for block in in_blocks(records, _HEAD_ROWS, _length):
+    for block in in_blocks(records, _HEAD_ROWS, attrgetter("line")):
         head += block
         if (filled := filled + sum(not each.is_empty and not each.is_comment for each in block)) >= _LEAST_HEAD_ROWS:
             break
     layout = find_layout(head, delimiter, selection, header)
     if selection.found_columns or not "".join([*selection.names, *selection.asked]).isascii():
         check_decoded(layout.names)
-    numbers, before = _Numbers(layout, delimiter), 0
-    for block in in_blocks(_rows(itertools.chain(head, records), layout, selection), rows, _length):
+    numbers, before = NumberReader(delimiter), 0
+    for block in in_blocks(_rows(itertools.chain(head, records), layout, selection), rows, attrgetter("line")):
         yield _CsvTable(block, before, layout, padded, numbers)
         before += len(block)
     if not before:
         raise SoonerError("there is a header and no row; give one row a line", "bad_file")
-
-
-def _length(record: Record) -> int:
-    return len(record.line)
 
 
 def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[Record]:
@@ -53,31 +48,22 @@ def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[Record]:
     # Most TSV files quote nothing, so a quotation mark in a text must not swallow the next lines.
     is_unquoted = delimiter == "\t" and len({line.count("\t") for line in text if "\t" in line or '"' in line}) == 1
     text.seek(0)
-    lines: list[str] = []  # of the current record
-
-    def noted(line: str) -> str:
-        lines.append(line)
-        return " ".join(trim(line).split()) if delimiter == " " else line
-
-    quoting: Literal[0, 3] = csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL
-    source = itertools.chain(map(noted, text), map(noted, [""]))
-    reader = csv.reader(source, delimiter=delimiter, quoting=quoting, skipinitialspace=padded, strict=True)
-    for number in itertools.count(1):
-        lines.clear()
-        try:
-            cells = next(reader)
-        except StopIteration:
-            return
-        except csv.Error:
-            if len(lines) > 1:
-                fault = f"row {number} opens a quote that is not closed at the end of a cell"
-                raise SoonerError(f"{fault}; put the cell in quotes, and double those inside it", "bad_file") from None
-            # The quotes are part of the text, as in: "Hello," she said.
-            cells = _unquoted(lines[0].removesuffix("\n").split(delimiter))
-        else:
-            cells = _unquoted(cells) if is_unquoted and '"' in lines[0] else cells
-        if len(cells) > 1 or trim(lines[0]):
-            yield Record(number, cells, "".join(lines))
+    dialect = csv.reader([], delimiter=delimiter, skipinitialspace=padded, strict=True).dialect
+    for number, line in enumerate(text, 1):
+        line = " ".join(trim(line).split()) + "\n" if delimiter == " " else line
+        cells = line.removesuffix("\n").split(delimiter)
+        if '"' in line:
+            reader = csv.reader(itertools.chain([line], text, [""]), dialect)
+            try:
+                cells = _unquoted(cells) if is_unquoted else next(reader)
+            except csv.Error:
+                if reader.line_num > 1:
+                    fault = f"row {number} opens a quote that is not closed at the end of a cell"
+                    remedy = "put the cell in quotes, and double those inside it"
+                    raise SoonerError(f"{fault}; {remedy}", "bad_file") from None
+                cells = _unquoted(cells)  # the quotes are part of the text, as in: "Hello," she said.
+        if len(cells) > 1 or trim(line):
+            yield Record(number, cells, line)
 
 
 def _unquoted(cells: list[str]) -> list[str]:
@@ -113,9 +99,10 @@ def _rows(records: Iterable[Record], layout: Layout, selection: Selection) -> It
 
 
 class _CsvTable(Table):
-    def __init__(self, records: list[Record], before: int, layout: Layout, padded: bool, numbers: "_Numbers") -> None:
+    def __init__(self, records: list[Record], before: int, layout: Layout, padded: bool, reader: NumberReader) -> None:
+        """All of a file's tables share the `reader`."""
         super().__init__(layout.names, self._written, before, index=layout.row_labels)
-        self._records, self._columns, self._padded, self._numbers = records, layout.columns, padded, numbers
+        self._records, self._layout, self._padded, self._reader = records, layout, padded, reader
 
     def row_number(self, row: int) -> int:
         return self._records[row].number
@@ -125,50 +112,43 @@ class _CsvTable(Table):
         return [column if each.is_text or each.is_whole else column.astype(np.float64) for column, each in columns]
 
     def matrix(self, wanted: Mapping[int, Input]) -> Array:
-        numbers = self._numbers.read(self._records, wanted)
-        if numbers.shape[1] == len(wanted):
+        inputs = {self._layout.columns[at]: each for at, each in wanted.items() if not each.is_text}
+        whole = np.array([each.is_whole for each in inputs.values()], bool)
+        if not self.before:
+            self._reader.find_mark(row[at] for row in self._layout.sample for at in inputs if at < len(row))
+        if not inputs or (numbers := self._plain_numbers(list(inputs), whole)) is None:
+            rows = [[self._number(record, at, each) for at, each in inputs.items()] for record in self._records]
+            numbers = np.array(rows, object if whole.any() else np.float64)
+        if len(inputs) == len(wanted):
             return numbers
         others = iter(numbers.T)
         return np.array([self._written(at) if each.is_text else next(others) for at, each in wanted.items()], object).T
 
     def _written(self, at: int) -> list[str]:
         """A column's text. Spaces around a cell are part of it, unless they pad the whole file."""
-        cells = [record.cells[self._columns[at]] for record in self._records]
+        cells = [record.cells[self._layout.columns[at]] for record in self._records]
         check_decoded(cells)
         return list(map(trim, cells)) if self._padded else cells
 
-
-class _Numbers:
-    """Reads the numbers of all of one file's blocks, which are asked for the same columns."""
-
-    def __init__(self, layout: Layout, delimiter: str) -> None:
-        self._layout, self._delimiter = layout, delimiter
-        self._inputs: dict[int, Input] = {}  # by position in a record
-
-    def read(self, records: list[Record], wanted: Mapping[int, Input]) -> Array:
-        if not self._inputs:
-            self._inputs = {self._layout.columns[at]: each for at, each in wanted.items() if not each.is_text}
-            self._whole = np.array([each.is_whole for each in self._inputs.values()], bool)
-            cells = (row[at] for row in self._layout.sample for at in self._inputs if at < len(row))
-            self._reader = NumberReader(self._delimiter, itertools.islice(cells, _CELLS_THAT_SHOW_THE_MARK))
-        if self._inputs and (numbers := self._all_at_once(records)) is not None:
-            return numbers
-        rows = [[self._number(record, at, each) for at, each in self._inputs.items()] for record in records]
-        return np.array(rows, object if self._whole.any() else np.float64)
-
-    def _all_at_once(self, records: list[Record]) -> Array | None:
+    def _plain_numbers(self, positions: list[int], whole: Array) -> Array | None:
         """None if any cell needs a closer look."""
-        picked = map(itemgetter(*self._inputs), [record.cells for record in records])
-        line = ";".join(picked if len(self._inputs) == 1 else map(";".join, picked))
-        if not line.strip() or ("." in line and self._reader.mark != "."):
+        delimiter, mark = self._reader.delimiter, self._reader.mark
+        read: list[int] | None = positions
+        text = "".join([record.line for record in self._records])
+        if '"' in text or mark == delimiter or ("." in text and mark != "."):
+            # Quotes or the other columns would mislead NumPy, so it gets the wanted cells alone, as one line.
+            picked = map(itemgetter(*positions), [record.cells for record in self._records])
+            text, delimiter, read = ";".join(picked if len(positions) == 1 else map(";".join, picked)), ";", None
+        if not text.strip() or ("." in text and mark != "."):
             return None
         try:
-            line = line.replace(",", ".") if self._reader.mark == "," else line
-            numbers = np.loadtxt([line], delimiter=";", comments=None).reshape(len(records), len(self._inputs))
+            lines = (text.replace(",", ".") if mark == "," else text).split("\n", -1 if read else 0)
+            numbers = np.loadtxt(lines, delimiter=delimiter, usecols=read, comments=None)
+            numbers = numbers.reshape(len(self._records), len(positions))
         except ValueError:
             return None
-        whole = numbers[:, self._whole]
-        is_plain = np.isfinite(numbers).all() and (np.abs(whole) < EXACT_FLOATS).all() and not (whole % 1).any()
+        integers = numbers[:, whole]
+        is_plain = np.isfinite(numbers).all() and (np.abs(integers) < EXACT_FLOATS).all() and not (integers % 1).any()
         return numbers if is_plain else None
 
     def _number(self, record: Record, at: int, wanted: Input) -> float:

@@ -1,5 +1,6 @@
 """JSON and JSON Lines as tables: nested lists, objects by input name, request bodies, and what pandas writes."""
 
+import itertools
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -8,7 +9,7 @@ from typing import IO, Any
 
 from sooner.errors import SoonerError, shown
 from sooner.formats.json_text import parse_as_python, parse_json
-from sooner.formats.selection import Rows, Selection
+from sooner.formats.selection import Selection
 from sooner.formats.table import Table, in_blocks, is_list
 
 _PIECE = 1 << 23  # characters; a longer list of rows is read a piece at a time
@@ -17,10 +18,10 @@ _SEPARATOR = re.compile(r"\s*(?:(,)\s*(?=\S)|\])")
 
 
 def json_tables(text: IO[str], rows: int, selection: Selection, *, lines: bool) -> Iterator[Table]:
+    holds_anything = selection.wants_text or (selection.keep and selection.keep.names)  # in its other columns
+
     def parse(source: str) -> Any:
-        if selection.wants_text or (selection.keep and selection.keep.names):  # other columns may hold anything
-            return parse_as_python(source)
-        return parse_json(source.encode(), inputs=selection.inputs)
+        return parse_as_python(source) if holds_anything else parse_json(source.encode(), inputs=selection.inputs)
 
     if lines:
         values = _values_of_lines(text, parse)
@@ -42,11 +43,6 @@ def json_tables(text: IO[str], rows: int, selection: Selection, *, lines: bool) 
         before += len(items)
     if not before:
         raise SoonerError("there is nothing to read; give one row a line", "bad_json")
-
-
-def rows_of(value: Any, selection: Selection) -> Rows:
-    """The array, or the arrays by name, of a JSON value that has been parsed."""
-    return next(selection.take([table_of(value, selection)]))
 
 
 def table_of(value: Any, selection: Selection) -> Table:
@@ -98,7 +94,7 @@ def _of_records(records: list[Any], before: int = 0, keys: Iterable[str] = ()) -
     for row, record in enumerate(records, before + 1):
         if not isinstance(record, dict):
             raise SoonerError(f"row {row} is {shown(record)}, but row 1 is an object", "bad_shape")
-    present = list(dict.fromkeys(keys) | dict.fromkeys(key for record in records for key in record))
+    present = list(dict.fromkeys(keys) | dict.fromkeys(itertools.chain.from_iterable(records)))
     if not present or not records:
         raise SoonerError("the rows are empty; give each a value for every column", "bad_shape")
 
@@ -108,17 +104,17 @@ def _of_records(records: list[Any], before: int = 0, keys: Iterable[str] = ()) -
     return Table(list(map(str, present)), column, before, is_flat=_are_values(records[0].values()))
 
 
-def _values_of_lines(lines: Iterable[str], parse: Callable[[str], Any]) -> Iterator[tuple[Any, int]]:
-    """Each value, with the length of its text."""
-    filled = (line for line in lines if line.strip() and not line.lstrip().startswith(("#", "//")))
+def _values_of_lines(lines: Iterable[str], parse: Callable[[str], Any]) -> Iterator[tuple[Any, str]]:
+    """Each value, with its text."""
+    filled = (line for line in lines if not line.isspace() and not line.lstrip().startswith(("#", "//")))
     for row, line in enumerate(filled, 1):
         try:
-            yield parse(line), len(line)
+            yield parse(line), line
         except SoonerError as error:
             raise error.within(f"row {row}") from None
 
 
-def _items_of_list(piece: str, text: IO[str]) -> Iterator[tuple[Any, int]]:
+def _items_of_list(piece: str, text: IO[str]) -> Iterator[tuple[Any, str]]:
     """The same, from a list that is too long to hold, whose opening bracket has been read."""
     decoder, at, row = json.JSONDecoder(), 0, 1
     while True:
@@ -132,7 +128,7 @@ def _items_of_list(piece: str, text: IO[str]) -> Iterator[tuple[Any, int]]:
             continue
         if separator is None or (not separator[1] and (piece[separator.end() :] + text.read()).strip()):
             raise SoonerError(f"the JSON is broken or cut short in row {row}", "bad_json")
-        yield value, end - at
+        yield value, piece[at:end]
         if not separator[1]:
             return
         at, row = separator.end(), row + 1

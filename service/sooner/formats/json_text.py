@@ -61,11 +61,9 @@ def dump_json(value: Any) -> bytes:
 
 def _check_depth(body: bytes, max_depth: int) -> None:
     marks = bytes(body)
-    if b"\\" in marks:
-        marks = marks.replace(b"\\\\", b"").replace(b'\\"', b"")
-    marks = marks.translate(None, _NOT_STRUCTURE)
-    if len(marks) <= max_depth:
+    if marks.count(b"[") + marks.count(b"{") <= max_depth:
         return
+    marks = marks.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
     brackets = b"".join(marks.split(b'"')[::2])
     depths = np.frombuffer(brackets.translate(_DEPTH_CHANGES), np.int8).cumsum(dtype=np.int32)
     if depths.max(initial=0) > max_depth:

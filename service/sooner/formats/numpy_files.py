@@ -30,7 +30,6 @@ class _NpyHeader(NamedTuple):
     fortran: bool
     dtype: np.dtype[Any]
     start: int  # of the data
-    end: int
 
     def view(self, buffer: bytes, offset: int = 0) -> Array:
         return np.ndarray(self.shape, self.dtype, buffer, offset, order="F" if self.fortran else "C")
@@ -40,10 +39,6 @@ def npy_table(body: bytes) -> Table:
     """Its array is a view of `body`, unless the layout has to change."""
     header = _read_header(io.BytesIO(body), len(body))
     return _table_of(header.view(body, header.start))
-
-
-def npy_tables(file: IO[bytes], size: int, rows: int | None, selection: Selection) -> Iterator[Table]:
-    return _slices([""], {0: (file, size)}, rows, selection)
 
 
 def npz_tables(file: IO[bytes], rows: int | None, selection: Selection, unpacked_limit: int | None) -> Iterator[Table]:
@@ -61,12 +56,12 @@ def npz_tables(file: IO[bytes], rows: int | None, selection: Selection, unpacked
             if unpacked_limit is not None and unpacked > unpacked_limit:
                 raise SoonerError(f"the .npz unpacks to {unpacked:,} bytes, over {unpacked_limit:,}", "too_large")
             streams = {at: (stack.enter_context(archive.open(members[at])), members[at].file_size) for at in wanted}
-            yield from _slices(names, streams, rows, selection)
+            yield from sliced_tables(names, streams, rows, selection)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise SoonerError(f"the .npz is damaged or cut short ({error}); save it again", "bad_file") from None
 
 
-def _slices(
+def sliced_tables(
     names: list[str], streams: dict[int, tuple[IO[bytes], int]], rows: int | None, selection: Selection
 ) -> Iterator[Table]:
     """`streams` are the wanted arrays' files and sizes, by position among `names`."""
@@ -116,18 +111,13 @@ def _native(array: Array) -> Array:
     return array.astype(array.dtype.newbyteorder("="), order="C")
 
 
-def _header_size(start: bytes) -> int:
-    if not start.startswith(NPY_MAGIC) or len(start) < 12:
-        raise SoonerError("this is not a whole .npy file; write it with numpy.save", "bad_file")
-    if start[6] > 3:
-        raise SoonerError(f".npy version {start[6]} is not known; save it as version 1 to 3", "bad_file")
-    prefix = 10 if start[6] == 1 else 12
-    return max(12, min(prefix + int.from_bytes(start[8:prefix], "little"), _LONGEST_HEADER))
-
-
 def _read_header(file: IO[bytes], size: int) -> _NpyHeader:
     start = file.read(12)
-    return _header(start + file.read(_header_size(start) - len(start)), size)
+    if not start.startswith(NPY_MAGIC) or len(start) < 12 or start[6] > 3:
+        raise SoonerError("this is not a whole .npy file of version 1 to 3; write it with numpy.save", "bad_file")
+    prefix = 10 if start[6] == 1 else 12
+    length = min(prefix + int.from_bytes(start[8:prefix], "little"), _LONGEST_HEADER)
+    return _header(start + file.read(max(length - len(start), 0)), size)
 
 
 @functools.lru_cache(maxsize=64)  # parsing takes longer than a small model does, and requests repeat their headers
@@ -143,11 +133,11 @@ def _header(text: bytes, size: int) -> _NpyHeader:
         raise SoonerError(problem, "bad_file")
     if not dtype.itemsize or (dtype.kind not in "biufSU" and not dtype.names):
         raise SoonerError(f"the array holds {dtype}; save it as real numbers", "bad_value")
-    header = _NpyHeader(shape, fortran, dtype, len(text), len(text) + math.prod(shape) * dtype.itemsize)
-    if header.end > size:
-        problem = f"the .npy is cut short: shape {shape} of {dtype} takes {header.end:,} bytes, and it has {size:,}"
+    end = len(text) + math.prod(shape) * dtype.itemsize
+    if end > size:
+        problem = f"the .npy is cut short: shape {shape} of {dtype} takes {end:,} bytes, and it has {size:,}"
         raise SoonerError(problem, "bad_file")
-    if size - header.end > 2:  # a line end, added on the way, does no harm
-        problem = f"the .npy has {size - header.end:,} bytes after its array of shape {shape}; save one array a file"
+    if size - end > 2:  # a line end, added on the way, does no harm
+        problem = f"the .npy has {size - end:,} bytes after its array of shape {shape}; save one array a file"
         raise SoonerError(problem, "bad_file")
-    return header
+    return _NpyHeader(shape, fortran, dtype, len(text))

@@ -3,7 +3,7 @@
 import io
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +14,7 @@ from sooner.formats.csv_tables import csv_tables
 from sooner.formats.decoding import charset_of, open_text
 from sooner.formats.guessing import HEAD_BYTES, Format, guess_format
 from sooner.formats.json_tables import json_tables
-from sooner.formats.numpy_files import NPY_MAGIC, npy_table, npy_tables, npz_tables
+from sooner.formats.numpy_files import NPY_MAGIC, npy_table, npz_tables, sliced_tables
 from sooner.formats.parquet import parquet_tables
 from sooner.formats.selection import ALL_NUMBERS, Rows, Selection
 from sooner.formats.table import Table
@@ -49,7 +49,7 @@ def read_tables(
         size, done, count = file.seek(0, io.SEEK_END), 0.0, rows or _ROWS_AT_A_TIME
         file.seek(0)
         if format == "npy":
-            tables = npy_tables(file, size, rows, selection)
+            tables = sliced_tables([""], {0: (file, size)}, rows, selection)
         elif format == "npz":
             tables = npz_tables(file, rows, selection, unpacked_limit)
         elif format == "parquet":
@@ -71,17 +71,14 @@ def read_array(
     source: Path | bytes,
     selection: Selection = ALL_NUMBERS,
     *,
-    drop: Sequence[str] = (),
-    width: int | None = None,
     count_rows: Callable[[int], None] = lambda rows: None,
     **reading: Any,
 ) -> Rows:
     """All of a file or a body: an array, or several by name. It may be a read-only view of the body.
 
-    `drop` and `width` take the place of the selection's own, and `reading` is as for `read_tables`.
+    `reading` is as for `read_tables`.
     `count_rows` is called with how many rows have been read so far, and may raise.
     """
-    selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
     if not isinstance(source, Path) and source.startswith(NPY_MAGIC):
         return next(selection.take([npy_table(source)]))
     blocks, count = [], 0
@@ -93,16 +90,9 @@ def read_array(
 
 
 def read_batches(
-    source: Path | bytes,
-    selection: Selection = ALL_NUMBERS,
-    *,
-    rows: int,
-    drop: Sequence[str] = (),
-    width: int | None = None,
-    **reading: Any,
+    source: Path | bytes, selection: Selection = ALL_NUMBERS, *, rows: int, **reading: Any
 ) -> Iterator[Rows]:
     """As `read_array`, `rows` at a time."""
-    selection = selection._replace(drop=drop or selection.drop, width=width or selection.width)
     waiting: list[Rows] = []
     for block in _alike(selection.take(read_tables(source, selection, rows=rows, **reading))):
         waiting.append(block)

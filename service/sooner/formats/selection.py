@@ -1,11 +1,11 @@
 """Which of a table's columns a model reads, and which are copied beside its results."""
 
 import difflib
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from sooner.errors import SoonerError, shown
-from sooner.formats.names import match_names
 from sooner.formats.table import NUMBERS, Array, Input, Table
 
 Rows = Array | dict[str, Array]
@@ -159,6 +159,31 @@ class Selection(NamedTuple):
 
 
 ALL_NUMBERS = Selection()
+
+
+def match_names(columns: Sequence[str], inputs: Sequence[str], *, any_case: bool = False) -> dict[str, str]:
+    """The column for each input that has one: the same name, or else the only one that skl2onnx would give its name."""
+    matches: dict[str, str] = {}
+    forms: list[Callable[[str], str]] = [str, _as_exported, lambda name: _as_exported(name).casefold()]
+    for form in forms if any_case else forms[:2]:
+        if len(matches) < len(inputs):
+            free, wanted = _by_form(columns, matches.values(), form), _by_form(inputs, matches, form)
+            matches |= {
+                wanted[key][0]: free[key][0] for key in wanted if len(wanted[key]) == len(free.get(key, ())) == 1
+            }
+    return {name: matches[name] for name in inputs if name in matches}
+
+
+def _by_form(names: Sequence[str], taken: Iterable[str], form: Callable[[str], str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name in set(names).difference(taken):
+        groups.setdefault(form(str(name)), []).append(name)
+    return groups
+
+
+def _as_exported(column: str) -> str:
+    name = re.sub(r"[^\w+]", "_", column)
+    return f"_{name}" if name[:1].isdigit() else name
 
 
 def position_of(name: str, header: Sequence[str], option: str) -> int:

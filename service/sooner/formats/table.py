@@ -120,12 +120,12 @@ class Table:
         return np.stack(columns, axis=1)
 
 
-def in_blocks(items: Iterable[_Item], rows: int, characters: Callable[[_Item], int]) -> Iterator[list[_Item]]:
+def in_blocks(items: Iterable[_Item], rows: int, text_of: Callable[[_Item], str]) -> Iterator[list[_Item]]:
     """At most `rows` at a time, and fewer if they are long."""
     block, size = [], 0
     for item in items:
         block.append(item)
-        size += characters(item)
+        size += len(text_of(item))
         if len(block) == rows or size > _BLOCK_CHARACTERS:
             yield block
             block, size = [], 0

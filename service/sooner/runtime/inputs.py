@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.formats.names import match_names
+from sooner.formats.selection import match_names
 from sooner.runtime.signature import Signature, Tensors, TensorSpec
 from sooner.runtime.values import checked_values
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.formats.json_tables import is_split_frame, rows_of
+from sooner.formats.json_tables import is_split_frame, table_of
 from sooner.formats.selection import Selection
 from sooner.formats.table import Input, Table
 from sooner.runtime.inputs import prepare_inputs
@@ -88,4 +88,4 @@ def table_rows(x: Any, selection: Selection) -> Any:
             return x.to_numpy()
         titles = list(map(str, x.columns))
         return next(selection.take([Table(titles, lambda at: np.asarray(x[names[titles[at]]]))]))
-    return rows_of(x, selection)
+    return next(selection.take([table_of(x, selection)]))

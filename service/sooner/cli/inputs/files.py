@@ -1,6 +1,7 @@
 """A file of arrays or texts, or photographs, read for one model: whole, or a batch at a time."""
 
 import bisect
+import logging
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -9,10 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.cli.flags import Loading, Reading, given
-from sooner.cli.inputs.photographs import find_photographs
 from sooner.cli.inputs.texts import Texts, file_texts
 from sooner.errors import SoonerError
 from sooner.formats import KeptColumns, read_array, read_batches
+from sooner.formats.guessing import is_image
 from sooner.predict.model import Model, load
 from sooner.runtime.signature import shared_rows
 from sooner.serving.discovery import find_models
@@ -24,6 +25,9 @@ _MAX_NUMBERS = 1 << 21
 _ROWS_OF_UNKNOWN_SIZE = 32
 _TEXTS_PER_BATCH = 128
 _PHOTOGRAPHS_PER_BATCH = 16
+_PHOTOGRAPH_SUFFIXES = (".jpg", ".jpeg", ".png", ".webp")
+
+_log = logging.getLogger("sooner")
 
 Progress = Callable[[float], None]
 
@@ -101,7 +105,7 @@ class InputFile:
         model, path, keep = self._model, self.path, tuple(self._keep.names or ())
         if takes_pixels(model.signature):
             source = path if path.is_file() or path.is_dir() else _content(path)
-            if not (photographs := find_photographs(source, path.name)):
+            if not (photographs := _photographs_at(source, path.name)):
                 return source
             if not model.task.takes_images:
                 raise images_refused(model.text_fault)
@@ -137,6 +141,43 @@ def errors_in(place: Path | str) -> Iterator[None]:
         yield
     except SoonerError as error:
         raise (error.within(place) if place else error) from None
+
+
+def _photographs_at(path: Path | bytes, name: str) -> Mapping[str, Path | bytes] | None:
+    """By their names within a folder, in the order of those; a lone file has `name`. None for a file of arrays."""
+    if isinstance(path, bytes):
+        return {name: path} if is_image(path) else None
+    if not path.is_dir():
+        return {name: path} if _is_photograph(path) else None
+    files = {file.relative_to(path).as_posix(): file for file in _files_under(path)}
+    photographs = {name: file for name, file in sorted(files.items()) if _is_photograph(file)}
+    if not photographs:
+        raise SoonerError("there is no JPEG, PNG or WebP in this folder or below it", "bad_file")
+    if others := sorted(files.keys() - photographs.keys()):
+        _log.warning("left out, as no JPEG, PNG or WebP: %s of the files, such as %s", f"{len(others):,}", others[0])
+    return photographs
+
+
+def _files_under(folder: Path) -> Iterator[Path]:
+    """Without hidden ones, such as the ._NAME.jpg that macOS leaves beside a photograph."""
+    for path in folder.iterdir():
+        if path.name.startswith("."):
+            continue
+        leads_back_up = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
+        if not path.is_dir():
+            yield path
+        elif not leads_back_up:
+            yield from _files_under(path)
+
+
+def _is_photograph(file: Path) -> bool:
+    """One that only has such a name counts too, so that a damaged file is reported."""
+    if file.suffix.lower() in _PHOTOGRAPH_SUFFIXES:
+        return True
+    if not file.is_file():
+        return False
+    with file.open("rb") as opened:
+        return is_image(opened.read(16))
 
 
 def _content(path: Path) -> bytes:

@@ -1,5 +1,6 @@
 """A file's texts. For a reranker they may be documents, each with its query."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -48,9 +49,8 @@ def file_texts(
     columns, kept = reading.text or [], KeptColumns(keep)
     finds_queries = ranks and not columns and reading.query is None
     names = [QUERY, *_DOCUMENT_COLUMNS] if finds_queries else []
-    tables = text_tables(
-        data, suffix, columns, tensors, other_names=names, encoding=reading.encoding, header=reading.header
-    )
+    options: dict[str, Any] = {"encoding": reading.encoding, "header": reading.header}
+    tables = text_tables(data, suffix, columns, tensors, other_names=names, unpacked_limit=sys.maxsize, **options)
     titles = {name.strip().casefold() for table in tables[:1] for name in table.names}
     documents = next((name for name in _DOCUMENT_COLUMNS if name in titles), None)
     if finds_queries and QUERY in titles and documents:

@@ -2,11 +2,9 @@
 
 import signal
 import sys
-import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NoReturn
 
 from sooner.errors import SoonerError
 from sooner.formats.writing import ResultWriter
@@ -21,8 +19,13 @@ def open_output(path: Path, inputs: Iterable[Path], *, as_json: bool) -> Iterato
             raise SoonerError(f"--output would overwrite the input, {file}; give it another name", "bad_option")
     writer = ResultWriter(path)
     try:
-        with _exit_on_signals(), writer:
-            yield writer
+        with ExitStack() as stack:
+            # By default these end the process at once. As an exception, they let the writer clean up, as Ctrl+C does.
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                if signal.getsignal(number) == signal.SIG_DFL:
+                    signal.signal(number, lambda number, frame: sys.exit(128 + number))
+                    stack.callback(signal.signal, number, signal.SIG_DFL)
+            yield stack.enter_context(writer)
     except (KeyboardInterrupt, SystemExit):
         print(f"Interrupted. {_what_is_written(writer)}", file=sys.stderr)
         raise
@@ -42,22 +45,3 @@ def _what_is_written(writer: ResultWriter) -> str:
     if not writer.rows:
         return f"No row was finished, so {untouched}."
     return f"The results of {rows} are in {writer.incomplete_path}; {untouched}."
-
-
-@contextmanager
-def _exit_on_signals() -> Iterator[None]:
-    """By default these end the process at once. As an exception, they let the block clean up, as Ctrl+C does."""
-
-    def exit_now(number: int, frame: object) -> NoReturn:
-        sys.exit(128 + number)
-
-    may_handle = threading.current_thread() is threading.main_thread()
-    numbers = [each for each in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(each) == signal.SIG_DFL]
-    handled = numbers if may_handle else []
-    for number in handled:
-        signal.signal(number, exit_now)
-    try:
-        yield
-    finally:
-        for number in handled:
-            signal.signal(number, signal.SIG_DFL)

@@ -1,22 +1,25 @@
-"""A file's way through a model, a batch at a time."""
+"""A file's way through a model, a batch at a time, and each event as rows of results."""
 
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sooner.cli.inputs.files import Batch, InputFile, errors_in
-from sooner.cli.results.columns import results_of
 from sooner.cli.results.summary import Preview, Totals
 from sooner.cli.running import counted
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
+from sooner.formats.table import Array
 from sooner.formats.writing import Results, ResultWriter, cells_of, is_npy, write_to_stdout
 from sooner.predict.model import Model
 from sooner.progress import progress_bar
 from sooner.stopping.options import StopOptions
 from sooner.tasks.events import Event
+from sooner.tasks.task import Task
 
 # The codes of errors that are about a batch's rows, and not about the options or the model.
 _FAULTS_OF_ROWS = ("bad_value", "bad_shape", "too_large")
@@ -79,7 +82,7 @@ class PredictionRun:
         kept = {title: cells_of(cells) for title, cells in batch.kept.items()}
 
         for event in self._events(batch, options):
-            results = results_of(event, policy.task, with_defaults)._replace(kept=kept)
+            results = _results_of(event, policy.task, with_defaults)._replace(kept=kept)
             if any(len(cells) != len(results.resolutions) for cells in kept.values()):
                 raise SoonerError("there is not one result for each row of the columns to --keep", "bad_option")
             if self.as_json:
@@ -112,3 +115,74 @@ class PredictionRun:
         if batch.kept:
             fields["kept"] = batch.kept
         write_to_stdout(dump_json(fields) + b"\n")
+
+
+def _results_of(event: Event, task: Task, options: StopOptions) -> Results:
+    """The columns follow from the task and the options alone, so that every batch has the same.
+
+    Outputs that do not have a row each make one row together.
+    """
+    rows, decisions, outputs = len(event.row_resolutions), event.decisions, dict(event.outputs)
+    # A value for each token is one cell, whether or not this batch's texts have the same length.
+    outputs |= {name: cells_of(outputs[name]) for name in task.token_outputs.intersection(outputs)}
+    arrays = [*outputs.values(), *([] if decisions is None else [decisions])]
+    if any(array.shape[:1] != (rows,) for array in arrays):
+        outputs = {name: array[np.newaxis] for name, array in outputs.items()}
+        return Results(outputs, None if decisions is None else decisions[np.newaxis], event.row_resolutions[:1])
+
+    if event.labels is not None and event.probabilities is not None and options.outputs is None:
+        outputs = {}  # each hypothesis's own logits would only hide the labels' probabilities
+    fields = event.task_fields()
+    return Results(
+        outputs=outputs,
+        decisions=decisions,
+        resolutions=event.row_resolutions,
+        extras={name: fields[name] for name in ("truncated", "offsets") if name in fields},
+        answers=_answers(event, task, options),
+        labels=() if task.gives_sparse else _distinct(event.labels or task.labels),
+    )
+
+
+def _answers(event: Event, task: Task, options: StopOptions) -> dict[str, Array]:
+    rows = len(event.row_resolutions)
+    columns: dict[str, Array] = {}
+    # A model of tensors gets only its own outputs, unless more is asked for.
+    wants_probabilities = task.gives_labels or task.takes_text or options.probability_tolerance is not None
+    if event.probabilities is not None and wants_probabilities and len(event.probabilities) == rows:
+        has_one_label = event.decisions is not None and not isinstance(event.decisions[0], list)
+        if has_one_label and task.decision.kind == "argmax" and event.probabilities.ndim == 2:
+            columns["score"] = event.probabilities.max(axis=1)
+        if "probabilities" not in event.outputs:
+            columns["probabilities"] = event.probabilities
+        columns["probability_error"] = _unless_exact(event, event.probability_error, exact=0.0)
+    if event.entities is not None:
+        columns["entities"] = cells_of(event.entities)
+        columns["probability_error"] = _unless_exact(event, event.probability_error, exact=0.0)
+    if event.indices is not None and event.values is not None:
+        columns |= {"indices": cells_of(event.indices), "values": cells_of(event.values)}
+    elif event.values is not None:
+        columns["values"] = event.values
+        if options.tolerance is not None:
+            columns["error_bar"] = _unless_exact(event, event.error_bar, exact=0.0)
+    if options.min_cosine is not None:
+        columns["cosine"] = _unless_exact(event, event.cosine, exact=1.0)
+    if event.ranking is not None and event.scores is not None:
+        ranks = np.full(rows, None, object)
+        ranks[event.ranking] = range(1, len(event.ranking) + 1)
+        bars = [None] * rows if event.score_errors is None else event.score_errors
+        columns |= {"rank": ranks, "score": event.scores, "score_error": cells_of(bars)}
+    if options.deadline_ms is not None or options.max_resolution is not None:
+        columns["unsettled"] = np.isin(np.arange(rows), [] if event.unsettled is None else event.unsettled)
+    return columns
+
+
+def _unless_exact(event: Event, bound: float | None, *, exact: float) -> Array:
+    """An event has one bound for all its rows, but that of an exact row is known."""
+    rounded = None if bound is None else np.float32(bound)
+    return cells_of([exact if reached == event.resolutions else rounded for reached in event.row_resolutions])
+
+
+def _distinct(labels: Sequence[Any] | None) -> Sequence[str]:
+    """No labels if two are the same, as in ImageNet: their columns are then numbered."""
+    names = list(map(str, labels or ()))
+    return names if len(set(names)) == len(names) else ()

@@ -182,10 +182,8 @@ def _file_rows(exchange: Exchange, model: Model, body: bytes, fields: dict[str, 
         names = [spec.name for spec in model.signature.inputs]
         if (texts := read_texts(body, media_type, columns=_text_columns(fields), tensors=names, **reading)) is not None:
             return texts
-    drop = fields.pop("drop", ())
-    return read_array(
-        body, model.selection, media_type=media_type, drop=drop, count_rows=exchange.check_rows, **reading
-    )
+    selection = model.selection._replace(drop=fields.pop("drop", ()))
+    return read_array(body, selection, media_type=media_type, count_rows=exchange.check_rows, **reading)
 
 
 def _json_fields(exchange: Exchange, model: Model, body: bytes) -> dict[str, Any]:
