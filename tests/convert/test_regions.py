@@ -116,7 +116,7 @@ def test_random_graphs_of_tokens(tmp_path, seed):
 @pytest.mark.parametrize("spelling", [{}, {"norm": "spelt", "pre_norm": True}, {"head": "tokens"}], ids=str)
 def test_a_classifiers_exact_graph_drops_the_other_tokens_after_its_last_attention(tmp_path, spelling):
     converted = load_converted(transformer(tmp_path, **spelling))
-    nodes = onnx.load_from_string(converted.archive.array(converted.plan.exact.model).tobytes()).graph.node
+    nodes = onnx.load_from_string(converted.plan.exact.model.tobytes()).graph.node
     assert sum("sooner/first_token" in node.input for node in nodes) == (0 if "head" in spelling else 2)
 
 
@@ -125,7 +125,7 @@ def test_a_mask_is_not_repeated_for_each_query_unless_it_differs(tmp_path, mask,
     path, inputs = transformer(tmp_path, mask=mask, head="tokens"), token_rows(3)
     checked(path, inputs)
     converted = load_converted(path, bits=(7, 8))
-    SubgraphStage(converted.plan.stages[0], converted.archive, threads=1).run(inputs)
+    SubgraphStage(converted.plan.stages[0], threads=1).run(inputs)
     assert [tensor.shape for tensor in inputs.values() if tensor.ndim == 4] == [(3, 1, queries, 12)]
 
 
@@ -136,9 +136,10 @@ def test_a_large_embedding_table_is_held_once(tmp_path):
     checked(path, {"ids": g.random.integers(6000, size=(3, 7))})
     plan = load_converted(path).plan
     (table,) = plan.exact.tables
-    assert plan.stages[0].table == plan.exact.weights[table]
+    assert np.shares_memory(plan.stages[0].table, plan.exact.weights[table])
     plan = load_converted(path, bits=(7, 8)).plan
-    assert (plan.stages[0].tables, plan.stages[0].weights[table]) == ((table,), plan.exact.weights[table])
+    assert plan.stages[0].tables == (table,)
+    assert np.shares_memory(plan.stages[0].weights[table], plan.exact.weights[table])
 
 
 def test_a_failed_stage_falls_back_to_exact_and_is_logged_and_counted(tmp_path, monkeypatch, caplog):

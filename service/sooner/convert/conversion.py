@@ -4,11 +4,11 @@
 2. The graph is tidied and traced, and its rows are tested for independence (`rewriting`, `trace`, `rows`).
 3. Its decision is read (`heads`), and its dense products are found (`products`). They grow into chains on plain
    planes (`chains`) or into regions on rotated ones (`regions`), whichever suits the model (`workload`).
-4. The rest becomes onnxruntime stages, and all weights are stored (`staging`). Inputs with a default get a second plan
-   (`overriding`).
+4. The rest becomes onnxruntime stages, and all weights are stored (`staging`). Inputs with a default get a second plan.
 5. The plan must give the answers of step 1. After any fault from step 2 on, onnxruntime serves the model alone.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -22,7 +22,6 @@ from sooner.convert.matching.outlines import Forms
 from sooner.convert.matching.products import Product, find_products
 from sooner.convert.matching.regions import FoundRegion, find_regions, fits_a_region
 from sooner.convert.matching.workload import count_multiplications, has_attention
-from sooner.convert.overriding import with_overriding_plan
 from sooner.convert.probing.reference import Reference, agree, take
 from sooner.convert.probing.rows import RowAnalysis, analyse_rows
 from sooner.convert.probing.source import Source, open_source
@@ -37,14 +36,13 @@ from sooner.convert.rewriting.shapes import with_constant_reshapes
 from sooner.convert.staging import StageWriter
 from sooner.errors import SoonerError
 from sooner.kernels.rotated import bits_with_tokens
-from sooner.runtime.plan import Plan
-from sooner.runtime.program import Program
-from sooner.runtime.programs import build_program, only_chain
-from sooner.runtime.programs.optional_inputs import OptionalInputsProgram
+from sooner.runtime.cache import read_plan, write_plan
+from sooner.runtime.plan import ChainPlan, Plan, RegionPlan, StagePlan
+from sooner.runtime.programs import OptionalInputsProgram, build_program
 from sooner.runtime.sessions import cause_of
 from sooner.runtime.signature import Head, Signature, Tensors, TensorSpec
 from sooner.weights import rotation
-from sooner.weights.archive import ArchiveWriter
+from sooner.weights.archive import ArchiveWriter, Stored
 from sooner.weights.planes import USUAL_BITS
 
 Progress = Callable[[float], None]  # takes the share of the weights that have just been converted
@@ -61,8 +59,8 @@ def convert(
     output: str | None,
     progress: Progress,
     plain: bool = False,
-) -> Plan:
-    """Without `bits`, they are chosen to suit the model.
+) -> Stored:
+    """Writes the plan to the archive. Without `bits`, they are chosen to suit the model.
 
     `plain` gives the early resolutions of release 0.1: plain planes only, and fused products left to onnxruntime.
     """
@@ -86,14 +84,14 @@ def convert(
         plan, writer = _staged(
             source, source.reference, rows, archive, bits=bits, output=output, progress=progress, plain=plain
         )
-        plan = with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
-        stored = archive.preview()
-        program = build_program(plan, stored, plan.bits, "", 1)
-        _check(program, plan, source.reference, rows.trace.sample)
-        has_float32_chains = not plan.regions and all(stage.ends.dtype == "float32" for stage in plan.chains)
+        plan = _with_overriding_plan(replace(plan, unfused=graph is not source.graph), tidy, source.reference, writer)
+        place = write_plan(plan, archive)
+        plan = read_plan(place, archive.preview())
+        _check(plan, source.reference, rows.trace.sample)
+        has_float32_chains = not plan.regions and all(stage.dtype == "float32" for stage in plan.chains)
         if plan.exact and has_float32_chains:
-            staged = replace(plan, exact=None)  # on float weights, the chains too must give those answers
-            _check(build_program(staged, stored, plan.bits, "", 1), staged, source.reference, rows.trace.sample)
+            # On float weights, the chains too must give those answers.
+            _check(replace(plan, exact=None), source.reference, rows.trace.sample)
     except Exception as fault:
         # A fault of this machine says nothing of the model, and must not be cached as its plan.
         is_ours = isinstance(fault, SoonerError) and fault.code in ("internal", "bad_setting")
@@ -101,7 +99,7 @@ def convert(
             raise
         archive.clear()
         return _unconverted(source, archive, output, cause_of(fault))
-    return plan
+    return place
 
 
 def _staged(
@@ -122,7 +120,7 @@ def _staged(
     products, notes = find_products(graph, trace)
     workload = count_multiplications(graph, trace, products)
     parts: Sequence[FoundChain | FoundRegion] = []
-    written, varied, caches = graph, trace, list[str]()
+    written, varied, caches, lookup = graph, trace, list[str](), None
     has_tokens = any(_has_tokens(product, trace) for product in products.values())
     rotated_bits = set(rotation.BITS) if has_tokens else set(rotation.BITS) - {16}
     rotated = workload.suits_rotation and not plain and rotated_bits.issuperset(bits or ())
@@ -134,23 +132,24 @@ def _staged(
         forms = Forms.of(bits) if bits else Forms.ROTARY
         caches = empty_caches(graph, varied) if forms >= Forms.DECODERS else []
         wanted = [*graph.outputs, *reading.scores]
-        graph, trace, parts = find_regions(graph, trace, varied, products, wanted, runs, forms)
+        graph, trace, parts, lookup = find_regions(graph, trace, varied, products, wanted, runs, forms)
     else:
         parts = find_chains(graph, trace, products, set(reading.scores) - graph.outputs.keys())
     if not parts:  # to take a tensor out would keep onnxruntime from fusing as it does for the file
         reading = reading.from_outputs(answers[0])
 
-    regions = [part for part in parts if isinstance(part, FoundRegion)]
+    regions = [part for part in parts if isinstance(part, RegionPlan)]
     bits, handed_on = bits or USUAL_BITS, cache_outputs(written, caches)
     inputs = tuple(replace(spec, is_cache=spec.name in caches) for spec in source.inputs)
     outputs = output_specs(graph, answers, trace.static_shaped)
     outputs = tuple(replace(spec, is_cache=spec.name in handed_on) for spec in outputs)
-    dense = [layer for part in parts for layer in part.layers if isinstance(layer, Product)]
-    total = sum(layer.shape[0] * layer.shape[1] for layer in dense)
+    dense = [each.layer for region in regions for each in region.operations if isinstance(each.layer, Product)]
+    dense += [product for part in parts if isinstance(part, ChainPlan) for product in part.dense]
+    total = sum(product.size for product in dense)
     writer = StageWriter(graph, archive, bits, lambda weights: progress(weights / total))
     results = list(dict.fromkeys([*graph.outputs, *reading.scores]))
-    stages = writer.stages(parts, results, trace.types, apart=handed_on)
-    if others := {part.ends.dtype for part in parts if isinstance(part, FoundChain)} - {"float32"}:
+    stages = writer.stages(parts, results, trace.types, handed_on, lookup)
+    if others := {part.dtype for part in parts if isinstance(part, ChainPlan)} - {"float32"}:
         notes.append(f"the exact resolution runs in onnxruntime, in {' and '.join(sorted(others))}")
 
     native = [name for part in parts for name in part.outputs]
@@ -174,10 +173,10 @@ def _staged(
         workload=counter.workload([each for each in dense if each.layered]),
         bits=bits,
     )
-    whole_graph_is_faster = bool(parts) and not only_chain(plan) and not workload.suits_exact_in_stages
+    whole_graph_is_faster = bool(parts) and not plan.only_chain and not workload.suits_exact_in_stages
     if rotated or others or whole_graph_is_faster:
         whole = with_first_token_early(rows.graph, regions, results)
-        plan = replace(plan, exact=writer.for_graph(whole).subgraph(results, graph.inputs))
+        plan = replace(plan, exact=replace(writer, graph=whole).subgraph(results, graph.inputs))
     return plan, writer
 
 
@@ -211,8 +210,8 @@ def _signature(source: Source, outputs: tuple[TensorSpec, ...], head: Head, inde
     return replace(signature, free_size=reference.free_size, free_rows=reference.free_rows) if reference else signature
 
 
-def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) -> None:
-    cases = list(reference.cases)
+def _check(plan: Plan, reference: Reference, sample: Tensors) -> None:
+    program, cases = build_program(plan, "", 1), list(reference.cases)
     if plan.signature.independent_rows and reference.rows:
         # As one batch, so that a row whose output is near zero is judged on the scale of the others.
         shapes = [tensor.shape[1:] for tensor in reference.rows[0].values()]
@@ -235,7 +234,7 @@ def _check(program: Program, plan: Plan, reference: Reference, sample: Tensors) 
         raise _MismatchError("its early resolutions fail on a probe")
 
 
-def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cause: str) -> Plan:
+def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cause: str) -> Stored:
     graph, reference = source.graph, source.reference
     if reference is None:
         outputs = declared_outputs(graph)
@@ -248,7 +247,7 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
         reading = (
             read_head(graph, shapes, answers[0], output).from_outputs(answers[0]).with_labels(source.graph.columns)
         )
-    writer = StageWriter(graph, archive, (), lambda _: None)
+    writer = StageWriter(graph, archive)
     # Rows that are run one by one cannot meet.
     one_by_one = bool(reference and reference.rows and reference.fixed_rows == 1 and not reference.uneven)
     plan = Plan(
@@ -260,4 +259,35 @@ def _unconverted(source: Source, archive: ArchiveWriter, output: str | None, cau
         notes=source.notes,
         warning=f"served by onnxruntime alone, as one exact resolution: {cause}",
     )
-    return with_overriding_plan(plan, graph, None, writer)
+    return write_plan(_with_overriding_plan(plan, graph, None, writer), archive)
+
+
+def _with_overriding_plan(plan: Plan, graph: Graph, reference: Reference | None, writer: StageWriter) -> Plan:
+    """For requests that give an optional input, whose default `plan` has taken for a constant.
+
+    Without a `reference`, nothing is layered.
+    """
+    names = [spec.name for spec in plan.signature.optional_inputs]
+    if not names:
+        return plan
+    writer, opened = replace(writer, graph=graph, progress=lambda _: None), graph.without_defaults(names)
+    defaults = {
+        spec.name: graph.constant(spec.name).tolist() if spec.dtype == "object" else writer.constant(spec.name)
+        for spec in plan.signature.optional_inputs
+    }
+    writer = replace(writer, graph=opened)
+    results = list(dict.fromkeys([*graph.outputs, *plan.scores]))
+    stages: tuple[StagePlan, ...] = ()
+    # If large tensors are optional, the exporter has listed every weight as an input.
+    if reference and plan.chains and graph.large.keys().isdisjoint(names):
+        given = {name: graph.constant(name) for name in names}
+        with contextlib.suppress(Exception):
+            runs = [reference.cases[at][0] | given for at in (0, -1)]
+            trace = trace_of(opened, runs, rows_vary=False)
+            kept = set(plan.scores) - graph.outputs.keys()
+            chains = find_chains(opened, trace, find_products(opened, trace)[0], kept)
+            stages = writer.stages(chains, results, trace.types) if chains else ()
+    signature = replace(plan.signature, independent_rows=False)
+    stages = stages or (writer.subgraph(results, opened.inputs),)
+    overriding = Plan(signature, stages, plan.scores, plan.scores_are_labels, bits=plan.bits)
+    return replace(plan, overriding=overriding, defaults=defaults)

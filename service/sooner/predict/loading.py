@@ -22,7 +22,7 @@ from sooner.runtime.programs.paper import PaperPartitions, PaperProgram
 from sooner.runtime.sessions import RUNTIME_VERSION, cause_of
 from sooner.storage import file_hash, stamp_of
 from sooner.weights import planes, rotation
-from sooner.weights.archive import Archive, ArchiveWriter
+from sooner.weights.archive import Archive, ArchiveWriter, Stored, prefault
 from sooner.weights.fitted import FittedPlanes
 
 # Raise this when the same model would get other scores or noise at some resolution: calibrations are tied to it.
@@ -50,15 +50,15 @@ class Converted:
 
     def program(self, fitted: FittedPlanes | None = None) -> Program:
         identity, layers = (fitted.identity, fitted.layers) if fitted else (self.identity, None)
-        plan, archive = self.plan, self.archive
+        plan = self.plan
         if plan.regions:  # memory peaks while onnxruntime copies its weights
-            archive.release()
-        program = build_program(plan, archive, self.bits, identity, self.threads, layers)
+            self.archive.release()
+        program = build_program(plan, identity, self.threads, layers)
         if plan.regions and plan.exact:
-            products = [product for region in plan.regions for _, product in region.products if not fitted]
-            archive.prefault(plane["digits"] for product in products for plane in product.planes)
-            archive.prefault(plan.exact.weights[name] for name in plan.exact.tables)
-        return program if self.paper is None else PaperProgram(self.plan, self.archive, program, self.paper)
+            digits = [plane.digits for product in plan.rotated for plane in product.planes if not fitted]
+            for array in (*digits, *(plan.exact.weights[name] for name in plan.exact.tables)):
+                prefault(array)
+        return program if self.paper is None else PaperProgram(plan, program, self.paper)
 
 
 def load_converted(
@@ -169,7 +169,7 @@ def _entry(
     if file.data_files:
         cache.remember_data_files(model_hash, file.data_files)
 
-    def converted(archive: ArchiveWriter) -> Plan:
+    def converted(archive: ArchiveWriter) -> Stored:
         with progress_bar(f"Converting {path.name} to planes", progress) as advance:
             plan = convert(file, archive, bits, output, advance, plain)
         if any(_stamp(each) != before for each, before in stamps.items()):

@@ -9,13 +9,11 @@ import numpy as np
 
 from sooner.kernels.chain import Chain
 from sooner.kernels.layers import Dense, Floats
-from sooner.runtime.plan import ChainPlan, DensePlan, Plan, RegionPlan, RotatedPlan
+from sooner.runtime.plan import ChainPlan, Plan, RegionPlan, Rotated
 from sooner.runtime.program import LENGTHS
-from sooner.runtime.programs import only_chain
-from sooner.runtime.programs.chain_stage import mapped_layers
 from sooner.runtime.programs.staged import StagedProgram
 from sooner.runtime.signature import Tensors, TensorSpec
-from sooner.weights.archive import Archive
+from sooner.weights.archive import release
 from sooner.weights.fitting import Moments
 from sooner.weights.planes import two_bit_plane
 from sooner.weights.rotation import rotated_planes
@@ -55,29 +53,25 @@ def rows_to_fit_on(plan: Plan) -> int:
     """How many samples a fit should have; 0 if this plan has no planes to fit."""
     if plan.regions and plan.signature.independent_rows and plan.block is None:
         return _SEQUENCES if has_tokens(plan) else _SINGLE_ROWS
-    chain = only_chain(plan)
+    chain = plan.only_chain
     return _SINGLE_ROWS if chain and _large_layers(chain) else 0
 
 
-def fit_planes(
-    plan: Plan, archive: Archive, bits: Sequence[int], threads: int, batches: Sequence[Tensors], progress: Progress
-) -> Layers:
+def fit_planes(plan: Plan, threads: int, batches: Sequence[Tensors], progress: Progress) -> Layers:
     """Each fitted layer's name and planes. `progress` takes the share of them that is done."""
-    if chain := only_chain(plan):
-        return _fit_chain(chain, archive, threads, batches, progress)
-    return _fit_regions(plan, archive, bits, threads, batches, progress)
+    if chain := plan.only_chain:
+        return _fit_chain(chain, threads, batches, progress)
+    return _fit_regions(plan, threads, batches, progress)
 
 
-def _large_layers(chain: ChainPlan) -> list[int]:
-    sizes = [layer.weights.nbytes // 4 if isinstance(layer, DensePlan) else 0 for layer in chain.layers]
+def _large_layers(chain: ChainPlan[Dense]) -> list[int]:
+    sizes = [layer.weights.nbytes // 4 if isinstance(layer, Dense) else 0 for layer in chain.layers]
     return [index for index, size in enumerate(sizes) if size >= max(_TWO_BIT_MIN_WEIGHTS, max(sizes) / 4)]
 
 
-def _fit_chain(
-    chain: ChainPlan, archive: Archive, threads: int, batches: Sequence[Tensors], progress: Progress
-) -> Layers:
-    layers, large = mapped_layers(chain, archive), _large_layers(chain)
-    x = np.concatenate([batch[chain.ends.input] for batch in batches]).reshape(-1, chain.dense[0].weights.shape[0])
+def _fit_chain(chain: ChainPlan[Dense], threads: int, batches: Sequence[Tensors], progress: Progress) -> Layers:
+    layers, large = chain.layers, _large_layers(chain)
+    x = np.concatenate([batch[chain.input] for batch in batches]).reshape(-1, chain.dense[0].weights.shape[0])
     yield "inputs", [_InputWeights.of(x)]
     for index in large:
         layer = layers[index]
@@ -91,33 +85,31 @@ def _fit_chain(
         progress(1 / len(large))
 
 
-def _fit_regions(
-    plan: Plan, archive: Archive, bits: Sequence[int], threads: int, batches: Sequence[Tensors], progress: Progress
-) -> Layers:
-    readers, widths = defaultdict[str, list[RotatedPlan]](list), dict[str, int]()
+def _fit_regions(plan: Plan, threads: int, batches: Sequence[Tensors], progress: Progress) -> Layers:
+    readers, widths = defaultdict[str, dict[str, Rotated]](dict), dict[str, int]()
     for region in plan.regions:
-        for operation, product in region.products:
-            readers[name := operation.inputs[0]].append(product)
-            widths[name] = region.widths[name]
+        for each in region.operations:
+            if isinstance(each.layer, Rotated):
+                readers[name := each.inputs[0]][each.output] = each.layer
+                widths[name] = region.widths[name]
     total, waiting = sum(width**2 for width in widths.values()), list(readers)
     while waiting:
         sizes = np.cumsum([4 * widths[name] ** 2 for name in waiting])
         count = max(1, int(np.searchsorted(sizes, _COVARIANCE_BYTES)))
         moments, waiting = {name: Moments(widths[name]) for name in waiting[:count]}, waiting[count:]
-        _collect(StagedProgram(_with_outputs(plan, list(moments)), archive, bits, "", threads), batches, moments)
+        _collect(StagedProgram(_with_outputs(plan, list(moments)), "", threads), batches, moments)
         for name in list(moments):
-            matrices = [_matrix(product, widths[name], archive) for product in readers[name]]
-            planes = rotated_planes(matrices, bits, moments.pop(name))
-            yield from zip((product.name for product in readers[name]), planes, strict=True)
-            for product in readers[name]:
-                archive.release(product.weights)
+            matrices = [_matrix(product, widths[name]) for product in readers[name].values()]
+            yield from zip(readers[name], rotated_planes(matrices, plan.bits, moments.pop(name)), strict=True)
+            for product in readers[name].values():
+                release(product.weights)
             progress(widths[name] ** 2 / total)
 
 
 def _with_outputs(plan: Plan, names: Sequence[str]) -> Plan:
     """The plan with these tensors as further outputs, for requests that run whole."""
 
-    def opened(region: RegionPlan) -> RegionPlan:
+    def opened(region: RegionPlan[Rotated]) -> RegionPlan[Rotated]:
         made = (each.output for each in region.operations if each.output in names)
         return replace(region, outputs=tuple(dict.fromkeys([*region.outputs, *made])))
 
@@ -140,7 +132,6 @@ def _collect(program: StagedProgram, batches: Sequence[Tensors], moments: dict[s
                 each.add(rows.reshape(-1, rows.shape[-1]))
 
 
-def _matrix(product: RotatedPlan, inputs: int, archive: Archive) -> Floats:
-    weights = archive.array(product.weights)
-    matrix = weights.reshape(-1, inputs).T if product.transposed else weights.reshape(inputs, -1)
-    return matrix if product.columns is None else matrix[:, archive.array(product.columns)]
+def _matrix(product: Rotated, inputs: int) -> Floats:
+    matrix = product.weights.reshape(-1, inputs).T if product.transposed else product.weights.reshape(inputs, -1)
+    return matrix if product.columns is None else matrix[:, product.columns]

@@ -1,93 +1,75 @@
 """A converted model, as the cache keeps it: all that is needed to serve without reading ONNX again."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Generic, TypeVar
 
-from sooner.kernels.layers import Function, Link
-from sooner.kernels.region import Multiply, RegionLayer, Rotary, Sum
+import numpy as np
+from numpy.typing import NDArray
+
+from sooner.kernels.layers import Dense, Elementwise, Floats, Link
+from sooner.kernels.region import Attention, RegionLayer
+from sooner.kernels.rotated import RotatedPlane
 from sooner.runtime.costs import Workload
-from sooner.runtime.signature import Labels, Signature
-from sooner.weights.archive import Stored
+from sooner.runtime.signature import Labels, Signature, Tensors
 from sooner.weights.planes import USUAL_BITS
 
-# Raise this when a plan's fields, or how they are chosen, change. Cached plans of other versions are never opened.
-PLAN_VERSION = 14
+# Raise this when a plan's classes change, the kernels' layers among them, or how their values are chosen. Cached plans
+# of other versions are never opened.
+PLAN_VERSION = 15
 
-# A region's layers that have no parameters, by the name that a plan holds.
-PlainLayer = Literal["sum", "gate", "rotary", "copy"]
-PLAIN_LAYERS: dict[PlainLayer, RegionLayer] = {"sum": Sum(), "gate": Multiply(), "rotary": Rotary(), "copy": None}
-
-
-@dataclass(frozen=True)
-class DensePlan:
-    weights: Stored  # (inputs, outputs) float32
-    bias: Stored  # (outputs,)
-    planes: dict[str, Stored] | None  # by the fields of `Planes`
+# A dense product: as the converter found it in the graph, or with its planes.
+_Product = TypeVar("_Product")
 
 
 @dataclass(frozen=True)
-class ElementwisePlan:
-    function: Function
-    operand: Stored | None
+class ChainPlan(Generic[_Product]):
+    """Layers, and how their float32 matrices stand for the graph's tensors."""
 
-
-@dataclass(frozen=True)
-class ChainEnds:
-    """How a chain's float32 matrices stand for the graph's tensors."""
-
+    layers: tuple[_Product | Elementwise, ...]
+    link: Link
     input: str
     output: str
     scores: str  # the tensor before the link; without one, the output
     dtype: str
     shape: tuple[int, ...] | None  # of the output, with -1 for a free axis; None: the input's, but for its last axis
-    swap_input: bool = False  # the product runs over the second last axis
-    swap_output: bool = False
-    drops_axis: bool = False  # the last weights are a vector, so the output has no axis for them
-
-
-@dataclass(frozen=True)
-class ChainPlan:
-    ends: ChainEnds
-    layers: tuple[DensePlan | ElementwisePlan, ...]
-    link: Link
-    kind: Literal["chain"] = "chain"
+    swap_input: bool  # the product runs over the second last axis
+    swap_output: bool
+    drops_axis: bool  # the last weights are a vector, so the output has no axis for them
 
     @property
-    def dense(self) -> list[DensePlan]:
-        return [layer for layer in self.layers if isinstance(layer, DensePlan)]
+    def inputs(self) -> tuple[str, ...]:
+        return (self.input,)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.scores, self.output
+
+    @property
+    def dense(self) -> list[_Product]:
+        return [layer for layer in self.layers if not isinstance(layer, Elementwise)]
 
 
 @dataclass(frozen=True)
-class RotatedPlan:
-    name: str  # the graph's tensor, by which fitted planes are found
-    weights: Stored  # (inputs, outputs), unless `transposed`; read only to fit planes
+class Rotated:
+    """A region's dense product."""
+
+    planes: tuple[RotatedPlane, ...]  # for each early resolution
+    bias: Floats  # (outputs,)
+    weights: Floats  # (inputs, outputs), unless `transposed`; read only to fit planes
     transposed: bool
-    bias: Stored  # (outputs,)
-    planes: tuple[dict[str, Stored], ...]  # for each early resolution, by the fields of `RotatedPlane`
-    columns: Stored | None = None  # the outputs of `weights` that it has, if not all
+    columns: NDArray[np.int64] | None  # the outputs of `weights` that it has, if not all
 
 
 @dataclass(frozen=True)
-class LayerNormPlan:
-    gain: Stored  # (width,)
-    bias: Stored  # (width,)
-    epsilon: float
-    centred: bool
-
-
-@dataclass(frozen=True)
-class AttentionPlan:
-    heads: int
-    scale: float
-    mask: str | None
-    relative: dict[str, Stored] | None  # by the fields of `RelativePositions`
-
-
-@dataclass(frozen=True)
-class OperationPlan:
-    layer: RotatedPlan | ElementwisePlan | LayerNormPlan | AttentionPlan | PlainLayer
+class OperationPlan(Generic[_Product]):
+    layer: _Product | RegionLayer
     inputs: tuple[str, ...]
-    output: str
+    output: str  # a product's fitted planes are stored under this name, so it may never change
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        mask = self.layer.mask if isinstance(self.layer, Attention) else None
+        return (*self.inputs, mask) if mask else self.inputs
 
 
 @dataclass(frozen=True)
@@ -100,28 +82,28 @@ class TokenReading:
 
 
 @dataclass(frozen=True)
-class RegionPlan:
-    operations: tuple[OperationPlan, ...]
+class RegionPlan(Generic[_Product]):
+    operations: tuple[OperationPlan[_Product], ...]
     inputs: tuple[str, ...]  # with the masks
     outputs: tuple[str, ...]
     widths: dict[str, int]  # of every tensor but the masks
     pooled: frozenset[str]  # the tensors with one row for each sequence
     reading: TokenReading | None = None
-    kind: Literal["region"] = "region"
 
     @property
     def has_tokens(self) -> bool:
         return self.pooled != self.widths.keys()
 
     @property
-    def products(self) -> list[tuple[OperationPlan, RotatedPlan]]:
-        return [(each, each.layer) for each in self.operations if isinstance(each.layer, RotatedPlan)]
+    def tensors_in(self) -> set[str]:
+        """The inputs that hold rows of values: all but the masks."""
+        return self.widths.keys() & self.inputs
 
 
 @dataclass(frozen=True)
 class SubgraphPlan:
-    model: Stored
-    weights: dict[str, Stored]  # its large initializers
+    model: NDArray[np.uint8]
+    weights: Tensors  # its large initializers
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     operators: dict[str, int]
@@ -129,20 +111,18 @@ class SubgraphPlan:
     tables: tuple[str, ...] = ()  # weights that are only looked up; fed as inputs, so no session copies them
     # If its outputs are worth remembering: the inputs whose values they depend on, and not only their shapes.
     remembered_by: tuple[str, ...] | None = None
-    kind: Literal["onnxruntime"] = "onnxruntime"
 
 
 @dataclass(frozen=True)
 class LookupPlan:
     """A row of the table for each token."""
 
-    table: Stored
+    table: Floats
     inputs: tuple[str]
     outputs: tuple[str]
-    kind: Literal["lookup"] = "lookup"
 
 
-StagePlan = ChainPlan | RegionPlan | SubgraphPlan | LookupPlan
+StagePlan = ChainPlan[Dense] | RegionPlan[Rotated] | SubgraphPlan | LookupPlan
 
 
 @dataclass(frozen=True)
@@ -157,16 +137,33 @@ class Plan:
     notes: tuple[str, ...] = ()
     warning: str | None = None  # logged at every load
     overriding: "Plan | None" = None  # for requests that give an optional input: it takes all of those as inputs
-    defaults: dict[str, Stored | list[Any] | str] = field(default_factory=dict)  # theirs; strings are not `Stored`
+    defaults: dict[str, Any] = field(default_factory=dict)  # theirs: arrays, or nested lists of strings
     unfused: bool = False  # products were taken out of FusedGemm or FusedMatMul, which release 0.1 did not layer
     layered_share: float = 0.0  # of the multiplications in products, convolutions and attention
     bits: tuple[int, ...] = USUAL_BITS  # of each early resolution
     workload: Workload = field(default_factory=Workload)
 
     @property
-    def chains(self) -> list[ChainPlan]:
+    def chains(self) -> list[ChainPlan[Dense]]:
         return [stage for stage in self.stages if isinstance(stage, ChainPlan)]
 
     @property
-    def regions(self) -> list[RegionPlan]:
+    def regions(self) -> list[RegionPlan[Rotated]]:
         return [stage for stage in self.stages if isinstance(stage, RegionPlan)]
+
+    @property
+    def rotated(self) -> list[Rotated]:
+        return [each.layer for region in self.regions for each in region.operations if isinstance(each.layer, Rotated)]
+
+    @property
+    def only_chain(self) -> ChainPlan[Dense] | None:
+        """The chain that is the whole model, each of the model's rows being one row of its matrices."""
+        signature, chain = self.signature, self.stages[0]
+        is_alone = len(self.stages) == 1 and self.exact is None
+        takes_any_rows = signature.independent_rows and self.block is None
+        if not (isinstance(chain, ChainPlan) and is_alone and takes_any_rows):
+            return None
+        whole = [spec.name for spec in (*signature.inputs, *signature.outputs)] == [chain.input, chain.output]
+        plain = chain.shape is not None and not (chain.swap_input or chain.swap_output)
+        has_its_rows = whole and signature.inputs[0].plain_row_size == chain.dense[0].weights.shape[0]
+        return chain if plain and has_its_rows and self.scores == (chain.scores,) else None

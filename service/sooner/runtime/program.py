@@ -76,3 +76,20 @@ class Program(Protocol):
 
     def describe(self) -> dict[str, Any]:
         """JSON for `inspect`: "stages", and "notes" on what is not layered and why."""
+
+
+class Wrapper(Program):
+    """A program that is like another, but for what a subclass changes."""
+
+    def __init__(self, inner: Program) -> None:
+        self.inner, self.signature, self.identity = inner, inner.signature, inner.identity
+        self.resolutions, self.bytes_read, self.traits = inner.resolutions, inner.bytes_read, inner.traits
+
+    def select(self, carry: Carry, rows: NDArray[np.intp] | slice) -> Carry | None:
+        return self.inner.select(carry, rows)
+
+    def merge(self, carries: Sequence[Carry]) -> Carry | None:
+        return self.inner.merge(carries)
+
+    def describe(self) -> dict[str, Any]:
+        return self.inner.describe()

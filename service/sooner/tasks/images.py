@@ -1,7 +1,7 @@
 """A label, or a list of labels or a scorer's values for each photograph."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats.images import MAX_PIXELS, images_in, read_image
-from sooner.runtime.program import Carry, Program, Step
+from sooner.runtime.program import Carry, Program, Step, Wrapper
 from sooner.runtime.signature import Signature, Tensors, TensorSpec
 from sooner.sources.folder import IMAGE_CONFIG, ModelFolder
 from sooner.sources.image_processor import ImageProcessor, Size, read_image_processor, refusal
@@ -107,20 +107,19 @@ class ImageScoring(ImageClassification):
         return Question(self.prepare(x, on_tokens), self.decision, self.add_values, keeps_scores=True)
 
 
-class ImageProgram:
+class ImageProgram(Wrapper):
     """The graph, with PIXELS as its one input."""
 
     def __init__(self, graph: Program, processor: ImageProcessor, size: Size) -> None:
-        self._graph, self._processor = graph, processor
+        super().__init__(graph)
+        self._processor = processor
         inputs = (TensorSpec(PIXELS, "uint8", (None, *size[::-1], 3)),)
         self.signature = replace(graph.signature, inputs=inputs, optional_inputs=(), independent_rows=True)
-        self.identity, self.resolutions, self.bytes_read = graph.identity, graph.resolutions, graph.bytes_read
-        self.traits = graph.traits
 
     def run(self, inputs: Tensors, resolution: int, carry: Carry | None) -> Step:
-        if self._graph.signature.independent_rows:
-            return self._graph.run(self.graph_inputs(inputs[PIXELS]), resolution, carry)
-        steps = [self._graph.run(self.graph_inputs(row[np.newaxis]), resolution, None) for row in inputs[PIXELS]]
+        if self.inner.signature.independent_rows:
+            return self.inner.run(self.graph_inputs(inputs[PIXELS]), resolution, carry)
+        steps = [self.inner.run(self.graph_inputs(row[np.newaxis]), resolution, None) for row in inputs[PIXELS]]
         return Step(
             outputs={name: np.concatenate([step.outputs[name] for step in steps]) for name in steps[0].outputs},
             scores=np.concatenate([step.scores for step in steps]),
@@ -129,17 +128,8 @@ class ImageProgram:
         )
 
     def graph_inputs(self, pixels: NDArray[np.uint8]) -> Tensors:
-        (spec,) = self._graph.signature.inputs
+        (spec,) = self.inner.signature.inputs
         return {spec.name: self._processor.pixel_values(pixels).astype(spec.dtype, copy=False)}
-
-    def select(self, carry: Carry, rows: NDArray[np.intp] | slice) -> Carry | None:
-        return self._graph.select(carry, rows)
-
-    def merge(self, carries: Sequence[Carry]) -> Carry | None:
-        return self._graph.merge(carries)
-
-    def describe(self) -> dict[str, Any]:
-        return self._graph.describe()
 
 
 def _size_of_rows(processor: ImageProcessor, folder: ModelFolder, graph_input: TensorSpec) -> Size:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
-from sooner.runtime.program import LENGTHS, READ, Carry, Program, Step
+from sooner.runtime.program import LENGTHS, READ, Carry, Program, Step, Wrapper
 from sooner.runtime.programs.staged import StagedProgram
 from sooner.runtime.signature import Head, Tensors, TensorSpec
 from sooner.text.pooling import EMBEDDING, SPARSE, Pooling
@@ -70,7 +70,7 @@ class Padding:
         return np.asarray(counted.cumsum(1) * counted + self.pad_id)
 
 
-class TextProgram:
+class TextProgram(Wrapper):
     """Its one input is TEXT: (rows,) of `Tokens`. It keeps no carry.
 
     With `pooling`, what that gives is its scores. Only an embedder's come beside the graph's outputs.
@@ -80,6 +80,7 @@ class TextProgram:
         self, graph: Program, padding: Padding, tags: bool, pooling: Pooling | None = None, *, keeps_tokens: bool = True
     ) -> None:
         graph = graph.without_cache_outputs() if isinstance(graph, StagedProgram) else graph
+        super().__init__(graph)
         self.graph, self.padding, self.tags, self.pooling = graph, padding, tags, pooling
         outputs = [spec for spec in padding.outputs if keeps_tokens or spec.name not in padding.token_outputs]
         if pooling and pooling.gives != EMBEDDING:
@@ -102,8 +103,6 @@ class TextProgram:
             optional_inputs=(),
             independent_rows=True,
         )
-        self.identity, self.resolutions, self.bytes_read = graph.identity, graph.resolutions, graph.bytes_read
-        self.traits = graph.traits
 
     @cached_property
     def pooled_only(self) -> "TextProgram":
@@ -121,15 +120,6 @@ class TextProgram:
         width = max(step.scores.shape[1] for step in steps)
         scores = np.concatenate([resized(step.scores, width) for step in steps])[order]
         return Step(outputs, scores, np.concatenate([step.noise for step in steps])[order], None)
-
-    def select(self, carry: Carry, rows: NDArray[np.intp] | slice) -> None:
-        return None
-
-    def merge(self, carries: Sequence[Carry]) -> None:
-        return None
-
-    def describe(self) -> dict[str, Any]:
-        return self.graph.describe()
 
     def graph_inputs(self, rows: NDArray[np.object_], resolution: int) -> list[Tensors]:
         """Those of each call that `run` makes of the graph."""

@@ -1,11 +1,12 @@
 """One file of aligned arrays, followed by a description and a checksum. It is read by mapping it."""
 
+import ctypes
 import math
 import mmap
 import os
 import struct
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -13,13 +14,18 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from sooner.weights.mapping import advise, map_file
-
 _MAGIC = b"SOONER01"
 _TRAILER = struct.Struct("<Q16s8s")  # the description's length, the checksum of all before the trailer, the magic
 _ALIGNMENT = 64
 _BLOCK = 2 << 20  # whole aligned writes of this size let Linux keep and map the file in huge pages
 _MIN_BYTES_FOR_DESCRIPTOR = 64 << 20  # a server may have thousands of smaller archives open
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_long]
+_libc.mmap.restype = ctypes.c_void_p
+_libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+_libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+_MAP_FAILED = ctypes.c_void_p(-1).value
 
 
 class DamagedArchiveError(Exception):
@@ -46,9 +52,9 @@ class Archive:
         if private:
             self._map = np.frombuffer(mmap.mmap(-1, size or 1, mmap.MAP_PRIVATE), np.uint8)
         else:
-            self._map = map_file(descriptor)
+            self._map = _map_file(descriptor)
         if hasattr(mmap, "MADV_HUGEPAGE"):
-            advise(self._map, mmap.MADV_HUGEPAGE)
+            _advise(self._map, mmap.MADV_HUGEPAGE)
         for start in range(0, size if private else 0, _BLOCK):
             os.preadv(descriptor, [self._map[start : start + _BLOCK].data], start)
         self.descriptor: int | None = None  # to read parts without making them resident
@@ -71,14 +77,7 @@ class Archive:
         return {name: self.array(each) for name, each in stored.items()}
 
     def release(self, stored: Stored | None = None) -> None:
-        """Stop counting an array, or all of them, as resident. It stays readable, unless the archive is private."""
-        part = self._map if stored is None else self._map[stored.offset : stored.offset + stored.nbytes]
-        advise(part, mmap.MADV_DONTNEED)
-
-    def prefault(self, arrays: Iterable[Stored]) -> None:
-        """Make arrays resident again, which spares the first requests their page faults."""
-        for stored in arrays:
-            bytes(self.content[stored.offset : stored.offset + stored.nbytes : mmap.PAGESIZE])
+        release(self._map if stored is None else self.array(stored))
 
     def description(self) -> bytes:
         """Verifies the whole file's checksum first, which also loads its pages before the first request."""
@@ -94,6 +93,17 @@ class Archive:
         if digest.digest() != checksum:
             raise DamagedArchiveError
         return bytes(content[end - length :])
+
+
+def release(mapped: NDArray[Any]) -> None:
+    """Stop counting an archive's array as resident. It stays readable, unless the archive is private."""
+    assert not mapped.flags.writeable  # ordinary memory would be wiped
+    _advise(mapped, mmap.MADV_DONTNEED)
+
+
+def prefault(mapped: NDArray[Any]) -> None:
+    """Make it resident again, which spares the first requests their page faults."""
+    mapped.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].copy()
 
 
 def copy_archive(source: int, target: int) -> None:
@@ -151,3 +161,32 @@ class ArchiveWriter:
         done = 0
         while done < len(content):
             done += os.pwrite(self._descriptor, memoryview(content)[done:], self._written + done)
+
+
+class _Mapping:
+    """The owner of an array's memory."""
+
+    def __init__(self, address: int, size: int) -> None:
+        self.__array_interface__ = {"version": 3, "data": (address, True), "shape": (size,), "typestr": "|u1"}
+        # Not at exit, when other threads may still be reading.
+        weakref.finalize(self, _libc.munmap, address, size).atexit = False
+
+
+def _map_file(descriptor: int) -> NDArray[np.uint8]:
+    """The file's bytes, read-only. The mapping lasts as long as the array or any view of it.
+
+    It keeps no descriptor open, which Python's `mmap` cannot do before 3.13.
+    """
+    size = os.fstat(descriptor).st_size
+    if not size:
+        return np.empty(0, np.uint8)
+    address = _libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_SHARED, descriptor, 0)
+    if address == _MAP_FAILED:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return np.asarray(_Mapping(address, size))
+
+
+def _advise(mapped: NDArray[Any], advice: int) -> None:
+    """`madvise` for a slice of a mapping. It is only advice, so a refusal is ignored."""
+    into_page = mapped.ctypes.data % mmap.PAGESIZE
+    _libc.madvise(mapped.ctypes.data - into_page, mapped.nbytes + into_page, advice)

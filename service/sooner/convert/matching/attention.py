@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 from onnx import NodeProto, helper
 
+from sooner.convert.matching.operations import FoundOperation
 from sooner.convert.matching.outlines import Forms, Outline, OutlineReader
 from sooner.convert.matching.relative_positions import head_scores, read_relative_positions, split_into_heads
 from sooner.convert.matching.side_inputs import SCORES, SideInputWriter
 from sooner.convert.probing.reference import agree
 from sooner.convert.probing.trace import Sizes
 from sooner.convert.reading.graph import Evaluator, Graph, operator
-from sooner.kernels.region import Attention, LayerNorm, Operation, Rotary
+from sooner.kernels.region import Attention, LayerNorm, Rotary
+from sooner.runtime.plan import OperationPlan
 from sooner.runtime.signature import Tensors
 
 _HIDDEN = -10_000  # a mask hides a key with this or less
@@ -42,7 +44,7 @@ class AttentionFinder:
     first: str | None  # a (sequences, tokens, width) tensor from before all products
     forms: Forms
 
-    def find(self, runs: Sequence[Tensors]) -> tuple[Graph, dict[str, list[Operation]]]:
+    def find(self, runs: Sequence[Tensors]) -> tuple[Graph, dict[str, list[FoundOperation]]]:
         """The graph with a node for each mask and table, and by each attention's output, its operations."""
         outlines = OutlineReader(self.graph, self.sizes, self.after_products, self.forms).outlines()
         if not outlines:
@@ -98,7 +100,7 @@ class AttentionFinder:
             self.sizes[cosines] = self.sizes[sines] = [(*leading, width) for leading in outline.leading]
         return _SideInputs(writer.mask(masking), tables)
 
-    def _agrees(self, operations: Sequence[Operation], seen: Tensors) -> bool:
+    def _agrees(self, operations: Sequence[FoundOperation], seen: Tensors) -> bool:
         tensors, last = dict(seen), operations[-1]
         assert isinstance(last.layer, Attention)
         mask = tensors[last.layer.mask] if last.layer.mask else np.zeros(1, np.float32)
@@ -119,15 +121,15 @@ class AttentionFinder:
         return agree(mixed, expected)
 
 
-def _operations(outline: Outline, side: _SideInputs, layer: Attention) -> list[Operation]:
-    operations, inputs = [], list(outline.inputs)
+def _operations(outline: Outline, side: _SideInputs, layer: Attention) -> list[FoundOperation]:
+    operations, inputs = list[FoundOperation](), list(outline.inputs)
     for place, norm in outline.norms.items():
-        operations.append(Operation(norm, (inputs[place],), f"{outline.output}/sooner/normalised/{place}"))
+        operations.append(OperationPlan(norm, (inputs[place],), f"{outline.output}/sooner/normalised/{place}"))
         inputs[place] = operations[-1].output
     for place, tables in side.tables.items():
-        operations.append(Operation(Rotary(), (inputs[place], *tables), f"{outline.output}/sooner/rotated/{place}"))
+        operations.append(OperationPlan(Rotary(), (inputs[place], *tables), f"{outline.output}/sooner/rotated/{place}"))
         inputs[place] = operations[-1].output
-    return [*operations, Operation(layer, tuple(inputs), outline.output)]
+    return [*operations, OperationPlan(layer, tuple(inputs), outline.output)]
 
 
 def _on_scores(op_type: str, *inputs: str) -> tuple[NodeProto, str]:

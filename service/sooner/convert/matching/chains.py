@@ -1,7 +1,7 @@
 """Growing each dense product into the longest run of layers that the kernel can do in one call."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,23 +9,10 @@ from sooner.convert.matching.elementwise import Segment, link_of, segment_from, 
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Trace
 from sooner.convert.reading.graph import Graph
-from sooner.kernels.layers import Elementwise, Link
-from sooner.runtime.plan import ChainEnds
+from sooner.kernels.layers import Elementwise
+from sooner.runtime.plan import ChainPlan
 
-
-@dataclass(frozen=True)
-class FoundChain:
-    ends: ChainEnds
-    layers: list[Product | Elementwise]
-    link: Link
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return (self.ends.input,)
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return self.ends.scores, self.ends.output
+FoundChain = ChainPlan[Product]
 
 
 def find_chains(graph: Graph, trace: Trace, products: Mapping[str, Product], kept: Collection[str]) -> list[FoundChain]:
@@ -35,7 +22,7 @@ def find_chains(graph: Graph, trace: Trace, products: Mapping[str, Product], kep
     for product in products.values():
         if product.output not in taken:
             chain, made = _ChainBuilder(graph, trace, products, kept).around(product, taken)
-            if any(isinstance(layer, Product) and layer.layered for layer in chain.layers):
+            if any(product.layered for product in chain.dense):
                 chains.append(chain)
                 taken |= made
     return chains
@@ -68,7 +55,9 @@ class _ChainBuilder:
             else:
                 link = None
         target = None if last.swap_output else trace.reshape_target(output)
-        ends = ChainEnds(
+        chain = ChainPlan(
+            tuple(self._layers),
+            link or "identity",
             input=start,
             output=output,
             scores=scores,
@@ -78,7 +67,7 @@ class _ChainBuilder:
             swap_output=last.swap_output,
             drops_axis=last.drops_axis,
         )
-        return FoundChain(ends, self._layers, link or "identity"), self._made | {output}
+        return chain, self._made | {output}
 
     def _grow_back(self, start: str, width: int, taken: Collection[str]) -> str:
         graph = self._graph

@@ -124,7 +124,7 @@ def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tenso
         table: Any = graph.constant(node.input[0])
         if table.ndim != 1 or table.dtype.kind == "f":
             return None
-        labels = tuple(table.astype(outputs[name].dtype).tolist() if table.dtype.kind != "O" else table.tolist())
+        labels = tuple(table.tolist() if table.dtype.kind == "O" else map(int, table.astype(outputs[name].dtype)))
         node = graph.producers.get(_origin(graph, node.input[1], _COPIES | RESHAPES))
     if node is None or operator(node) != "ArgMax" or not (shape := shapes.get(node.input[0])):
         return None

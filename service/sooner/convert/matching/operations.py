@@ -13,21 +13,12 @@ from sooner.convert.probing.trace import Sizes, Trace
 from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator
 from sooner.convert.rewriting.lookup import WHOLE
 from sooner.convert.rewriting.norms import RMS_NORMS, rms_norm_of
-from sooner.kernels.region import Attention, LayerNorm, Multiply, RegionLayer, Sum
+from sooner.kernels.region import LayerNorm, Multiply, RegionLayer, Sum
+from sooner.runtime.plan import OperationPlan
 
 _SPELT_OUT_NORM = ("ReduceMean", "Sub", "Pow", "ReduceMean", "Add", "Sqrt", "Div")
 
-
-@dataclass(frozen=True)
-class FoundOperation:
-    layer: Product | RegionLayer
-    inputs: tuple[str, ...]
-    output: str
-
-    @property
-    def reads(self) -> tuple[str, ...]:
-        mask = self.layer.mask if isinstance(self.layer, Attention) else None
-        return (*self.inputs, mask) if mask else self.inputs
+FoundOperation = OperationPlan[Product]
 
 
 @dataclass(frozen=True)
@@ -45,14 +36,15 @@ class OperationReader:
         """What follows the tensors in `starts` is read too."""
         native = set(starts)
         spanned = {each[-1].output: each for name in starts for each in self._spans(name)}
+        found: list[FoundOperation]
         for node in self.graph.nodes:
             name = node.output[0]
             if product := self.products.get(name):
-                found = [FoundOperation(product, (product.input,), name)]
+                found = [OperationPlan(product, (product.input,), name)]
             elif name in self.attentions:
                 found = self.attentions[name]
             elif name not in spanned and self._is_gate(node, native):
-                found = [FoundOperation(Multiply(), tuple(node.input), name)]
+                found = [OperationPlan(Multiply(), tuple(node.input), name)]
             else:
                 found = spanned.get(name) or ([] if native.isdisjoint(node.input) else self._single(node))
             if found:
@@ -75,17 +67,17 @@ class OperationReader:
             return []
         constants = [each for each in node.input[1:] if each and each not in graph.variable]
         if name == "Add" and all(self.sizes.get(each) == self.sizes[end] for each in node.input):
-            return [FoundOperation(Sum(), tuple(node.input), end)]
+            return [OperationPlan(Sum(), tuple(node.input), end)]
         if name == "Gather" and constants and settings.get("axis") == 1 and len(self.sizes[start][0]) == 3:
-            return [FoundOperation(None, (start,), end)] if graph.constant(constants[0]).tolist() == 0 else []
+            return [OperationPlan(None, (start,), end)] if graph.constant(constants[0]).tolist() == 0 else []
         width = self.sizes[end][0][-1] if self.sizes[end][0] else 0
         if name == "LayerNormalization" and len(constants) == len(node.input) - 1:
             gain, bias = [*map(graph.constant, constants), np.zeros(width, np.float32)][:2]
             last_axis = settings.get("axis", -1) in (-1, len(self.sizes[end][0]) - 1)
             if last_axis and gain.shape == bias.shape == (width,):
-                return [FoundOperation(LayerNorm(gain, bias, settings.get("epsilon", 1e-5)), (start,), end)]
+                return [OperationPlan(LayerNorm(gain, bias, settings.get("epsilon", 1e-5)), (start,), end)]
         if name in RMS_NORMS and self.forms >= Forms.DECODERS and (norm := rms_norm_of(graph, node, self.sizes)):
-            return [FoundOperation(norm, (start,), end)]
+            return [OperationPlan(norm, (start,), end)]
         segment = segment_through(graph, self.trace, node, width)
         return _in_turn(segment.start, segment.layers or [None], end) if segment else []
 
@@ -102,7 +94,7 @@ class OperationReader:
                 nodes = [*nodes, following[0]] if following else []
             if nodes and (epsilon := self._epsilon_of_norm(start, nodes)) is not None:
                 layer = LayerNorm(np.ones(width, np.float32), np.zeros(width, np.float32), epsilon)
-                yield [FoundOperation(layer, (start,), nodes[-1].output[0])]
+                yield [OperationPlan(layer, (start,), nodes[-1].output[0])]
 
     def _epsilon_of_norm(self, start: str, nodes: Sequence[NodeProto]) -> float | None:
         mean, centred, squared, variance, guarded, root, divided = nodes
@@ -122,4 +114,4 @@ class OperationReader:
 
 def _in_turn(start: str, layers: Sequence[RegionLayer], end: str) -> list[FoundOperation]:
     names = [start, *(f"{end}/sooner/{index}" for index in range(1, len(layers))), end]
-    return [FoundOperation(layer, (names[index],), names[index + 1]) for index, layer in enumerate(layers)]
+    return [OperationPlan(layer, (names[index],), names[index + 1]) for index, layer in enumerate(layers)]

@@ -40,6 +40,10 @@ class Product:
     layered: bool = True
     columns: NDArray[np.int64] | None = None  # the outputs of `weights` that it has, if it is part of a larger product
 
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
     def matrix(self, graph: Graph) -> Floats:
         inputs = self.shape[0]
         weights = graph.constant(self.weights).reshape((-1, inputs) if self.transposed else (inputs, -1))
@@ -64,10 +68,9 @@ def find_products(graph: Graph, trace: Trace) -> tuple[dict[str, Product], list[
             reasons[node.op_type, str(reason)] += 1
     notes = [f"{name}{f' ×{n}' * (n > 1)} is not layered: {reason}" for (name, reason), n in reasons.items()]
 
-    largest = max((product.shape[0] * product.shape[1] for product in products.values()), default=0)
+    largest = max((product.size for product in products.values()), default=0)
     for name, product in products.items():
-        inputs, outputs = product.shape
-        if outputs <= _FEW_OUTPUTS and 4 * inputs * outputs < largest:
+        if product.shape[1] <= _FEW_OUTPUTS and 4 * product.size < largest:
             products[name] = replace(product, layered=False)
     if floats := sum(not product.layered for product in products.values()):
         notes.append(f"{floats} small dense layer{'s stay' if floats > 1 else ' stays'} in float: planes would not pay")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from onnx import NodeProto
@@ -21,29 +21,11 @@ from sooner.convert.rewriting.read_token import with_read_tokens
 from sooner.convert.rewriting.shapes import first_tokens, values_after, with_early_shapes
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, RegionLayer
-from sooner.runtime.plan import TokenReading
+from sooner.runtime.plan import OperationPlan, RegionPlan, TokenReading
 from sooner.runtime.program import READ
 from sooner.runtime.signature import Tensors
 
-
-@dataclass(frozen=True)
-class FoundRegion:
-    operations: list[FoundOperation]
-    inputs: tuple[str, ...]  # with the masks
-    outputs: tuple[str, ...]
-    widths: dict[str, int]
-    pooled: frozenset[str]
-    reading: TokenReading | None = None
-    lookup: NodeProto | None = None  # the Gather that makes one of its inputs, if onnxruntime is not needed for that
-
-    @property
-    def tensors_in(self) -> list[str]:
-        """The inputs that hold rows of values: all but the masks."""
-        return [name for name in self.inputs if name in self.widths]
-
-    @property
-    def layers(self) -> list[Product | RegionLayer]:
-        return [each.layer for each in self.operations]
+FoundRegion = RegionPlan[Product]
 
 
 def find_regions(
@@ -54,10 +36,11 @@ def find_regions(
     results: Sequence[str],
     runs: Sequence[Tensors],
     forms: Forms,
-) -> tuple[Graph, Trace, list[FoundRegion]]:
+) -> tuple[Graph, Trace, list[FoundRegion], NodeProto | None]:
     """`runs` are two inputs that differ in every free axis, and `varied` is their trace.
 
-    The graph and `trace` gain what the regions read.
+    The graph and `trace` gain what the regions read. The node is the Gather that makes a region's input, if
+    onnxruntime is not needed for that.
     """
     products = {name: product for name, product in products.items() if fits_a_region(product, trace)}
     sizes, caches = dict(varied.sizes), empty_caches(graph, varied) if forms >= Forms.DECODERS else []
@@ -80,14 +63,15 @@ def find_regions(
         graph, products = with_products_unpacked(graph, products, sizes, runs)
         after_products = values_after(graph, products)
 
-    graph, found = AttentionFinder(graph, sizes, varied.dtypes, after_products, first, forms).find(runs)
-    attentions = {name: [FoundOperation(at.layer, at.inputs, at.output) for at in each] for name, each in found.items()}
+    graph, attentions = AttentionFinder(graph, sizes, varied.dtypes, after_products, first, forms).find(runs)
     reader = OperationReader(graph, varied, sizes, products, attentions, forms)
     regions = _grouped(graph, list(reader.operations()), results, sizes)
     if lookup:
         longer = _grouped(graph, list(reader.operations(lookup.output)), results, sizes)
-        if len(longer) == len(regions):  # else a step of the embeddings is one that no region can run
-            regions = [replace(each, lookup=lookup) if first in each.inputs else each for each in longer]
+        if len(longer) != len(regions):  # a step of the embeddings is one that no region can run
+            lookup = None
+        else:
+            regions, lookup = longer, lookup if any(first in each.inputs for each in longer) else None
     for index, region in enumerate(regions):
         if forms >= Forms.DECODERS and first and not region.pooled:
             needed = graph.upstream(wanted_by_texts, region.outputs)
@@ -98,7 +82,7 @@ def find_regions(
     added = {name: np.zeros(0, np.float32) for region in regions for name in (*region.inputs, *region.outputs)}
     added |= {each.reading.places: np.zeros(0, np.int64) for each in regions if each.reading}
     types = {name: type_of(name, value) for name, value in added.items()} | trace.types
-    return graph, replace(trace, types=types), regions
+    return graph, replace(trace, types=types), regions, lookup
 
 
 def _with_reading(
@@ -180,7 +164,7 @@ def _folded(operations: list[FoundOperation], outside: Collection[str]) -> list[
         start, layer = operation.inputs[0], operation.layer
         private = start in folded and uses[start] == 1 and start not in outside
         if private and isinstance(layer, Elementwise) and (merged := _merged(folded[start].layer, layer)):
-            operation = FoundOperation(merged, folded.pop(start).inputs, operation.output)
+            operation = OperationPlan(merged, folded.pop(start).inputs, operation.output)
         folded[operation.output] = operation
     return list(folded.values())
 
@@ -220,4 +204,4 @@ def _region(operations: list[FoundOperation], outside: Collection[str], sizes: S
     every_token = _of_every_token(operations, by_token & {*outputs, *_inputs_of(operations)})
     pooled = frozenset(shapes.keys() - (every_token & by_token))
     widths = {name: shape[-1] for name, shape in shapes.items()}
-    return FoundRegion(operations, inputs=_inputs_of(operations), outputs=outputs, widths=widths, pooled=pooled)
+    return RegionPlan(tuple(operations), _inputs_of(operations), outputs, widths, pooled)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.runtime.inputs import random_tensors
-from sooner.runtime.programs.blocks import blocks_of
+from sooner.runtime.programs import blocks_of
 from sooner.runtime.signature import Tensors, TensorSpec
 
 Run = Callable[[Tensors], dict[str, Any]]

@@ -210,7 +210,7 @@ class Calibrator:
             batches = _rows(batches, 0, count, _SEQUENCES_AT_A_TIME)
         batches = [tensors for batch in batches for tensors in self.task.graph_inputs(graph, batch, resolution=1)]
         with progress_bar(f"Fitting planes to {count:,} samples", self.progress) as advance:
-            layers = fit_planes(converted.plan, converted.archive, converted.bits, converted.threads, batches, advance)
+            layers = fit_planes(converted.plan, converted.threads, batches, advance)
             return FittedPlanes.of(converted.identity, count, layers)
 
     def _pays(self, plain: Program, fitted: Program, trial: list[Tensors], samples: int) -> bool:

@@ -15,12 +15,9 @@ from sooner.method import activations
 from sooner.method.network import Layer, LayeredNetwork, State
 from sooner.runtime.costs import Workload
 from sooner.runtime.plan import Plan
-from sooner.runtime.program import Program, Step, Traits
-from sooner.runtime.programs import only_chain
-from sooner.runtime.programs.chain_stage import mapped_layers
+from sooner.runtime.program import Program, Step, Traits, Wrapper
 from sooner.runtime.signature import Tensors, TensorSpec
 from sooner.stopping.scores import linked
-from sooner.weights.archive import Archive
 
 _SUITS = "the paper's partitions suit a plain chain of dense layers with ReLU, leaky ReLU or sigmoid between them"
 
@@ -65,21 +62,20 @@ class _PartitionedInput(TensorSpec):
         return np.asarray((probe * 2.0 ** (self.top_bit - 1) - self.offset) / self.scale, probe.dtype)
 
 
-class PaperProgram:
-    def __init__(self, plan: Plan, archive: Archive, exact: Program, partitions: PaperPartitions) -> None:
-        if (chain := only_chain(plan)) is None:
+class PaperProgram(Wrapper):
+    def __init__(self, plan: Plan, exact: Program, partitions: PaperPartitions) -> None:
+        super().__init__(exact)
+        if (chain := plan.only_chain) is None:
             raise SoonerError(f"{_SUITS}; remove them to serve this model on planes", "bad_partition")
-        scale, offset, rest = _leading_scaling(mapped_layers(chain, archive))
+        scale, offset, rest = _leading_scaling(chain.layers)
         layers = _paper_layers(rest)
         self._network = LayeredNetwork(
             layers, partitions.input_partition, partitions.weight_partitions, partitions.h_min
         )
-        self._exact, self._chain = exact, chain
-        self._partitions = partitions
+        self._chain, self._partitions = chain, partitions
         top_bit = self._network.input_partition[0]
         self._input = _PartitionedInput(**asdict(plan.signature.inputs[0]), top_bit=top_bit, scale=scale, offset=offset)
         self.signature = replace(plan.signature, inputs=(self._input,))
-        self.identity = exact.identity
         self.resolutions = self._network.resolutions + 1
         # NumPy holds both A and ΔA as float64.
         self.bytes_read = (*[4 * exact.bytes_read[-1]] * self._network.resolutions, exact.bytes_read[-1])
@@ -87,16 +83,16 @@ class PaperProgram:
 
     def run(self, inputs: Tensors, resolution: int, carry: State | None) -> Step:
         if resolution == self.resolutions:
-            step = self._exact.run(inputs, self._exact.resolutions, None)
+            step = self.inner.run(inputs, self.inner.resolutions, None)
             return step._replace(noise=np.ones_like(step.noise))
-        ends = self._chain.ends
-        x = self._input.scaled(inputs[ends.input]).reshape(len(inputs[ends.input]), -1)
+        chain = self._chain
+        x = self._input.scaled(inputs[chain.input]).reshape(len(inputs[chain.input]), -1)
         while carry is None or carry.resolution < resolution:
             carry = self._network.step(x, carry)
         scores = self._network.outputs(carry)
-        outputs = linked(scores, self._chain.link).astype(np.float32).reshape(ends.shape or ())
+        outputs = linked(scores, chain.link).astype(np.float32).reshape(chain.shape or ())
         scores32 = scores.astype(np.float32).reshape(outputs.shape if outputs.ndim > 1 else scores.shape)
-        return Step({ends.output: outputs}, scores32, np.ones(len(x), np.float32), carry)
+        return Step({chain.output: outputs}, scores32, np.ones(len(x), np.float32), carry)
 
     def select(self, carry: State, rows: NDArray[np.intp] | slice) -> State:
         return carry.select(rows)
@@ -105,7 +101,7 @@ class PaperProgram:
         return State.merge(carries)
 
     def describe(self) -> dict[str, Any]:
-        (stage,) = self._exact.describe()["stages"]
+        (stage,) = self.inner.describe()["stages"]
         operators = [name.removesuffix(" (float)") for name in stage["operators"]]
         partitions = self._partitions
         note = (

@@ -13,42 +13,30 @@ from sooner.kernels.layers import Dense, Floats, Layer, TwoBitPlane
 from sooner.runtime.costs import Workload
 from sooner.runtime.plan import ChainPlan, Plan
 from sooner.runtime.program import Fitted, Step, Traits
-from sooner.runtime.programs.chain_stage import mapped_layers
 from sooner.runtime.programs.summary import bytes_read, describe_plan
 from sooner.runtime.signature import Tensors
-from sooner.weights.archive import Archive
 
 
 class SingleChainProgram:
-    def __init__(
-        self,
-        plan: Plan,
-        chain: ChainPlan,
-        archive: Archive,
-        bits: Sequence[int],
-        identity: str,
-        threads: int,
-        fitted: Fitted | None,
-    ) -> None:
+    def __init__(self, plan: Plan, chain: ChainPlan[Dense], identity: str, threads: int, fitted: Fitted | None) -> None:
         self.signature = plan.signature
         self.identity = identity
-        self.resolutions = len(bits) + 1
-        self.bytes_read = bytes_read(plan, archive, bits)
+        self.resolutions = len(plan.bits) + 1
+        self.bytes_read = bytes_read(plan)
         self._plan = plan
-        layers = mapped_layers(chain, archive)
-        self._run = Chain(layers, chain.link, threads).run
+        self._run = Chain(chain.layers, chain.link, threads).run
         self._first = None  # with fitted planes, the first resolution is a chain of its own
         if fitted:
-            self._first = Chain(_with_fitted(layers, fitted), chain.link, threads).run
+            self._first = Chain(_with_fitted(chain.layers, fitted), chain.link, threads).run
             self._input_weights = fitted["inputs"][0]["weights"]
             saved = sum(planes[0]["packed"].nbytes for name, planes in fitted.items() if name != "inputs")
             self.bytes_read = (self.bytes_read[0] - saved, *self.bytes_read[1:])
         cost = partial(Workload().on_plain_planes, self.bytes_read)
         self.traits = Traits(cost, incremental=not fitted, is_one_chain=True)
-        self._planes = (*(count // 4 for count in bits), 0)
-        self._input, self._output = chain.ends.input, chain.ends.output
+        self._planes = (*(count // 4 for count in plan.bits), 0)
+        self._input, self._output = chain.input, chain.output
         self._width = chain.dense[0].weights.shape[0]
-        self._shape = None if chain.ends.shape == (-1, chain.dense[-1].weights.shape[1]) else chain.ends.shape
+        self._shape = None if chain.shape == (-1, chain.dense[-1].weights.shape[1]) else chain.shape
 
     def run(self, inputs: Tensors, resolution: int, carry: Floats | None) -> Step:
         x = inputs[self._input]

@@ -1,156 +1,23 @@
 """Any graph, as stages that run in turn. Each reads and adds to the tensors of a request, by name."""
 
-import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
-from weakref import WeakValueDictionary
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.kernels.layers import Floats
-from sooner.kernels.region import Attention, LayerNorm, Operation, Region, RegionLayer, RelativePositions
-from sooner.kernels.rotated import RotatedPlane, padded
-from sooner.runtime.plan import (
-    PLAIN_LAYERS,
-    AttentionPlan,
-    ChainPlan,
-    ElementwisePlan,
-    LayerNormPlan,
-    LookupPlan,
-    OperationPlan,
-    Plan,
-    RegionPlan,
-    RotatedPlan,
-    StagePlan,
-    SubgraphPlan,
-)
-from sooner.runtime.program import LENGTHS, Fitted, Step, Traits
-from sooner.runtime.programs.chain_stage import ChainStage, mapped_elementwise
+from sooner.kernels.region import Attention
+from sooner.runtime.plan import ChainPlan, LookupPlan, Plan, RegionPlan, StagePlan
+from sooner.runtime.program import Fitted, Step, Traits
+from sooner.runtime.programs.stages import ChainStage, LookupStage, RegionStage, SubgraphStage
 from sooner.runtime.programs.summary import bytes_read, describe_plan
-from sooner.runtime.sessions import INPUT_ERRORS, Session, cause_of
 from sooner.runtime.signature import Tensors, shared_rows
-from sooner.weights.archive import Archive, Stored
 
-# A stage remembers this many results, for inputs this small. For larger ones, its call is little of the time.
-_MAX_REMEMBERED, _MAX_REMEMBERED_VALUES = 64, 1 << 15
-
-# Programs of one model, such as those before and after a fit, share their sessions and so hold the weights once.
-_sessions: "WeakValueDictionary[tuple[Archive, Stored, int], Session]" = WeakValueDictionary()
 _ONE = np.ones(1, np.float32)  # repeating it is several times as fast as np.ones
-
-
-class SubgraphStage:
-    def __init__(
-        self, plan: SubgraphPlan, archive: Archive, threads: int, *, main: bool = False, part: bool = False
-    ) -> None:
-        """The `main` stage does most of a model's work."""
-        self.inputs, self.outputs = plan.inputs, plan.outputs
-        if (session := _sessions.get(key := (archive, plan.model, threads))) is None:
-            copied = {name: stored for name, stored in plan.weights.items() if name not in plan.tables}
-            model, weights = archive.array(plan.model), archive.arrays(copied)
-            session = Session(model, threads, weights=weights, columns=plan.columns, part=part, main=main)
-            for stored in copied.values():
-                archive.release(stored)
-        self._session = _sessions[key] = session
-        self._tables = {name: archive.array(plan.weights[name]) for name in plan.tables}
-        self._remembered_by, self._remembered = plan.remembered_by, dict[Hashable, Tensors]()
-
-    def run(self, tensors: Tensors) -> None:
-        inputs = {name: tensors[name] for name in self.inputs}
-        if self._remembered_by is None or any(each.size > _MAX_REMEMBERED_VALUES for each in inputs.values()):
-            tensors.update(self._computed(inputs))
-            return
-        key = (*[each.shape for each in inputs.values()], *[inputs[name].tobytes() for name in self._remembered_by])
-        if (outputs := self._remembered.get(key)) is None:
-            if len(self._remembered) >= _MAX_REMEMBERED:
-                self._remembered.clear()
-            outputs = self._remembered[key] = self._computed(inputs)
-        tensors.update(outputs)
-
-    def _computed(self, inputs: Tensors) -> Tensors:
-        try:
-            return self._session.run(self.outputs, inputs | self._tables)
-        except INPUT_ERRORS as error:
-            raise SoonerError(f"the model cannot run on these inputs: {cause_of(error)}", "bad_value") from None
-
-
-class LookupStage:
-    def __init__(self, plan: LookupPlan, archive: Archive) -> None:
-        self.inputs, self.outputs, self._table = plan.inputs, plan.outputs, archive.array(plan.table)
-
-    def run(self, tensors: Tensors) -> None:
-        try:
-            tensors[self.outputs[0]] = self._table.take(tensors[self.inputs[0]], axis=0)
-        except IndexError as error:  # the exact graph then says which input is at fault
-            raise ValueError(error) from None
-
-
-class RegionStage:
-    """One native call at each early resolution, each on a plane of its own."""
-
-    def __init__(self, plan: RegionPlan, archive: Archive, bits: Sequence[int], fitted: Fitted, threads: int) -> None:
-        self.inputs = plan.inputs
-        self._pooled, self._has_tokens = plan.pooled, plan.has_tokens
-        self._rows = {name: plan.widths[name] for name in plan.inputs if name in plan.widths}  # all but the masks
-        self._reading = plan.reading if plan.reading and plan.outputs == (plan.reading.states,) else None
-        operations = [
-            [Operation(_layer(at, archive, fitted, index, count), at.inputs, at.output) for at in plan.operations]
-            for index, count in enumerate(bits)
-        ]
-
-        def regions(pooled: frozenset[str], token: Literal["first", "last"]) -> list[Region]:
-            return [Region(each, plan.widths, pooled, plan.outputs, threads, pooled_token=token) for each in operations]
-
-        self._whole = regions(plan.pooled, "first")
-        if self._reading:
-            self._first, self._last = regions(self._reading.pooled, "first"), regions(self._reading.pooled, "last")
-
-    def run(self, tensors: Tensors, resolution: int) -> Floats:
-        """Returns each sequence's noise. Raises ValueError if the inputs' shapes do not fit together."""
-        shape = max((tensors[name].shape[:-1] for name in self._rows), key=len)
-        count, tokens = (math.prod(shape[:-1]), shape[-1]) if len(shape) > 1 else (shape[0], 1)
-        for name, width in self._rows.items():
-            if tensors[name].shape != ((count, width) if name in self._pooled else (*shape, width)):
-                raise ValueError(f"{name!r} has the shape {tensors[name].shape}")
-        lengths = tensors[LENGTHS] if self._has_tokens and LENGTHS in tensors else np.full(count, tokens, np.int64)
-        regions = self._regions_for(tensors, lengths)
-        outputs, noise = regions[resolution - 1].run(tensors, lengths, tokens)
-        for name, output in outputs.items():
-            if regions is not self._whole:  # the one token stands for all
-                tensors[name] = np.broadcast_to(output[:, np.newaxis], (*shape, output.shape[-1]))
-            else:
-                tensors[name] = output if output.ndim == 2 else output.reshape(*shape, output.shape[-1])
-        return noise
-
-    def _regions_for(self, tensors: Tensors, lengths: NDArray[np.int64]) -> list[Region]:
-        """Where one token is read, the last layer is computed for that one alone. Its bits are the same."""
-        if not self._reading or (places := tensors.get(self._reading.places)) is None or not places.size:
-            return self._whole
-        if not places.any():
-            return self._first
-        is_last = (lengths - 1 == places.reshape(len(lengths), -1).T).all()
-        return self._last if is_last else self._whole
-
-
-def _layer(operation: OperationPlan, archive: Archive, fitted: Fitted, index: int, bits: int) -> RegionLayer:
-    match layer := operation.layer:
-        case RotatedPlan():
-            arrays = fitted[layer.name][index] if fitted else archive.arrays(layer.planes[index])
-            plane = RotatedPlane(bits, **arrays)
-            return replace(plane, bias=plane.bias + padded(archive.array(layer.bias)))
-        case ElementwisePlan():
-            return mapped_elementwise(layer, archive)
-        case LayerNormPlan():
-            return LayerNorm(archive.array(layer.gain), archive.array(layer.bias), layer.epsilon, layer.centred)
-        case AttentionPlan():
-            relative = RelativePositions(**archive.arrays(layer.relative)) if layer.relative else None
-            return Attention(layer.heads, layer.scale, layer.mask, relative)
-    return PLAIN_LAYERS[layer]
-
 
 Stage = ChainStage | RegionStage | SubgraphStage | LookupStage
 
@@ -167,39 +34,30 @@ class StagedCarry:
 
 
 class StagedProgram:
-    def __init__(
-        self,
-        plan: Plan,
-        archive: Archive,
-        bits: Sequence[int],
-        identity: str,
-        threads: int,
-        fitted: Fitted | None = None,
-    ) -> None:
+    def __init__(self, plan: Plan, identity: str, threads: int, fitted: Fitted | None = None) -> None:
         self._stages: list[Stage] = []
         for stage in plan.stages:
             if isinstance(stage, ChainPlan):
-                self._stages.append(ChainStage(stage, archive, threads))
+                self._stages.append(ChainStage(stage, threads))
             elif isinstance(stage, RegionPlan):
-                self._stages.append(RegionStage(stage, archive, bits, fitted or {}, threads))
+                self._stages.append(RegionStage(stage, plan.bits, fitted, threads))
             elif isinstance(stage, LookupPlan):
-                self._stages.append(LookupStage(stage, archive))
+                self._stages.append(LookupStage(stage))
             else:
                 main = not (plan.exact or self._stages)
-                self._stages.append(SubgraphStage(stage, archive, threads, main=main, part=len(plan.stages) > 1))
-        self._exact = plan.exact and SubgraphStage(plan.exact, archive, threads, main=True)
-        chains = [stage.ends for stage in self._stages if isinstance(stage, ChainStage)]
-        self._planes = (*(count // 4 for count in bits if chains or plan.regions), 0)
-        self._plan, self._arguments = plan, (archive, bits, identity, threads, fitted)
+                self._stages.append(SubgraphStage(stage, threads, main=main, part=len(plan.stages) > 1))
+        self._exact = plan.exact and SubgraphStage(plan.exact, threads, main=True)
+        self._planes = (*(count // 4 for count in plan.bits if plan.chains or plan.regions), 0)
+        self._plan, self._arguments = plan, (identity, threads, fitted)
         self._by_rows = plan.signature.independent_rows and plan.block is None
-        self._chains_by_rows = all(ends.input in plan.row_major for ends in chains)
+        self._chains_by_rows = all(chain.input in plan.row_major for chain in plan.chains)
         self._unused_after = _last_uses(self._stages, {*plan.scores, *(spec.name for spec in plan.signature.outputs)})
         self.signature = plan.signature
         self.identity = identity
         self.resolutions = len(self._planes)
-        self.bytes_read = bytes_read(plan, archive, bits)
+        self.bytes_read = bytes_read(plan)
         if plan.regions:
-            cost = partial(plan.workload.on_rotated_planes, bits)
+            cost = partial(plan.workload.on_rotated_planes, plan.bits)
         else:
             cost = partial(plan.workload.on_plain_planes, self.bytes_read)
         self.traits = Traits(cost, incremental=not plan.regions, skips_padding=self._by_rows and _skips_padding(plan))
@@ -251,9 +109,9 @@ class StagedProgram:
         carries, noises = {}, list[tuple[Stage, Floats]]()
         for index, stage in enumerate(self._stages):
             if isinstance(stage, ChainStage):
-                noise, kept = stage.run(tensors, planes, earlier.get(stage.ends.output))
+                noise, kept = stage.run(tensors, planes, earlier.get(stage.output))
                 if kept is not None:
-                    carries[stage.ends.output] = kept
+                    carries[stage.output] = kept
                 noises.append((stage, noise))
             elif isinstance(stage, RegionStage):
                 noises.append((stage, stage.run(tensors, resolution)))
@@ -384,8 +242,7 @@ def _skips_padding(plan: Plan) -> bool:
     if len(with_tokens) != 1:
         return False
     (region,) = with_tokens
-    by_rows = plan.row_major >= {name for name in region.inputs if name in region.widths}
-    return by_rows and any(isinstance(each.layer, AttentionPlan) for each in region.operations)
+    return plan.row_major >= region.tensors_in and any(isinstance(each.layer, Attention) for each in region.operations)
 
 
 def _last_uses(stages: Sequence[Stage], needed: set[str]) -> list[list[str]]:

@@ -5,22 +5,11 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
-from sooner.kernels.layers import Dense
-from sooner.runtime.plan import (
-    AttentionPlan,
-    DensePlan,
-    ElementwisePlan,
-    LayerNormPlan,
-    LookupPlan,
-    OperationPlan,
-    Plan,
-    RegionPlan,
-    RotatedPlan,
-    StagePlan,
-    SubgraphPlan,
-)
-from sooner.runtime.programs.chain_stage import mapped_layers
-from sooner.weights.archive import Archive
+from sooner.kernels.layers import Dense, Elementwise
+from sooner.kernels.region import Attention, LayerNorm, Multiply, Rotary, Sum
+from sooner.runtime.plan import LookupPlan, OperationPlan, Plan, RegionPlan, Rotated, StagePlan, SubgraphPlan
+
+_PLAIN_LAYERS: dict[type, str] = {Sum: "sum", Multiply: "gate", Rotary: "rotary", type(None): "copy"}
 
 
 def describe_plan(plan: Plan) -> dict[str, Any]:
@@ -34,12 +23,11 @@ def describe_plan(plan: Plan) -> dict[str, Any]:
     }
 
 
-def bytes_read(plan: Plan, archive: Archive, bits: Sequence[int]) -> tuple[int, ...]:
+def bytes_read(plan: Plan) -> tuple[int, ...]:
     """Of the dense layers. From the second resolution on, the update reads the earlier planes again, but for the
     first layer of a chain whose input has not changed."""
     if plan.regions and plan.exact:
-        products = [product for region in plan.regions for _, product in region.products]
-        early = (sum(product.planes[index]["digits"].nbytes for product in products) for index in range(len(bits)))
+        early = (sum(each.planes[index].digits.nbytes for each in plan.rotated) for index in range(len(plan.bits)))
         return (*early, _subgraph_bytes(plan.exact))
     if not (chains := plan.chains):
         return (sum(_subgraph_bytes(stage) for stage in plan.stages if isinstance(stage, SubgraphPlan)),)
@@ -47,15 +35,14 @@ def bytes_read(plan: Plan, archive: Archive, bits: Sequence[int]) -> tuple[int, 
     if isinstance(plan.stages[0], SubgraphPlan):
         invariant.update(plan.stages[0].outputs)
     counts = []
-    mapped = [[layer for layer in mapped_layers(chain, archive) if isinstance(layer, Dense)] for chain in chains]
-    for before, now in pairwise([0, *bits]):
+    for before, now in pairwise([0, *plan.bits]):
         total = 0
-        for chain, layers in zip(chains, mapped, strict=True):
-            for index, layer in enumerate(layers):
-                new_only = index == 0 and before and layer.planes and chain.ends.input in invariant
+        for chain in chains:
+            for index, layer in enumerate(layers := chain.dense):
+                new_only = index == 0 and before and layer.planes and chain.input in invariant
                 total += _dense_bytes(layer, layers, now) - (_dense_bytes(layer, layers, before) if new_only else 0)
         counts.append(total)
-    exact = sum(layer.weights.nbytes for layers in mapped for layer in layers)
+    exact = sum(layer.weights.nbytes for chain in chains for layer in chain.dense)
     return (*counts, _subgraph_bytes(plan.exact) if plan.exact else exact)
 
 
@@ -66,20 +53,20 @@ def _dense_bytes(layer: Dense, chain: Sequence[Dense], bits: int) -> int:
 
 
 def _subgraph_bytes(stage: SubgraphPlan) -> int:
-    return stage.model.nbytes + sum(stored.nbytes for name, stored in stage.weights.items() if name not in stage.tables)
+    return stage.model.nbytes + sum(array.nbytes for name, array in stage.weights.items() if name not in stage.tables)
 
 
-def _describe_operation(operation: OperationPlan, region: RegionPlan) -> str:
+def _describe_operation(operation: OperationPlan[Rotated], region: RegionPlan[Rotated]) -> str:
     match layer := operation.layer:
-        case RotatedPlan():
+        case Rotated():
             return f"dense {region.widths[operation.inputs[0]]}×{region.widths[operation.output]}"
-        case ElementwisePlan():
+        case Elementwise():
             return layer.function
-        case LayerNormPlan():
+        case LayerNorm():
             return "layer_norm" if layer.centred else "rms_norm"
-        case AttentionPlan():
+        case Attention():
             return "relative attention" if layer.relative else "attention"
-    return layer
+    return _PLAIN_LAYERS[type(layer)]
 
 
 def _counted(counts: Mapping[str, int]) -> list[str]:
@@ -88,16 +75,16 @@ def _counted(counts: Mapping[str, int]) -> list[str]:
 
 def _describe_stage(stage: StagePlan) -> dict[str, Any]:
     if isinstance(stage, LookupPlan):
-        return {"kind": stage.kind, "layered": False, "operators": ["table {}×{}".format(*stage.table.shape)]}
+        return {"kind": "lookup", "layered": False, "operators": ["table {}×{}".format(*stage.table.shape)]}
     if isinstance(stage, SubgraphPlan):
-        return {"kind": stage.kind, "layered": False, "operators": _counted(stage.operators)}
+        return {"kind": "onnxruntime", "layered": False, "operators": _counted(stage.operators)}
     if isinstance(stage, RegionPlan):
         counts = Counter(_describe_operation(operation, stage) for operation in stage.operations)
-        return {"kind": stage.kind, "layered": True, "operators": _counted(counts)}
+        return {"kind": "region", "layered": True, "operators": _counted(counts)}
     parts = [
         "dense {}×{}".format(*layer.weights.shape) + ("" if layer.planes else " (float)")
-        if isinstance(layer, DensePlan)
+        if isinstance(layer, Dense)
         else layer.function
         for layer in stage.layers
     ]
-    return {"kind": stage.kind, "layered": True, "operators": parts + [stage.link] * (stage.link != "identity")}
+    return {"kind": "chain", "layered": True, "operators": parts + [stage.link] * (stage.link != "identity")}
