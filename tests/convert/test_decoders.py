@@ -152,6 +152,14 @@ def test_earlier_tokens_get_the_exact_answer_and_teach_no_error_bar(tmp_path):
         np.testing.assert_allclose(program.run(inputs, 1, None).outputs[name], expected, atol=1e-5)
     assert program.signature.overridden(inputs)
     assert program.signature.samples_in(inputs) is None
+    assert [event.exact for event in sooner.load(path).stream(inputs)] == [True]
+
+
+def test_the_masks_of_long_texts_are_not_remembered(tmp_path):
+    program = load_program(decoder(tmp_path))
+    for tokens in (20, 800):
+        program.run(token_rows(1, tokens=tokens), 1, None)
+    assert len(program._stages[1]._remembered) == 1
 
 
 @pytest.mark.parametrize(("token", "rank"), [("first", 2), ("last", 2), ("third", 3)])

@@ -1,5 +1,6 @@
 import errno
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -13,8 +14,10 @@ import pytest
 from onnx_graphs import GraphBuilder, all_steps, load_program
 from sooner.convert import conversion
 from sooner.errors import SoonerError
+from sooner.runtime import cache as plan_cache
 from sooner.storage import cache_folder
 from sooner.weights import planes
+from sooner.weights.archive import ArchiveWriter
 
 X = {"x": np.linspace(-1, 1, 400, dtype=np.float32).reshape(2, 200)}
 
@@ -79,6 +82,15 @@ def test_a_damaged_entry_is_built_again(tmp_path, cache, conversions, caplog, da
     entry.write_bytes({"cut": content[:5000], "empty": b""}.get(damage, content))
     assert answers(load_program(path)) == answers(load_program(path)) == expected
     assert (len(conversions), caplog.text.count("is damaged")) == (2, 1)
+
+
+@pytest.mark.parametrize("foreign", [os.getcwd, SimpleNamespace(), plan_cache.find])
+def test_a_plan_can_name_nothing_but_its_own_classes(tmp_path, foreign):
+    with (tmp_path / "entry").open("w+b") as file:
+        writer = ArchiveWriter(file.fileno())
+        place = plan_cache.write_plan([foreign], writer)
+        with pytest.raises(pickle.UnpicklingError, match="no part of a plan"):
+            plan_cache.read_plan(place, writer.preview())
 
 
 def test_an_unwritable_cache_still_serves(tmp_path, monkeypatch, caplog):

@@ -12,26 +12,22 @@ import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from onnx import NodeProto
-
-from sooner.convert.first_token import with_first_token_early
 from sooner.convert.matching.chains import FoundChain, find_chains
-from sooner.convert.matching.costs import WorkCounter
 from sooner.convert.matching.heads import FoundHead, read_head
 from sooner.convert.matching.outlines import Forms
 from sooner.convert.matching.products import Product, find_products
 from sooner.convert.matching.regions import FoundRegion, find_regions, fits_a_region
-from sooner.convert.matching.workload import count_multiplications, has_attention
+from sooner.convert.matching.workload import WorkCounter, count_multiplications, has_attention
 from sooner.convert.probing.reference import Reference, agree, take
 from sooner.convert.probing.rows import RowAnalysis, analyse_rows
 from sooner.convert.probing.source import Source, open_source
-from sooner.convert.probing.trace import Sizes, Trace, trace_of
+from sooner.convert.probing.trace import Trace, trace_of
 from sooner.convert.reading.graph import Graph
 from sooner.convert.reading.model_file import ModelFile
 from sooner.convert.reading.normalising import tidied, unfused
 from sooner.convert.reading.specs import UnservableError, declared_outputs, output_specs, with_any_rows
-from sooner.convert.rewriting.copies import cache_outputs, empty_caches
-from sooner.convert.rewriting.end_token import with_each_rows_own_end
+from sooner.convert.rewriting.decoders import cache_outputs, empty_caches
+from sooner.convert.rewriting.one_token import with_each_rows_own_end, with_first_token_early
 from sooner.convert.rewriting.shapes import with_constant_reshapes
 from sooner.convert.staging import StageWriter
 from sooner.errors import SoonerError
@@ -154,7 +150,7 @@ def _staged(
 
     native = [name for part in parts for name in part.outputs]
     outside = graph.upstream([*results, *(name for part in parts for name in part.inputs)], native)
-    counter = _work_counter(written, varied.sizes, source.inputs, outside)
+    counter = WorkCounter(written, varied.sizes, [spec.name for spec in inputs], outside)
     if parts and has_attention(graph, outside):
         notes.append("attention is not layered: onnxruntime computes it in float32 at every resolution")
     if not rows.independent:
@@ -182,16 +178,6 @@ def _staged(
 
 def _has_tokens(product: Product, trace: Trace) -> bool:
     return fits_a_region(product, trace) and len(trace.shapes[product.input]) > 2
-
-
-def _work_counter(graph: Graph, sizes: Sizes, inputs: Sequence[TensorSpec], outside: list[NodeProto]) -> WorkCounter:
-    shapes = sizes[inputs[0].name] if inputs else [(), ()]
-    rows = [max(shape[0], 1) if len(shape) > 1 else 1 for shape in shapes]
-    axes = (lengths for spec in inputs for lengths in list(zip(*sizes[spec.name], strict=True))[1:])
-    tokens = next((lengths for lengths in axes if len(set(lengths)) > 1), (1, 1))
-    names_outside = {node.output[0] for node in outside}
-    inside = [node for node in graph.nodes if node.output[0] not in names_outside]
-    return WorkCounter(graph, sizes, rows, tokens, inside, outside)
 
 
 def _one_row(reference: Reference, rows: RowAnalysis) -> Tensors:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import NodeProto, ValueInfoProto, helper
+from onnx import NodeProto, TensorProto, ValueInfoProto, helper
 
 from sooner.convert.matching.chains import FoundChain
 from sooner.convert.matching.products import Product
@@ -116,7 +116,9 @@ class StageWriter:
             tables=tables,
         )
 
-    def _read_by_value(self, stage: SubgraphPlan, known: Collection[str]) -> tuple[str, ...]:
+    def _read_by_value(self, stage: SubgraphPlan, known: Mapping[str, ValueInfoProto]) -> tuple[str, ...] | None:
+        if any(known[name].type.tensor_type.elem_type == TensorProto.STRING for name in stage.inputs):
+            return None  # the bytes of such an array are only addresses
         nodes = [node for node in self.graph.upstream(stage.outputs, known) if operator(node) not in SHAPE_READERS]
         return tuple(name for name in stage.inputs if any(name in reads(node) for node in nodes))
 
@@ -133,11 +135,14 @@ class StageWriter:
         for each in region.operations:
             if isinstance(each.layer, Product):
                 sharing[each.inputs].append(each.layer)
-        rotated: dict[str, Any] = dict(item for products in sharing.values() for item in self._rotated(products))
-        operations = (replace(each, layer=rotated.get(each.output, each.layer)) for each in region.operations)
+        rotated = {each.name: each for products in sharing.values() for each in self._rotated(products)}
+        operations: list[Any] = list(region.operations)
+        for index, each in enumerate(operations):
+            if isinstance(each.layer, Product):
+                operations[index] = replace(each, layer=rotated[each.layer.output])
         return replace(region, operations=tuple(operations))
 
-    def _rotated(self, products: Sequence[Product]) -> Iterator[tuple[str, Rotated]]:
+    def _rotated(self, products: Sequence[Product]) -> Iterator[Rotated]:
         """For products of one input."""
         key = tuple(
             (each.weights, each.transposed, each.columns is not None and each.columns.tobytes()) for each in products
@@ -148,7 +153,7 @@ class StageWriter:
         for product, planes in zip(products, self._stored[key], strict=True):
             self.progress(product.size)
             weights = self.constant(product.weights)
-            yield product.output, Rotated(planes, product.bias, weights, product.transposed, product.columns)
+            yield Rotated(product.output, planes, product.bias, weights, product.transposed, product.columns)
 
     def _dense(self, product: Product) -> Any:
         key = (product.weights, product.transposed, product.layered)

@@ -15,6 +15,7 @@ from sooner.errors import SoonerError
 from sooner.kernels.rotated import bits_with_tokens
 from sooner.progress import progress_bar
 from sooner.runtime import cache
+from sooner.runtime.data_files import named_data_files
 from sooner.runtime.plan import PLAN_VERSION, Plan
 from sooner.runtime.program import Program
 from sooner.runtime.programs import build_program
@@ -148,15 +149,19 @@ def _entry(
         raise SoonerError(f"{path} is not a file; give an ONNX file", "bad_model")
     stamp, model_hash = _stamp(path), file_hash(path)
 
-    def keyed(data_files: Sequence[str]) -> tuple[list[str], str]:
-        content = [model_hash, *(file_hash(path.parent / name) for name in data_files)]
+    def keyed(data_files: Sequence[Path]) -> tuple[list[str], str]:
+        content = [model_hash, *map(file_hash, data_files)]
         return content, _hash(
             content, bits, output, plain, planes.VERSION, rotation.VERSION, PLAN_VERSION, RUNTIME_VERSION
         )
 
     with contextlib.suppress(OSError):
-        content, key = keyed(cache.known_data_files(model_hash))
-        if (entry := cache.find(key)) and _stamp(path) == stamp:
+        # Most models are one file, and those are spared the search. A wrong list only costs a miss.
+        content, key = keyed([])
+        if not (entry := cache.find(key)) and (data_files := named_data_files(path)):
+            content, key = keyed(data_files)
+            entry = cache.find(key)
+        if entry and _stamp(path) == stamp:
             return content, entry
 
     # Imported here, since a cached model does without the onnx package and the time it takes to load.
@@ -164,10 +169,9 @@ def _entry(
     from sooner.convert.reading.model_file import read_model
 
     file = read_model(path)
-    stamps = {path: stamp} | {path.parent / name: _stamp(path.parent / name) for name in file.data_files}
-    content, key = keyed(file.data_files)
-    if file.data_files:
-        cache.remember_data_files(model_hash, file.data_files)
+    data_files = [path.parent / name for name in file.data_files]
+    stamps = {path: stamp} | {each: _stamp(each) for each in data_files}
+    content, key = keyed(data_files)
 
     def converted(archive: ArchiveWriter) -> Stored:
         with progress_bar(f"Converting {path.name} to planes", progress) as advance:

@@ -70,7 +70,7 @@ class Policy:
             return self._plan_texts(decision, options, last_only, texts)
         else:
             plan = self.plan(decision, options, last_only)
-        if not self.signature.finite(inputs):
+        if not self.signature.finite(inputs) or self.signature.has_earlier_tokens(inputs):
             plan = plan._replace(resolutions=(self.program.resolutions,))
         return ((None, plan),)
 

@@ -1,10 +1,8 @@
 """Converted models, kept by content hash."""
 
-import contextlib
 import io
-import json
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import astuple, is_dataclass
 from typing import Any
 
@@ -12,28 +10,12 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from sooner.runtime.plan import Plan
-from sooner.storage import atomic_write, cache_folder
 from sooner.weights.archive import Archive, ArchiveWriter, Stored
 from sooner.weights.cache import build_entry, entry_path, find_entry
 
 _PLACE_OF_PLAN = TypeAdapter(Stored)
 
 Entry = tuple[Plan, Archive]
-
-
-def known_data_files(model_hash: str) -> list[str]:
-    """The external data files that this model named when it was last read. A wrong list only costs a miss."""
-    try:
-        return [str(name) for name in json.loads((cache_folder() / f"{model_hash}.data-files").read_bytes())]
-    except (OSError, ValueError, TypeError):
-        return []
-
-
-def remember_data_files(model_hash: str, names: Sequence[str]) -> None:
-    with contextlib.suppress(OSError):
-        cache_folder().mkdir(parents=True, exist_ok=True)
-        with atomic_write(cache_folder() / f"{model_hash}.data-files") as file:
-            file.write(json.dumps(list(names)).encode())
 
 
 def find(key: str) -> Entry | None:
@@ -72,5 +54,5 @@ def read_plan(place: Stored, archive: Archive) -> Plan:
                 return found
             raise pickle.UnpicklingError(f"{module}.{name} is no part of a plan")
 
-    plan: Plan = Reader(io.BytesIO(archive.array(place))).load()
+    plan: Plan = Reader(io.BytesIO(archive.array(place).data)).load()
     return plan

@@ -9,7 +9,7 @@ _BLOCK, _OVERLAP = 1 << 20, 1 << 13
 
 
 def named_data_files(path: Path) -> list[Path]:
-    """Also for a file that is cut short or whose data is missing. It may list too much, so it is only for watching."""
+    """Also for a file that is cut short or whose data is missing. It may list too much, so it is only a hint."""
     names, block = set(), b""
     try:
         with path.open("rb") as file:

@@ -90,7 +90,7 @@ def _fit_regions(plan: Plan, threads: int, batches: Sequence[Tensors], progress:
     for region in plan.regions:
         for each in region.operations:
             if isinstance(each.layer, Rotated):
-                readers[name := each.inputs[0]][each.output] = each.layer
+                readers[name := each.inputs[0]][each.layer.name] = each.layer
                 widths[name] = region.widths[name]
     total, waiting = sum(width**2 for width in widths.values()), list(readers)
     while waiting:

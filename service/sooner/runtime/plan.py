@@ -53,6 +53,7 @@ class ChainPlan(Generic[_Product]):
 class Rotated:
     """A region's dense product."""
 
+    name: str  # the graph's tensor, by which fitted planes are found
     planes: tuple[RotatedPlane, ...]  # for each early resolution
     bias: Floats  # (outputs,)
     weights: Floats  # (inputs, outputs), unless `transposed`; read only to fit planes
@@ -64,7 +65,7 @@ class Rotated:
 class OperationPlan(Generic[_Product]):
     layer: _Product | RegionLayer
     inputs: tuple[str, ...]
-    output: str  # a product's fitted planes are stored under this name, so it may never change
+    output: str
 
     @property
     def reads(self) -> tuple[str, ...]:

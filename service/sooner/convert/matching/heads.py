@@ -1,6 +1,6 @@
 """Reading a model's decision, scores and class labels from the end of its graph."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,8 +53,8 @@ def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chose
 
     readings: dict[str, FoundHead] = {}
     for name, choice in choices.items():
-        source = _origin(graph, choice.scores[0], _COPIES)
-        same_values = next((other for other in floats if _origin(graph, other, _COPIES) == source), None)
+        source = graph.origin(choice.scores[0], _COPIES)
+        same_values = next((other for other in floats if graph.origin(other, _COPIES) == source), None)
         if same_values is None and (base := _linked(graph, shapes, source)) and base.head.link != "sigmoid":
             choice = replace(choice, head=replace(choice.head, link=base.head.link), scores=base.scores)
         elif same_values is not None:
@@ -77,27 +77,21 @@ def read_head(graph: Graph, shapes: Mapping[str, Shape], outputs: Tensors, chose
     return FoundHead(Head(bare, "value"), bare, note=note if readings else None)
 
 
-def _origin(graph: Graph, name: str, through: Collection[str]) -> str:
-    while operator(node := graph.producers.get(name)) in through and node:
-        name = node.input[0]
-    return name
-
-
 def _linked(graph: Graph, shapes: Mapping[str, Shape], name: str) -> FoundHead | None:
     """An output that is a softmax, a log-softmax, a sigmoid, or the two columns 1 − sigmoid and sigmoid."""
-    node = graph.producers.get(_origin(graph, name, _COPIES | RESHAPES))
+    node = graph.maker(name, _COPIES | RESHAPES)
     if node is None or node.output[0] not in graph.variable:
         return None
     shape = shapes.get(node.output[0])
     if operator(node) == "Concat" and len(node.input) == 2 and (shapes.get(name) or ())[1:] == (2,):
-        negative, positive = (_origin(graph, part, _COPIES | RESHAPES) for part in node.input)
+        negative, positive = (graph.origin(part, _COPIES | RESHAPES) for part in node.input)
         sub, sigmoid = graph.producers.get(negative), graph.producers.get(positive)
         if sub and sigmoid and (operator(sub), operator(sigmoid)) == ("Sub", "Sigmoid"):
             one, other = sub.input
-            complement = _origin(graph, other, _COPIES | RESHAPES) == positive and one not in graph.variable
+            complement = graph.origin(other, _COPIES | RESHAPES) == positive and one not in graph.variable
             if complement and np.all(graph.constant(one) == 1):
                 return FoundHead(Head((name,), "threshold", "sigmoid", (0, 1)), (sigmoid.input[0],))
-    if shape is None and _origin(graph, name, _COPIES) == node.output[0]:
+    if shape is None and graph.origin(name, _COPIES) == node.output[0]:
         shape = shapes.get(name)
     link = link_of(graph, node, shape)
     if link is None or (link != "sigmoid" and shape != shapes.get(name)):
@@ -108,7 +102,7 @@ def _linked(graph: Graph, shapes: Mapping[str, Shape], name: str) -> FoundHead |
 def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tensors) -> FoundHead | None:
     """An output that is a class: an ArgMax, perhaps looked up in a list of labels, or a classifier's own label."""
     labels: Labels | None = None
-    origin = _origin(graph, name, _COPIES | RESHAPES)
+    origin = graph.origin(name, _COPIES | RESHAPES)
     node = graph.producers.get(origin)
     if node and operator(node) in _CLASSIFIERS and origin == node.output[0]:
         labels = listed(node, "classlabels_")
@@ -125,7 +119,7 @@ def _choice(graph: Graph, shapes: Mapping[str, Shape], name: str, outputs: Tenso
         if table.ndim != 1 or table.dtype.kind == "f":
             return None
         labels = tuple(table.tolist() if table.dtype.kind == "O" else map(int, table.astype(outputs[name].dtype)))
-        node = graph.producers.get(_origin(graph, node.input[1], _COPIES | RESHAPES))
+        node = graph.maker(node.input[1], _COPIES | RESHAPES)
     if node is None or operator(node) != "ArgMax" or not (shape := shapes.get(node.input[0])):
         return None
     if attributes(node).get("axis", 0) % len(shape) != len(shape) - 1 or (labels and len(labels) != shape[-1]):

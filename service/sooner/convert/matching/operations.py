@@ -11,8 +11,8 @@ from sooner.convert.matching.outlines import Forms
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Sizes, Trace
 from sooner.convert.reading.graph import RESHAPES, Graph, attributes, operator
-from sooner.convert.rewriting.lookup import WHOLE
-from sooner.convert.rewriting.norms import RMS_NORMS, rms_norm_of
+from sooner.convert.rewriting.decoders import RMS_NORMS, rms_norm_of
+from sooner.convert.rewriting.shapes import WHOLE
 from sooner.kernels.region import LayerNorm, Multiply, RegionLayer, Sum
 from sooner.runtime.plan import OperationPlan
 

@@ -14,7 +14,7 @@ from onnx import NodeProto
 
 from sooner.convert.probing.trace import Sizes
 from sooner.convert.reading.graph import Graph, attributes, operator
-from sooner.convert.rewriting.norms import RMS_NORMS, rms_norm_of
+from sooner.convert.rewriting.decoders import RMS_NORMS, rms_norm_of
 from sooner.kernels.region import LayerNorm
 
 QUERIES, KEYS, VALUES = range(3)
@@ -179,12 +179,7 @@ class OutlineReader:
         masking = self.graph.producers.get(softmax.input[0])
         if self.forms < Forms.DECODERS or operator(softmax) != "Softmax" or not masking or operator(masking) != "Where":
             return False
-        return self._before_casts(where.input[0]) == self._before_casts(masking.input[0])
-
-    def _before_casts(self, name: str) -> str:
-        while operator(node := self.graph.producers.get(name)) == "Cast" and node:
-            name = node.input[0]
-        return name
+        return self.graph.origin(where.input[0], {"Cast"}) == self.graph.origin(masking.input[0], {"Cast"})
 
     def _tokens_before(self, name: str, place: int, outline: Outline) -> str:
         """Back to the tensor before the split into heads."""

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from onnx import NodeProto, helper
+from onnx import NodeProto
 
 from sooner.convert.matching.products import Product
-from sooner.convert.probing.trace import type_of
-from sooner.convert.reading.graph import RESHAPES, Evaluator, Graph, operator
+from sooner.convert.probing.trace import Sizes, type_of
+from sooner.convert.reading.graph import RESHAPES, Evaluator, Graph, NodeWriter, operator, renamed
 from sooner.runtime.signature import Tensors
 
 _CUTS = {"Split", "Slice", "Gather"}
@@ -24,8 +24,6 @@ _LAYOUTS = RESHAPES | {"Transpose", "Identity"}
 # Fewer columns than this are a head's, such as the start and the end of an answer.
 _MIN_COLUMNS = 32
 _EXACT_IN_FLOAT32 = 1 << 24
-
-Shapes = list[tuple[int, ...]]
 
 
 @dataclass(frozen=True)
@@ -39,32 +37,32 @@ class _Part:
 
 
 def with_products_unpacked(
-    graph: Graph, products: Mapping[str, Product], sizes: dict[str, Shapes], runs: Sequence[Tensors]
+    graph: Graph, products: Mapping[str, Product], sizes: Sizes, runs: Sequence[Tensors]
 ) -> tuple[Graph, dict[str, Product]]:
     """The graph, and its products with one more for each part. `sizes` gains the shapes of the new tensors."""
-    found, replaced, constants = dict(products), dict[str, list[NodeProto]](), Tensors()
+    found, parts = dict(products), dict[str, tuple[_Part, str, str]]()
     for product in products.values():
         packed, bias = _with_bias(graph, product)
         for part in _parts(graph, packed, sizes, runs):
-            nodes = replaced[part.name] = _nodes_for(part, packed, constants)
-            output, width = nodes[0].output[0], len(part.columns)
-            sizes[output] = [(*shape[:2], width) for shape in sizes[packed]]
-            for node in nodes[1:-1]:
-                sizes[node.output[0]] = [(*shape[:2], *part.inner) for shape in sizes[packed]]
-            found[output] = replace(
-                product, output=output, shape=(product.shape[0], width), bias=bias[part.columns], columns=part.columns
+            # The part as (sequences, tokens, columns). Fitted planes are stored under this name.
+            flat, width = part.name if part.order == (0, 1, 2) else f"{part.name}/sooner/flat", len(part.columns)
+            parts[part.name], sizes[flat] = (part, packed, flat), [(*shape[:2], width) for shape in sizes[packed]]
+            found[flat] = replace(
+                product, output=flat, shape=(product.shape[0], width), bias=bias[part.columns], columns=part.columns
             )
 
-    nodes = []
-    for node in graph.nodes:
-        if replaced.keys().isdisjoint(node.output):
-            nodes.append(node)
-            continue
-        kept = NodeProto()  # for the other outputs of a Split
-        kept.CopyFrom(node)
-        kept.output[:] = [f"{name}/sooner/unused" if name in replaced else name for name in node.output]
-        nodes += [kept, *(each for name in node.output for each in replaced.get(name, ()))]
-    return graph.rebuilt(nodes, constants), found
+    def rewrite(write: NodeWriter, node: NodeProto) -> None:
+        if names := [name for name in node.output if name in parts]:
+            # The node stays for the other outputs of a Split.
+            write.nodes.append(renamed(node, {name: f"{name}/sooner/unused" for name in names}))
+        for part, packed, flat in (parts[name] for name in names):
+            write.add("Gather", packed, part.columns, output=flat, axis=2)
+            if flat != part.name:
+                split = write.add("Reshape", flat, [0, 0, *part.inner])
+                sizes[split] = [(*shape[:2], *part.inner) for shape in sizes[packed]]
+                write.add("Transpose", split, output=part.name, perm=part.order)
+
+    return graph.rewritten(rewrite), found
 
 
 def _with_bias(graph: Graph, product: Product) -> tuple[str, NDArray[np.float32]]:
@@ -77,7 +75,7 @@ def _with_bias(graph: Graph, product: Product) -> tuple[str, NDArray[np.float32]
     return product.output, product.bias
 
 
-def _parts(graph: Graph, packed: str, sizes: Mapping[str, Shapes], runs: Sequence[Tensors]) -> list[_Part]:
+def _parts(graph: Graph, packed: str, sizes: Sizes, runs: Sequence[Tensors]) -> list[_Part]:
     """There are none unless every use of `packed` is through a part."""
     names = list(_ends_of_cuts(graph, packed, sizes, is_cut=False)) if len(sizes[packed][0]) == 3 else []
     if not names or None in names:
@@ -92,7 +90,7 @@ def _parts(graph: Graph, packed: str, sizes: Mapping[str, Shapes], runs: Sequenc
     return list(filter(None, parts)) if all(parts) else []
 
 
-def _ends_of_cuts(graph: Graph, name: str, sizes: Mapping[str, Shapes], is_cut: bool) -> Iterator[str | None]:
+def _ends_of_cuts(graph: Graph, name: str, sizes: Sizes, is_cut: bool) -> Iterator[str | None]:
     """The first tensors of at most four axes after each cut. None stands for any other use."""
     if is_cut and len(sizes[name][0]) <= 4:
         yield name
@@ -110,7 +108,7 @@ def _ends_of_cuts(graph: Graph, name: str, sizes: Mapping[str, Shapes], is_cut: 
                 yield None
 
 
-def _read_part(name: str, seen: Sequence[NDArray[Any]], shapes: Shapes) -> _Part | None:
+def _read_part(name: str, seen: Sequence[NDArray[Any]], shapes: Sequence[tuple[int, ...]]) -> _Part | None:
     """`seen` holds, for each run, the place in the packed tensor of each of the part's values."""
     for order in itertools.permutations(range(seen[0].ndim)) if seen[0].ndim > 2 else ():
         by_token = [places.transpose(np.argsort(order)) for places in seen]
@@ -121,17 +119,3 @@ def _read_part(name: str, seen: Sequence[NDArray[Any]], shapes: Shapes) -> _Part
         ):
             return _Part(name, columns.flatten(), columns.shape, order)
     return None
-
-
-def _nodes_for(part: _Part, packed: str, constants: Tensors) -> list[NodeProto]:
-    """The first one gives the part as (sequences, tokens, columns)."""
-    columns, flat, shape, split = (f"{part.name}/sooner/{each}" for each in ("columns", "flat", "shape", "split"))
-    constants[columns] = part.columns
-    if part.order == (0, 1, 2):
-        return [helper.make_node("Gather", [packed, columns], [part.name], axis=2)]
-    constants[shape] = np.array([0, 0, *part.inner], np.int64)
-    return [
-        helper.make_node("Gather", [packed, columns], [flat], axis=2),
-        helper.make_node("Reshape", [flat, shape], [split]),
-        helper.make_node("Transpose", [split], [part.name], perm=part.order),
-    ]

@@ -14,11 +14,15 @@ from sooner.convert.matching.packed_products import with_products_unpacked
 from sooner.convert.matching.products import Product
 from sooner.convert.probing.trace import Sizes, Trace, type_of
 from sooner.convert.reading.graph import Graph, reads
-from sooner.convert.rewriting.copies import cache_outputs, empty_caches, without_copies
-from sooner.convert.rewriting.lookup import find_lookup, with_whole_operands
-from sooner.convert.rewriting.norms import with_rms_norms
-from sooner.convert.rewriting.read_token import with_read_tokens
-from sooner.convert.rewriting.shapes import first_tokens, values_after, with_early_shapes
+from sooner.convert.rewriting.decoders import cache_outputs, empty_caches, with_rms_norms, without_copies
+from sooner.convert.rewriting.one_token import with_read_tokens
+from sooner.convert.rewriting.shapes import (
+    find_lookup,
+    first_tokens,
+    values_after,
+    with_early_shapes,
+    with_whole_operands,
+)
 from sooner.kernels.layers import Elementwise
 from sooner.kernels.region import Attention, LayerNorm, RegionLayer
 from sooner.runtime.plan import OperationPlan, RegionPlan, TokenReading

@@ -6,21 +6,18 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto, helper
 
-from sooner.convert.reading.graph import Graph, operator
-from sooner.runtime.signature import Tensors
+from sooner.convert.reading.graph import Graph, NodeWriter, operator
 
 # Stands for the scores among the inputs of a masking node that the graph does not have.
 SCORES = "sooner/scores"
 _ELEMENTWISE = {"Cast", "Not", "And", "Or", "Where", "Add", "Sub", "Mul"}
 
 
-class SideInputWriter:
+class SideInputWriter(NodeWriter):
     """Layers that compute a mask or a table in the same way get the same tensor."""
 
     def __init__(self, graph: Graph) -> None:
-        self._graph = graph
-        self.constants: Tensors = {}
-        self.nodes: list[NodeProto] = []
+        super().__init__(graph)
         self._first_with: dict[object, str] = {}
         self._canonical: dict[str, str] = {}
         self._unexpanded_names: dict[str, str] = {}
@@ -59,8 +56,8 @@ class SideInputWriter:
 
     def _unexpanded(self, name: str) -> str:
         """The same values, without the axes along which they only repeat. Their reader must broadcast."""
-        node = self._graph.producers.get(name)
-        if node is None or name not in self._graph.variable:
+        node = self.graph.producers.get(name)
+        if node is None or name not in self.graph.variable:
             return self._first_equal(name)
         if operator(node) == "Expand":
             return self._unexpanded(node.input[0])
@@ -74,7 +71,7 @@ class SideInputWriter:
 
     def _is_all_true(self, name: str) -> bool:
         """transformers gives a mask its axis of queries by the test `arange(tokens) >= 0`."""
-        graph = self._graph
+        graph = self.graph
         if name not in graph.variable:
             return bool(graph.constant(name).all())
         node = graph.producers.get(name)
@@ -82,9 +79,7 @@ class SideInputWriter:
             return all(map(self._is_all_true, node.input))
         if node is None or operator(node) != "GreaterOrEqual":
             return False
-        places = graph.producers.get(node.input[0])
-        while places and operator(places) == "Unsqueeze":
-            places = graph.producers.get(places.input[0])
+        places = graph.maker(node.input[0], through={"Unsqueeze"})
         if places is None or operator(places) != "Range":
             return False
         numbers = (places.input[0], places.input[2], node.input[1])  # its start, its step, and the bound
@@ -104,10 +99,10 @@ class SideInputWriter:
         """The first tensor seen that is computed in the same way."""
         if name not in self._canonical:
             key: object = name
-            if node := self._graph.producers.get(name):
+            if node := self.graph.producers.get(name):
                 key = (list(node.output).index(name), _key(node, [self._first_equal(each) for each in node.input]))
-            elif name in self._graph.initializers and name not in self._graph.large:
-                value = self._graph.constant(name)
+            elif name in self.graph.initializers and name not in self.graph.large:
+                value = self.graph.constant(name)
                 key = (value.dtype, value.shape, value.tobytes())
             self._canonical[name] = self._first_with.setdefault(key, name)
         return self._canonical[name]

@@ -2,13 +2,13 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sooner.convert.probing.hints import Specs, with_image_hints, with_token_hints
 from sooner.convert.probing.reference import Reference, Run, fixed_rows, partly_fixed, run_probes, runs_a_probe
 from sooner.convert.probing.rows import analyse_rows
-from sooner.convert.reading.graph import LINKS, RESHAPES, Evaluator, Graph
+from sooner.convert.reading.graph import LINKS, RESHAPES, Evaluator, Graph, operator
 from sooner.convert.reading.model_file import ModelFile
 from sooner.convert.reading.normalising import inlined, tidied, upgraded, with_free_rows
 from sooner.convert.reading.specs import UnservableError, input_specs, optional_specs, servable_outputs, with_any_rows
@@ -18,14 +18,18 @@ from sooner.runtime.signature import TensorSpec
 _MAX_PROBE_VALUES = 1 << 21
 _TAKE_ANY_VALUES = {*RESHAPES, *LINKS, "Gemm", "MatMul", "Conv", "BatchNormalization", "Relu", "Tanh", "Add", "Mul"}
 _TAKE_ANY_VALUES |= {"Identity", "Transpose"}
+Specs = tuple[TensorSpec, ...]
+
+_CACHE_INPUTS = "past"  # how exporters begin the names of a decoder's cached keys and values
+_USUAL_IMAGE_SIDES = (224, 256, 384, 192, 512)
 
 
 @dataclass(frozen=True)
 class Source:
     graph: Graph
-    inputs: tuple[TensorSpec, ...]
+    inputs: Specs
     reference: Reference | None  # None if the model runs none of the probes
-    optional: tuple[TensorSpec, ...]
+    optional: Specs
     notes: tuple[str, ...]
 
 
@@ -64,14 +68,14 @@ def open_source(file: ModelFile) -> Source:
 
 def _probed(run: Run, graph: Graph, inputs: Specs) -> tuple[Specs, Reference]:
     """The inputs, with any hints that their probes needed. Raises onnxruntime's error if it runs none."""
-    hinted = with_token_hints(graph, inputs)
+    hinted = _with_token_hints(graph, inputs)
     searches = any(spec.end_token is not None for spec in hinted)
     if hinted != inputs and (searches or not runs_a_probe(run, inputs)) and runs_a_probe(run, hinted):
         inputs = hinted
     try:
         return inputs, run_probes(run, inputs, _likely_sizes(graph))
     except Exception:
-        for hinted in with_image_hints(graph, inputs):
+        for hinted in _with_image_hints(graph, inputs):
             if runs_a_probe(run, hinted):
                 return hinted, run_probes(run, hinted)
         raise
@@ -85,7 +89,7 @@ def _in_memory(graph: Graph) -> Session:
     return Session(model.SerializeToString(), weights=weights, columns=graph.columns, short_lived=True)
 
 
-def _may_run_other_inputs(graph: Graph, inputs: tuple[TensorSpec, ...]) -> bool:
+def _may_run_other_inputs(graph: Graph, inputs: Specs) -> bool:
     """False for a malformed graph: one that fails although no choice of shapes or values could have mattered."""
     specs = (*inputs, *optional_specs(graph))
     if len(specs) != 1 or not specs[0].dtype.startswith("float") or not specs[0].shape or None in specs[0].shape:
@@ -105,9 +109,7 @@ def _likely_sizes(graph: Graph) -> list[int]:
     return [size for tensor in matrices if tensor and len(tensor.dims) == 2 for size in tensor.dims][:4]
 
 
-def _freed_if_huge(
-    graph: Graph, inputs: tuple[TensorSpec, ...]
-) -> tuple[Graph, tuple[TensorSpec, ...], Reference] | None:
+def _freed_if_huge(graph: Graph, inputs: Specs) -> tuple[Graph, Specs, Reference] | None:
     """A model exported with its whole test set as the batch would take gigabytes to probe at that size. If it has
     independent rows with that size freed, then that is the same model."""
     fixed = 0 if partly_fixed(inputs) else fixed_rows(inputs) or 0
@@ -118,4 +120,43 @@ def _freed_if_huge(
         reference = run_probes(Evaluator(freed, list(freed.outputs), freed.inputs).run, specs)
         if reference.fixed_rows is None and analyse_rows(freed, reference).independent:
             return freed, specs, reference
+    return None
+
+
+# A graph that refuses random inputs often says itself which ones it takes.
+def _with_token_hints(graph: Graph, specs: Specs) -> Specs:
+    """Rows end in the token that the graph searches for, and a cache of earlier tokens is empty."""
+    hinted = []
+    for spec in specs:
+        if spec.name.startswith(_CACHE_INPUTS) and None in spec.shape[1:]:
+            spec = replace(spec, probe_shape=(spec.shape[0], *(size or 0 for size in spec.shape[1:])))
+        hinted.append(replace(spec, end_token=_searched_token(graph, spec)))
+    return tuple(hinted)
+
+
+def _with_image_hints(graph: Graph, specs: Specs) -> Iterator[Specs]:
+    """Likely shapes of an image whose channels and size are declared free, though the weights fix them."""
+    if len(specs) != 1 or len(specs[0].shape) != 4 or None not in specs[0].shape[1:]:
+        return
+    convolution = next((node for node in graph.nodes if operator(node) == "Conv"), None)
+    if convolution is None or (weights := graph.initializers.get(convolution.input[1])) is None:
+        return
+    width, channels, *_, patch = weights.dims
+    # A vision transformer has a position for each patch of a square, and for a few other tokens.
+    shapes = (tuple(tensor.dims) for tensor in graph.initializers.values())
+    sides = [math.isqrt(shape[1]) * patch for shape in shapes if len(shape) == 3 and shape[2] == width and shape[1] > 1]
+    for side in dict.fromkeys([*sides, *_USUAL_IMAGE_SIDES]):
+        sizes = zip(specs[0].shape, (None, channels, side, side), strict=True)
+        yield (replace(specs[0], probe_shape=tuple(declared or likely for declared, likely in sizes)),)
+
+
+def _searched_token(graph: Graph, spec: TensorSpec) -> int | None:
+    """The constant of `NonZero(Equal(input, constant))`, unless it is 0 or 1, which probes have anyway."""
+    if "int" not in spec.dtype or len(spec.shape) != 2:
+        return None
+    for node in graph.nodes:
+        test = graph.maker(node.input[0], through={"Cast"}) if operator(node) == "NonZero" else None
+        if test and operator(test) == "Equal" and test.input[0] == spec.name and test.input[1] not in graph.variable:
+            token = int(graph.constant(test.input[1]).max())
+            return token if token > 1 else None
     return None

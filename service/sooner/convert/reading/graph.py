@@ -1,12 +1,14 @@
 """A model's graph, indexed by tensor name. It is never changed; `dataclasses.replace` makes a new one."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
@@ -21,6 +23,7 @@ SHAPE_READERS = {"Shape", "Size"}
 RESHAPES = {"Reshape", "Flatten", "Squeeze", "Unsqueeze"}
 _RANDOM = {"RandomNormal", "RandomUniform", "RandomNormalLike", "RandomUniformLike", "Bernoulli", "Multinomial"}
 _FIRST_IR_WITH_PLAIN_INITIALIZERS = 4
+_new_names = map("sooner/{}".format, itertools.count())
 
 
 def operator(node: NodeProto | None) -> str:
@@ -133,14 +136,8 @@ class Graph:
     @cached_property
     def columns(self) -> dict[str, Labels]:
         """The class labels of each output that a ZipMap has made."""
-        columns = {}
-        for name in self.outputs:
-            node = self.producers.get(name)
-            while node and operator(node) == "Identity":
-                node = self.producers.get(node.input[0])
-            if node and operator(node) == "ZipMap":
-                columns[name] = listed(node, "classlabels_")
-        return columns
+        nodes = {name: self.maker(name, through={"Identity"}) for name in self.outputs}
+        return {name: listed(at, "classlabels_") for name, at in nodes.items() if at and operator(at) == "ZipMap"}
 
     @cached_property
     def _links(self) -> list[tuple[list[str], list[str]]]:
@@ -151,6 +148,15 @@ class Graph:
     def _places(self) -> dict[str, int]:
         """Of each tensor's node."""
         return {name: place for place, (_, outputs) in enumerate(self._links) for name in outputs}
+
+    def origin(self, name: str, through: Collection[str]) -> str:
+        """The tensor from which `name` was made by these operators alone."""
+        while operator(node := self.producers.get(name)) in through and node:
+            name = node.input[0]
+        return name
+
+    def maker(self, name: str, through: Collection[str] = ()) -> NodeProto | None:
+        return self.producers.get(self.origin(name, through))
 
     def only_user(self, name: str, ignored: Collection[str] = ()) -> NodeProto | None:
         users = [node for node in self.consumers[name] if operator(node) not in ignored]
@@ -177,6 +183,16 @@ class Graph:
         """With other nodes, and the further constants that they read."""
         added = {name: numpy_helper.from_array(value, name) for name, value in (constants or {}).items()}
         return replace(self, nodes=nodes, initializers=self.initializers | added)
+
+    def rewritten(self, rewrite: Callable[["NodeWriter", NodeProto], object]) -> "Graph":
+        """Each node gives way to those that `rewrite` writes for it, if it writes any."""
+        writer = NodeWriter(self)
+        for node in self.nodes:
+            count = len(writer.nodes)
+            rewrite(writer, node)
+            if len(writer.nodes) == count:
+                writer.nodes.append(node)
+        return self.rebuilt(writer.nodes, writer.constants)
 
     def pruned(self) -> "Graph":
         """Without the nodes that no output needs."""
@@ -222,6 +238,23 @@ class Graph:
             opset_imports=self.model.opset_import,
             functions=self.model.functions,
         )
+
+
+class NodeWriter:
+    """New nodes for a graph, and the constants that they read."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.nodes, self.constants = graph, list[NodeProto](), dict[str, NDArray[Any]]()
+
+    def add(self, op_type: str, *inputs: Any, output: str = "", **settings: Any) -> str:
+        """Each input is a tensor's name or a constant's value. Returns the output's name."""
+        names = [each if isinstance(each, str) else self.constant(each) for each in inputs]
+        self.nodes.append(helper.make_node(op_type, names, [output := output or next(_new_names)], **settings))
+        return output
+
+    def constant(self, value: Any) -> str:
+        self.constants[name := next(_new_names)] = np.asarray(value)
+        return name
 
 
 class Evaluator:

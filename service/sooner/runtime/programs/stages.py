@@ -20,8 +20,8 @@ from sooner.runtime.sessions import INPUT_ERRORS, Session, cause_of
 from sooner.runtime.signature import Tensors
 from sooner.weights.archive import release
 
-# A stage remembers this many results, for inputs this small. For larger ones, its call is little of the time.
-_MAX_REMEMBERED, _MAX_REMEMBERED_VALUES = 64, 1 << 15
+# A stage remembers this many results, of at most this size. For a larger one, its call is little of the time.
+_MAX_REMEMBERED, _MAX_REMEMBERED_BYTES = 64, 2 << 20
 
 # Programs of one model, such as those before and after a fit, share their sessions and so hold the weights once.
 # They are found by the address of their graph, which a session keeps mapped, and by their threads.
@@ -43,14 +43,18 @@ class SubgraphStage:
 
     def run(self, tensors: Tensors) -> None:
         inputs = {name: tensors[name] for name in self.inputs}
-        if self._remembered_by is None or any(each.size > _MAX_REMEMBERED_VALUES for each in inputs.values()):
+        if self._remembered_by is None:
             tensors.update(self._computed(inputs))
             return
         key = (*[each.shape for each in inputs.values()], *[inputs[name].tobytes() for name in self._remembered_by])
         if (outputs := self._remembered.get(key)) is None:
-            if len(self._remembered) >= _MAX_REMEMBERED:
-                self._remembered.clear()
-            outputs = self._remembered[key] = self._computed(inputs)
+            outputs = self._computed(inputs)
+            # A mask grows with the square of the length, so small inputs do not mean a small result.
+            held = (*outputs.values(), *(inputs[name] for name in self._remembered_by))
+            if sum(getattr(each, "nbytes", math.inf) for each in held) <= _MAX_REMEMBERED_BYTES:
+                if len(self._remembered) >= _MAX_REMEMBERED:
+                    self._remembered.clear()
+                self._remembered[key] = outputs
         tensors.update(outputs)
 
     def _computed(self, inputs: Tensors) -> Tensors:
@@ -118,7 +122,7 @@ class RegionStage:
 def _on_plane(operation: OperationPlan[Rotated], index: int, fitted: Fitted | None) -> Operation:
     if isinstance(layer := operation.layer, Rotated):
         plane = layer.planes[index]
-        plane = RotatedPlane(plane.bits, **fitted[operation.output][index]) if fitted else plane
+        plane = RotatedPlane(plane.bits, **fitted[layer.name][index]) if fitted else plane
         layer = replace(plane, bias=plane.bias + padded(layer.bias))
     return Operation(layer, operation.inputs, operation.output)
 

@@ -1,10 +1,12 @@
-"""RMSNorm as one node. Exporters spell it in many ways, so it is recognised by evaluating it."""
+"""A decoder as a region wants it: with RMSNorm as one node, and without copies, each a pass over its tokens."""
+
+from collections.abc import Collection
 
 import numpy as np
 from onnx import NodeProto, helper
 
 from sooner.convert.probing.trace import Sizes, Trace, type_of
-from sooner.convert.reading.graph import Evaluator, Graph, attributes, operator
+from sooner.convert.reading.graph import SHAPE_READERS, Evaluator, Graph, attributes, operator, renamed
 from sooner.kernels.region import LayerNorm
 from sooner.runtime.signature import Tensors
 
@@ -13,6 +15,42 @@ RMS_NORMS = ("SimplifiedLayerNormalization", "RMSNormalization")
 _ARITHMETIC = {"Pow", "Mul", "Div", "Add", "Sqrt", "Reciprocal", "ReduceMean", "ReduceSum"}
 _MAX_NODES = 8
 _TINY = 1e-12  # beside its square, any epsilon is all that counts
+
+
+def empty_caches(graph: Graph, trace: Trace) -> list[str]:
+    """The inputs that hold keys or values by head, and that hold none in the probes."""
+    return [name for name in graph.inputs if len(shape := trace.sizes[name][0]) == 4 and shape[2] == 0]
+
+
+def cache_outputs(graph: Graph, caches: Collection[str]) -> list[str]:
+    """Those that hand the cache on."""
+    copied = graph.downstream(caches, stop_at={*SHAPE_READERS, "MatMul", "Einsum", "Attention"})
+    return [name for name in graph.outputs if name in copied]
+
+
+def without_copies(graph: Graph, trace: Trace, kept: Collection[str]) -> tuple[Graph, dict[str, str]]:
+    """The graph, and the original of each copy that is gone. The tensors in `kept` stay.
+
+    A decoder's cache of earlier tokens is empty for a whole text. To join new keys to it is then a copy too.
+    """
+    nodes, originals, caches = [], dict[str, str](), empty_caches(graph, trace)
+    for node in graph.nodes:
+        node, copy = renamed(node, originals), node.output[0]
+        if original := _original(node, trace, caches):
+            # The body of an If or a Loop would go on reading the old name.
+            if copy not in kept and all(copy in user.input for user in graph.consumers[copy]):
+                originals[copy] = original
+                continue
+            node = helper.make_node("Identity", [original], [copy])
+        nodes.append(node)
+    return graph.rebuilt(nodes), originals
+
+
+def _original(node: NodeProto, trace: Trace, caches: Collection[str]) -> str | None:
+    inputs = [name for name in node.input if name not in caches]
+    if operator(node) not in ("Identity", "Cast", "Concat") or len(inputs) != 1 or inputs[0] not in trace.dtypes:
+        return None
+    return str(inputs[0]) if trace.dtypes[inputs[0]] == trace.dtypes[node.output[0]] else None
 
 
 def rms_norm_of(graph: Graph, node: NodeProto, sizes: Sizes) -> LayerNorm | None:
@@ -26,6 +64,7 @@ def rms_norm_of(graph: Graph, node: NodeProto, sizes: Sizes) -> LayerNorm | None
 
 
 def with_rms_norms(graph: Graph, trace: Trace) -> Graph:
+    """With each RMSNorm as one node. Exporters spell it in many ways, so it is recognised by evaluating it."""
     replaced, constants = dict[str, NodeProto](), Tensors()
     for square in graph.nodes:
         start = square.input[0] if operator(square) in ("Pow", "Mul") else ""
