@@ -152,7 +152,7 @@ def test_earlier_tokens_get_the_exact_answer_and_teach_no_error_bar(tmp_path):
         np.testing.assert_allclose(program.run(inputs, 1, None).outputs[name], expected, atol=1e-5)
     assert program.signature.overridden(inputs)
     assert program.signature.samples_in(inputs) is None
-    assert [event.exact for event in sooner.load(path).stream(inputs)] == [True]
+    assert [event.exact for event in sooner.load(path).refine(inputs)] == [True]
 
 
 def test_the_masks_of_long_texts_are_not_remembered(tmp_path):

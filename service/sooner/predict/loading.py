@@ -41,7 +41,6 @@ class Converted:
 
     plan: Plan
     archive: Archive
-    bits: tuple[int, ...]
     identity: str
     content: str  # a hash of the model's files
     threads: int
@@ -85,7 +84,7 @@ def load_converted(
             fault = f"bits: 7 is for rotated planes, and {path} has plain ones"
             raise SoonerError(f"{fault}; leave `bits` out, or give multiples of 4", "bad_option")
         identity = _identity(content, plan, plan.bits, paper)
-        converted = Converted(plan, archive, plan.bits, identity, _hash(content), threads, paper)
+        converted = Converted(plan, archive, identity, _hash(content), threads, paper)
 
         others = {
             _identity(content, plan, bits, paper, plain): (bits, plain) for bits, plain in _planes(plan, asked_bits)
@@ -98,9 +97,7 @@ def load_converted(
             archive.release()
             bits, plain = others[measured]
             _, (kept_plan, kept_archive) = _entry(path, bits, output, progress, plain)
-            converted = replace(
-                converted, plan=kept_plan, archive=kept_archive, bits=bits, identity=measured, successor=converted
-            )
+            converted = replace(converted, plan=kept_plan, archive=kept_archive, identity=measured, successor=converted)
     if plan.warning:
         _log.warning("%s is %s", path, plan.warning)
     return converted

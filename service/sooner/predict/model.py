@@ -231,7 +231,7 @@ class Model:
     def _bits(self) -> list[int] | None:
         if self.settings.paper:
             return None
-        bits = list(self.converted.bits[: self.resolutions - 1])
+        bits = list(self.converted.plan.bits[: self.resolutions - 1])
         if self.fitted and not self.converted.plan.regions:
             bits[0] = 2
         return bits

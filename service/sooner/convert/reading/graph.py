@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
 
-from sooner.convert.reading.model_file import TensorOnDisk, subgraphs
-from sooner.convert.reading.protobuf_scan import LARGE_BYTES
+from sooner.convert.reading.model_file import LARGE_BYTES, TensorOnDisk, subgraphs
 from sooner.kernels.layers import Link
 from sooner.runtime.sessions import Session
 from sooner.runtime.signature import Labels
