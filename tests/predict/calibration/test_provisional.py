@@ -8,6 +8,7 @@ import sooner
 import text_models as tiny
 from small_models import saved
 from sooner.sources.folder import read_folder
+from sooner.stopping.options import NO_OPTIONS
 from sooner.text.made_up import made_up_texts
 from sooner.text.tokenizer import Tokenizer
 
@@ -110,3 +111,12 @@ def test_each_row_gets_the_plan_of_its_length_whatever_its_batch(folder, timed):
     assert (np.median(event.row_resolutions[::2]), set(event.row_resolutions[1::2])) == (1, {3})
     assert event.row_resolutions.tolist() == [model.predict(text).row_resolutions[0] for text in texts]
     assert event.decisions.tolist() == model.predict(texts, early_stop=False).decisions.tolist()
+
+
+def test_a_tagger_that_saw_only_short_texts_expects_long_ones_to_settle_less_often(tmp_path, timed):
+    timed(1, 10, 100)
+    model = sooner.load(tiny.rotated_folder(tmp_path, "tagger"), risk=RISK)
+    model.calibrate(tiny.sentences(400), fit=False)
+    kind = model.learner.calibration.usual_kind
+    plans = [model.policy.plan(model.task.decision, NO_OPTIONS, True, kind, tokens) for tokens in (12, 768)]
+    assert [1 in plan.resolutions for plan in plans] == [True, False]
