@@ -57,7 +57,7 @@ def make_app(peers: list[Peer], group: int) -> FastAPI:
 
 
 def main(graph: Path, peer: str, max_tokens: int, workers: int, group: int, port: int = 8000) -> None:
-    """A worker has one thread: with many clients, that is faster than sharing each text among the threads."""
+    """Each worker has one thread, so that none waits for another."""
     tokenizing = Tokenizing(Checkpoint(graph.stem, str(graph.parent), "mean", max_tokens), graph.parent)
     runtime = on_openvino if "OpenVINO" in peer else on_onnxruntime
     app = make_app([on_graph(tokenizing, runtime(graph, 1)) for _ in range(workers)], group)
