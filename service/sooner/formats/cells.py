@@ -4,13 +4,12 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 
 from sooner.errors import SoonerError
+from sooner.formats.table import Input
 
-ALLOW_NON_FINITE = ", unless the model's settings say allow_non_finite = true"
-EXACT_FLOATS = 2**53  # from here on, a float64 stands for several whole numbers
 NON_FINITE_WORDS = {
     **dict.fromkeys(("nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none"), math.nan),
     **dict.fromkeys(("inf", "+inf", "infinity", "+infinity"), math.inf),
@@ -52,10 +51,13 @@ class NumberReader:
     def __init__(self, delimiter: str) -> None:
         self.delimiter = delimiter
 
-    def find_mark(self, cells: Iterable[str]) -> None:
-        """From the file's first cells, before any is read."""
-        cells = itertools.islice(cells, _CELLS_THAT_SHOW_THE_MARK)
-        telling = (cell for cell in cells if _mark_of(cell) and not _THOUSANDS_OR_DECIMALS.fullmatch(cell))
+    def begin(self, inputs: Mapping[int, Input], first_rows: Iterable[list[str]]) -> None:
+        """`inputs` are those of the columns of numbers, by their positions in a row."""
+        self.inputs = inputs
+        self.whole = [column for column, each in enumerate(inputs.values()) if each.is_whole]
+        cells = (row[at] for row in first_rows for at in inputs if at < len(row))
+        first = itertools.islice(cells, _CELLS_THAT_SHOW_THE_MARK)
+        telling = (cell for cell in first if _mark_of(cell) and not _THOUSANDS_OR_DECIMALS.fullmatch(cell))
         marks: Counter[str] = Counter(filter(None, (_mark_of(plain_form(cell) or "") for cell in telling)))
         self.mark = max(marks, key=marks.__getitem__, default=None)
         # Whether the other mark groups thousands. Most programs write points, so one decimal comma does not show that.

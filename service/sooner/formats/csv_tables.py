@@ -11,11 +11,11 @@ from typing import IO
 import numpy as np
 
 from sooner.errors import SoonerError, shown
-from sooner.formats.cells import EXACT_FLOATS, NON_FINITE_WORDS, NumberReader, trim
+from sooner.formats.cells import NON_FINITE_WORDS, NumberReader, trim
 from sooner.formats.csv_layout import Layout, Record, find_delimiter, find_layout
 from sooner.formats.decoding import check_decoded
 from sooner.formats.selection import Selection
-from sooner.formats.table import NUMBERS, Array, Input, Table, in_blocks
+from sooner.formats.table import EXACT_FLOATS, NUMBERS, Array, Input, Table, in_blocks
 
 _QUOTED = re.compile(r'"((?>[^"]|"")*+)"')
 _HEAD_ROWS, _LEAST_HEAD_ROWS = 64, 8
@@ -48,25 +48,33 @@ def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[Record]:
     # Most TSV files quote nothing, so a quotation mark in a text must not swallow the next lines.
     is_unquoted = delimiter == "\t" and len({line.count("\t") for line in text if "\t" in line or '"' in line}) == 1
     text.seek(0)
-    dialect = csv.reader([], delimiter=delimiter, skipinitialspace=padded, strict=True).dialect
+    # The reader is handed each line that has quotes, and takes the following ones while a quote is open.
+    handed, following = list[str](), itertools.chain(text, [""])
+    lines = iter(lambda: handed.pop() if handed else next(following), None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=padded, strict=True)
     for number, line in enumerate(text, 1):
         line = " ".join(trim(line).split()) + "\n" if delimiter == " " else line
-        cells = line.removesuffix("\n").split(delimiter)
-        if '"' in line:
-            reader = csv.reader(itertools.chain([line], text, [""]), dialect)
+        if '"' not in line:
+            cells = line.removesuffix("\n").split(delimiter)
+        elif is_unquoted:
+            cells = _unquoted(line, delimiter)
+        else:
+            handed.append(line)
+            lines_before = reader.line_num
             try:
-                cells = _unquoted(cells) if is_unquoted else next(reader)
+                cells = next(reader)
             except csv.Error:
-                if reader.line_num > 1:
+                if reader.line_num > lines_before + 1:
                     fault = f"row {number} opens a quote that is not closed at the end of a cell"
                     remedy = "put the cell in quotes, and double those inside it"
                     raise SoonerError(f"{fault}; {remedy}", "bad_file") from None
-                cells = _unquoted(cells)  # the quotes are part of the text, as in: "Hello," she said.
+                cells = _unquoted(line, delimiter)  # the quotes are part of the text, as in: "Hello," she said.
         if len(cells) > 1 or trim(line):
             yield Record(number, cells, line)
 
 
-def _unquoted(cells: list[str]) -> list[str]:
+def _unquoted(line: str, delimiter: str) -> list[str]:
+    cells = line.removesuffix("\n").split(delimiter)
     return [quoted[1].replace('""', '"') if (quoted := _QUOTED.fullmatch(trim(cell))) else cell for cell in cells]
 
 
@@ -112,14 +120,14 @@ class _CsvTable(Table):
         return [column if each.is_text or each.is_whole else column.astype(np.float64) for column, each in columns]
 
     def matrix(self, wanted: Mapping[int, Input]) -> Array:
-        inputs = {self._layout.columns[at]: each for at, each in wanted.items() if not each.is_text}
-        whole = np.array([each.is_whole for each in inputs.values()], bool)
+        reader, layout = self._reader, self._layout
         if not self.before:
-            self._reader.find_mark(row[at] for row in self._layout.sample for at in inputs if at < len(row))
-        if not inputs or (numbers := self._plain_numbers(list(inputs), whole)) is None:
-            rows = [[self._number(record, at, each) for at, each in inputs.items()] for record in self._records]
-            numbers = np.array(rows, object if whole.any() else np.float64)
-        if len(inputs) == len(wanted):
+            inputs = {layout.columns[at]: each for at, each in wanted.items() if not each.is_text}
+            reader.begin(inputs, layout.sample)
+        if not reader.inputs or (numbers := self._plain_numbers(list(reader.inputs))) is None:
+            rows = [[self._number(record, at, each) for at, each in reader.inputs.items()] for record in self._records]
+            numbers = np.array(rows, object if reader.whole else np.float64)
+        if len(reader.inputs) == len(wanted):
             return numbers
         others = iter(numbers.T)
         return np.array([self._written(at) if each.is_text else next(others) for at, each in wanted.items()], object).T
@@ -130,7 +138,7 @@ class _CsvTable(Table):
         check_decoded(cells)
         return list(map(trim, cells)) if self._padded else cells
 
-    def _plain_numbers(self, positions: list[int], whole: Array) -> Array | None:
+    def _plain_numbers(self, positions: list[int]) -> Array | None:
         """None if any cell needs a closer look."""
         delimiter, mark = self._reader.delimiter, self._reader.mark
         read: list[int] | None = positions
@@ -147,7 +155,7 @@ class _CsvTable(Table):
             numbers = numbers.reshape(len(self._records), len(positions))
         except ValueError:
             return None
-        integers = numbers[:, whole]
+        integers = numbers[:, self._reader.whole]
         is_plain = np.isfinite(numbers).all() and (np.abs(integers) < EXACT_FLOATS).all() and not (integers % 1).any()
         return numbers if is_plain else None
 

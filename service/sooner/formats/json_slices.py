@@ -15,10 +15,9 @@ import orjson
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.formats.cells import EXACT_FLOATS
 from sooner.formats.decoding import decode
 from sooner.formats.json_text import dump_json, parse_json
-from sooner.formats.table import Input
+from sooner.formats.table import EXACT_FLOATS, Input
 
 SLICE_BYTES = 1 << 15
 

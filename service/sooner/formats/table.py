@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError, shown
-from sooner.formats.cells import ALLOW_NON_FINITE, EXACT_FLOATS
 
 Array = NDArray[Any]
 _Item = TypeVar("_Item")
 
+ALLOW_NON_FINITE = ", unless the model's settings say allow_non_finite = true"
+EXACT_FLOATS = 2**53  # from here on, a float64 stands for several whole numbers
 _BLOCK_CHARACTERS = 1 << 17  # NumPy holds the GIL while it converts a block
 _SAMPLED_ROWS = 64
 

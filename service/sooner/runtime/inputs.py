@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.formats.cells import ALLOW_NON_FINITE, EXACT_FLOATS, NON_FINITE_WORDS
+from sooner.formats.cells import NON_FINITE_WORDS
 from sooner.formats.selection import match_names
+from sooner.formats.table import ALLOW_NON_FINITE, EXACT_FLOATS
 from sooner.runtime.signature import Signature, Tensors, TensorSpec
 
 _FLOAT32 = np.dtype(np.float32)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.formats.cells import EXACT_FLOATS, NON_FINITE_WORDS
+from sooner.formats.cells import NON_FINITE_WORDS
+from sooner.formats.table import EXACT_FLOATS
 from sooner.http.fields import from_bytes, shaped
 
 _DTYPES: dict[str, np.dtype[Any]] = {
