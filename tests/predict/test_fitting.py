@@ -246,4 +246,4 @@ def test_a_calibration_of_release_0_3_holds(tmp_path, kind):
 
 
 def test_the_origin_of_a_folder_of_release_0_3_is_read():
-    assert read_origin(RELEASED / "0.3-provisional") == Origin("org/name", "a" * 40, complete=True)
+    assert read_origin(RELEASED / "0.3-provisional") == Origin("org/name", "a" * 40, complete=True, version=1)
