@@ -6,7 +6,6 @@ Left alone, a Ray head asks cloud metadata addresses where it runs, even with us
 import os
 import secrets
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -108,7 +107,7 @@ def cluster_of(nodes):
     head = _ray_start(f"{_SUBNET}.1", 0, "--head", "--include-dashboard=false")
     cluster, process = Cluster(), subprocess.Popen(head, stdout=subprocess.DEVNULL)
     try:
-        wait_until(lambda: _listens(f"{_SUBNET}.1", 6379), 120, "Ray's head")
+        wait_until(Path(os.environ["RAY_TMPDIR"], "ray/session_latest/sockets/raylet").exists, 120, "Ray's head")
         for _ in range(nodes):
             cluster.add_node()
         yield cluster
@@ -126,11 +125,6 @@ def _ray_start(ip, cpus, *options):
 
 def _ip(command):
     subprocess.run(["ip", *command.split()], check=True)
-
-
-def _listens(host, port):
-    with socket.socket() as probe:
-        return probe.connect_ex((host, port)) == 0
 
 
 def _network_of(process):
