@@ -63,11 +63,13 @@ def expm1(x: Vector) -> Vector:
 
 
 def _exp_parts(x: Vector) -> tuple[Vector, Vector, Vector]:
-    """e^x = power · (1 + fraction · slope), where power is a power of two, and the fraction within ±0.5."""
+    """e^x = power · (1 + fraction · slope), where power is a power of two, and the fraction within ±ln(2) / 2."""
     x = maximum(-88.0, x)
     exponent = multiply_add(x, LOG2_E, ROUNDER + 127)
-    fraction = multiply_add(x, LOG2_E, ROUNDER + 127 - exponent)
-    slope = polynomial(fraction, (0.0013333533, 0.00966625035, 0.0555050024, 0.240223513, 0.693147143))
+    halvings = ROUNDER + 127 - exponent
+    # ln 2 comes in two parts, so that the first product is exact, also on a CPU that rounds it before adding.
+    fraction = multiply_add(halvings, -2.1219444e-4, multiply_add(halvings, 0.693359375, x))
+    slope = polynomial(fraction, (0.00833331762, 0.0418751325, 0.16666935, 0.499993768, 0.999999946))
     return (exponent.view(np.int32) << 23).view(np.float32), fraction, slope
 
 
