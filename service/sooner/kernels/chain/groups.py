@@ -57,7 +57,7 @@ def add_floats(group: Group, left: Vector, right: Vector) -> None:
             sums = [place.load(size) for place in places]
             for index, parts in enumerate(weights):
                 terms = product([group.factors[row, group.at + index] for row in rows], parts)
-                sums = [multiply_add(*term, total) for term, total in zip(terms, sums, strict=True)]
+                sums = [multiply_add(factor, part, total) for (factor, part), total in zip(terms, sums, strict=True)]
             for place, total in zip(places, sums, strict=True):
                 place.store(total)
 
