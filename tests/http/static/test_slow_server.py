@@ -168,4 +168,4 @@ def test_a_restart_keeps_the_chosen_model_and_its_rows(visit, server, digits):
         expect(page.locator("#model option:checked")).to_have_text("digits (loading)")
     expect(page.locator("#model option:checked")).to_have_text("digits")
     expect(page.get_by_text("Using digits.npy")).to_be_visible()
-    assert len(last_event(page)["decisions"]) == 100
+    expect(page.get_by_role("heading", name="All rows 100 rows")).to_be_visible()
