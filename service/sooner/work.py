@@ -94,8 +94,8 @@ def advance(work: Work) -> Any:
     deadline = work.deadline
     while deadline is None or time.monotonic() < deadline:
         pieces = work.take(_ROWS_AT_A_TIME)
-        for piece, result in zip(pieces, work.run(pieces), strict=True):
-            if (event := work.absorb(piece, result, MAX_CARRY_BYTES)) is not None:
+        for at, result in enumerate(work.run(pieces)):
+            if (event := work.absorb(pieces[at], result, MAX_CARRY_BYTES)) is not None:
                 return event
     return work.cut_short("deadline")
 

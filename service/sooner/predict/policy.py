@@ -12,7 +12,6 @@ from sooner.predict.calibration.learner import Learner
 from sooner.predict.calibration.teacher import Teacher
 from sooner.predict.prediction import Part, ResolutionPlan
 from sooner.runtime.program import Program
-from sooner.stopping.decisions.ranking import RankingRule
 from sooner.stopping.decisions.values import Decision, Rule
 from sooner.stopping.options import NO_OPTIONS, OPTIONS_OF_EVERY_MODEL, StopOptions
 from sooner.stopping.skipping import USUAL_TOKENS, cheapest_selection, faster_resolutions
@@ -35,6 +34,8 @@ class Policy:
         self.task, self.program, self.learner = task, task.program_on(graph), learner
         self.signature = task.signature_of(self.program)
         self.classes = _classes(self.program)
+        unusual = [spec for spec in self.signature.inputs if spec.non_finite or spec.is_cache]
+        self._values_matter = bool(unusual or self.signature.optional_inputs)  # to a request's plan
         if task.decision.kind == "argmax" and self.classes == 1:
             fault = "decision: argmax needs several outputs, and this model has one"
             raise SoonerError(f'{fault}; use "threshold"', "bad_option")
@@ -46,9 +47,8 @@ class Policy:
         self._options: dict[StopOptions, StopOptions] = {}
         self._plans: dict[Hashable, ResolutionPlan] = {}
         self._plans_are_for = learner.calibration
-        self._rule(
-            task.decision, self._default_options, NO_TEXT, calibrated=False
-        )  # refuses a default that cannot work
+        # This refuses a default that cannot work.
+        self._rule(task.decision, self._default_options, NO_TEXT, calibrated=False)
 
     def options_for(self, given: StopOptions) -> StopOptions:
         """A request's options, with the model's defaults. One that does not suit the task is refused."""
@@ -63,15 +63,16 @@ class Policy:
     def plan_for(self, question: Question, options: StopOptions, last_only: bool) -> Sequence[Part]:
         """Each row gets the plan that it would get alone, unless the rows are judged together."""
         inputs, decision = question.inputs, question.decision
-        if self.signature.overridden(inputs):  # the error bars were measured with the defaults
-            rule = self._rule(decision, options, NO_TEXT, calibrated=False)
-            plan = ResolutionPlan(options, rule, self._resolutions(rule, options, last_only, NO_TEXT, USUAL_TOKENS))
-        elif self.task.takes_text and (texts := self.task.kinds_of(inputs)):
+        if self.task.takes_text and (texts := self.task.kinds_of(inputs)):
             return self._plan_texts(decision, options, last_only, texts)
-        else:
-            plan = self.plan(decision, options, last_only)
-        if not self.signature.finite(inputs) or self.signature.has_earlier_tokens(inputs):
-            plan = plan._replace(resolutions=(self.program.resolutions,))
+        plan = self.plan(decision, options, last_only)
+        if self._values_matter:
+            if self.signature.overridden(inputs):  # the error bars were measured with the defaults
+                rule = self._rule(decision, options, NO_TEXT, calibrated=False)
+                resolutions = self._resolutions(rule, options, last_only, NO_TEXT, USUAL_TOKENS)
+                plan = ResolutionPlan(options, rule, resolutions, by_rows=False)
+            if not self.signature.finite(inputs) or self.signature.has_earlier_tokens(inputs):
+                plan = plan._replace(resolutions=(self.program.resolutions,))
         return ((None, plan),)
 
     def plan(
@@ -79,15 +80,17 @@ class Policy:
     ) -> ResolutionPlan:
         """`options` come from `options_for`. With `last_only`, a resolution is computed only if it pays."""
         calibration = self.learner.calibration
-        if calibration is not self._plans_are_for or len(self._plans) > _MAX_CACHED:
+        if calibration is not self._plans_are_for:
             self._plans, self._plans_are_for = {}, calibration
         # The plan keeps its options alive, so no others can get their id.
         plans, key = self._plans, (decision, id(options), last_only, kind, tokens)
         if (plan := plans.get(key)) is None:
+            if len(plans) > _MAX_CACHED:
+                plans.clear()
             rule = self._rule(decision, options, kind)
             resolutions = self._resolutions(rule, options, last_only, kind, tokens)
             share = self.teacher.share_to_learn(rule, options, shows_steps=not last_only or bool(options.deadline_ms))
-            plan = plans[key] = ResolutionPlan(options, rule, resolutions, share)
+            plan = plans[key] = ResolutionPlan(options, rule, resolutions, self.signature.independent_rows, share)
         return plan
 
     def usual_plan(self, risk: float | None = None) -> ResolutionPlan:
@@ -127,7 +130,7 @@ class Policy:
         plans = [self.plan(decision, options, last_only, kind, tokens) for kind, tokens in rows_like]
         if len(plans) == 1:
             return ((None, plans[0]),)
-        if isinstance(plans[0].rule, RankingRule):  # the rows with most of the tokens decide for all
+        if plans[0].rule.is_joint:  # the rows with most of the tokens decide for all
             sizes = [tokens * len(rows) for (_, tokens), rows in rows_like.items()]
             plans = [plan._replace(resolutions=plans[np.argmax(sizes)].resolutions) for plan in plans]
         return [(np.array(rows), plan) for rows, plan in zip(rows_like.values(), plans, strict=True)]

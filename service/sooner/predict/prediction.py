@@ -5,8 +5,7 @@ arrays are never written again, so another thread may send it while the next res
 """
 
 import time
-from collections import deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, MutableSequence, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -25,6 +24,7 @@ from sooner.work import FollowUp
 
 Rows = NDArray[np.intp]
 _NOT_SETTLED = Verdict(np.zeros(1, bool), 0)
+_INT64 = np.dtype(np.int64)
 
 
 class ResolutionPlan(NamedTuple):
@@ -33,6 +33,7 @@ class ResolutionPlan(NamedTuple):
     options: StopOptions  # with the model's defaults
     rule: Rule
     resolutions: tuple[int, ...]
+    by_rows: bool  # False: the rows affect each other, so they go on or stop as one, in a pass of their own
     share_to_learn: float = 0  # of the rows, which are computed at every resolution after the answer
 
     def after(self, resolution: int) -> int:
@@ -64,12 +65,7 @@ class Piece:
 class Prediction:
     """Its overhead is much of a small model's time, so the usual way, one piece that settles at once, is kept short."""
 
-    carry_bytes = 0
-    last: Event | None = None
     exact_pieces: tuple[Piece, ...] = ()  # with their scores, if the learner wants every row
-    _columns: Sequence[Any] = ()  # each row's latest results, as arrays of shape (rows, ...)
-    _columns_are_released = False
-    _not_finite: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -83,22 +79,28 @@ class Prediction:
         request_id: str | int | None,
     ) -> None:
         self.name, self.arrived, self.id = name, arrived, request_id
-        self.task, self.inputs = task, question.inputs
+        self.task, self._question, self._learn_from = task, question, learn_from
+        self.inputs = inputs = question.inputs
         self.plan = plan = parts[0][1]
         self.options = options = plan.options
-        self.program = program if options.outputs is None else task.program_giving(program, options.outputs)
+        self._output_names = names = options.outputs
+        self.program = program if names is None else task.program_giving(program, names)
         self.deadline = None if options.deadline_ms is None else arrived + options.deadline_ms / 1000
-        # Rows that affect each other go on or stop as one, and share a pass with no other request.
-        self.divisible = program.signature.divisible(question.inputs)
-        self.rows = self._without_result = len(next(iter(self.inputs.values()))) if self.divisible else 1
-        self._question, self._parts, self._learn_from = question, parts, learn_from
-        self._later: dict[int, deque[Piece]] = {}  # by the resolution that they wait for
+        rows = shared_rows(inputs) if plan.by_rows else 0
+        self.divisible, self.rows, self.carry_bytes = rows > 0, rows or 1, 0
+        self.last: Event | None = None
+        self._parts = parts
+        self._columns: Sequence[Any] = ()  # each row's latest results, as arrays of shape (rows, ...)
+        self._not_finite: Sequence[int] = ()  # the rows whose latest scores are not
+        self._later: dict[int, list[Piece]] = {}  # by the resolution that they wait for
         if len(parts) == 1:
-            self.resolution, self._waiting = plan.resolutions[0], deque([Piece(None, self.rows, self.inputs, plan)])
+            self._waiting: MutableSequence[Piece] = [Piece(None, self.rows, inputs, plan)]
+            self.resolution = self._first_with_all_rows = plan.resolutions[0]
             self.rows_left = self._unanswered = self.rows
         else:
             for piece in self._pieces_of(np.arange(self.rows)):
-                self._later.setdefault(piece.plan.resolutions[0], deque()).append(piece)
+                self._later.setdefault(piece.plan.resolutions[0], []).append(piece)
+            self._first_with_all_rows = max(self._later)
             self._start_next_step()
 
     @property
@@ -139,12 +141,14 @@ class Prediction:
         return size
 
     def take(self, max_rows: int) -> list[Piece]:
-        pieces = []
-        while self._waiting and max_rows > 0:
-            piece = self._waiting.popleft()
+        pieces, waiting = [], self._waiting
+        while waiting and max_rows > 0:
+            piece = waiting[0]
             if piece.count > max_rows:
-                self._waiting.appendleft(piece.take(self.program, slice(max_rows, None)))
+                waiting[0] = piece.take(self.program, slice(max_rows, None))
                 piece = piece.take(self.program, slice(max_rows))
+            else:
+                del waiting[0]
             pieces.append(piece)
             max_rows -= piece.count
             self.rows_left -= piece.count
@@ -154,41 +158,41 @@ class Prediction:
         return run_together(self.program, pieces, self.resolution)
 
     def absorb(self, piece: Piece, step: Step, /, carry_room: int) -> Event | None:
-        outputs, scores, noise, _ = step
-        plan, resolution, question = piece.plan, self.resolution, self._question
+        outputs, scores, noise, carry = step
+        resolution, rule, count = self.resolution, piece.plan.rule, piece.count
         judged = scores if self.divisible else scores[None]
         if resolution < self.program.resolutions:
-            verdict = plan.rule.judge(judged, noise, resolution) if scores.size else _NOT_SETTLED
-            if verdict.settled_count < piece.count:
-                self._go_on(piece, verdict, step.carry, carry_room)
-            _, _, error_bars, probability_errors, angles = verdict
+            verdict = rule.judge(judged, noise, resolution) if scores.size else _NOT_SETTLED
+            _, settled_count, error_bars, probability_errors, angles = verdict
+            if settled_count < count:
+                self._go_on(piece, verdict, carry, carry_room)
         else:
-            error_bars = probability_errors = angles = None if plan.rule.bars is None else np.zeros(piece.count, "f")
-            if plan.share_to_learn == 1:
+            settled_count = 0
+            error_bars = probability_errors = angles = None if rule.bars is None else np.zeros(count, "f")
+            if piece.plan.share_to_learn == 1:
                 self.exact_pieces += (replace(piece, exact=Step({}, judged, noise, None)),)
-        if resolution == plan.resolutions[0]:
-            self._without_result -= piece.count
-        if self.task.needs_finite_scores and resolution == plan.resolutions[-1] and not np.isfinite(scores).all():
-            faulty = np.flatnonzero(~np.isfinite(judged).reshape(piece.count, -1).all(axis=1))
-            self._not_finite += tuple(faulty if piece.rows is None else piece.rows[faulty])
+        # A row that is settled by itself is finite.
+        if (settled_count < count or rule.is_joint or self._not_finite) and self.task.needs_finite_scores:
+            self._note_not_finite(piece, judged)
 
-        reached = np.empty(piece.count if self.divisible else _rows_in(self.inputs, outputs), np.int64)
+        reached = np.empty(count if self.divisible else _rows_in(self.inputs, outputs), _INT64)
         reached.fill(resolution)
-        if (names := self.options.outputs) is not None:
-            outputs = {name: outputs[name] for name in (*names, *question.reads_outputs)}
-        decisions, kept_scores = plan.rule.decision.decide(scores), scores if question.keeps_scores else None
-        columns = [reached, decisions, kept_scores, error_bars, probability_errors, angles, *outputs.values()]
+        if self._output_names is not None:
+            outputs = _named(outputs, self._output_names + self._question.reads_outputs)
+        kept_scores = scores if self._question.keeps_scores else None
+        columns = (reached, rule.decision.decide(scores), kept_scores, error_bars, probability_errors, angles)
         if piece.rows is None:
-            self._columns = columns
+            self._columns, self._outputs = columns, outputs
         else:
-            self._record(piece.rows, columns)
-        self._unanswered -= piece.count
-        return None if self._unanswered else self._end_step(outputs)
+            self._record(piece.rows, columns, outputs)
+        self._unanswered -= count
+        return None if self._unanswered else self._end_step()
 
     def cut_short(self, reason: Literal["deadline", "cancelled"]) -> Event:
         """The final event after a deadline or a cancel: the last resolution again. Any thread may call."""
         if (last := self.last) is not None:
-            return last if last.final else replace(last, final=True, reason=reason, elapsed_ms=self._elapsed_ms())
+            elapsed_ms = (time.monotonic() - self.arrived) * 1000
+            return last if last.final else replace(last, final=True, reason=reason, elapsed_ms=elapsed_ms)
         if reason == "cancelled":
             raise SoonerError("the request was cancelled before its first resolution", "cancelled")
         raise SoonerError(
@@ -201,7 +205,7 @@ class Prediction:
         return self.last.row_resolutions
 
     def follow_up(self) -> FollowUp | None:
-        return self._learn_from(self) if self._learn_from and self.plan.share_to_learn else None
+        return self._learn_from(self) if self.plan.share_to_learn and self._learn_from else None
 
     def _go_on(self, piece: Piece, verdict: Verdict, carry: Carry | None, carry_room: int) -> None:
         """The piece's rows that are not settled wait for their next resolution."""
@@ -213,82 +217,88 @@ class Prediction:
                 piece.carry = None
             else:
                 self.carry_bytes += piece.carry.nbytes
-        self._later.setdefault(piece.plan.after(self.resolution), deque()).append(piece)
+        self._later.setdefault(piece.plan.after(self.resolution), []).append(piece)
 
-    def _record(self, rows: Rows, columns: list[Any]) -> None:
+    def _note_not_finite(self, piece: Piece, scores: NDArray[Any]) -> None:
+        finite = np.isfinite(scores)
+        if self._not_finite or not finite.all():
+            rows = np.arange(piece.count) if piece.rows is None else piece.rows
+            faulty = rows[~finite.reshape(piece.count, -1).all(axis=1)]
+            self._not_finite = sorted(set(self._not_finite).difference(rows.tolist()).union(faulty.tolist()))
+
+    def _record(self, rows: Rows, columns: Sequence[Any], outputs: Tensors) -> None:
         """A column that is None stays so."""
+        given = [*columns, *outputs.values()]
         if not self._columns:
-            self._columns = [
-                None if new is None else np.empty((self.rows, *new.shape[1:]), new.dtype) for new in columns
-            ]
-        elif self._columns_are_released:
-            self._columns = [None if old is None else old.copy() for old in self._columns]
-        self._columns_are_released = False
-        for column, new in zip(self._columns, columns, strict=True):
+            kept = [None if new is None else np.empty((self.rows, *new.shape[1:]), new.dtype) for new in given]
+        else:
+            kept = [*self._columns, *self._outputs.values()]
+            if self._columns_are_released:
+                kept = [None if old is None else old.copy() for old in kept]
+        for column, new in zip(kept, given, strict=True):
             if column is not None:
                 column[rows] = new
+        self._columns, self._outputs = kept[: len(columns)], dict(zip(outputs, kept[len(columns) :], strict=True))
+        self._columns_are_released = False
 
     def _start_next_step(self) -> None:
         self.resolution = min(self._later)
         self._waiting = self._later.pop(self.resolution)
         self.rows_left = self._unanswered = sum([piece.count for piece in self._waiting])
 
-    def _end_step(self, outputs: Tensors) -> Event | None:
-        """Start the next step if a row is in doubt. Each resolution releases one event, however many steps it takes."""
-        if self._without_result > 0:  # some rows start at a later resolution
+    def _end_step(self) -> Event | None:
+        """Start the next step if a row is in doubt. Each resolution releases one event, however many steps it takes.
+
+        It releases none while a row has no result, or one that is not finite. At the last, that is an error.
+        """
+        resolution, exact, plan = self.resolution, self.program.resolutions, self.plan
+        self._columns_are_released: bool = True
+        if resolution < self._first_with_all_rows:
             self._start_next_step()
             return None
-        resolution, exact = self.resolution, self.program.resolutions
-        reached, decisions, scores, error_bars, probability_errors, angles, *arrays = self._columns
-        self._columns_are_released = True
+        reached, decisions, scores, error_bars, probability_errors, angles = self._columns
+        has_failed = bool(self._not_finite) and reached[self._not_finite].max() == plan.resolutions[-1]
         in_doubt: Rows | None
-        if self._not_finite:
-            in_doubt = np.sort(self._not_finite)
-        elif isinstance(rule := self.plan.rule, RankingRule):
-            in_doubt = self._judge_together(rule, scores, error_bars, reached)
+        if has_failed:
+            in_doubt = np.array([row for row in self._not_finite if reached[row] == plan.resolutions[-1]])
+        elif plan.rule.is_joint:
+            in_doubt = self._judge_together(scores, error_bars, reached)
         else:
             in_doubt = self._unsettled_rows(len(reached)) if self._later else None
         is_exact = resolution == exact and min(reached.tolist(), default=exact) == exact
         reason: Reason | None = None
         if in_doubt is None:
             reason = "exact" if is_exact else "settled"
-        elif self._not_finite or min(self._later) > self.plan.resolutions[-1]:
+        elif has_failed or min(self._later) > plan.resolutions[-1]:
             reason = "max_resolution"
         else:
             self._start_next_step()
+            if self._not_finite:
+                return None
+        final, outputs, error_bar = reason is not None, self._outputs.copy(), largest(error_bars)
+        # Without keywords, it is made in half the time.
         event = Event(
-            id=self.id,
-            model=self.name,
-            resolution=resolution,
-            resolutions=exact,
-            outputs=dict(zip(outputs, arrays, strict=True)),
-            decisions=decisions,
-            row_resolutions=reached,
-            error_bar=largest(error_bars),
-            exact=is_exact,
-            final=reason is not None,
-            reason=reason,
-            elapsed_ms=0,
-            unsettled=in_doubt,
+            self.id, self.name, resolution, exact, outputs, decisions, reached, error_bar, is_exact, final, reason, 0
         )
+        event.unsettled = in_doubt
         if finish := self._question.finish:  # it also turns `unsettled` into the caller's rows
             finish(event, RowResults(scores, error_bars, probability_errors, angles))
         if self._not_finite:
             raise _not_finite(self.name, event.unsettled)
-        if (names := self.options.outputs) is not None:
-            event.outputs = {name: event.outputs[name] for name in names}
-        event.elapsed_ms = self._elapsed_ms()
+        if self._output_names is not None:
+            event.outputs = _named(event.outputs, self._output_names)
+        event.elapsed_ms = (time.monotonic() - self.arrived) * 1000
         self.last = event
-        return event if reason is not None or self.resolution > resolution else None
+        return event if final or self.resolution > resolution else None
 
     def _unsettled_rows(self, rows: int) -> Rows:
         pieces = [piece for waiting in self._later.values() for piece in waiting]
         return np.sort(np.concatenate([np.arange(rows) if piece.rows is None else piece.rows for piece in pieces]))
 
-    def _judge_together(
-        self, rule: RankingRule, scores: NDArray[Any], error_bars: NDArray[Any], reached: NDArray[np.int64]
-    ) -> Rows | None:
+    def _judge_together(self, scores: NDArray[Any], error_bars: NDArray[Any], reached: NDArray[Any]) -> Rows | None:
         """The rows in doubt. The closest go on first, and none leaves this resolution before all have reached it."""
+        rule = self.plan.rule
+        assert isinstance(rule, RankingRule)
         resolution, in_doubt = self.resolution, rule.rows_in_doubt(scores, error_bars)
         if not in_doubt.size:
             return None
@@ -300,16 +310,13 @@ class Prediction:
             self._later = {self.plan.after(resolution): self._pieces_of(first)}
         return in_doubt
 
-    def _pieces_of(self, chosen: Rows) -> deque[Piece]:
+    def _pieces_of(self, chosen: Rows) -> list[Piece]:
         """One for each plan that these rows have."""
-        pieces: deque[Piece] = deque()
+        pieces = []
         for rows, plan in self._parts:
             if (shared := chosen if rows is None else np.intersect1d(rows, chosen, assume_unique=True)).size:
                 pieces.append(Piece(None, self.rows, self.inputs, plan).take(self.program, shared))
         return pieces
-
-    def _elapsed_ms(self) -> float:
-        return (time.monotonic() - self.arrived) * 1000
 
 
 def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:
@@ -342,6 +349,10 @@ def _rows_of(program: Program, step: Step, rows: Rows | slice) -> Step:
     outputs = {name: array[rows] for name, array in step.outputs.items()}
     carry = None if step.carry is None else program.select(step.carry, rows)
     return Step(outputs, step.scores[rows], step.noise[rows], carry)
+
+
+def _named(outputs: Tensors, names: Sequence[str]) -> Tensors:
+    return {name: outputs[name] for name in names}
 
 
 def _rows_in(inputs: Tensors, outputs: Tensors) -> int:

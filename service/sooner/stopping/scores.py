@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats, Link
 
+_INT64 = np.dtype(np.int64)
+
 
 def linked(scores: NDArray[Any], link: Link) -> NDArray[Any]:
     if link == "identity":
@@ -30,9 +32,13 @@ def margins(scores: Floats) -> Floats:
 def top_classes(scores: Floats) -> NDArray[np.int64]:
     """argmax over the last axis. NumPy's gives up the GIL, which a busy server is slow to give back."""
     if scores.ndim == 2 and scores.size <= 100:
-        rows = scores.tolist()
-        if not math.isnan(sum(map(sum, rows))):
-            return np.array([row.index(max(row)) for row in rows], np.int64)
+        classes = []
+        for row in scores.tolist():
+            if math.isnan(sum(row)):
+                break
+            classes.append(row.index(max(row)))
+        else:
+            return np.array(classes, _INT64)
     return np.asarray(scores.argmax(-1))
 
 

@@ -63,7 +63,7 @@ class CosineRule(Rule):
         if self._dimensions:
             bars = _after_cut(angle, np.linalg.norm(_unit(scores)[:, : self._dimensions], axis=1))
         else:
-            bars = np.full(len(scores), angle)
+            bars = np.array([angle] * len(scores))
         verdict = Verdict(*verdict[:-1], angles=bars)
         return verdict.only(bars <= self._max_angle) if self._dimensions or angle > self._max_angle else verdict
 

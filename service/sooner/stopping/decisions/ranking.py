@@ -84,6 +84,7 @@ class RankingRule(Rule):
     """It looks at all of a request's rows together."""
 
     decision: Ranking
+    is_joint = True
 
     def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
         """No row goes on for its own sake; `rows_in_doubt` says which do."""

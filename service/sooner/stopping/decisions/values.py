@@ -167,6 +167,8 @@ class Decision:
 class Rule:
     """A row stops when it passes every test that `tests` sets; with none set, it goes on."""
 
+    is_joint: ClassVar[bool] = False  # it judges a request's rows together
+
     def __init__(
         self, decision: Decision, bars: Bars | None, tests: StopOptions = NO_OPTIONS, *, decides: bool = False
     ) -> None:
@@ -175,6 +177,7 @@ class Rule:
         self.needs_bars = decides or tests.tolerance is not None or tests.probability_tolerance is not None
         self._reads_outputs = tests.gray_zone is not None or tests.margin is not None
         self.can_stop = bars is not None if self.needs_bars else self._reads_outputs
+        self._has_probabilities = decision.probability_link is not None
         self._criteria = [self._criteria_for(bar) for bar in bars or ()]
 
     def judge(self, scores: Floats, noise: Floats, resolution: int) -> Verdict:
@@ -184,7 +187,7 @@ class Rule:
         else:
             judged, (for_outputs, for_probabilities) = self.decision.judged(scores), self._criteria[resolution - 1]
             settled, error_bars, count = judge(for_outputs, judged, noise)
-            verdict = Verdict(settled, count, error_bars, error_bars if self.decision.probability_link else None)
+            verdict = Verdict(settled, count, error_bars, error_bars if self._has_probabilities else None)
             if for_probabilities is not None:
                 close_enough, probability_errors, _ = judge(for_probabilities, judged, noise)
                 verdict = Verdict(settled, count, error_bars, probability_errors).only(close_enough)
