@@ -99,6 +99,7 @@ def test_the_servers_own_page_may_but_not_a_name_pointed_at_it(server):
         assert server.http.post(WORK[0], json=ROW, headers=headers).status_code == status
         as_a_page_reads = {"host": name, "accept-language": ""}
         assert server.http.get("/v1/jobs", headers=as_a_page_reads).status_code == status
+        assert server.http.post(WORK[0], json=ROW, headers=as_a_page_reads).status_code == 200, "as Apple's apps send"
         as_node_reads = {"host": name, "accept-language": "*", "sec-fetch-mode": "cors"}
         assert server.http.get("/v1/jobs", headers=as_node_reads).status_code == 200
 

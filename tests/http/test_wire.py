@@ -146,3 +146,17 @@ def test_a_waiting_request_minds_leaving_stalling_and_shutdown(zoo, tmp_path):
         assert (status, event["resolution"], event["reason"]) == (200, 1, "cancelled")
         assert server.process.wait(30) == 0
         server.assert_no_traceback()
+
+
+def test_shutdown_waits_for_a_body_that_is_still_arriving_and_an_answer_that_is_still_being_read(zoo):
+    upload, large = request("/v1/matrices/late", b"[[1, 2]]").replace(b"POST", b"PUT"), rows(400).tolist()
+    with serve(zoo / "broad.onnx", "--no-learn") as server, connect(server) as sending, connect(server) as reading:
+        sending.sendall(upload[:-3])
+        reading.sendall(request("/v1/models/broad/predict", json.dumps(large).encode()))
+        wait_until(lambda: server.metric("sooner_answers_total"))
+        server.process.terminate()
+        time.sleep(1)
+        sending.sendall(upload[-3:])
+        assert raw_response(sending)[0] == 200
+        assert len(raw_response(reading)[1]["row_resolutions"]) == len(large)
+        assert server.process.wait(30) == 0

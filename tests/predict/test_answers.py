@@ -48,6 +48,27 @@ def test_a_finished_row_that_is_not_finite_is_an_error_that_names_the_row(tmp_pa
     assert np.isnan(model.predict(tiny.tensors("go ku")).outputs["logits"]).all(), "tensors get onnxruntime's answer"
 
 
+def test_no_event_before_the_last_holds_such_a_row_either(tmp_path):
+    model = sooner.load(set_word(tiny.rotated_folder(tmp_path, "encoder"), "ku", np.inf), pooling="mean")
+    assert next(model.refine(["ba de", "fi"])).resolution == 1
+    with pytest.raises(sooner.SoonerError, match=r"row at \[1\];"):
+        next(model.refine(["ba de", "go ku"]))
+
+
+def test_a_row_that_is_not_finite_only_at_first_is_answered_from_a_later_resolution(tmp_path, monkeypatch):
+    model = sooner.load(tiny.rotated_folder(tmp_path, "encoder"), pooling="mean")
+    expected, program = model.predict("ba de").outputs["sentence_embedding"], model.policy.program
+
+    def overflowing(inputs, resolution, carry, run=program.run):
+        step = run(inputs, resolution, carry)
+        return step._replace(scores=step.scores * np.inf) if resolution == 1 else step
+
+    monkeypatch.setattr(program, "run", overflowing)
+    events = list(model.refine("ba de"))
+    assert [event.resolution for event in events] == [2, 3]
+    np.testing.assert_array_equal(events[-1].outputs["sentence_embedding"], expected)
+
+
 @given(st.integers(1, 16), st.floats(0.001, 0.5), st.integers(0, 2**32))
 def test_no_error_within_the_bar_takes_a_cut_vector_past_its_own(dimensions, bar, seed):
     random = np.random.default_rng(seed)

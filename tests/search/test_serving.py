@@ -37,7 +37,7 @@ def test_searches_that_wait_together_share_a_scan():
     scheduler = Scheduler(10, cores=1)
     for options in asked:
         scheduler.add(Ticket(begin(pending, QUERIES[0], **options)), 0)
-    batch = scheduler.schedule(0)[0].batch
+    batch = scheduler.schedule(0)[0]
     pieces = [
         piece for ticket, count in zip(batch.tickets, batch.counts, strict=True) for piece in ticket.work.take(count)
     ]

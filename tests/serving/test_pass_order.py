@@ -49,10 +49,10 @@ class Clockwork:
         self.ended |= {ticket.work: self.now for ticket in late}
         if chosen is None:
             return False
-        tickets = chosen.batch.tickets
-        seconds = self.seconds(tickets[0].work.step, chosen.batch.size)
+        tickets = chosen.tickets
+        seconds = self.seconds(tickets[0].work.step, chosen.size)
         self.now += seconds
-        for ticket, count in zip(tickets, chosen.batch.counts, strict=True):
+        for ticket, count in zip(tickets, chosen.counts, strict=True):
             ticket.work.compute(count)
         self.scheduler.finish(chosen, seconds, self.now)
         for ticket in tickets:

@@ -6,9 +6,11 @@ import shutil
 import numpy as np
 import pytest
 
+import sooner
 from api_models import classifier
 from onnx_graphs import GraphBuilder, onnxruntime_outputs
 from servers import serve, wait_until
+from sooner.serving.loader import ModelLoader
 from text_models import model_folder
 
 X = np.ones((1, 200), np.float32)
@@ -118,3 +120,35 @@ def test_a_removed_model_is_no_longer_served_and_may_come_back(watched):
     assert server.answers()
     classifier(root / "removed.onnx")
     wait_until(lambda: server.http.post("/v1/models/removed/predict", json=[1, 2, 3, 4]).status_code == 200)
+
+
+def test_weights_that_change_while_they_are_loaded_are_not_served(tmp_path, monkeypatch):
+    served, newer = with_external_weights(tmp_path / "served", 0), with_external_weights(tmp_path / "newer", 1)
+
+    def load_during_a_copy(*arguments, **settings):
+        shutil.copy(newer.parent / "weights.bin", served.parent)
+        return sooner.load(*arguments, **settings)
+
+    monkeypatch.setattr("sooner.serving.loader.load", load_during_a_copy)
+    with pytest.raises(sooner.SoonerError, match=r"weights\.bin changed while"):
+        ModelLoader([served], threads=1).load()
+
+
+def test_a_folder_that_is_away_for_a_while_leaves_the_server_ready_and_no_other_model(tmp_path):
+    many, one, away = tmp_path / "many", model_folder(tmp_path / "mini-v1.5"), tmp_path / "away"
+    classifier(many / "small.onnx")
+    away.mkdir()
+
+    def names():
+        return [model["name"] for model in server.http.get("/v1/models").json()["models"]]
+
+    with serve(many, one, "--reload-seconds", 0.05, "--threads", 1) as server:
+        for folder in (many, one):
+            folder.rename(away / folder.name)
+        wait_until(lambda: names() == ["mini-v1.5"])
+        one.mkdir()
+        shutil.copy(away / one.name / "model.onnx", one)  # without its tokenizer, it has the graph's name
+        wait_until(lambda: "model" in names())
+        shutil.copytree(away, tmp_path, dirs_exist_ok=True)
+        wait_until(lambda: names() == ["mini-v1.5", "small"])
+        assert server.answers()

@@ -34,11 +34,11 @@ class SimulatedServer:
         return request
 
     def turn(self):
-        chosen, late = self.scheduler.schedule(self.now)
+        batch, late = self.scheduler.schedule(self.now)
         self.ended |= dict.fromkeys(late, self.now)
-        if chosen is None:
+        if batch is None:
             return False
-        batch, work = chosen.batch, chosen.batch.tickets[0].work
+        work = batch.tickets[0].work
         resolution = work.resolution
         seconds = SECONDS_PER_ROW[resolution] * sum(batch.counts)
         self.now += seconds
@@ -50,7 +50,7 @@ class SimulatedServer:
             if (event := ticket.work.absorb(piece, step, carry_room=1 << 26)) and event.final:
                 self.ended[ticket] = self.now
                 self.scheduler.remove(ticket)
-        self.scheduler.finish(chosen, seconds, self.now)
+        self.scheduler.finish(batch, seconds, self.now)
         self.passes.append((resolution, [ticket.work.id for ticket in batch.tickets]))
         return True
 
@@ -168,7 +168,7 @@ def test_three_times_the_capacity_keeps_the_answers_coming_and_starves_nobody(se
 def started(server):
     """Start every pass that may start now: its requests, and its threads."""
     passes = iter(lambda: server.scheduler.schedule(server.now)[0], None)
-    return [([ticket.work.id for ticket in each.batch.tickets], each.threads) for each in passes]
+    return [([ticket.work.id for ticket in each.tickets], each.threads) for each in passes]
 
 
 def test_a_lone_request_gets_all_cores_and_under_load_each_core_runs_a_pass(model):

@@ -10,7 +10,9 @@ import zlib
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from typing import Annotated
 
+from fastapi import Depends
 from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
@@ -111,9 +113,15 @@ class Call:
     def __init__(self, backend: Backend, scope: Scope, receive: Receive, send: Send) -> None:
         self.backend, self.scope = backend, scope
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
-        self.id = _call_id(self.headers)
+        given_id = self.headers.get(b"x-request-id")
+        is_safe = given_id and len(given_id) <= 128 and given_id.translate(None, b"-_.:").isalnum()
+        self.id = given_id.decode() if given_id and is_safe else f"{_RUN}-{next(_numbers)}"
+        # A WebSocket's handshake says nothing of its messages.
+        content_type = self.headers.get(b"content-type", b"") if scope["type"] == "http" else b""
+        self.media_type = content_type.decode("latin-1").lower()
         self.arrived = time.monotonic()
         self.memory = Reservation(backend)
+        self.path_parameters: dict[str, str] = {}
         self.status = 0
         self.code: str | None = None
         self.request_id: RequestId = None
@@ -124,20 +132,18 @@ class Call:
         scope[CALL] = self
 
     @property
-    def media_type(self) -> str:
-        return self.headers.get(b"content-type", b"").decode("latin-1").lower()
-
-    @property
     def announced_bytes(self) -> int:
         """The Content-Length. The HTTP parser has bounded it, but not its leading zeros, which `int` counts."""
         return int(self.headers.get(b"content-length", b"").strip().lstrip(b"0") or 0)
 
     async def read_body(self) -> bytes:
         """The whole body, unpacked. A large one counts against max_buffered_bytes until the call ends."""
-        self._check_size(self.announced_bytes, "the body")
+        limit = self.backend.settings.max_body_bytes
+        if self.announced_bytes > limit:
+            raise _too_large("the body", limit)
         body = io.BytesIO()  # unlike a bytearray, it gives up its bytes without a copy
         while (message := await self._receive())["type"] == "http.request":
-            self._append(body, message.get("body", b""), "the body")
+            self._append(body, message["body"], "the body")
             if not message.get("more_body"):
                 is_packed = self.headers.get(b"content-encoding", b"").lower() not in (b"", b"identity")
                 return await self._unpacked(body.getvalue()) if is_packed else body.getvalue()
@@ -200,13 +206,10 @@ class Call:
         self._on_leaving = None
         del self.scope[CALL]
 
-    def _check_size(self, size: int, what: str) -> None:
-        if size > (limit := self.backend.settings.max_body_bytes):
-            raise LimitError(f"{what} is larger than {limit:,} bytes (--max-body-bytes)")
-
     def _append(self, body: io.BytesIO, chunk: bytes, what: str) -> None:
-        size = body.tell() + len(chunk)
-        self._check_size(size, what)
+        size, limit = body.tell() + len(chunk), self.backend.settings.max_body_bytes
+        if size > limit:
+            raise _too_large(what, limit)
         self.memory.grow_to(size)
         body.write(chunk)
 
@@ -237,11 +240,12 @@ def call_of(request: HTTPConnection) -> Call:
     return call
 
 
-def backend_of(request: HTTPConnection) -> Backend:
-    return call_of(request).backend
+async def _current(request: HTTPConnection) -> Call:
+    return call_of(request)
 
 
-def _call_id(headers: dict[bytes, bytes]) -> str:
-    given = headers.get(b"x-request-id", b"")
-    is_safe = given and len(given) <= 128 and given.translate(None, b"-_.:").isalnum()
-    return given.decode() if is_safe else f"{_RUN}-{next(_numbers)}"
+CurrentCall = Annotated[Call, Depends(_current)]  # a route's parameter
+
+
+def _too_large(what: str, limit: int) -> LimitError:
+    return LimitError(f"{what} is larger than {limit:,} bytes (--max-body-bytes)")

@@ -77,6 +77,7 @@ class Exchange:
         self.id: RequestId = None
         self._stream = stream
         self._size = self._body_bytes = self._tokens = 0
+        self.bytes_per_token = Task.bytes_per_token
         self._deadline = math.inf
         self._turn: asyncio.Semaphore | None = None
         self._timeout: asyncio.Timeout | None = None
@@ -87,14 +88,15 @@ class Exchange:
         """The whole way. `request` decodes the call's body; a WebSocket has decoded its message already."""
         call, service = self.call, self.call.backend.service
         try:
-            service.check_intake()
+            service.check_room()
             asked = await self.decode(await call.read_body(), request) if callable(request) else request
             if asked.deadline_ms is not None:
                 self._deadline = self.arrived + asked.deadline_ms / 1000
                 service.check_time(asked.queue, self._deadline)  # under overload, before anything is tokenized
-            work = await self.prepare(asked.prepare, is_quick=asked.is_quick(self._size))
+            work = asked.prepare(self) if asked.is_quick(self._size) else await self.prepare(asked.prepare)
             self._admit(asked, work)
             with service.submit(work, last_only=self.last_only) as self._events:
+                call.on_leaving(self.cancel)
                 if self._stream:
                     await self._stream(self._each_encoded(asked, self._events))
                 else:
@@ -104,7 +106,6 @@ class Exchange:
             self.close()
 
     async def decode(self, body: bytes, read: Decode[_Result]) -> _Result:
-        self.memory.grow_to(len(body))
         # A small .npz or Parquet file may unpack to a large table.
         self._size = self.settings.max_body_bytes if body.startswith((b"PK", b"PAR1")) else len(body)
         self._body_bytes = len(body)
@@ -115,13 +116,11 @@ class Exchange:
         with closing(self):
             return await self.decode(await self.call.read_body(), decode)
 
-    async def prepare(self, step: Callable[["Exchange"], _Result], *, is_quick: bool = False) -> _Result:
-        """`step` calls `count_tokens` as it goes, and can be stopped there."""
+    async def prepare(self, step: Callable[["Exchange"], _Result]) -> _Result:
+        """In the pool. `step` calls `count_tokens` as it goes, and can be stopped there."""
         backend = self.call.backend
         self.call.on_leaving(self.cancel)
         self._raise_if_stopped()
-        if is_quick:
-            return step(self)
         if backend.tokenizing >= self.settings.queue_limit:
             fault = f"{self.settings.queue_limit} requests are being tokenized already (--queue-limit)"
             raise SoonerError(f"{fault}; try again shortly", "queue_full")
@@ -156,15 +155,15 @@ class Exchange:
         if rows > self.settings.max_rows:
             raise too_many_rows(f"the request has {rows:,} rows or more", self.settings.max_rows)
 
-    def count_tokens(self, tokens: int, bytes_per_token: int = Task.bytes_per_token) -> None:
+    def count_tokens(self, tokens: int) -> None:
         """After each step of tokenizing, on the thread that does it."""
         self._raise_if_stopped()
         self._tokens += tokens
-        settings, size = self.settings, self._tokens * bytes_per_token
+        settings, size = self.settings, self._tokens * self.bytes_per_token
         if self._tokens > settings.max_tokens:
             raise LimitError(f"the request has more than {settings.max_tokens:,} tokens (--max-tokens)")
         # An image's tokens are far larger than a text's, so their number does not bound them.
-        if bytes_per_token > Task.bytes_per_token and size > (limit := settings.max_buffered_bytes):
+        if self.bytes_per_token > Task.bytes_per_token and size > (limit := settings.max_buffered_bytes):
             raise LimitError(f"the decoded inputs take more than {limit:,} bytes (--max-buffered-bytes)")
         self.memory.grow_to(self._body_bytes + size)
 
@@ -241,6 +240,7 @@ class PredictionRequest(Asked):
 
     def prepare(self, exchange: Exchange) -> Prediction:
         model, inputs, self.inputs = self.model, self.inputs, None
+        exchange.bytes_per_token = model.task.bytes_per_token
         prediction = model.prepare(
             inputs,
             self.options,
@@ -248,7 +248,7 @@ class PredictionRequest(Asked):
             arrived=exchange.arrived,
             last_only=exchange.last_only,
             check_rows=exchange.check_rows,
-            on_tokens=lambda tokens: exchange.count_tokens(tokens, model.task.bytes_per_token),
+            on_tokens=exchange.count_tokens,
         )
         self.answer_bytes = prediction.answer_bytes
         if len(prediction.program.signature.outputs) > 1:
@@ -266,10 +266,12 @@ class PredictionRequest(Asked):
 
     def require_settled(self, event: Event) -> None:
         """For callers that do not read `reason`: only a limit that they set themselves may leave an answer rough."""
+        if event.reason in ("settled", "exact"):
+            return
         if event.reason == "cancelled":  # or the client has left, and gets nothing
             raise shutting_down()
-        limit = {"deadline": "deadline_ms", "max_resolution": "max_resolution"}.get(event.reason or "")
-        if limit and getattr(self.options, limit) is None:
+        limit = "deadline_ms" if event.reason == "deadline" else "max_resolution"
+        if getattr(self.options, limit) is None:
             fault = f"the model's setting {limit} ended this request before its answer was settled"
             raise SoonerError(
                 f"{fault}; try again, or give {limit} yourself to get the best answer so far", "unsettled"

@@ -30,7 +30,10 @@ LIST_OPTIONS = {name for name, json_type in _OPTION_TYPES.items() if json_type =
 @lru_cache(maxsize=64)
 def query_fields(query: bytes) -> dict[str, Any]:
     """Do not change what this returns."""
-    given = parse_qs(query.decode(errors="replace"), keep_blank_values=True)
+    try:
+        given = parse_qs(query.decode(), keep_blank_values=True, errors="strict")
+    except UnicodeDecodeError:
+        raise SoonerError("the query string is not UTF-8; percent-encode its texts as that", "bad_option") from None
     # A name that is given again and again makes a list, whose items may then hold commas.
     return {
         name: values if name in LIST_OPTIONS and len(values) > 1 else option_from_text(name, ",".join(values))

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from functools import lru_cache
 
 import orjson
 
@@ -72,7 +73,12 @@ def _printable(raw_path: bytes) -> str:
 
 
 def _timestamp(when: float) -> str:
-    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(when))}.{int(when % 1 * 1000):03d}Z"
+    return f"{_whole_seconds(int(when))}.{int(when % 1 * 1000):03d}Z"
+
+
+@lru_cache(maxsize=2)
+def _whole_seconds(when: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(when))
 
 
 class _Handler(logging.Handler):

@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import Any
 from urllib.parse import urlsplit
 
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
@@ -51,17 +51,17 @@ class Middleware:
             scope = {**scope, "method": "GET"}
         path = scope["path"].removeprefix(scope["root_path"])
         is_reading = method in ("GET", "HEAD")  # a POST to the page's path is a prediction
-        dialect, route, parameters = self._find(scope.get("method"), path)
+        dialect, route, call.path_parameters = self._find(scope.get("method"), path)
         try:
             if not (is_reading and (path in _PROBES or path == "/" or path.startswith("/static/"))):
-                self._check_access(call)
+                self._check_access(call, is_reading)
                 if service.stopping:
                     raise shutting_down()
             if route is None:
                 await self._rest(scope, receive, call.send)
             else:
-                call.scope["path_params"], scope["route"] = parameters, route
-                if (response := await route.endpoint(Request(scope, receive), **parameters)) is not None:
+                scope["route"] = route
+                if (response := await route.endpoint(call, **call.path_parameters)) is not None:
                     await call.reply(response)
         except (ClientDisconnect, WebSocketDisconnect):
             pass
@@ -75,8 +75,10 @@ class Middleware:
         finally:
             call.close()
             status, seconds = call.status or _CLIENT_LEFT, time.monotonic() - call.arrived
-            if service.metrics:
-                service.metrics.count_request(getattr(scope.get("route"), "path", "other"), status, call.code)
+            if metrics := service.metrics:
+                metrics.requests[getattr(scope.get("route"), "path", "other"), status] += 1
+                if call.code:
+                    metrics.errors[call.code] += 1
             if self._logs_requests and not (is_reading and path.endswith(("/health", "/ping", "/live", "/ready"))):
                 if not self._lines:
                     asyncio.get_running_loop().call_later(_LOG_EVERY_SECONDS, self.flush_log)
@@ -88,21 +90,22 @@ class Middleware:
         log_requests(lines, as_json=self._backend.settings.log_format == "json")
 
     def _match(self, method: str | None, path: str) -> tuple[Dialect, DirectRoute | None, dict[str, str]]:
-        """The dialect whose callers use this path; and its direct route, with the path's parameters."""
+        """The dialect whose callers use this path; its route, if that is direct; and the path's parameters."""
         owner = None
         for dialect in self._dialects:
             routes: list[Any] = dialect.router.routes
             for route in routes:
                 if found := route.path_regex.match(path):
-                    if isinstance(route, DirectRoute) and method in (route.methods or ()):
-                        return dialect, route, found.groupdict()
                     owner = owner or dialect
+                    if method in getattr(route, "methods", ()):
+                        is_direct = isinstance(route, DirectRoute)
+                        return dialect if is_direct else owner, route if is_direct else None, found.groupdict()
         return owner or self._dialects[0], None, {}
 
-    def _check_access(self, call: Call) -> None:
+    def _check_access(self, call: Call, is_reading: bool) -> None:
         headers = call.headers
         # A page's GET to its own origin does not name that. Over plain HTTP, only browsers send this mix of headers.
-        is_reading_page = b"accept-language" in headers and b"sec-fetch-mode" not in headers
+        is_reading_page = is_reading and b"accept-language" in headers and b"sec-fetch-mode" not in headers
         if b"origin" in headers or (is_reading_page and self._key_digest is None):
             host = headers.get(b"host", b"")
             self._check_origin(headers.get(b"origin", b"http://" + host).decode("latin-1"), host.decode("latin-1"))

@@ -5,7 +5,7 @@ This file alone depends on uvicorn's internals, so pyproject.toml bounds uvicorn
 """
 
 import asyncio
-from typing import Any, cast
+from typing import Any
 
 import httptools
 from starlette.types import Scope
@@ -23,6 +23,9 @@ _CHECKS_PER_IDLE_TIME = 4
 
 
 class LimitedProtocol(HttpToolsProtocol):
+    scope: Any  # with keys of our own
+    cycle: Any
+
     def __init__(self, settings: Settings, **arguments: Any) -> None:
         super().__init__(**arguments)
         self._settings = settings
@@ -38,7 +41,7 @@ class LimitedProtocol(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._idle_timer.cancel()
-        if self.cycle and (call := cast(Scope, self.cycle.scope).get(CALL)):
+        if self.cycle and (call := self.cycle.scope.get(CALL)):
             call.leave()
 
     def data_received(self, data: bytes) -> None:
@@ -79,7 +82,7 @@ class LimitedProtocol(HttpToolsProtocol):
             self._head_without_upgrade = b"\r\n".join([start, *headers, b"", b""])
         else:
             super().on_headers_complete()
-            cast(Scope, self.scope)[WRITE_REPLY] = self._write_reply
+            self.scope[WRITE_REPLY] = self._write_reply
 
     def on_body(self, body: bytes) -> None:
         self._received_outside_body = 0
@@ -88,14 +91,14 @@ class LimitedProtocol(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         if not self._head_without_upgrade:
             super().on_message_complete()
-            if not self.pipeline:  # after a large body, reading is paused, and a close would go unnoticed
+            if self.flow.read_paused and not self.pipeline:  # as after a large body; a close would go unnoticed
                 self.flow.resume_reading()
 
     def on_response_complete(self) -> None:
         """uvicorn would also set a timer, but `_check_idle` closes idle connections."""
         if self.pipeline:
             super().on_response_complete()
-        elif not self.transport.is_closing():
+        elif self.flow.read_paused and not self.transport.is_closing():
             self.flow.resume_reading()
 
     def _write_reply(self, scope: Scope, reply: Reply, headers: list[Header]) -> bool:

@@ -8,17 +8,17 @@ import dataclasses
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter
 from fastapi.routing import APIRoute
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from sooner.errors import SoonerError
-from sooner.http.call import Reply, RequestId
+from sooner.http.call import Call, CurrentCall, Reply, RequestId
 from sooner.http.refusals import error_reply
 from sooner.tasks.events import Doc
 
 Responses = dict[int | str, dict[str, Any]]
-Endpoint = Callable[[Request], Awaitable[Any]]
+Endpoint = Callable[[Call], Awaitable[Any]]
 
 
 class Dialect(NamedTuple):
@@ -29,7 +29,7 @@ class Dialect(NamedTuple):
 
 
 class DirectRoute(APIRoute):
-    """Its endpoint is `async def endpoint(request, **path_parameters)`. It returns a response, or has sent one."""
+    """Its endpoint is `async def endpoint(call, **path_parameters)`. It returns a response, or has sent one."""
 
 
 class Closed(BaseModel):
@@ -90,17 +90,17 @@ def _inlined(node: Any, definitions: dict[str, Any]) -> Any:
 
 
 def route(router: APIRouter, *paths: str, **document: Any) -> Callable[[Endpoint], Endpoint]:
-    """One endpoint on several paths, which may hold a model's `name` and `version`. It reads them from the request."""
+    """One endpoint on several paths, which may hold a model's `name` and `version`. It reads them from the call."""
 
     document.setdefault("response_model", None)
 
     def add(endpoint: Endpoint) -> Endpoint:
         # FastAPI documents a path's parameters from the endpoint's own.
-        async def named(request: Request, name: str) -> Any:
-            return await endpoint(request)
+        async def named(call: CurrentCall, name: str) -> Any:
+            return await endpoint(call)
 
-        async def versioned(request: Request, name: str, version: str) -> Any:
-            return await endpoint(request)
+        async def versioned(call: CurrentCall, name: str, version: str) -> Any:
+            return await endpoint(call)
 
         for path in paths:
             router.add_api_route(

@@ -36,9 +36,9 @@ from sooner.serving.loader import ModelLoader
 from sooner.serving.metrics import Metrics
 from sooner.serving.service import Service
 
-# The shares of shutdown_seconds for ending requests and for closing connections; the rest is for saving state.
-_DRAINING = 0.8
-_CLOSING = 0.05
+# By these shares of shutdown_seconds, predictions have ended, and connections are closed. The rest is for saving state.
+_DRAINED = 0.8
+_CLOSED = 0.85
 
 logger = logging.getLogger(__name__)
 
@@ -115,9 +115,9 @@ class _UvicornServer(uvicorn.Server):
         seconds = self.backend.settings.shutdown_seconds
         if self.backend.registry.loaded:
             logger.info("shutting down")
-        await self.backend.service.drain(seconds * _DRAINING)
-        # Clients that have not read their answer by then are cut off.
-        asyncio.get_running_loop().call_later(seconds * _CLOSING, self._abort_connections)
+        # Clients that have not sent their request or read their answer by then are cut off.
+        asyncio.get_running_loop().call_later(seconds * _CLOSED, self._abort_connections)
+        await self.backend.service.drain(seconds * _DRAINED)
         await super().shutdown(sockets)
 
     def _abort_connections(self) -> None:

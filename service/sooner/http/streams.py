@@ -103,6 +103,7 @@ class RequestSocket:
         stream = partial(_send_frames, self._websocket, binary=binary)
         exchange, task = Exchange(self._call, stream, Reservation(self._call.backend)), None
         try:
+            exchange.memory.grow_to(len(message))
             asked = await exchange.decode(message, partial(self._decode, binary))
             if not isinstance(asked, Cancel):
                 self._check_room(exchange.id)
@@ -141,7 +142,7 @@ class RequestSocket:
     async def _send_error(self, error: Exception, id: RequestId) -> None:
         refusal = as_refusal(error, self._call)
         if metrics := self._call.backend.service.metrics:
-            metrics.count_error(refusal.code)
+            metrics.errors[refusal.code] += 1
         await _send_frame(self._websocket, stream_error(refusal, id))
 
 

@@ -131,7 +131,7 @@ class Model:
 
     def embedding_options(self, options: StopOptions) -> StopOptions:
         """`options` for a call that wants vectors alone, with the `min_cosine` that such calls default to."""
-        if not self.task.gives_sparse:
+        if not (self.task.vector_output or self.task.gives_sparse):
             self.task.require("embedding")
         return _for_vectors(options, self.settings.min_cosine or DEFAULT_MIN_COSINE, self.task.vector_output)
 

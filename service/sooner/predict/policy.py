@@ -34,6 +34,7 @@ class Policy:
         self.task, self.program, self.learner = task, task.program_on(graph), learner
         self.signature = task.signature_of(self.program)
         self.classes = _classes(self.program)
+        self.known_options = options_of(task)
         unusual = [spec for spec in self.signature.inputs if spec.non_finite or spec.is_cache]
         self._values_matter = bool(unusual or self.signature.optional_inputs)  # to a request's plan
         if task.decision.kind == "argmax" and self.classes == 1:
@@ -111,7 +112,7 @@ class Policy:
         has_own_test = any(name in given and given[name] is not True for name in _STOP_OPTIONS)
         replaced = _STOP_OPTIONS if has_own_test else ()
         values = {name: value for name, value in self._defaults.items() if name not in replaced} | given
-        known = options_of(self.task)
+        known = self.known_options
         if unsuited := [name for name in values if name not in known]:
             fault = f"{unsuited[0]} does not suit this model, whose task for such inputs is {self.task.name}"
             raise SoonerError(f"{fault}; its options are {', '.join(sorted(known))}", "bad_option")

@@ -91,6 +91,7 @@ class Prediction:
         self.last: Event | None = None
         self._parts = parts
         self._columns: Sequence[Any] = ()  # each row's latest results, as arrays of shape (rows, ...)
+        self._columns_are_released = False
         self._not_finite: Sequence[int] = ()  # the rows whose latest scores are not
         self._later: dict[int, list[Piece]] = {}  # by the resolution that they wait for
         if len(parts) == 1:
@@ -229,6 +230,7 @@ class Prediction:
     def _record(self, rows: Rows, columns: Sequence[Any], outputs: Tensors) -> None:
         """A column that is None stays so."""
         given = [*columns, *outputs.values()]
+        kept: list[Any]
         if not self._columns:
             kept = [None if new is None else np.empty((self.rows, *new.shape[1:]), new.dtype) for new in given]
         else:
@@ -252,7 +254,7 @@ class Prediction:
         It releases none while a row has no result, or one that is not finite. At the last, that is an error.
         """
         resolution, exact, plan = self.resolution, self.program.resolutions, self.plan
-        self._columns_are_released: bool = True
+        self._columns_are_released = True
         if resolution < self._first_with_all_rows:
             self._start_next_step()
             return None

@@ -14,7 +14,7 @@ from sooner.predict.model import load
 from sooner.serving.calibrations import BackgroundCalibrator, log_calibration
 from sooner.serving.discovery import DiscoveredModel, Notice, find_models, split_name
 from sooner.serving.registry import Registry, Served
-from sooner.serving.snapshots import Snapshot, require_whole
+from sooner.serving.snapshots import Snapshot, require_steady, require_whole
 from sooner.sources.names import FetchError, is_hub_name
 
 logger = logging.getLogger(__name__)
@@ -52,6 +52,9 @@ class ModelLoader:
     def load(self) -> None:
         """A model that cannot be loaded is logged and left out, unless it is the only one or its file was named."""
         found = self._discover(refuse_duplicates=True)
+        # Only now, since a folder that is being replaced may look like a model of another name.
+        named = {model.name for model in found.values() if model.is_named}
+        self.registry.named = named | {notice.name for notice in self._notices if notice.is_named}
         sources = [split_name(source) for source in self._sources]
         given_names = {name for name, _ in sources} - {name for name, _ in found}
         if skipped := [notice for notice in self._notices if notice.name in given_names]:
@@ -136,9 +139,6 @@ class ModelLoader:
             if notice not in self._notices:
                 logger.warning("%s", notice.text)
         self._notices = notices
-        named = [model.name for model in found.values() if model.is_named]
-        named += [notice.name for notice in notices if notice.is_named]
-        self.registry.named = list(dict.fromkeys([*self.registry.named, *named]))
         self._publish_faults()
         return found
 
@@ -153,8 +153,9 @@ class ModelLoader:
         for key, (model, _) in list(self._served.items()):
             name, version = key
             is_replaced = key not in found and (name, highest.get(name)) in self._served
-            is_missing = name not in highest and name not in seen_before and not os.path.lexists(model.path)
-            if is_replaced or (is_missing and not model.is_named):
+            is_gone = not os.path.lexists(model.path) or any(model.path == each.path for each in found.values())
+            is_missing = is_gone and name not in highest and name not in seen_before
+            if is_replaced or (is_missing and name not in self.registry.named):
                 dropped, versions = self.registry.find(name, version), self.registry.served_as(name)
                 self.registry.serve(name, [served for served in versions if served is not dropped])
                 del self._served[key], self._tried[key]
@@ -175,6 +176,7 @@ class ModelLoader:
             settings["default_pooling"] = settings.pop("pooling")  # one flag must not overrule several models
         try:
             model = load(found.path, name=name, **settings)
+            require_steady(files, self._snapshot(found.path))
             if old:
                 require_whole(old.model, self._served[name, old.version][1], model, files)
         except Exception as error:

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -11,16 +12,16 @@ from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, M
 from sooner.work import Release, Work
 
 _BUCKET_SECONDS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
-_COUNTERS = {
-    "requests": ("HTTP requests and WebSockets that have ended.", ["route", "status"]),
-    "errors": ("Errors sent to callers.", ["code"]),
-    "answers": ("Predictions answered, by why they stopped.", ["model", "reason"]),
-    "rows": ("Rows answered, by the resolution they reached.", ["model", "resolution"]),
-    "tokens": ("Tokens of the texts that were answered.", ["model"]),
-    "truncated_texts": ("Texts that were cut to fit.", ["model"]),
-    "passes": ("Passes over a model's weights.", ["model"]),
-    "pass_requests": ("The requests in each pass, added up.", ["model"]),
-    "failed_batches": ("Passes that were run again piece by piece.", ["model"]),
+_OF_MODELS = {
+    "tokens": "Tokens of the texts that were answered.",
+    "truncated_texts": "Texts that were cut to fit.",
+    "passes": "Passes over a model's weights.",
+    "pass_requests": "The requests in each pass, added up.",
+    "failed_batches": "Passes that were run again piece by piece.",
+}
+_BY_LABEL = {
+    "answers": ("Predictions answered, by why they stopped.", "reason"),
+    "rows": ("Rows answered, by the resolution they reached.", "resolution"),
 }
 _HISTOGRAMS = {
     "queue_seconds": "From joining the queue to the first pass.",
@@ -38,6 +39,13 @@ class _Histogram:
         self.sum += seconds
 
 
+class _ModelCounts:
+    def __init__(self) -> None:
+        self.tokens = self.truncated_texts = self.passes = self.pass_requests = self.failed_batches = 0
+        self.answers, self.rows = defaultdict[str | None, int](int), defaultdict[int, int](int)
+        self.queue_seconds, self.first_event_seconds, self.last_event_seconds = _Histogram(), _Histogram(), _Histogram()
+
+
 class Metrics:
     """Use it on the event loop. Only `count_pass` is called by the workers, under the runner's lock.
 
@@ -45,51 +53,45 @@ class Metrics:
     """
 
     def __init__(self) -> None:
-        self._counts: dict[str, defaultdict[tuple[Any, ...], int]] = {name: defaultdict(int) for name in _COUNTERS}
-        self._histograms: dict[str, defaultdict[str, _Histogram]] = {
-            name: defaultdict(_Histogram) for name in _HISTOGRAMS
-        }
+        self.requests = defaultdict[tuple[str, int], int](int)  # by route and status
+        self.errors = defaultdict[str, int](int)  # by code
+        self._models = defaultdict[str, _ModelCounts](_ModelCounts)
 
-    def count_request(self, route: str, status: int, code: str | None) -> None:
-        self._counts["requests"][route, status] += 1
-        if code:
-            self.count_error(code)
-
-    def count_error(self, code: str) -> None:
-        self._counts["errors"][code,] += 1
-
-    def count_pass(self, model: str, *, requests: int, batch_failed: bool) -> None:
-        self._counts["passes"][model,] += 1
-        self._counts["pass_requests"][model,] += requests
-        self._counts["failed_batches"][model,] += batch_failed
+    def count_pass(self, model: str, requests: int, batch_failed: bool) -> None:
+        counts = self._models[model]
+        counts.passes += 1
+        counts.pass_requests += requests
+        counts.failed_batches += batch_failed
 
     def count_answer(self, work: Work, last: Release, first_ms: float, queued_seconds: float) -> None:
-        model, counts, resolutions = work.name, self._counts, work.row_resolutions().tolist()
-        self._histograms["queue_seconds"][model].add(queued_seconds)
-        self._histograms["first_event_seconds"][model].add(first_ms / 1000)
-        self._histograms["last_event_seconds"][model].add(last.elapsed_ms / 1000)
-        counts["answers"][model, last.reason] += 1
+        counts, resolutions = self._models[work.name], work.row_resolutions().tolist()
+        counts.queue_seconds.add(queued_seconds)
+        counts.first_event_seconds.add(first_ms / 1000)
+        counts.last_event_seconds.add(last.elapsed_ms / 1000)
+        counts.answers[last.reason] += 1
         for resolution in set(resolutions):
-            counts["rows"][model, resolution] += resolutions.count(resolution)
+            counts.rows[resolution] += resolutions.count(resolution)
         if (truncated := getattr(last, "truncated", None)) is not None:  # only events of texts have these fields
-            counts["truncated_texts"][model,] += truncated.tolist().count(True)
-            counts["tokens"][model,] += getattr(last, "tokens", 0)
+            counts.truncated_texts += truncated.tolist().count(True)
+            counts.tokens += getattr(last, "tokens", 0)
 
     def forget(self, model: str) -> None:
-        for by_model in self._histograms.values():
-            by_model.pop(model, None)
-        for name, counts in self._counts.items():
-            if "model" in _COUNTERS[name][1]:
-                for labels in [labels for labels in counts if labels[0] == model]:
-                    del counts[labels]
+        self._models.pop(model, None)
 
     def families(self) -> Iterator[Metric]:
-        for name, (help, labels) in _COUNTERS.items():
-            yield family(CounterMetricFamily, name, help, labels, self._counts[name].copy())
+        counter, models = partial(family, CounterMetricFamily), self._models.copy().items()
+        yield counter("requests", "HTTP requests and WebSockets that have ended.", ["route", "status"], self.requests)
+        yield counter("errors", "Errors sent to callers.", ["code"], self.errors)
+        for name, help in _OF_MODELS.items():
+            yield counter(name, help, ["model"], {model: getattr(counts, name) for model, counts in models})
+        for name, (help, label) in _BY_LABEL.items():
+            values = {(model, key): count for model, counts in models for key, count in getattr(counts, name).items()}
+            yield counter(name, help, ["model", label], values)
         bounds = [*(str(float(bound)) for bound in _BUCKET_SECONDS), "+Inf"]
         for name, help in _HISTOGRAMS.items():
             histograms = HistogramMetricFamily(f"sooner_{name}", help, labels=["model"])
-            for model, histogram in self._histograms[name].items():
+            for model, counts in models:
+                histogram = getattr(counts, name)
                 buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
                 histograms.add_metric([model], buckets, histogram.sum)
             yield histograms

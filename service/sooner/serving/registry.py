@@ -30,7 +30,7 @@ class Registry:
     @property
     def missing(self) -> list[str]:
         """The server is not ready without these."""
-        return [name for name in self.named if name not in self._served]
+        return sorted(name for name in self.named if name not in self._served)
 
     def get(self, name: str) -> Model:
         """`name` is the served one, or the hub's ORG/NAME."""

@@ -20,10 +20,10 @@ Within one model, in `ModelQueue`:
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
 
 from sooner.errors import SoonerError
 from sooner.work import MAX_CARRY_BYTES, Work
@@ -55,6 +55,7 @@ _COST_SMOOTHING = 0.2
 # requests, unless they are so few that background work keeps up within its share.
 IDLE_AFTER_SECONDS = 0.5
 _OVERLOADED_SECONDS = 1.0
+_carry_bytes = attrgetter("work.carry_bytes")
 
 
 class Cost:
@@ -119,14 +120,19 @@ class Ticket:
         return self.work.last is not None and (not self.last_only or self.deadline < math.inf)
 
 
-class Batch(NamedTuple):
+@dataclass(slots=True)
+class Batch:
+    """The rows of one pass."""
+
+    queue: "ModelQueue"
     tickets: list[Ticket]
     counts: list[int]  # the rows to take from each
     size: int
     cost: Cost
     carry_room: int
     is_first_step: bool
-    is_promoted: bool  # by rule 3
+    is_promoted: bool = False  # by rule 3
+    threads: int = 1
 
 
 class ModelQueue:
@@ -156,7 +162,7 @@ class ModelQueue:
             ticket.backlog_seconds = self._batched_seconds(ticket.work)
             self._backlog_seconds += ticket.backlog_seconds
             self._latest_deadline = max(self._latest_deadline, ticket.deadline)
-        self.tickets[ticket], ticket.added_at = None, now
+        self.tickets[ticket] = None
         self.waiting += 1
 
     def has_time(self, deadline: float, now: float, cores: int) -> bool:
@@ -213,7 +219,8 @@ class ModelQueue:
             promoted = self._starved(waiting, now)
         if promoted:
             waiting.sort(key=lambda each: (each.deadline < math.inf, each is not promoted))
-        batch = self._fill(waiting[0], waiting, now, max_requests, is_promoted=promoted is not None)
+        batch = self._fill(waiting[0], waiting, now, max_requests)
+        batch.is_promoted = promoted is not None
         self.passes += 1
         self.waiting -= len(batch.tickets)
         for ticket in batch.tickets:
@@ -221,7 +228,7 @@ class ModelQueue:
         return batch
 
     def next_background_batch(self, now: float) -> Batch:
-        return self._fill(next(iter(self.background)), self.background, now, _MAX_BATCH_ROWS, is_promoted=False)
+        return self._fill(next(iter(self.background)), self.background, now, _MAX_BATCH_ROWS)
 
     def finish(self, batch: Batch, seconds: float, now: float) -> None:
         batch.cost.record(batch.size, seconds)
@@ -231,23 +238,20 @@ class ModelQueue:
         kept = math.exp((self._load_updated_at - now) / _LOAD_WINDOW_SECONDS)
         gained = -math.expm1(-seconds / _LOAD_WINDOW_SECONDS) if batch.is_first_step else 0
         self._first_step_load, self._load_updated_at = self._first_step_load * kept + gained, now
-        if batch.is_first_step:
-            self._count_rows_that_go_on(batch)
         if batch.is_promoted:
             self._next_promotion_at = now + seconds
+        going_on = 0
         for ticket in batch.tickets:
             self.waiting += ticket in self.tickets
             ticket.running, ticket.waiting_since = False, now
-            if ticket.backlog_seconds and ticket.work.last is not None:
-                self._leave_backlog(ticket)
-
-    def _count_rows_that_go_on(self, batch: Batch) -> None:
-        going_on = 0
-        for ticket in batch.tickets:
-            if (last := ticket.work.last) is not None and not last.final:
-                going_on += ticket.work.size_of(ticket.work.rows_left)
-        self._first_step_size = self._first_step_size * _KEPT_OF_EARLIER_PASSES + batch.size
-        self._second_step_size = self._second_step_size * _KEPT_OF_EARLIER_PASSES + going_on
+            if (last := ticket.work.last) is not None:
+                if ticket.backlog_seconds:
+                    self._leave_backlog(ticket)
+                if batch.is_first_step and not last.final:
+                    going_on += ticket.work.size_of(ticket.work.rows_left)
+        if batch.is_first_step:
+            self._first_step_size = self._first_step_size * _KEPT_OF_EARLIER_PASSES + batch.size
+            self._second_step_size = self._second_step_size * _KEPT_OF_EARLIER_PASSES + going_on
 
     def _few_rows_go_on(self) -> bool:
         return 0 < self._second_step_size < _FEW_ROWS_SHARE * self._first_step_size
@@ -281,10 +285,9 @@ class ModelQueue:
         starved = min(oldest, untimed[0], key=attrgetter("waiting_since"))
         return None if starved is waiting[0] or now < starved.waiting_since + MAX_WAIT_SECONDS else starved
 
-    def _fill(
-        self, first: Ticket, waiting: Iterable[Ticket], now: float, max_requests: int, *, is_promoted: bool
-    ) -> Batch:
-        key, cost = first.work.batch_key, self._costs[first.work.cost_key]
+    def _fill(self, first: Ticket, waiting: Collection[Ticket], now: float, max_requests: int) -> Batch:
+        cost = self._costs[first.work.cost_key]
+        key = first.work.batch_key if len(waiting) > 1 else None
         is_first_step = first.work.last is None and not first.background_share
         end = now + _MAX_PASS_SECONDS
         if now - self._shortest_budget_at < _RECENT_DEADLINE_SECONDS:
@@ -296,7 +299,7 @@ class ModelQueue:
         rows = size = 0
         for ticket in waiting:
             work = ticket.work
-            if work.batch_key != key:
+            if ticket is not first and work.batch_key != key:
                 continue
             end = min(end, ticket.step_deadline)
             count = min(work.rows_left, max_rows - rows)
@@ -311,22 +314,8 @@ class ModelQueue:
             counts.append(count)
             if len(tickets) == max_requests:
                 break
-        carried = sum([each.work.carry_bytes for each in waiting])
-        return Batch(
-            tickets=tickets,
-            counts=counts,
-            size=size,
-            cost=cost,
-            carry_room=MAX_CARRY_BYTES if carried < _MAX_TOTAL_CARRY_BYTES else 0,
-            is_first_step=is_first_step,
-            is_promoted=is_promoted,
-        )
-
-
-class Pass(NamedTuple):
-    queue: ModelQueue
-    batch: Batch
-    threads: int
+        carry_room = MAX_CARRY_BYTES if sum(map(_carry_bytes, waiting)) < _MAX_TOTAL_CARRY_BYTES else 0
+        return Batch(self, tickets, counts, size, cost, carry_room, is_first_step)
 
 
 class Scheduler:
@@ -389,23 +378,27 @@ class Scheduler:
 
     def next_start(self, now: float) -> float:
         """When `schedule` will have a pass to start, if nothing arrives or finishes before."""
-        return now if self._ready_queue() is not None else self._next_background_start()
+        if self._active and self._ready_queue() is not None:
+            return now
+        return self._next_background_start() if self._with_background else math.inf
 
-    def schedule(self, now: float) -> tuple[Pass | None, list[Ticket]]:
+    def schedule(self, now: float) -> tuple[Batch | None, list[Ticket]]:
         """The pass to start now, and the requests that end here for lack of time."""
-        late = [ticket for queue in self._active for ticket in queue.out_of_time(now, self.cores)]
+        late = []
+        for queue in self._active:
+            late += queue.out_of_time(now, self.cores)
         for ticket in late:
             self.remove(ticket)
-        if self._next_background_start() <= now:
+        if self._with_background and self._next_background_start() <= now:
             queue = min(self._with_background, key=lambda each: each.next_background_at)
             self._background_is_running = True
-            return Pass(queue, queue.next_background_batch(now), threads=1), late
-        ready = self._ready_queue()
+            return queue.next_background_batch(now), late
+        ready = self._ready_queue() if self._active else None
         return None if ready is None else self._start(ready, now), late
 
-    def finish(self, done: Pass, seconds: float, now: float) -> None:
-        done.queue.finish(done.batch, seconds, now)
-        if share := done.batch.tickets[0].background_share:
+    def finish(self, done: Batch, seconds: float, now: float) -> None:
+        done.queue.finish(done, seconds, now)
+        if share := done.tickets[0].background_share:
             self._background_is_running = False
             # The models that have background work split the share.
             done.queue.next_background_at = now + seconds * (1 / share - 1) * len(self._with_background)
@@ -422,15 +415,18 @@ class Scheduler:
                 ready = queue
         return ready
 
-    def _start(self, queue: ModelQueue, now: float) -> Pass:
-        free_cores = max(1, self.cores - self._passes)
-        threads = max(1, self.cores // (self._passes + sum([each.waiting for each in self._active])))
+    def _start(self, queue: ModelQueue, now: float) -> Batch:
+        free_cores, wanting_cores = max(1, self.cores - self._passes), self._passes
+        for each in self._active:
+            wanting_cores += each.waiting
         self._passes += 1
         self._active[queue] = self._active.pop(queue)
-        return Pass(queue, queue.next_batch(now, max_requests=math.ceil(queue.waiting / free_cores)), threads)
+        batch = queue.next_batch(now, max_requests=-(-queue.waiting // free_cores))
+        batch.threads = self.cores // wanting_cores or 1
+        return batch
 
     def _next_background_start(self) -> float:
-        if self._background_is_running or not self._with_background:
+        if self._background_is_running:
             return math.inf
         share_allows = min([queue.next_background_at for queue in self._with_background])
         if not self._requests:

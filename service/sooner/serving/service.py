@@ -8,7 +8,6 @@ import logging
 import math
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Literal, Self
@@ -16,7 +15,7 @@ from typing import Any, Literal, Self
 from sooner.errors import SoonerError, out_of_memory
 from sooner.kernels import available_threads, limit_threads
 from sooner.serving.metrics import Metrics
-from sooner.serving.scheduler import Batch, Pass, Scheduler, Ticket
+from sooner.serving.scheduler import Batch, Scheduler, Ticket
 from sooner.work import Release, Work
 
 _log = logging.getLogger(__name__)
@@ -42,12 +41,12 @@ class EventStream:
     Use it on the event loop only, in a `with` block. It ends once: with a final event or with an error.
     """
 
-    def __init__(self, ticket: Ticket, on_end: Callable[[Any], None], on_close: Callable[[Any], None]) -> None:
-        self.ticket, self._on_end, self._on_close = ticket, on_end, on_close
+    def __init__(self, service: "Service", ticket: Ticket) -> None:
+        self._service, self.ticket = service, ticket
         self.ended = False
         self.final_event: Release | None = None
         self.first_ms: float | None = None  # from arrival to the first event for the reader
-        self._events: deque[Release] = deque()
+        self._events: list[Release] = []
         self._errors: list[SoonerError] = []
         self._waiter: asyncio.Future[None] | None = None
 
@@ -56,8 +55,9 @@ class EventStream:
 
     def __exit__(self, *_: object) -> None:
         """Once the last event has been sent, or the client has left."""
-        self.cancel()
-        self._on_close(self)
+        if not self.ended:
+            self.cancel()
+        self._service.close_stream(self)
 
     def __aiter__(self) -> Self:
         return self
@@ -68,14 +68,17 @@ class EventStream:
                 raise self._errors.pop()  # a name for it here would form a cycle with its traceback
             if self.ended:
                 raise StopAsyncIteration
-            self._waiter = asyncio.get_running_loop().create_future()
+            self._waiter = self._service.loop.create_future()
             await self._waiter
-        return self._events.popleft()
+        return self._events.pop(0)
 
     async def last(self) -> Any:
-        while not (event := await self.__anext__()).final:
-            pass
-        return event
+        while not self.ended:
+            self._waiter = self._service.loop.create_future()
+            await self._waiter
+        if self._errors:
+            raise self._errors.pop()
+        return self.final_event
 
     def cancel(self) -> None:
         self.cut_short("cancelled")
@@ -83,6 +86,7 @@ class EventStream:
     def cut_short(self, reason: Literal["deadline", "cancelled"]) -> None:
         if self.ended:
             return
+        self._service.runner.remove(self.ticket)
         try:
             self.deliver(self.ticket.work.cut_short(reason))
         except SoonerError as error:
@@ -92,7 +96,7 @@ class EventStream:
         """End if the time is up. Returns when to check again."""
         ticket = self.ticket
         until = ticket.refine_until if now < ticket.refine_until else ticket.step_deadline
-        if until > now:
+        if until > now and not self.ended:
             return until
         self.cut_short("deadline")
         return math.inf
@@ -103,15 +107,12 @@ class EventStream:
         if isinstance(outcome, SoonerError):
             self._errors.append(outcome)
             self.ended = True
-        elif outcome.final or not self.ticket.last_only:
+        else:
             self._events.append(outcome)
-            self.ended, self.final_event = outcome.final, outcome if outcome.final else None
             if self.first_ms is None:
                 self.first_ms = outcome.elapsed_ms
-        else:
-            return
-        if self.ended:
-            self._on_end(self)
+            if outcome.final:
+                self.ended, self.final_event = True, outcome
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
 
@@ -122,12 +123,11 @@ class Service:
     def __init__(self, *, threads: int | None = None, queue_limit: int = 1024, metrics: Metrics | None = None) -> None:
         self.metrics = metrics
         self.stopping = False
-        self._loop = asyncio.get_running_loop()
+        self.loop = asyncio.get_running_loop()
         self._load = LoopLoad(threads)
         self._scheduler = Scheduler(queue_limit, self._load.all_cores)
-        self._runner = Runner(self._scheduler, self._deliver, metrics)
-        self._in_flight: dict[Ticket, EventStream] = {}  # until the final event exists
-        self._unclosed: set[EventStream] = set()  # until it has been sent
+        self.runner = Runner(self._scheduler, self._deliver, metrics)
+        self._open: dict[Ticket, EventStream] = {}  # until the final event has been sent
         self._connections: dict[Callable[[], object], bool] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
@@ -138,16 +138,14 @@ class Service:
 
     @property
     def in_flight(self) -> int:
-        return len(self._in_flight)
+        return sum(not stream.ended for stream in self._open.values())
 
     @property
     def open_streams(self) -> int:
         return len(self._connections)
 
-    def check_intake(self) -> None:
+    def check_room(self) -> None:
         """Refuse a request before any time is spent on reading it."""
-        if self.stopping:
-            raise shutting_down()
         self._scheduler.check_room()
 
     def check_time(self, name: str, deadline: float) -> None:
@@ -155,7 +153,7 @@ class Service:
         now = time.monotonic()
         if self._scheduler.is_overloaded(name, now):
             start = now + self._load.lag_seconds(is_overloaded=True)
-            with self._runner.lock:
+            with self.runner.lock:
                 self._scheduler.check_time(name, deadline, start)
 
     def submit(self, work: Work, *, last_only: bool) -> EventStream:
@@ -164,21 +162,32 @@ class Service:
             raise shutting_down()
         ticket, now = Ticket(work, last_only=last_only), time.monotonic()
         is_overloaded = self._scheduler.is_overloaded(work.name, now)
-        is_alone = not self._in_flight and not is_overloaded
-        self._scheduler.cores = self._load.cores_for_passes(is_alone, now)
-        self._runner.add(ticket, lag=self._load.lag_seconds(is_overloaded) if ticket.deadline < math.inf else 0)
-        stream = self._in_flight[ticket] = EventStream(ticket, self._end, self._close)
-        self._unclosed.add(stream)
+        self._scheduler.cores = self._load.cores_for_passes(not self._open and not is_overloaded, now)
+        ticket.added_at = now
+        stream = EventStream(self, ticket)
+        self.runner.add(ticket, now, self._load.lag_seconds(is_overloaded) if ticket.deadline < math.inf else 0)
+        self._open[ticket] = stream
         if ticket.deadline < math.inf:
             self._check_deadlines_at(stream.check_deadline(now))
         return stream
 
+    def close_stream(self, stream: EventStream) -> None:
+        """The answer has been written, so counting it and queueing its audit delay nobody."""
+        del self._open[stream.ticket]
+        if (last := stream.final_event) is None:
+            return
+        work = stream.ticket.work
+        if self.metrics:
+            self.metrics.count_answer(work, last, stream.first_ms or last.elapsed_ms, stream.ticket.queued_seconds)
+        if (follow_up := work.follow_up()) is not None:
+            self.runner.add(Ticket(follow_up.work, background_share=follow_up.time_share), time.monotonic())
+
     def forget(self, name: str) -> None:
         """Drop the queue and the metrics of something that was deleted, once its last request has been answered."""
-        if any(stream.ticket.work.name == name for stream in self._unclosed):
-            self._loop.call_later(_FORGET_RETRY_SECONDS, self.forget, name)
+        if any(ticket.work.name == name for ticket in self._open):
+            self.loop.call_later(_FORGET_RETRY_SECONDS, self.forget, name)
             return
-        with self._runner.lock:
+        with self.runner.lock:
             self._scheduler.forget(name)
             if self.metrics:
                 self.metrics.forget(name)
@@ -195,43 +204,28 @@ class Service:
     async def drain(self, seconds: float) -> None:
         """Stop intake and send each open request a final event, within `seconds`. Most of that time is theirs."""
         self.stopping = True
-        await _wait_until(lambda: not self._unclosed and not any(self._connections.values()), seconds * 7 / 8)
+        await _wait_until(lambda: not self._open and not any(self._connections.values()), seconds * 7 / 8)
         self._cancel_all()
-        await _wait_until(lambda: not self._unclosed, seconds / 16)
+        await _wait_until(lambda: not self._open, seconds / 16)
         for interrupt in list(self._connections):
             interrupt()
         await _wait_until(lambda: not self._connections, seconds / 16)
 
     def close(self) -> None:
         self._cancel_all()
-        self._runner.close()
+        self.runner.close()
 
     def _cancel_all(self) -> None:
-        for stream in list(self._in_flight.values()):
+        for stream in self._open.values():
             stream.cancel()
 
     def _deliver(self, outcomes: list[Outcome]) -> None:
         for ticket, outcome in outcomes:
-            if stream := self._in_flight.get(ticket):
+            if stream := self._open.get(ticket):
                 if outcome is None:
                     stream.cut_short("deadline")
                 else:
                     stream.deliver(outcome)
-
-    def _end(self, stream: EventStream) -> None:
-        del self._in_flight[stream.ticket]
-        self._runner.remove(stream.ticket)
-
-    def _close(self, stream: EventStream) -> None:
-        """The answer has been written, so counting it and queueing its audit delay nobody."""
-        self._unclosed.remove(stream)
-        if (last := stream.final_event) is None:
-            return
-        work = stream.ticket.work
-        if self.metrics:
-            self.metrics.count_answer(work, last, stream.first_ms or last.elapsed_ms, stream.ticket.queued_seconds)
-        if (follow_up := work.follow_up()) is not None:
-            self._runner.add(Ticket(follow_up.work, background_share=follow_up.time_share))
 
     def _check_deadlines_at(self, when: float) -> None:
         """Requests end on time even in the middle of a pass. One timer serves them all, since few ever need it."""
@@ -239,12 +233,12 @@ class Service:
             if self._timer:
                 self._timer.cancel()
             self._timer_due = when
-            self._timer = self._loop.call_later(when - time.monotonic(), self._check_deadlines)
+            self._timer = self.loop.call_later(when - time.monotonic(), self._check_deadlines)
 
     def _check_deadlines(self) -> None:
         now = max(self._timer_due, time.monotonic())  # the loop's timers may fire a little early
         self._timer, self._timer_due = None, math.inf
-        streams = list(self._in_flight.values())
+        streams = self._open.values()
         self._check_deadlines_at(min([stream.check_deadline(now) for stream in streams], default=math.inf))
 
 
@@ -273,9 +267,8 @@ class Runner:
         with self.lock:
             self._start_worker()
 
-    def add(self, ticket: Ticket, lag: float = 0) -> None:
+    def add(self, ticket: Ticket, now: float, lag: float = 0) -> None:
         """`lag` is the time that the request will lose outside the scheduler."""
-        now = time.monotonic()
         with self.lock:
             self._scheduler.add(ticket, now + lag)
             self._wake_if_needed(now)
@@ -294,11 +287,9 @@ class Runner:
             worker.join(max(0, give_up - time.monotonic()))
 
     def _wake_if_needed(self, now: float) -> None:
-        if self._awake_idle or self._closing:
+        if self._awake_idle or self._closing or (start := self._scheduler.next_start(now)) == math.inf:
             return
-        start = self._scheduler.next_start(now)
-        one_wakes_in_time = start > now and min(self._sleeping.values(), default=math.inf) <= start
-        if start == math.inf or one_wakes_in_time:
+        if start > now and min(self._sleeping.values(), default=math.inf) <= start:  # one wakes in time by itself
             return
         if self._sleeping:
             self._sleeping.popitem()[0].release()
@@ -316,41 +307,51 @@ class Runner:
     def _work(self) -> None:
         wake = threading.Lock()
         wake.acquire()
-        while not self._closing:
-            if (wake_at := self._run_next_pass(wake)) is not None:
-                self._sleep(wake, wake_at)
+        while (wake_at := self._run_passes(wake)) is not None:
+            self._sleep(wake, wake_at)
 
-    def _run_next_pass(self, wake: threading.Lock) -> float | None:
-        """If there is none, returns the time to sleep until."""
-        started, wake_at = time.monotonic(), None
-        with self.lock:
-            chosen, late = self._scheduler.schedule(started)
-            self._awake_idle -= 1
-            if chosen is not None:
-                self._wake_if_needed(started)
-            elif not self._closing:
-                wake_at = self._sleeping[wake] = self._scheduler.next_start(started)
-        if late:
-            self._send([(ticket, None) for ticket in late])
-        if chosen is not None:
-            self._run(chosen, started)
-        return wake_at
+    def _run_passes(self, wake: threading.Lock) -> float | None:
+        """While there is one to start. Returns the time to sleep until, or None at the end."""
+        scheduler, batch, started, batch_failed = self._scheduler, None, 0.0, False
+        outcomes: list[Outcome] = []
+        while True:
+            now = time.monotonic()
+            with self.lock:
+                if self._closing:
+                    return None
+                if batch is None:
+                    self._awake_idle -= 1
+                else:
+                    outcomes = self._finish(batch, outcomes, batch_failed, now - started, now)
+                batch, late = scheduler.schedule(now)
+                for ticket in late:
+                    outcomes.append((ticket, None))
+                if batch is None:
+                    wake_at = self._sleeping[wake] = scheduler.next_start(now)
+                else:
+                    self._wake_if_needed(now)
+                # Under the lock, or another worker could send a request's next event before this one.
+                # It comes last, since the loop cannot act on it while this thread has the GIL.
+                if outcomes:
+                    self._loop.call_soon_threadsafe(self._deliver, outcomes)
+            if batch is None:
+                return wake_at
+            limit_threads(batch.threads)
+            started, (outcomes, batch_failed) = now, _compute(batch)
 
-    def _run(self, chosen: Pass, started: float) -> None:
-        limit_threads(chosen.threads)
-        outcomes, batch_failed = _compute(chosen.batch)
-        now = time.monotonic()
-        with self.lock:
-            name = chosen.batch.tickets[0].work.name
-            if self._metrics and name in self._scheduler:  # it may have been forgotten meanwhile
-                self._metrics.count_pass(name, requests=len(chosen.batch.tickets), batch_failed=batch_failed)
-            self._scheduler.finish(chosen, now - started, now)
-            for ticket, outcome in outcomes:
-                if isinstance(outcome, SoonerError) or outcome.final:
-                    self._scheduler.remove(ticket)
-            self._awake_idle += 1
-            # Under the lock, or another worker could send a request's next event before this one.
-            self._send([each for each in outcomes if not each[0].background_share])
+    def _finish(self, batch: Batch, outcomes: list[Outcome], failed: bool, seconds: float, now: float) -> list[Outcome]:
+        """Returns the outcomes that someone waits for."""
+        name = batch.tickets[0].work.name
+        if self._metrics and name in self._scheduler:  # it may have been forgotten meanwhile
+            self._metrics.count_pass(name, len(batch.tickets), failed)
+        self._scheduler.finish(batch, seconds, now)
+        awaited: list[Outcome] = []
+        for ticket, outcome in outcomes:
+            if has_ended := outcome is None or isinstance(outcome, SoonerError) or outcome.final:
+                self._scheduler.remove(ticket)
+            if not ticket.background_share and (has_ended or not ticket.last_only):
+                awaited.append((ticket, outcome))
+        return awaited
 
     def _sleep(self, wake: threading.Lock, until: float) -> None:
         if wake.acquire(timeout=-1 if until == math.inf else max(0, until - time.monotonic())):
@@ -360,10 +361,6 @@ class Runner:
                 wake.acquire()
             else:
                 self._awake_idle += 1
-
-    def _send(self, outcomes: list[Outcome]) -> None:
-        if outcomes and not self._closing:
-            self._loop.call_soon_threadsafe(self._deliver, outcomes)
 
 
 class LoopLoad:
@@ -406,16 +403,17 @@ class LoopLoad:
         self._turn_seconds += (time.monotonic() - start - self._turn_seconds) / 2
 
 
-def _compute(batch: Batch) -> tuple[list[tuple[Ticket, Release | SoonerError]], bool]:
+def _compute(batch: Batch) -> tuple[list[Outcome], bool]:
     """If the pieces fail together, each runs alone, so that only the request at fault gets an error.
 
     Returns the outcomes, and whether that happened.
     """
-    outcomes: list[tuple[Ticket, Release | SoonerError]] = []
+    outcomes: list[Outcome] = []
     pieces: list[tuple[Ticket, Any]] = []
-    for ticket, count in zip(batch.tickets, batch.counts, strict=True):
+    for at, ticket in enumerate(batch.tickets):
         try:
-            pieces += [(ticket, piece) for piece in ticket.work.take(count)]
+            for piece in ticket.work.take(batch.counts[at]):
+                pieces.append((ticket, piece))
         except Exception as error:
             outcomes.append((ticket, _for_caller(error, ticket)))
     results = _run_together(pieces) if len(pieces) > 1 else None

@@ -45,6 +45,14 @@ class Snapshot(NamedTuple):
         return {file for file in {*self.stamps, *earlier.stamps} if not is_same(file)}
 
 
+def require_steady(before: Snapshot, after: Snapshot) -> None:
+    """Weights that changed while they were loaded may be part old and part new."""
+    for file in sorted(before.weights):
+        then, now = before.stamps[file], after.stamps.get(file)
+        if then and (now is None or now.content != then.content):
+            raise SoonerError(f"{file.name} changed while it was being loaded; let its copy finish", "bad_model")
+
+
 def require_whole(old: Model, old_files: Snapshot, new: Model, new_files: Snapshot) -> None:
     """A model that is half copied must not replace one that works."""
     replaced = new_files.changed_since(old_files) & new_files.weights

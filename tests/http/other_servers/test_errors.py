@@ -1,6 +1,7 @@
 """Errors that no route raises itself still have the shape of the route's protocol."""
 
 import json
+from urllib.parse import quote
 
 import pytest
 from hypothesis import given, settings
@@ -69,3 +70,12 @@ def test_a_body_is_utf8_or_its_declared_charset(server, path, padding):
         assert refused.status_code == 400
         assert "UTF-8" in refused.text
     assert post("utf-8", "application/json; charset=klingon").status_code in (400, 422)
+
+
+def test_a_query_string_is_utf8(server):
+    def ask(labels):
+        return server.http.post(f"/v1/models/nli/predict?labels=ba,{labels}", json={"inputs": "ba"})
+
+    assert ask(quote("привет")).json()["labels"] == ["ba", "привет"]
+    refused = ask(quote("привет", encoding="cp1251"))
+    assert (refused.status_code, "UTF-8" in refused.text) == (400, True)

@@ -6,13 +6,13 @@ from contextlib import aclosing
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Header, Query, Request, Response, WebSocket
+from fastapi import APIRouter, Header, Query, Response, WebSocket
 from pydantic import ConfigDict, Field
 from starlette.types import Receive, Scope, Send
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.http.call import Backend, Call, Reply, backend_of, call_of
+from sooner.http.call import Backend, Call, CurrentCall, Reply, call_of
 from sooner.http.exchange import Exchange, Messages
 from sooner.http.native.matrices import Numbers, Rows
 from sooner.http.routing import EVENT_STREAM, Closed, Responses, documented, json_body
@@ -61,47 +61,46 @@ class JobList(Closed):
 
 @router.post("/jobs", status_code=202, response_model=AcceptedJob, openapi_extra=json_body(NewJob))
 async def submit_job(
-    request: Request,
+    call: CurrentCall,
     idempotency_key: Annotated[str, Header(max_length=256, description="Sent again, it gives the same job.")] = "",
 ) -> Response:
     """Answers once the job is on disk."""
-    created, backend = time.time(), backend_of(request)
-    asked = await Exchange(call_of(request)).read(_read_job)
+    created, backend = time.time(), call.backend
+    asked = await Exchange(call).read(_read_job)
     job = await backend.pool.wait_for(backend.jobs.submit, asked, idempotency_key or None, created)
     reply = Reply(dump_json({"id": job.id, "state": job.state}), status=202)
-    reply.headers["location"] = f"{request.scope['root_path']}/v1/jobs/{job.id}"
+    reply.headers["location"] = f"{call.scope['root_path']}/v1/jobs/{job.id}"
     return reply
 
 
 @router.get("/jobs", response_model=JobList)
-async def list_jobs(request: Request, limit: Annotated[int, Query(ge=1, le=10_000)] = 100) -> Response:
+async def list_jobs(call: CurrentCall, limit: Annotated[int, Query(ge=1, le=10_000)] = 100) -> Response:
     """The queue, and the latest jobs that have ended, without their results."""
-    jobs = backend_of(request).jobs
+    jobs = call.backend.jobs
 
     def listed() -> dict[str, Any]:
         summaries = list(map(_summary, jobs.jobs(limit)))
         return {"jobs": summaries, "queued": jobs.queue_depth, "stored_bytes": jobs.stored_bytes}
 
-    return await _reply_with(request, listed)
+    return await _reply_with(call, listed)
 
 
 @router.get("/jobs/{id}", response_model=_JOB)
-async def describe_job(request: Request, id: str) -> Response:
-    return await _reply_with(request, lambda: backend_of(request).jobs.status(id))
+async def describe_job(call: CurrentCall, id: str) -> Response:
+    return await _reply_with(call, lambda: call.backend.jobs.status(id))
 
 
 @router.delete("/jobs/{id}", response_model=_JOB)
-async def cancel_job(request: Request, id: str) -> Response:
+async def cancel_job(call: CurrentCall, id: str) -> Response:
     """Its last resolution stands. A job that has ended stays as it is."""
-    return await _reply_with(request, lambda: backend_of(request).jobs.cancel(id))
+    return await _reply_with(call, lambda: call.backend.jobs.cancel(id))
 
 
 @router.get("/jobs/{id}/events", response_class=Response, responses=EVENT_STREAM | _NO_MORE_EVENTS)
 async def job_events(
-    request: Request, id: str, after: _After = 0, last_event_id: Annotated[int, Header(ge=0, le=_LAST_NUMBER)] = 0
+    call: CurrentCall, id: str, after: _After = 0, last_event_id: Annotated[int, Header(ge=0, le=_LAST_NUMBER)] = 0
 ) -> Response:
     """All events so far, then each as it comes, to the final one. They are numbered from 1."""
-    call = call_of(request)
     if last_event_id and await _is_final(call.backend, id, last_event_id):
         return Response(status_code=204)  # the only way to stop an EventSource from connecting again
     events = _encoded(call.backend, await call.backend.jobs.follow(id, last_event_id or after))
@@ -119,17 +118,17 @@ class _EventStream(Response):
 
 @router.websocket("/jobs/{id}/ws")
 async def job_socket(websocket: WebSocket, id: str, after: _After = 0) -> None:
-    backend = backend_of(websocket)
+    backend = call_of(websocket).backend
     await relay(websocket, _encoded(backend, await backend.jobs.follow(id, after)), id)
 
 
 @router.get("/workers", response_model=dict[Literal["workers"], list[WorkerStatus]])
-async def list_workers(request: Request) -> Response:
-    return await _reply_with(request, lambda: {"workers": backend_of(request).jobs.workers()})
+async def list_workers(call: CurrentCall) -> Response:
+    return await _reply_with(call, lambda: {"workers": call.backend.jobs.workers()})
 
 
-async def _reply_with(request: Request, read: Callable[[], Any]) -> Reply:
-    return Reply(await backend_of(request).pool.wait_for(lambda: dump_json(read())))
+async def _reply_with(call: Call, read: Callable[[], Any]) -> Reply:
+    return Reply(await call.backend.pool.wait_for(lambda: dump_json(read())))
 
 
 async def _is_final(backend: Backend, id: str, number: int) -> bool:

@@ -10,7 +10,7 @@ from pydantic import Field, TypeAdapter
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.http.call import Call, Reply, backend_of, call_of
+from sooner.http.call import Call, CurrentCall, Reply
 from sooner.http.routing import BINARY, Closed
 from sooner.jobs.request import given_partition
 from sooner.matrices.store import NAME_PATTERN, StoredMatrix, Use, checked_name, queue_name
@@ -39,8 +39,8 @@ class Matrix(Closed):
 
 
 @router.get("/matrices", response_model=dict[Literal["matrices"], list[Matrix]])
-async def list_matrices(request: Request) -> Response:
-    stored = sorted(backend_of(request).matrices.by_name.copy().items())
+async def list_matrices(call: CurrentCall) -> Response:
+    stored = sorted(call.backend.matrices.by_name.copy().items())
     return Reply(dump_json({"matrices": [_described(matrix) for _, matrix in stored]}))
 
 
@@ -51,6 +51,7 @@ async def list_matrices(request: Request) -> Response:
 )
 async def put_matrix(
     request: Request,
+    call: CurrentCall,
     name: _Name,
     partition: Annotated[str, Query(description="Falling bit positions, as in 8,4,0.")] = "",
     prepare: Annotated[
@@ -60,7 +61,6 @@ async def put_matrix(
     """Store a matrix, or replace one. Jobs and searches that have been accepted keep the old one."""
     checked_name(name)
     positions = _partition(partition)
-    call = call_of(request)
     matrices, pool = call.backend.matrices, call.backend.pool
     await pool.wait_for(matrices.open)
     with matrices.upload() as path:
@@ -71,21 +71,21 @@ async def put_matrix(
 
 
 @router.get("/matrices/{name}/rows/{row}", response_model=list[float])
-async def matrix_row(name: _Name, row: int, request: Request) -> Response:
+async def matrix_row(name: _Name, row: int, call: CurrentCall) -> Response:
     """One row, numbered from 0: to search for the rows that are like it."""
-    backend = backend_of(request)
+    backend = call.backend
     return Reply(dump_json(await backend.pool.wait_for(backend.matrices.row, checked_name(name), row)))
 
 
 @router.get("/matrices/{name:path}", response_model=Matrix)
-async def describe_matrix(name: _Name, request: Request) -> Response:
-    return Reply(dump_json(_described(backend_of(request).matrices.get(checked_name(name)))))
+async def describe_matrix(name: _Name, call: CurrentCall) -> Response:
+    return Reply(dump_json(_described(call.backend.matrices.get(checked_name(name)))))
 
 
 @router.delete("/matrices/{name:path}", status_code=204)
-async def delete_matrix(name: _Name, request: Request) -> None:
+async def delete_matrix(name: _Name, call: CurrentCall) -> None:
     """Jobs that have been accepted for it still run."""
-    backend = backend_of(request)
+    backend = call.backend
     await backend.pool.wait_for(backend.matrices.delete, checked_name(name))
     backend.service.forget(queue_name(name))
 

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any, get_args
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Response
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily as Counter
 from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 
-from sooner.http.call import Backend, backend_of
+from sooner.http.call import Backend, CurrentCall
 from sooner.jobs.service import JobService
 from sooner.jobs.workers.health import WorkerState
 from sooner.predict.model import Model
@@ -28,9 +28,9 @@ _AUDIT_GAUGES = {
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-async def metrics(request: Request) -> Response:
+async def metrics(call: CurrentCall) -> Response:
     """Prometheus's text format."""
-    backend = backend_of(request)
+    backend = call.backend
     on_the_loop = list(_service_families(backend))
 
     def render() -> bytes:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from starlette.types import Scope
 from sooner.errors import SoonerError
 from sooner.formats import KeptColumns, Selection, dump_json, read_array
 from sooner.formats.texts import read_texts
-from sooner.http.call import Reply, backend_of, call_of
+from sooner.http.call import CurrentCall, Reply
 from sooner.http.exchange import Exchange
 from sooner.http.fields import column_names
 from sooner.storage import SHIPPED
@@ -61,10 +61,10 @@ async def page() -> Response:
 
 @router.get("/v1/samples", response_model=Samples, tags=["predictions"])
 async def samples(
-    request: Request, start: Annotated[int, Query(ge=0)] = 0, count: Annotated[int, Query(ge=1, le=1500)] = 24
+    call: CurrentCall, start: Annotated[int, Query(ge=0)] = 0, count: Annotated[int, Query(ge=1, le=1500)] = 24
 ) -> Response:
     """Real digits for the shipped models."""
-    pixels, labels = await backend_of(request).pool.wait_for(sample_digits)
+    pixels, labels = await call.backend.pool.wait_for(sample_digits)
     chosen = slice(start, start + count)
     credit = "MNIST, by Yann LeCun, Corinna Cortes and Christopher J. C. Burges; CC BY-SA 3.0"
     return Reply(
@@ -74,22 +74,22 @@ async def samples(
 
 # The routes under /page read files and pasted numbers exactly as the other routes do. They may change with the page.
 @router.post("/page/vector", include_in_schema=False)
-async def vector(request: Request) -> Response:
+async def vector(call: CurrentCall) -> Response:
     """One row, or one column, of numbers."""
-    return Reply(await Exchange(call_of(request)).read(_vector_in))
+    return Reply(await Exchange(call).read(_vector_in))
 
 
 @router.post("/page/texts", include_in_schema=False)
-async def texts(request: Request, text: str = "") -> Response:
+async def texts(call: CurrentCall, text: str = "") -> Response:
     """A file's texts, and its other columns. `text` names the column of texts, or two for pairs."""
-    return Reply(await Exchange(call_of(request)).read(partial(_texts_in, column_names(text))))
+    return Reply(await Exchange(call).read(partial(_texts_in, column_names(text))))
 
 
 @router.post("/page/models/{name}/columns", include_in_schema=False)
-async def columns(request: Request, name: str, drop: str = "") -> Response:
+async def columns(call: CurrentCall, name: str, drop: str = "") -> Response:
     """The columns of a table that the model does not read."""
-    selection = backend_of(request).registry.get(name).selection._replace(drop=column_names(drop))
-    return Reply(await Exchange(call_of(request)).read(partial(_columns_in, selection)))
+    selection = call.backend.registry.get(name).selection._replace(drop=column_names(drop))
+    return Reply(await Exchange(call).read(partial(_columns_in, selection)))
 
 
 def _vector_in(exchange: Exchange, body: bytes) -> bytes:

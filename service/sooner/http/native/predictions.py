@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 import orjson
-from fastapi import APIRouter, Request, Response, WebSocket
+from fastapi import APIRouter, Response, WebSocket
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.convertors import StringConvertor, register_url_convertor
@@ -18,7 +18,7 @@ from sooner.formats import dump_json, read_array
 from sooner.formats.guessing import guess_format
 from sooner.formats.json_slices import dumped_in_slices
 from sooner.formats.texts import read_texts, texts_in
-from sooner.http.call import Reply, backend_of, call_of
+from sooner.http.call import CurrentCall, Reply, call_of
 from sooner.http.exchange import Exchange, PredictionRequest, is_ragged, stop_options
 from sooner.http.fields import length_check, parse_rows_json, query_fields, take_id, task_inputs
 from sooner.http.native.msgpack import pack, packed_tensor, unpack_inputs, unpack_request
@@ -66,9 +66,9 @@ class ModelList(BaseModel):
 
 
 @router.get("", response_model=ModelList)
-async def list_models(request: Request) -> Response:
+async def list_models(call: CurrentCall) -> Response:
     """`object` and `data` are for OpenAI's clients."""
-    backend = backend_of(request)
+    backend = call.backend
     models = backend.registry.models
     described = await backend.pool.wait_for(lambda: list(map(_described, models)))
     return Reply(dump_json({"models": described, "object": "list", "data": list(map(_for_openai, models))}))
@@ -76,8 +76,8 @@ async def list_models(request: Request) -> Response:
 
 @router.get("/{name:hub_id}", include_in_schema=False)
 @router.get("/{name}", response_model=ModelDescription)
-async def describe_model(request: Request, name: str) -> Response:
-    backend = backend_of(request)
+async def describe_model(call: CurrentCall, name: str) -> Response:
+    backend = call.backend
     return Reply(dump_json(await backend.pool.wait_for(_described, backend.registry.get(name))))
 
 
@@ -116,23 +116,21 @@ def _request_document() -> dict[str, Any]:
     responses={200: {"content": {"application/msgpack": BINARY}}},
     openapi_extra=_request_document(),
 )
-async def predict(request: Request, name: str) -> None:
+async def predict(call: CurrentCall, name: str) -> None:
     """The last event. Options may stand in the query string, as they must for a file."""
-    call = call_of(request)
     answer = _InMessagePack if b"msgpack" in call.headers.get(b"accept", b"") else _InJson
     await Exchange(call).run(partial(_decode_body, call.backend.registry.get(name), answer))
 
 
 @router.post("/{name}/stream", response_class=Response, responses=EVENT_STREAM, openapi_extra=_request_document())
-async def stream(request: Request, name: str) -> None:
+async def stream(call: CurrentCall, name: str) -> None:
     """Every event, as soon as it exists. `/v1/models/{name}/ws` does the same for many requests on one WebSocket."""
-    call = call_of(request)
     await exchange_over_sse(call).run(partial(_decode_body, call.backend.registry.get(name), _OverSse))
 
 
 @router.websocket("/{name}/ws")
 async def socket(websocket: WebSocket, name: str) -> None:
-    registry = backend_of(websocket).registry
+    registry = call_of(websocket).backend.registry
 
     def decode(binary: bool, exchange: Exchange, message: bytes) -> PredictionRequest | Cancel:
         model = registry.get(name)  # again for each message, since the model may be reloaded

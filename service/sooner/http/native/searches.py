@@ -3,14 +3,14 @@
 from functools import partial
 from typing import Any
 
-from fastapi import APIRouter, Request, Response, WebSocket
+from fastapi import APIRouter, Response, WebSocket
 from pydantic import ConfigDict, Field, NonNegativeInt
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json, read_array
 from sooner.formats.guessing import guess_format
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import Reply, backend_of, call_of
+from sooner.http.call import CurrentCall, Reply, call_of
 from sooner.http.exchange import Asked, Exchange, first_fields
 from sooner.http.fields import MAX_ID_LENGTH, parse_identified_json, query_fields, take_id
 from sooner.http.native.matrices import Numbers, Rows
@@ -41,17 +41,17 @@ _REQUEST = json_body(SearchRequest, "application/x-npy", "text/csv")
 
 
 @router.post("/{name}/search", response_model=_RESULT, openapi_extra=_REQUEST)
-async def search(request: Request, name: str) -> None:
+async def search(call: CurrentCall, name: str) -> None:
     """The last event. Options may stand in the query string, as they must for a file of queries."""
-    backend_of(request).matrices.get(name)  # before the body is read
-    await Exchange(call_of(request)).run(partial(_decode_body, name))
+    call.backend.matrices.get(name)  # before the body is read
+    await Exchange(call).run(partial(_decode_body, name))
 
 
 @router.post("/{name}/search/stream", response_class=Response, responses=EVENT_STREAM, openapi_extra=_REQUEST)
-async def search_stream(request: Request, name: str) -> None:
+async def search_stream(call: CurrentCall, name: str) -> None:
     """Every event, as soon as it exists. `/v1/matrices/{name}/search/ws` does the same for many searches."""
-    backend_of(request).matrices.get(name)
-    await exchange_over_sse(call_of(request)).run(partial(_decode_body, name))
+    call.backend.matrices.get(name)
+    await exchange_over_sse(call).run(partial(_decode_body, name))
 
 
 @router.websocket("/{name}/search/ws")
@@ -62,7 +62,7 @@ async def search_socket(websocket: WebSocket, name: str) -> None:
         fields = _json_fields(exchange, message)
         return cancel_of(fields) if "cancel" in fields else _AskedSearch(exchange, name, fields)
 
-    backend_of(websocket).matrices.get(name)
+    call_of(websocket).backend.matrices.get(name)
     await RequestSocket(websocket, decode).serve()
 
 

@@ -7,21 +7,20 @@ from functools import partial
 from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import numpy as np
-from fastapi import APIRouter, Request
+from fastapi import APIRouter
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field, SkipValidation, StrictInt, ValidationError
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import Reply, call_of
+from sooner.http.call import CurrentCall, Reply
 from sooner.http.exchange import Exchange, PredictionRequest, stop_options
 from sooner.http.fields import MAX_ID_LENGTH, option_from_text, parse_rows_json, task_inputs
 from sooner.http.open_inference.metadata import TensorMetadata, is_batched, model_paths, served_by_path
 from sooner.http.open_inference.tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of
 from sooner.http.routing import BINARY, DirectRoute, json_body, route
 from sooner.predict.model import Model
-from sooner.predict.policy import options_of
 from sooner.predict.prediction import Prediction
 from sooner.runtime.signature import Tensors
 from sooner.serving.registry import Served
@@ -95,9 +94,9 @@ class _Wanted(NamedTuple):
     responses={200: {"content": {"application/octet-stream": BINARY}}},
     openapi_extra=json_body(InferenceRequest, "application/octet-stream"),
 )
-async def infer(request: Request) -> None:
+async def infer(call: CurrentCall) -> None:
     """Exact, unless `parameters` or the model's settings ask for an early stop or a deadline."""
-    await Exchange(call_of(request)).run(partial(_Inference, served_by_path(request)))
+    await Exchange(call).run(partial(_Inference, served_by_path(call)))
 
 
 class _Inference(PredictionRequest):
@@ -213,7 +212,7 @@ def _supported(parameters: dict[str, Any] | None) -> dict[str, Any]:
 
 def _options(model: Model, parameters: dict[str, Any]) -> StopOptions:
     """Clients send parameters meant for other servers, so only what looks like a misspelling of ours is refused."""
-    ours, suited = StopOptions.model_fields, options_of(model.task) - {"outputs"}
+    ours, suited = StopOptions.model_fields, model.policy.known_options - {"outputs"}
     fields = {
         name: option_from_text(name, value) if isinstance(value, str) else value
         for name, value in parameters.items()

@@ -5,10 +5,10 @@ from importlib.metadata import version as installed_version
 from typing import Any
 
 import numpy as np
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
-from sooner.http.call import Reply, backend_of
+from sooner.http.call import Call, CurrentCall, Reply
 from sooner.http.open_inference.tensors import datatype_of
 from sooner.http.routing import route
 from sooner.predict.model import Model
@@ -43,8 +43,8 @@ def model_paths(ending: str) -> tuple[str, str]:
     return "/models/{name}" + ending, "/models/{name}/versions/{version}" + ending
 
 
-def served_by_path(request: Request) -> Served:
-    return backend_of(request).registry.find(request.path_params["name"], request.path_params.get("version"))
+def served_by_path(call: Call) -> Served:
+    return call.backend.registry.find(call.path_parameters["name"], call.path_parameters.get("version"))
 
 
 @router.get("/health/live")
@@ -53,9 +53,9 @@ async def live() -> dict[str, bool]:
 
 
 @router.get("/health/ready", response_model=dict[str, bool])
-async def ready(request: Request) -> Response:
+async def ready(call: CurrentCall) -> Response:
     """503 until the models are loaded, and once shutdown has begun."""
-    if fault := backend_of(request).why_not_ready():
+    if fault := call.backend.why_not_ready():
         raise fault
     return Reply(b'{"ready":true}')
 
@@ -67,13 +67,9 @@ async def server_metadata() -> dict[str, str | list[str]]:
 
 
 @route(router, *model_paths(""), response_model=ModelMetadata, response_model_exclude_none=True)
-async def model_metadata(request: Request) -> ModelMetadata:
-    model, name, version = (
-        served_by_path(request).model,
-        request.path_params["name"],
-        request.path_params.get("version"),
-    )
-    versions = [served.version for served in reversed(backend_of(request).registry.versions(name))]
+async def model_metadata(call: CurrentCall) -> ModelMetadata:
+    model, name, version = served_by_path(call).model, call.path_parameters["name"], call.path_parameters.get("version")
+    versions = [served.version for served in reversed(call.backend.registry.versions(name))]
     return ModelMetadata(
         name=name,
         versions=[version] if version else versions,
@@ -86,9 +82,9 @@ async def model_metadata(request: Request) -> ModelMetadata:
 
 
 @route(router, *model_paths("/config"), response_model=dict[str, Any])
-async def model_config(request: Request) -> dict[str, Any]:
+async def model_config(call: CurrentCall) -> dict[str, Any]:
     """The part of Triton's model configuration that applies. `dims` lack the batch axis, if there is one."""
-    signature = served_by_path(request).model.signature
+    signature = served_by_path(call).model.signature
     batched = is_batched(signature)
 
     def configured(tensor: TensorMetadata) -> dict[str, Any]:
@@ -97,19 +93,19 @@ async def model_config(request: Request) -> dict[str, Any]:
         return {"name": tensor.name, "data_type": data_type, "format": "FORMAT_NONE", "dims": dims}
 
     return {
-        "name": request.path_params["name"],
+        "name": call.path_parameters["name"],
         "platform": "onnxruntime_onnx",
         "backend": "onnxruntime",
-        "max_batch_size": backend_of(request).settings.max_rows if batched else 0,
+        "max_batch_size": call.backend.settings.max_rows if batched else 0,
         "input": list(map(configured, _described(signature.inputs))),
         "output": list(map(configured, _described(signature.outputs))),
     }
 
 
 @route(router, *model_paths("/ready"), response_model=dict[str, str | bool])
-async def model_ready(request: Request) -> dict[str, str | bool]:
-    served_by_path(request)
-    return {"ready": True, "name": request.path_params["name"]}
+async def model_ready(call: CurrentCall) -> dict[str, str | bool]:
+    served_by_path(call)
+    return {"ready": True, "name": call.path_parameters["name"]}
 
 
 def is_batched(signature: Signature) -> bool:

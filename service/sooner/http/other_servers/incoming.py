@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from fastapi import APIRouter, Request
+from fastapi import APIRouter
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -15,7 +15,7 @@ from sooner.errors import SoonerError, shown
 from sooner.formats import dump_json
 from sooner.formats.guessing import is_image
 from sooner.formats.json_slices import Items
-from sooner.http.call import Call, Reply, call_of
+from sooner.http.call import Call, CurrentCall, Reply
 from sooner.http.exchange import MAX_KEYS, Exchange, PredictionRequest, stop_options
 from sooner.http.fields import query_fields
 from sooner.http.routing import json_body, route
@@ -59,8 +59,11 @@ def prediction_route(router: APIRouter, *paths: str, body: type[Body]) -> Callab
     """Makes a route of a function that decodes a request. A path may hold `{name:path}`: a model's, or its ORG/NAME."""
 
     def add(decode: Decode) -> Decode:
-        async def endpoint(request: Request) -> None:
-            await Exchange(call_of(request)).run(lambda exchange, data: decode(Incoming(exchange, data)))
+        def decoded(exchange: Exchange, data: bytes) -> Answer:
+            return decode(Incoming(exchange, data))
+
+        async def endpoint(call: CurrentCall) -> None:
+            await Exchange(call).run(decoded)
 
         endpoint.__name__, endpoint.__doc__ = decode.__name__, decode.__doc__
         route(router, *paths, openapi_extra=json_body(body))(endpoint)
@@ -71,7 +74,7 @@ def prediction_route(router: APIRouter, *paths: str, body: type[Body]) -> Callab
 
 def find_model(call: Call, tasks: Sequence[str], name_in_body: object = None) -> Model:
     """The one that the path names, or else the body, or else the only one that serves one of `tasks`."""
-    name = call.scope["path_params"].get("name") or name_in_body
+    name = call.path_parameters.get("name") or name_in_body
     if not name:
         how = "as `model`, or on text-embeddings-inference's routes put /models/NAME before the path"
         return call.backend.registry.only(tasks, how)
@@ -110,7 +113,9 @@ class Incoming:
             raise SoonerError("expected a JSON object; /docs lists its fields", "bad_option")
         for given in (document, document.get("parameters")):
             if isinstance(given, dict):
-                self.fields |= {name: value for name, value in given.items() if value is not None}
+                for name, value in given.items():
+                    if value is not None:
+                        self.fields[name] = value
 
     def read(self, schema: type[_Body]) -> _Body:
         try:
@@ -153,13 +158,11 @@ class Incoming:
 
     def answer(self, model: Model, inputs: Any, to_json: Callable[[Event], Any], **options: Any) -> "Answer":
         """`options` are those that the protocol sets. The model's settings come before the default tolerance."""
-        fields = {name: self.fields[name] for name in _OUR_OPTIONS.intersection(self.fields)} | options
-        task_options = model.task.options | model.task.decision.options
-        for name in _THEIR_OPTIONS_TOO.intersection(fields) - task_options:
-            del fields[name]
-        if "truncation_direction" in fields:
-            fields["truncation_direction"] = str(fields["truncation_direction"]).lower()
-        if "probability_tolerance" in task_options and model.settings.probability_tolerance is None:
+        fields, suited = {}, model.policy.known_options
+        for name, value in (self.fields | options).items():
+            if name in _OUR_OPTIONS and (name in suited or name not in _THEIR_OPTIONS_TOO):
+                fields[name] = str(value).lower() if name == "truncation_direction" else value
+        if "probability_tolerance" in suited and model.settings.probability_tolerance is None:
             fields.setdefault("probability_tolerance", PROBABILITY_TOLERANCE)
         checked = stop_options(fields)
         wants_vectors = model.task.vector_output or model.task.gives_sparse

@@ -6,14 +6,14 @@ from itertools import pairwise
 from typing import Any
 
 import orjson
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Response
 from numpy.typing import NDArray
 from pydantic import Field, SkipValidation
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import LimitError, Reply, RequestId, backend_of, call_of
+from sooner.http.call import CurrentCall, LimitError, Reply, RequestId
 from sooner.http.exchange import Exchange
 from sooner.http.open_inference.metadata import VERSION, ready
 from sooner.http.other_servers import cohere
@@ -167,9 +167,9 @@ def by_task(incoming: Incoming) -> Answer:
 
 
 @route(router, *_paths("/tokenize"), openapi_extra=json_body(TokenizeBody))
-async def tokenize(request: Request) -> Response:
+async def tokenize(call: CurrentCall) -> Response:
     """Each text's tokens, with their offsets in bytes."""
-    with closing(Exchange(call_of(request))) as exchange:
+    with closing(Exchange(call)) as exchange:
         incoming = await exchange.decode(await exchange.call.read_body(), Incoming)
         return await exchange.prepare(partial(_tokenized, incoming))
 
@@ -210,9 +210,9 @@ def _described(tokens: list[Token], text: str) -> list[dict[str, Any]]:
 
 
 @route(router, *_paths("/info"))
-async def info(request: Request) -> Response:
+async def info(call: CurrentCall) -> Response:
     """The model and the limits."""
-    backend, model = backend_of(request), find_model(call_of(request), TEXT_TASKS)
+    backend, model = call.backend, find_model(call, TEXT_TASKS)
     fields = {
         "model_id": backend.registry.find(model.name).hub_id or model.name,
         "model_sha": model.fingerprint,
@@ -247,8 +247,8 @@ route(router, "/health", "/ping", include_in_schema=False)(ready)
 
 
 @router.get("/models/{name:path}/health")
-async def model_health(request: Request, name: str) -> Response:
-    backend_of(request).registry.get(name)
+async def model_health(call: CurrentCall, name: str) -> Response:
+    call.backend.registry.get(name)
     return Reply(b"{}")
 
 
