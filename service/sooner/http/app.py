@@ -7,7 +7,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 
 from sooner.errors import SoonerError
-from sooner.http.call import Backend, call_of
+from sooner.http.exchange import Backend, call_of
 from sooner.http.middleware import Middleware
 from sooner.http.native import jobs, matrices, metrics, page, predictions, searches
 from sooner.http.open_inference import infer, metadata

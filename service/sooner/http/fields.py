@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats.json_slices import Items
-from sooner.http.call import RequestId
-from sooner.http.exchange import MAX_KEYS, Exchange, too_many_rows
+from sooner.http.exchange import MAX_KEYS, Exchange, RequestId, too_many_rows
 from sooner.http.pool import SMALL_BYTES
 from sooner.predict.model import Model
 from sooner.stopping.options import StopOptions

@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
 from sooner.errors import SoonerError
-from sooner.http.call import Backend, Call, Reply
+from sooner.http.exchange import Backend, Call, Reply
 from sooner.http.logs import RequestLine, log_requests
 from sooner.http.refusals import as_refusal
 from sooner.http.routing import Dialect, DirectRoute

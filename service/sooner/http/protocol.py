@@ -12,7 +12,7 @@ from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 from sooner.errors import SoonerError
-from sooner.http.call import CALL, WRITE_REPLY, Header, Reply
+from sooner.http.exchange import CALL, WRITE_REPLY, Header, Reply
 from sooner.http.pool import SMALL_BYTES
 from sooner.http.refusals import error_reply
 from sooner.http.settings import Settings

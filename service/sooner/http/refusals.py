@@ -6,7 +6,7 @@ from typing import Any
 import orjson
 
 from sooner.errors import SoonerError, out_of_memory
-from sooner.http.call import Call, LimitError, Reply, RequestId
+from sooner.http.exchange import Call, LimitError, Reply, RequestId
 
 logger = logging.getLogger(__name__)
 

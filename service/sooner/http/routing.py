@@ -13,7 +13,7 @@ from fastapi.routing import APIRoute
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from sooner.errors import SoonerError
-from sooner.http.call import Call, CurrentCall, Reply, RequestId
+from sooner.http.exchange import Call, CurrentCall, Reply, RequestId
 from sooner.http.refusals import error_reply
 from sooner.tasks.events import Doc
 

@@ -24,7 +24,7 @@ from starlette.types import ASGIApp
 
 from sooner.errors import SoonerError
 from sooner.http.app import create_app
-from sooner.http.call import Backend
+from sooner.http.exchange import Backend
 from sooner.http.logs import configure_logs, flush_logs
 from sooner.http.middleware import is_loopback
 from sooner.http.protocol import LimitedProtocol

@@ -10,8 +10,7 @@ from fastapi.sse import KEEPALIVE_COMMENT, format_sse_event
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from sooner.errors import SoonerError
-from sooner.http.call import Call, RequestId, Reservation, call_of
-from sooner.http.exchange import Asked, Exchange, Messages
+from sooner.http.exchange import Asked, Call, Exchange, Messages, RequestId, Reservation, call_of
 from sooner.http.fields import checked_id
 from sooner.http.middleware import SUBPROTOCOL
 from sooner.http.refusals import as_refusal, stream_error

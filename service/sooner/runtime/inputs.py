@@ -1,12 +1,12 @@
 """From what a caller sent to the arrays that a program takes. No value is silently rounded, wrapped or parsed."""
 
-import array as arrays
 import math
 import reprlib
+import struct
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, starmap
 from numbers import Integral, Real
 from typing import Any
 
@@ -23,6 +23,7 @@ _FLOAT32 = np.dtype(np.float32)
 _LARGEST_EMPTY = 1 << 24
 _sum_of_products = np.vdot  # unlike np.dot, it does not warn of an overflow
 _MAX_AXES = 32
+_FLOAT_CODES = {"float16": "d", "float32": "f", "float64": "d"}  # of `struct`
 
 
 def prepare_inputs(signature: Signature, x: Any) -> Tensors:
@@ -31,6 +32,8 @@ def prepare_inputs(signature: Signature, x: Any) -> Tensors:
     if len(specs) == 1:
         spec = specs[0]
         array = x.get(spec.name) if type(x) is dict and len(x) == 1 else x
+        if type(array) is list and (floats := _floats_of_plain_lists(spec, array)) is not None:
+            x = array = floats
         if type(array) is np.ndarray and array.dtype is _FLOAT32 and array.flags.c_contiguous:
             shape = spec.usual_shapes.get(array.shape)
             # A sum of squares is the cheapest way to see NaN and infinity; should it overflow, the full check decides.
@@ -173,27 +176,24 @@ def _checked_values(spec: TensorSpec, given: Any) -> NDArray[Any]:
     return array
 
 
-def _floats_of_plain_lists(given: list[Any]) -> NDArray[Any] | None:
-    """The quick way for well-formed JSON: unlike NumPy, `array` takes neither strings nor None for numbers."""
-    shape: list[int] = []
-    rows = [given]
-    while len(shape) < _MAX_AXES and set(map(type, rows)) == {list} and len(set(map(len, rows))) == 1 and rows[0]:
+def _floats_of_plain_lists(spec: TensorSpec, given: list[Any]) -> NDArray[Any] | None:
+    """The quick way for well-formed JSON: unlike NumPy, `struct` takes neither strings nor None for numbers."""
+    code, shape, rows = _FLOAT_CODES.get(spec.dtype), list[int](), [given]
+    while code and len(shape) < _MAX_AXES and set(map(type, rows)) == {list} and len(set(map(len, rows))) == 1:
         shape.append(len(rows[0]))
-        if type(rows[0][0]) is list:
+        if rows[0] and type(rows[0][0]) is list:
             rows = list(chain.from_iterable(rows))
             continue
-        numbers = arrays.array("d")
         try:
-            for row in rows:
-                numbers.fromlist(row)
-        except (TypeError, OverflowError):
+            packed = bytearray().join(starmap(struct.Struct(f"={shape[-1]}{code}").pack, rows))
+        except (struct.error, OverflowError):
             break
-        return np.frombuffer(numbers).reshape(shape)
+        return np.frombuffer(packed, code).reshape(shape)
     return None
 
 
 def _numbers(spec: TensorSpec, given: Any) -> NDArray[Any]:
-    if type(given) is list and spec.dtype.startswith("float") and (quick := _floats_of_plain_lists(given)) is not None:
+    if type(given) is list and (quick := _floats_of_plain_lists(spec, given)) is not None:
         return quick
     try:
         # Left to itself, NumPy would give every cell the room of the longest string among them.

@@ -12,8 +12,7 @@ from starlette.types import Receive, Scope, Send
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.http.call import Backend, Call, CurrentCall, Reply, call_of
-from sooner.http.exchange import Exchange, Messages
+from sooner.http.exchange import Backend, Call, CurrentCall, Exchange, Messages, Reply, call_of
 from sooner.http.native.matrices import Numbers, Rows
 from sooner.http.routing import EVENT_STREAM, Closed, Responses, documented, json_body
 from sooner.http.streams import relay, send_sse

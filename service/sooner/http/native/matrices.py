@@ -10,7 +10,7 @@ from pydantic import Field, TypeAdapter
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.http.call import Call, CurrentCall, Reply
+from sooner.http.exchange import Call, CurrentCall, Reply
 from sooner.http.routing import BINARY, Closed
 from sooner.jobs.request import given_partition
 from sooner.matrices.store import NAME_PATTERN, StoredMatrix, Use, checked_name, queue_name

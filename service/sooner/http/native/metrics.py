@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily as Counter
 from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 
-from sooner.http.call import Backend, CurrentCall
+from sooner.http.exchange import Backend, CurrentCall
 from sooner.jobs.service import JobService
 from sooner.jobs.workers.health import WorkerState
 from sooner.predict.model import Model

@@ -16,8 +16,7 @@ from starlette.types import Scope
 from sooner.errors import SoonerError
 from sooner.formats import KeptColumns, Selection, dump_json, read_array
 from sooner.formats.texts import read_texts
-from sooner.http.call import CurrentCall, Reply
-from sooner.http.exchange import Exchange
+from sooner.http.exchange import CurrentCall, Exchange, Reply
 from sooner.http.fields import column_names
 from sooner.storage import SHIPPED
 

@@ -1,6 +1,5 @@
 """The served models, and their predictions: JSON, MessagePack or a file in, and events out."""
 
-import struct
 import time
 from functools import partial
 from typing import Any
@@ -18,8 +17,7 @@ from sooner.formats import dump_json, read_array
 from sooner.formats.guessing import guess_format
 from sooner.formats.json_slices import dumped_in_slices
 from sooner.formats.texts import read_texts, texts_in
-from sooner.http.call import CurrentCall, Reply, call_of
-from sooner.http.exchange import Exchange, PredictionRequest, is_ragged, stop_options
+from sooner.http.exchange import CurrentCall, Exchange, PredictionRequest, Reply, call_of, is_ragged, stop_options
 from sooner.http.fields import length_check, parse_rows_json, query_fields, take_id, task_inputs
 from sooner.http.native.msgpack import pack, packed_tensor, unpack_inputs, unpack_request
 from sooner.http.routing import BINARY, EVENT_STREAM, DirectRoute, documented, json_body
@@ -222,22 +220,9 @@ def _request(
         raise SoonerError(f'expected {{"inputs": ROWS}}, with {rows}', "bad_shape")
     if isinstance(fields.get("drop"), list) and is_table(x, model.selection):
         x = table_rows(x, model.selection._replace(drop=fields.pop("drop")))
-    if type(x) is list and specs and specs[0].plain_row_size:
-        x = _as_float32(x)
     options = stop_options(fields)
     wants_vectors = task is not None and (model.task.vector_output or model.task.gives_sparse)
     return answer(model, x, model.embedding_options(options) if wants_vectors else options)
-
-
-def _as_float32(x: list[Any]) -> Any:
-    """Rows of plain numbers, without a look at each from Python. Anything else is left to the model's own check."""
-    try:
-        rows = x if type(x[0]) is list else [x]
-        pack = struct.Struct(f"<{len(rows[0])}f").pack
-        flat = np.frombuffer(b"".join([pack(*row) for row in rows]), np.float32)
-    except (IndexError, TypeError, OverflowError, struct.error):
-        return x
-    return flat.reshape(len(x), len(rows[0])) if rows is x else flat
 
 
 class _InMessagePack(PredictionRequest):

@@ -10,8 +10,7 @@ from sooner.errors import SoonerError
 from sooner.formats import dump_json, read_array
 from sooner.formats.guessing import guess_format
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import CurrentCall, Reply, call_of
-from sooner.http.exchange import Asked, Exchange, first_fields
+from sooner.http.exchange import Asked, CurrentCall, Exchange, Reply, call_of, first_fields
 from sooner.http.fields import MAX_ID_LENGTH, parse_identified_json, query_fields, take_id
 from sooner.http.native.matrices import Numbers, Rows
 from sooner.http.routing import EVENT_STREAM, DirectRoute, documented, json_body

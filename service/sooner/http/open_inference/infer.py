@@ -14,8 +14,7 @@ from pydantic import BaseModel, Field, SkipValidation, StrictInt, ValidationErro
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import CurrentCall, Reply
-from sooner.http.exchange import Exchange, PredictionRequest, stop_options
+from sooner.http.exchange import CurrentCall, Exchange, PredictionRequest, Reply, stop_options
 from sooner.http.fields import MAX_ID_LENGTH, option_from_text, parse_rows_json, task_inputs
 from sooner.http.open_inference.metadata import TensorMetadata, is_batched, model_paths, served_by_path
 from sooner.http.open_inference.tensors import array_as_bytes, array_from_bytes, array_from_json, datatype_of

@@ -8,7 +8,7 @@ import numpy as np
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
-from sooner.http.call import Call, CurrentCall, Reply
+from sooner.http.exchange import Call, CurrentCall, Reply
 from sooner.http.open_inference.tensors import datatype_of
 from sooner.http.routing import route
 from sooner.predict.model import Model

@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from pydantic import AliasChoices, Field, SkipValidation
 
 from sooner.errors import SoonerError, shown
-from sooner.http.call import Reply, RequestId
+from sooner.http.exchange import Reply, RequestId
 from sooner.http.other_servers.incoming import Answer, Body, Incoming, Vectors, prediction_route, ranked
 from sooner.http.other_servers.openai import encoded
 from sooner.http.refusals import message_of, refusal, status_on_other_servers

@@ -8,7 +8,7 @@ from pydantic import Field, SkipValidation
 
 from sooner.errors import SoonerError
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import Reply, RequestId
+from sooner.http.exchange import Reply, RequestId
 from sooner.http.other_servers import tei
 from sooner.http.other_servers.incoming import Answer, Body, Incoming, applied, prediction_route
 from sooner.http.refusals import message_of, refusal, status_on_other_servers

@@ -15,8 +15,7 @@ from sooner.errors import SoonerError, shown
 from sooner.formats import dump_json
 from sooner.formats.guessing import is_image
 from sooner.formats.json_slices import Items
-from sooner.http.call import Call, CurrentCall, Reply
-from sooner.http.exchange import MAX_KEYS, Exchange, PredictionRequest, stop_options
+from sooner.http.exchange import MAX_KEYS, Call, CurrentCall, Exchange, PredictionRequest, Reply, stop_options
 from sooner.http.fields import query_fields
 from sooner.http.routing import json_body, route
 from sooner.predict.model import Model

@@ -9,7 +9,7 @@ from pydantic import Field, SkipValidation
 
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
-from sooner.http.call import Reply, RequestId
+from sooner.http.exchange import Reply, RequestId
 from sooner.http.other_servers.incoming import MAX_TEXTS, Answer, Body, Incoming, Vectors, prediction_route
 from sooner.http.refusals import message_of, refusal, status_on_other_servers
 from sooner.http.routing import Dialect, DirectRoute, error_responses

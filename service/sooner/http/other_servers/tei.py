@@ -13,8 +13,7 @@ from pydantic import Field, SkipValidation
 from sooner.errors import SoonerError
 from sooner.formats import dump_json
 from sooner.formats.json_slices import dumped_in_slices
-from sooner.http.call import CurrentCall, LimitError, Reply, RequestId
-from sooner.http.exchange import Exchange
+from sooner.http.exchange import CurrentCall, Exchange, LimitError, Reply, RequestId
 from sooner.http.open_inference.metadata import VERSION, ready
 from sooner.http.other_servers import cohere
 from sooner.http.other_servers.incoming import (
