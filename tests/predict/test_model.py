@@ -53,10 +53,20 @@ def test_a_dropped_carry_is_replayed_to_the_same_bits(model):
     x = rows(10)
     prediction = model.prepare(x, StopOptions(early_stop=False), last_only=False)
     (piece,) = prediction.take(10)
-    prediction.absorb(piece, model.graph.run(piece.inputs, 1, None), carry_room=0)
+    prediction.absorb(piece, *prediction.run([piece]), carry_room=0)
     assert prediction.carry_bytes == 0
     expected = model.predict(x, early_stop=False, max_resolution=2)
     np.testing.assert_array_equal(only_output(advance(prediction)), only_output(expected))
+
+
+def test_requests_that_share_a_pass_keep_their_own_decisions(tmp_path):
+    model = sooner.load(saved(tmp_path, "Sigmoid", outputs=1))
+    thresholds = [0.5, 0.001, 0.5, 0.999]
+    asked = [model.prepare(rows(9, seed), StopOptions(threshold=each)) for seed, each in enumerate(thresholds)]
+    pieces = [prediction.take(9)[0] for prediction in asked]
+    for prediction, piece, result, threshold in zip(asked, pieces, asked[0].run(pieces), thresholds, strict=True):
+        event = prediction.absorb(piece, result, carry_room=0)
+        np.testing.assert_array_equal(event.decisions, only_output(event)[:, 0] > threshold)
 
 
 def test_max_resolution(model):

@@ -5,8 +5,10 @@ arrays are never written again, so another thread may send it while the next res
 """
 
 import time
-from collections.abc import Callable, Hashable, MutableSequence, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Hashable, Iterator, MutableSequence, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from sooner.tasks.task import Question, RowResults, Task, largest
 from sooner.work import FollowUp
 
 Rows = NDArray[np.intp]
+Result = tuple[Step, NDArray[Any] | None]  # of a piece, with its rows' decisions
 _NOT_SETTLED = Verdict(np.zeros(1, bool), 0)
 _INT64 = np.dtype(np.int64)
 
@@ -38,7 +41,8 @@ class ResolutionPlan(NamedTuple):
 
     def after(self, resolution: int) -> int:
         """The next resolution. After the last it is one beyond the plan."""
-        return next((later for later in self.resolutions if later > resolution), resolution + 1)
+        at = bisect_right(self.resolutions, resolution)
+        return self.resolutions[at] if at < len(self.resolutions) else resolution + 1
 
 
 Part = tuple[Rows | None, ResolutionPlan]  # some of a request's rows, or None for all, and their plan
@@ -155,11 +159,21 @@ class Prediction:
             self.rows_left -= piece.count
         return pieces
 
-    def run(self, pieces: Sequence[Piece]) -> list[Step]:
-        return run_together(self.program, pieces, self.resolution)
+    def run(self, pieces: Sequence[Piece]) -> list[Result]:
+        """A pass is decided at once: NumPy gives up the GIL for that, and a busy loop is slow to give it back."""
+        whole, decision = _run_joined(self.program, pieces, self.resolution), self.plan.rule.decision
+        decisions = decision.decide(whole.scores)
+        if len(pieces) == 1:
+            return [(whole, decisions)]
+        results = []
+        for piece, rows, step in _split(self.program, pieces, whole):
+            own = piece.plan.rule.decision
+            shared = decisions if own is decision else None
+            results.append((step, own.decide(step.scores) if shared is None else shared[rows]))
+        return results
 
-    def absorb(self, piece: Piece, step: Step, /, carry_room: int) -> Event | None:
-        outputs, scores, noise, carry = step
+    def absorb(self, piece: Piece, result: Result, /, carry_room: int) -> Event | None:
+        (outputs, scores, noise, carry), decisions = result
         resolution, rule, count = self.resolution, piece.plan.rule, piece.count
         judged = scores if self.divisible else scores[None]
         if resolution < self.program.resolutions:
@@ -181,7 +195,7 @@ class Prediction:
         if self._output_names is not None:
             outputs = _named(outputs, self._output_names + self._question.reads_outputs)
         kept_scores = scores if self._question.keeps_scores else None
-        columns = (reached, rule.decision.decide(scores), kept_scores, error_bars, probability_errors, angles)
+        columns = (reached, decisions, kept_scores, error_bars, probability_errors, angles)
         if piece.rows is None:
             self._columns, self._outputs = columns, outputs
         else:
@@ -259,19 +273,20 @@ class Prediction:
             self._start_next_step()
             return None
         reached, decisions, scores, error_bars, probability_errors, angles = self._columns
-        has_failed = bool(self._not_finite) and reached[self._not_finite].max() == plan.resolutions[-1]
+        last = plan.resolutions[-1]
+        failed = [row for row in self._not_finite if reached[row] == last] if self._not_finite else None
         in_doubt: Rows | None
-        if has_failed:
-            in_doubt = np.array([row for row in self._not_finite if reached[row] == plan.resolutions[-1]])
+        if failed:
+            in_doubt = np.array(failed)
         elif plan.rule.is_joint:
             in_doubt = self._judge_together(scores, error_bars, reached)
         else:
             in_doubt = self._unsettled_rows(len(reached)) if self._later else None
-        is_exact = resolution == exact and min(reached.tolist(), default=exact) == exact
+        is_exact = resolution == exact and reached.tolist().count(exact) == len(reached)
         reason: Reason | None = None
         if in_doubt is None:
             reason = "exact" if is_exact else "settled"
-        elif has_failed or min(self._later) > plan.resolutions[-1]:
+        elif failed or min(self._later) > last:
             reason = "max_resolution"
         else:
             self._start_next_step()
@@ -294,8 +309,10 @@ class Prediction:
         return event if final or self.resolution > resolution else None
 
     def _unsettled_rows(self, rows: int) -> Rows:
-        pieces = [piece for waiting in self._later.values() for piece in waiting]
-        return np.sort(np.concatenate([np.arange(rows) if piece.rows is None else piece.rows for piece in pieces]))
+        pieces = chain.from_iterable(self._later.values())
+        unsettled = np.concatenate([np.arange(rows) if piece.rows is None else piece.rows for piece in pieces])
+        unsettled.sort()
+        return unsettled
 
     def _judge_together(self, scores: NDArray[Any], error_bars: NDArray[Any], reached: NDArray[Any]) -> Rows | None:
         """The rows in doubt. The closest go on first, and none leaves this resolution before all have reached it."""
@@ -323,20 +340,28 @@ class Prediction:
 
 def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:
     """One step for each piece, from one pass. Their rows must have the same shape. Their carries are consumed."""
+    whole = _run_joined(program, pieces, resolution)
+    return [whole] if len(pieces) == 1 else [step for _, _, step in _split(program, pieces, whole)]
+
+
+def _run_joined(program: Program, pieces: Sequence[Piece], resolution: int) -> Step:
     if len(pieces) == 1:
         (piece,) = pieces
         carry, piece.carry = piece.carry, None
-        return [program.run(piece.inputs, resolution, carry)]
+        return program.run(piece.inputs, resolution, carry)
     carries = [piece.carry for piece in pieces]
     for piece in pieces:
         piece.carry = None
     inputs = {name: _joined([piece.inputs[name] for piece in pieces]) for name in pieces[0].inputs}
     whole = all(carry is not None for carry in carries)
-    step = program.run(inputs, resolution, program.merge(carries) if whole else None)
-    steps, start = [], 0
+    return program.run(inputs, resolution, program.merge(carries) if whole else None)
+
+
+def _split(program: Program, pieces: Sequence[Piece], whole: Step) -> Iterator[tuple[Piece, slice, Step]]:
+    start = 0
     for piece in pieces:
-        steps.append(_rows_of(program, step, slice(start, start := start + piece.count)))
-    return steps
+        rows = slice(start, start := start + piece.count)
+        yield piece, rows, _rows_of(program, whole, rows)
 
 
 def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:

@@ -1,14 +1,11 @@
 """Arithmetic on scores of shape (rows, ..., classes)."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats, Link
-
-_INT64 = np.dtype(np.int64)
 
 
 def linked(scores: NDArray[Any], link: Link) -> NDArray[Any]:
@@ -27,19 +24,6 @@ def margins(scores: Floats) -> Floats:
         return np.zeros(len(scores), np.float32)
     ranked = np.sort(scores)
     return per_row(np.minimum, ranked[..., -1] - ranked[..., -2])
-
-
-def top_classes(scores: Floats) -> NDArray[np.int64]:
-    """argmax over the last axis. NumPy's gives up the GIL, which a busy server is slow to give back."""
-    if scores.ndim == 2 and scores.size <= 100:
-        classes = []
-        for row in scores.tolist():
-            if math.isnan(sum(row)):
-                break
-            classes.append(row.index(max(row)))
-        else:
-            return np.array(classes, _INT64)
-    return np.asarray(scores.argmax(-1))
 
 
 def per_row(reduction: np.ufunc, values: NDArray[Any]) -> NDArray[Any]:

@@ -14,7 +14,7 @@ from sooner.kernels.layers import Floats, Link
 from sooner.kernels.verdict import Clearance
 from sooner.stopping.decisions.values import Bars, Decision, ErrorName, Kind, Rule, Samples
 from sooner.stopping.options import StopOptions
-from sooner.stopping.scores import linked, log_odds, per_row, top_classes
+from sooner.stopping.scores import linked, log_odds, per_row
 
 DEFAULT_THRESHOLD = 0.5
 
@@ -61,7 +61,8 @@ class Argmax(Choice):
         return "softmax" if self.ignores_shifts else "sigmoid"
 
     def choose(self, scores: Floats) -> NDArray[np.int64]:
-        return top_classes(scores)
+        classes: NDArray[np.int64] = scores.argmax(-1)
+        return classes
 
     def gray_zone_values(self, scores: Floats) -> Floats:
         # The second class's chance against the first: its logit, or its logarithm, alone says nothing of the decision.
