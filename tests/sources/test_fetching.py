@@ -15,6 +15,7 @@ import retrieval_models
 import sooner
 import text_models as tiny
 from commands import printed, run
+from drawn_folders import edit_json
 from mock_hub import COMMIT, files_of, mock_hub
 
 NAME, LONG_TEXT = "hf:acme/tiny", " ".join(tiny.WORDS[:20])
@@ -185,14 +186,34 @@ def test_a_whole_cache_serves_offline_although_its_repository_lacks_a_usual_file
         np.testing.assert_allclose(vector(sooner.load(NAME)), right_vector(embedder), atol=1e-5)
 
 
-def test_a_reranker_that_release_0_3_fetched_gets_its_chat_template(hub, tmp_path):
+@pytest.mark.parametrize("has_float_graph", [True, False])
+def test_a_cached_quantized_graph_does_not_stand_in_for_the_model_offline(hub, embedder, monkeypatch, has_float_graph):
+    right = right_vector(embedder)
+    (shutil.copy if has_float_graph else shutil.move)(embedder / "onnx/model.onnx", embedder / "onnx/model_int8.onnx")
+    hub.publish(embedder)
+    snapshot_download("acme/tiny", ignore_patterns=["onnx/model.onnx"])
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    if has_float_graph:
+        with pytest.raises(sooner.SoonerError, match=r"cache has no model\.onnx, only onnx/model_int8"):
+            sooner.load(NAME)
+    else:
+        np.testing.assert_allclose(vector(sooner.load(NAME)), right, atol=1e-5)
+
+
+def test_a_reranker_that_release_0_3_fetched_waits_for_its_chat_template(hub, tmp_path, monkeypatch):
     folder = retrieval_models.reranker(tmp_path / "published")
+    edit_json(folder / "config.json", {"num_key_value_heads": 1})
+    (folder / "tokenizer_config.json").write_text("{}")
     kept = shutil.copytree(folder, tmp_path / "assets/sooner/acme--tiny")
     (kept / "sooner.json").write_text(
         json.dumps({"version": 1, "hub_id": "acme/tiny", "commit": COMMIT, "complete": True})
     )
     (folder / "chat_template.jinja").write_text("{{ messages[1].content }} ku {{ messages[0].content }}")
     hub.publish(folder)
+    with monkeypatch.context() as offline:
+        offline.setattr(constants, "HF_HUB_OFFLINE", True)
+        with pytest.raises(sooner.SoonerError, match=r"cache has no chat_template\.jinja"):
+            sooner.load(NAME)
     (row,) = sooner.load(NAME).inputs_for([("ba", "de")])["text"]
     assert [tiny.VOCABULARY[id] for id in row.ids] == ["de", "ku", "ba"]
     assert "model.onnx" not in hub.downloaded

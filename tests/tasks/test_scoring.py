@@ -8,6 +8,8 @@ import pytest
 import sooner
 import text_models as tiny
 from photographs import LABELS, encoded, image_classifier, picture
+from retrieval_models import sigmoid
+from servers import serve
 
 
 def as_regression(folder):
@@ -46,6 +48,16 @@ def test_a_model_with_one_output_both_scores_and_ranks(tmp_path, is_regression):
     assert model.predict("ba").labels == ["toxic"]
     scores = [tiny.logits(folder, ("ba", document))[0] for document in ("de", "fi go", "ku")]
     assert model.rerank("ba", ["de", "fi go", "ku"]).ranking.tolist() == np.argsort(scores)[::-1].tolist()
+
+
+def test_one_output_that_was_trained_as_a_label_keeps_its_name_and_ranks_in_a_cross_encoder(tmp_path):
+    folder = tiny.model_folder(tmp_path, "multi_label", labels=["toxic"])
+    with serve(folder) as server:
+        ((answer,),) = server.http.post(f"/models/{folder.name}", json={"inputs": "ba"}).json()
+    assert answer == {"label": "toxic", "score": pytest.approx(sigmoid(tiny.logits(folder, "ba")[0]), abs=1e-4)}
+    (folder / "config_sentence_transformers.json").write_text('{"model_type": "CrossEncoder"}')
+    scores = sooner.load(folder).rerank("ba", ["de"]).scores
+    np.testing.assert_allclose(scores, tiny.logits(folder, ("ba", "de")), atol=1e-4)
 
 
 def test_photographs_are_scored_with_the_processor_as_it_is_saved_now(tmp_path):

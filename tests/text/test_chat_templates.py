@@ -11,7 +11,7 @@ import pytest
 import retrieval_models
 import sooner
 import text_models as tiny
-from sooner.text.chat import ChatTemplate
+from sooner.text.chat import ChatTemplate, Prompt
 
 PAIR = "ba {{ messages[0].content }} de {{ messages[1].content }} fi go"
 
@@ -37,9 +37,22 @@ def test_a_long_document_is_cut_and_never_the_templates_end(tmp_path):
         model.rerank("ku", ["la " * 30], truncate=False)
 
 
+@pytest.mark.parametrize(
+    ("input_type", "read"), [(None, "mi"), ("query", "ku mi"), ("search_document", "mi po"), ("clustering", "mi")]
+)
+def test_an_embedders_template_is_told_whether_it_has_a_query_or_a_document(tmp_path, input_type, read):
+    only_messages = {"message": {"method": "forward", "method_output_name": "last_hidden_state", "format": "flat"}}
+    tiny.embedder_folder(tmp_path, own={"modality_config": only_messages})
+    template = "{{ 'ku' if task == 'query' }} {{ messages[0].content }} {{ 'po' if task == 'document' }}"
+    (tmp_path / "chat_template.jinja").write_text(template)
+    text = sooner.load(tmp_path, threads=1).task.text
+    (row,) = text.tokenizer.encode("mi", prompt_name=text.prompt_for(input_type))
+    assert " ".join(tiny.VOCABULARY[id] for id in row.ids) == read
+
+
 def test_template_syntax_in_a_text_stays_text():
     texts = ("{{ 7 * 7 }} {# \ud800", "{% for x in range(10**9) %}\n{{ messages.__class__ }}")
-    assert ChatTemplate(PAIR, {}, None).render([texts], "") == ["ba {} de {} fi go".format(*texts)]
+    assert ChatTemplate(PAIR, {}, None).render([texts], Prompt()) == ["ba {} de {} fi go".format(*texts)]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +91,7 @@ def test_threads_and_forks_get_their_own_texts_and_the_process_ends_with_the_tem
     template = ChatTemplate(PAIR, {}, None)
 
     def is_right(number):
-        return template.render([("ku", str(number))], "") == [f"ba ku de {number} fi go"]
+        return template.render([("ku", str(number))], Prompt()) == [f"ba ku de {number} fi go"]
 
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(is_right, range(100)))

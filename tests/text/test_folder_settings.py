@@ -56,6 +56,18 @@ def test_a_dense_module_comes_between_the_pooling_and_the_norm(tmp_path):
     np.testing.assert_allclose(vectors(tmp_path), expected, atol=1e-4)
 
 
+def test_a_calibration_does_not_hold_for_a_head_that_was_trained_again(tmp_path):
+    def with_head(scale):
+        save_file({"linear.weight": scale * np.eye(3, dtype=np.float32)}, tmp_path / "2_Dense/model.safetensors")
+        return sooner.load(tmp_path, threads=1)
+
+    edit(
+        embedder_folder(tmp_path, modules=["Dense"]) / "2_Dense/config.json", in_features=3, out_features=3, bias=False
+    )
+    with_head(1).calibrate()
+    assert [with_head(scale).describe()["calibration"]["state"] for scale in (9, 1)] == ["uncalibrated", "calibrated"]
+
+
 def test_a_bare_encoder_gives_no_vector_until_its_pooling_is_named(tmp_path):
     states = logits(model_folder(tmp_path, "encoder", pooling=None), "ku mi")
     model = sooner.load(tmp_path)
@@ -121,6 +133,22 @@ def test_a_cased_tokenizer_as_release_0_2_exported_it_stays_cased(tmp_path):
 def test_the_length_follows_the_models_type_and_pad_id(tmp_path, config, max_tokens):
     edit(model_folder(tmp_path) / "config.json", **config)
     assert sooner.load(tmp_path).describe()["text"]["max_tokens"] == max_tokens
+
+
+@pytest.mark.parametrize(("labels", "max_tokens"), [(tiny.LABELS, 40), (["fit"], 16)])
+def test_rotary_positions_go_past_their_number_in_a_pipeline_but_not_in_a_cross_encoder(tmp_path, labels, max_tokens):
+    edit(model_folder(tmp_path, labels=labels) / "config.json", rope_theta=10_000, max_position_embeddings=16)
+    edit(tmp_path / "tokenizer_config.json", model_max_length=40)
+    assert sooner.load(tmp_path).predict([("ba", "de " * 50)]).tokens == max_tokens
+
+
+def test_a_text_whose_attention_would_fill_the_memory_is_refused_unless_the_settings_allow_it(tmp_path):
+    edit(model_folder(tmp_path) / "config.json", num_attention_heads=1 << 22)
+    model, long = sooner.load(tmp_path), "ba " * 15
+    assert model.predict("ba " * 14).tokens == 16
+    with pytest.raises(sooner.SoonerError, match=r"\[1\] has 17 tokens.*over 4 GiB.*max_tokens = 16"):
+        model.predict(["ba", long])
+    assert [sooner.load(tmp_path, max_tokens=count).predict(long).tokens for count in (16, 24)] == [16, 17]
 
 
 def test_a_graph_that_lost_its_segment_ids_refuses_pairs(tmp_path):
@@ -211,6 +239,10 @@ def test_public_reports_give_their_right_values(shared, case, tmp_path, monkeypa
         ({"query": "ku ", "passage": "po "}, "document", "po "),
         ({"query": "ku ", "document": "po "}, "passage", "po "),
         ({"query": "ku ", "document": "po ", "search_document": "se "}, "search_document", "se "),
+        ({"query": "ku ", "Clustering": "se "}, "clustering", "se "),
+        ({"query": "ku ", "classification": ""}, "classification", ""),
+        ({"query": "", "retrieval.query": "se ", "retrieval.passage": "po "}, "query", "se "),
+        ({"query": "", "retrieval.query": "se ", "retrieval.passage": "po "}, "search_document", "po "),
     ],
 )
 def test_an_input_type_chooses_its_prompt(tmp_path, prompts, input_type, prompt):
@@ -261,8 +293,11 @@ def test_a_servers_pooling_is_only_for_the_models_that_name_none(tmp_path):
 def test_rotations_that_change_with_the_length_are_refused_beyond_their_limit(tmp_path, rope):
     edit(model_folder(tmp_path) / "config.json", rope_theta=10_000, **rope)
     edit(tmp_path / "tokenizer_config.json", model_max_length=24)
+    model = sooner.load(tmp_path, learn=True)
+    np.testing.assert_allclose(model.predict("ba").outputs["logits"], [logits(tmp_path, "ba")], atol=1e-4)
+    assert model.calibrate().made_up > 0
     with pytest.raises(sooner.SoonerError, match=r"rope_type (dynamic|longrope).*max_tokens = 12"):
-        sooner.load(tmp_path).predict("ba")
+        model.predict("ba " * 11)
     assert sooner.load(tmp_path, max_tokens=12).predict("ba " * 20).tokens == 12
 
 
@@ -299,9 +334,10 @@ def test_a_graph_with_an_input_that_no_tokenizer_gives_says_so_to_every_call(tmp
             call("ba")
 
 
-def test_splade_may_be_named_for_a_masked_language_model(tmp_path):
+@pytest.mark.parametrize("setting", ["pooling", "default_pooling"])
+def test_splade_may_be_named_for_a_masked_language_model(tmp_path, setting):
     edit(model_folder(tmp_path, "encoder", pooling=None) / "config.json", architectures=["BertForMaskedLM"])
     weights = np.log1p(np.maximum(logits(tmp_path, "ku mi"), 0)).max(0)
-    (sparse,) = sooner.load(tmp_path, pooling="splade").embed_sparse("ku mi")
+    (sparse,) = sooner.load(tmp_path, **{setting: "splade"}).embed_sparse("ku mi")
     assert sparse["indices"].tolist() == np.flatnonzero(weights).tolist()
     np.testing.assert_allclose(sparse["values"], weights[weights > 0], atol=1e-4)

@@ -76,6 +76,16 @@ class ModelFolder:
         return self.architecture.endswith(("ForCausalLM", "LMHeadModel"))
 
     @property
+    def is_masked_language_model(self) -> bool:
+        return self.architecture.endswith("ForMaskedLM")
+
+    @property
+    def may_rerank(self) -> bool:
+        """Whether CrossEncoder would run it, and not one of transformers' pipelines."""
+        has_one_label = len(self.config.get("id2label") or ()) == 1 and not self.is_regression
+        return self.sentence.is_cross_encoder or has_one_label or bool(self.answer_tokens)
+
+    @property
     def has_own_code(self) -> bool:
         own = self.config.get("auto_map")
         return isinstance(own, dict) and any(name.startswith(("AutoModel", "AutoConfig")) for name in own)
@@ -135,10 +145,13 @@ class ModelFolder:
             if kind == "dynamic":
                 return kind, _length(CONFIG, settings, "max_position_embeddings") or 0
             if kind in ("longrope", "su"):
-                return kind, _length(
-                    CONFIG, settings, "original_max_position_embeddings", "max_position_embeddings"
-                ) or 0
+                limit = _length(CONFIG, settings, "original_max_position_embeddings", "max_position_embeddings")
+                return kind, limit or 0
         return None
+
+    @property
+    def attention_heads(self) -> int | None:
+        return _length(CONFIG, self.config, "num_attention_heads", "n_head", "n_heads", "num_heads")
 
     @property
     def pad_id(self) -> int:
@@ -166,21 +179,16 @@ class ModelFolder:
         # Rotary and relative positions have no table to run out of. sentence-transformers stops at `positions` anyway.
         rotary = any(self.config.get(name) for name in _ROTARY_SETTINGS)
         relative = self.config.get("position_biased_input") is False or self.model_type in ("t5", "mt5")
-        may_go_past = (rotary or relative) and (for_sentences or not self.sentence.is_embedder)
+        may_go_past = (rotary or relative) and (for_sentences or not (self.sentence.is_embedder or self.may_rerank))
         return stated if may_go_past else min(stated, room)
 
     def labels(self, classes: int) -> tuple[str, ...] | None:
         """The names of a classifier's classes or a scorer's values; None for any other model."""
         names = self.config.get("id2label")
-        if (
-            self.sentence.is_cross_encoder and self.sentence.modules
-        ):  # its head is those, of which config.json may not know
-            classifies, names = True, names if isinstance(names, dict) and len(names) == classes else None
-        elif self.architecture:
-            classifies = any(kind in self.architecture for kind in _CLASSIFIERS)
-        else:
-            classifies = isinstance(names, dict) and len(names) == classes
-        if not classifies:
+        names_each = isinstance(names, dict) and len(names) == classes
+        if self.sentence.is_cross_encoder and self.sentence.modules:  # config.json may not know of this head
+            names = names if names_each else None
+        elif not (any(kind in self.architecture for kind in _CLASSIFIERS) if self.architecture else names_each):
             return None
         if not isinstance(names, dict):
             return tuple(f"LABEL_{index}" for index in range(classes))
@@ -197,10 +205,8 @@ def read_folder(folder: Path) -> ModelFolder:
     config = read_object(files.get(CONFIG))
     sentence = read_sentence_config(files, config)
     # transformers 5 nests the image processor's settings in those of the whole processor, which then count.
-    image_file, image_config = (
-        files.get(PROCESSOR_CONFIG),
-        read_object(files.get(PROCESSOR_CONFIG)).get("image_processor"),
-    )
+    image_file = files.get(PROCESSOR_CONFIG)
+    image_config = read_object(image_file).get("image_processor")
     if not isinstance(image_config, dict):
         image_file, image_config = files.get(IMAGE_CONFIG), read_object(files.get(IMAGE_CONFIG))
     return ModelFolder(

@@ -23,6 +23,7 @@ from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files
 _TIMEOUT_SECONDS = 30
 _COMPLETING_TIMEOUT_SECONDS = 5  # the model can be served without an answer
 _VOCABULARIES = (*names.VOCABULARIES, names.MERGES)
+_FULL_WEIGHTS = (*GRAPH_FILES, WEIGHTS, WEIGHTS_INDEX)
 _SETTINGS_FILES = (CONFIG, TOKENIZER_CONFIG, names.CHAT_TEMPLATE, names.ADAPTER_CONFIG, *SENTENCE_FILES)
 
 _log = logging.getLogger("sooner")
@@ -121,9 +122,12 @@ def _may_lack_files(folder: Path) -> bool:
         return False
     if described.architecture.endswith("ForImageClassification"):
         return not described.image_config
-    is_decoder = not described.tokenizer_config.get("cls_token") and described.has_tokenizer
-    may_rerank = is_decoder and len(described.config.get("id2label") or ()) == 1
-    return (may_rerank or described.sentence.messages is not None) and described.chat_template is None
+    return _may_lack_template(described)
+
+
+def _may_lack_template(folder: names.ModelFolder) -> bool:
+    is_reranking_decoder = "num_key_value_heads" in folder.config and folder.may_rerank
+    return (is_reranking_decoder or folder.sentence.messages is not None) and folder.chat_template is None
 
 
 def _fill(folder: Path, repository: _Repository, splade: bool) -> None:
@@ -141,6 +145,8 @@ def _fill(folder: Path, repository: _Repository, splade: bool) -> None:
     if graph is None:
         if (graph := best_variant(files)) is None:
             raise (snapshot and read_folder(snapshot).sentence.refusal) or _no_weights(repository)
+        if repository.cached and not _is_best_listed(graph, _cached_listing(name, repository.commit)):
+            raise _not_cached(name, f"{GRAPH}, only {graph},")
         warn_of_variant(name, graph)
 
     place = PurePosixPath(graph).parent
@@ -156,6 +162,10 @@ def _is_better_exported(folder: names.ModelFolder) -> bool:
     return folder.sentence.is_static or (
         folder.is_language_model and not folder.has_own_code and checkpoints.can_export()
     )
+
+
+def _is_best_listed(variant: str, listed: set[str] | None) -> bool:
+    return listed is not None and best_variant(listed) == variant and listed.isdisjoint(_FULL_WEIGHTS)
 
 
 def _no_weights(repository: _Repository) -> SoonerError:
@@ -187,8 +197,8 @@ def _complete(folder: Path, name: HubName) -> None:
             cause = "only Hugging Face's cache is in reach"
     except Exception as error:  # as in `fetch`
         cause = str(error) if isinstance(error, SoonerError) else _cause(error)
-    if origin and not origin.complete:
-        _check_cached_files(name, origin.commit, folder)
+    if (origin and not origin.complete) or _may_lack_template(read_folder(folder)):
+        _check_cached_files(name, origin.commit if origin else None, folder)
     else:  # it answers as it did in the release that fetched it
         fault = f"an older release fetched {name}, so its folder may lack files that change its answers"
         _log.warning("%s. It cannot be completed now (%s); load it once with the hub in reach", fault, cause)
@@ -207,21 +217,31 @@ def _check_cached_files(name: HubName, commit: str | None, folder: Path) -> None
     found = present_files(folder / "onnx").keys()
     if found.isdisjoint((TOKENIZER, *names.VOCABULARIES)):  # it takes no text, and says so
         return
-    try:
-        listed = {file.path for file in hub.get_cached_repo_tree(name.repository, revision=commit)}
-        missing = [file for file in _SETTINGS_FILES if file in listed and file not in found]
-    except errors.CachedRepoTreeNotFoundError:
-        # Then it needs the usual files, unless the hub's client has noted that it asked for them in vain.
-        usual = [CONFIG, TOKENIZER_CONFIG]
+    if (listed := _cached_listing(name, commit)) is not None:
+        needed = [file for file in _SETTINGS_FILES if file in listed]
+    else:  # the usual files, unless the hub's client has noted that it asked for them in vain
+        described, usual = read_folder(folder), [CONFIG, TOKENIZER_CONFIG]
         if not found.isdisjoint(SENTENCE_FILES):
-            is_static = read_folder(folder).sentence.is_static
-            usual = [MODULES, MODEL_CONFIG] + ([] if is_static else [*usual, TRANSFORMER_CONFIGS[0]])
+            usual = [MODULES, MODEL_CONFIG] + ([] if described.sentence.is_static else [*usual, TRANSFORMER_CONFIGS[0]])
+        if _may_lack_template(described):
+            usual.append(names.CHAT_TEMPLATE)
         absent = _snapshots(name).with_name(".no_exist") / str(commit)
-        missing = [file for file in usual if file not in found and not (absent / file).exists()]
-    if missing:
-        fault = f"the hub is out of reach, and Hugging Face's cache has no {missing[0]} for {name}"
-        remedy = "load it once with the hub in reach, or give a model folder"
-        raise FetchError(f"{fault}, which may change its answers; {remedy}", "bad_model")
+        needed = [file for file in usual if not (absent / file).exists()]
+    if missing := [file for file in needed if file not in found]:
+        raise _not_cached(name, missing[0])
+
+
+def _cached_listing(name: HubName, commit: str | None) -> set[str] | None:
+    """All of the repository's, if Hugging Face's cache knows them."""
+    try:
+        return {file.path for file in hub.get_cached_repo_tree(name.repository, revision=commit)}
+    except errors.CachedRepoTreeNotFoundError:
+        return None
+
+
+def _not_cached(name: HubName, file: str) -> FetchError:
+    fault = f"the hub is out of reach, and Hugging Face's cache has no {file} for {name}, which may change its answers"
+    return FetchError(f"{fault}; load it once with the hub in reach, or give a model folder", "bad_model")
 
 
 def _open(name: HubName, revision: str | None, timeout: float) -> _Repository:

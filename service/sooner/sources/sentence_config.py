@@ -208,9 +208,8 @@ def _refusal_of_transformer(
         return unsupported(MODULES, f"the modules after the transformer_task {task}", [each.kind for each in modules])
 
     method = {"method": "forward", "method_output_name": output}
-    modalities = {"text": method}
-    if messages := _nested(settings, "modality_config", "message"):
-        modalities["message"] = messages | method
+    stated = _nested(settings, "modality_config")
+    modalities = {name: _nested(stated, name) | method for name in stated.keys() & {"text", "message"}}
     variables = _nested(settings, "processing_kwargs", "chat_template")
     followed = {
         "transformer_task": task,

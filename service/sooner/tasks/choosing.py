@@ -14,7 +14,6 @@ from sooner.sources.folder import IMAGE_CONFIG, PROCESSOR_CONFIG, SETFIT_CONFIG,
 from sooner.sources.location import Location
 from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
 from sooner.stopping.decisions.values import Decision
-from sooner.tasks.classification import Classification, Scoring
 from sooner.tasks.embedding import Embedding, SparseEmbedding
 from sooner.tasks.images import ImageClassification, ImageScoring, images_refused, takes_pixels
 from sooner.tasks.reranking import Reranking
@@ -22,7 +21,7 @@ from sooner.tasks.settings import ModelSettings
 from sooner.tasks.tagging import Tagging, TokenDecisions
 from sooner.tasks.task import Task
 from sooner.tasks.tensors import TensorTask
-from sooner.tasks.texts import TextTask
+from sooner.tasks.texts import Classification, Scoring, TextTask
 from sooner.tasks.zero_shot import ZeroShot, entailment_class
 from sooner.text.loading import TextModel, load_text, takes_tokens, text_refused
 from sooner.text.pooling import EMBEDDING, SPARSE
@@ -84,7 +83,14 @@ def _image_task(
         return None
     decision = _labelled(stated, folder, classes, settings)
     task = ImageScoring if decision.kind == "value" and decision.labels else ImageClassification
-    return task(decision, folder, signature.inputs[0])
+    return _with_labels(task(decision, folder, signature.inputs[0]), folder, classes)
+
+
+def _with_labels(task: Task, folder: ModelFolder, classes: int) -> Task:
+    """A threshold decides 0 or 1, but its scores still have their names."""
+    if task.decision.kind == "threshold":
+        task.labels = task.labels or folder.labels(classes)
+    return task
 
 
 def _task_with_tokenizer(location: Location, graph: Program, stated: Decision, settings: ModelSettings) -> Task | None:
@@ -130,7 +136,9 @@ def _text_task(text: TextModel, head: Head, stated: Decision, settings: ModelSet
         names_each_token = decision.decides_lists and decision.kind == "argmax"
         return Tagging(decision, text, decided) if names_each_token else TokenDecisions(decision, text)
     entails = entailment_class(decision.labels) if decision.kind == "argmax" else None
-    return Classification(decision, text) if entails is None else ZeroShot(decision, text, entails)
+    if entails is not None:
+        return ZeroShot(decision, text, entails)
+    return _with_labels(Classification(decision, text), text.folder, text.classes)
 
 
 def _note(text: TextModel) -> str | None:
@@ -149,7 +157,7 @@ def _note(text: TextModel) -> str | None:
         )
     if text.pooling:
         return None
-    if architecture.endswith("ForMaskedLM"):
+    if folder.is_masked_language_model:
         return f"it is a masked language model, so it gives no vectors until you name one of splade, cls or mean {how}"
     if folder.is_language_model and not folder.answer_tokens:
         reranks = "to rerank, save it with sentence-transformers' CrossEncoder"
@@ -178,7 +186,8 @@ def _labelled(
 ) -> Decision:
     """The decision that config.json describes. One that is stated is kept, and gets the labels."""
     labels = None if settings.decision == "value" else folder.labels(classes)
-    multi_label = folder.multi_label and not by_token
+    # One output that was trained as a label of its own is a reranker's score, if CrossEncoder saved it.
+    multi_label = folder.multi_label and not by_token and not (classes == 1 and folder.sentence.is_cross_encoder)
     if labels is None:
         return stated
     if folder.is_regression or (classes == 1 and not multi_label):

@@ -16,7 +16,7 @@ from sooner.sources.folder import IMAGE_CONFIG, ModelFolder
 from sooner.sources.image_processor import ImageProcessor, Size, read_image_processor, refusal
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import StopOptions
-from sooner.tasks.task import OnTokens, Question, ScoreFunction, Task
+from sooner.tasks.task import OnTokens, Question, Task
 
 # Prepared photographs, (rows, height, width, 3) uint8: a quarter of the memory of the graph's own input.
 PIXELS = "sooner/pixels"
@@ -97,14 +97,7 @@ class ImageScoring(ImageClassification):
 
     def __init__(self, decision: Decision, folder: ModelFolder, graph_input: TensorSpec) -> None:
         super().__init__(decision, folder, graph_input)
-        self._is_regression = folder.is_regression
-
-    @property
-    def score_function(self) -> ScoreFunction:
-        return "none" if self._is_regression else "sigmoid"
-
-    def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
-        return Question(self.prepare(x, on_tokens), self.decision, self.add_values, keeps_scores=True)
+        self.score_function = "none" if folder.is_regression else "sigmoid"
 
 
 class ImageProgram(Wrapper):

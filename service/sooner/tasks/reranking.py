@@ -13,10 +13,9 @@ from sooner.runtime.signature import Tensors
 from sooner.stopping.decisions.ranking import Ranking, best_first
 from sooner.stopping.decisions.values import Decision
 from sooner.stopping.options import NO_OPTIONS, StopOptions
-from sooner.tasks.classification import Scoring
 from sooner.tasks.events import Event
-from sooner.tasks.task import OnTokens, Question, RowResults, ScoreFunction
-from sooner.tasks.texts import TextTask, TokenRows
+from sooner.tasks.task import OnTokens, Question, RowResults
+from sooner.tasks.texts import Scoring, TextTask, TokenRows
 from sooner.text.loading import TextModel
 
 QUERY, DOCUMENTS = "query", "documents"
@@ -33,26 +32,19 @@ class Reranking(Scoring):
 
     def __init__(self, text: TextModel, label: str) -> None:
         super().__init__(Ranking(), text)
-        self._label, folder = label, text.folder
+        self.labels, folder = (label,), text.folder
+        self.score_function = "none" if folder.is_regression else "sigmoid"
         # transformers calls any model with one output a regression once it has trained it, so both kinds rank.
         if folder.is_regression and not folder.sentence.is_cross_encoder:
             self.name = Scoring.name
         else:
             self.share_of_pairs = 1.0
 
-    @property
-    def labels(self) -> tuple[str]:
-        return (self._label,)
-
-    @property
-    def score_function(self) -> ScoreFunction:
-        return "none" if self.text.folder.is_regression else "sigmoid"
-
     def serves(self, name: str) -> bool:
         return name in (Reranking.name, Scoring.name)
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"labels": [self._label], "ranks": True}
+        return super().describe() | {"labels": list(self.labels or ()), "ranks": True}
 
     def accepts(self, x: Any) -> bool:
         return _is_query(x) or super().accepts(x)

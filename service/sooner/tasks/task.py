@@ -71,15 +71,9 @@ class Task(ABC):
 
     def __init__(self, decision: Decision) -> None:
         self.decision = decision
-
-    @property
-    def labels(self) -> tuple[int | str, ...] | None:
-        return self.decision.labels
-
-    @property
-    def score_function(self) -> ScoreFunction:
-        """What transformers' pipelines apply to the logits."""
-        return cast(ScoreFunction, self.decision.probability_link or "none")
+        self.labels: tuple[int | str, ...] | None = decision.labels
+        # What transformers' pipelines apply to the logits.
+        self.score_function = cast(ScoreFunction, decision.probability_link or "none")
 
     @property
     def fingerprint(self) -> str:
@@ -105,12 +99,17 @@ class Task(ABC):
         return 0
 
     def ask(self, x: Any, options: StopOptions, on_tokens: OnTokens | None = None) -> Question:
-        inputs = self.prepare(x)
-        if self.decision.probability_link is None:
-            return Question(inputs, self.decision)
-        return Question(inputs, self.decision, self.add_probabilities, keeps_scores=True)
+        finish = self.add_scores
+        return Question(self.prepare(x), self.decision, finish, keeps_scores=finish is not None)
 
-    def add_probabilities(self, event: Event, rows: RowResults) -> None:
+    @property
+    def add_scores(self) -> Finish | None:
+        """What adds a classifier's probabilities, or a scorer's values."""
+        if self.decision.probability_link is not None:
+            return self._add_probabilities
+        return self._add_values if self.gives_labels and self.labels and self.decision.kind == "value" else None
+
+    def _add_probabilities(self, event: Event, rows: RowResults) -> None:
         decision, scores = self.decision, rows.scores
         assert scores is not None
         if len(event.outputs) == 1 and decision.output_link == decision.probability_link:
@@ -122,8 +121,7 @@ class Task(ABC):
         if has_own_bars(event):
             event.error_bars, event.probability_errors = rows.error_bars, rows.probability_errors
 
-    def add_values(self, event: Event, rows: RowResults) -> None:
-        """A scorer's."""
+    def _add_values(self, event: Event, rows: RowResults) -> None:
         assert rows.scores is not None
         event.values, event.labels = self.decision.outputs(rows.scores), list(map(str, self.labels or ()))
         if has_own_bars(event):

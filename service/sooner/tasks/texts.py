@@ -1,4 +1,4 @@
-"""What all tasks on text share. By itself, it serves a text model whose outputs are bare."""
+"""What all tasks on text share, which is all that a classifier or a scorer needs."""
 
 import math
 from collections.abc import Sequence
@@ -25,6 +25,8 @@ TokenRows = NDArray[Any]  # (rows,) of `Tokens`
 
 
 class TextTask(Task):
+    """By itself, it serves a text model whose outputs are bare."""
+
     name = "tensors"
     takes_text = True
     text: TextModel
@@ -38,7 +40,7 @@ class TextTask(Task):
         self.text, self.token_outputs = text, text.padding.token_outputs
         if pooling := text.pooling:
             self.has_graph_scores = False
-            self.measures = f"{'+'.join(pooling.modes) or 'graph'} {pooling.width} {pooling.unit_width}"
+            self.measures = pooling.measures
             if pooling.gives != EMBEDDING:
                 self.token_outputs = frozenset()
 
@@ -57,6 +59,8 @@ class TextTask(Task):
 
     def finish(self, texts: TokenRows, options: StopOptions, event: Event, rows: RowResults) -> None:
         self.add_text_fields(texts, event)
+        if self.gives_labels and self.add_scores:
+            self.add_scores(event, rows)
 
     def encode(
         self, x: Any, options: StopOptions, on_tokens: OnTokens | None, *, only_first: bool = False
@@ -83,9 +87,10 @@ class TextTask(Task):
                 event.outputs[name] = np.stack(list(by_row))
 
     def made_up_samples(self) -> Tensors:
-        refused = self.text.tokenizer.refusals
-        share = 0.0 if 2 in refused else 1.0 if 1 in refused else self.share_of_pairs
-        return self.prepare(made_up_texts(self.text.tokenizer, share))
+        tokenizer = self.text.tokenizer
+        share = 0.0 if 2 in tokenizer.refusals else 1.0 if 1 in tokenizer.refusals else self.share_of_pairs
+        rows = tokenizer.encode(made_up_texts(tokenizer, share), any_length=True)
+        return {TEXT: rows[[tokenizer.length_refusal(len(row)) is None for row in rows]]}
 
     def fingerprint_parts(self) -> list[Any]:
         return self.text.fingerprint_parts()
@@ -123,3 +128,13 @@ class TextTask(Task):
 
     def describe(self) -> dict[str, Any]:
         return {"text": self.text.describe() | {"tags": self.decides_each_token}}
+
+
+class Classification(TextTask):
+    name = "classification"
+    gives_labels = True
+
+
+class Scoring(TextTask):
+    name = "scoring"
+    gives_labels = True

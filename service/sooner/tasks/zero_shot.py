@@ -14,10 +14,9 @@ from sooner.stopping.decisions.ranking import SoftmaxRanking
 from sooner.stopping.decisions.values import Decision, ErrorName
 from sooner.stopping.options import StopOptions
 from sooner.stopping.scores import linked
-from sooner.tasks.classification import Classification
 from sooner.tasks.events import Event
 from sooner.tasks.task import OnTokens, Question, RowResults, has_own_bars, largest
-from sooner.tasks.texts import TokenRows
+from sooner.tasks.texts import Classification, TokenRows
 from sooner.text.loading import TextModel
 from sooner.text.rows import text_rows
 

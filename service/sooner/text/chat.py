@@ -17,7 +17,7 @@ import threading
 import weakref
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from sooner.errors import SoonerError
 
@@ -28,6 +28,11 @@ _ROLES = {1: ("user",), 2: ("query", "document")}
 # If the folder does not state the format, sentence-transformers takes these for signs of contents in parts.
 _SIGNS_OF_PARTS = ("content[0]", ".type", "'type'", '"type"', "message.content[")
 _GENERATION_TAG = re.compile(r"(\{%[-+]?\s*)(end)?generation(?=\s*[-+]?%\})")
+
+
+class Prompt(NamedTuple):
+    text: str = ""
+    task: str | None = None  # "query" or "document": what sentence-transformers tells an embedder's template
 
 
 class ChatTemplate:
@@ -41,17 +46,17 @@ class ChatTemplate:
         self._process: subprocess.Popen[bytes] | None = None
         self._owner = 0  # a forked process needs one of its own
 
-    def render(self, rows: Sequence[tuple[str, ...]], prompt: str) -> list[str]:
+    def render(self, rows: Sequence[tuple[str, ...]], prompt: Prompt) -> list[str]:
         """A text is the user's message, a pair is a query and a document, and the prompt is the system's message."""
-        system = [self._message("system", prompt)] if prompt else []
+        system = [self._message("system", prompt.text)] if prompt.text else []
         conversations = [[*system, *map(self._message, _ROLES[len(row)], row)] for row in rows]
         with self._lock:
-            answer = self._exchange(conversations)
+            answer = self._exchange([{"task": prompt.task} if prompt.task else {}, conversations])
         if isinstance(answer, str):
             raise SoonerError(f"the model's chat template {answer}", "bad_value")
         return answer
 
-    def check_carries(self, count: int, prompt: str) -> None:
+    def check_carries(self, count: int, prompt: Prompt) -> None:
         """That each of a row's `count` texts reaches the model."""
         row = ("alpha", "beta")[:count]
         varied = [(*row[:at], "Something else", *row[at + 1 :]) for at in range(count)]
@@ -63,9 +68,9 @@ class ChatTemplate:
     def _message(self, role: str, text: str) -> dict[str, Any]:
         return {"role": role, "content": [{"type": "text", "text": text}] if self.in_parts else text}
 
-    def _exchange(self, conversations: list[Any]) -> list[str] | str:
-        """The texts, or what went wrong."""
-        lines = [conversations]
+    def _exchange(self, call: list[Any]) -> list[str] | str:
+        """From further variables and the conversations to the texts, or to what went wrong."""
+        lines = [call]
         if self._process is None or self._owner != os.getpid() or self._process.poll() is not None:
             pipe, command = subprocess.PIPE, [sys.executable, "-P", "-m", __name__]
             self._process = subprocess.Popen(
@@ -133,9 +138,9 @@ def _serve() -> None:
         answer: list[str] | str
         try:
             template = template or _compile(source)
-            answer = [
-                template.render(variables, messages=each, tools=None, documents=None) for each in json.loads(line)
-            ]
+            further, conversations = json.loads(line)
+            given = further | variables | {"tools": None, "documents": None}
+            answer = [template.render(given, messages=each) for each in conversations]
             if max(map(len, answer)) > 4 * len(line) + _MAX_ADDED_CHARACTERS:
                 answer = f"adds over {_MAX_ADDED_CHARACTERS:,} characters"
         except Exception as error:  # a template can raise any

@@ -1,5 +1,6 @@
 """Giving a loaded graph its tokenizer and its pooling, from the files beside it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -13,18 +14,17 @@ from sooner.errors import SoonerError
 from sooner.runtime.program import Program, Step
 from sooner.runtime.signature import Signature, TensorSpec
 from sooner.sources.folder import ModelFolder, read_folder
-from sooner.sources.sentence_config import MODULE_WEIGHTS, MODULES
-from sooner.storage import file_hash
+from sooner.sources.sentence_config import MODULES
 from sooner.text.pooling import EMBEDDING, LOGITS, Pooling, find_pooling, token_states
 from sooner.text.program import IDS, MASK, PAST, POSITIONS, PRESENT, TYPES, USE_CACHE, Padding
 from sooner.text.rows import Tokens
-from sooner.text.tokenizer import Tokenizer
+from sooner.text.tokenizer import INPUT_TYPES, Tokenizer, plain_name
 
 # Embedding tables are often padded a little beyond the vocabulary. BERT's cased and uncased ones differ by more.
 _SPARE_ROWS = 1024
 _SHORT, _LONG = 3, 5
-# What callers and models call the two kinds of text.
-_INPUT_TYPES = (("query", "search_query"), ("document", "passage", "corpus", "search_document"))
+# The exact resolution holds a float for each head and each pair of tokens. This allows 16 heads 8,192 tokens.
+_MAX_ATTENTION_GIB = 4
 
 
 class TextModel(NamedTuple):
@@ -36,12 +36,11 @@ class TextModel(NamedTuple):
     lacks_pooling: bool  # it gives token states, and nothing says how they become a vector
 
     def prompt_for(self, input_type: str | None) -> str | None:
-        """The name of the prompt for what other servers call an `input_type`. None stands for the default prompt."""
-        prompts = self.tokenizer.prompts
-        synonyms = next((names for names in _INPUT_TYPES if input_type in names), ())
-        named = next((name for name in (input_type, *synonyms) if name and prompts.get(name)), None)
-        # Without a prompt of its own, a document must not get the default one, which is often the query's.
-        return named or next((name for name in synonyms if name in prompts), None)
+        prompts, own = self.tokenizer.prompts, plain_name(input_type or "")
+        synonyms = next((names for names in INPUT_TYPES if own in names), ())
+        named = [name for wanted in (own, *synonyms) for name in prompts if plain_name(name) == wanted]
+        # Even an empty prompt is chosen: a document must not get the default one, which is often the query's.
+        return next(filter(prompts.get, named), named[0] if named else None)
 
     def describe(self) -> dict[str, Any]:
         tokenizer = self.tokenizer
@@ -56,12 +55,7 @@ class TextModel(NamedTuple):
         """All but the graph that the exact answers depend on."""
         parts = [*self.tokenizer.fingerprint_parts(), self.padding.first_position]
         if pooling := self.pooling:
-            layers = [module for module in self.folder.sentence.modules if module.kind in ("Dense", "LayerNorm")]
-            weights = [
-                (module.config, file_hash(module.folder / MODULE_WEIGHTS)) for module in layers if pooling.layers
-            ]
-            parts += [pooling.modes, pooling.width, pooling.unit_width, weights, self.folder.answer_tokens]
-            parts.append(self.folder.sentence.active_dimensions)
+            parts.append(pooling.measures)
         return parts
 
 
@@ -82,7 +76,8 @@ def load_text(
     if folder.sentence.refusal:
         raise folder.sentence.refusal
     check_inputs(graph.signature)
-    tokenizer = Tokenizer(folder, _checked_length(folder, max_tokens), prompts)
+    tokenizer = Tokenizer(folder, min(max_tokens or folder.max_tokens, folder.max_tokens), prompts)
+    tokenizer.limits = _limits(folder, max_tokens)
     try:
         padding, example, step = probe_padding(graph, folder, tokenizer)
     except SoonerError as error:
@@ -95,7 +90,8 @@ def load_text(
         ids = [tokenizer.token_id(token) for token in folder.answer_tokens]
         pooling_by = partial(find_pooling, folder, example, outputs, by_token, normalize=normalize, answer_ids=ids)
         pooling = pooling_by(mode=pooling_mode)
-        if not pooling and has_states and default_pooling:
+        suits_default = folder.is_masked_language_model if default_pooling == "splade" else has_states
+        if not pooling and default_pooling and suits_default:
             pooling = pooling_by(mode=default_pooling)
     if pooling and not pooling.modes and not pooling.includes_prompt and any(tokenizer.prompts.values()):
         fault = f"{MODULES}'s pooling sets include_prompt to false, and its graph pools all tokens by itself"
@@ -119,13 +115,16 @@ def load_text(
     return TextModel(tokenizer, padding, pooling, folder, classes, lacks_pooling)
 
 
-def _checked_length(folder: ModelFolder, setting: int | None) -> int:
-    length = min(setting or folder.max_tokens, folder.max_tokens)
-    if (rotation := folder.changing_rotation) and length > rotation[1]:
+def _limits(folder: ModelFolder, max_tokens: int | None) -> dict[int, str]:
+    """Whoever sets `max_tokens` knows the machine's memory."""
+    limits = {}
+    if (heads := folder.attention_heads) and not max_tokens:
+        limit = math.isqrt((_MAX_ATTENTION_GIB << 30) // (4 * heads))
+        limits[limit] = f"its attention takes over {_MAX_ATTENTION_GIB} GiB, which only a larger max_tokens allows"
+    if rotation := folder.changing_rotation:
         kind, limit = rotation
-        fault = f"its config.json has the rope_type {kind}, which changes beyond {limit:,} tokens, and a graph's cannot"
-        raise SoonerError(f"{fault}; set max_tokens = {limit} in its settings, to cut texts there", "bad_model")
-    return length
+        limits[limit] = f"the rope_type {kind} of the model's config.json changes, which a graph's cannot"
+    return limits
 
 
 def _apply_chat_template(tokenizer: Tokenizer, folder: ModelFolder, is_one_logit: bool) -> None:

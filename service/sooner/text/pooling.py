@@ -3,6 +3,7 @@
 That is an embedder's vector, SPLADE's weight for each word, or the score of a reranker whose head is not in its graph.
 """
 
+import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
@@ -19,6 +21,7 @@ from sooner.sources.files import Weights, unsupported
 from sooner.sources.folder import ModelFolder
 from sooner.sources.sentence_config import MODULE_CONFIG, MODULE_WEIGHTS, MODULES, Module
 from sooner.stopping.scores import linked
+from sooner.storage import file_hash
 from sooner.text.rows import Tokens
 
 # What a pooling may give.
@@ -75,6 +78,7 @@ class Pooling:
     gives: str  # EMBEDDING, SPARSE or LOGITS
     modes: tuple[str, ...]  # their vectors are joined; none if that output is pooled already
     layers: tuple[Layer, ...] = ()  # applied in turn to the pooled vector
+    layers_hash: str = ""  # of their settings and weights
     chosen_by: str = "folder"  # or "settings", or "graph"
     includes_prompt: bool = True
     width: int = 0  # of the result, which may be cut to this
@@ -85,6 +89,11 @@ class Pooling:
     @property
     def normalized(self) -> bool:
         return self.unit_width == self.width or (self.graph_normalizes and not self.is_cut)
+
+    @property
+    def measures(self) -> str:
+        """All that its results depend on. Stored calibrations hold this."""
+        return f"{'+'.join(self.modes) or 'graph'} {self.width} {self.unit_width} {self.layers_hash}".rstrip()
 
     @property
     def changes_nothing(self) -> bool:
@@ -147,7 +156,8 @@ def find_pooling(
     if answer_ids:  # Sooner's own export has this head in its graph
         if words and not all(0 <= id < outputs[words].shape[2] for id in answer_ids):
             raise unsupported(MODULES, "LogitScore's tokens, which its graph has no logits for,", answer_ids)
-        return Pooling(words, LOGITS, ("lasttoken",), (_yes_less_no(answer_ids),), width=1) if words else None
+        score = _yes_less_no(answer_ids)
+        return Pooling(words, LOGITS, ("lasttoken",), (score,), _hash([], answer_ids), width=1) if words else None
     if is_splade:
         pooling = _splade_pooling(folder, words)
     elif mode or sentence.module("Pooling") or sentence.is_static or graph_pools:
@@ -162,7 +172,8 @@ def find_pooling(
         layers = [_layer(module, sentence.is_cross_encoder and module is following[-1]) for module in following]
         if is_splade and sentence.active_dimensions:
             layers.append(partial(_largest, count=sentence.active_dimensions))
-        pooling = replace(pooling, layers=tuple(layers))
+        if layers:
+            pooling = replace(pooling, layers=tuple(layers), layers_hash=_hash(following, sentence.active_dimensions))
     vector = pooling.unscaled(np.asarray(outputs[pooling.output][0], np.float32), example)
     width = min(len(vector), sentence.dimensions or len(vector))
     is_unit = pooling.chosen_by == "graph" and abs(_length(vector) - 1) < 1e-5
@@ -214,13 +225,20 @@ def _dense_pooling(
 def _splade_pooling(folder: ModelFolder, words: str | None) -> Pooling:
     if words is None:
         fault = "SPLADE needs a masked language model's logits for each token, and the graph gives none"
-        raise SoonerError(f"{fault}; export it with that head, or delete its older export from HF_HOME", "bad_model")
+        remedy = 'set pooling = "splade" in its own settings, and delete any older export from HF_HOME'
+        raise SoonerError(f"{fault}; export it with that head, or for a checkpoint {remedy}", "bad_model")
     stated = folder.sentence.module("SpladePooling")
     config = stated.config if stated else {}
     mode = f"splade {config.get('pooling_strategy', 'max')} {config.get('activation_function', 'relu')}"
     if mode not in _SPLADE_MODES:
         raise unsupported(MODULES, "SpladePooling's pooling_strategy and activation_function", mode.split()[1:])
     return Pooling(words, SPARSE, (mode,), chosen_by="folder" if stated else "settings")
+
+
+def _hash(modules: Sequence[Module], setting: object) -> str:
+    weights = [file_hash(module.folder / MODULE_WEIGHTS) for module in modules if module.kind != "Normalize"]
+    parts = [[(module.kind, module.config) for module in modules], weights, setting]
+    return xxhash.xxh3_64_hexdigest(json.dumps(parts, sort_keys=True).encode())
 
 
 def _largest(vector: Floats, count: int) -> Floats:

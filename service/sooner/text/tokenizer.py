@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sooner.errors import SoonerError
 from sooner.sources.folder import TOKENIZER, VOCABULARIES, ModelFolder
 from sooner.sources.tokenizer_files import TokenizerFiles, tokenizer_files
-from sooner.text.chat import ChatTemplate
+from sooner.text.chat import ChatTemplate, Prompt
 from sooner.text.long_texts import HELD_TOKENS, ID, MAX_STEP_CHARACTERS, OnTokens, PieceReader, Table, table_of
 from sooner.text.rows import TEXT, Template, Tokens, text_rows
 
@@ -22,6 +22,9 @@ _CHARACTERS_PER_TOKEN = 6  # a little more than English has, so that the first s
 _MAX_CHAT_CHARACTERS = 1 << 22  # of a text, for the chat template. That is more than any model has tokens for.
 _BARE = 0  # among the templates: the one without special tokens
 _SURROGATE = re.compile("[\ud800-\udfff]")
+# What callers and models call the two kinds of text, sentence-transformers' own name first.
+INPUT_TYPES = (("query", "search_query"), ("document", "passage", "corpus", "search_document"))
+_TASKS = {name: names[0] for names in INPUT_TYPES for name in names}
 
 
 class Token(NamedTuple):
@@ -49,10 +52,11 @@ class Tokenizer:
         self.with_offsets = True  # whether `encode` gives offsets, which takes longer
         self.pools_prompt = True
         self.refusals: dict[int, str] = {}  # by the number of texts in a row: why the model takes no such row
-        self._takes_empty_texts = folder.sentence.is_static
+        self.limits: dict[int, str] = {}  # by a number of tokens: why the model takes no longer row
+        self._takes_empty_texts, self._is_embedder = folder.sentence.is_static, folder.sentence.is_embedder
         self._chat: ChatTemplate | None = None
         self._chat_rows: set[int] = set()  # the numbers of texts with which a row goes through the chat template
-        self._chat_ends: dict[tuple[int, str], NDArray[np.int32]] = {}
+        self._chat_ends: dict[tuple[int, Prompt], NDArray[np.int32]] = {}
         # sentence-transformers knows these two names in every embedder.
         usual = {"query": "", "document": ""} if folder.sentence.is_embedder else {}
         self.prompts = {**usual, **folder.sentence.prompts, **(prompts or {})}
@@ -98,7 +102,7 @@ class Tokenizer:
         return [
             xxhash.xxh3_128_hexdigest(self._library.to_str().encode()),
             *(self._library.encode_special_tokens, self._keeps_end, self.max_tokens, pair.type_ids.tolist()),
-            *(prompts, self._prompt(None), self.pools_prompt or not prompts),
+            *(prompts, self._prompt(None).text, self.pools_prompt or not prompts),
             self._chat and [self._chat.source, self._chat.variables, self._chat.in_parts],
         ]
 
@@ -110,9 +114,13 @@ class Tokenizer:
         truncate: bool = True,
         truncation_direction: str | None = None,
         only_first: bool = False,
+        any_length: bool = False,
         on_tokens: OnTokens | None = None,
     ) -> NDArray[Any]:
-        """(rows,) of `Tokens`. Of a pair that is too long the longer text is cut, or with `only_first` the first."""
+        """(rows,) of `Tokens`. Of a pair that is too long the longer text is cut, or with `only_first` the first.
+
+        With `any_length`, a row for which the model has a `length_refusal` is given all the same.
+        """
         done = x.get(TEXT) if isinstance(x, dict) and len(x) == 1 else None
         if isinstance(done, np.ndarray) and done.size and isinstance(done.flat[0], Tokens):
             return done
@@ -122,7 +130,7 @@ class Tokenizer:
                 kind = "pairs" if count == 2 else "single texts"
                 raise SoonerError(f"this model takes no {kind}: {self.refusals[count]}", "bad_value")
         keeps_end = self._cuts_left(truncation_direction)
-        unpooled = self._prompt_tokens(prompt) if prompt and not self.pools_prompt and not self._chat else 0
+        unpooled = self._prompt_tokens(prompt.text) if prompt.text and not (self.pools_prompt or self._chat) else 0
         encoded = np.empty(len(rows), object)
         tables: dict[str, Table] = {}
         for step in self._steps(rows):
@@ -142,12 +150,21 @@ class Tokenizer:
                     if is_chat:
                         kept = [self._with_chat_end(kept[0], len(rows[index]), prompt)]
                 encoded[index] = tokens = template.fill(kept, rows[index], too_long, unpooled)
-                if not len(tokens.ids) and not self._takes_empty_texts:
-                    fault = f"the text at [{index}] has no tokens, and this model's tokenizer adds none"
-                    raise SoonerError(f"{fault}; leave empty texts out", "bad_value")
+                if not any_length and (refusal := self.length_refusal(len(tokens.ids), index)):
+                    raise refusal
                 count += len(tokens.ids)
             report(count)
         return encoded
+
+    def length_refusal(self, tokens: int, index: int = 0) -> SoonerError | None:
+        if not tokens and not self._takes_empty_texts:
+            fault = f"the text at [{index}] has no tokens, and this model's tokenizer adds none"
+            return SoonerError(f"{fault}; leave empty texts out", "bad_value")
+        if self.limits and tokens > (limit := min(self.limits)):
+            fault = f"the text at [{index}] has {tokens:,} tokens, and beyond {limit:,} {self.limits[limit]}"
+            remedy = f"shorten it, or set max_tokens = {limit} in the model's settings, to cut texts there"
+            return SoonerError(f"{fault}; {remedy}", "too_large")
+        return None
 
     def windows(
         self,
@@ -185,7 +202,7 @@ class Tokenizer:
         on_tokens: OnTokens | None = None,
     ) -> list[Token]:
         """All of a text's tokens, for showing. Offsets count characters, from the start of the prompt if any."""
-        table = self._reader(on_tokens or _ignore).whole(self._prompt(prompt_name) + text)
+        table = self._reader(on_tokens or _ignore).whole(self._prompt(prompt_name).text + text)
         tokens = self._templates[1].fill([table])
         spans, spelt = iter(tokens.offsets.tolist()), self._library.id_to_token
         return [
@@ -241,9 +258,9 @@ class Tokenizer:
     def _cuts_left(self, truncation_direction: str | None) -> bool:
         return self._keeps_end if truncation_direction is None else truncation_direction == "left"
 
-    def _laid_out(self, rows: list[tuple[str, ...]], prompt: str, keeps_end: bool) -> list[tuple[str, ...]]:
+    def _laid_out(self, rows: list[tuple[str, ...]], prompt: Prompt, keeps_end: bool) -> list[tuple[str, ...]]:
         """The texts to tokenize for each row: with the prompt, or as the chat template writes them."""
-        laid_out = [(prompt + row[0], *row[1:]) for row in rows] if prompt else rows
+        laid_out = [(prompt.text + row[0], *row[1:]) for row in rows] if prompt.text else rows
         if self._chat and (chosen := [at for at, row in enumerate(rows) if len(row) in self._chat_rows]):
             part = slice(-_MAX_CHAT_CHARACTERS, None) if keeps_end else slice(_MAX_CHAT_CHARACTERS)
             rendered = self._chat.render([tuple(text[part] for text in rows[at]) for at in chosen], prompt)
@@ -251,7 +268,7 @@ class Tokenizer:
                 laid_out[at] = (text,)
         return laid_out
 
-    def _with_chat_end(self, table: Table, count: int, prompt: str) -> Table:
+    def _with_chat_end(self, table: Table, count: int, prompt: Prompt) -> Table:
         """A cut row gets the template's last tokens back. They are those that two different rows end in."""
         assert self._chat
         if (end := self._chat_ends.get((count, prompt))) is None:
@@ -264,13 +281,14 @@ class Tokenizer:
             raise SoonerError(f"{fault}; raise max_tokens in its settings", "too_large")
         return np.concatenate([table[: len(table) - len(end), ID], end])[:, np.newaxis]
 
-    def _prompt(self, name: str | None) -> str:
-        name = self.default_prompt_name if name is None else name
-        if name is not None and name not in self.prompts:
+    def _prompt(self, name: str | None) -> Prompt:
+        if name is None:
+            return Prompt(self.prompts.get(self.default_prompt_name or "", ""))
+        if name not in self.prompts:
             known = ", ".join(map(repr, self.prompts))
             remedy = f"its prompts are {known}" if known else "it has none, unless its setting `prompts` gives some"
             raise SoonerError(f"prompt_name: this model has no prompt {name[:80]!r}; {remedy}", "bad_option")
-        return "" if name is None else self.prompts[name]
+        return Prompt(self.prompts[name], _TASKS.get(plain_name(name)) if self._is_embedder else None)
 
     def _prompt_tokens(self, prompt: str) -> int:
         """As sentence-transformers counts them: the prompt's tokens as a text of its own, less a special last one."""
@@ -377,6 +395,11 @@ def _drops_characters(library: Any) -> bool:
     if not isinstance(model, models.BPE) or model.unk_token or model.byte_fallback:
         return False
     return None in map(library.token_to_id, pre_tokenizers.ByteLevel.alphabet())
+
+
+def plain_name(prompt_name: str) -> str:
+    """Models also write "Clustering" and "retrieval.query"."""
+    return prompt_name.lower().removeprefix("retrieval.")
 
 
 def _cut(table: Table, count: int, keeps_end: bool) -> Table:
