@@ -78,6 +78,13 @@ def test_an_export_that_is_wrong_on_long_texts_is_refused(tmp_path):
         exported(tmp_path)
 
 
+def test_a_model_that_cannot_be_traced_is_named(tmp_path):
+    checkpoint(tmp_path, "T5Model", d_kv=8, d_ff=8)
+    (tmp_path / "tokenizer_config.json").write_text('{"tokenizer_class": "BertTokenizer"}')
+    with pytest.raises(ValueError, match="cannot make a graph of a T5Model"):
+        exported(tmp_path)
+
+
 def test_a_saved_cross_encoder_keeps_its_length_and_its_prompt(tmp_path):
     checkpoint(tmp_path / "plain", "BertForSequenceClassification", id2label={0: "fit"}, initializer_range=0.3)
     prompts = {"prompts": {"ask": "ku "}, "default_prompt_name": "ask"}
@@ -113,6 +120,13 @@ def test_a_local_checkpoint_is_exported_once_and_again_when_it_changes(tmp_path,
     assert loaded.name == "mine"
     assert loaded.calibrate(tiny.sentences(200), risk=0.05).path == folder / "model.calibration"
     assert len(list((tmp_path / "assets").rglob("model.onnx"))) == 1
+
+
+def test_an_older_setfit_checkpoint_is_still_known_by_its_head_after_the_export(tmp_path, offline):
+    checkpoint(folder := tmp_path / "mine", "BertModel")
+    (folder / "model_head.pkl").touch()
+    with pytest.raises(sooner.SoonerError, match="a SetFit model"):
+        sooner.load(folder, pooling="mean").rerank("ba", ["de"])
 
 
 def test_weights_that_the_architecture_does_not_use_are_refused(tmp_path):

@@ -241,6 +241,7 @@ def test_transformers_builds_a_tokenizer_once_and_a_copy_needs_it_no_more(tmp_pa
         ({"config.json": {"auto_map": {"AutoModel": "own.Model"}}}, "auto_map.*code of its own"),
         ({"config.json": {"architectures": ["CLIPModel"], "vision_config": {}}}, "CLIPModel is a model of both images"),
         ({"config.json": {}, "adapter_config.json": {}}, "adds an adapter"),
+        ({"config.json": {"quantization_config": {"quant_method": "gptq"}}}, "quantization_config.*quantized from"),
         (
             {"modules.json": [{"type": "sentence_transformers.models.Router", "path": ""}]},
             "separate modules for queries",

@@ -115,6 +115,12 @@ def test_the_tokenizers_settings_count_over_tokenizer_json(tmp_path):
     assert not rows[2].type_ids.any()
 
 
+def test_the_length_among_the_arguments_of_each_call_counts_over_the_others(tmp_path):
+    arguments = {"text": {"max_length": 4, "truncation": True, "padding": "max_length"}}
+    embedder_folder(tmp_path, own={"max_seq_length": 9, "processing_kwargs": arguments})
+    np.testing.assert_allclose(vectors(tmp_path, "ba de fi go"), [unit(logits(tmp_path, "ba de").mean(0))], atol=1e-4)
+
+
 def test_a_cased_tokenizer_as_release_0_2_exported_it_stays_cased(tmp_path):
     edit(model_folder(tmp_path) / "config.json", model_type="bert")
     edit(tmp_path / "tokenizer_config.json", model_max_length=16)
@@ -146,7 +152,7 @@ def test_a_text_whose_attention_would_fill_the_memory_is_refused_unless_the_sett
     edit(model_folder(tmp_path) / "config.json", num_attention_heads=1 << 22)
     model, long = sooner.load(tmp_path), "ba " * 15
     assert model.predict("ba " * 14).tokens == 16
-    with pytest.raises(sooner.SoonerError, match=r"\[1\] has 17 tokens.*over 4 GiB.*max_tokens = 16"):
+    with pytest.raises(sooner.SoonerError, match=r"\[1\] has 17 tokens.*over 12 GiB.*max_tokens = 16"):
         model.predict(["ba", long])
     assert [sooner.load(tmp_path, max_tokens=count).predict(long).tokens for count in (16, 24)] == [16, 17]
 
@@ -167,7 +173,11 @@ def test_a_graph_that_lost_its_segment_ids_refuses_pairs(tmp_path):
     [
         ("1_Pooling/config.json", {"pooling_mode": "median"}, "pooling_mode"),
         ("2_Normalize/config.json", {"module_input_name": "token_embeddings"}, "module_input_name"),
-        ("sentence_bert_config.json", {"processing_kwargs": {"text": {"max_length": 4}}}, "processing_kwargs"),
+        (
+            "sentence_bert_config.json",
+            {"processing_kwargs": {"text": {"add_special_tokens": False}}},
+            "processing_kwargs",
+        ),
         ("sentence_bert_config.json", {"config_args": {"num_hidden_layers": 1}}, "config_args"),
         ("sentence_bert_config.json", {"transformer_task": "fill-mask"}, "transformer_task"),
         ("config_sentence_transformers.json", {"model_type": "SparseEncoder"}, "model_type"),

@@ -8,11 +8,12 @@ from pathlib import Path, PurePosixPath
 import xxhash
 
 from sooner.errors import SoonerError
+from sooner.sources import folder as names
 from sooner.sources.files import damaged, read_object
-from sooner.sources.folder import ADAPTER_CONFIG, CONFIG, ModelFolder, present_files, read_folder
+from sooner.sources.folder import CONFIG, ModelFolder, present_files, read_folder
 from sooner.sources.sentence_config import MODULES, listed_files
 from sooner.sources.tokenizer_files import run_module
-from sooner.sources.written_folders import GRAPH, Origin, kept_folder, locked, read_origin, replacing
+from sooner.sources.written_folders import GRAPH, Origin, kept_folder, read_origin, write_once
 from sooner.storage import file_hash
 
 WEIGHTS, WEIGHTS_INDEX = "model.safetensors", "model.safetensors.index.json"
@@ -25,11 +26,11 @@ def shard_names(index: Path) -> list[str]:
     shards = read_object(index).get("weight_map")
     if not isinstance(shards, dict):
         raise damaged(index, "it has no weight_map")
-    names = sorted(set(map(str, shards.values())))
-    for path in map(PurePosixPath, names):
+    files = sorted(set(map(str, shards.values())))
+    for path in map(PurePosixPath, files):
         if path.suffix != ".safetensors" or path.is_absolute() or ".." in path.parts:
             raise damaged(index, f"{str(path)!r} is no safetensors file in the model's folder")
-    return names
+    return files
 
 
 def checkpoint_weights(folder: Path) -> list[Path]:
@@ -81,8 +82,12 @@ def _why_not_exported(folder: ModelFolder) -> str | None:
     if folder.has_own_code:
         fault = f"the auto_map in its {CONFIG} says that it runs on code of its own, which Sooner never loads"
         return f"{fault}; export it to ONNX with that code, and put the file in its folder as {GRAPH}"
-    if ADAPTER_CONFIG in folder.files:
-        return f"its {ADAPTER_CONFIG} adds an adapter to its weights; merge the two with PEFT, and save the result"
+    if names.ADAPTER_CONFIG in folder.files:
+        return (
+            f"its {names.ADAPTER_CONFIG} adds an adapter to its weights; merge the two with PEFT, and save the result"
+        )
+    if folder.config.get("quantization_config"):
+        return f"its {CONFIG} has a quantization_config; give the model that it was quantized from"
     if "vision_config" in folder.config and not folder.architecture.endswith("ForImageClassification"):
         fault = f"{folder.architecture or folder.model_type} is a model of both images and text"
         return f"{fault}; export the half that you need to ONNX, and send it tensors"
@@ -120,17 +125,19 @@ def exported_folder(source: Path, splade: bool) -> Path:
         def is_current() -> bool:
             return (folder / GRAPH).is_file() and (read_origin(folder) or Origin()).checkpoint == origin.checkpoint
 
+        def export(partial: Path) -> None:
+            export_checkpoint(source, source, partial, splade)
+            if _content_hash(source) != origin.checkpoint:
+                raise SoonerError(f"{source} changed while it was exported; load it again", "bad_model")
+            if (source / names.SETFIT_HEAD).exists():
+                (partial / names.SETFIT_CONFIG).touch()
+            origin.write(partial)
+
         if is_current():
             check_earlier_export(folder)
         else:
             check_exportable(source, read_folder(source))
-            with locked(folder):
-                if not is_current():
-                    with replacing(folder) as partial:
-                        export_checkpoint(source, source, partial, splade)
-                        if _content_hash(source) != origin.checkpoint:
-                            raise SoonerError(f"{source} changed while it was exported; load it again", "bad_model")
-                        origin.write(partial)
+            write_once(folder, is_current, export)
     except OSError as error:
         fault = f"cannot export {source}: {error.filename}: {error.strerror}"
         remedy = "it must be whole and readable, and HF_HOME must be a writable folder with room"

@@ -118,10 +118,17 @@ def export(source: Path, target: Path, splade: bool = False) -> None:
     folder = read_folder(source)
     model, outputs = _load(folder, splade)
     copy_files(folder.files_without_tokenizer, target)
-    is_text = model.main_input_name == "input_ids"
-    tokenizer = _saved_tokenizer(folder, target) if is_text else None
-    traced, *checked = _text_inputs(folder, tokenizer, model) if is_text else _image_inputs(folder, model)
+    tokenizer = _saved_tokenizer(folder, target) if model.main_input_name == "input_ids" else None
+    traced, *checked = _text_inputs(folder, tokenizer, model) if tokenizer else _image_inputs(folder, model)
     module = _Traced(model, list(traced), list(outputs), _answer_ids(folder, tokenizer, model)).eval()
+    try:
+        _trace(module, traced, checked, outputs, target)
+    except Exception as error:  # PyTorch, transformers and onnxruntime share no narrower base
+        raise ValueError(f"PyTorch cannot make a graph of a {type(model).__name__}: {error}") from error
+
+
+def _trace(module: _Traced, traced: Inputs, checked: list[Inputs], outputs: dict[str, bool], target: Path) -> None:
+    is_text = "input_ids" in traced
     # Before the trace, and the longest first: BigBird gives up its sparse attention for good on seeing a short text.
     expected = [module.untraced(inputs) for inputs in checked]
     by_token = dict.fromkeys(traced, True) | outputs
@@ -177,10 +184,8 @@ def _load(folder: ModelFolder, splade: bool) -> tuple[Any, dict[str, bool]]:
     if missing := [key for key in report["missing_keys"] if not key.startswith(unused)]:
         raise ValueError(f"its checkpoint has no weights for {min(missing)}")
     has_dropped_head = _STATES in outputs and folder.architecture.endswith("Classification")
-    extra = [key for key in report["unexpected_keys"] if not _LEFTOVERS.search(key)]
-    if extra := [
-        key for key in extra if not (has_dropped_head and key.startswith(("classifier", "pre_classifier", "score")))
-    ]:
+    dropped = ("classifier", "pre_classifier", "score") if has_dropped_head else ()
+    if extra := [key for key in report["unexpected_keys"] if not (_LEFTOVERS.search(key) or key.startswith(dropped))]:
         raise ValueError(f"its checkpoint has weights that a {type(model).__name__} does not use, such as {min(extra)}")
     model.config.use_cache = False
     if loader.endswith("SequenceClassification") and model.config.pad_token_id is None:

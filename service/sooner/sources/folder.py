@@ -11,6 +11,7 @@ from sooner.sources.files import damaged, read_object, read_text
 from sooner.sources.sentence_config import SENTENCE_FILES, SentenceConfig, listed_files, read_sentence_config
 
 CONFIG, ADAPTER_CONFIG, SETFIT_CONFIG = "config.json", "adapter_config.json", "config_setfit.json"
+SETFIT_HEAD = "model_head.pkl"  # older SetFit models have nothing else to tell them by
 IMAGE_CONFIG, PROCESSOR_CONFIG = "preprocessor_config.json", "processor_config.json"
 TOKENIZER, TOKENIZER_CONFIG, CHAT_TEMPLATE = "tokenizer.json", "tokenizer_config.json", "chat_template.jinja"
 # These stand in for tokenizer.json, with merges.txt if the vocabulary is BPE's.
@@ -82,8 +83,8 @@ class ModelFolder:
     @property
     def may_rerank(self) -> bool:
         """Whether CrossEncoder would run it, and not one of transformers' pipelines."""
-        has_one_label = len(self.config.get("id2label") or ()) == 1 and not self.is_regression
-        return self.sentence.is_cross_encoder or has_one_label or bool(self.answer_tokens)
+        has_one_label = isinstance(names := self.config.get("id2label"), dict) and len(names) == 1
+        return self.sentence.is_cross_encoder or (has_one_label and not self.is_regression) or bool(self.answer_tokens)
 
     @property
     def has_own_code(self) -> bool:
@@ -151,7 +152,8 @@ class ModelFolder:
 
     @property
     def attention_heads(self) -> int | None:
-        return _length(CONFIG, self.config, "num_attention_heads", "n_head", "n_heads", "num_heads")
+        stated = map(self.config.get, ("num_attention_heads", "n_head", "n_heads", "num_heads"))
+        return next((heads for heads in stated if isinstance(heads, int) and heads > 0), None)
 
     @property
     def pad_id(self) -> int:

@@ -18,7 +18,7 @@ from sooner.sources.checkpoints import WEIGHTS, WEIGHTS_INDEX
 from sooner.sources.folder import CONFIG, DESCRIBING_FILES, TOKENIZER, TOKENIZER_CONFIG, present_files, read_folder
 from sooner.sources.names import GRAPH_FILES, FetchError, HubName, best_variant, warn_of_variant
 from sooner.sources.sentence_config import MODEL_CONFIG, MODULES, SENTENCE_FILES, TRANSFORMER_CONFIGS, listed_files
-from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, locked, read_origin, replacing
+from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, locked, read_origin, write_once
 
 _TIMEOUT_SECONDS = 30
 _COMPLETING_TIMEOUT_SECONDS = 5  # the model can be served without an answer
@@ -88,17 +88,18 @@ def fetch(name: HubName, splade: bool = False) -> Path:
         if _may_lack_files(folder):
             _complete(folder, name)
         return folder
+
+    def fill(partial: Path) -> None:
+        repository = _open(name, name.revision, _TIMEOUT_SECONDS)
+        if repository.cached:
+            _check_cached_files(name, repository.commit, repository.cached)
+        _fill(partial, repository, splade)
+        if names.SETFIT_HEAD in repository.files:
+            (partial / names.SETFIT_CONFIG).touch()
+        repository.origin.write(partial)
+
     try:
-        with locked(folder):
-            if not _is_usable(folder):
-                repository = _open(name, name.revision, _TIMEOUT_SECONDS)
-                if repository.cached:
-                    _check_cached_files(name, repository.commit, repository.cached)
-                with replacing(folder) as partial:
-                    _fill(partial, repository, splade)
-                    if "model_head.pkl" in repository.files:  # older SetFit models have nothing else to tell them by
-                        (partial / names.SETFIT_CONFIG).touch()
-                    repository.origin.write(partial)
+        write_once(folder, lambda: _is_usable(folder), fill)
     except SoonerError:
         raise
     except Exception as error:  # the hub's client, its HTTP library and the file system share no narrower base
@@ -126,7 +127,7 @@ def _may_lack_files(folder: Path) -> bool:
 
 
 def _may_lack_template(folder: names.ModelFolder) -> bool:
-    is_reranking_decoder = "num_key_value_heads" in folder.config and folder.may_rerank
+    is_reranking_decoder = "num_key_value_heads" in folder.config and len(folder.config.get("id2label") or ()) == 1
     return (is_reranking_decoder or folder.sentence.messages is not None) and folder.chat_template is None
 
 

@@ -36,13 +36,12 @@ def locate(path: Path, data_dir: Path | None, pooling: str | None = None) -> Loc
         return Location(name.name, graph, sidecar_base, name.repository, from_hub=True)
     if not path.is_dir():
         return _local(path.stem, path)
-    if found := graph_in(path):
+    if found := _own_graph(path):
+        if found.name != GRAPH:
+            warn_of_variant(path, found.name)
         return _local(folder_name(path), found)
     if checkpoint_weights(path):
         return Location(folder_name(path), exported_folder(path, splade) / GRAPH, path / GRAPH, from_hub=True)
-    if found := _variant_in(path):
-        warn_of_variant(path, found.name)
-        return _local(folder_name(path), found)
     if refusal := read_folder(path).sentence.refusal:
         raise refusal
     fault = f"{path} is not a file, nor a folder with {' or '.join(GRAPH_FILES)}, or with config.json and safetensors"
@@ -64,9 +63,7 @@ def sidecar_base_of(path: Path, data_dir: Path | None) -> Path:
     if is_hub_name(path):
         data_dir = data_dir or Path(os.environ.get("SOONER_DATA_DIR") or default_data_dir())
         return data_dir / "hub" / f"{hub_name(path).file_name}.onnx"
-    if not os.path.isdir(path):
-        return path
-    return graph_in(path) or (not checkpoint_weights(path) and _variant_in(path)) or path / GRAPH
+    return (_own_graph(path) or path / GRAPH) if os.path.isdir(path) else path
 
 
 def watched_files(path: Path) -> list[Path]:
@@ -80,7 +77,7 @@ def watched_files(path: Path) -> list[Path]:
 
 def is_model_folder(folder: Path) -> bool:
     """Whether `locate` would find a model in it."""
-    return bool(graph_in(folder) or checkpoint_weights(folder) or _variant_in(folder))
+    return bool(_own_graph(folder) or checkpoint_weights(folder))
 
 
 def graph_in(folder: Path) -> Path | None:
@@ -92,7 +89,10 @@ def graph_in(folder: Path) -> Path | None:
     return graph
 
 
-def _variant_in(folder: Path) -> Path | None:
+def _own_graph(folder: Path) -> Path | None:
+    """A variant of model.onnx counts only if there is no checkpoint to export."""
+    if (graph := graph_in(folder)) or checkpoint_weights(folder):
+        return graph
     graphs = [path.relative_to(folder).as_posix() for pattern in ("*.onnx", "onnx/*") for path in folder.glob(pattern)]
     return folder / found if (found := best_variant(graphs)) else None
 

@@ -45,6 +45,7 @@ _CHAT_ARGUMENTS = {
     *("chat_template", "continue_final_message", "tools", "documents", "sanitize_control_tokens"),
     *("padding", "truncation", "max_length", "restore_suffix"),
 }
+_TEXT_ARGUMENTS = {"max_length", "truncation", "padding", "pad_to_multiple_of"}  # of each call of the tokenizer
 _OTHER_KINDS = {
     "MultiVectorEncoder": "a multi-vector model, as ColBERT is",
     "ColBERT": "a multi-vector model",
@@ -119,6 +120,7 @@ def read_sentence_config(files: dict[str, Path], model_config: dict[str, Any]) -
     for size in ("truncate_dim", "max_active_dims"):
         if overall.get(size) is not None and not (isinstance(overall[size], int) and overall[size] > 0):
             raise damaged(files[MODEL_CONFIG], f"its {size} is not a positive whole number")
+    length = _nested(own, "processing_kwargs", "text").get("max_length") or tokenizer_settings.get("model_max_length")
     first = listed[0][0] if listed else "Transformer"
     if first == "MLMTransformer":  # its older name
         first, own = "Transformer", {"transformer_task": "fill-mask"} | own
@@ -129,7 +131,7 @@ def read_sentence_config(files: dict[str, Path], model_config: dict[str, Any]) -
         is_cross_encoder=overall.get("model_type") == "CrossEncoder",
         messages=_nested(own, "modality_config", "message") or None,
         chat_variables=_nested(own, "processing_kwargs", "chat_template"),
-        max_tokens=tokenizer_settings.get("model_max_length") or own.get("max_seq_length"),
+        max_tokens=length or own.get("max_seq_length"),
         lower_case=bool(own.get("do_lower_case")),
         tokenizer_settings=tokenizer_settings,
         prompts={name: text or "" for name, text in prompts.items()},
@@ -210,18 +212,24 @@ def _refusal_of_transformer(
     method = {"method": "forward", "method_output_name": output}
     stated = _nested(settings, "modality_config")
     modalities = {name: _nested(stated, name) | method for name in stated.keys() & {"text", "message"}}
-    variables = _nested(settings, "processing_kwargs", "chat_template")
-    followed = {
-        "transformer_task": task,
-        "modality_config": modalities,
-        "module_output_name": feature,
-        "processing_kwargs": {"chat_template": {name: variables[name] for name in variables.keys() - _CHAT_ARGUMENTS}},
-    }
+    followed = {"transformer_task": task, "modality_config": modalities, "module_output_name": feature}
     for name, value in settings.items():
-        only_loads = name in _MODEL_ARGUMENTS and isinstance(value, dict) and value.keys() <= _LOADING_ARGUMENTS
-        if value and not only_loads and name not in _KNOWN_SETTINGS and value != followed.get(name):
+        if value and name not in _KNOWN_SETTINGS and value != followed.get(name) and not _are_followed(name, value):
             return unsupported(str(file), name, value)
     return None
+
+
+def _are_followed(name: str, arguments: Any) -> bool:
+    """Whether a setting holds only arguments that Sooner follows, or that change no answer."""
+    if not isinstance(arguments, dict):
+        return False
+    if name == "processing_kwargs":
+        return all(_are_followed(f"{name}.{group}", each) for group, each in arguments.items())
+    if name == "processing_kwargs.chat_template":
+        return arguments.keys().isdisjoint(_CHAT_ARGUMENTS)
+    if name == "processing_kwargs.text":
+        return arguments.keys() <= _TEXT_ARGUMENTS and arguments.get("truncation", True) in (True, "longest_first")
+    return name in _MODEL_ARGUMENTS and arguments.keys() <= _LOADING_ARGUMENTS
 
 
 def _refusal_of_activation(

@@ -4,7 +4,7 @@ import fcntl
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -59,24 +59,26 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def replacing(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder that takes the place of `folder` once the block has ended without an error."""
-    partial = folder.with_name(f".{folder.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)
-    partial.mkdir(parents=True)
-    try:
-        yield partial
-        (folder / GRAPH).unlink(missing_ok=True)  # first, so that what a kill leaves is not taken for a model
-        shutil.rmtree(folder, ignore_errors=True)
-        partial.rename(folder)
-    finally:
+def write_once(folder: Path, is_written: Callable[[], bool], fill: Callable[[Path], None]) -> None:
+    """Unless another process has done so meanwhile, `fill` an empty folder, which then takes the place of `folder`."""
+    with locked(folder):
+        if is_written():
+            return
+        partial = folder.with_name(f".{folder.name}.partial")
         shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        try:
+            fill(partial)
+            (folder / GRAPH).unlink(missing_ok=True)  # first, so that what a kill leaves is not taken for a model
+            shutil.rmtree(folder, ignore_errors=True)
+            partial.rename(folder)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
 
 
 @contextmanager
 def filling(folder: Path) -> Iterator[Path]:
-    """As `replacing`, for a user's new or empty folder, which may be a mount point. The graph arrives last."""
+    """As `write_once`, for a user's new or empty folder, which may be a mount point. The graph arrives last."""
     is_new = not folder.exists()
     partial = folder / ".partial"
     partial.mkdir(parents=True)

@@ -10,7 +10,8 @@ from sooner.formats.images import images_in
 from sooner.formats.selection import Selection
 from sooner.runtime.program import Program
 from sooner.runtime.signature import Head, Signature
-from sooner.sources.folder import IMAGE_CONFIG, PROCESSOR_CONFIG, SETFIT_CONFIG, ModelFolder, present_files, read_folder
+from sooner.sources import folder as names
+from sooner.sources.folder import ModelFolder, present_files, read_folder
 from sooner.sources.location import Location
 from sooner.stopping.decisions.classes import DEFAULT_THRESHOLD, Argmax, LabelsAboveThreshold, Threshold, TokenLabels
 from sooner.stopping.decisions.values import Decision
@@ -27,7 +28,7 @@ from sooner.text.loading import TextModel, load_text, takes_tokens, text_refused
 from sooner.text.pooling import EMBEDDING, SPARSE
 from sooner.text.rows import is_text
 
-_IMAGE_FILES = {IMAGE_CONFIG, PROCESSOR_CONFIG}
+_IMAGE_FILES = {names.IMAGE_CONFIG, names.PROCESSOR_CONFIG}
 
 _log = logging.getLogger("sooner")
 
@@ -54,7 +55,10 @@ class Tasks(NamedTuple):
 
         teaches = self.own is None or self.own.has_graph_scores
         task = TensorTask(self.tensor_decision, signature, selection, explain, teaches=teaches)
-        task.note = f"it takes only tensors: {self.text_fault}" if self.text_fault else None
+        if self.text_fault:
+            task.note = f"it takes only tensors: {self.text_fault}"
+        elif takes_pixels(signature):
+            task.note = "it is a model of images, and `predict` gives its graph's outputs for a tensor of pixels"
         return task
 
 
@@ -145,7 +149,7 @@ def _note(text: TextModel) -> str | None:
     """Of a model that gives less than its users may expect: what kind it is, and what works."""
     folder, architecture = text.folder, text.folder.architecture
     how = "with --pooling, or `pooling` in its settings"
-    if SETFIT_CONFIG in folder.files or (folder.path / "model_head.pkl").exists():
+    if names.SETFIT_CONFIG in folder.files or (folder.path / names.SETFIT_HEAD).exists():
         return (
             "it is a SetFit model, whose head is a pickle and is never loaded, so it gives its body's vectors and no "
             "labels; export it whole with SetFit's ONNX exporter"
@@ -173,8 +177,8 @@ def _stated_decision(name: str, head: Head, settings: ModelSettings) -> Decision
     if kind == "value":
         return Decision(head.link, head.labels)
     if len(head.outputs) != 1:
-        names = ", ".join(head.outputs) or "none that is float"
-        raise SoonerError(f'a decision is read from one output, and {name} has {names}; set output = "…"', "bad_option")
+        has = ", ".join(head.outputs) or "none that is float"
+        raise SoonerError(f'a decision is read from one output, and {name} has {has}; set output = "…"', "bad_option")
     if kind == "argmax":
         return Argmax(head.link, head.labels)
     usual = math.log(DEFAULT_THRESHOLD) if head.link == "log_softmax" else DEFAULT_THRESHOLD

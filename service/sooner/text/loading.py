@@ -23,8 +23,8 @@ from sooner.text.tokenizer import INPUT_TYPES, Tokenizer, plain_name
 # Embedding tables are often padded a little beyond the vocabulary. BERT's cased and uncased ones differ by more.
 _SPARE_ROWS = 1024
 _SHORT, _LONG = 3, 5
-# The exact resolution holds a float for each head and each pair of tokens. This allows 16 heads 8,192 tokens.
-_MAX_ATTENTION_GIB = 4
+# At its peak, exact attention holds three floats for each head and pair of tokens. 16 heads thus get 8,192 tokens.
+_MAX_ATTENTION_GIB, _ATTENTION_BYTES = 12, 12
 
 
 class TextModel(NamedTuple):
@@ -119,7 +119,7 @@ def _limits(folder: ModelFolder, max_tokens: int | None) -> dict[int, str]:
     """Whoever sets `max_tokens` knows the machine's memory."""
     limits = {}
     if (heads := folder.attention_heads) and not max_tokens:
-        limit = math.isqrt((_MAX_ATTENTION_GIB << 30) // (4 * heads))
+        limit = math.isqrt((_MAX_ATTENTION_GIB << 30) // (_ATTENTION_BYTES * heads))
         limits[limit] = f"its attention takes over {_MAX_ATTENTION_GIB} GiB, which only a larger max_tokens allows"
     if rotation := folder.changing_rotation:
         kind, limit = rotation
@@ -151,12 +151,6 @@ def text_refused(error: SoonerError, signature: Signature, path: Path, fault: So
     return SoonerError(f"{error}. Only a model with a tokenizer.json and an input_ids input takes text", error.code)
 
 
-class Probed(NamedTuple):
-    padding: Padding
-    example: Tokens
-    step: Step  # the graph's answer to the example
-
-
 def takes_tokens(signature: Signature) -> bool:
     return any(spec.name == IDS for spec in signature.inputs)
 
@@ -180,8 +174,8 @@ def drops_segments(signature: Signature, folder: ModelFolder, tokenizer: Tokeniz
     return has_segments and all(spec.name != TYPES for spec in signature.inputs)
 
 
-def probe_padding(program: Program, folder: ModelFolder, tokenizer: Tokenizer) -> Probed:
-    """A SoonerError says why the graph does not suit the tokenizer's ids."""
+def probe_padding(program: Program, folder: ModelFolder, tokenizer: Tokenizer) -> tuple[Padding, Tokens, Step]:
+    """Also gives an example and the graph's answer to it. A SoonerError says why the graph does not suit the ids."""
     signature, largest_id = program.signature, tokenizer.largest_id
     shape = next(spec.shape for spec in signature.inputs if spec.name == IDS)
     padding = Padding(
@@ -229,7 +223,7 @@ def probe_padding(program: Program, folder: ModelFolder, tokenizer: Tokenizer) -
     harmless = batches and masked and answers_short_alike(run(short, long))
     outputs = tuple(_sized(spec, short_step.outputs[spec.name], long_step.outputs[spec.name]) for spec in specs)
     padding = replace(padding, outputs=outputs, token_outputs=by_token, batches=batches, harmless=harmless)
-    return Probed(padding, long, long_step)
+    return padding, long, long_step
 
 
 def _sized(spec: TensorSpec, short: NDArray[Any], long: NDArray[Any]) -> TensorSpec:

@@ -156,7 +156,7 @@ def find_pooling(
     if answer_ids:  # Sooner's own export has this head in its graph
         if words and not all(0 <= id < outputs[words].shape[2] for id in answer_ids):
             raise unsupported(MODULES, "LogitScore's tokens, which its graph has no logits for,", answer_ids)
-        score = _yes_less_no(answer_ids)
+        score = partial(_yes_less_no, ids=answer_ids)
         return Pooling(words, LOGITS, ("lasttoken",), (score,), _hash([], answer_ids), width=1) if words else None
     if is_splade:
         pooling = _splade_pooling(folder, words)
@@ -168,13 +168,16 @@ def find_pooling(
     following = list(sentence.modules if sentence.is_static else sentence.modules[1:])
     if ends_normalized := bool(following) and following[-1].kind == "Normalize":
         _check_feature_names(following.pop())
+    vector = pooling.unscaled(np.asarray(outputs[pooling.output][0], np.float32), example)
     if pooling.modes:  # the graph's own vector has been through the modules, also any that Sooner lacks
-        layers = [_layer(module, sentence.is_cross_encoder and module is following[-1]) for module in following]
+        layers = []
+        for module in following:
+            layers.append(_layer(module, len(vector), sentence.is_cross_encoder and module is following[-1]))
+            vector = layers[-1](vector)
         if is_splade and sentence.active_dimensions:
             layers.append(partial(_largest, count=sentence.active_dimensions))
         if layers:
             pooling = replace(pooling, layers=tuple(layers), layers_hash=_hash(following, sentence.active_dimensions))
-    vector = pooling.unscaled(np.asarray(outputs[pooling.output][0], np.float32), example)
     width = min(len(vector), sentence.dimensions or len(vector))
     is_unit = pooling.chosen_by == "graph" and abs(_length(vector) - 1) < 1e-5
     if is_unit and normalize is False:
@@ -248,22 +251,20 @@ def _largest(vector: Floats, count: int) -> Floats:
     return kept
 
 
-def _yes_less_no(ids: Sequence[int]) -> Layer:
-    def score(logits: Floats) -> Floats:
-        return logits[[ids[0]]] - sum(logits[id] for id in ids[1:])
-
-    return score
+def _yes_less_no(logits: Floats, ids: Sequence[int]) -> Floats:
+    return logits[[ids[0]]] - sum(logits[id] for id in ids[1:])
 
 
-def _layer(module: Module, gives_scores: bool) -> Layer:
+def _layer(module: Module, width: int, gives_scores: bool) -> Layer:
     _check_feature_names(module, "scores" if gives_scores else None)
     if module.kind == "Normalize":
         return lambda vector: vector / _length(vector)
-    if module.kind == "Dense":
-        return _dense(module)
-    if module.kind == "LayerNorm":
-        return _layer_norm(module)
-    raise unsupported(MODULES, "a module's type", module.kind)
+    if module.kind not in ("Dense", "LayerNorm"):
+        raise unsupported(MODULES, "a module's type", module.kind)
+    takes = module.config.get("in_features" if module.kind == "Dense" else "dimension")
+    if takes != width:
+        raise _of_another_model(module, takes, width)
+    return _dense(module) if module.kind == "Dense" else _layer_norm(module)
 
 
 def _check_feature_names(module: Module, other_output: str | None = None) -> None:
@@ -284,8 +285,6 @@ def _dense(module: Module) -> Layer:
     projection = weights.take("residual.weight", outputs, inputs) if residual and inputs != outputs else None
 
     def dense(vector: Floats) -> Floats:
-        if len(vector) != inputs:
-            raise _of_another_model(module, inputs, len(vector))
         # Not `@`: BLAS would start threads of its own, whatever the model's `threads` says.
         result: Floats = activation(np.einsum("oi,i->o", matrix, vector) + bias)
         if residual:
@@ -298,13 +297,7 @@ def _dense(module: Module) -> Layer:
 def _layer_norm(module: Module) -> Layer:
     weights, width = Weights(module.folder / MODULE_WEIGHTS), module.config.get("dimension")
     scale, bias = weights.take("norm.weight", width), weights.take("norm.bias", width)
-
-    def layer_norm(vector: Floats) -> Floats:
-        if len(vector) != width:
-            raise _of_another_model(module, width, len(vector))
-        return np.asarray((vector - vector.mean()) / np.sqrt(vector.var() + 1e-5) * scale + bias)
-
-    return layer_norm
+    return lambda vector: (vector - vector.mean()) / np.sqrt(vector.var() + 1e-5) * scale + bias
 
 
 def _check_width(modules: Sequence[Module], width: int) -> None:
