@@ -50,6 +50,7 @@ def test_a_label_of_plain_text_settles_it(content):
         "Text;id\r\nso, so;1\r\n上;2\r\n",
         "# of May\nid\ttext\n1\tso, so\n2\t上",
         "text\nso, so\n上",
+        'sep=,\ntext\n"so, so"\n上',
         '# of May\n{"text": "so, so"}\n# more\n{"text": "上"}\n',
         '{"id": {"0": 1, "1": 2}, "text": {"0": "so, so", "1": "上"}}',
         '// of May\n{"text": "so, so"}\n{"text": "上"}',
@@ -91,3 +92,11 @@ def test_one_json_value_is_told_from_json_lines(value, indent, is_for_text):
     assert guess_format(written, "", texts=is_for_text) == "json"
     line = json.dumps(value).encode()
     assert guess_format(line + b"\n" + line, "", texts=is_for_text) == "json_lines"
+
+
+@pytest.mark.parametrize("label", [".json", *NO_LABELS])
+def test_a_comment_above_one_json_value_does_not_make_it_one_row(label):
+    assert texts('// of May\n["good", "bad"]\n', label) == ["good", "bad"]
+    assert read_array(b"# of May\n\n[[1, 2],\n [3, 4]]", media_type=label).tolist() == [[1, 2], [3, 4]]
+    with pytest.raises(SoonerError, match="broken at line 4"):
+        read_array(b"# of May\n\n[[1, 2],\n [3, x]]", media_type=label)

@@ -77,6 +77,7 @@ def test_any_text_gives_rows_or_a_clear_error(pieces):
         ("x,2,3\n4,5,6", "row 1, column 1: 'x'"),
         ("nan,nan\n4,5", "row 1, column 1: 'nan'"),
         ("1,2\n#N/A,5", "row 2, column 1: '#N/A'"),
+        ("x\n#DIV/0!\n1\n2", "row 2, column 1 .*'#DIV/0!'"),
         ("1,2\n\n4,1e999", "row 3, column 2: '1e999'"),
         ('x\n1\n""\n2', "row 3, column 1 .* is empty"),
         ("1,2\n3,4,5\n6,7", r"row 2, column 3 \('5'\) is one too many"),
@@ -166,3 +167,15 @@ def test_one_column_beside_its_index(text):
 )
 def test_a_column_that_is_not_read_never_changes_the_numbers(text):
     assert read_array(text.encode(), Selection(drop=["id"])).tolist() == [[1.5, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("ids", [("#1001", "#1002"), ("w1", "#ff0000"), ("#a", "b")])
+@pytest.mark.parametrize("head", ["id,a,b\n", "# of May\nid,a,b\n# checked, 2024\n"])
+def test_a_label_that_starts_with_a_hash_is_no_comment(ids, head):
+    body = f"{head}{ids[0]},1.5,2\n#note\n{ids[1]},3,4\n".encode()
+    for selection in Selection(drop=["id"]), Selection(drop=["1"]), Selection((), [Input("x")], 2, ("a", "b")):
+        assert read_array(body, selection).tolist() == [[1.5, 2], [3, 4]]
+
+
+def test_a_row_of_numbers_can_be_made_a_comment():
+    assert read_array(b"#rate,50\na,b\n1.5,2\n#9,9\n3,4\n").tolist() == [[1.5, 2], [3, 4]]

@@ -12,6 +12,7 @@ from functools import lru_cache
 from typing import Literal
 
 from sooner.errors import SoonerError
+from sooner.formats.csv_tables import DECLARED_DELIMITER
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 
 # A "table" is read by the types of a model's inputs. A "text_table" has a column of texts, and "lines" a text a line.
@@ -75,7 +76,8 @@ def guess_format(
     start, has_comment = preamble.end(), bool(preamble[1])
     sample = data[start : start + _SAMPLE_BYTES]
     if _is_json(sample, labelled, texts):
-        is_lines = _has_json_lines(data, start, one_is_enough=has_comment or labelled == "json_lines")
+        is_record = has_comment and sample.startswith(b"{")
+        is_lines = _has_json_lines(data, start, one_is_enough=is_record or labelled == "json_lines")
         return "json_lines" if is_lines else "json"
     if len(_CONTROL.findall(sample[:1024])) > (len(sample[:1024]) // 50 + 1 if texts else 0):
         remedy = "a text a line" if texts else ".npy, .npz"
@@ -152,7 +154,7 @@ def _text_format(sample: str, labelled: str | None, tensors: Sequence[str]) -> F
             return "table"
     elif len(tensors) == 1 and first and _NUMBERS.fullmatch(rest or first):
         return "table"
-    if labelled == "table":
+    if labelled == "table" or (labelled is None and DECLARED_DELIMITER.fullmatch(first)):
         return "text_table"
     is_one_sentence = not rest and (" " in first or first.isalpha())
     if labelled in _PLAIN or is_one_sentence:

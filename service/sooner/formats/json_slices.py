@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats.decoding import decode
-from sooner.formats.json_text import dump_json, parse_json
+from sooner.formats.json_text import DEPTH_CHANGES, check_depth, dump_json, parse_json
 from sooner.formats.table import EXACT_FLOATS, Input
 
 SLICE_BYTES = 1 << 15
@@ -24,7 +24,6 @@ SLICE_BYTES = 1 << 15
 # What a long list or object holds: numbers, lists of numbers, named values, or anything else.
 Items = Literal["numbers", "rows", "keys", "other"]
 
-_DEPTH_CHANGES = bytes(1 if byte in b"[{" else 255 if byte in b"]}" else 0 for byte in range(256))
 _SPACE = re.compile(rb"[ \t\r\n]*")
 _PLACE = re.compile(r"line (\d+), column (\d+)")
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -84,7 +83,7 @@ class _Parser:
         """The value that starts here, and its end."""
         first = self._body[at : at + 1]
         if first in (b"[", b"{"):
-            self._check_depth(depth + 1)
+            check_depth(depth + 1, self._max_depth)
             return self._container(at + 1, depth + 1, is_object=first == b"{")
         if first == b'"':
             end = self._string_end(at)
@@ -151,14 +150,14 @@ class _Parser:
         """The end of the last whole item within SLICE_BYTES, or `at` if the first is longer."""
         text = self._window(at)
         codes = np.frombuffer(text, np.uint8)
-        changes, is_comma = np.frombuffer(text.translate(_DEPTH_CHANGES), np.int8), codes == ord(",")
+        changes, is_comma = np.frombuffer(text.translate(DEPTH_CHANGES), np.int8), codes == ord(",")
         if has_strings := b'"' in text:
             outside_strings = ~np.logical_xor.accumulate(codes == ord('"'))
             changes, is_comma = changes * outside_strings, is_comma & outside_strings
         depths = changes.cumsum(dtype=np.int32)
         if (end := (depths < 0).tobytes().find(1)) < 0:
             end = max(0, (is_comma & (depths == 0)).tobytes().rfind(1))
-        self._check_depth(depth + int(depths[:end].max(initial=0)))
+        check_depth(depth + int(depths[:end].max(initial=0)), self._max_depth)
         if has_strings or b"{" in text:
             self._containers_left -= int(np.count_nonzero(changes[:end] > 0))
             if self._containers_left < 0:
@@ -194,11 +193,6 @@ class _Parser:
         column += at - self._body.rfind(b"\n", 0, at) - 1 if line == 1 else 0
         line += sum(self._body.count(b"\n", i, min(at, i + SLICE_BYTES)) for i in range(0, at, SLICE_BYTES))
         return f"line {line}, column {column}"
-
-    def _check_depth(self, depth: int) -> None:
-        if depth > self._max_depth:
-            fault = f"the JSON is nested more than {self._max_depth} levels deep"
-            raise SoonerError(f"{fault}; give rows of numbers", "bad_json")
 
     def _as_array(self, items: list[Any]) -> NDArray[Any] | list[Any]:
         """In the smallest type that holds them. They stay a list where an array could round a large integer."""

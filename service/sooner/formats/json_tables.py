@@ -14,6 +14,7 @@ from sooner.formats.table import Table, in_blocks, is_list
 
 _PIECE = 1 << 23  # characters; a longer list of rows is read a piece at a time
 _LIST_OF_ROWS = re.compile(r"\s*\[\s*(?=[\[{])")
+_COMMENTS = re.compile(r"(?>\s*(?:#|//).*)*+")
 _SEPARATOR = re.compile(r"\s*(?:(,)\s*(?=\S)|\])")
 
 
@@ -28,6 +29,8 @@ def json_tables(text: IO[str], rows: int, selection: Selection, *, lines: bool) 
     elif len(start := text.read(_PIECE)) == _PIECE and (opening := _LIST_OF_ROWS.match(start)):
         values = _items_of_list(start[opening.end() :], text)
     else:
+        # Blank lines take the comments' place, so that an error's line number holds.
+        start = _COMMENTS.sub(lambda found: "\n" * found[0].count("\n"), start, count=1)
         yield table_of(parse(start + text.read()), selection)
         return
     before, keys = 0, list[str]()

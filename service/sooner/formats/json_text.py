@@ -13,8 +13,8 @@ from sooner.errors import SoonerError
 from sooner.formats.decoding import decode
 from sooner.formats.table import Input
 
+DEPTH_CHANGES = bytes(1 if byte in b"[{" else 255 if byte in b"]}" else 0 for byte in range(256))
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
-_DEPTH_CHANGES = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _NOT_FINITE = re.compile(r"-?(NaN|Infinity|nan|inf)")
 
 
@@ -35,15 +35,15 @@ def parse_json(body: bytes, *, max_depth: int = 32, inputs: Sequence[Input] = ()
         try:
             value = orjson.loads(body)
         except orjson.JSONDecodeError as error:
-            _check_depth(body, max_depth)
+            _check_nesting(body, max_depth)
             raise SoonerError(_explain(error, max((each.remedy for each in inputs), default="")), "bad_json") from None
-    _check_depth(body, max_depth)
+    _check_nesting(body, max_depth)
     return value
 
 
 def parse_as_python(text: str, max_depth: int = 32) -> Any:
     """Slower, but it takes NaN and keeps every digit of an integer."""
-    _check_depth(text.encode(), max_depth)
+    _check_nesting(text.encode(), max_depth)
     try:
         return json.loads(text)
     except ValueError as error:
@@ -59,14 +59,18 @@ def dump_json(value: Any) -> bytes:
         return orjson.dumps(_plain(value))
 
 
-def _check_depth(body: bytes, max_depth: int) -> None:
+def _check_nesting(body: bytes, max_depth: int) -> None:
     marks = bytes(body)
     if marks.count(b"[") + marks.count(b"{") <= max_depth:
         return
     marks = marks.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
     brackets = b"".join(marks.split(b'"')[::2])
-    depths = np.frombuffer(brackets.translate(_DEPTH_CHANGES), np.int8).cumsum(dtype=np.int32)
-    if depths.max(initial=0) > max_depth:
+    depths = np.frombuffer(brackets.translate(DEPTH_CHANGES), np.int8).cumsum(dtype=np.int32)
+    check_depth(depths.max(initial=0), max_depth)
+
+
+def check_depth(depth: int, max_depth: int) -> None:
+    if depth > max_depth:
         raise SoonerError(f"the JSON is nested more than {max_depth} levels deep; give rows of numbers", "bad_json")
 
 

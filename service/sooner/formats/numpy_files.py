@@ -25,7 +25,7 @@ ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
 _LONGEST_HEADER = 1 << 16
 
 
-class _NpyHeader(NamedTuple):
+class NpyHeader(NamedTuple):
     shape: tuple[int, ...]
     fortran: bool
     dtype: np.dtype[Any]
@@ -37,7 +37,7 @@ class _NpyHeader(NamedTuple):
 
 def npy_table(body: bytes) -> Table:
     """Its array is a view of `body`, unless the layout has to change."""
-    header = _read_header(io.BytesIO(body), len(body))
+    header = read_header(io.BytesIO(body), len(body))
     return _table_of(header.view(body, header.start))
 
 
@@ -65,7 +65,7 @@ def sliced_tables(
     names: list[str], streams: dict[int, tuple[IO[bytes], int]], rows: int | None, selection: Selection
 ) -> Iterator[Table]:
     """`streams` are the wanted arrays' files and sizes, by position among `names`."""
-    headers = {at: _read_header(*stream) for at, stream in streams.items()}
+    headers = {at: read_header(*stream) for at, stream in streams.items()}
 
     def read(at: int, shape: tuple[int, ...]) -> Array:
         size = math.prod(shape) * headers[at].dtype.itemsize
@@ -79,7 +79,7 @@ def sliced_tables(
         found.before, found.share = before, share
         return found
 
-    def has_rows(header: _NpyHeader) -> bool:
+    def has_rows(header: NpyHeader) -> bool:
         """Axis 0 does not count rows in one row that came without its batch axis."""
         is_table = len(header.shape) > 1 or (len(header.shape) == 1 and header.dtype.names is not None)
         return is_table and math.prod(header.shape) not in (0, selection.width)
@@ -111,7 +111,8 @@ def _native(array: Array) -> Array:
     return array.astype(array.dtype.newbyteorder("="), order="C")
 
 
-def _read_header(file: IO[bytes], size: int) -> _NpyHeader:
+def read_header(file: IO[bytes], size: int) -> NpyHeader:
+    """Of a .npy that starts here and has `size` bytes."""
     start = file.read(12)
     if not start.startswith(NPY_MAGIC) or len(start) < 12 or start[6] > 3:
         raise SoonerError("this is not a whole .npy file of version 1 to 3; write it with numpy.save", "bad_file")
@@ -121,7 +122,7 @@ def _read_header(file: IO[bytes], size: int) -> _NpyHeader:
 
 
 @functools.lru_cache(maxsize=64)  # parsing takes longer than a small model does, and requests repeat their headers
-def _header(text: bytes, size: int) -> _NpyHeader:
+def _header(text: bytes, size: int) -> NpyHeader:
     parse = npy.read_array_header_1_0 if text[6] == 1 else npy.read_array_header_2_0
     try:
         shape, fortran, dtype = parse(io.BytesIO(text[8:]), max_header_size=_LONGEST_HEADER)
@@ -140,4 +141,4 @@ def _header(text: bytes, size: int) -> _NpyHeader:
     if size - end > 2:  # a line end, added on the way, does no harm
         problem = f"the .npy has {size - end:,} bytes after its array of shape {shape}; save one array a file"
         raise SoonerError(problem, "bad_file")
-    return _NpyHeader(shape, fortran, dtype, len(text))
+    return NpyHeader(shape, fortran, dtype, len(text))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sooner.errors import SoonerError, shown
-from sooner.formats.csv_layout import is_above_numbers
+from sooner.formats.csv_tables import is_above_numbers
 from sooner.formats.guessing import PLAIN_TEXT_REMEDY, guess_format
 from sooner.formats.json_tables import table_of
 from sooner.formats.reading import read_tables

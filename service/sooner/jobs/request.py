@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, Strict
 
 from sooner.errors import SoonerError
-from sooner.formats.numeric import checked_numbers
 from sooner.jobs.parts import Scheme
 from sooner.jobs.planes import row_chunks
 from sooner.matrices.store import checked_name
 from sooner.method.digits import Partition, Reals, check_fits, checked_partition
-from sooner.search.rows import Rows
+from sooner.search.rows import Rows, checked_numbers
 
 MAX_DIGITS = 64
 

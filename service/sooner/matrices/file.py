@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array
-from sooner.formats.numeric import checked_numbers
 from sooner.formats.numpy_files import NPY_MAGIC, ZIP_MAGIC
 from sooner.matrices.database import Database
 from sooner.search.encoding import chunks
-from sooner.search.rows import RowFile, Rows
+from sooner.search.rows import RowFile, Rows, checked_matrix, row_file
 from sooner.storage import Stamp, file_hash, stamp_of, sync_folder
 
 
@@ -31,7 +30,7 @@ class MatrixFile:
 
     def take_checksum(self) -> None:
         self._checked_stamp, self.checksum, self._is_intact = stamp_of(self.path), file_hash(self.path), True
-        self._rows = _row_file(self.path, self._damaged())
+        self._rows = row_file(self.path, self._damaged())
 
     def verify(self) -> RowFile | None:
         """Reads the whole file the first time, and after any change to it. Returns its rows, if they lie in order."""
@@ -40,7 +39,7 @@ class MatrixFile:
             if stamp != self._checked_stamp:
                 self._is_intact = False
                 with suppress(FileNotFoundError):
-                    self._rows = _row_file(self.path, self._damaged())
+                    self._rows = row_file(self.path, self._damaged())
                     self._is_intact = file_hash(self.path) == self.checksum
                 self._checked_stamp = stamp
             if not self._is_intact:
@@ -71,7 +70,7 @@ class MatrixFile:
 
 def convert_upload(path: Path, media_type: str | None, max_bytes: int, database: Database) -> Rows:
     """Check an upload, and make it a .npy file that will survive a power cut. Returns its values."""
-    values: Rows | None = _row_file(path, SoonerError("the upload's file has changed; send it again", "bad_file"))
+    values: Rows | None = row_file(path, SoonerError("the upload's file has changed; send it again", "bad_file"))
     if values is None:
         values = _read_upload(path, media_type, max_bytes)
         database.check_room(values.nbytes)
@@ -79,7 +78,7 @@ def convert_upload(path: Path, media_type: str | None, max_bytes: int, database:
         np.save(path, np.ascontiguousarray(values), allow_pickle=False)
     else:
         for part in chunks(range(len(values)), values.shape[1]):
-            checked_numbers(values[part], "the matrix", 2)
+            checked_matrix(values[part])
     with path.open("rb") as file:
         os.fsync(file.fileno())
     sync_folder(path.parent)
@@ -92,13 +91,4 @@ def _read_upload(path: Path, media_type: str | None, max_bytes: int) -> NDArray[
     # Text is read into memory, where each two bytes of it can become a float64, twice over.
     if is_text and path.stat().st_size > max_bytes / 8:
         raise SoonerError("a matrix as text may take an eighth of --max-matrix-bytes; send it as .npy", "too_large")
-    found = read_array(path, media_type=media_type or "any", unpacked_limit=max_bytes)
-    if isinstance(found, dict):
-        raise SoonerError(f"the upload holds {len(found)} arrays; give one matrix", "bad_shape")
-    return checked_numbers(found, "the matrix", 2)
-
-
-def _row_file(path: Path, changed: SoonerError) -> RowFile | None:
-    with suppress(ValueError):
-        return RowFile(path, changed)
-    return None
+    return checked_matrix(read_array(path, media_type=media_type or "any", unpacked_limit=max_bytes))

@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
-from sooner.formats.numeric import checked_numbers
 from sooner.kernels.arrays import LINE_BYTES
 from sooner.kernels.search.layout import BLOCK_ROWS, CHUNK_ROWS, TAIL_BYTES, TOTAL_BITS, Planes
 from sooner.search.passes import Query, SearchKernel
-from sooner.search.rows import Rows
+from sooner.search.rows import Rows, checked_matrix
 
 Doubles = NDArray[np.float64]
 Progress = Callable[[float], None]  # called with each increment, as a share of the work
@@ -64,7 +63,7 @@ def encode(values: Rows, threads: int, progress: Progress) -> tuple[Planes, floa
         raise SoonerError(f"a search takes up to {_MAX_ROWS:,} rows of {_MAX_COLUMNS:,} numbers", "too_large")
     sampled = min(rows, _SAMPLE_ROWS, _SAMPLE_VALUES // columns + 1)
     chosen = np.sort(np.random.default_rng(0).choice(rows, sampled, replace=False))
-    sample = np.ascontiguousarray(checked_numbers(values[chosen], "the matrix", 2), np.float64)
+    sample = np.ascontiguousarray(checked_matrix(values[chosen]), np.float64)
     mean = _mean_direction(sample, checked_lengths(sample, "row", chosen))
     return encode_with(values, 2 if _two_bits_pay(sample, rows, mean, threads) else 4, mean, threads, progress)
 
@@ -108,7 +107,7 @@ def encode_with(
     encode_rows = load("sooner.kernels.search.encoding:encode_rows")
 
     def encode_chunk(part: slice) -> int:
-        chunk = np.require(checked_numbers(values[part], "the matrix", 2), np.float64, ["C", "ALIGNED"])
+        chunk = np.require(checked_matrix(values[part]), np.float64, ["C", "ALIGNED"])
         blocks = planes.first[part.start // BLOCK_ROWS : -(-part.stop // BLOCK_ROWS)].view(np.uint32)
         digits = np.zeros((2, len(blocks) * BLOCK_ROWS, -(-columns // 16) * 16), np.uint8)
         facts = np.empty((len(chunk), 4))

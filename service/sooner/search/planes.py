@@ -2,22 +2,20 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 import xxhash
-from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from sooner.errors import SoonerError
 from sooner.formats import read_array
-from sooner.formats.numeric import checked_numbers
 from sooner.search.encoding import PlaneArrays, Progress, array_sizes, chunks, encode, planes_of, stored_dtype
 from sooner.search.passes import Query, Ranking, SearchKernel
-from sooner.search.rows import RowFile, Rows
+from sooner.search.rows import RowFile, Rows, checked_matrix, row_file
 from sooner.storage import stamp_of
 from sooner.weights.archive import Archive, ArchiveWriter, Stored
 from sooner.weights.cache import build_entry, entry_path, find_entry, temporary_entry
@@ -72,7 +70,7 @@ class SearchPlanes:
     @staticmethod
     def of_array(matrix: Any, threads: int, progress: Progress = lambda _: None) -> "SearchPlanes":
         """The rows are copied to a temporary file, so that later changes to `matrix` cannot make the bounds wrong."""
-        values = _checked_matrix(matrix)
+        values = checked_matrix(matrix)
         entry = temporary_entry(_SCHEMA, lambda writer: _write(writer, values, (), threads, progress))
         return SearchPlanes(*entry, threads, None)
 
@@ -83,10 +81,8 @@ class SearchPlanes:
             raise SoonerError(f"there is no file {path}; give a matrix as .npy, .npz, CSV or JSON", "matrix_not_found")
         if not path.is_file():  # a pipe
             return SearchPlanes.of_array(read_array(path), threads, progress)
-        rows = None
-        with suppress(ValueError):
-            changed = "the matrix's file has changed since it was opened; open it again"
-            rows = RowFile(path, SoonerError(changed, "bad_file"))
+        changed = SoonerError("the matrix's file has changed since it was opened; open it again", "bad_file")
+        if rows := row_file(path, changed):
             rows.keep_open()
         kept_at = entry_path(xxhash.xxh3_128_hexdigest(b"search " + os.fsencode(path.resolve())))
         return SearchPlanes.kept_at(kept_at, path, rows, threads, progress)
@@ -101,7 +97,7 @@ class SearchPlanes:
             return (description.version, description.source_stamp) == (VERSION, stamp) and is_readable
 
         def write(writer: ArchiveWriter) -> _Description:
-            description = _write(writer, rows or _checked_matrix(read_array(path)), stamp or (), threads, progress)
+            description = _write(writer, rows or checked_matrix(read_array(path)), stamp or (), threads, progress)
             if not (stamp and (now := stamp_of(path)) and now.content == stamp.content):
                 raise SoonerError(f"{path} changed while it was read; try again", "bad_file")
             return description
@@ -119,12 +115,6 @@ def planes_bytes(values: Rows) -> int:
     rows, columns = values.shape
     copied = 0 if _is_searched_in_place(values) else rows * columns * np.dtype(stored_dtype(values)).itemsize
     return copied + max(int(np.dot(array_sizes(rows, columns, bits), (8, 1, 4, 4, 4, 1))) for bits in (2, 4)) + 2048
-
-
-def _checked_matrix(matrix: Any) -> NDArray[Any]:
-    if isinstance(matrix, dict):
-        raise SoonerError(f"there are {len(matrix)} arrays; give one matrix", "bad_shape")
-    return checked_numbers(matrix, "the matrix", 2)
 
 
 def _is_searched_in_place(values: Rows) -> TypeGuard[RowFile]:

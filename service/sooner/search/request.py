@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
 from sooner.errors import SoonerError
-from sooner.formats.numeric import checked_numbers
 from sooner.kernels.search.layout import BLOCK_ROWS, STEPS
 from sooner.search.encoding import Doubles, checked_lengths
 from sooner.search.passes import CANDIDATE_BYTES, NOTHING, Metric, Query, Ranking, row_mask
 from sooner.search.planes import Searchable
+from sooner.search.rows import checked_numbers
 from sooner.stopping.options import validated
 
 MAX_K = 10_000

@@ -1,5 +1,9 @@
-"""A matrix in a .npy file that others can change. It is never mapped, since cutting a mapped file ends the process."""
+"""A matrix's rows, in memory or in a .npy file that others can change, and the check of their numbers.
 
+The file is never mapped, since cutting a mapped file ends the process.
+"""
+
+import math
 import os
 import weakref
 from collections.abc import Iterator
@@ -8,33 +12,29 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.formats.numpy_files import read_header
 from sooner.storage import stamp_of
 
 Rows: TypeAlias = "NDArray[Any] | RowFile"
+_LARGEST_EXPONENT = 1000  # leaves float64 room for rounding up, and for norms
 
 
 class RowFile:
     """Indexed like an array, by a slice or by row numbers. Once the file has changed, each read raises `changed`."""
 
     def __init__(self, path: Path, changed: SoonerError) -> None:
-        """Raises ValueError unless the file is a whole .npy of numbers, with two axes in C order."""
+        """Raises SoonerError unless the file is a whole .npy of numbers, with two axes in C order."""
         self._path, self._changed = path, changed
         self._descriptor: int | None = None
         with path.open("rb") as file:
             self._stamp = stamp_of(file.fileno())
-            read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-            try:
-                (rows, columns), is_fortran, self.dtype = read_header(file)
-            except Exception as error:  # NumPy's parser raises many kinds
-                raise ValueError(error) from None
-            self.shape, self.offset, self._row_bytes = (rows, columns), file.tell(), columns * self.dtype.itemsize
-            is_whole = file.seek(0, os.SEEK_END) == self.offset + rows * self._row_bytes
-        if is_fortran or not is_whole or min(self.shape) < 1 or self.dtype.kind not in "biuf":
-            raise ValueError("its rows cannot be read in place")
+            shape, is_fortran, self.dtype, self.offset = read_header(file, os.fstat(file.fileno()).st_size)
+        if is_fortran or len(shape) != 2 or 0 in shape or self.dtype.kind not in "biuf":
+            raise SoonerError("its rows cannot be read in place", "bad_file")
+        self.shape, self._row_bytes = (shape[0], shape[1]), shape[1] * self.dtype.itemsize
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -80,3 +80,40 @@ class RowFile:
     def _fault(self) -> SoonerError:
         """A copy, since each raise makes an exception's traceback longer."""
         return SoonerError(self._changed.message, self._changed.code)
+
+
+def row_file(path: Path, changed: SoonerError) -> RowFile | None:
+    """None if the file has to be read whole."""
+    try:
+        return RowFile(path, changed)
+    except SoonerError:
+        return None
+
+
+def checked_matrix(matrix: Any) -> NDArray[Any]:
+    if isinstance(matrix, dict):
+        raise SoonerError(f"there are {len(matrix)} arrays; give one matrix", "bad_shape")
+    return checked_numbers(matrix, "the matrix", 2)
+
+
+def checked_numbers(value: Any, name: str, axes: int) -> NDArray[Any]:
+    """`value` as an array, not copied, of finite numbers that float64 holds exactly."""
+    form = "a list of numbers" if axes == 1 else "a list of rows of numbers, all of one length"
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise SoonerError(f"{name} is ragged; give {form}", "bad_shape") from None
+    if array.ndim != axes or not array.size:
+        raise SoonerError(f"{name} has shape {array.shape}; give {form}, not empty", "bad_shape")
+    if array.dtype.kind not in "biuf" or array.itemsize > 8:
+        raise SoonerError(f"{name} must hold only numbers, float64 at the widest, and no null or text", "bad_value")
+    low, high = array.min().item(), array.max().item()
+    if not (math.isfinite(low) and math.isfinite(high)):
+        raise SoonerError(f"{name} holds NaN or infinity; every value must be finite", "not_finite")
+    largest = max(-low, high)
+    if array.dtype.kind in "iu" and largest > 2**53:
+        problem = f"{name} holds an integer beyond 2^53, which float64 would round; give it as a float"
+        raise SoonerError(problem, "value_too_large")
+    if largest >= 2.0**_LARGEST_EXPONENT:
+        raise SoonerError(f"{name} holds {largest:g}; scale it below 2^{_LARGEST_EXPONENT}", "value_too_large")
+    return array
