@@ -20,6 +20,7 @@ def files(tmp_path, monkeypatch):
     np.save("queries.npy", QUERIES)
     np.save("one.npy", QUERIES[0])
     np.savetxt("one.csv", QUERIES[:1], delimiter=",")
+    (tmp_path / "gap.csv").write_text("1,,3\n")
 
 
 @pytest.mark.parametrize("query", ["one.npy", "one.csv"])
@@ -56,6 +57,9 @@ def test_filters_come_as_a_list_or_a_file_and_json_gives_every_event():
         ("matrix.npy one.npy -o matrix.npy", "overwrite"),
         ("nothing.npy one.npy", "no file"),
         ("one.npy one.npy", "shape"),
+        ("gap.csv one.npy", "gap.csv: row 1, column 2 is empty"),
+        ("matrix.npy gap.csv", "gap.csv: row 1, column 2 is empty"),
+        ("matrix.npy one.npy --among gap.csv", "gap.csv: row 1, column 2 is empty"),
     ],
 )
 def test_a_fault_is_named(arguments, words):

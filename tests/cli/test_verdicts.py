@@ -7,9 +7,8 @@ import pytest
 
 import sooner
 from small_models import rows, saved
-from sooner.cli import timing
-from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine, Comparison
-from sooner.cli.timing import noise_of_ratio
+from sooner.cli import comparison
+from sooner.cli.comparison import EXACT, FIRST, SETTLED, BenchLine, Comparison, noise_of_ratio
 from sooner.cli.verdicts import bench_verdict, calibration_verdict
 
 
@@ -81,14 +80,14 @@ def test_the_noise_covers_the_chance_difference_of_equal_functions_19_times_in_2
 @pytest.mark.parametrize("seconds_a_call", [0.0001, 0.01, 0.5])
 def test_timing_keeps_near_its_seconds_and_gives_all_the_same_inputs(monkeypatch, seconds_a_call):
     clock, seen, shares = [0.0], {"a": [], "b": []}, []
-    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(timing, "_wait_until_idle", lambda: None)
+    monkeypatch.setattr(comparison, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(comparison, "_wait_until_idle", lambda: None)
 
     def call(name, x):
         clock[0] += seconds_a_call
         seen[name].append(x)
 
-    timing.time_in_turns({name: partial(call, name) for name in seen}, range(7), 6, shares.append)
+    comparison.time_in_turns({name: partial(call, name) for name in seen}, range(7), 6, shares.append)
     assert clock[0] == pytest.approx(6, rel=0.1)
     assert sum(shares) == pytest.approx(1, rel=0.1)
     assert seen["a"] == seen["b"]

@@ -156,9 +156,14 @@ def test_the_caller_says_whether_numbered_columns_are_a_header(text):
     assert read_array(text.encode(), header=True).tolist() == rows[1:]
 
 
-@pytest.mark.parametrize("text", [",x\n0,1.5\n1,2.5", ",0\n0,1.5\n1,2.5"])
+@pytest.mark.parametrize("text", [",x\n0,1.5\n1,2.5", ",0\n0,1.5\n1,2.5", "\tx\n0\t1,5\n1\t2,5"])
 def test_one_column_beside_its_index(text):
     assert read_array(text.encode()).tolist() == [[1.5], [2.5]]
+    assert read_array(text.encode(), Selection(width=1)).tolist() == [[1.5], [2.5]]
+
+
+def test_an_index_and_one_column_of_integers_are_no_decimal_commas():
+    assert read_array(b",0\n0,7\n1,9\n", Selection(width=1)).tolist() == [[7], [9]]
 
 
 @pytest.mark.parametrize(
@@ -175,6 +180,10 @@ def test_a_label_that_starts_with_a_hash_is_no_comment(ids, head):
     body = f"{head}{ids[0]},1.5,2\n#note\n{ids[1]},3,4\n".encode()
     for selection in Selection(drop=["id"]), Selection(drop=["1"]), Selection((), [Input("x")], 2, ("a", "b")):
         assert read_array(body, selection).tolist() == [[1.5, 2], [3, 4]]
+
+
+def test_labels_with_a_hash_need_no_header():
+    assert read_array(b"#100\t3,6\n#101\t4,5\n", Selection(drop=["1"])).tolist() == [[3.6], [4.5]]
 
 
 def test_a_row_of_numbers_can_be_made_a_comment():

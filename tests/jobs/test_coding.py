@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sooner.jobs.coding import MAX_NEEDED, Code
-from sooner.jobs.split import LoadSplit, SpeedEstimate, place
+from sooner.jobs.workers.health import LoadSplit, SpeedEstimate, place
 
 
 def test_every_sufficient_subset_gives_the_same_bits():

@@ -4,8 +4,8 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sooner.jobs.master import Master
-from sooner.jobs.messages import Assign, End, Fuse, JobSpec, Purge, Report, Start
+from sooner.jobs.master import Assign, End, Fuse, JobSpec, Master, Purge, Start
+from sooner.jobs.workers.health import Report
 
 
 def master_of(*workers, stall_seconds=math.inf):

@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from layered_product import layered_product
 from sooner.errors import SoonerError
 from sooner.jobs.coding import Code
-from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR, Scheme
 from sooner.jobs.plan import make_plan
-from sooner.jobs.planes import CodedMatrix, choose_code
+from sooner.jobs.planes import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR, CodedMatrix, Scheme, choose_code
 from sooner.kernels.digits import multiplier
 
 partitions = st.lists(st.integers(1, 20), min_size=1, max_size=4).map(lambda widths: (1, *(1 - np.cumsum(widths))))

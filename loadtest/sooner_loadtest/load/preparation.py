@@ -17,7 +17,7 @@ import numpy as np
 
 from sooner import SoonerError
 from sooner.cli.flags import Reading
-from sooner.cli.inputs.texts import Texts, file_texts
+from sooner.cli.inputs import Texts, file_texts
 from sooner.formats import Input, Selection, read_array, read_batches
 from sooner.storage import SHIPPED
 from sooner.tasks.embedding import DEFAULT_MIN_COSINE

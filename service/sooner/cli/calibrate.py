@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from sooner.cli import flags
-from sooner.cli.running import figure, print_table
+from sooner.cli.running import errors_in, figure, print_table
 from sooner.errors import SoonerError
 from sooner.stopping.options import StopOptions
 
@@ -43,7 +43,7 @@ def calibrate(
 
     A text model needs no FILE: it is then calibrated on made-up texts, provisionally and with no guarantee.
     """
-    from sooner.cli.inputs.files import InputFile, errors_in, open_model
+    from sooner.cli.inputs import InputFile, open_model
     from sooner.cli.verdicts import calibration_verdict
     from sooner.runtime.signature import shared_rows
     from sooner.tasks.settings import settings_path

@@ -18,7 +18,7 @@ def export(
     loading: Annotated[flags.Loading, flags.flags_of(flags.Loading, "pooling", "data_dir")],
 ) -> None:
     """Write a model folder that needs neither the network nor PyTorch, with its calibration and settings."""
-    from sooner.cli.inputs.files import open_model
+    from sooner.cli.inputs import open_model
     from sooner.sources.folder import present_files
     from sooner.sources.tokenizer_files import tokenizer_files
     from sooner.sources.written_folders import GRAPH, Origin, copy_files, data_files, filling, read_origin

@@ -23,7 +23,7 @@ def inspect(
     stages: Annotated[bool, Option("--stages", help="List every stage with its operators.")] = False,
 ) -> None:
     """Show a model's task, inputs, outputs and decision, how much of its work is layered, and its calibration."""
-    from sooner.cli.inputs.files import open_model
+    from sooner.cli.inputs import open_model
     from sooner.formats import dump_json
     from sooner.storage import default_data_dir
 

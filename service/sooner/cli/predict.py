@@ -27,9 +27,9 @@ def predict(
     request_id: flags.RequestId = None,
 ) -> None:
     """Refine the rows of a file, without a server: classify, score, tag, embed or rank them."""
-    from sooner.cli.inputs.files import InputFile, open_model
-    from sooner.cli.results.output import open_output
-    from sooner.cli.results.run import PredictionRun
+    from sooner.cli.inputs import InputFile, open_model
+    from sooner.cli.output import open_output
+    from sooner.cli.results import PredictionRun
     from sooner.formats.writing import is_npy
 
     if keep and output and is_npy(output):

@@ -81,6 +81,14 @@ def rounded_down(cosine: float) -> str:
     return f"{math.floor(round(cosine * 10_000, 6)) / 10_000:.4f}"
 
 
+@contextmanager
+def errors_in(place: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except SoonerError as error:
+        raise (error.within(place) if place else error) from None
+
+
 def _fail(message: str) -> NoReturn:
     print("error:", printable(" ".join(message.splitlines())), file=sys.stderr)
     sys.exit(1)

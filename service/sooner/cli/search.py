@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from sooner.cli import flags
-from sooner.cli.running import counted, print_table
+from sooner.cli.running import counted, errors_in, print_table
 from sooner.errors import SoonerError
 from sooner.stopping.options import StopOptions, validated
 
@@ -40,8 +41,8 @@ def search(
     """Find the best rows of a matrix for each query, exactly, without a server."""
     import numpy as np
 
-    from sooner.cli.results.output import open_output
-    from sooner.formats import Selection, dump_json, read_batches
+    from sooner.cli.output import open_output
+    from sooner.formats import dump_json
     from sooner.formats.writing import Results, is_npy
     from sooner.progress import progress_bar
     from sooner.search.index import Index
@@ -54,13 +55,13 @@ def search(
 
     with ExitStack() as stack:
         writer = stack.enter_context(open_output(output, [matrix, queries], as_json=as_json)) if output else None
-        index = Index(matrix, threads=threads, progress=True)
+        with errors_in(matrix):
+            index = Index(matrix, threads=threads, progress=True)
         shown = writer is not None and not (to_stdout or as_json)
         progress = stack.enter_context(progress_bar(queries.name, shown, transient=True))
         count = exact = 0
         milliseconds = 0.0
-        for batch in read_batches(queries, Selection(width=index.shape[1]), rows=_BATCH_QUERIES, progress=progress):
-            vectors: Any = batch
+        for vectors in _batches(queries, index.shape[1], progress):
             for last in index.refine(vectors, **asked) if as_json else [index.search(vectors, **asked)]:
                 if as_json:
                     print(dump_json(last).decode(), flush=True)
@@ -79,6 +80,13 @@ def search(
     print(summary, file=sys.stderr)
 
 
+def _batches(queries: Path, columns: int, progress: Callable[[float], None]) -> Iterator[Any]:
+    from sooner.formats import Selection, read_batches
+
+    with errors_in(queries):
+        yield from read_batches(queries, Selection(width=columns), rows=_BATCH_QUERIES, progress=progress)
+
+
 def _row_numbers(text: str | None) -> Any:
     import numpy as np
 
@@ -91,7 +99,8 @@ def _row_numbers(text: str | None) -> Any:
             return [int(word) for word in text.replace(",", " ").split()]
         except ValueError:
             raise SoonerError(f"{text!r} is not a list of row numbers, as in 3,17,40", "bad_option") from None
-    numbers = np.ravel(np.asarray(read_array(Path(text))))
+    with errors_in(text):
+        numbers = np.ravel(np.asarray(read_array(Path(text))))
     is_whole = numbers.dtype.kind == "f" and np.all((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers)))
     return numbers.astype(np.int64) if is_whole else numbers  # a text file is read as floats
 

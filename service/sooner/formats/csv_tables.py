@@ -28,11 +28,13 @@ DECLARED_DELIMITER = re.compile(r'"?sep=([^\w"\n])"?[,;\t]*\s*', re.IGNORECASE) 
 _DELIMITERS = "\t;,| "  # of two that fit equally well, the earlier wins. A space stands for any run of them
 _NO_DELIMITER = "\x1f"  # for one column, in which any usual delimiter is part of a cell
 _COMMENT = re.compile(f"(?!{SPREADSHEET_FAULT})#")
+_COMMENT_AMONG_LABELS = re.compile(rf'{_COMMENT.pattern}(?!\S.*[,;\t|][ "]*[-+−.]?\d)')  # not #1001 before its numbers
+_NUMBER_FIRST = re.compile(r'[\s",;]*[-+−.]?\d')
 _QUOTED = re.compile(r'"((?>[^"]|"")*+)"')
 _LETTER = re.compile(r"[^\W\d]")
 _PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")
 _TITLE_ROWS = 16  # the header is looked for among these
-_HEAD_BLOCKS, _HEAD_BLOCK_ROWS, _LEAST_HEAD_ROWS = 64, 64, 8
+_HEAD_ROWS, _LEAST_HEAD_ROWS = 64, 8
 _CELLS_THAT_SHOW_THE_DELIMITER = 16  # of each row
 
 _log = logging.getLogger("sooner")
@@ -45,6 +47,7 @@ class _Record:
     number: int  # from 1, as a spreadsheet counts
     cells: list[str]
     line: str
+    is_comment: bool
 
     @property
     def is_empty(self) -> bool:
@@ -53,11 +56,14 @@ class _Record:
 
 def csv_tables(text: IO[str], rows: int, selection: Selection, header: bool | None) -> Iterator[Table]:
     """`header` says whether there is one, if the caller knows."""
-    delimiter, padded = _find_delimiter(text, selection)
-    records, head = _records(text, delimiter, padded), list[_Record]()
-    for block in itertools.islice(in_blocks(records, _HEAD_BLOCK_ROWS, attrgetter("line")), _HEAD_BLOCKS):
+    # Where rows start with a number, a # makes a comment of one. Where they start with a label, it may be part of that.
+    starts_with_number = any(map(_NUMBER_FIRST.match, _first_lines(text, _COMMENT)[-1:]))
+    comment = _COMMENT if starts_with_number else _COMMENT_AMONG_LABELS
+    delimiter, padded = _find_delimiter(_first_lines(text, comment), selection)
+    records, head, filled = _records(text, delimiter, padded, comment), list[_Record](), 0
+    for block in in_blocks(records, _HEAD_ROWS, attrgetter("line")):
         head += block
-        if sum(not each.is_empty and not _COMMENT.match(each.line) for each in head) >= _LEAST_HEAD_ROWS:
+        if (filled := filled + sum(not each.is_empty and not each.is_comment for each in block)) >= _LEAST_HEAD_ROWS:
             break
     layout, before = _Layout(head, delimiter, padded, selection, header), 0
     if selection.found_columns or not "".join([*selection.names, *selection.asked]).isascii():
@@ -69,9 +75,13 @@ def csv_tables(text: IO[str], rows: int, selection: Selection, header: bool | No
         raise SoonerError("there is a header and no row; give one row a line", "bad_file")
 
 
-def _find_delimiter(text: IO[str], selection: Selection) -> tuple[str, bool]:
+def _first_lines(text: IO[str], comment: re.Pattern[str]) -> list[str]:
+    text.seek(0)
+    return list(itertools.islice((line for line in text if trim(line) and not comment.match(line)), 2 * _TITLE_ROWS))
+
+
+def _find_delimiter(lines: list[str], selection: Selection) -> tuple[str, bool]:
     """Also whether the spaces around cells are the file's layout, as its header or its numbers show, and not text."""
-    lines = list(itertools.islice((line for line in text if trim(line) and not _COMMENT.match(line)), 2 * _TITLE_ROWS))
     if lines and (declared := DECLARED_DELIMITER.fullmatch(lines[0])):
         lines, candidates = lines[1:], [declared[1]]
     else:
@@ -90,8 +100,10 @@ def _find_delimiter(text: IO[str], selection: Selection) -> tuple[str, bool]:
             return names, -at, 0
         if selection.wants_text and (delimiter == " " or len(rows[0]) < 2):
             return 0, 0, is_whole * 1e-9
-        if is_whole:  # one column of decimal commas, unless a comma also parts two names
-            return 0, 2 * all(is_data(row[0]) or "," not in row[0] for row in rows) * (not selection.asked), 0
+        if is_whole:  # one column of decimal commas, unless a delimiter also parts two names, or pandas' index
+            has_parts = any("," in row[0] and (row[0][0] == "," or not is_data(row[0])) for row in rows)
+            has_parts = has_parts or not set("\t;|").isdisjoint(trim(rows[-1][0]))
+            return 0, 0 if has_parts or selection.asked else 2, 0
         usual, below = _usual_length(rows), rows[len(rows) // 2 :]
         cells = [(trim(cell), len(row)) for row in below for cell in row[:_CELLS_THAT_SHOW_THE_DELIMITER] if cell]
         numbers = sum(plain_form(cell) is not None and length == usual > 1 for cell, length in cells)
@@ -104,7 +116,7 @@ def _find_delimiter(text: IO[str], selection: Selection) -> tuple[str, bool]:
     return delimiter, delimiter != " " and any(cell != trim(cell) for cell in telling if trim(cell))
 
 
-def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[_Record]:
+def _records(text: IO[str], delimiter: str, padded: bool, comment: re.Pattern[str]) -> Iterator[_Record]:
     """Those that are not blank. One with a line break inside quotes counts once, as in a spreadsheet."""
     text.seek(0)
     # Most TSV files quote nothing, so a quotation mark in a text must not swallow the next lines.
@@ -132,7 +144,7 @@ def _records(text: IO[str], delimiter: str, padded: bool) -> Iterator[_Record]:
                     raise SoonerError(f"{fault}; {remedy}", "bad_file") from None
                 cells = _unquoted(line, delimiter)  # the quotes are part of the text, as in: "Hello," she said.
         if (len(cells) > 1 or trim(line)) and not (number == 1 and DECLARED_DELIMITER.fullmatch(line)):
-            yield _Record(number, cells, line)
+            yield _Record(number, cells, line, line[0] == "#" and comment.match(line) is not None)
 
 
 def _unquoted(line: str, delimiter: str) -> list[str]:
@@ -149,9 +161,8 @@ class _Layout:
         self, head: list[_Record], delimiter: str, padded: bool, selection: Selection, header: bool | None
     ) -> None:
         self.delimiter, self.padded, self._selection = delimiter, padded, selection
-        self._starts_with_labels = not any(is_data(trim(each.cells[0])) for each in head if each.line[0] != "#")
         is_text = header is False and selection.wants_text  # and so may start with #
-        records = [each for each in head if not each.is_empty and (is_text or not self._is_comment(each))]
+        records = [each for each in head if not each.is_empty and (is_text or not each.is_comment)]
         if not records:
             raise SoonerError("there is nothing to read; give one row a line", "bad_file")
         rows = [list(map(trim, each.cells)) for each in records]
@@ -166,7 +177,7 @@ class _Layout:
         else:
             start = _first_text_row(rows, selection) if selection.wants_text else _first_row_of_numbers(rows)
             # numpy.savetxt writes its header as a comment.
-            comments = [each.line[1:] for each in head[: head.index(records[0])] if self._is_comment(each)]
+            comments = [each.line[1:] for each in head if each.is_comment and each.number < records[0].number]
             commented = [list(map(trim, line.split(None if delimiter == " " else delimiter))) for line in comments]
             titles = rows[:start] or [cells for cells in commented if any(cells) and len(cells) == len(rows[0])]
             names = _header_among(titles, rows[start:], records[start].number)
@@ -188,8 +199,7 @@ class _Layout:
         wants_text, count = selection.wants_text, 0
         for record in records:
             cells = record.cells
-            is_comment = record.line[0] == "#" and self._is_comment(record) and not (wants_text and len(cells) >= stop)
-            if record.number < self._first_row or is_comment:
+            if record.number < self._first_row or (record.is_comment and not (wants_text and len(cells) >= stop)):
                 continue
             if len(cells) > 1 and record.is_empty:
                 if not takes_empty_rows:
@@ -211,13 +221,6 @@ class _Layout:
     def place(self, record: _Record, at: int) -> str:
         name = self.names[at - self.columns.start] if at in self.columns else ""
         return f"row {record.number}, column {at + 1}" + (f" ({shown(name)})" if name else "")
-
-    def _is_comment(self, record: _Record) -> bool:
-        """In a first column of labels, #1001 or #ff0000 is one of those."""
-        if not _COMMENT.match(record.line):
-            return False
-        may_be_label = self._starts_with_labels and not record.line[1:2].isspace()
-        return not (may_be_label and any(is_data(trim(cell)) for cell in record.cells[1:]))
 
 
 class _CsvTable(Table):

@@ -13,12 +13,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from sooner.jobs.live import LiveJob
-from sooner.jobs.master import Master
-from sooner.jobs.messages import Action, Assign, End, Fuse, JobSpec, Purge, Report, Start
+from sooner.jobs.master import Action, Assign, End, Fuse, JobSpec, Master, Purge, Start
 from sooner.jobs.plan import JobPlan
 from sooner.jobs.planes import Plane
 from sooner.jobs.workers import Assignment, TaskWorker
-from sooner.jobs.workers.health import WorkerState
+from sooner.jobs.workers.health import Report, WorkerState
 from sooner.jobs.workers.loop import WorkerLoop
 from sooner.method.digits import Integers, Reals
 

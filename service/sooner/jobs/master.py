@@ -16,10 +16,54 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
-from sooner.jobs.messages import Action, Assign, End, Ending, Fuse, JobSpec, Purge, Report, Start
-from sooner.jobs.split import Placement
-from sooner.jobs.workers.health import WorkerHealth
+from sooner.jobs.workers.health import Placement, Report, WorkerHealth
+
+Ending = Literal["done", "deadline", "cancelled", "failed"]
+
+
+class JobSpec(NamedTuple):
+    """All that the master knows of a job."""
+
+    id: str
+    mini_jobs: int
+    needed: int  # results that suffice for a mini-job
+    tasks: int  # with the redundant ones
+    deadline: float | None = None  # a moment on the master's clock
+    busy_deadline: float | None = None  # a length of computing time
+
+
+class Start(NamedTuple):
+    job: str
+
+
+class Assign(NamedTuple):
+    """A round's first Assign opens it; later ones make up for workers that stall or die."""
+
+    round: int
+    job: str
+    mini_job: int
+    placement: Placement
+
+
+class Purge(NamedTuple):
+    round: int
+
+
+class Fuse(NamedTuple):
+    """Enough results are in: decode the mini-job and release its resolution."""
+
+    job: str
+    mini_job: int
+
+
+class End(NamedTuple):
+    job: str
+    ending: Ending
+
+
+Action = Start | Assign | Purge | Fuse | End
 
 
 @dataclass(slots=True)

@@ -8,8 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.jobs.parts import Part, Positions, Scheme
-from sooner.jobs.planes import MAX_FAST_POSITION, CodedMatrix, Plane
+from sooner.jobs.planes import MAX_FAST_POSITION, CodedMatrix, Part, Plane, Positions, Scheme
 from sooner.kernels.digits import Packed, pack_vector
 from sooner.method import bounds
 from sooner.method.digits import SUM_BITS, Integers, Pair, Reals, gamma, split, sum_bits, weighted

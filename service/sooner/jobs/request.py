@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, Strict
 
 from sooner.errors import SoonerError
-from sooner.jobs.parts import Scheme
-from sooner.jobs.planes import row_chunks
 from sooner.matrices.store import checked_name
-from sooner.method.digits import Partition, Reals, check_fits, checked_partition
-from sooner.search.rows import Rows, checked_numbers
+from sooner.method.digits import Partition, Reals, checked_partition
+from sooner.search.rows import checked_numbers
 
 MAX_DIGITS = 64
 
@@ -68,10 +66,3 @@ def given_partition(positions: Sequence[int] | None, name: str) -> Partition | N
     if positions is not None and len(positions) > MAX_DIGITS + 1:
         raise SoonerError(f"{name} has {len(positions) - 1} digits; the most is {MAX_DIGITS}", "bad_partition")
     return None if positions is None else checked_partition(positions, name)
-
-
-def scheme_for(values: Rows, partition: Partition | None, chosen: Scheme, name: str) -> Scheme:
-    if partition is None:
-        return chosen
-    check_fits(np.array([(chunk.min(), chunk.max()) for _, chunk in row_chunks(values)]), partition, name)
-    return Scheme(partition)

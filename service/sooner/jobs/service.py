@@ -18,14 +18,11 @@ from sooner.jobs.coding import Code
 from sooner.jobs.dispatcher import Dispatcher, WorkerStatus
 from sooner.jobs.events import JobStatus, JobUpdate
 from sooner.jobs.journal import ROW_BYTES, Journal
-from sooner.jobs.journal_writer import JournalWriter
-from sooner.jobs.live import LiveJob, numbers_after
-from sooner.jobs.parts import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR
+from sooner.jobs.live import JournalWriter, LiveJob, numbers_after
 from sooner.jobs.plan import JobPlan, make_plan
-from sooner.jobs.planes import CodedMatrix, choose_code
-from sooner.jobs.request import JobRequest, given_partition, scheme_for
+from sooner.jobs.planes import CHOSEN_FOR_MATRIX, CHOSEN_FOR_VECTOR, CodedMatrix, StoredPlanes, choose_code, scheme_for
+from sooner.jobs.request import JobRequest, given_partition
 from sooner.jobs.settings import MAX_WORKERS, JobSettings
-from sooner.jobs.stored_planes import StoredPlanes
 from sooner.jobs.workers import TaskWorker, thread_workers
 from sooner.kernels.cpu import available_threads
 from sooner.matrices.store import MatrixStore, StoredMatrix, Use

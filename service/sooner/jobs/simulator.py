@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sooner.errors import SoonerError
-from sooner.jobs.master import Master
-from sooner.jobs.messages import Action, Assign, Fuse, JobSpec, Purge, Report
-from sooner.jobs.split import Placement
+from sooner.jobs.master import Action, Assign, Fuse, JobSpec, Master, Purge
+from sooner.jobs.workers.health import Placement, Report
 from sooner.method.digits import Partition, Reals, gamma, widths
 
 PAPER_RATES = (350.86, 591.75, 339.45, 377.95, 339.98)

@@ -8,9 +8,9 @@ import weakref
 from collections import deque
 from typing import Protocol
 
-from sooner.jobs.messages import Report
 from sooner.jobs.planes import Plane
 from sooner.jobs.workers import Assignment, TaskWorker, WorkerLost
+from sooner.jobs.workers.health import Report
 from sooner.method.digits import Integers
 
 _CHECK_SECONDS = 1.0

@@ -1,35 +1,103 @@
-"""A file of arrays or texts, or photographs, read for one model: whole, or a batch at a time."""
+"""A file of arrays, texts or photographs, read for one model: whole, or a batch at a time."""
 
 import bisect
-import logging
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sooner.cli.flags import Loading, Reading, given
-from sooner.cli.inputs.texts import Texts, file_texts
+from sooner.cli.running import errors_in
 from sooner.errors import SoonerError
 from sooner.formats import KeptColumns, read_array, read_batches
-from sooner.formats.guessing import is_image
+from sooner.formats.images import photographs_at
+from sooner.formats.table import Table
+from sooner.formats.texts import text_tables, texts_of
 from sooner.predict.model import Model, load
 from sooner.runtime.signature import shared_rows
 from sooner.serving.discovery import find_models
 from sooner.tasks.images import images_refused, takes_pixels
+from sooner.tasks.reranking import DOCUMENTS, QUERY
 from sooner.text.loading import takes_tokens
+from sooner.text.rows import text_rows
 
+_DOCUMENT_COLUMNS = ("document", "documents", "passage", "passages", "text")
 _MAX_ROWS = 2048
 _MAX_NUMBERS = 1 << 21
 _ROWS_OF_UNKNOWN_SIZE = 32
 _TEXTS_PER_BATCH = 128
 _PHOTOGRAPHS_PER_BATCH = 16
-_PHOTOGRAPH_SUFFIXES = (".jpg", ".jpeg", ".png", ".webp")
-
-_log = logging.getLogger("sooner")
 
 Progress = Callable[[float], None]
+
+
+class Texts(NamedTuple):
+    rows: list[Any]  # texts or pairs
+    kept: dict[str, list[Any]]
+    are_ranked: bool = False  # each row is a query and a document
+
+    def by_query(self) -> Iterable[list[int]]:
+        """The rows of each query, wherever they stand in the file."""
+        rows: dict[str, list[int]] = {}
+        for row, (query, _) in enumerate(self.rows):
+            rows.setdefault(query, []).append(row)
+        return rows.values()
+
+    def as_query(self, rows: Sequence[int]) -> dict[str, Any]:
+        """A reranker's inputs, from rows that share their query."""
+        return {QUERY: self.rows[rows[0]][0], DOCUMENTS: [self.rows[row][1] for row in rows]}
+
+
+def file_texts(
+    data: bytes,
+    suffix: str,
+    reading: Reading,
+    *,
+    tensors: Sequence[str],
+    ranks: bool,
+    must_rank: bool = False,
+    keep: Sequence[str] = (),
+) -> Texts | None:
+    """None if the file holds the graph's `tensors`. A model that `ranks` finds the columns of queries and documents.
+
+    With `must_rank` it ranks pairs, whatever their columns are called.
+    """
+    columns, kept = reading.text or [], KeptColumns(keep)
+    finds_queries = ranks and not columns and reading.query is None
+    names = [QUERY, *_DOCUMENT_COLUMNS] if finds_queries else []
+    options: dict[str, Any] = {"encoding": reading.encoding, "header": reading.header}
+    tables = text_tables(data, suffix, columns, tensors, other_names=names, unpacked_limit=sys.maxsize, **options)
+    titles = {name.strip().casefold() for table in tables[:1] for name in table.names}
+    documents = next((name for name in _DOCUMENT_COLUMNS if name in titles), None)
+    if finds_queries and QUERY in titles and documents:
+        tables = [_with_a_document_a_row(table.split(), documents) for table in tables]
+        columns, must_rank = [QUERY, documents], True
+    elif finds_queries and any(titles) and titles.isdisjoint(["text", *tensors]):
+        fault = "there are no columns named 'query' and 'document'"
+        raise SoonerError(f"{fault}; name the two with --text, or give --query and name one", "bad_option")
+
+    rows = texts_of(tables, columns, tensors, kept)
+    if rows is None or not (ranks and (must_rank or reading.query is not None)):
+        return None if rows is None else Texts(rows, kept.cells)
+    rows = [(*([] if reading.query is None else [reading.query]), *row) for row in text_rows(rows)]
+    if set(map(len, rows)) != {2}:
+        remedy = "give --query and one column of texts, columns named query and document, or --text for each of the two"
+        raise SoonerError(f"each row to rank must be one query and one document; {remedy}", "bad_shape")
+    return Texts(rows, kept.cells, are_ranked=True)
+
+
+def _with_a_document_a_row(table: Table, column: str) -> Table:
+    """A cell of documents may be a list. The other cells of its row are then repeated."""
+    position = [name.strip().casefold() for name in table.names].index(column)
+    lists = [cell if isinstance(cell, list) and cell else [cell] for cell in table.cells(position)]
+
+    def cells(at: int) -> list[Any]:
+        if at == position:
+            return [document for documents in lists for document in documents]
+        return [cell for cell, documents in zip(table.cells(at), lists, strict=True) for _ in documents]
+
+    return Table(table.names, cells, table.before)
 
 
 class Batch(NamedTuple):
@@ -105,7 +173,7 @@ class InputFile:
         model, path, keep = self._model, self.path, tuple(self._keep.names or ())
         if takes_pixels(model.signature):
             source = path if path.is_file() or path.is_dir() else _content(path)
-            if not (photographs := _photographs_at(source, path.name)):
+            if not (photographs := photographs_at(source, path.name)):
                 return source
             if not model.task.takes_images:
                 raise images_refused(model.text_fault)
@@ -133,51 +201,6 @@ class InputFile:
             count = shared_rows(inputs) or 1
             yield Batch(inputs, range(done, done + count), self._keep.take(count))
             done += count
-
-
-@contextmanager
-def errors_in(place: Path | str) -> Iterator[None]:
-    try:
-        yield
-    except SoonerError as error:
-        raise (error.within(place) if place else error) from None
-
-
-def _photographs_at(path: Path | bytes, name: str) -> Mapping[str, Path | bytes] | None:
-    """By their names within a folder, in the order of those; a lone file has `name`. None for a file of arrays."""
-    if isinstance(path, bytes):
-        return {name: path} if is_image(path) else None
-    if not path.is_dir():
-        return {name: path} if _is_photograph(path) else None
-    files = {file.relative_to(path).as_posix(): file for file in _files_under(path)}
-    photographs = {name: file for name, file in sorted(files.items()) if _is_photograph(file)}
-    if not photographs:
-        raise SoonerError("there is no JPEG, PNG or WebP in this folder or below it", "bad_file")
-    if others := sorted(files.keys() - photographs.keys()):
-        _log.warning("left out, as no JPEG, PNG or WebP: %s of the files, such as %s", f"{len(others):,}", others[0])
-    return photographs
-
-
-def _files_under(folder: Path) -> Iterator[Path]:
-    """Without hidden ones, such as the ._NAME.jpg that macOS leaves beside a photograph."""
-    for path in folder.iterdir():
-        if path.name.startswith("."):
-            continue
-        leads_back_up = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
-        if not path.is_dir():
-            yield path
-        elif not leads_back_up:
-            yield from _files_under(path)
-
-
-def _is_photograph(file: Path) -> bool:
-    """One that only has such a name counts too, so that a damaged file is reported."""
-    if file.suffix.lower() in _PHOTOGRAPH_SUFFIXES:
-        return True
-    if not file.is_file():
-        return False
-    with file.open("rb") as opened:
-        return is_image(opened.read(16))
 
 
 def _content(path: Path) -> bytes:
