@@ -46,6 +46,7 @@ def test_several_inputs_come_by_name_and_large_integers_keep_their_digits():
         ("[1, 2]\n[3, 4]\n[5,", "row 3: the JSON is broken"),
         ('{"a": 1}\n{"a": 2, "b": 3}', "row 1, key 'b' is null or missing"),
         ('[{"a": 1, "b": "x"}]', "column 'b' does not hold numbers"),
+        ('{"0": {"a": 1, "b": 2}, "1": {"a": 3, "b": 4}}', "may number the rows or the columns"),
         ("[" * 100_000, "nested more than 32"),
         ("[" * 40 + "]" * 40, "nested more than 32"),
     ],

@@ -183,7 +183,7 @@ def test_a_label_that_starts_with_a_hash_is_no_comment(ids, head):
 
 
 def test_labels_with_a_hash_need_no_header():
-    assert read_array(b"#100\t3,6\n#101\t4,5\n", Selection(drop=["1"])).tolist() == [[3.6], [4.5]]
+    assert read_array(b"Run 7, final\n#100\t3,6\n#101\t4,5\n", Selection(drop=["1"])).tolist() == [[3.6], [4.5]]
 
 
 def test_a_row_of_numbers_can_be_made_a_comment():

@@ -88,6 +88,7 @@ def test_tables_and_json(content, label, columns, texts):
         (b"", ".txt", [], "nothing to read"),
         (bytes(range(32)) * 9, "", [], "binary"),
         (b"review,stars\nfine,3\n", ".csv", [], "no column is named 'text'.*'review', 'stars'"),
+        (b"kind,body\ntext,hi\nimage,a.png\ntext,bye\n", ".csv", [], "no column is named 'text'.*'kind', 'body'"),
         (b"a,b\n1,x\n2,y,z\n", ".csv", ["b"], "row 3, column 3 .* one too many.*double quotes"),
         (b'{"text": "a"}\n{"other": "b"}', ".jsonl", [], "row 2, key 'text' is null or missing"),
         (b'id,text\n1,"a\n2,b\n', ".csv", [], "row 2 opens a quote"),

@@ -107,7 +107,8 @@ def _find_delimiter(lines: list[str], selection: Selection) -> tuple[str, bool]:
         usual, below = _usual_length(rows), rows[len(rows) // 2 :]
         cells = [(trim(cell), len(row)) for row in below for cell in row[:_CELLS_THAT_SHOW_THE_DELIMITER] if cell]
         numbers = sum(plain_form(cell) is not None and length == usual > 1 for cell, length in cells)
-        return 0, numbers / max(len(cells), 1), sum(len(row) == usual > 1 for row in rows) * (delimiter != " ")
+        alike = sum(len(row) == usual > 1 for row in (rows if numbers == 0 else below))  # a title has no say
+        return 0, numbers / max(len(cells), 1), alike * (delimiter != " ")
 
     delimiter = candidates[0] if len(candidates) == 1 else max(candidates, key=fit)
     rows = split(delimiter, padded=False)
@@ -283,7 +284,10 @@ def _named_header(rows: list[list[str]], selection: Selection) -> tuple[int, int
         return len(selection.match(cells, selection.names)) + bool(asked and asked <= set(cells))
 
     counts = list(map(names_in, rows[:_TITLE_ROWS])) if asked or selection.names else [0]
-    return counts.index(max(counts)), max(counts)
+    at, most = counts.index(max(counts)), max(counts)
+    # Below a full row, a name that comes again is a value, as "text" is in a column of the kinds of messages.
+    is_value = counts.count(most) > 1 and any(len(row) == len(rows[at]) > 1 and all(row[1:]) for row in rows[:at])
+    return (0, 0) if is_value else (at, most)
 
 
 def _first_row_of_numbers(rows: list[list[str]]) -> int:

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from sooner.errors import SoonerError, shown
 from sooner.formats.json_text import parse_as_python, parse_json
-from sooner.formats.selection import Selection
+from sooner.formats.selection import Selection, are_numbered
 from sooner.formats.table import Table, in_blocks, is_list
 
 _PIECE = 1 << 23  # characters; a longer list of rows is read a piece at a time
@@ -66,6 +66,9 @@ def table_of(value: Any, selection: Selection) -> Table:
         return _of_records([dict(zip(names, row, strict=True)) for row in value["data"]], keys=names)
     if value and all(isinstance(column, dict) for column in columns):  # pandas' default: {column: {index: cell}}
         index = dict.fromkeys(label for column in columns for label in column)
+        if len(index) == len(names) > 1 and are_numbered(names) and not any(str(label).isdecimal() for label in index):
+            fault = "the keys 0, 1, ... may number the rows or the columns of this square table"
+            raise SoonerError(f'{fault}; save it with orient="records" or "split"', "bad_shape")
         is_flat = _are_values(next(iter(column.values()), 0) for column in columns)
         return Table(names, lambda at: list(map(columns[at].get, index)), is_flat=is_flat)
     if value and _are_values(columns):
