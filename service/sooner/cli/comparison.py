@@ -31,11 +31,10 @@ PEER, FIRST, EXACT, SETTLED = "onnxruntime", "resolution 1", "exact alone", "set
 _MAX_PHOTOGRAPHS = 256
 _ROWS_COMPARED_AT_ONCE = 256
 _SHARE_FOR_COMPARING, _LEAST_SECONDS_FOR_COMPARING = 0.25, 1.0
-
-_Call = Callable[[Any], Event]
 _LAPS = 12
 _CALLS_WORTH_A_WARM_UP = 8
 
+_Call = Callable[[Any], Event]
 Laps = list[list[float]]  # the seconds of each call in each lap
 
 

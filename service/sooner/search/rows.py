@@ -19,6 +19,7 @@ from sooner.formats.numpy_files import read_header
 from sooner.storage import stamp_of
 
 Rows: TypeAlias = "NDArray[Any] | RowFile"
+
 _LARGEST_EXPONENT = 1000  # leaves float64 room for rounding up, and for norms
 
 
