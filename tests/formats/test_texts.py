@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import sooner
@@ -53,6 +53,8 @@ def test_text_that_is_not_unicode_is_never_guessed_at(encoding, form, label):
 
 @given(st.lists(st.text(' ab,;|"\n\té', max_size=8), min_size=1, max_size=5), st.sampled_from(",;\t"))
 def test_a_column_of_any_table_that_python_writes(texts, delimiter):
+    # With both in a cell, each line may have as many tabs, and the file is then also TSV that quotes nothing.
+    assume(delimiter != "\t" or not any("\t" in each and "\n" in each for each in texts))
     file = io.StringIO()
     csv.writer(file, delimiter=delimiter).writerows([("n", "review"), *enumerate(texts)])
     assert read_texts(file.getvalue().encode(), "", columns=["review"]) == [(text,) for text in texts]
@@ -62,6 +64,8 @@ def test_a_column_of_any_table_that_python_writes(texts, delimiter):
     ("content", "label", "columns", "texts"),
     [
         ('"So\t1\nhe said"\t0\n', ".tsv", ["1"], [('"So',), ('he said"',)]),
+        ("pos\tI give it 2 stars\nneg\tso so it is\n", ".tsv", ["2"], [("I give it 2 stars",), ("so so it is",)]),
+        ("Review export\nid,review\n1,a good film\n", ".csv", ["review"], [("a good film",)]),
         ("text\nyes, but\n", ".csv", [], [("yes, but",)]),
         ("Reviews of May\n\nID,Text\n1,a\n  \n,\n2,\n", ".csv", [], [("a",), ("",), ("",)]),
         ('{"text": "a", "stars": NaN}', ".jsonl", [], [("a",)]),

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import sooner
@@ -104,6 +104,8 @@ WORDS = st.sampled_from(["02134", "None", "1e3", "", "NA", "#1", " x ", "True"])
 
 @given(st.lists(WORDS, min_size=1, max_size=5), st.sampled_from(",;\t"), st.booleans())
 def test_text_is_read_as_written(words, delimiter, text_first):
+    # With both in a cell, each line may have as many tabs, and the file is then also TSV that quotes nothing.
+    assume(delimiter != "\t" or not any("\t" in each and "\n" in each for each in words))
     order = slice(None, None, 1 if text_first else -1)
     rows = [row[order] for row in [["home.city", "id"], *([word, BIG[0]] for word in words)]]
     found = read_array(as_csv(rows, delimiter=delimiter), TEXT_AND_NUMBER)

@@ -96,7 +96,8 @@ def _find_delimiter(lines: list[str], selection: Selection) -> tuple[str, bool]:
         """The wanted names in a header count most, then the share of numbers, then rows of the same length."""
         rows, is_whole = split(delimiter), delimiter == _NO_DELIMITER
         at, names = _named_header(rows, selection)
-        if names and (is_whole or len(rows[at]) > 1):
+        is_prose = selection.wants_text and delimiter == " " and len(set(map(len, rows[at:]))) > 1
+        if names and not is_prose and (is_whole or len(rows[at]) > 1):
             return names, -at, 0
         if selection.wants_text and (delimiter == " " or len(rows[0]) < 2):
             return 0, 0, is_whole * 1e-9
@@ -276,14 +277,16 @@ def _usual_length(rows: list[list[str]]) -> int:
 def _named_header(rows: list[list[str]], selection: Selection) -> tuple[int, int]:
     """The position of the row that names the most of the wanted columns, and how many it names."""
     asked, usual = {name for name in selection.asked if not name.isdecimal()}, _usual_length(rows)
+    # A column of texts may be given by its number, which is no name to look for.
+    wanted = [name for name in selection.names if not (selection.wants_text and name.isdecimal())]
 
     def names_in(row: list[str]) -> int:
         if (len(row) < usual - 1 and not selection.wants_text) or not _LETTER.search("".join(row)):
             return 0
         cells = list(map(trim, row))
-        return len(selection.match(cells, selection.names)) + bool(asked and asked <= set(cells))
+        return len(selection.match(cells, wanted)) + bool(asked and asked <= set(cells))
 
-    counts = list(map(names_in, rows[:_TITLE_ROWS])) if asked or selection.names else [0]
+    counts = list(map(names_in, rows[:_TITLE_ROWS])) if asked or wanted else [0]
     at, most = counts.index(max(counts)), max(counts)
     # Below a full row, a name that comes again is a value, as "text" is in a column of the kinds of messages.
     is_value = counts.count(most) > 1 and any(len(row) == len(rows[at]) > 1 and all(row[1:]) for row in rows[:at])
