@@ -56,6 +56,12 @@ def test_skipped_rows_of_numbers_are_noted():
     np.testing.assert_array_equal(np.insert(rows, keep.empty_rows, np.nan, axis=0), pd.read_csv(io.StringIO(content)))
 
 
+def test_an_empty_row_below_a_title_is_none_of_the_tables():
+    keep = KeptColumns(())
+    assert read_array(b"Run,\n,\n1,2\n,\n3,4\n", TWO_NUMBERS._replace(keep=keep)).tolist() == [[1, 2], [3, 4]]
+    assert keep.empty_rows == [1]
+
+
 def test_a_column_that_is_not_there_is_refused():
     with pytest.raises(SoonerError, match="no column 'di' to keep; the columns are 'id', 'text'"):
         read_texts(b"id,text\n1,a\n", "", keep=KeptColumns(["di"]))

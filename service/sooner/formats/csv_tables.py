@@ -183,7 +183,8 @@ class _Layout:
             commented = [list(map(trim, line.split(None if delimiter == " " else delimiter))) for line in comments]
             titles = rows[:start] or [cells for cells in commented if any(cells) and len(cells) == len(rows[0])]
             names = _header_among(titles, rows[start:], records[start].number)
-        self._first_row = records[start - 1].number + 1 if start else 1
+        # An empty row below a header is one of the table's. One below a title is not.
+        self._first_row = 1 if not start else records[start - 1].number + 1 if names else records[start].number
         self.sample = rows[start:]
         self.columns = _columns_in_use(names, self.sample, selection)  # those on either side are empty
         self.names = names = (names + [""] * self.columns.stop)[self.columns.start : self.columns.stop]
