@@ -6,6 +6,7 @@ import binascii
 import hashlib
 import hmac
 import ipaddress
+import re
 import time
 from collections.abc import Sequence
 from functools import lru_cache
@@ -17,6 +18,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
 from sooner.errors import SoonerError
+from sooner.formats.decoding import charset_of
 from sooner.http.exchange import Backend, Call, Reply
 from sooner.http.logs import RequestLine, log_requests
 from sooner.http.refusals import as_refusal
@@ -29,6 +31,8 @@ SUBPROTOCOL = "sooner"
 _KEY_SUBPROTOCOL = "sooner.key."
 
 _PROBES = frozenset({"/v2/health/live", "/v2/health/ready", "/health", "/ping"})
+# Python also decodes these, but they are no charsets: they would garble a text, and some take quadratic time.
+_NO_CHARSET = re.compile(r"punycode|idna|escape")
 _LOG_EVERY_SECONDS = 0.1
 _CLIENT_LEFT = 499  # never sent; as nginx logs it
 
@@ -57,6 +61,8 @@ class Middleware:
                 self._check_access(call, is_reading)
                 if service.stopping:
                     raise shutting_down()
+            if ";" in call.media_type and _NO_CHARSET.search(charset := charset_of(call.media_type) or ""):
+                raise SoonerError(f"{charset[:40]!r} is no charset; name one such as utf-8 or cp1252", "bad_option")
             if route is None:
                 await self._rest(scope, receive, call.send)
             else:

@@ -69,7 +69,9 @@ def test_a_body_is_utf8_or_its_declared_charset(server, path, padding):
         refused = post("cp1251", content_type)
         assert refused.status_code == 400
         assert "UTF-8" in refused.text
-    assert post("utf-8", "application/json; charset=klingon").status_code in (400, 422)
+    for charset in ("klingon", "unicode_escape", "Punycode"):
+        refused = post("utf-8", f"application/json; charset={charset}")
+        assert (refused.status_code in (400, 422), "such as utf-8" in refused.text) == (True, True)
 
 
 def test_a_query_string_is_utf8(server):
