@@ -327,7 +327,7 @@ class Exchange:
         """The whole way. `request` decodes the call's body; a WebSocket has decoded its message already."""
         call, service = self.call, self.call.backend.service
         try:
-            service.check_room()
+            service.scheduler.check_room()  # before any time is spent on reading
             asked = await self.decode(await call.read_body(), request) if callable(request) else request
             if asked.deadline_ms is not None:
                 self._deadline = self.arrived + asked.deadline_ms / 1000

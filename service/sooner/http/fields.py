@@ -17,7 +17,7 @@ from sooner.formats.json_slices import Items
 from sooner.http.exchange import MAX_KEYS, Exchange, RequestId, too_many_rows
 from sooner.http.pool import SMALL_BYTES
 from sooner.predict.model import Model
-from sooner.stopping.options import StopOptions
+from sooner.stopping.options import StopOptions, as_names
 
 MAX_ID_LENGTH = 256
 
@@ -40,16 +40,12 @@ def query_fields(query: bytes) -> dict[str, Any]:
     }
 
 
-def column_names(listed: str) -> list[str]:
-    return [name.strip() for name in listed.split(",") if name.strip()]
-
-
 def option_from_text(name: str, text: str) -> Any:
     """What cannot be read stays text, for the options' own check to explain."""
     if name == "id" or _OPTION_TYPES.get(name) == "string":
         return text
     if name in ("drop", "text"):
-        return column_names(text)
+        return as_names(text)
     if name in LIST_OPTIONS:
         return text.split(",")
     if name == "gray_zone":

@@ -125,8 +125,8 @@ class Service:
         self.stopping = False
         self.loop = asyncio.get_running_loop()
         self._load = LoopLoad(threads)
-        self._scheduler = Scheduler(queue_limit, self._load.all_cores)
-        self.runner = Runner(self._scheduler, self._deliver, metrics)
+        self.scheduler = Scheduler(queue_limit, self._load.all_cores)
+        self.runner = Runner(self.scheduler, self._deliver, metrics)
         self._open: dict[Ticket, EventStream] = {}  # until the final event has been sent
         self._connections: dict[Callable[[], object], bool] = {}
         self._timer: asyncio.TimerHandle | None = None
@@ -134,7 +134,7 @@ class Service:
 
     @property
     def queue_depth(self) -> int:
-        return len(self._scheduler)
+        return len(self.scheduler)
 
     @property
     def in_flight(self) -> int:
@@ -144,25 +144,21 @@ class Service:
     def open_streams(self) -> int:
         return len(self._connections)
 
-    def check_room(self) -> None:
-        """Refuse a request before any time is spent on reading it."""
-        self._scheduler.check_room()
-
     def check_time(self, name: str, deadline: float) -> None:
         """Under overload, refuse what `submit` would, before any time is spent on preparing it."""
         now = time.monotonic()
-        if self._scheduler.is_overloaded(name, now):
+        if self.scheduler.is_overloaded(name, now):
             start = now + self._load.lag_seconds(is_overloaded=True)
             with self.runner.lock:
-                self._scheduler.check_time(name, deadline, start)
+                self.scheduler.check_time(name, deadline, start)
 
     def submit(self, work: Work, *, last_only: bool) -> EventStream:
         """Queue the work, or refuse it. The caller closes the stream, which cancels what is left."""
         if self.stopping:
             raise shutting_down()
         ticket, now = Ticket(work, last_only=last_only), time.monotonic()
-        is_overloaded = self._scheduler.is_overloaded(work.name, now)
-        self._scheduler.cores = self._load.cores_for_passes(not self._open and not is_overloaded, now)
+        is_overloaded = self.scheduler.is_overloaded(work.name, now)
+        self.scheduler.cores = self._load.cores_for_passes(not self._open and not is_overloaded, now)
         ticket.added_at = now
         stream = EventStream(self, ticket)
         self.runner.add(ticket, now, self._load.lag_seconds(is_overloaded) if ticket.deadline < math.inf else 0)
@@ -188,7 +184,7 @@ class Service:
             self.loop.call_later(_FORGET_RETRY_SECONDS, self.forget, name)
             return
         with self.runner.lock:
-            self._scheduler.forget(name)
+            self.scheduler.forget(name)
             if self.metrics:
                 self.metrics.forget(name)
 

@@ -12,13 +12,13 @@ from sooner.errors import SoonerError
 DEFAULT_RISK = 0.001
 
 
-def _as_names(names: Any) -> Any:
+def as_names(names: Any) -> Any:
     """One string holds names with commas between them, as on a command line and in transformers' pipelines."""
     return [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else names
 
 
 _Number = Annotated[float, Strict()]
-_Names = Annotated[tuple[str, ...], BeforeValidator(_as_names)]
+_Names = Annotated[tuple[str, ...], BeforeValidator(as_names)]
 Aggregation = Literal["none", "simple", "first", "max", "average"]
 _Schema = TypeVar("_Schema", bound=BaseModel)
 

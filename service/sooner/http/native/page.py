@@ -17,7 +17,7 @@ from sooner.errors import SoonerError
 from sooner.formats import KeptColumns, Selection, dump_json, read_array
 from sooner.formats.texts import read_texts
 from sooner.http.exchange import CurrentCall, Exchange, Reply
-from sooner.http.fields import column_names
+from sooner.stopping.options import as_names
 from sooner.storage import SHIPPED
 
 STATIC = Path(__file__).parents[1] / "static"
@@ -81,13 +81,13 @@ async def vector(call: CurrentCall) -> Response:
 @router.post("/page/texts", include_in_schema=False)
 async def texts(call: CurrentCall, text: str = "") -> Response:
     """A file's texts, and its other columns. `text` names the column of texts, or two for pairs."""
-    return Reply(await Exchange(call).read(partial(_texts_in, column_names(text))))
+    return Reply(await Exchange(call).read(partial(_texts_in, as_names(text))))
 
 
 @router.post("/page/models/{name}/columns", include_in_schema=False)
 async def columns(call: CurrentCall, name: str, drop: str = "") -> Response:
     """The columns of a table that the model does not read."""
-    selection = call.backend.registry.get(name).selection._replace(drop=column_names(drop))
+    selection = call.backend.registry.get(name).selection._replace(drop=as_names(drop))
     return Reply(await Exchange(call).read(partial(_columns_in, selection)))
 
 
