@@ -24,6 +24,8 @@ def folder(tmp_path_factory):
         config.write_text(json.dumps(json.loads(config.read_text()) | {"problem_type": "regression"}))
     sooner.load(root / "traits", threads=1).calibrate()
     model_folder(root / "splade", "encoder", labels=VOCABULARY, pooling="splade")
+    with (root / "splade/model.toml").open("a") as settings:
+        settings.write('\nprompts = { query = "ba de ", STS = "fi " }')
     return root
 
 
@@ -65,6 +67,13 @@ def test_a_scorer_stops_early_only_within_a_tolerance(scorers, folder):
     found = {each["label"]: each["score"] for each in early.json()[0]}
     errors = np.abs([found[label] for label in SCORERS["traits"]] - logits(folder / "traits", TEXTS[0]))
     assert errors.max() <= float(early.headers["x-sooner-error-bar"]) <= 5
+
+
+@pytest.mark.parametrize(("input_type", "prompt"), [("query", "ba de "), ("STS", "fi "), ("document", "")])
+def test_the_input_type_chooses_a_sparse_embedders_prompt(scorers, input_type, prompt):
+    chosen = scorers.http.post("/embed_sparse", json={"inputs": TEXTS[0], "input_type": input_type})
+    assert chosen.is_success
+    assert chosen.json() == scorers.http.post("/embed_sparse", json={"inputs": prompt + TEXTS[0]}).json()
 
 
 def test_sparse_vectors_on_every_route(scorers, folder):

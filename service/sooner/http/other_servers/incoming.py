@@ -25,6 +25,7 @@ from sooner.stopping.scores import linked
 from sooner.tasks.events import Event
 from sooner.tasks.task import ScoreFunction
 from sooner.text.loading import TextModel
+from sooner.text.tokenizer import plain_name
 
 _Body = TypeVar("_Body", bound="Body")
 Decode = Callable[["Incoming"], "Answer"]
@@ -163,22 +164,17 @@ class Incoming:
                 fields[name] = str(value).lower() if name == "truncation_direction" else value
         if "probability_tolerance" in suited and model.settings.probability_tolerance is None:
             fields.setdefault("probability_tolerance", PROBABILITY_TOLERANCE)
-        checked = stop_options(fields)
-        wants_vectors = model.task.vector_output or model.task.gives_sparse
-        return Answer(model, inputs, model.embedding_options(checked) if wants_vectors else checked, to_json)
+        if not (model.task.vector_output or model.task.gives_sparse):
+            return Answer(model, inputs, stop_options(fields), to_json)
+        if "prompt_name" not in fields and (prompt_name := self._prompt_name(model)) is not None:
+            fields["prompt_name"] = prompt_name
+        return Answer(model, inputs, model.embedding_options(stop_options(fields)), to_json)
 
     def vectors(
         self, model: Model, texts: list[str], to_json: Callable[[Vectors, Event], Any], **options: Any
     ) -> "Answer":
-        """`input_type`, or Jina's `task`, chooses the prompt."""
-        output, kind = model.task.vector_output, self.fields.get("input_type") or self.fields.get("task")
+        output = model.task.vector_output
         assert output is not None
-        if kind and "prompt_name" not in self.fields:
-            text, name = text_model_of(model), str(kind).lower().removeprefix("retrieval.")
-            options["prompt_name"] = text.prompt_for(name)
-            if "input_type" in self.fields and name not in _INPUT_TYPES and name not in text.tokenizer.prompts:
-                known = ", ".join(dict.fromkeys([*_INPUT_TYPES, *text.tokenizer.prompts]))
-                raise SoonerError(f"input_type: {shown(kind)} is unknown; give one of {known}", "bad_option")
         return self.answer(model, texts, lambda event: to_json(event.outputs[output], event), **options)
 
     def similarities(self, model: Model, inputs: Any) -> "Answer":
@@ -214,6 +210,17 @@ class Incoming:
         if not top_k:
             answer.growth = 12  # a score's four bytes become an object of about fifty
         return answer
+
+    def _prompt_name(self, model: Model) -> str | None:
+        """The one that `input_type`, or Jina's `task`, chooses."""
+        if not (kind := self.fields.get("input_type") or self.fields.get("task")):
+            return None
+        text = text_model_of(model)
+        name = text.prompt_for(str(kind))
+        if name is None and "input_type" in self.fields and plain_name(str(kind)) not in _INPUT_TYPES:
+            known = ", ".join(dict.fromkeys([*_INPUT_TYPES, *text.tokenizer.prompts]))
+            raise SoonerError(f"input_type: {shown(kind)} is unknown; give one of {known}", "bad_option")
+        return name
 
     def _check_length(self, items: Items, length: int) -> None:
         if items in ("numbers", "rows"):
