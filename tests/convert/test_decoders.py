@@ -183,11 +183,26 @@ def test_and_only_for_the_token_that_the_graphs_own_head_reads(tmp_path, ranks, 
     np.testing.assert_allclose(without.scores, with_padding.scores, atol=1e-5)
 
 
+def last_token_embedder(folder):
+    decoder(folder, cache=True)
+    tokenizer().save(str(folder / "tokenizer.json"))
+    (folder / "config.json").write_text('{"architectures": ["TinyModel"], "max_position_embeddings": 64}')
+    return sooner.load(folder, pooling="lasttoken", threads=1)
+
+
+def test_a_prefix_is_computed_once_however_many_passes_its_request_takes(tmp_path, monkeypatch):
+    model, texts = last_token_embedder(tmp_path), [f"ba de fi ba de {text}" for text in sentences(5)]
+    alone = [model.embed(text, max_resolution=1)[0] for text in texts]
+    known, complete = [], Region._complete
+    monkeypatch.setattr(Region, "_complete", lambda *given: known.append(given[1].shared.is_known) or complete(*given))
+    monkeypatch.setattr("sooner.work._ROWS_AT_A_TIME", 2)
+    for _ in range(2):
+        np.testing.assert_array_equal(model.embed(texts, max_resolution=1), alone)
+    assert known == [False, True, True] * 2
+
+
 def test_texts_of_all_lengths_share_one_pass_for_their_last_tokens(tmp_path, ranks):
-    decoder(tmp_path, cache=True)
-    tokenizer().save(str(tmp_path / "tokenizer.json"))
-    (tmp_path / "config.json").write_text('{"architectures": ["TinyModel"], "max_position_embeddings": 64}')
-    model, texts = sooner.load(tmp_path, pooling="lasttoken", threads=1), sentences(12)
+    model, texts = last_token_embedder(tmp_path), sentences(12)
     ranks.clear()
     early = model.embed(texts, max_resolution=1)
     assert ranks == [2]

@@ -22,6 +22,6 @@ def guarded(array):
     return copy
 
 
-def guarded_scratch(size):
-    """Stands in for `kernels.arrays.scratch`. What a kernel reads before it has written there is NaN, or -1."""
-    return guarded(np.full(-(-size // 64) * 64, 255, np.uint8))[:size]
+def guarded_scratch(*forms):
+    """Stands in for `scratch_arrays`. What a kernel reads before it has written there is NaN, or -1."""
+    return [guarded(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -1, dtype)) for dtype, *shape in forms]

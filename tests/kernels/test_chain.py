@@ -28,7 +28,7 @@ one_path_for_all_examples = settings(suppress_health_check=[HealthCheck.function
 @pytest.fixture(params=supported_sets())
 def path(request, monkeypatch):
     monkeypatch.setenv("SOONER_KERNEL", request.param)
-    monkeypatch.setattr("sooner.kernels.chain.scratch", guarded_scratch)
+    monkeypatch.setattr("sooner.kernels.chain.scratch_arrays", guarded_scratch)
     assert kernel_name() == request.param
 
 

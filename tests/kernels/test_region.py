@@ -5,12 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from guard_pages import guarded
+from guard_pages import guarded, guarded_scratch
 from kernel_references import centred_digits, reference_product
 from region_cases import attention, gelu, layer_norm, products
 from sooner.kernels.cpu import supported_sets
 from sooner.kernels.layers import Elementwise
-from sooner.kernels.region import Attention, LayerNorm, Multiply, Operation, Region, RelativePositions, Rotary, Sum
+from sooner.kernels.region import (
+    Attention,
+    LayerNorm,
+    Multiply,
+    Operation,
+    Prefix,
+    Region,
+    RelativePositions,
+    Rotary,
+    Sum,
+)
 from sooner.kernels.rotated import MAX_LANE_NORM, largest_lane_norms
 from sooner.weights.fitting import Moments
 from sooner.weights.rotation import rotated_planes
@@ -23,14 +33,7 @@ def instruction_set(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def guard_pages(monkeypatch):
-    """What the kernel finds in its scratch memory is NaN, or as a whole number −1."""
-
-    def scratch_arrays(*forms):
-        return [
-            guarded(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else -1, dtype)) for dtype, *shape in forms
-        ]
-
-    monkeypatch.setattr("sooner.kernels.region.region.scratch_arrays", scratch_arrays)
+    monkeypatch.setattr("sooner.kernels.region.region.scratch_arrays", guarded_scratch)
     monkeypatch.setattr("sooner.kernels.region.region.floats", lambda array: guarded(np.asarray(array, np.float32)))
 
 
@@ -55,6 +58,14 @@ def block(width, heads, pooled=(), threads=1, bits=8, token="first"):
     ]
     widths = dict.fromkeys(["x", *(each.output for each in operations)], width)
     return Region(operations, widths, pooled, ["normal", "y"], threads, token), planes, gain
+
+
+def watch_sharing(*regions):
+    """A list that gets, for each later call of their kernel, the shared tokens and whether they were known."""
+    found = []
+    for region in regions:
+        region._run = lambda *given, run=region._run: found.append(given[2].shared[:2]) or run(*given)
+    return found
 
 
 @pytest.mark.arm
@@ -162,26 +173,43 @@ def test_a_query_that_sees_no_key_gives_zero_and_harms_no_other():
 
 @pytest.mark.parametrize("before", [999, 30])
 @pytest.mark.parametrize(("prefix", "tokens"), [(1, 9), (50, 70), (69, 70), (100, 300)])
-def test_a_shared_prefix_is_computed_once_and_changes_no_bit(prefix, tokens, before, monkeypatch):
+def test_a_shared_prefix_is_computed_once_and_changes_no_bit(prefix, tokens, before):
     random = np.random.default_rng(prefix)
     lengths = np.append(random.integers(prefix + 1, tokens + 1, 5), tokens)
     x = random.normal(size=(6, tokens, 128)).astype(np.float32)
     x[:, :prefix] = x[0, :prefix]
-    region, found = block(128, 4, threads=2)[0], []
+    region = block(128, 4, threads=2)[0]
     last = block(128, 4, {"mixed", "sum", "normal", "hidden", "y"}, token="last")[0]
-    memory = Region._memory
-    monkeypatch.setattr(Region, "_memory", lambda *given: found.append(given[2]) or memory(*given))
+    found = watch_sharing(region, last)
 
     mask = visible(tokens, before, 0)
     together, noise = region.run({"x": x, "mask": mask}, lengths, tokens)
     pooled = last.run({"x": x, "mask": mask}, lengths, tokens)[0]["y"]
     region.run({"x": x, "mask": visible(tokens, before, 1)}, lengths, tokens)
-    assert found == [prefix, prefix, 0]
+    assert found == [(prefix, False), (prefix, False), (0, False)]
     for row, length in enumerate(lengths):
         alone, own_noise = region.run({"x": x[row : row + 1], "mask": mask}, lengths[row : row + 1], tokens)
         np.testing.assert_array_equal(together["y"][row], alone["y"][0])
         np.testing.assert_array_equal(pooled[row], alone["y"][0, length - 1])
         assert own_noise[0] == noise[row]
+
+
+@pytest.mark.parametrize("pooled", [(), ("mixed", "sum", "normal", "hidden", "y")])
+def test_a_request_keeps_its_prefix_for_its_later_calls_and_for_no_other(pooled):
+    random, mask = np.random.default_rng(0), visible(200, 200, 0)
+    x, lengths = random.normal(size=(6, 200, 128)).astype(np.float32), np.array([200, 61, 130, 75, 199, 90])
+    x[:5, :60] = x[0, :60]  # the last row only claims the prefix
+    region, request = block(128, 4, pooled, threads=2, token="last")[0], Prefix(60)
+    expected, expected_noise = region.run({"x": x, "mask": mask}, lengths, 200)
+    found = watch_sharing(region)
+
+    for rows, prefix in ([0], request), ([1], request), ([2, 3, 4], request), ([1], Prefix(60)), ([5], request):
+        outputs, noise = region.run({"x": x[rows], "mask": mask}, lengths[rows], 200, prefix)
+        np.testing.assert_array_equal(outputs["y"], expected["y"][rows])
+        np.testing.assert_array_equal(noise, expected_noise[rows])
+    assert found == [(60, False), (60, True), (60, True), (60, False), (60, False)]
+    del request, prefix
+    assert not region._known
 
 
 @pytest.mark.parametrize(("runs", "size"), [(1, 1), (1, 100), (3, 7), (4, 64), (2, 200)])

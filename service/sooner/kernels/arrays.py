@@ -39,25 +39,20 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     return memory[-memory.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
-def scratch(size: int) -> Bytes1:
-    """The calling thread's working memory, from the start of a cache line. It is kept, since fresh pages are slow."""
-    memory: Bytes1 | None = getattr(_own, "memory", None)
-    if memory is None or len(memory) < size:
-        memory = aligned_empty((size,), np.uint8)
-        if size <= _KEPT_BYTES:
-            _own.memory = memory
-    return memory[:size]
-
-
 def scratch_arrays(*forms: tuple[Any, ...]) -> list[NDArray[Any]]:
-    """For each (dtype, *shape), an array in the scratch memory, from the start of a cache line."""
+    """For each (dtype, *shape), an array from the start of a cache line, in the calling thread's working memory.
+
+    That memory is kept, since fresh pages are slow.
+    """
     if forms == getattr(_own, "forms", None):
         return _own.arrays
     offsets = [0]
     for dtype, *shape in forms:
         offsets.append(offsets[-1] + -(-math.prod(shape) * np.dtype(dtype).itemsize // LINE_BYTES) * LINE_BYTES)
-    memory = scratch(offsets[-1])
+    memory = getattr(_own, "memory", None)
+    if memory is None or len(memory) < offsets[-1]:
+        memory = aligned_empty((offsets[-1],), np.uint8)
     arrays = [np.ndarray(form[1:], form[0], memory, offset) for form, offset in zip(forms, offsets, strict=False)]
     if offsets[-1] <= _KEPT_BYTES:
-        _own.forms, _own.arrays = forms, arrays
+        _own.memory, _own.forms, _own.arrays = memory, forms, arrays
     return arrays

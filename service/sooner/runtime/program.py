@@ -19,6 +19,8 @@ Fitted = Mapping[str, Sequence[Mapping[str, NDArray[Any]]]]
 LENGTHS = "sooner/lengths"
 # An extra input for any program: (rows,) int64, the only token of each row at which the outputs are read.
 READ = "sooner/read"
+# An extra input beside LENGTHS: (rows,) objects, the `Prefix` of the one request that all rows belong to.
+PREFIX = "sooner/prefix"
 
 
 @dataclass

@@ -19,7 +19,7 @@ from sooner.text.loading import TextModel
 from sooner.text.made_up import made_up_texts
 from sooner.text.pooling import EMBEDDING
 from sooner.text.program import TextProgram, resized
-from sooner.text.rows import TEXT, count_texts, is_text, kind_of
+from sooner.text.rows import TEXT, count_texts, is_text, kind_of, mark_prefix
 
 TokenRows = NDArray[Any]  # (rows,) of `Tokens`
 
@@ -75,6 +75,8 @@ class TextTask(Task):
         )
 
     def question(self, rows: TokenRows, decision: Decision, finish: Finish) -> Question:
+        if len(rows) > 1:
+            mark_prefix(rows)
         inputs = {TEXT: rows}
         return Question(inputs, decision, finish, self.gives_labels, self.tokens_of(inputs), self.reads_outputs)
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.kernels.layers import Floats
-from sooner.runtime.program import LENGTHS, READ, Carry, Program, Step, Wrapper
+from sooner.runtime.program import LENGTHS, PREFIX, READ, Carry, Program, Step, Wrapper
 from sooner.runtime.programs.staged import StagedProgram
 from sooner.runtime.signature import Head, Tensors, TensorSpec
 from sooner.text.pooling import EMBEDDING, SPARSE, Pooling
@@ -154,6 +154,8 @@ class TextProgram(Wrapper):
         tensors = self.padding.tensors(rows)
         if self._skips_padding(resolution):
             tensors[LENGTHS] = np.array([len(row) for row in rows], np.int64)
+            if (prefix := rows[0].prefix) and all(row.prefix is prefix for row in rows):
+                tensors[PREFIX] = np.array([prefix] * len(rows))
         if self._reads_one_token and self.pooling and self.pooling.read_token(rows[0]) is not None:
             tensors[READ] = np.array([self.pooling.read_token(row) for row in rows], np.int64)
         return tensors

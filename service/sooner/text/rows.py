@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sooner.errors import SoonerError
+from sooner.kernels.region import Prefix
 from sooner.text.long_texts import ID, START, WORD, Table
 
 TEXT, TEXT_PAIR = "text", "text_pair"  # the names of a text model's inputs
@@ -109,6 +110,7 @@ class Tokens:
     texts: tuple[str, ...]  # whole, and without a prompt
     unpooled: int  # this many tokens at the start are a prompt that pooling leaves out
     scaled: bool = True  # False: its vector is wanted as it is before the model's normalisation
+    prefix: Prefix | None = None  # what it shares with all other rows of its request
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -127,6 +129,16 @@ class Tokens:
         """A row's fingerprint is the hash of this."""
         prompt = f", {self.unpooled}" if self.unpooled else ""
         return f"Tokens({self.ids.tolist()}, {self.type_ids.tolist()}{prompt})"
+
+
+def mark_prefix(rows: NDArray[Any]) -> None:
+    """Tells a request's `Tokens` how they all begin. Each keeps at least one token of its own."""
+    shortest = min(map(len, rows))
+    starts = np.array([row.ids[:shortest][:-1] for row in rows])
+    tokens = int(np.logical_and.accumulate((starts == starts[0]).all(axis=0)).sum())
+    prefix = Prefix(tokens) if tokens else None
+    for row in rows:
+        row.prefix = prefix
 
 
 class Template:

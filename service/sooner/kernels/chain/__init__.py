@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sooner.kernels.arrays import Bytes3, Floats1, Floats2, floats, scratch
+from sooner.kernels.arrays import Bytes3, Floats1, Floats2, floats, scratch_arrays
 from sooner.kernels.layers import CODES, Dense, Elementwise, Floats, Layer, Link, Planes
 from sooner.kernels.loading import load
 from sooner.kernels.packing import LINE_COLUMNS, row_bytes
@@ -94,8 +94,7 @@ class Chain:
         with self._pool.team(self._work * rows >= _PARALLEL_MIN_WORK) as team:
             shares = team.threads if planes and rows >= _ROWS_PER_THREAD * team.threads else 1
             batch = max(min(-(-rows // shares), self._batch), team.threads)  # see `products._multiply_share`
-            memory = scratch(4 * shares * _BUFFERS * batch * self._stride)
-            buffers = np.ndarray((shares, _BUFFERS, batch, self._stride), _FLOAT32, memory)
+            (buffers,) = scratch_arrays((np.float32, shares, _BUFFERS, batch, self._stride))
             self._kernel(team, self._steps, self._link, work, buffers)
         return ChainResult(outputs, scores, noise, carry if 0 < planes < self._planes else None)
 

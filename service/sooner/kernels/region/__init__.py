@@ -10,6 +10,7 @@ from sooner.kernels.region.operations import (
     Rotary,
     Sum,
 )
+from sooner.kernels.region.prefixes import Prefix
 from sooner.kernels.region.region import Region
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "LayerNorm",
     "Multiply",
     "Operation",
+    "Prefix",
     "Region",
     "RegionLayer",
     "RelativePositions",

@@ -54,9 +54,9 @@ def _mask_row(mask: Floats4, sequence: int, head: int, query: int) -> Any:
 def run_attention(
     team: Team, chunk: Chunk, step: Step, heads: Heads, masks: Masks, memory: Memory, has_relative: Any
 ) -> None:
-    for token in range(chunk.shared if chunk.first == 0 else 0):
+    for token in range(chunk.shared.tokens - skipped_tokens(chunk.shared, chunk.first)):
         for side, slot in enumerate((step.second, step.third)):
-            kept = pointer(memory.prefixes[step.layer, side]) + token * slot.stride
+            kept = pointer(chunk.shared.states[step.layer, side]) + token * slot.stride
             rows.copy(row_of(memory, slot, token), kept, slot.width)
     parallel(team, team.threads, _attend_share, (team.threads, chunk, step, heads, masks, memory, has_relative))
 
@@ -66,7 +66,7 @@ def _attend_share(
     share: int, shares: int, chunk: Chunk, step: Step, heads: Heads, masks: Masks, memory: Memory, has_relative: Any
 ) -> None:
     width, group = step.output.width // heads.heads, step.output.width // step.second.width
-    spans, prefixes, distances = memory.spans[heads.mask], memory.prefixes[step.layer], heads.relative_keys.shape[1]
+    spans, prefixes, distances = memory.spans[heads.mask], chunk.shared.states[step.layer], heads.relative_keys.shape[1]
     for index in range(chunk.sequences):
         start, end, sequence = memory.starts[index], memory.starts[index + 1], chunk.first + index
         skipped = skipped_tokens(chunk.shared, sequence)

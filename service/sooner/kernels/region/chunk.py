@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from sooner.kernels.region.layout import Memory, Slot
+from sooner.kernels.region.layout import Memory, Shared, Slot
 from sooner.kernels.vectors.tracing import kernel, pointer
 
 
@@ -12,7 +12,7 @@ class Chunk(NamedTuple):
     first: int
     sequences: int
     rows: int
-    shared: int
+    shared: Shared
     reads_last: bool
 
 
@@ -27,5 +27,5 @@ def pooled_row(chunk: Chunk, memory: Memory, index: int) -> int:
 
 
 @kernel
-def skipped_tokens(shared: int, sequence: int) -> int:
-    return shared if sequence else 0
+def skipped_tokens(shared: Shared, sequence: int) -> int:
+    return shared.tokens if sequence or shared.is_known else 0

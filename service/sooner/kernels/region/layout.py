@@ -90,10 +90,19 @@ class Mask(NamedTuple):
     values: Floats4  # (sequences or 1, heads or 1, queries or 1, keys)
 
 
+class Shared(NamedTuple):
+    """The tokens with which all sequences begin. The first sequence computes them, unless an earlier call has."""
+
+    tokens: int
+    is_known: bool
+    states: Floats3  # (attentions, 2, tokens · stride): their keys and their values
+    squares: Doubles1  # (1,): the sum of their `Memory.squares`
+
+
 class Batch(NamedTuple):
     lengths: Ints1
     reads_last: bool  # pooled slots are of each sequence's last token, and not its first
-    shared: int  # all sequences begin with so many equal tokens, which only the first one computes
+    shared: Shared
     inputs: tuple[Port, ...]
     outputs: tuple[Port, ...]
     masks: tuple[Mask, ...]
@@ -106,5 +115,4 @@ class Memory(NamedTuple):
     squares: Doubles1  # (rows,): the squared length of the first product's scaled input
     starts: Ints1  # each sequence's first row, and then the number of rows
     spans: Lanes3  # (masks + 1, 3, rows): each query's first visible key, its last + 1, and whether those have biases
-    prefixes: Floats3  # (attentions, 2, shared · stride): the keys and the values of the shared tokens
     heads: Floats2  # attention's, for each thread

@@ -21,7 +21,7 @@ from sooner.kernels.vectors.tracing import kernel, pointer
 @kernel
 def run(team: Team, program: Program, batch: Batch, memory: Memory, planes: Any, has_relative: Any) -> None:
     wake(team)
-    first, prefix_squares = 0, 0.0
+    first = 0
     while first < len(batch.lengths):
         chunk = _pack(batch, memory, first)
         for port in batch.inputs:
@@ -38,7 +38,7 @@ def run(team: Team, program: Program, batch: Batch, memory: Memory, planes: Any,
                 start = run_by_rows(team, chunk, program, memory, start, planes)
         for port in batch.outputs:
             _transfer(chunk, memory, port, False)
-        prefix_squares = _store_noise(chunk, program, batch, memory, prefix_squares)
+        _store_noise(chunk, program, batch, memory)
         first += chunk.sequences
     rest(team)
 
@@ -74,22 +74,22 @@ def _transfer(chunk: Chunk, memory: Memory, port: layout.Port, inward: bool) -> 
 
 
 @kernel
-def _store_noise(chunk: Chunk, program: Program, batch: Batch, memory: Memory, prefix_squares: float) -> float:
-    """The root mean square length of the first product's scaled input. Returns the shared tokens' part of its sum."""
+def _store_noise(chunk: Chunk, program: Program, batch: Batch, memory: Memory) -> None:
+    """The root mean square length of the first product's scaled input."""
     for step in program.steps:
         if step.kind == layout.PRODUCT:
             break
     else:
-        return 0.0
+        return
     for index in range(chunk.sequences):
         sequence = chunk.first + index
         if step.output.pooled:
             batch.noise[sequence] = np.sqrt(memory.squares[index])
             continue
-        total = prefix_squares
+        skipped = skipped_tokens(batch.shared, sequence)
+        total = batch.shared.squares[0] if skipped else 0.0
         for row in range(memory.starts[index], memory.starts[index + 1]):
             total += memory.squares[row]
-            if sequence == 0 and row + 1 == batch.shared:
-                prefix_squares = total
+            if not skipped and row + 1 == batch.shared.tokens:
+                batch.shared.squares[0] = total
         batch.noise[sequence] = np.sqrt(total / batch.lengths[sequence])
-    return prefix_squares

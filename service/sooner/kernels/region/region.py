@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +13,15 @@ from sooner.kernels.layers import CODES, Elementwise, Floats
 from sooner.kernels.loading import load
 from sooner.kernels.pool import Pool
 from sooner.kernels.region import layout
-from sooner.kernels.region.layout import Batch, Mask, Memory, Port, Slot
+from sooner.kernels.region.layout import Batch, Mask, Memory, Port, Shared, Slot
 from sooner.kernels.region.operations import Attention, LayerNorm, Multiply, Operation, Rotary, Sum
+from sooner.kernels.region.prefixes import Computed, Prefix, digest_of, shared_tokens
 from sooner.kernels.rotated import ALIGNMENT, DEPTHS, RotatedPlane, bits_with_tokens, input_bytes, padded
 
 # With fewer multiplications, a call ends before a sleeping helper is awake.
 _PARALLEL_WORK = 4_000_000
 _NO_TABLE = np.empty((0, 0), np.float32)
+_NOTHING_SHARED = Shared(0, False, np.empty((0, 0, 0), np.float32), np.zeros(1))
 
 
 class Region:
@@ -50,6 +53,9 @@ class Region:
         attending = [(step, attentions[step.layer]) for step in steps if step.kind == layout.ATTENTION]
         self._key_stride = max((step.second.stride for step, _ in attending), default=0)
         self._head_width = max((step.first.width // each.heads for step, each in attending), default=0) + 16
+        reads_first = not self._reads_last and any(step.output.pooled for step in steps)
+        self._may_share = bool(self._masks) and all(each.mask >= 0 for each in attentions) and not reads_first
+        self._known = WeakKeyDictionary[Prefix, Computed]()
 
         (bits,) = {each.bits for each in products} or {16}
         # A model's two planes are compiled together, since they share most of the code.
@@ -60,7 +66,7 @@ class Region:
         self._pool = Pool(threads)
 
     def run(
-        self, tensors: Mapping[str, NDArray[Any]], lengths: NDArray[np.int64], tokens: int
+        self, tensors: Mapping[str, NDArray[Any]], lengths: NDArray[np.int64], tokens: int, prefix: Prefix | None = None
     ) -> tuple[dict[str, Floats], Floats]:
         """The outputs, which are zero past each sequence's length, and each sequence's noise."""
         count, sizes = len(lengths), lengths.tolist()
@@ -74,41 +80,48 @@ class Region:
         masks = [_mask(tensors[name], count, heads, tokens) for name, heads in self._masks.items()]
         outputs = tuple(Port(slot, np.zeros(shape(slot), np.float32)) for slot in self._outputs.values())
         noise = np.zeros(count, np.float32)
-        shared = self._shared_tokens(inputs, masks, shortest - 1) if count > 1 else 0
+        limit = min(shortest - 1, prefix.tokens if prefix else tokens if count > 1 else 0)
+        computed = self._computed(prefix, inputs, masks, limit) if limit and self._may_share else None
+        shared = computed.shared if computed else _NOTHING_SHARED
         batch = Batch(
             np.array(sizes, np.int64), self._reads_last, shared, inputs, outputs, tuple(map(Mask, masks)), noise
         )
         with self._pool.team(self._weights * sum(sizes) >= _PARALLEL_WORK) as team:
             rows = max(longest, team.threads * layout.CACHED_ROWS)
-            self._run(team, self._program, batch, self._memory(rows, shared, team.threads))
+            self._run(team, self._program, batch, self._memory(rows, team.threads))
 
         results = {}
         for name, (slot, values) in zip(self._outputs, outputs, strict=True):
-            if shared and not slot.pooled:
-                values[1:, :shared] = values[0, :shared]
             results[name] = values[:, 0] if slot.pooled else values
+        if computed:
+            self._complete(computed, results, prefix)
         return results, noise
 
-    def _shared_tokens(self, inputs: Sequence[Port], masks: Sequence[Floats], limit: int) -> int:
-        """How many of the first tokens are the same in all sequences, and see none of the later ones."""
-        has_masks = masks and all(each.mask >= 0 for each in self._program.attentions)
-        is_causal = (
-            has_masks and limit and all(mask.shape[2] > 1 and mask[0, 0, 0, 1] <= layout.HIDDEN for mask in masks)
-        )
-        if not is_causal or (not self._reads_last and any(step.output.pooled for step in self._program.steps)):
-            return 0
-        for slot, values in inputs:
-            if not slot.pooled:
-                differs = (values[1:, :limit] != values[0, :limit]).any(axis=(0, 2))
-                limit = int(differs.argmax()) if differs.any() else limit
-        for mask in masks:
-            own, later = mask[:, :, :limit, :limit], mask[:, :, :limit, limit:]
-            sees_itself = (own.diagonal(axis1=2, axis2=3) > layout.HIDDEN).all()
-            if not (sees_itself and (own == own[0]).all() and (later <= layout.HIDDEN).all()):
-                return 0
-        return limit
+    def _computed(
+        self, prefix: Prefix | None, ports: Sequence[Port], masks: Sequence[Floats], limit: int
+    ) -> Computed | None:
+        """What the sequences share of their first `limit` tokens: as an earlier call left it, or else room for it."""
+        inputs = [values for slot, values in ports if not slot.pooled]
+        if not (tokens := shared_tokens(inputs, masks, limit)):
+            return None
+        digest = digest_of(inputs, masks, tokens)
+        if prefix and (known := self._known.get(prefix)) and known.digest == digest:
+            return known
+        states = floats(np.empty((len(self._program.attentions), 2, tokens * self._key_stride), np.float32))
+        return Computed(digest, Shared(tokens, False, states, np.zeros(1)), {})
 
-    def _memory(self, rows: int, shared: int, threads: int) -> Memory:
+    def _complete(self, computed: Computed, results: Mapping[str, Floats], prefix: Prefix | None) -> None:
+        """Gives every sequence the shared tokens' outputs, and keeps the prefix for the request's next call."""
+        shared = computed.shared
+        for name, values in results.items():
+            if not self._outputs[name].pooled:
+                values[:, : shared.tokens] = computed.outputs.setdefault(name, values[0, : shared.tokens].copy())
+        if prefix and not shared.is_known:
+            if len(self._known) > self._pool.threads:  # no more requests than that run at once
+                self._known.clear()
+            self._known[prefix] = computed._replace(shared=shared._replace(is_known=True))
+
+    def _memory(self, rows: int, threads: int) -> Memory:
         return Memory._make(
             scratch_arrays(
                 (np.float32, rows * self._row_floats),
@@ -116,7 +129,6 @@ class Region:
                 (np.float64, rows),
                 (np.int64, rows + 1),
                 (np.int32, len(self._masks) + 1, 3, rows),
-                (np.float32, len(self._program.attentions), 2, shared * self._key_stride),
                 (np.float32, threads, self._head_width * layout.HEAD_FLOATS),
             )
         )

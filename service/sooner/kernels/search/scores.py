@@ -192,7 +192,7 @@ def _read_if_cached(rows: StoredRows, row: Vector, buffer: Pointer) -> Vector:
     if sys.platform != "linux":
         return scalar(False, bool)
     piece, file, one = stack_array(np.int64, 2), scalar(rows.file, np.int32), scalar(1, np.int32)
-    piece[0], piece[1] = buffer.as_number(), rows.row_bytes
+    piece[0], piece[1] = buffer.address, rows.row_bytes
     place, flags = rows.offset + row * rows.row_bytes, scalar(RWF_NOWAIT, np.int32)
     return call("preadv2", file, piece, one, place, flags, returns=np.int64) == rows.row_bytes
 

@@ -218,9 +218,6 @@ class Pointer:
     def compare_and_swap(self, old: Vector, new: Vector) -> Vector:
         return Vector(_emit().extract_value(_emit().cmpxchg(self.code, old.code, new.code, "seq_cst"), 1), bool)
 
-    def as_number(self) -> Vector:
-        return Vector(_emit().ptrtoint(self.code, ir.IntType(64)), np.int64)
-
     @property
     def _untyped(self) -> ir.Value:
         return _emit().bitcast(self.code, _BYTE_POINTER)

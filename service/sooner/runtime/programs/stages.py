@@ -15,7 +15,7 @@ from sooner.kernels.layers import Dense, Floats
 from sooner.kernels.region import Operation, Region
 from sooner.kernels.rotated import RotatedPlane, padded
 from sooner.runtime.plan import ChainPlan, LookupPlan, OperationPlan, RegionPlan, Rotated, SubgraphPlan
-from sooner.runtime.program import LENGTHS, Fitted
+from sooner.runtime.program import LENGTHS, PREFIX, Fitted
 from sooner.runtime.sessions import INPUT_ERRORS, Session, cause_of
 from sooner.runtime.signature import Tensors
 from sooner.weights.archive import release
@@ -101,7 +101,8 @@ class RegionStage:
                 raise ValueError(f"{name!r} has the shape {tensors[name].shape}")
         lengths = tensors[LENGTHS] if self._has_tokens and LENGTHS in tensors else np.full(count, tokens, np.int64)
         regions = self._regions_for(tensors, lengths)
-        outputs, noise = regions[resolution - 1].run(tensors, lengths, tokens)
+        prefix = tensors[PREFIX][0] if PREFIX in tensors else None
+        outputs, noise = regions[resolution - 1].run(tensors, lengths, tokens, prefix)
         for name, output in outputs.items():
             if regions is not self._whole:  # the one token stands for all
                 tensors[name] = np.broadcast_to(output[:, np.newaxis], (*shape, output.shape[-1]))
