@@ -81,7 +81,7 @@ def test_the_noise_covers_the_chance_difference_of_equal_functions_19_times_in_2
 def test_timing_keeps_near_its_seconds_and_gives_all_the_same_inputs(monkeypatch, seconds_a_call):
     clock, seen, shares = [0.0], {"a": [], "b": []}, []
     monkeypatch.setattr(comparison, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    monkeypatch.setattr(comparison, "_wait_until_idle", lambda: None)
+    monkeypatch.setattr(comparison, "wait_until_idle", lambda: None)
 
     def call(name, x):
         clock[0] += seconds_a_call

@@ -31,7 +31,7 @@ def benchmark(*arguments):
 def runtime(monkeypatch):
     """Makes contestants that take their time on a virtual clock. One may be slow the first time that it sees a size."""
     clock = [0.0]
-    monkeypatch.setattr(turns, "_wait_until_idle", lambda: None)
+    monkeypatch.setattr(turns, "wait_until_idle", lambda: None)
     monkeypatch.setattr(turns.time, "perf_counter", lambda: clock[0])
 
     def make(ms, kind=None, compiles=False):

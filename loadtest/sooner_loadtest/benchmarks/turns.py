@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from sooner.cli.comparison import wait_until_idle
+
 _TURNS = 16  # with fewer, one slow second moves a ratio by a tenth
 _TURNS_OF_EVERY_PEER = 5
 _OUT_OF_REACH = 1.2  # times the time of the best of the kind
@@ -53,7 +55,7 @@ def time_in_turns(
     while len(counts) < least_turns or time.perf_counter() < end:
         turn = list(itertools.islice(feed, count))
         for name, (call, _, compiles_shapes) in list(running.items())[:: -1 if len(counts) % 2 else 1]:
-            _wait_until_idle()
+            wait_until_idle()
             for request in turn if compiles_shapes else [warm_up]:
                 call(request)
             started = clock()
@@ -80,12 +82,3 @@ def time_in_turns(
 
 def best_of(kind: str, contestants: Mapping[str, Contestant], timings: Mapping[str, Timing]) -> str:
     return min((name for name in timings if contestants[name].kind == kind), key=lambda name: timings[name].ms)
-
-
-def _wait_until_idle() -> None:
-    """A runtime's threads go on spinning after its turn, on the cores that the next one needs."""
-    for _ in range(50):
-        before = time.process_time()
-        time.sleep(0.01)
-        if time.process_time() - before < 0.002:
-            return

@@ -247,7 +247,7 @@ def noise_of_ratio(first: Laps, second: Laps) -> float:
 
 
 def _turn(call: Callable[[Any], object], batch: list[Any]) -> list[float]:
-    _wait_until_idle()
+    wait_until_idle()
     if len(batch) >= _CALLS_WORTH_A_WARM_UP:  # the last turn has pushed these weights out of the caches
         call(batch[-1])
     times = []
@@ -258,7 +258,7 @@ def _turn(call: Callable[[Any], object], batch: list[Any]) -> list[float]:
     return times
 
 
-def _wait_until_idle() -> None:
+def wait_until_idle() -> None:
     """A runtime's threads go on spinning after its turn, on the cores that the next one needs."""
     for _ in range(100):
         before = time.process_time()

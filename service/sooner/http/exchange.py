@@ -165,9 +165,7 @@ class Call:
 
     async def read_body(self) -> bytes:
         """The whole body, unpacked. A large one counts against max_buffered_bytes until the call ends."""
-        limit = self.backend.settings.max_body_bytes
-        if self.announced_bytes > limit:
-            raise _too_large("the body", limit)
+        self._check_size(self.announced_bytes, "the body")
         body = io.BytesIO()  # unlike a bytearray, it gives up its bytes without a copy
         while (message := await self._receive())["type"] == "http.request":
             self._append(body, message["body"], "the body")
@@ -233,10 +231,13 @@ class Call:
         self._on_leaving = None
         del self.scope[CALL]
 
+    def _check_size(self, size: int, what: str) -> None:
+        if size > (limit := self.backend.settings.max_body_bytes):
+            raise LimitError(f"{what} is larger than {limit:,} bytes (--max-body-bytes)")
+
     def _append(self, body: io.BytesIO, chunk: bytes, what: str) -> None:
-        size, limit = body.tell() + len(chunk), self.backend.settings.max_body_bytes
-        if size > limit:
-            raise _too_large(what, limit)
+        size = body.tell() + len(chunk)
+        self._check_size(size, what)
         self.memory.grow_to(size)
         body.write(chunk)
 
@@ -272,10 +273,6 @@ async def _current(request: HTTPConnection) -> Call:
 
 
 CurrentCall = Annotated[Call, Depends(_current)]  # a route's parameter
-
-
-def _too_large(what: str, limit: int) -> LimitError:
-    return LimitError(f"{what} is larger than {limit:,} bytes (--max-body-bytes)")
 
 
 class Asked(ABC):

@@ -104,8 +104,9 @@ class Middleware:
                 if found := route.path_regex.match(path):
                     owner = owner or dialect
                     if method in getattr(route, "methods", ()):
-                        is_direct = isinstance(route, DirectRoute)
-                        return dialect if is_direct else owner, route if is_direct else None, found.groupdict()
+                        if isinstance(route, DirectRoute):
+                            return dialect, route, found.groupdict()
+                        return owner, None, found.groupdict()
         return owner or self._dialects[0], None, {}
 
     def _check_access(self, call: Call, is_reading: bool) -> None:

@@ -206,8 +206,7 @@ class Prediction:
     def cut_short(self, reason: Literal["deadline", "cancelled"]) -> Event:
         """The final event after a deadline or a cancel: the last resolution again. Any thread may call."""
         if (last := self.last) is not None:
-            elapsed_ms = (time.monotonic() - self.arrived) * 1000
-            return last if last.final else replace(last, final=True, reason=reason, elapsed_ms=elapsed_ms)
+            return last if last.final else replace(last, final=True, reason=reason, elapsed_ms=self._elapsed_ms())
         if reason == "cancelled":
             raise SoonerError("the request was cancelled before its first resolution", "cancelled")
         raise SoonerError(
@@ -304,7 +303,7 @@ class Prediction:
             raise _not_finite(self.name, event.unsettled)
         if self._output_names is not None:
             event.outputs = _named(event.outputs, self._output_names)
-        event.elapsed_ms = (time.monotonic() - self.arrived) * 1000
+        event.elapsed_ms = self._elapsed_ms()
         self.last = event
         return event if final or self.resolution > resolution else None
 
@@ -336,6 +335,9 @@ class Prediction:
             if (shared := chosen if rows is None else np.intersect1d(rows, chosen, assume_unique=True)).size:
                 pieces.append(Piece(None, self.rows, self.inputs, plan).take(self.program, shared))
         return pieces
+
+    def _elapsed_ms(self) -> float:
+        return (time.monotonic() - self.arrived) * 1000
 
 
 def run_together(program: Program, pieces: Sequence[Piece], resolution: int) -> list[Step]:

@@ -378,9 +378,7 @@ class Scheduler:
 
     def next_start(self, now: float) -> float:
         """When `schedule` will have a pass to start, if nothing arrives or finishes before."""
-        if self._active and self._ready_queue() is not None:
-            return now
-        return self._next_background_start() if self._with_background else math.inf
+        return now if self._ready_queue() is not None else self._next_background_start()
 
     def schedule(self, now: float) -> tuple[Batch | None, list[Ticket]]:
         """The pass to start now, and the requests that end here for lack of time."""
@@ -389,11 +387,11 @@ class Scheduler:
             late += queue.out_of_time(now, self.cores)
         for ticket in late:
             self.remove(ticket)
-        if self._with_background and self._next_background_start() <= now:
+        if self._next_background_start() <= now:
             queue = min(self._with_background, key=lambda each: each.next_background_at)
             self._background_is_running = True
             return queue.next_background_batch(now), late
-        ready = self._ready_queue() if self._active else None
+        ready = self._ready_queue()
         return None if ready is None else self._start(ready, now), late
 
     def finish(self, done: Batch, seconds: float, now: float) -> None:
@@ -426,7 +424,7 @@ class Scheduler:
         return batch
 
     def _next_background_start(self) -> float:
-        if self._background_is_running:
+        if self._background_is_running or not self._with_background:
             return math.inf
         share_allows = min([queue.next_background_at for queue in self._with_background])
         if not self._requests:

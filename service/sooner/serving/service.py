@@ -55,8 +55,7 @@ class EventStream:
 
     def __exit__(self, *_: object) -> None:
         """Once the last event has been sent, or the client has left."""
-        if not self.ended:
-            self.cancel()
+        self.cancel()
         self._service.close_stream(self)
 
     def __aiter__(self) -> Self:
@@ -73,12 +72,9 @@ class EventStream:
         return self._events.pop(0)
 
     async def last(self) -> Any:
-        while not self.ended:
-            self._waiter = self._service.loop.create_future()
-            await self._waiter
-        if self._errors:
-            raise self._errors.pop()
-        return self.final_event
+        while not (event := await self.__anext__()).final:
+            pass
+        return event
 
     def cancel(self) -> None:
         self.cut_short("cancelled")

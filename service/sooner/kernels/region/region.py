@@ -104,7 +104,7 @@ class Region:
         inputs = [values for slot, values in ports if not slot.pooled]
         if not (tokens := shared_tokens(inputs, masks, limit)):
             return None
-        digest = digest_of(inputs, masks, tokens)
+        digest = digest_of(inputs, masks, tokens) if prefix else b""
         if prefix and (known := self._known.get(prefix)) and known.digest == digest:
             return known
         states = floats(np.empty((len(self._program.attentions), 2, tokens * self._key_stride), np.float32))
@@ -115,7 +115,9 @@ class Region:
         shared = computed.shared
         for name, values in results.items():
             if not self._outputs[name].pooled:
-                values[:, : shared.tokens] = computed.outputs.setdefault(name, values[0, : shared.tokens].copy())
+                if not shared.is_known:
+                    computed.outputs[name] = values[0, : shared.tokens].copy()
+                values[:, : shared.tokens] = computed.outputs[name]
         if prefix and not shared.is_known:
             if len(self._known) > self._pool.threads:  # no more requests than that run at once
                 self._known.clear()
